@@ -1,0 +1,82 @@
+"""A year-by-region table of counts, as every model takes it."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sealpop.errors import InputError
+
+
+def name_key(name: str) -> str:
+    """What is left of a name once case, spacing and punctuation are ignored."""
+    return re.sub(r"[\W_]+", "", name.casefold()) or name
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Counts for consecutive years. `values` and `se` are (year, region), NaN where missing."""
+
+    first_year: int
+    regions: tuple[str, ...]
+    values: np.ndarray
+    se: np.ndarray | None = None
+    source: str = "the counts"
+    notes: tuple[str, ...] = ()
+
+    @property
+    def years(self) -> np.ndarray:
+        return self.first_year + np.arange(len(self.values))
+
+    @property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.values)
+
+    def select(self, names: Sequence[str]) -> "Counts":
+        """The named regions only, in the table's order."""
+        keys = [name_key(region) for region in self.regions]
+        for name in names:
+            if name_key(name) not in keys:
+                raise InputError(f"{self.source} has no region {name!r}; it has {', '.join(self.regions)}.")
+        keep = sorted({keys.index(name_key(name)) for name in names})
+        return replace(
+            self,
+            regions=tuple(self.regions[i] for i in keep),
+            values=self.values[:, keep],
+            se=None if self.se is None else self.se[:, keep],
+        )
+
+    def from_first_count(self) -> "Counts":
+        """Without the leading years in which nothing was counted."""
+        skip = int(self.seen.any(axis=1).argmax())
+        if skip == 0:
+            return self
+        start = self.first_year + skip
+        return replace(
+            self,
+            first_year=start,
+            values=self.values[skip:],
+            se=None if self.se is None else self.se[skip:],
+            notes=(*self.notes, f"The model starts in {start}, the first year with a count."),
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The observed cells, one to a row: year, region, pups, se."""
+        year, region = np.nonzero(self.seen)
+        return pd.DataFrame(
+            {
+                "year": self.years[year],
+                "region": np.array(self.regions, dtype=object)[region],
+                "pups": self.values[year, region],
+                "se": np.nan if self.se is None else self.se[year, region],
+            }
+        )
+
+    def digest(self) -> str:
+        """A hash of the numbers and names, whatever file they came from."""
+        se = None if self.se is None else self.se.tolist()
+        text = repr((self.first_year, self.regions, self.values.tolist(), se))
+        return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,45 @@
+"""The array conventions that let one piece of model code serve NumPy and PyTensor.
+
+Regions run along the second-to-last axis and particles along the last. A state is a list with
+one such array per age class. A parameter has one value per particle, or one per region and
+particle, so it broadcasts against a state.
+
+Functions beyond arithmetic come from a namespace `xp`: `NUMPY` below, or `pytensor.tensor`.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+type Array = Any
+type State = list[Array]
+type Params = dict[str, Array]
+
+NUMPY = SimpleNamespace(
+    as_tensor=np.asarray,
+    erfc=special.erfc,
+    exp=np.exp,
+    expm1=np.expm1,
+    log=np.log,
+    log1p=np.log1p,
+    maximum=np.maximum,
+    minimum=np.minimum,
+    sigmoid=special.expit,
+    softplus=lambda x: np.logaddexp(0.0, x),
+    sqrt=np.sqrt,
+    where=np.where,
+)
+
+LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
+
+
+def normal_log_density(x: Array, mean: Array, sd: Array, xp: Any = NUMPY) -> Array:
+    z = (x - mean) / sd
+    return -0.5 * z * z - xp.log(sd) - LOG_ROOT_2PI
+
+
+def stack(state: State) -> np.ndarray:
+    """A state as one NumPy array, age class first."""
+    return np.stack(np.broadcast_arrays(*state))

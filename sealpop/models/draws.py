@@ -1,0 +1,127 @@
+"""The draw interface that sub-processes are written against, and its two continuous readings.
+
+A sub-process asks `draw` for, say, a binomial. What comes back is the engine's choice:
+
+- `Expected`: the mean. This is the filter's look-ahead, and the Leslie matrix.
+- `Relaxed`: mean + SD·z for given standard normal noise z. This is what NUTS samples.
+- `sealpop.smc.readings`: exact integers, at random or as the quantile at Φ(z).
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from sealpop.models.arrays import NUMPY, Array, normal_log_density
+
+# A relaxed count stays just above zero, where its square root and logarithm have gradients.
+FLOOR = 1e-6
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+class Draws(ABC):
+    """Every method takes and returns arrays laid out as in `sealpop.models.arrays`."""
+
+    xp: Any = NUMPY
+
+    @abstractmethod
+    def binomial(self, n: Array, p: Array) -> Array:
+        """Successes in n trials."""
+
+    @abstractmethod
+    def negative_binomial(self, n: Array, p: Array) -> Array:
+        """Failures before the n-th success."""
+
+    @abstractmethod
+    def normal(self, mean: Array, sd: Array) -> Array:
+        """A real number."""
+
+    @abstractmethod
+    def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
+        """A count uniform between m/factor and m·factor, where m is N(mean, sd²) kept positive."""
+
+
+class Moments(Draws):
+    """Readings that need only each draw's mean and variance."""
+
+    @abstractmethod
+    def count(self, mean: Array, variance_per_mean: Array) -> Array: ...
+
+    def binomial(self, n: Array, p: Array) -> Array:
+        return self.count(n * p, 1 - p)
+
+    def negative_binomial(self, n: Array, p: Array) -> Array:
+        return self.count(n * ((1 - p) / p), 1 / p)
+
+
+class Expected(Moments):
+    """Each draw is its mean. `used` counts the draws, which is the noise other readings need."""
+
+    def __init__(self) -> None:
+        self.used = 0
+
+    def count(self, mean: Array, variance_per_mean: Array) -> Array:
+        self.used += 1
+        return mean
+
+    def normal(self, mean: Array, sd: Array) -> Array:
+        self.used += 1
+        return mean
+
+    def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
+        self.used += 1
+        return _scattered_moments(mean, sd, factor, NUMPY)[0]
+
+
+class Relaxed(Moments):
+    """Each draw is mean + SD·z, taking the rows of `noise` in turn.
+
+    `scattered` is far from normal, so it keeps its true density: `log_correction` gathers the
+    log ratio of that density to the one the noise implies, and belongs in the target.
+    """
+
+    def __init__(self, noise: Array, xp: Any = NUMPY) -> None:
+        self.noise = noise
+        self.xp = xp
+        self.used = 0
+        self.log_correction: Array = 0.0
+
+    def next_noise(self) -> Array:
+        self.used += 1
+        return self.noise[self.used - 1]
+
+    def count(self, mean: Array, variance_per_mean: Array) -> Array:
+        sd = self.xp.sqrt(mean * variance_per_mean + FLOOR**2)
+        return self.xp.maximum(self.normal(mean, sd), FLOOR)
+
+    def normal(self, mean: Array, sd: Array) -> Array:
+        return mean + sd * self.next_noise()
+
+    def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
+        xp, z = self.xp, self.next_noise()
+        centre, spread = _scattered_moments(mean, sd, factor, xp)
+        shifted = centre / spread + z
+        value = spread * xp.softplus(shifted)
+        implied = normal_log_density(z, 0.0, 1.0, xp) - xp.log(spread) + xp.softplus(-shifted)
+        self.log_correction += scattered_log_density(value, mean, sd, factor, xp) - implied
+        return value
+
+
+def scattered_log_density(x: Array, mean: Array, sd: Array, factor: Array, xp: Any = NUMPY) -> Array:
+    """The density of `Draws.scattered` before rounding, by Gauss-Legendre quadrature over log m."""
+    low, high = x / factor, x * factor
+    # Only the stretch of m where the normal has mass needs nodes.
+    start = xp.log(xp.maximum(low, xp.minimum(mean, high) - 6 * sd))
+    half = (xp.log(xp.minimum(high, xp.maximum(mean, low) + 6 * sd)) - start) / 2
+    m = xp.exp(start[..., None] + half[..., None] * (1 + _NODES))
+    peak = normal_log_density(xp.minimum(xp.maximum(mean, low), high), mean, sd, xp)
+    height = xp.exp(normal_log_density(m, mean[..., None], sd[..., None], xp) - peak[..., None])
+    positive = 0.5 * xp.erfc(-mean / (sd * np.sqrt(2)))
+    return peak + xp.log(half * (height * _WEIGHTS).sum(axis=-1) / ((factor - 1 / factor) * positive))
+
+
+def _scattered_moments(mean: Array, sd: Array, factor: Array, xp: Any) -> tuple[Array, Array]:
+    """Mean and SD, leaving aside the normal's truncation at zero."""
+    middle, variance = (factor + 1 / factor) / 2, (factor - 1 / factor) ** 2 / 12
+    return mean * middle, xp.sqrt(sd * sd * (middle**2 + variance) + mean * mean * variance)

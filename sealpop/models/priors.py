@@ -1,0 +1,119 @@
+"""A model's parameters, declared once: names, symbols, priors and the truncation between them.
+
+Engines hold parameters as a matrix `theta` with a row per free value and a column per particle.
+Model code sees them as a dictionary by name.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.models.arrays import Array, Params
+from sealpop.models.distributions import Distribution
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`prior` is a distribution, a tuple with one per region, or a fixed number or tuple of numbers."""
+
+    name: str
+    symbol: str
+    prior: Distribution | tuple[Distribution, ...] | float | tuple[float, ...]
+
+    @property
+    def regional(self) -> bool:
+        return isinstance(self.prior, tuple)
+
+    @property
+    def distributions(self) -> list[Distribution]:
+        """One per free value; none if the parameter is fixed."""
+        entries = self.prior if isinstance(self.prior, tuple) else (self.prior,)
+        return [entry for entry in entries if not isinstance(entry, int | float)]
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Independent priors, jointly truncated to where `condition` holds."""
+
+    parameters: tuple[Parameter, ...]
+    regions: Sequence[str]
+    condition: Callable[[Params], Array] | None = None
+
+    @cached_property
+    def free(self) -> list[Parameter]:
+        return [parameter for parameter in self.parameters if parameter.distributions]
+
+    @cached_property
+    def distributions(self) -> list[Distribution]:
+        return [distribution for parameter in self.free for distribution in parameter.distributions]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The rows of `theta` as outputs name them: phi_a, chi[Orkney], ..."""
+        suffixes = {True: [f"[{region}]" for region in self.regions], False: [""]}
+        return [p.symbol + suffix for p in self.free for suffix in suffixes[p.regional]]
+
+    @cached_property
+    def rows(self) -> dict[str, int | slice]:
+        rows: dict[str, int | slice] = {}
+        start = 0
+        for parameter in self.free:
+            stop = start + len(parameter.distributions)
+            rows[parameter.name] = slice(start, stop) if parameter.regional else start
+            start = stop
+        return rows
+
+    @cached_property
+    def fixed(self) -> Params:
+        return {
+            p.name: np.array(p.prior, dtype=float)[:, None] if p.regional else np.array(p.prior, dtype=float)
+            for p in self.parameters
+            if not p.distributions
+        }
+
+    def unpack(self, theta: np.ndarray) -> Params:
+        return self.fixed | {name: theta[row] for name, row in self.rows.items()}
+
+    def allows(self, theta: np.ndarray) -> np.ndarray:
+        allowed = True if self.condition is None else self.condition(self.unpack(theta))
+        return np.broadcast_to(allowed, theta.shape[1:])
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Draws from the truncated prior."""
+        parts, have = [], 0
+        while have < size:
+            theta = self._untruncated(rng, min(int((size - have) / self.mass * 1.03) + 16, 1_000_000))
+            parts.append(theta.compress(self.allows(theta), axis=1))
+            have += parts[-1].shape[1]
+        return np.concatenate(parts, axis=1)[:, :size]
+
+    @cached_property
+    def mass(self) -> float:
+        """The share of the untruncated prior that survives truncation, to about 0.001."""
+        if self.condition is None:
+            return 1.0
+        # A constant of the model, so it does not follow the user's seed.
+        mass = float(self.allows(self._untruncated(np.random.default_rng(0), 200_000)).mean())
+        if mass < 0.001:
+            raise InputError(
+                "Under these priors the population can almost never grow, which the model requires. "
+                "Allow higher survival or fecundity."
+            )
+        return mass
+
+    def log_density(self, theta: np.ndarray) -> np.ndarray:
+        """The truncated, renormalised prior density."""
+        total = sum(d.log_density(row) for d, row in zip(self.distributions, theta, strict=True))
+        return np.where(self.allows(theta), total - np.log(self.mass), -np.inf)
+
+    def unbound(self, theta: np.ndarray) -> np.ndarray:
+        return np.stack([d.unbound(row) for d, row in zip(self.distributions, theta, strict=True)])
+
+    def bound(self, unbounded: np.ndarray) -> np.ndarray:
+        return np.stack([d.bound(row) for d, row in zip(self.distributions, unbounded, strict=True)])
+
+    def _untruncated(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return np.stack([distribution.sample(rng, size) for distribution in self.distributions])

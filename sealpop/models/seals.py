@@ -1,0 +1,118 @@
+"""The age-structured seal model of Thomas et al. (2019)."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.models.arrays import NUMPY, Array, Params, State
+from sealpop.models.coordinates import Ridge
+from sealpop.models.distributions import Beta
+from sealpop.models.draws import Draws
+from sealpop.models.model import Model
+from sealpop.models.observations import Survey
+from sealpop.models.processes import (
+    Breed,
+    Process,
+    SurviveAndAge,
+    crowding_at_capacity,
+    pup_survival_for_growth,
+    recruits,
+)
+
+FIRST_YEAR_SPREAD = 1.3
+# A region first counted k years late may have changed by this factor in each of them.
+LATE_START_SPREAD = 1.1
+# Where the ridge coordinate is centred. It affects the speed of sampling, never the answer.
+TYPICAL_GROWTH = 1.07
+
+
+def can_grow(params: Params, breeding_age: int) -> Array:
+    """The condition that truncates the prior: without it there is no carrying capacity."""
+    return crowding_at_capacity(params, breeding_age) > 0
+
+
+def _growth_ridge(params: Params, breeding_age: int) -> tuple[Array, Array]:
+    return (
+        pup_survival_for_growth(1.0, params, breeding_age),
+        pup_survival_for_growth(TYPICAL_GROWTH, params, breeding_age),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SealModel(Model):
+    """Pups and females by age in each region, stepped through `processes` once a year."""
+
+    breeding_age: int = 6
+    processes: tuple[Process, ...] = (SurviveAndAge(), Breed())
+    surveys: tuple[Survey, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        counts = self.counts
+        for r, (region, t) in enumerate(zip(counts.regions, self._first_counted, strict=True)):
+            if not counts.seen[t, r]:
+                raise InputError(f"{counts.source} has no count for {region}; the model needs one to start from.")
+            if counts.values[t, r] <= 0:
+                raise InputError(
+                    f"{counts.source}, {counts.years[t]}, {region}: the first count is zero, and an empty "
+                    "region stays empty in this model. Mark it NA to start from the first pups."
+                )
+
+    @cached_property
+    def _first_counted(self) -> np.ndarray:
+        return self.counts.seen.argmax(axis=0)
+
+    @cached_property
+    def in_likelihood(self) -> np.ndarray:
+        """The first year's counts build its prior, so they are not used again."""
+        return super().in_likelihood & (self.counts.years > self.counts.first_year)[:, None]
+
+    @property
+    def coupled(self) -> bool:
+        return any(process.couples_regions for process in self.processes)
+
+    @property
+    def ridge(self) -> Ridge | None:
+        prior = next(p.prior for p in self.priors.parameters if p.name == "max_pup_survival")
+        if not isinstance(prior, Beta) or prior.lower > 0:
+            return None
+        return Ridge("max_pup_survival", partial(_growth_ridge, breeding_age=self.breeding_age))
+
+    def derive(self, params: Params) -> Params:
+        return params | {"crowding": crowding_at_capacity(params, self.breeding_age)}
+
+    def first_state(self, params: Params, draw: Draws) -> State:
+        """Pups scatter around the first count; older classes are what such pups imply."""
+        cell = self._first_counted, np.arange(len(self.counts.regions))
+        count = self.counts.values[cell][:, None]
+        sd = self.observation.sd(count, params, self.errors(slice(None))[cell], draw.xp)
+        spread = FIRST_YEAR_SPREAD * LATE_START_SPREAD ** self._first_counted[:, None]
+        pups = draw.scattered(count, sd, spread)
+        young = [recruits(pups, params, draw)]
+        for _ in range(2, self.breeding_age):
+            young.append(draw.binomial(young[-1], params["adult_survival"]))
+        return [pups, *young, pups + draw.negative_binomial(pups, params["fecundity"])]
+
+    def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
+        for process in self.processes:
+            state = process(state, params, draw, t)
+        return state
+
+    def track(self, state: State) -> State:
+        return [state[0], sum(state[2:], state[1])]
+
+    def quantities(self, path: Array, params: Params) -> dict[str, Array]:
+        pups, adults = path[:, 0], params["adults_per_female"] * path[:, 1]
+        return {"pups": pups, "adults": adults, "total": pups + adults}
+
+    def log_survey(self, path: Array, params: Params, xp: Any = NUMPY) -> Array:
+        total: Array = 0.0
+        for survey in self.surveys:
+            t = survey.year - self.counts.first_year
+            adults = self.quantities(path[t : t + 1], params)["adults"][0]
+            surveyed = np.isin(np.arange(len(self.counts.regions)), survey.regions)[:, None]
+            total = total + survey.estimate.log_density((adults * surveyed).sum(axis=0), xp)
+        return total

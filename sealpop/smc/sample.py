@@ -1,0 +1,49 @@
+"""Weighted draws with their paths: what one run of any engine returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from sealpop.errors import FitError
+from sealpop.models import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Every array has the draws along its last axis."""
+
+    theta: np.ndarray
+    path: np.ndarray
+    last_state: np.ndarray
+    log_weight: np.ndarray
+    ancestor: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.log_weight)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def take(self, indices: np.ndarray, log_weight: np.ndarray | None = None) -> "Sample":
+        taken = Sample(**{name: values.take(indices, axis=-1) for name, values in self.arrays().items()})
+        return taken if log_weight is None else replace(taken, log_weight=log_weight)
+
+    @staticmethod
+    def join(samples: Sequence["Sample"]) -> "Sample":
+        parts = [sample.arrays() for sample in samples]
+        return Sample(**{name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]})
+
+
+def refuse_nan(log_likelihood: np.ndarray, model: Model, t: int, theta: np.ndarray, counted: np.ndarray) -> None:
+    """Stop if any particle's state or likelihood in year t is undefined, naming one such particle."""
+    bad = ~(log_likelihood < np.inf) | np.isnan(counted)
+    if bad.any():
+        *_, region, particle = np.argwhere(bad)[0]
+        values = ", ".join(f"{k}={v:.6g}" for k, v in zip(model.priors.labels, theta[:, particle], strict=True))
+        cause = "state" if np.isnan(counted).any() else "likelihood"
+        raise FitError(
+            f"In {model.counts.years[t]}, the {cause} of {model.counts.regions[region]} is NaN "
+            f"(count {model.counts.values[t, region]:g}; {values}). "
+            "A probability outside [0, 1] or a negative count in a sub-process would do this."
+        )

@@ -1,0 +1,48 @@
+"""The filter's stages and their switches. The defaults follow Thomas et al. (2019), section S3."""
+
+from dataclasses import dataclass
+
+from sealpop.errors import InputError
+from sealpop.smc.readings import Route
+from sealpop.smc.smoothing import Jitter
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterSettings:
+    """One run of the filter.
+
+    particles: how many there are in every year.
+    initial_rejection: threshold of the first rejection control, in mean weights; 0 is off.
+    look_ahead: whether resampling weighs in next year's counts at the expected state.
+    tempering: exponent of the resampling probabilities; 1 is untempered and 0 never resamples.
+    correct_tempering: False leaves the tempering out of the new weights. That is wrong, and is
+        here to be studied.
+    discount: δ of the kernel smoothing; 1 is off.
+    jitter: Liu and West's kernel, or the formula as the 2019 paper prints it.
+    final_rejection: threshold of the last rejection control, in mean weights; 0 is off.
+    binomial: the compiled route, or NumPy's generator. Both are exact.
+    """
+
+    particles: int = 250_000
+    initial_rejection: float = 1.0
+    look_ahead: bool = True
+    tempering: float = 0.25
+    correct_tempering: bool = True
+    discount: float = 0.99997
+    jitter: Jitter = "liu-west"
+    final_rejection: float = 100.0
+    binomial: Route = "compiled"
+
+    def __post_init__(self) -> None:
+        rules = {
+            "particles": (self.particles >= 2, "at least 2"),
+            "initial_rejection": (0 <= self.initial_rejection <= 100, "between 0 and 100"),
+            "tempering": (0 <= self.tempering <= 1, "between 0 and 1"),
+            "discount": (1 / 3 <= self.discount <= 1, "between 1/3 and 1"),
+            "jitter": (self.jitter in ("liu-west", "printed"), "'liu-west' or 'printed'"),
+            "final_rejection": (0 <= self.final_rejection < float("inf"), "zero or more"),
+            "binomial": (self.binomial in ("compiled", "numpy"), "'compiled' or 'numpy'"),
+        }
+        for name, (valid, rule) in rules.items():
+            if not valid:
+                raise InputError(f"The filter's {name} must be {rule}, not {getattr(self, name)!r}.")

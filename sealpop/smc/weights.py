@@ -1,0 +1,53 @@
+"""Importance weights, kept as logarithms. A weight of zero (−∞) is legal; NaN is not."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sealpop.errors import FitError
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Unnormalised weights. In a filter their sum is the estimate of the evidence so far."""
+
+    log: np.ndarray
+
+    @cached_property
+    def _scaled(self) -> tuple[float, np.ndarray]:
+        top = float(self.log.max())
+        return top, np.exp(self.log - top)
+
+    @cached_property
+    def log_sum(self) -> float:
+        top, scaled = self._scaled
+        return top + float(np.log(scaled.sum()))
+
+    @cached_property
+    def normalised(self) -> np.ndarray:
+        scaled = self._scaled[1]
+        return scaled / scaled.sum()
+
+    @property
+    def ess(self) -> float:
+        """Effective sample size, 1/Σw²."""
+        return 1 / float(np.square(self.normalised).sum())
+
+    def grouped_ess(self, groups: np.ndarray) -> float:
+        """The ESS once the weights of each group (an ancestor, or a run) are added together."""
+        return 1 / float(np.square(np.bincount(groups, self.normalised)).sum())
+
+
+def checked(log_weights: np.ndarray, when: str) -> Weights:
+    """Weights that can be used, or a `FitError` that says `when` they stopped being so."""
+    top = log_weights.max(initial=-np.inf)
+    if np.isnan(top) or top == np.inf:
+        bad = int((~(log_weights < np.inf)).sum())
+        raise FitError(f"In {when}, {bad:,} weights are NaN or infinite: a density in the model is undefined.")
+    if top == -np.inf:
+        raise FitError(
+            f"In {when}, every particle has zero weight: none of them could have produced the data. "
+            "Check those data against the priors, or use more particles."
+        )
+    return Weights(log_weights)
