@@ -61,6 +61,11 @@ class Model(ABC):
         """Which (year, region) counts the likelihood uses."""
         return self.counts.seen & (self.power > 0)
 
+    @cached_property
+    def in_first_prior(self) -> np.ndarray:
+        """Which (year, region) counts the first year's prior is built from."""
+        return np.zeros_like(self.counts.seen)
+
     def derive(self, params: Params) -> Params:
         """The parameters, with any values computed from them."""
         return params

@@ -67,8 +67,12 @@ class SealModel(Model):
 
     @cached_property
     def in_likelihood(self) -> np.ndarray:
-        """The first year's counts build its prior, so they are not used again."""
-        return super().in_likelihood & (self.counts.years > self.counts.first_year)[:, None]
+        """Each region's first count builds its prior, so it is not used again."""
+        return super().in_likelihood & ~self.in_first_prior
+
+    @cached_property
+    def in_first_prior(self) -> np.ndarray:
+        return np.arange(len(self.counts.years))[:, None] == self._first_counted
 
     @property
     def coupled(self) -> bool:

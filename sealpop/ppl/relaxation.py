@@ -13,6 +13,7 @@ from sealpop.models.arrays import Array, Params
 from sealpop.models.coordinates import from_ridge, to_ridge
 from sealpop.models.distributions import Beta, Distribution, Gamma
 from sealpop.models.draws import Relaxed
+from sealpop.models.priors import Parameter
 
 
 def to_pymc(model: Model) -> pm.Model:
@@ -24,14 +25,16 @@ def to_pymc(model: Model) -> pm.Model:
     ignore: use `sealpop.simulate` for predictive draws.
     """
     counts = model.counts
-    with pm.Model(coords={"year": counts.years, "region": counts.regions}) as pymc_model:
+    with pm.Model() as pymc_model:
+        # Constant lengths give static shapes, which compile to simpler code.
+        for dim, labels in {"year": tuple(counts.years.tolist()), "region": counts.regions}.items():
+            pymc_model.add_coord(dim, labels, length=pt.constant(len(labels)))
         params = model.derive(declare_priors(model))
         path = _path(model, params)
         for name, values in model.quantities(path, params).items():
             pm.Deterministic(name, values[..., 0], dims=("year", "region"))
 
-        # Unused cells hold a harmless 1, since even a masked NaN spoils a gradient.
-        observed = pm.Data("counts", np.nan_to_num(counts.values, nan=1.0), dims=("year", "region"))
+        observed = pt.specify_shape(pm.Data("counts", observed_counts(model)), counts.values.shape)
         se = np.nan_to_num(model.errors(slice(None)), nan=1.0)
         terms = model.observation.log_density(observed[..., None], path[:, 0], params, se, pt)
         pm.Potential("count_likelihood", (model.power * model.in_likelihood[..., None] * terms).sum())
@@ -39,11 +42,22 @@ def to_pymc(model: Model) -> pm.Model:
     return pymc_model
 
 
+def observed_counts(model: Model) -> np.ndarray:
+    """Missing cells hold a harmless 1, since even a masked NaN spoils a gradient."""
+    return np.nan_to_num(model.counts.values, nan=1.0)
+
+
+def sampling_order(model: Model) -> list[Parameter]:
+    """The free parameters, with the ridge's after those that place it."""
+    ridge = model.ridge
+    return sorted(model.priors.free, key=lambda p: ridge is not None and p.name == ridge.parameter)
+
+
 def declare_priors(model: Model) -> Params:
     """Add the model's parameters to the open `pm.Model`, and return them by name."""
     priors, ridge = model.priors, model.ridge
     params = {name: pt.as_tensor(value) for name, value in priors.fixed.items()}
-    for parameter in sorted(priors.free, key=lambda p: ridge is not None and p.name == ridge.parameter):
+    for parameter in sampling_order(model):
         if ridge is not None and parameter.name == ridge.parameter:
             variable = _on_ridge(parameter.symbol, parameter.prior, *ridge.guide(params))
         else:
@@ -68,8 +82,9 @@ def _variable(symbol: str, distributions: list[Distribution], regional: bool) ->
         unit = pm.Beta(f"{symbol}_unit", field("a"), field("b"), dims=dims)
         return pm.Deterministic(symbol, field("lower") + (field("upper") - field("lower")) * unit, dims=dims)
     if isinstance(first, Gamma):
-        unit = pm.Gamma(f"{symbol}_unit", alpha=field("shape"), beta=1.0, dims=dims)
-        return pm.Deterministic(symbol, field("shift") + field("scale") * unit, dims=dims)
+        name = f"{symbol}_excess" if field("shift").any() else symbol
+        excess = pm.Gamma(name, alpha=field("shape"), beta=1 / field("scale"), dims=dims)
+        return excess if name == symbol else pm.Deterministic(symbol, field("shift") + excess, dims=dims)
     return pm.Normal(symbol, field("mean"), field("sd"), dims=dims)
 
 

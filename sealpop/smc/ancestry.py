@@ -38,7 +38,7 @@ class Ancestry:
         return np.stack(years[::-1])
 
     def _prune(self) -> None:
-        living = np.arange(self._values[-1].shape[-1], dtype=np.int32)
+        living: np.ndarray = np.arange(self._values[-1].shape[-1], dtype=np.int32)
         for t in range(len(self._values) - 1, 0, -1):
             size, links, above = self._values[t - 1].shape[-1], self._parents[t], self._parents[t - 1]
             if links is None:

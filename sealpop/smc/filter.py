@@ -20,13 +20,13 @@ from sealpop.errors import FitError
 from sealpop.models import Model
 from sealpop.models.arrays import Params, State, stack
 from sealpop.models.draws import Expected
+from sealpop.results.sample import Sample, refuse_nan
+from sealpop.results.weights import Weights, checked
 from sealpop.smc.ancestry import Ancestry
 from sealpop.smc.readings import Random, generator
 from sealpop.smc.resampling import rejection_control, residual
-from sealpop.smc.sample import Sample, refuse_nan
 from sealpop.smc.settings import FilterSettings
 from sealpop.smc.smoothing import Kernel
-from sealpop.smc.weights import Weights, checked
 
 # Particles are handled this many region-particles at a time, so that temporaries stay in cache.
 BLOCK = 16_384

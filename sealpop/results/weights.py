@@ -34,6 +34,13 @@ class Weights:
         """Effective sample size, 1/Σw²."""
         return 1 / float(np.square(self.normalised).sum())
 
+    @cached_property
+    def without_each(self) -> np.ndarray:
+        """The normalised weight left when each one is taken out, precise even if one has nearly all."""
+        rest, heaviest = 1 - self.normalised, self.normalised.argmax()
+        rest[heaviest] = np.delete(self.normalised, heaviest).sum()
+        return rest
+
     def grouped_ess(self, groups: np.ndarray) -> float:
         """The ESS once the weights of each group (an ancestor, or a run) are added together."""
         return 1 / float(np.square(np.bincount(groups, self.normalised)).sum())
@@ -51,3 +58,13 @@ def checked(log_weights: np.ndarray, when: str) -> Weights:
             "Check those data against the priors, or use more particles."
         )
     return Weights(log_weights)
+
+
+def log_mean_with_error(log_values: np.ndarray) -> tuple[float, float]:
+    """The log of the mean of independent unbiased estimates, and its jackknife standard error."""
+    size, weights = len(log_values), Weights(log_values)
+    log_mean = weights.log_sum - float(np.log(size))
+    rest = weights.without_each
+    if size < 2 or rest.min() <= 0:
+        return log_mean, np.nan
+    return log_mean, float(np.sqrt((size - 1) * np.var(np.log(rest))))

@@ -1,0 +1,93 @@
+"""Options that several commands share. One left unset is None, so the library's default applies."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+# These say how long or where to run, so changing them must find the same default folder.
+EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "margin", "replicates"}
+
+
+def group(*decorators: Callable) -> Callable:
+    def apply(command: Callable) -> Callable:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def listed(convert: Callable[[str], Any]) -> Callable:
+    """A callback for a comma-separated option."""
+
+    def parse(context: click.Context, parameter: click.Parameter, text: str | None) -> list[Any] | None:
+        try:
+            return None if text is None else [convert(item.strip()) for item in text.split(",")]
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is not a comma-separated list of numbers.") from None
+
+    return parse
+
+
+def off_switch(flag: str, name: str, text: str) -> Callable:
+    return click.option(flag, name, is_flag=True, callback=lambda _, __, given: False if given else None, help=text)
+
+
+output = group(
+    click.option("--out", metavar="DIR", help="Output folder. [default: one in sealpop-results, named for the job]"),
+    click.option("--overwrite", is_flag=True, help="Replace results of another job in that folder."),
+)
+seed = click.option("--seed", type=int, help="One seed gives one result. [default: 0]")
+model_name = click.argument("model", default="british")
+data = group(
+    click.option("--pups", metavar="FILE", help="Pup counts, in place of the model's own."),
+    click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable."),
+)
+likelihood = group(
+    off_switch("--no-survey", "survey", "Leave out the independent estimate of the adults."),
+    click.option("--likelihood-power", type=float, help="Raise the pup counts' likelihood to this power."),
+)
+filtering = group(
+    click.option("--particles", type=int, help="Filter: particles in each run. [default: 250000]"),
+    click.option("--runs", type=int, help="Filter: independent runs; raise it to extend a fit. [default: 16]"),
+    click.option("--jitter", type=click.Choice(["liu-west", "printed"]), help="Filter: the smoothing formula."),
+    click.option("--tempering", type=float, help="Filter: exponent of the resampling weights. [default: 0.25]"),
+    off_switch("--uncorrected-tempering", "correct_tempering", "Filter: omit the tempering's correction (wrong)."),
+    off_switch("--no-look-ahead", "look_ahead", "Filter: resample without the auxiliary look-ahead."),
+    click.option("--initial-rejection", type=float, help="Filter: threshold in mean weights; 0 is off. [default: 1]"),
+    click.option("--final-rejection", type=float, help="Filter: likewise, after the last year. [default: 100]"),
+    click.option("--binomial", type=click.Choice(["compiled", "numpy"]), help="Filter: the source of its draws."),
+)
+discount = click.option("--discount", type=float, help="Filter: kernel smoothing; 1 is none. [default: 0.99997]")
+ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 1000]")
+workers = group(
+    click.option("--workers", type=int, help="Processes to use. [default: every core]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler."),
+)
+fitting = group(data, likelihood, ess, discount, filtering, seed, workers, output)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were set, with an output folder that the same command will find again."""
+    options = {name: value for name, value in options.items() if value is not None and value != ()}
+    if "out" not in options:
+        digest = hashlib.sha256()
+        for name in sorted(options.keys() - EFFORT):
+            digest.update(repr((name, options[name])).encode(errors="replace") + _content(options[name]))
+        command = click.get_current_context().info_name
+        options["out"] = f"sealpop-results/{command}-{digest.hexdigest()[:6]}"
+    return options
+
+
+def _content(value: Any) -> bytes:
+    """A file's hash, so that edited data get a folder of their own."""
+    try:
+        if isinstance(value, str) and Path(value).is_file():
+            with open(value, "rb") as file:
+                return hashlib.file_digest(file, "sha256").digest()
+    except (OSError, ValueError):
+        pass  # The reader reports it properly.
+    return b""

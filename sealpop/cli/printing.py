@@ -1,0 +1,39 @@
+"""Results go to standard output; notes and warnings to standard error."""
+
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+def table(frame: Any) -> None:
+    from sealpop.results.tables import cell_text
+
+    click.echo(frame.astype(object).map(cell_text).to_string(index=False) + "\n")
+
+
+def say(*sentences: str) -> None:
+    for sentence in sentences:
+        click.echo(textwrap.fill(sentence, 100, break_on_hyphens=False, break_long_words=False))
+
+
+def notes(texts: Iterable[str]) -> None:
+    for text in texts:
+        click.echo(f"Note: {text}", err=True)
+
+
+def warnings(texts: Iterable[str]) -> None:
+    for text in texts:
+        click.secho(f"WARNING: {text}", err=True, fg="yellow", bold=True)
+
+
+def about_fits(*fits: Any) -> None:
+    if fits[0].model is not None:
+        notes(fits[0].model.counts.notes)
+    warnings(f"{fit.engine} has not converged. {problem}" for fit in fits for problem in fit.problems)
+
+
+def report(options: dict[str, Any]) -> None:
+    click.echo(f"Report: {Path(options['out']) / 'report.html'}")

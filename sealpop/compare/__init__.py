@@ -1,0 +1,5 @@
+"""How far engines agree. Nothing here knows how an engine works."""
+
+from sealpop.compare.agreement import Comparison, Margin
+
+__all__ = ["Comparison", "Margin"]

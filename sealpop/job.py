@@ -1,0 +1,75 @@
+"""The options that `fit` and the commands built on it share, checked and gathered in one place."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from sealpop.errors import InputError
+from sealpop.models import Model, load_model
+from sealpop.runs import Runner
+from sealpop.runs.folder import claim
+from sealpop.smc import FilterSettings
+
+MAX_RUNS = 100_000
+MAX_ESS = 1_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    model: Model
+    filter: FilterSettings = field(default_factory=FilterSettings)
+    ess: int | None = None
+    runs: int = 16
+    seed: int = 0
+    workers: int | None = None
+    scheduler: str | None = None
+    out: str | Path | None = None
+    overwrite: bool = False
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.ess is not None and not 1 <= self.ess <= MAX_ESS:
+            raise InputError(f"The ESS must be between 1 and {MAX_ESS:,}, not {self.ess}.")
+        if not 1 <= self.runs <= MAX_RUNS:
+            raise InputError(f"The number of runs must be between 1 and {MAX_RUNS:,}, not {self.runs}.")
+        if self.seed < 0:
+            raise InputError(f"The seed must be zero or more, not {self.seed}.")
+
+    @classmethod
+    def of(cls, model: str | Path | Model, options: dict[str, Any]) -> "Job":
+        """Sort keyword options among `load_model`, `FilterSettings` and the job itself."""
+        options = {name: value for name, value in options.items() if value is not None}
+
+        def take(names: Any) -> dict[str, Any]:
+            return {name: options.pop(name) for name in names if name in options}
+
+        for_model = take(list(inspect.signature(load_model).parameters)[1:])
+        for_filter = take(f.name for f in fields(FilterSettings))
+        own = take(f.name for f in fields(cls) if f.name not in ("model", "filter"))
+        if options:
+            raise TypeError(f"Unknown options: {', '.join(options)}.")
+        if not isinstance(model, Model):
+            model = load_model(str(model), **for_model)
+        elif for_model:
+            raise TypeError(f"Give {', '.join(for_model)} to load_model: this model is already built.")
+        return cls(model=model, filter=FilterSettings(**for_filter), **own)
+
+    @property
+    def folder(self) -> Path | None:
+        return None if self.out is None else Path(self.out)
+
+    def identity(self, command: str, **settings: Any) -> dict[str, Any]:
+        """What a folder is claimed for. Leave out whatever only says how long to run."""
+        described = {"command": command, "data": self.model.counts.digest(), "seed": self.seed}
+        return described | self.model.describe() | settings
+
+    @contextmanager
+    def started(self, command: str, **settings: Any) -> Iterator[Runner]:
+        """Start the workers and claim the output folder, if there is one."""
+        with Runner(self.workers, self.scheduler, self.progress) as runner:
+            if self.folder is not None:
+                claim(self.folder, self.identity(command, **settings), self.overwrite)
+            yield runner.saving_in(self.folder)

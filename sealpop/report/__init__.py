@@ -1,0 +1,1 @@
+"""Figures, and the single offline page that each command writes."""

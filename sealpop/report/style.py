@@ -1,0 +1,37 @@
+"""One look for every figure: small panels, and Okabe and Ito's colour-blind-safe palette."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+DASHES = ("-", "--", "-.", ":")
+GREY = "#777777"
+
+
+def line(index: int) -> dict[str, Any]:
+    """Series differ in dash as well as colour."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)], "linewidth": 1.6}
+
+
+def panel(x_label: str, y_label: str, height: float = 2.7) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(4.0, height))
+    axes = figure.add_axes((0.19, 0.48 / height, 0.77, 1 - 0.56 / height))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_xlabel(x_label, fontsize=9, parse_math=False)
+    axes.set_ylabel(y_label, fontsize=9, parse_math=False)
+    axes.tick_params(labelsize=8)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0:,.10g}"))
+    if x_label == "Year":
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+        axes.xaxis.set_major_formatter("{x:.0f}")
+    return figure, axes
+
+
+def legend(axes: Axes) -> None:
+    for text in axes.legend(fontsize=8, frameon=False).get_texts():
+        text.set_parse_math(False)

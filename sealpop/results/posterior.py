@@ -1,0 +1,154 @@
+"""Weighted draws from any engine, and estimates from them with Monte Carlo errors.
+
+How an error is found depends on how the draws were made, which is the `design`:
+
+- "independent": importance sampling. A jackknife that leaves out one draw at a time.
+- "runs": particle filters. Draws within a run share ancestors, so only whole runs are independent,
+  and the jackknife leaves out one run at a time.
+- "chains": MCMC. ArviZ's effective sample size, from the autocorrelation.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from sealpop.models import Model
+from sealpop.results.sample import Sample
+from sealpop.results.weights import Weights
+
+TOTAL = "Total"
+INTERVAL = (0.025, 0.975)
+
+type Design = Literal["independent", "runs", "chains"]
+
+
+def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: Any) -> np.ndarray:
+    """The least values at which the weighted distribution function reaches each level."""
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order])
+    return values[order[np.searchsorted(reached, np.asarray(levels) * reached[-1]).clip(max=len(values) - 1)]]
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draws lie along the last axis of every array, sorted by `run`.
+
+    parameters: by label, such as "phi_a" or "chi[Orkney]".
+    population: by quantity, each (year, region, draw).
+    extras: other per-draw arrays, such as "ancestor" and "last_state".
+    """
+
+    parameters: dict[str, np.ndarray]
+    log_weight: np.ndarray
+    run: np.ndarray
+    design: Design
+    population: dict[str, np.ndarray] = field(default_factory=dict)
+    years: tuple[int, ...] = ()
+    regions: tuple[str, ...] = ()
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def from_sample(cls, model: Model, sample: Sample, run: np.ndarray, design: Design) -> "Posterior":
+        population = model.quantities(sample.path, model.params(sample.theta))
+        return cls(
+            parameters=dict(zip(model.priors.labels, sample.theta, strict=True)),
+            log_weight=sample.log_weight,
+            run=run,
+            design=design,
+            population={name: np.ascontiguousarray(values, np.float32) for name, values in population.items()},
+            years=tuple(model.counts.years.tolist()),
+            regions=model.counts.regions,
+            extras={"last_state": sample.last_state.astype(np.float32), "ancestor": sample.ancestor},
+        )
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights(self.log_weight)
+
+    @cached_property
+    def runs(self) -> int:
+        return len(np.unique(self.run))
+
+    @cached_property
+    def effective_runs(self) -> float:
+        return self.weights.grouped_ess(self.run)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of the Monte Carlo errors, for Student's t."""
+        return max(self.effective_runs - 1, 1.0) if self.design == "runs" else np.inf
+
+    @cached_property
+    def cells(self) -> dict[str, tuple[str, int, str]]:
+        """Labels of population sizes, such as adults_2010 or pups_1984[Orkney], with what they name."""
+        return {
+            f"{name}_{year}" + ("" if region == TOTAL else f"[{region}]"): (name, year, region)
+            for name in self.population
+            for year in self.years
+            for region in (*self.regions, TOTAL)
+        }
+
+    def __contains__(self, label: str) -> bool:
+        return label in self.parameters or label in self.cells
+
+    def __getitem__(self, label: str) -> np.ndarray:
+        """The draws of a parameter or a population size."""
+        if label in self.parameters:
+            return self.parameters[label]
+        name, year, region = self.cells[label]
+        values = self.population[name][self.years.index(year)]
+        return values.sum(axis=0, dtype=float) if region == TOTAL else values[self.regions.index(region)].astype(float)
+
+    def mean(self, values: np.ndarray) -> float:
+        return float((values * self.weights.normalised).sum())
+
+    def sd(self, values: np.ndarray) -> float:
+        return float(np.sqrt(self.mean(np.square(values - self.mean(values)))))
+
+    def mcse(self, values: np.ndarray) -> float:
+        """The Monte Carlo standard error of the mean of `values`; NaN if there is only one run."""
+        if self.design == "chains":
+            from arviz_stats.base import array_stats
+
+            return float(array_stats.mcse(values.reshape(self.runs, -1), method="mean"))
+        starts, rest = self._jackknife
+        if len(starts) < 2:
+            return np.nan
+        shifts = np.add.reduceat(self.weights.normalised * (values - self.mean(values)), starts)
+        # The shifts sum to zero. For a run with nearly all the weight, only that gives any precision.
+        heaviest = rest.argmin()
+        shifts[heaviest] = 0.0
+        shifts[heaviest] = -shifts.sum()
+        return float(np.sqrt((len(starts) - 1) * np.var(shifts / rest))) if rest[heaviest] > 0 else np.nan
+
+    def sd_mcse(self, values: np.ndarray) -> float:
+        """The Monte Carlo standard error of the SD of `values`, relative to that SD."""
+        variance = self.sd(values) ** 2
+        return self.mcse(np.square(values - self.mean(values))) / (2 * variance) if variance else np.nan
+
+    def estimate(self, values: np.ndarray) -> dict[str, float]:
+        """Mean, SD, 95% interval, the mean's error, and the ESS that error amounts to."""
+        sd, mcse = self.sd(values), self.mcse(values)
+        lower, upper = weighted_quantiles(values, self.weights.normalised, INTERVAL)
+        ess = (sd / mcse) ** 2 if mcse > 0 else np.nan
+        return {"mean": self.mean(values), "sd": sd, "lower": lower, "upper": upper, "mcse": mcse, "ess": ess}
+
+    def table(self, labels: list[str]) -> pd.DataFrame:
+        return pd.DataFrame([{"quantity": label, **self.estimate(self[label])} for label in labels])
+
+    def population_table(self) -> pd.DataFrame:
+        rows = [
+            {"quantity": name, "year": year, "region": region, **self.estimate(self[label])}
+            for label, (name, year, region) in self.cells.items()
+        ]
+        return pd.DataFrame(rows)
+
+    @cached_property
+    def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each independent group starts, and the weight left without it."""
+        groups = np.arange(len(self.run)) if self.design == "independent" else self.run
+        starts = np.flatnonzero(np.diff(groups, prepend=-1))
+        return starts, Weights(np.logaddexp.reduceat(self.log_weight, starts)).without_each

@@ -1,0 +1,36 @@
+"""A fit's answer and diagnostics in plain words, for the terminal and the report alike."""
+
+from sealpop.results.fit import Fit
+from sealpop.results.tables import cell_text
+
+DIAGNOSES = {
+    "nuts": (
+        "{chains} chains, with R-hat at most {max_rhat:.3f} (under 1.01 means they agree), a bulk ESS of at least "
+        "{min_bulk_ess:,.0f} for each parameter, and {divergences} divergences."
+    ),
+    "liu-west": (
+        "{runs} independent runs, which count as {effective_runs:.1f} once weighted by their evidence. Their final "
+        "particles descend from {unique_ancestors:,} unique ancestors, with an ancestral ESS of {ancestral_ess:,.1f}. "
+        "That, and not the weights' ESS of {weight_ess:,.0f}, is how many independent draws they amount to."
+    ),
+}
+
+
+def answer(fit: Fit) -> str:
+    """The last headline quantity, which for seals is the latest number of adults."""
+    row = fit.summary.iloc[-1]
+    mean, lower, upper, mcse = (cell_text(row[name]) for name in ("mean", "lower", "upper", "mcse"))
+    name, _, year = row["quantity"].rpartition("_")
+    claim = f"{mean} seals aged 1 and over in {year}" if name == "adults" else f"{row['quantity']} = {mean}"
+    caveat = "" if fit.converged else " The fit has not converged: do not rely on this."
+    return f"The {fit.engine} fit gives {claim} (95% interval {lower} to {upper}; Monte Carlo error {mcse}).{caveat}"
+
+
+def diagnosis(fit: Fit) -> str:
+    sentences = [DIAGNOSES[fit.engine].format(**fit.diagnostics)] if fit.engine in DIAGNOSES else []
+    if fit.log_evidence is not None:
+        sentences.append(f"The log evidence is {fit.log_evidence:.2f} ± {cell_text(fit.log_evidence_mcse)}.")
+    sentences.append("It passed its checks." if fit.converged else "It did not pass its checks.")
+    if "total" in fit.timings:
+        sentences.append(f"It took {fit.timings['total']:,.0f} s.")
+    return " ".join(sentences)

@@ -1,0 +1,110 @@
+"""An output folder that belongs to one job, and the finished runs saved in it."""
+
+import json
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.runs.files import PARTIAL, atomic, write_bytes
+
+FORMAT_VERSION = 1
+JOB_FILE = "job.json"
+CHECKPOINTS = "checkpoints"
+OUTPUTS = [
+    "agreement.csv",
+    "bias.csv",
+    "calibration.csv",
+    "population.csv",
+    "posterior.nc",
+    "production.csv",
+    "pups.csv",
+    "report.html",
+    "run.json",
+    "selection.csv",
+    "summary.csv",
+    "trends.csv",
+    "truth.csv",
+]
+
+type Arrays = dict[str, np.ndarray]
+
+
+def check_version(version: Any, path: Path) -> None:
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(f"{path} is damaged, or was not written by sealpop: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this sealpop reads up to {FORMAT_VERSION}. Upgrade sealpop."
+        )
+
+
+def claim(folder: Path, job: dict[str, Any], overwrite: bool = False) -> None:
+    """Make `folder` this job's. One that holds another job's results is refused unless `overwrite`.
+
+    `job` is whatever decides the content of a run: data, model, settings and seed.
+    """
+    job = json.loads(json.dumps(job))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        conflict = _conflict(folder, job)
+        if conflict and not overwrite:
+            raise InputError(f"{folder} {conflict}. Choose another --out, or pass --overwrite to replace them.")
+        for leftover in [*folder.glob(f".*{PARTIAL}"), *folder.glob(f"{CHECKPOINTS}/.*{PARTIAL}")]:
+            leftover.unlink()
+        if conflict:
+            _clear(folder)
+    except OSError as error:
+        raise InputError(f"Cannot use {folder} as the output folder: {error.strerror}.") from None
+    write_bytes(folder / JOB_FILE, json.dumps({"format_version": FORMAT_VERSION, "job": job}, indent=1).encode())
+
+
+def _conflict(folder: Path, job: dict[str, Any]) -> str | None:
+    if not (folder / JOB_FILE).exists():
+        found = [name for name in (*OUTPUTS, CHECKPOINTS) if (folder / name).exists()]
+        clash = [name for name in found if name != "pups.csv" or job.get("command") == "simulate"]
+        return f"already holds results ({', '.join(clash)})" if clash else None
+    try:
+        stored = json.loads((folder / JOB_FILE).read_bytes())
+        version, old = stored["format_version"], dict(stored["job"])
+    except (ValueError, KeyError, TypeError):
+        return f"holds results whose {JOB_FILE} is damaged"
+    check_version(version, folder / JOB_FILE)
+    changed = [key for key in job | old if old.get(key) != job.get(key)]
+    return f"holds results made with other settings or data ({', '.join(changed[:4])})" if changed else None
+
+
+def _clear(folder: Path) -> None:
+    """Remove what sealpop wrote here and in the fits inside, and nothing else."""
+    for inner in folder.glob(f"*/{JOB_FILE}"):
+        _clear(inner.parent)
+    for name in OUTPUTS:
+        if name != "pups.csv":  # It may be this very job's input.
+            (folder / name).unlink(missing_ok=True)
+    if (folder / JOB_FILE).exists():
+        shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
+        (folder / JOB_FILE).unlink()
+    else:
+        for checkpoint in folder.glob(f"{CHECKPOINTS}/*-[0-9][0-9][0-9][0-9][0-9].npz"):
+            checkpoint.unlink()
+
+
+def save_run(folder: Path, name: str, arrays: Arrays) -> None:
+    with atomic(folder / CHECKPOINTS / f"{name}.npz") as temporary, open(temporary, "wb") as file:
+        np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
+
+
+def load_run(folder: Path, name: str) -> Arrays | None:
+    """A saved run, or None if it is absent or damaged; then it is simply run again."""
+    path = folder / CHECKPOINTS / f"{name}.npz"
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        version = arrays.pop("format_version")[()]
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        return None
+    check_version(version, path)
+    return arrays

@@ -1,0 +1,68 @@
+"""Runs numbered tasks, saving each as it ends and skipping those already saved.
+
+A task's random numbers depend only on the seed and its number, so the answer does not depend on
+how many workers there are, on their order, or on interruptions.
+"""
+
+import copy
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+from sealpop.errors import InputError
+from sealpop.runs.folder import Arrays, load_run, save_run
+from sealpop.runs.pools import DaskPool, Pool, ProcessPool
+from sealpop.runs.progress import progress_bar
+
+
+class Runner:
+    """Use as a context manager, which stops the workers at the end."""
+
+    def __init__(self, workers: int | None = None, scheduler: str | None = None, progress: bool = False):
+        from loky import cpu_count
+
+        if workers is not None and not 1 <= workers <= 1024:
+            raise InputError(f"The number of workers must be between 1 and 1024, not {workers}.")
+        self.workers: int = workers or cpu_count()
+        self.progress = progress
+        self.folder: Path | None = None
+        self.resumed = 0
+        if scheduler is not None:
+            self.pool: Pool = DaskPool(scheduler)
+        elif self.workers > 1:
+            self.pool = ProcessPool(self.workers, os.environ.get("SEALPOP_START_METHOD", "loky"))
+        else:
+            self.pool = Pool()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.pool.close()
+
+    def saving_in(self, folder: Path | None) -> Self:
+        """A runner that shares these workers and keeps its runs in `folder`."""
+        other = copy.copy(self)
+        other.folder, other.resumed = folder, 0
+        return other
+
+    def run(
+        self, name: str, task: Callable[[int], Arrays], indices: Sequence[int], label: str = "", here: bool = False
+    ) -> Iterator[tuple[int, Arrays]]:
+        """Each index with its result, in no set order. `here` keeps the task in this process."""
+        with progress_bar(label, len(indices), self.progress and bool(label)) as advance:
+            missing = []
+            for index in indices:
+                saved = load_run(self.folder, f"{name}-{index:05d}") if self.folder else None
+                if saved is None:
+                    missing.append(index)
+                else:
+                    self.resumed += 1
+                    yield index, saved
+            results = ((index, task(index)) for index in missing) if here else self.pool.map(task, missing)
+            for done, (index, arrays) in enumerate(results, len(indices) - len(missing) + 1):
+                if self.folder:
+                    save_run(self.folder, f"{name}-{index:05d}", arrays)
+                advance(done)
+                yield index, arrays

@@ -1,0 +1,109 @@
+"""The `liu-west` engine: independent runs of the filter, pooled in proportion to their evidence."""
+
+from dataclasses import asdict, astuple
+from functools import partial
+from typing import Any
+
+import numpy as np
+import psutil
+
+from sealpop.errors import InputError
+from sealpop.models import Model
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample
+from sealpop.results.weights import Weights, checked, log_mean_with_error
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+from sealpop.smc.filter import ParticleFilter
+from sealpop.smc.readings import generator
+from sealpop.smc.resampling import systematic
+from sealpop.smc.settings import FilterSettings
+
+# Pooled draws are thinned to about this many, so that memory does not grow with the runs.
+POOLED_DRAWS = 40_000
+MIN_EFFECTIVE_RUNS = 3.0
+MIN_ESS = 100.0
+
+
+def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, runner: Runner) -> Fit:
+    _check_memory(model, settings, min(runs, runner.workers))
+    samples: list[Any] = [None] * runs
+    health = np.empty((runs, max(len(model.counts.years) - 1, 1), 5))
+    label = f"Filter, {runs} runs of {settings.particles:,} particles"
+    for run, arrays in runner.run("filter", partial(run_filter, model, settings, seed), range(runs), label):
+        health[run] = arrays.pop("health")
+        samples[run] = _thinned(Sample(**arrays), max(POOLED_DRAWS // runs, 20), generator(seed, run, 1))
+
+    run_of = np.repeat(np.arange(runs), [len(sample) for sample in samples])
+    pooled = Sample.join(samples)
+    weights = checked(pooled.log_weight, "the survey year")
+    posterior = Posterior.from_sample(model, pooled, run_of, "runs")
+    evidences = [Weights(sample.log_weight).log_sum if len(sample) else -np.inf for sample in samples]
+    log_evidence, log_evidence_mcse = log_mean_with_error(np.array(evidences))
+    lineage = np.unique(run_of * settings.particles + pooled.ancestor, return_inverse=True)[1]
+    diagnostics = {
+        "runs": runs,
+        "effective_runs": posterior.effective_runs,
+        "weight_ess": weights.ess,
+        "unique_ancestors": int(health[:, -1, 2].sum()),
+        "ancestral_ess": weights.grouped_ess(lineage),
+        "min_ess": float(posterior.table(list(posterior.parameters))["ess"].min(skipna=False)),
+        "run_log_evidence": evidences,
+        "by_year": dict(zip(("year", "ess", "ancestors", "ancestral_ess"), health.mean(axis=0).T, strict=False)),
+    }
+    return Fit(
+        engine="liu-west",
+        posterior=posterior,
+        settings=asdict(settings) | {"runs": runs},
+        diagnostics=diagnostics,
+        problems=_problems(diagnostics),
+        errors_hold=posterior.effective_runs >= MIN_EFFECTIVE_RUNS,
+        log_evidence=log_evidence,
+        log_evidence_mcse=log_evidence_mcse,
+    )
+
+
+def run_filter(model: Model, settings: FilterSettings, seed: int, run: int) -> Arrays:
+    particle_filter = ParticleFilter(model, settings, seed, run)
+    health = np.array([astuple(year) for year in particle_filter])
+    return particle_filter.finish().arrays() | {"health": health}
+
+
+def _thinned(sample: Sample, size: int, rng: np.random.Generator) -> Sample:
+    """At most `size` distinct draws with the run's total weight, so that every run stays in view."""
+    sample = sample.take(np.flatnonzero(sample.log_weight > -np.inf))
+    if len(sample) <= size:
+        return sample
+    weights = Weights(sample.log_weight)
+    keep, copies = np.unique(systematic(weights.normalised, size, rng), return_counts=True)
+    return sample.take(keep, weights.log_sum + np.log(copies / size))
+
+
+def _problems(found: dict[str, Any]) -> tuple[str, ...]:
+    problems = []
+    if found["runs"] < 2:
+        problems.append("One run gives no Monte Carlo error. Use --runs 8 or more.")
+    elif found["effective_runs"] < MIN_EFFECTIVE_RUNS:
+        problems.append(
+            f"The {found['runs']} runs count as only {found['effective_runs']:.1f} once weighted by their "
+            "evidence, so even the Monte Carlo errors are unreliable. Raise --particles and --runs."
+        )
+    if found["ancestral_ess"] < MIN_ESS and not found["min_ess"] >= MIN_ESS:
+        problems.append(
+            f"The filter is short of ancestors: {found['unique_ancestors']:,} of the first year's particles "
+            f"have descendants, and they weigh as much as {found['ancestral_ess']:.1f} independent draws "
+            f"({MIN_ESS:.0f} are needed). Its intervals are likely too narrow. Raise --particles and --runs, "
+            "or fit one --region."
+        )
+    return tuple(problems)
+
+
+def _check_memory(model: Model, settings: FilterSettings, at_once: int) -> None:
+    regions = len(model.counts.regions)
+    numbers = regions * (model.sizes[0] + 8) + 2 * len(model.priors.labels) + 24
+    need, have = 8 * numbers * settings.particles * at_once, psutil.virtual_memory().available
+    if need > have:
+        raise InputError(
+            f"{at_once} runs of {settings.particles:,} particles at once need about {need / 1e9:,.1f} GB, and "
+            f"{have / 1e9:.1f} GB is free. Use fewer --particles with more --runs, or fewer --workers."
+        )

@@ -1,0 +1,51 @@
+"""Data simulated from a model, with the truth that made them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.models import Model
+from sealpop.models.paths import run_forward
+from sealpop.results import Posterior
+from sealpop.results.sample import Sample
+from sealpop.smc.readings import Random
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`model` holds the simulated counts; `truth` is a single draw."""
+
+    model: Model
+    truth: Posterior
+
+
+def simulate_data(model: Model, rng: np.random.Generator, fixed: dict[str, float] | None = None) -> Simulation:
+    """Parameters from the prior (or `fixed`), a population from them, and counts of it.
+
+    Counts that build the first-year prior are kept as they are, and so are the gaps, which makes
+    the result a draw from exactly the joint distribution that a fit assumes.
+    """
+    theta = _parameters(model, rng, fixed or {})
+    params, draw = model.params(theta), Random(rng, 1)
+    path, last_state = run_forward(model, params, lambda t: draw)
+    counts = model.observation.sample(path[:, 0], params, model.errors(slice(None)), rng)[..., 0]
+    values = np.where(model.counts.seen & ~model.in_first_prior, counts, model.counts.values)
+    zero = np.zeros(1, dtype=int)
+    truth = Posterior.from_sample(model, Sample(theta, path, last_state, np.zeros(1), zero), zero, "independent")
+    return Simulation(model.with_values(values), truth)
+
+
+def _parameters(model: Model, rng: np.random.Generator, fixed: dict[str, float]) -> np.ndarray:
+    priors = model.priors
+    theta = priors.sample(rng, 1000 if fixed else 1)
+    for label, value in fixed.items():
+        if label not in priors.labels:
+            raise InputError(f"There is no parameter {label!r}; the model has {', '.join(priors.labels)}.")
+        theta[priors.labels.index(label)] = value
+    with np.errstate(all="ignore"):
+        possible = np.isfinite(priors.log_density(theta))
+    if not possible.any():
+        given = ", ".join(f"{label}={value:g}" for label, value in fixed.items())
+        raise InputError(f"The prior rules out {given}: a value is out of range, or the population cannot grow.")
+    return theta[:, [possible.argmax()]]
