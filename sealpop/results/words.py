@@ -30,6 +30,8 @@ def diagnosis(fit: Fit) -> str:
     sentences = [DIAGNOSES[fit.engine].format(**fit.diagnostics)] if fit.engine in DIAGNOSES else []
     if fit.log_evidence is not None:
         sentences.append(f"The log evidence is {fit.log_evidence:.2f} ± {cell_text(fit.log_evidence_mcse)}.")
+        if not fit.errors_hold:
+            sentences.append("From a fit in this state, that is usually too low by more than its error.")
     sentences.append("It passed its checks." if fit.converged else "It did not pass its checks.")
     if "total" in fit.timings:
         sentences.append(f"It took {fit.timings['total']:,.0f} s.")

@@ -51,13 +51,15 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
         "run_log_evidence": evidences,
         "by_year": dict(zip(("year", "ess", "ancestors", "ancestral_ess"), health.mean(axis=0).T, strict=False)),
     }
+    problems = _problems(diagnostics)
     return Fit(
         engine="liu-west",
         posterior=posterior,
         settings=asdict(settings) | {"runs": runs},
         diagnostics=diagnostics,
-        problems=_problems(diagnostics),
-        errors_hold=posterior.effective_runs >= MIN_EFFECTIVE_RUNS,
+        problems=problems,
+        # Runs that have all missed the same part of the posterior agree with each other.
+        errors_hold=not problems,
         log_evidence=log_evidence,
         log_evidence_mcse=log_evidence_mcse,
     )
@@ -92,8 +94,8 @@ def _problems(found: dict[str, Any]) -> tuple[str, ...]:
         problems.append(
             f"The filter is short of ancestors: {found['unique_ancestors']:,} of the first year's particles "
             f"have descendants, and they weigh as much as {found['ancestral_ess']:.1f} independent draws "
-            f"({MIN_ESS:.0f} are needed). Its intervals are likely too narrow. Raise --particles and --runs, "
-            "or fit one --region."
+            f"({MIN_ESS:.0f} are needed). Its estimates may be off by far more than their errors suggest. "
+            "Raise --particles and --runs, or fit one --region."
         )
     return tuple(problems)
 

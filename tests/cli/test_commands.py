@@ -1,0 +1,63 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+QUICK = ("--engine", "liu-west", "--particles", 1000, "--runs", 3, "--workers", 1)
+
+
+def test_help_and_the_filter_do_not_import_pymc():
+    script = (
+        "import sys, sealpop, sealpop.cli; assert 'numpy' not in sys.modules;"
+        "sealpop.fit(engine='liu-west', regions=['Orkney'], particles=50, runs=2, workers=1);"
+        "assert not {'pymc', 'pytensor'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_simulated_counts_are_fitted_and_the_files_have_their_columns(command, tmp_path):
+    assert command("simulate", "--region", "Orkney", "--set", "psi=150", "--out", "sim")[0] == 0
+    assert pd.read_csv(tmp_path / "sim/truth.csv", index_col=0)["value"]["psi"] == 150
+    code, out, _ = command("fit", "--pups", "sim/pups.csv", *QUICK, "--out", "fit")
+    assert code == 0 and "chi[Orkney]" in out
+    summary, population = (pd.read_csv(tmp_path / f"fit/{name}.csv") for name in ("summary", "population"))
+    assert list(summary) == ["quantity", "mean", "sd", "lower", "upper", "mcse", "ess"]
+    assert list(population)[:7] == ["quantity", "year", "region", "mean", "sd", "lower", "upper"]
+    means = population.pivot(index=["year", "region"], columns="quantity", values="mean")
+    assert len(means) == 27 * 2 and means["total"].tolist() == pytest.approx(means["pups"] + means["adults"])
+    record = json.loads((tmp_path / "fit/run.json").read_text())
+    assert record["format_version"] == 1 and record["settings"]["particles"] == 1000 and record["log_evidence"] < 0
+    assert {"model", "seed", "data_hash", "versions", "timings", "diagnostics"} <= record.keys()
+
+
+def test_a_regions_name_stays_text(command, tmp_path):
+    name = "=1+<script>alert(1)</script>$x^$"
+    (tmp_path / "pups.csv").write_text(f"year,{name}\n2000,100\n2001,110\n2002,115\n")
+    assert command("fit", "--pups", "pups.csv", *QUICK, "--out", "fit")[0] == 0
+    page = (tmp_path / "fit/report.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;" in page and "http" not in page.replace("http-equiv", "")
+    assert set(pd.read_csv(tmp_path / "fit/population.csv")["region"]) == {"'" + name, "Total"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "--pups", "absent.csv"], "absent.csv"),
+        (["fit", "--region", "Atlantis"], "it has North Sea"),
+        (["fit", "welsh"], "british"),
+        (["fit", "--engine", "gibbs"], "liu-west"),
+        (["fit", "--discount", "1.5"], "discount"),
+        (["fit", "--discount", "nan"], "discount"),
+        (["fit", "--runs", "0"], "runs"),
+        (["fit", "--seed", "-1"], "seed"),
+        (["fit", "--likelihood-power", "-1"], "power"),
+        (["fit", "--engine", "liu-west", "--particles", 10**12], "GB"),
+        (["compare", "--engines", "nuts"], "two different"),
+        (["simulate", "--set", "phi_a=2"], "phi_a=2"),
+    ],
+)
+def test_bad_input_exits_with_2_and_says_why(command, arguments, message):
+    code, _, err = command(*arguments)
+    assert code == 2 and message in err
