@@ -19,6 +19,12 @@ class Engine:
     settings: Callable[[Job], dict[str, Any]] = lambda job: {}
 
 
+def _exact(job: Job, runner: Runner) -> Fit:
+    from sealpop.smc.exact.sampler import fit_exact
+
+    return fit_exact(job.model, job.ess or 4000, job.seed, runner)
+
+
 def _nuts(job: Job, runner: Runner) -> Fit:
     from sealpop.ppl.nuts import fit_nuts
 
@@ -32,7 +38,11 @@ def _liu_west(job: Job, runner: Runner) -> Fit:
 
 
 # In order of preference as the reference of a comparison.
-ENGINES = {"nuts": Engine(_nuts), "liu-west": Engine(_liu_west, lambda job: asdict(job.filter))}
+ENGINES = {
+    "exact": Engine(_exact),
+    "nuts": Engine(_nuts),
+    "liu-west": Engine(_liu_west, lambda job: asdict(job.filter)),
+}
 
 
 def engine_settings(name: str, job: Job) -> dict[str, Any]:

@@ -66,6 +66,14 @@ def seal_model(region="Orkney", years=27, missing=()):
     return sealpop.load_model(pups=replace(counts, values=values))
 
 
+def small_model(pups, years=20, regions=1):
+    """Simulated counts of a colony that starts with only `pups` pups."""
+    names = tuple(f"Skerry {r}" for r in range(regions))
+    model = sealpop.load_model(pups=sealpop.Counts(2000, names, np.full((years, regions), float(pups))))
+    truth = {"phi_a": 0.95, "phi_pmax": 0.5, "alpha": 0.85, "rho": 5, "psi": 100}
+    return sealpop.simulate(model, parameters=truth, seed=1).model
+
+
 SERIES = np.array([0.3, 1.4, 0.2, 2.1, np.nan, 1.2, 2.9, 1.7, np.nan, np.nan, 0.4, 1.9])
 
 

@@ -62,7 +62,7 @@ filtering = group(
     click.option("--binomial", type=click.Choice(["compiled", "numpy"]), help="Filter: the source of its draws."),
 )
 discount = click.option("--discount", type=float, help="Filter: kernel smoothing; 1 is none. [default: 0.99997]")
-ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 1000]")
+ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 4000; for NUTS, 1000]")
 workers = group(
     click.option("--workers", type=int, help="Processes to use. [default: every core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler."),

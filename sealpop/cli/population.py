@@ -11,7 +11,7 @@ from sealpop.cli import printing
 
 @click.command()
 @shared.model_name
-@click.option("--engine", metavar="nuts|liu-west", help="How to fit it. [default: nuts]")
+@click.option("--engine", metavar="exact|nuts|liu-west", help="How to fit it. [default: exact]")
 @shared.fitting
 def fit(**options: Any) -> None:
     """Fit MODEL (default: british) with one engine.
@@ -32,7 +32,7 @@ def fit(**options: Any) -> None:
 
 @click.command()
 @shared.model_name
-@click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: nuts,liu-west]")
+@click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: exact,nuts,liu-west]")
 @click.option("--margin", type=float, help="Largest difference in means that agrees, in SDs. [default: 0.2]")
 @shared.fitting
 def compare(**options: Any) -> None:

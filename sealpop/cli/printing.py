@@ -30,6 +30,10 @@ def warnings(texts: Iterable[str]) -> None:
 
 
 def about_fits(*fits: Any) -> None:
+    from sealpop.results.words import relaxation
+
+    for fit in fits:
+        say(*relaxation(fit))
     if fits[0].model is not None:
         notes(fits[0].model.counts.notes)
     warnings(f"{fit.engine} has not converged. {problem}" for fit in fits for problem in fit.problems)

@@ -16,7 +16,7 @@ from sealpop.runs import Runner
 from sealpop.runs.folder import claim
 
 
-def fit(model: str | Path | Model = "british", *, engine: str = "nuts", **options: Any) -> Fit:
+def fit(model: str | Path | Model = "british", *, engine: str = "exact", **options: Any) -> Fit:
     """Fit a model, given by name or already built, with one engine.
 
     The options are the command line's, with underscores:
@@ -35,7 +35,7 @@ def fit(model: str | Path | Model = "british", *, engine: str = "nuts", **option
 def compare_engines(
     model: str | Path | Model = "british",
     *,
-    engines: Sequence[str] = ("nuts", "liu-west"),
+    engines: Sequence[str] = ("exact", "nuts", "liu-west"),
     margin: float = Margin.mean,
     **options: Any,
 ) -> Comparison:

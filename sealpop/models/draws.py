@@ -8,6 +8,7 @@ A sub-process asks `draw` for, say, a binomial. What comes back is the engine's 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,12 @@ class Relaxed(Moments):
         self.noise = noise
         self.xp = xp
         self.used = 0
-        self.log_correction: Array = 0.0
+        self._corrections: list[Callable[[], Array]] = []
+
+    @property
+    def log_correction(self) -> Array:
+        """Worked out only on request, as it costs more than the draws."""
+        return sum(correction() for correction in self._corrections)
 
     def next_noise(self) -> Array:
         self.used += 1
@@ -104,7 +110,7 @@ class Relaxed(Moments):
         shifted = centre / spread + z
         value = spread * xp.softplus(shifted)
         implied = normal_log_density(z, 0.0, 1.0, xp) - xp.log(spread) + xp.softplus(-shifted)
-        self.log_correction += scattered_log_density(value, mean, sd, factor, xp) - implied
+        self._corrections.append(lambda: scattered_log_density(value, mean, sd, factor, xp) - implied)
         return value
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Model(ABC):
     priors: Priors
     observation: Observation
     power: float = 1.0
+    whole_numbers: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.power < np.inf:

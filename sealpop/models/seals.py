@@ -48,6 +48,7 @@ class SealModel(Model):
     breeding_age: int = 6
     processes: tuple[Process, ...] = (SurviveAndAge(), Breed())
     surveys: tuple[Survey, ...] = ()
+    whole_numbers = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

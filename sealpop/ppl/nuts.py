@@ -16,6 +16,7 @@ from sealpop.models.coordinates import Coordinates
 from sealpop.models.draws import Relaxed
 from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.ppl.compiling import Compiled, compile_model
+from sealpop.ppl.reweighting import exact_twins, relaxation_error
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
@@ -41,7 +42,7 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         for index in range(MAX_ROUNDS + ess // 250):
             [(_, arrays)] = runner.run(f"nuts-{draws}-{target}", task, [index], here=True)
             rounds.append(arrays)
-            posterior = _posterior(model, rounds, draws)
+            posterior, reweighted = _posteriors(model, rounds, draws)
             found = _diagnose(posterior)
             retry = found["divergences"] and target != TARGET_ACCEPT[-1]
             hopeless = not found["max_rhat"] < 1.2
@@ -50,16 +51,18 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         if not retry:
             break
     settings = {"sampler": "nutpie", "ess": ess, "tune": TUNE, "draws": draws, "target_accept": target}
-    problems = _problems(found, ess)
-    return Fit(
+    fit = Fit(
         engine="nuts",
+        model=model,
         posterior=posterior,
         settings=settings,
         diagnostics=found,
-        problems=problems,
+        problems=_problems(found, ess),
         errors_hold=found["max_rhat"] < 1.05,
         timings=timings,
     )
+    found["relaxation"] = relaxation_error(posterior, reweighted, fit.headline)
+    return fit
 
 
 def _sample_round(
@@ -99,8 +102,15 @@ def _sample_round(
     theta = np.vstack([flat(parameter.symbol) for parameter in model.priors.free])
     noise = [flat("first_noise"), *(flat("noise") if len(model.counts.years) > 1 else ())]
     path, last_state = run_forward(model, model.params(theta), lambda t: Relaxed(noise[t]))
-    sample = Sample(theta, path.astype(np.float32), last_state, np.zeros(CHAINS * draws), np.arange(CHAINS * draws))
-    return sample.arrays() | {"diverging": trace["sample_stats"]["diverging"].values.ravel()}
+    exact_path, exact_log_weight = exact_twins(model, theta, noise, path)
+    return {
+        "theta": theta,
+        "path": path.astype(np.float32),
+        "last_state": last_state.astype(np.float32),
+        "exact_path": exact_path.astype(np.float32),
+        "exact_log_weight": exact_log_weight,
+        "diverging": trace["sample_stats"]["diverging"].values.ravel(),
+    }
 
 
 def _start(model: Model, compiled: Compiled, seed: int) -> np.ndarray:
@@ -117,13 +127,15 @@ def _start(model: Model, compiled: Compiled, seed: int) -> np.ndarray:
     return point
 
 
-def _posterior(model: Model, rounds: list[Arrays], draws: int) -> Posterior:
+def _posteriors(model: Model, rounds: list[Arrays], draws: int) -> tuple[Posterior, Posterior]:
+    """The draws as they are, and re-weighted to the exact model."""
     joined = {name: np.concatenate([arrays[name] for arrays in rounds], axis=-1) for name in rounds[0]}
-    extras = {name: joined.pop(name) for name in list(joined) if name not in Sample.__dataclass_fields__}
-    sample = Sample(**joined)
-    posterior = Posterior.from_sample(model, sample, np.arange(len(sample)) // draws, "chains")
-    posterior.extras.update(extras)
-    return posterior
+    order = np.arange(len(joined["diverging"]))
+    relaxed = Sample(joined["theta"], joined["path"], joined["last_state"], np.zeros(len(order)), order)
+    exact = dataclasses.replace(relaxed, path=joined["exact_path"], log_weight=joined["exact_log_weight"])
+    posterior, reweighted = (Posterior.from_sample(model, one, order // draws, "chains") for one in (relaxed, exact))
+    posterior.extras.update({name: joined[name] for name in ("diverging", "exact_log_weight")})
+    return posterior, reweighted
 
 
 def _diagnose(posterior: Posterior) -> dict[str, Any]:

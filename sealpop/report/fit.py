@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from sealpop.report.page import Page
 from sealpop.report.posteriors import priors_and_posteriors, trajectories
 from sealpop.report.style import legend, line, panel
 from sealpop.results import Fit
-from sealpop.results.words import answer, diagnosis
+from sealpop.results.words import answer, diagnosis, relaxation
 
 
 def fit_page(fit: Fit) -> Page:
@@ -36,6 +37,11 @@ def add_posteriors(page: Page, fits: Sequence[Fit]) -> None:
 def add_diagnostics(page: Page, fits: Sequence[Fit]) -> None:
     page.section("Diagnostics", *(f"{fit.engine}: {diagnosis(fit)}" for fit in fits))
     page.figures(figure for fit in fits for figure in _ancestors(fit))
+    for fit in fits:
+        if sentences := relaxation(fit):
+            page.section("The relaxation's own error", "NUTS treats numbers of seals as continuous.", *sentences)
+            if fit.diagnostics["relaxation"]["reliable"]:
+                page.table(pd.DataFrame(fit.diagnostics["relaxation"]["errors"]))
     if fits[0].model is not None and fits[0].model.counts.notes:
         page.section("What was assumed", *fits[0].model.counts.notes)
 

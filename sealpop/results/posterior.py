@@ -32,6 +32,10 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: Any) -> 
     return values[order[np.searchsorted(reached, np.asarray(levels) * reached[-1]).clip(max=len(values) - 1)]]
 
 
+def _ess(sd: float, mcse: float) -> float:
+    return (sd / mcse) ** 2 if mcse > 0 else np.nan
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Draws lie along the last axis of every array, sorted by `run`.
@@ -129,12 +133,22 @@ class Posterior:
         variance = self.sd(values) ** 2
         return self.mcse(np.square(values - self.mean(values))) / (2 * variance) if variance else np.nan
 
+    def ess(self, values: np.ndarray) -> float:
+        """How many independent draws would estimate the mean as well."""
+        return _ess(self.sd(values), self.mcse(values))
+
     def estimate(self, values: np.ndarray) -> dict[str, float]:
         """Mean, SD, 95% interval, the mean's error, and the ESS that error amounts to."""
         sd, mcse = self.sd(values), self.mcse(values)
         lower, upper = weighted_quantiles(values, self.weights.normalised, INTERVAL)
-        ess = (sd / mcse) ** 2 if mcse > 0 else np.nan
-        return {"mean": self.mean(values), "sd": sd, "lower": lower, "upper": upper, "mcse": mcse, "ess": ess}
+        return {
+            "mean": self.mean(values),
+            "sd": sd,
+            "lower": lower,
+            "upper": upper,
+            "mcse": mcse,
+            "ess": _ess(sd, mcse),
+        }
 
     def table(self, labels: list[str]) -> pd.DataFrame:
         return pd.DataFrame([{"quantity": label, **self.estimate(self[label])} for label in labels])

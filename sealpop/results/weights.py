@@ -7,6 +7,8 @@ import numpy as np
 
 from sealpop.errors import FitError
 
+MAX_PARETO_K = 0.7
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
@@ -68,3 +70,16 @@ def log_mean_with_error(log_values: np.ndarray) -> tuple[float, float]:
     if size < 2 or rest.min() <= 0:
         return log_mean, np.nan
     return log_mean, float(np.sqrt((size - 1) * np.var(np.log(rest))))
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' upper tail (Vehtari et al. 2024). From 0.7 up, estimates are unreliable."""
+    from arviz_stats.base import array_stats
+
+    weights = Weights(log_weights).normalised
+    top = np.sort(weights)[-int(3 * np.sqrt(len(weights))) - 1 :]
+    if top[0] > (1 - 1e-9) * top[-1]:
+        return 0.0  # Equal weights have no tail.
+    if top[0] < 1e-100:
+        return np.inf
+    return float(array_stats.pareto_khat(weights[None], r_eff=1.0, tail="right"))

@@ -4,6 +4,10 @@ from sealpop.results.fit import Fit
 from sealpop.results.tables import cell_text
 
 DIAGNOSES = {
+    "exact": (
+        "{draws:,} independent weighted draws, with an ESS of at least {min_ess:,.0f} for each parameter. Pareto k "
+        "is {pareto_k:.2f} (under 0.7 means that no few draws dominate)."
+    ),
     "nuts": (
         "{chains} chains, with R-hat at most {max_rhat:.3f} (under 1.01 means they agree), a bulk ESS of at least "
         "{min_bulk_ess:,.0f} for each parameter, and {divergences} divergences."
@@ -24,6 +28,22 @@ def answer(fit: Fit) -> str:
     claim = f"{mean} seals aged 1 and over in {year}" if name == "adults" else f"{row['quantity']} = {mean}"
     caveat = "" if fit.converged else " The fit has not converged: do not rely on this."
     return f"The {fit.engine} fit gives {claim} (95% interval {lower} to {upper}; Monte Carlo error {mcse}).{caveat}"
+
+
+def relaxation(fit: Fit) -> list[str]:
+    """A sentence on the error of NUTS's continuous relaxation; none for other engines."""
+    found = fit.diagnostics.get("relaxation")
+    if found is None:
+        return []
+    kept = f"Re-weighting the NUTS draws to the exact model keeps {found['ess_share']:.0%} of their ESS"
+    if not found["reliable"]:
+        return [
+            f"{kept} (Pareto k {cell_text(found['pareto_k'])}), so it cannot measure the relaxation's error. Small "
+            "populations do this, and they are where the relaxation is worst: compare with the exact engine."
+        ]
+    worst = max(found["errors"], key=lambda row: abs(row["difference_sd"] or 0))
+    size = f"{abs(worst['difference_sd']):.3f} ± {worst['mcse']:.3f} SD"
+    return [f"{kept}, and puts the relaxation's own error at no more than {size} (on {worst['quantity']})."]
 
 
 def diagnosis(fit: Fit) -> str:

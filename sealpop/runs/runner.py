@@ -60,7 +60,7 @@ class Runner:
                 else:
                     self.resumed += 1
                     yield index, saved
-            results = ((index, task(index)) for index in missing) if here else self.pool.map(task, missing)
+            results = (Pool() if here else self.pool).map(task, missing)
             for done, (index, arrays) in enumerate(results, len(indices) - len(missing) + 1):
                 if self.folder:
                     save_run(self.folder, f"{name}-{index:05d}", arrays)

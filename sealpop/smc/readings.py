@@ -7,6 +7,7 @@ import numpy as np
 from sealpop.models.arrays import Array
 from sealpop.models.draws import Draws, Relaxed
 from sealpop.smc.binomial import binomial_quantile, negative_binomial_quantile
+from sealpop.smc.normals import standard_normal
 
 type Route = Literal["compiled", "numpy"]
 
@@ -40,7 +41,7 @@ class Random(Draws):
 
     def binomial(self, n: Array, p: Array) -> Array:
         if self.route == "compiled":
-            return binomial_quantile(n, p, self.rng.standard_normal(self._shape(n, p)))
+            return binomial_quantile(n, p, standard_normal(self.rng, self._shape(n, p)))
         valid = (n >= 0) & (p >= 0) & (p <= 1)
         if not valid.all():  # NumPy would raise without saying where; a NaN lets the filter say.
             return np.where(valid, self.binomial(np.where(valid, n, 0), np.where(valid, p, 0)), np.nan)
@@ -49,7 +50,7 @@ class Random(Draws):
     def negative_binomial(self, n: Array, p: Array) -> Array:
         shape = self._shape(n, p)
         if self.route == "compiled":
-            return negative_binomial_quantile(n, p, self.rng.standard_normal(shape))
+            return negative_binomial_quantile(n, p, standard_normal(self.rng, shape))
         return self.rng.poisson(self.rng.gamma(n, (1 - p) / p, shape)).astype(float)
 
     def normal(self, mean: Array, sd: Array) -> Array:

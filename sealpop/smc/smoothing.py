@@ -14,6 +14,8 @@ from typing import Literal
 
 import numpy as np
 
+from sealpop.smc.normals import standard_normal
+
 type Jitter = Literal["liu-west", "printed"]
 
 
@@ -45,4 +47,4 @@ class Kernel:
         return cls(shrinkage, (1 - shrinkage) * mean[:, None], spread * vectors * np.sqrt(values.clip(0)))
 
     def __call__(self, unbounded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.shrinkage * unbounded + self.offset + self.root @ rng.standard_normal(unbounded.shape)
+        return self.shrinkage * unbounded + self.offset + self.root @ standard_normal(rng, unbounded.shape)

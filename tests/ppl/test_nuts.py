@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from support import assert_is_prior, assert_matches_reference, assert_same_posterior, seal_model
+from support import assert_is_prior, assert_matches_reference, assert_same_posterior, seal_model, small_model
 
 import sealpop
 from sealpop.models.coordinates import Coordinates
 from sealpop.models.draws import Relaxed
 from sealpop.models.paths import path_log_likelihood, run_forward
+from sealpop.results.words import relaxation
 from sealpop.smc.readings import generator
 
 
@@ -41,21 +42,37 @@ def test_the_pymc_model_has_the_density_of_the_numpy_one_and_can_be_extended():
 
 
 def test_compare_on_the_british_data(command, tmp_path):
-    code, out, err = command("compare", "--engines", "nuts,liu-west", "--particles", 5000, "--runs", 4, "--out", "c")
+    code, out, err = command(
+        "compare", "--engines", "exact,nuts,liu-west", "--particles", 5000, "--runs", 4, "--out", "c"
+    )
     assert code == 0 and "inconclusive" in out and "more runs" in out and "short of ancestors" in err
     agreement = pd.read_csv(tmp_path / "c/agreement.csv")
     assert {"phi_a", "chi[Orkney]", "adults_2010", "pups_1984[North Sea]"} <= set(agreement["quantity"])
-    assert set(agreement["reference"]) == {"nuts"} and "agrees" not in set(agreement["verdict"])
+    assert set(agreement["reference"]) == {"exact"}
+    assert agreement.groupby("engine")["verdict"].agg(set).to_dict() == {
+        "nuts": {"agrees"},
+        "liu-west": {"inconclusive"},
+    }
     assert json.loads((tmp_path / "c/nuts/run.json").read_text())["settings"]["sampler"] == "nutpie"
     fit = sealpop.load_fit(tmp_path / "c/nuts")
     assert_converged(fit)
     assert_matches_reference(fit, "british", 0.15, 0.15)
+
+    found = fit.diagnostics["relaxation"]
+    assert found["reliable"] and 0.9 < found["ess_share"] < 1 and "relaxation's own error" in " ".join(out.split())
+    assert all(abs(row["difference_sd"]) < 0.02 + 4.5 * row["mcse"] for row in found["errors"])
 
 
 def test_with_no_data_it_returns_the_prior():
     one, again = (sealpop.fit(seal_model(years=1), engine="nuts", workers=workers) for workers in (1, 2))
     assert_is_prior(one.posterior)
     assert one.summary.equals(again.summary)
+
+
+@pytest.mark.slow
+def test_for_a_few_seals_reweighting_says_that_it_fails():
+    fit = sealpop.fit(small_model(4), engine="nuts", ess=200)
+    assert not fit.diagnostics["relaxation"]["reliable"] and "cannot measure" in relaxation(fit)[0]
 
 
 @pytest.mark.slow

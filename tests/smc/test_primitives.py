@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from sealpop.smc.ancestry import Ancestry
+from sealpop.smc.normals import standard_normal
 from sealpop.smc.readings import generator
 from sealpop.smc.resampling import rejection_control, residual, systematic
 from sealpop.smc.smoothing import Kernel
@@ -24,6 +26,15 @@ def test_resampling_is_unbiased(resample):
     p, rng = np.array([0.02, 0.33, 0.0, 0.41, 0.24]), generator(0)
     copies = np.array([np.bincount(resample(p, 7, rng), minlength=5) for _ in range(5000)])
     assert (np.abs(copies.mean(axis=0) - 7 * p) <= 4.5 * copies.std(axis=0) / np.sqrt(5000)).all()
+
+
+def test_the_ziggurat_is_normal_in_every_layer_and_the_tails():
+    edges, rng, size = np.linspace(-4.6, 4.6, 461), generator(0), 30_000_000
+    counts = sum(np.histogram(standard_normal(rng, (size // 30,)), len(edges) - 1, (-4.6, 4.6))[0] for _ in range(30))
+    inside = size * np.diff(stats.norm.cdf(edges))
+    assert stats.chisquare([*counts, size - counts.sum()], [*inside, size - inside.sum()]).pvalue > 1e-4
+    z = standard_normal(rng, (1_000_000,))
+    assert abs(np.corrcoef(z[1:], z[:-1])[0, 1]) < 4.5 / 1000
 
 
 def test_rejection_control_keeps_each_expected_weight():

@@ -1,0 +1,13 @@
+"""The `exact` engine: importance sampling of the discrete model, with no smoothing and no relaxation.
+
+Every binomial is its exact quantile at some normal noise z, so a population's path is a function
+of the parameters θ and z. The sampler proposes both, and weights them by the exact model:
+
+- `linearise` runs an extended Kalman filter, which approximates the likelihood of θ;
+- `adapt` anneals from the prior to a `mixture` close to the posterior of θ;
+- `guide` turns the linearisation into a proposal for each year's z that heeds all later counts;
+- `guided` draws exact paths from that proposal, giving an unbiased likelihood;
+- `sampler` repeats this until the ESS is reached.
+
+The approximations decide only how efficient the sampler is. The weights correct for all of them.
+"""

@@ -1,0 +1,68 @@
+"""The exact engine's units of work: a batch of proposed parameters, with their likelihoods."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sealpop.models import Model
+from sealpop.models.coordinates import Coordinates
+from sealpop.results.sample import Sample
+from sealpop.runs.folder import Arrays
+from sealpop.smc.exact.guided import guided_sample
+from sealpop.smc.exact.linearise import Batch, extended_kalman
+from sealpop.smc.exact.mixture import Mixture
+from sealpop.smc.readings import generator
+from sealpop.smc.resampling import rejection_control
+
+BATCH = 256
+# Draws are handled so many at a time that their matrices and paths hold about this many numbers.
+NUMBERS_AT_ONCE = 30_000_000
+# A draw with less than this share of its batch's mean weight is kept only now and then.
+NEGLIGIBLE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """`paths` is how many guided paths each draw gets; with none, its likelihood is approximate."""
+
+    model: Model
+    mixture: Mixture
+    paths: int
+    stream: tuple[int, ...]
+
+    def explore(self, index: int) -> Arrays:
+        """Batch `index`, for adapting the mixture."""
+        u, theta, log_prior, rng = self._draw(index)
+        log_likelihood = np.full(BATCH, -np.inf)
+        for columns in self.chunks(np.flatnonzero(log_prior > -np.inf)):
+            if self.paths:
+                log_likelihood[columns] = guided_sample(self.model, theta.take(columns, 1), self.paths, rng).log_weight
+            else:
+                with np.errstate(all="ignore"):
+                    log_likelihood[columns] = extended_kalman(Batch(self.model, theta.take(columns, 1)))[0]
+        return {"u": u, "log_prior": log_prior, "log_likelihood": log_likelihood}
+
+    def sample(self, index: int) -> Arrays:
+        """Batch `index` of the posterior sample, and in "every_log_weight" the weights before thinning."""
+        u, theta, log_prior, rng = self._draw(index)
+        possible = np.flatnonzero(log_prior > -np.inf)
+        parts = [
+            guided_sample(self.model, theta.take(columns, 1), self.paths, rng) for columns in self.chunks(possible)
+        ]
+        sample = replace(Sample.join(parts), ancestor=index * BATCH + possible)
+        every = np.full(BATCH, -np.inf)
+        every[possible] = sample.log_weight + log_prior[possible] - self.mixture.log_density(u, log_prior)[possible]
+        log_threshold = np.logaddexp.reduce(every) + np.log(NEGLIGIBLE / BATCH)
+        kept = sample.take(*rejection_control(every[possible], log_threshold, rng))
+        return kept.arrays() | {"every_log_weight": every}
+
+    def chunks(self, columns: np.ndarray) -> list[np.ndarray]:
+        years, regions = self.model.counts.values.shape
+        side = max(self.model.sizes) * (regions if self.model.coupled else 1)
+        each = regions * (years * (9 * max(self.model.sizes) * side + 2 * self.paths) + 12 * side * self.paths)
+        return np.array_split(columns, np.clip(-(-len(columns) * each // NUMBERS_AT_ONCE), 1, len(columns)))
+
+    def _draw(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.random.Generator]:
+        rng, coordinates = generator(*self.stream, index), Coordinates(self.model.priors, self.model.ridge)
+        u = self.mixture.sample(coordinates, BATCH, rng)
+        return u, *coordinates.to_theta(u), rng

@@ -1,0 +1,84 @@
+"""The proposal for the parameters: Student's t components fitted to weighted draws, and the prior.
+
+Importance sampling fails when the proposal's tails are thinner than the posterior's. So one wide,
+heavy-tailed component and a share of the prior itself always stay in the mixture.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from sealpop.models.coordinates import Coordinates
+
+FREEDOM = 12.0
+WIDE_FREEDOM = 4.0
+WIDE_SHARE = 0.08
+PRIOR_SHARE = 0.02
+MAX_COMPONENTS = 8
+EM_STEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Whatever `shares` leave of 1 is the prior's. `roots` are Cholesky factors of the scales."""
+
+    shares: np.ndarray
+    means: np.ndarray
+    roots: np.ndarray
+    freedoms: np.ndarray
+
+    @classmethod
+    def prior(cls) -> "Mixture":
+        return cls(*np.empty((4, 0)))
+
+    @classmethod
+    def fitted(cls, u: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> "Mixture":
+        """By expectation-maximisation, with as many components as the weights' ESS can support."""
+        size, ess = len(u), 1 / np.square(weights).sum()
+        keep = weights > 0.02 / ess
+        u, weights = u[:, keep], weights[keep] / weights[keep].sum()
+        centre, overall = u @ weights, np.atleast_2d(np.cov(u, aweights=weights, bias=True))
+        overall += np.diag(np.diag(overall)) / (10 * ess) + 1e-12 * np.eye(size)
+        count = int(np.clip(ess / (12 * size + 30), 1, MAX_COMPONENTS))
+        means, roots = u[:, rng.choice(len(weights), count, p=weights)].T, [np.linalg.cholesky(overall)] * count
+        shares = np.full(count, 1 / count)
+        for _ in range(EM_STEPS if count > 1 else 1):
+            belonging = weights * softmax(cls(shares, means, np.array(roots), np.full(count, 1e4))._terms(u), axis=0)
+            shares = belonging.sum(axis=1) + 1e-12
+            means, roots = belonging @ u.T / shares[:, None], []
+            for share, mean, own in zip(shares, means, belonging, strict=True):
+                centred = u - mean[:, None]
+                # A few draws' worth of the overall covariance keeps a small component from collapsing.
+                scale = (ess * (centred * own) @ centred.T + size * overall) / (ess * share + size)
+                roots.append(np.linalg.cholesky(scale))
+        return cls(
+            np.append(shares / shares.sum() * (1 - WIDE_SHARE - PRIOR_SHARE), WIDE_SHARE),
+            np.vstack([means, centre]),
+            np.array([*roots, np.linalg.cholesky(1.5 * overall)]),
+            np.append(np.full(count, FREEDOM), WIDE_FREEDOM),
+        )
+
+    def sample(self, coordinates: Coordinates, size: int, rng: np.random.Generator) -> np.ndarray:
+        *counts, from_prior = rng.multinomial(size, [*self.shares, 1 - self.shares.sum()])
+        parts = [coordinates.from_theta(coordinates.priors.sample(rng, from_prior + 1))[:, 1:]]
+        for count, mean, root, freedom in zip(counts, self.means, self.roots, self.freedoms, strict=True):
+            spread = np.sqrt(freedom / rng.chisquare(freedom, count))
+            parts.append(mean[:, None] + root @ rng.standard_normal((len(mean), count)) * spread)
+        return np.hstack(parts)
+
+    def log_density(self, u: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+        terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, *self._terms(u)])
+        top = terms.max(axis=0).clip(min=-1e300)
+        with np.errstate(divide="ignore"):
+            return top + np.log(np.exp(terms - top).sum(axis=0))
+
+    def _terms(self, u: np.ndarray) -> list[np.ndarray]:
+        """Each component's share times its density, as logs."""
+        terms, size = [], len(u)
+        for share, mean, root, freedom in zip(self.shares, self.means, self.roots, self.freedoms, strict=True):
+            distance = np.square(np.linalg.inv(root) @ (u - mean[:, None])).sum(axis=0)
+            constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+            constant += np.log(share) - np.log(np.diag(root)).sum()
+            terms.append(constant - (freedom + size) / 2 * np.log1p(distance / freedom))
+        return terms

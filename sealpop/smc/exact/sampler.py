@@ -1,0 +1,104 @@
+"""Draws independent batches from an adapted proposal until the ESS is reached, and checks the weights."""
+
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sealpop.models import Model
+from sealpop.models.coordinates import Coordinates
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample
+from sealpop.results.weights import MAX_PARETO_K, checked, log_mean_with_error, pareto_k
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+from sealpop.runs.progress import progress_bar
+from sealpop.smc.exact.adapt import MAX_PATHS, anneal, paths_needed
+from sealpop.smc.exact.batches import BATCH, Proposal
+from sealpop.smc.exact.mixture import Mixture
+from sealpop.smc.readings import generator
+
+FIRST_BATCHES = 8
+ATTEMPTS = 3
+# Below this ESS per draw, adapting again is cheaper than sampling on.
+POOR = 0.05
+HOPELESS = 0.005
+# Enough draws to tell a heavy tail from bad luck.
+TAIL_DRAWS = 12_000
+
+
+def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
+    """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
+    proposal = Proposal(model, Mixture.prior(), 0, (seed,))
+    for attempt in range(ATTEMPTS):
+        task = partial(_adapt, proposal, runner.saving_in(None))
+        [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
+        paths = int(saved.pop("paths"))
+        proposal = Proposal(model, Mixture(**saved), paths, (seed,))
+        last = attempt == ATTEMPTS - 1
+        posterior, every, found = _sample(replace(proposal, stream=(seed, attempt, 0)), ess, attempt, last, runner)
+        if not (problems := _problems(found, ess)):
+            break
+    log_evidence, log_evidence_mcse = log_mean_with_error(every)
+    return Fit(
+        engine="exact",
+        posterior=posterior,
+        settings={"ess": ess},
+        diagnostics=found | {"paths": paths, "attempts": attempt + 1},
+        problems=problems,
+        errors_hold=found["pareto_k"] < MAX_PARETO_K,
+        log_evidence=log_evidence,
+        log_evidence_mcse=log_evidence_mcse,
+    )
+
+
+def _adapt(before: Proposal, runner: Runner, attempt: int) -> Arrays:
+    """First on the quick approximate likelihood, and then on the exact one."""
+    model, mixture, stream = before.model, before.mixture, (*before.stream, attempt)
+    if attempt == 0:
+        mixture = anneal(Proposal(model, mixture, 0, (*stream, 1)), 40, runner, "Exact: searching from the prior")
+    coordinates = Coordinates(model.priors, model.ridge)
+    theta, log_prior = coordinates.to_theta(mixture.sample(coordinates, 64, generator(*stream, 2)))
+    fewest = min(max(2 * before.paths, 1), MAX_PATHS)
+    paths = paths_needed(Proposal(model, mixture, fewest, (*stream, 3)), theta[:, log_prior > -np.inf])
+    mixture = anneal(Proposal(model, mixture, paths, (*stream, 4)), 80 * 3**attempt, runner, "Exact: adapting")
+    return asdict(mixture) | {"paths": np.array(paths)}
+
+
+def _sample(
+    proposal: Proposal, ess: int, attempt: int, last: bool, runner: Runner
+) -> tuple[Posterior, np.ndarray, dict[str, Any]]:
+    batches: dict[int, Arrays] = {}
+    wanted, efficiency = FIRST_BATCHES, 0.0
+    with progress_bar("Exact: sampling", ess, runner.progress) as advance:
+        while True:
+            for index, arrays in runner.run(f"exact{attempt}", proposal.sample, range(len(batches), wanted)):
+                batches[index] = arrays
+                advance(efficiency * len(batches) * BATCH)
+            parts = [dict(batches[index]) for index in range(wanted)]
+            every = np.concatenate([part.pop("every_log_weight") for part in parts])
+            checked(every, "the exact sampler")
+            sample = Sample.join([Sample(**part) for part in parts])
+            posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
+            sizes = [posterior.ess(values) for values in posterior.parameters.values()]
+            reached, k = float(np.nan_to_num(np.min([*sizes, posterior.weights.ess]))), pareto_k(every)
+            efficiency = reached / len(every)
+            finished = reached >= ess and (k < MAX_PARETO_K or len(every) >= TAIL_DRAWS)
+            if finished or efficiency < (HOPELESS if last else POOR):
+                found = {"draws": len(every), "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
+                return posterior, every, found
+            growth = np.clip(1.04 * ess / reached, 1.1, 4) if reached < ess else 2
+            wanted = 2 * int(np.ceil(wanted * growth / 2))
+
+
+def _problems(found: dict[str, Any], ess: int) -> tuple[str, ...]:
+    advice = "Data that conflict with the model or the priors do this. Check the counts, or try --engine nuts"
+    if not found["pareto_k"] < MAX_PARETO_K:
+        return (
+            f"A few draws carry too much weight: Pareto k is {found['pareto_k']:.2f}, and should be under "
+            f"{MAX_PARETO_K}. {advice} or a higher --ess.",
+        )
+    if found["min_ess"] < ess:
+        return (f"{found['draws']:,} draws gave an ESS of only {found['min_ess']:.0f}, short of {ess}. {advice}.",)
+    return ()
