@@ -34,8 +34,6 @@ class Model(ABC):
     def __post_init__(self) -> None:
         if not 0 <= self.power < np.inf:
             raise InputError(f"The likelihood power must be zero or more, not {self.power}.")
-        if not self.priors.free:
-            raise InputError("Every parameter is fixed; give at least one a prior.")
 
     @abstractmethod
     def first_state(self, params: Params, draw: Draws) -> State: ...

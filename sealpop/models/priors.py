@@ -42,6 +42,16 @@ class Priors:
     regions: Sequence[str]
     condition: Callable[[Params], Array] | None = None
 
+    def __post_init__(self) -> None:
+        if not self.free:
+            raise InputError("Every parameter is fixed; give at least one a prior.")
+        # Asked for now, so that it travels to workers ready made.
+        if self.mass < 0.001:
+            raise InputError(
+                "Under these priors the population can almost never grow, which the model requires. "
+                "Allow higher survival or fecundity."
+            )
+
     @cached_property
     def free(self) -> list[Parameter]:
         return [parameter for parameter in self.parameters if parameter.distributions]
@@ -96,13 +106,8 @@ class Priors:
         if self.condition is None:
             return 1.0
         # A constant of the model, so it does not follow the user's seed.
-        mass = float(self.allows(self._untruncated(np.random.default_rng(0), 200_000)).mean())
-        if mass < 0.001:
-            raise InputError(
-                "Under these priors the population can almost never grow, which the model requires. "
-                "Allow higher survival or fecundity."
-            )
-        return mass
+        rng = np.random.default_rng(0)
+        return float(np.mean([self.allows(self._untruncated(rng, 10_000)).mean() for _ in range(20)]))
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
         """The truncated, renormalised prior density."""

@@ -22,7 +22,7 @@ from sealpop.smc.readings import generator
 MAX_ROUNDS = 50
 # Once β is 1, more rounds only polish the mixture.
 MAX_POLISHING = 8
-MAX_PATHS = 512
+MAX_PATHS = 256
 # Paths are added until the log likelihood's estimate has at most this SD.
 NOISE_SD = 0.6
 
@@ -83,9 +83,9 @@ def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:
     return Weights(np.minimum(log_weight, np.partition(log_weight, -rank)[-rank])).normalised
 
 
-def paths_needed(proposal: Proposal, theta: np.ndarray) -> int:
-    """How many paths a draw needs, from pairs of likelihood estimates at typical parameters."""
-    rng, paths = generator(*proposal.stream), proposal.paths
+def paths_needed(proposal: Proposal, theta: np.ndarray, paths: int) -> int:
+    """How many `paths` or more a draw needs, from pairs of likelihood estimates at typical parameters."""
+    rng = generator(*proposal.stream)
     while True:
         pairs = np.repeat(np.arange(theta.shape[1]), 2)
         chunks = replace(proposal, paths=paths).chunks(pairs)
@@ -95,4 +95,4 @@ def paths_needed(proposal: Proposal, theta: np.ndarray) -> int:
             gaps = np.nan_to_num(np.abs(estimates[::2] - estimates[1::2]), nan=1e9, posinf=1e9)
         if np.quantile(gaps, 0.68) / np.sqrt(2) <= NOISE_SD or paths >= MAX_PATHS:
             return paths
-        paths = min(4 * paths, MAX_PATHS)
+        paths = min((4 if paths < 16 else 2) * paths, MAX_PATHS)

@@ -16,8 +16,10 @@ from sealpop.smc.exact.linearise import Batch, extended_kalman
 from sealpop.smc.normals import standard_normal
 from sealpop.smc.readings import Quantiles
 
-# This share of the noise ignores the guide, which bounds the weights where the guide is wrong.
-UNGUIDED = 0.01
+# A share of the noise ignores the guide, which bounds the weights where the guide is wrong.
+# The more paths there are, the more of them can be spared.
+UNGUIDED_PER_PATH = 0.01
+MOST_UNGUIDED = 0.15
 
 
 def guided_sample(model: Model, theta: np.ndarray, paths: int, rng: np.random.Generator) -> Sample:
@@ -65,15 +67,16 @@ def _propose(
     steering: Steering, expected: np.ndarray, paths: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Noise, and the log ratio of its prior density to that of the proposal."""
+    unguided = min(UNGUIDED_PER_PATH * paths, MOST_UNGUIDED)
     root, shift = steering.root, steering.shift(expected)
     plain = standard_normal(rng, (len(root), paths, root.shape[-1]))
     noise = solve(root, shift + plain, flip=True)
     # Where the linearisation has broken down, the guide is not used at all.
     sound = np.isfinite(noise.sum(axis=0))
-    np.copyto(noise, plain, where=~sound | (rng.random(sound.shape) < UNGUIDED))
+    np.copyto(noise, plain, where=~sound | (rng.random(sound.shape) < unguided))
     residual = product(root, noise, flip_a=True) - shift
     log_guide = log_determinant(root) + (np.square(noise) - np.square(residual)).sum(axis=0) / 2
-    return noise, np.where(sound, -np.logaddexp(np.log1p(-UNGUIDED) + log_guide, np.log(UNGUIDED)), 0.0)
+    return noise, np.where(sound, -np.logaddexp(np.log1p(-unguided) + log_guide, np.log(unguided)), 0.0)
 
 
 def _resample(log_weight: np.ndarray, promise: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

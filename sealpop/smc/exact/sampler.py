@@ -25,7 +25,7 @@ ATTEMPTS = 3
 POOR = 0.05
 HOPELESS = 0.005
 # Enough draws to tell a heavy tail from bad luck.
-TAIL_DRAWS = 12_000
+TAIL_DRAWS = 6_000
 
 
 def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
@@ -61,7 +61,8 @@ def _adapt(before: Proposal, runner: Runner, attempt: int) -> Arrays:
     coordinates = Coordinates(model.priors, model.ridge)
     theta, log_prior = coordinates.to_theta(mixture.sample(coordinates, 64, generator(*stream, 2)))
     fewest = min(max(2 * before.paths, 1), MAX_PATHS)
-    paths = paths_needed(Proposal(model, mixture, fewest, (*stream, 3)), theta[:, log_prior > -np.inf])
+    trial = partial(paths_needed, Proposal(model, mixture, 0, (*stream, 3)), theta[:, log_prior > -np.inf])
+    [(_, paths)] = runner.pool.map(trial, [fewest])
     mixture = anneal(Proposal(model, mixture, paths, (*stream, 4)), 80 * 3**attempt, runner, "Exact: adapting")
     return asdict(mixture) | {"paths": np.array(paths)}
 
@@ -88,7 +89,8 @@ def _sample(
             if finished or efficiency < (HOPELESS if last else POOR):
                 found = {"draws": len(every), "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
                 return posterior, every, found
-            growth = np.clip(1.04 * ess / reached, 1.1, 4) if reached < ess else 2
+            # One large weight understates the efficiency, so late steps are cautious.
+            growth = np.clip(1.04 * ess / reached, 1.1, 3 if posterior.weights.ess < ess / 2 else 1.3)
             wanted = 2 * int(np.ceil(wanted * growth / 2))
 
 

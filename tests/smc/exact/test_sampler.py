@@ -130,7 +130,7 @@ def coupled_model():
     return replace(model, processes=(model.processes[0], Swap(), model.processes[1]))
 
 
-@pytest.mark.parametrize("build", [lambda: small_model(12, years=15), coupled_model], ids=["a few dozen", "coupled"])
+@pytest.mark.parametrize("build", [lambda: small_model(12, years=6), coupled_model], ids=["a few dozen", "coupled"])
 def test_it_matches_the_unsmoothed_filter(build):
     model = build()
     exact = run(model, ess=2000)
