@@ -50,7 +50,7 @@ def throughput(peers: list[Peer], theta: np.ndarray) -> float:
     rates = []
     for size in (10_000, 100_000):
         seconds = on_both(peers, lambda peer, _, size=size: [peer.filter(theta, size, True)[1] for _ in range(2)][1])
-        rates.append(sum(size * (len(peers[0].counts) - 1) / took for took in seconds))
+        rates.append(sum(size * len(peers[0].counts) / took for took in seconds))
     return max(rates)
 
 

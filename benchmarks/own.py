@@ -43,4 +43,14 @@ if __name__ == "__main__":
     before = psutil.Process().memory_info().rss / 1e9
     fit = sealpop.fit(chosen, **asked)
     ess = min(fit.posterior.ess(values) for values in fit.posterior.parameters.values())
-    print(json.dumps({"seconds": fit.timings["total"], "ess": ess, "idle_gb": before, **fit.timings}))
+    print(
+        json.dumps(
+            {
+                "seconds": fit.timings["total"],
+                "ess": ess,
+                "idle_gb": before,
+                "work": fit.diagnostics.get("particle_years"),
+                **fit.timings,
+            }
+        )
+    )

@@ -90,25 +90,23 @@ def posterior() -> None:
 
 
 def throughput() -> None:
-    heading("Filter", "Cores", "Million particle-years a second", "The paper's filter is faster by", "GB a worker")
-    fast = measure(engine="liu-west", particles=10**6, runs=2, workers=2)
-    rate = 2 * 26 / fast["seconds"]
-    row("sealpop, the paper's filter", 2, rate, "", fast["worker_gb"])
-    plain = measure(engine="liu-west", particles=10**6, runs=1, workers=1, binomial="numpy")
-    row("the same, with NumPy's binomials", 1, 26 / plain["seconds"], rate * plain["seconds"] / 26, plain["main_gb"])
-    bare = measure(engine="liu-west", particles=10**6, runs=2, workers=2, **BOOTSTRAP)
-    row(
-        "sealpop, as a bootstrap filter",
-        2,
-        2 * 26 / bare["seconds"],
-        bare["seconds"] / fast["seconds"],
-        bare["worker_gb"],
-    )
+    heading("Filter", "Cores", "Seconds a run", "Million particle-years a second", "Ratio", "GB a worker")
+    set_ups = {
+        "sealpop, the paper's filter": {"workers": 2, "runs": 2},
+        "the same, with NumPy's binomials": {"workers": 1, "runs": 1, "binomial": "numpy"},
+        "sealpop, as a bootstrap filter": {"workers": 2, "runs": 2, **BOOTSTRAP},
+    }
+    rate = 0.0
+    for name, options in set_ups.items():
+        run = measure(engine="liu-west", particles=10**6, **options)
+        own = run["work"] / run["seconds"] / 1e6
+        rate = rate or own
+        row(name, options["workers"], run["seconds"], own, rate / own, run["worker_gb"] or run["main_gb"])
     model, draws = posterior_draws()
     for name in filters.REQUIREMENTS:
         with filters.two_peers(name, model) as peers:
             theirs = filters.throughput(peers, np.median(draws, axis=1)) / 1e6
-        row(f"{name}, bootstrap filter", 2, theirs, rate / theirs, "")
+        row(f"{name}, bootstrap filter", 2, "", theirs, rate / theirs, "")
 
 
 def scaling() -> None:

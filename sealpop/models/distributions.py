@@ -34,7 +34,7 @@ class Beta:
         return special.logit(np.clip((x - self.lower) / (self.upper - self.lower), EDGE, 1 - EDGE))
 
     def bound(self, u: np.ndarray) -> np.ndarray:
-        return self.lower + (self.upper - self.lower) * np.clip(special.expit(u), EDGE, 1 - EDGE)
+        return self.lower + (self.upper - self.lower) * (1 / (1 + np.exp(-u.clip(np.log(EDGE), -np.log(EDGE)))))
 
     def log_jacobian(self, u: np.ndarray) -> np.ndarray:
         return np.log(self.upper - self.lower) + special.log_expit(u) + special.log_expit(-u)

@@ -15,6 +15,7 @@ class Ancestry:
     def __init__(self, first: np.ndarray) -> None:
         self._values = [first]
         self._parents: list[np.ndarray | None] = [None]
+        self.shape = first.shape[:-1]
 
     @property
     def size(self) -> int:

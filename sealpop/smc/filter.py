@@ -29,7 +29,7 @@ from sealpop.smc.settings import FilterSettings
 from sealpop.smc.smoothing import Kernel
 
 # Particles are handled this many region-particles at a time, so that temporaries stay in cache.
-BLOCK = 16_384
+BLOCK = 24_576
 PILOT = 20_000
 # The final rejection control is eased for small runs, so that about this many particles remain.
 KEEP_AT_LEAST = 5_000
@@ -58,6 +58,7 @@ class ParticleFilter:
         self.model, self.settings = model, settings or FilterSettings()
         self.rng = generator(seed, run)
         self.t = -1
+        self.particle_years = 0
         self.ancestor = np.arange(self.settings.particles, dtype=np.int32)
         self._block = max(BLOCK // len(model.counts.regions), 512)
 
@@ -107,14 +108,14 @@ class ParticleFilter:
         whole: list[np.ndarray] = []
         have = tried = 0
         while have <= size:
-            log_weight, *batch = self._from_prior()
+            log_weight, theta, states = self._from_prior()
             keep, kept = np.arange(len(log_weight)), log_weight
             if self.settings.initial_rejection:
                 keep, kept = rejection_control(log_weight, log_threshold, self.rng)
             room = size - have
             # Counting the trials before one survivor too many makes the evidence unbiased.
             tried += int(keep[room]) if len(keep) > room else len(log_weight)
-            parts = [kept[:room], *(values[..., keep[:room]] for values in batch)]
+            parts = [kept[:room], *self._gather(keep[:room], theta, states)]
             whole = whole or [np.empty((*part.shape[:-1], size), part.dtype) for part in parts]
             for target, part in zip(whole, parts, strict=True):
                 target[..., have : have + len(keep)] = part
@@ -125,19 +126,24 @@ class ParticleFilter:
         self.ancestry = Ancestry(first)
         for tracked in second:
             self.ancestry.extend(tracked, None)
-        if self.settings.discount < 1:
-            self._unbounded = self.model.priors.unbound(self.theta)
+        self._unbounded = self.model.priors.unbound(self.theta) if self.settings.discount < 1 else np.empty(0)
+        self.particle_years += tried * (self.t + 1)
 
-    def _from_prior(self) -> tuple[np.ndarray, ...]:
-        """Log weights, parameters, states and each year's tracked values for one block."""
+    def _from_prior(self) -> tuple[np.ndarray, np.ndarray, list[State]]:
+        """Log weights, parameters and each year's state for one block."""
         model, theta = self.model, self.model.priors.sample(self.rng, self._block)
         params, draw = model.params(theta), Random(self.rng, self._block, self.settings.binomial)
         states = [model.first_state(params, draw)]
         if self.t == 1:
             states.append(model.next_state(states[0], params, draw, 1))
         log_weight = sum(self._log_likelihood(t, state, params, theta) for t, state in enumerate(states))
-        tracked = [stack(model.track(state)).astype(np.float32) for state in states]
-        return np.asarray(log_weight), theta, stack(states[-1]), *tracked
+        return np.asarray(log_weight), theta, states
+
+    def _gather(self, keep: np.ndarray, theta: np.ndarray, states: list[State]) -> list[np.ndarray]:
+        """The survivors' parameters, latest state, and tracked values in each year."""
+        states = [[values.take(keep, axis=-1) for values in state] for state in states]
+        tracked = [stack(self.model.track(state)).astype(np.float32) for state in states]
+        return [theta.take(keep, axis=1), stack(states[-1]), *tracked]
 
     def _advance(self) -> None:
         """Step 4. A year without counts gives nothing to resample by, so particles just move on."""
@@ -147,21 +153,28 @@ class ParticleFilter:
             if settings.discount < 1:
                 kernel = Kernel.fitted(self._unbounded, self.weights.normalised, settings.discount, settings.jitter)
             parents, log_weight = self._resample()
+            self._become(parents.astype(np.intp), self.theta if kernel is None else self._unbounded)
 
-        tracked = None
+        tracked = np.empty((*self.ancestry.shape, settings.particles), np.float32)
         for block in self._blocks():
             if kernel is not None:
-                self._smooth(kernel, block)
+                self.theta[:, block], self._unbounded[:, block] = self._smooth(kernel, self._unbounded[:, block])
             theta = self.theta[:, block]
             params, draw = model.params(theta), Random(self.rng, theta.shape[1], settings.binomial)
-            state = model.next_state(list(self.state[..., block]), params, draw, self.t)
+            state = model.next_state(list(self.state[..., block].copy()), params, draw, self.t)
             log_weight[block] += self._log_likelihood(self.t, state, params, theta)
-            kept = stack(model.track(state))
-            if tracked is None:
-                tracked = np.empty((*kept.shape[:-1], settings.particles), np.float32)
-            tracked[..., block], self.state[..., block] = kept, stack(state)
+            for whole, parts in ((self.state, state), (tracked, model.track(state))):
+                for row, part in zip(whole, parts, strict=True):
+                    row[:, block] = part
         self.weights = checked(log_weight, self._when)
-        self.ancestry.extend(np.asarray(tracked), parents)
+        self.ancestry.extend(tracked, parents)
+        self.particle_years += settings.particles
+
+    def _become(self, parents: np.ndarray, parameters: np.ndarray) -> None:
+        """Row by row and in place, so that there is never a second copy of the particles."""
+        self.ancestor, scratch = self.ancestor[parents], np.empty(len(parents))
+        for row in (*parameters, *self.state.reshape(-1, len(parents))):
+            row[:] = row.take(parents, out=scratch, mode="clip")
 
     def _resample(self) -> tuple[np.ndarray, np.ndarray]:
         """Steps 4b and 4c. Returns the parents, and weights that undo the unequal chances."""
@@ -173,12 +186,6 @@ class ParticleFilter:
         log_chance = chances.log[parents] - chances.log_sum
         if not settings.correct_tempering:
             log_chance = promise.log[parents] - promise.log_sum
-
-        self.ancestor = self.ancestor[parents]
-        for values in [self.theta, self.state] + ([self._unbounded] if settings.discount < 1 else []):
-            # Row by row and in place, so that there is never a second copy of the particles.
-            for row in values.reshape(-1, settings.particles):
-                row[:] = row.take(parents)
         return parents, before[parents] - log_chance - np.log(settings.particles)
 
     def _look_ahead(self) -> np.ndarray:
@@ -191,13 +198,13 @@ class ParticleFilter:
             ahead[block] = self._log_likelihood(self.t, expected, params, theta)
         return ahead
 
-    def _smooth(self, kernel: Kernel, block: slice) -> None:
-        """Step 4d. A particle that would leave the truncated prior stays where it is."""
-        unbounded = kernel(self._unbounded[:, block], self.rng)
-        theta = self.model.priors.bound(unbounded)
-        allowed = self.model.priors.allows(theta)
-        np.copyto(self._unbounded[:, block], unbounded, where=allowed)
-        np.copyto(self.theta[:, block], theta, where=allowed)
+    def _smooth(self, kernel: Kernel, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Step 4d, on both scales. A particle that would leave the truncated prior stays where it is."""
+        priors, unbounded = self.model.priors, kernel(before, self.rng)
+        theta = priors.bound(unbounded)
+        if len(stay := np.flatnonzero(~priors.allows(theta))):
+            theta[:, stay], unbounded[:, stay] = priors.bound(before[:, stay]), before[:, stay]
+        return theta, unbounded
 
     def _log_likelihood(self, t: int, state: State, params: Params, theta: np.ndarray) -> np.ndarray:
         by_region = self.model.log_likelihood(t, state[0], params)

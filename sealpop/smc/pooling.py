@@ -29,9 +29,9 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
     _check_memory(model, settings, min(runs, runner.workers))
     samples: list[Any] = [None] * runs
     health = np.empty((runs, max(len(model.counts.years) - 1, 1), 5))
-    label = f"Filter, {runs} runs of {settings.particles:,} particles"
+    work, label = 0, f"Filter, {runs} runs of {settings.particles:,} particles"
     for run, arrays in runner.run("filter", partial(run_filter, model, settings, seed), range(runs), label):
-        health[run] = arrays.pop("health")
+        health[run], work = arrays.pop("health"), work + int(arrays.pop("work"))
         samples[run] = _thinned(Sample(**arrays), max(POOLED_DRAWS // runs, 20), generator(seed, run, 1))
 
     run_of = np.repeat(np.arange(runs), [len(sample) for sample in samples])
@@ -43,6 +43,7 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
     lineage = np.unique(run_of * settings.particles + pooled.ancestor, return_inverse=True)[1]
     diagnostics = {
         "runs": runs,
+        "particle_years": work,
         "effective_runs": posterior.effective_runs,
         "weight_ess": weights.ess,
         "unique_ancestors": int(health[:, -1, 2].sum()),
@@ -68,7 +69,7 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
 def run_filter(model: Model, settings: FilterSettings, seed: int, run: int) -> Arrays:
     particle_filter = ParticleFilter(model, settings, seed, run)
     health = np.array([astuple(year) for year in particle_filter])
-    return particle_filter.finish().arrays() | {"health": health}
+    return particle_filter.finish().arrays() | {"health": health, "work": np.array(particle_filter.particle_years)}
 
 
 def _thinned(sample: Sample, size: int, rng: np.random.Generator) -> Sample:
@@ -102,7 +103,7 @@ def _problems(found: dict[str, Any]) -> tuple[str, ...]:
 
 def _check_memory(model: Model, settings: FilterSettings, at_once: int) -> None:
     regions = len(model.counts.regions)
-    numbers = regions * (model.sizes[0] + 8) + 2 * len(model.priors.labels) + 24
+    numbers = regions * (2 * model.sizes[0] + 8) + 4 * len(model.priors.labels) + 24
     need, have = 8 * numbers * settings.particles * at_once, psutil.virtual_memory().available
     if need > have:
         raise InputError(
