@@ -92,7 +92,7 @@ def posterior() -> None:
 def throughput() -> None:
     heading("Filter", "Cores", "Seconds a run", "Million particle-years a second", "Ratio", "GB a worker")
     set_ups = {
-        "sealpop, the paper's filter": {"workers": 2, "runs": 2},
+        "sealpop, the paper's filter": {"workers": 2, "runs": 4},
         "the same, with NumPy's binomials": {"workers": 1, "runs": 1, "binomial": "numpy"},
         "sealpop, as a bootstrap filter": {"workers": 2, "runs": 2, **BOOTSTRAP},
     }

@@ -9,7 +9,10 @@ from typing import Any
 _HOMES = {
     "compare": ["Comparison"],
     "commands.fitting": ["compare_engines", "fit"],
+    "commands.studies": ["calibrate", "measure_bias"],
     "commands.simulating": ["simulate"],
+    "compare.external": ["read_draws"],
+    "models.bootstrap": ["fit_shifted_gamma"],
     "data": ["Counts", "read_pups"],
     "errors": ["FitError", "InputError"],
     "models": ["linear_gaussian", "load_model"],

@@ -34,7 +34,13 @@ def _nuts(job: Job, runner: Runner) -> Fit:
 def _liu_west(job: Job, runner: Runner) -> Fit:
     from sealpop.smc.pooling import fit_filter
 
-    return fit_filter(job.model, job.filter, job.runs, job.seed, runner)
+    return fit_filter(job.model, job.filter, job.runs or 16, job.seed, runner)
+
+
+def _abc(job: Job, runner: Runner) -> Fit:
+    from sealpop.ppl.smc_abc import fit_abc
+
+    return fit_abc(job.model, job.abc_particles, job.tolerance, job.runs or 6, job.seed, runner)
 
 
 # In order of preference as the reference of a comparison.
@@ -42,6 +48,7 @@ ENGINES = {
     "exact": Engine(_exact),
     "nuts": Engine(_nuts),
     "liu-west": Engine(_liu_west, lambda job: asdict(job.filter)),
+    "abc": Engine(_abc, lambda job: {"abc_particles": job.abc_particles, "tolerance": job.tolerance}),
 }
 
 

@@ -14,6 +14,7 @@ from sealpop.runs.folder import claim
 from sealpop.smc import FilterSettings
 
 MAX_RUNS = 100_000
+MAX_ABC_PARTICLES = 5000
 MAX_ESS = 1_000_000
 
 
@@ -22,7 +23,9 @@ class Job:
     model: Model
     filter: FilterSettings = field(default_factory=FilterSettings)
     ess: int | None = None
-    runs: int = 16
+    runs: int | None = None
+    abc_particles: int = 1000
+    tolerance: float = 2.0
     seed: int = 0
     workers: int | None = None
     scheduler: str | None = None
@@ -33,8 +36,10 @@ class Job:
     def __post_init__(self) -> None:
         if self.ess is not None and not 1 <= self.ess <= MAX_ESS:
             raise InputError(f"The ESS must be between 1 and {MAX_ESS:,}, not {self.ess}.")
-        if not 1 <= self.runs <= MAX_RUNS:
+        if self.runs is not None and not 1 <= self.runs <= MAX_RUNS:
             raise InputError(f"The number of runs must be between 1 and {MAX_RUNS:,}, not {self.runs}.")
+        if not 1e-12 <= self.tolerance <= 1e12:
+            raise InputError(f"The tolerance must be between 1e-12 and 1e12, not {self.tolerance}.")
         if self.seed < 0:
             raise InputError(f"The seed must be zero or more, not {self.seed}.")
 
@@ -49,6 +54,8 @@ class Job:
         for_model = take(list(inspect.signature(load_model).parameters)[1:])
         for_filter = take(f.name for f in fields(FilterSettings))
         own = take(f.name for f in fields(cls) if f.name not in ("model", "filter"))
+        if "particles" in for_filter:
+            own.setdefault("abc_particles", min(for_filter["particles"], MAX_ABC_PARTICLES))
         if options:
             raise TypeError(f"Unknown options: {', '.join(options)}.")
         if not isinstance(model, Model):

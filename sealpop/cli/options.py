@@ -42,6 +42,7 @@ output = group(
 )
 seed = click.option("--seed", type=int, help="One seed gives one result. [default: 0]")
 model_name = click.argument("model", default="british")
+engine = click.option("--engine", metavar="exact|nuts|liu-west|abc", help="How to fit. [default: exact]")
 data = group(
     click.option("--pups", metavar="FILE", help="Pup counts, in place of the model's own."),
     click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable."),
@@ -51,8 +52,8 @@ likelihood = group(
     click.option("--likelihood-power", type=float, help="Raise the pup counts' likelihood to this power."),
 )
 filtering = group(
-    click.option("--particles", type=int, help="Filter: particles in each run. [default: 250000]"),
-    click.option("--runs", type=int, help="Filter: independent runs; raise it to extend a fit. [default: 16]"),
+    click.option("--particles", type=int, help="Particles in each run. [default: 250000; for ABC, 1000]"),
+    click.option("--runs", type=int, help="Independent runs; raise it to extend a fit. [default: 16; for ABC, 6]"),
     click.option("--jitter", type=click.Choice(["liu-west", "printed"]), help="Filter: the smoothing formula."),
     click.option("--tempering", type=float, help="Filter: exponent of the resampling weights. [default: 0.25]"),
     off_switch("--uncorrected-tempering", "correct_tempering", "Filter: omit the tempering's correction (wrong)."),
@@ -63,11 +64,12 @@ filtering = group(
 )
 discount = click.option("--discount", type=float, help="Filter: kernel smoothing; 1 is none. [default: 0.99997]")
 ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 4000; for NUTS, 1000]")
+tolerance = click.option("--tolerance", type=float, help="ABC: in standard errors of the summaries. [default: 2]")
 workers = group(
     click.option("--workers", type=int, help="Processes to use. [default: every core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler."),
 )
-fitting = group(data, likelihood, ess, discount, filtering, seed, workers, output)
+fitting = group(data, likelihood, ess, discount, filtering, tolerance, seed, workers, output)
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:

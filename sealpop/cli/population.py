@@ -11,7 +11,7 @@ from sealpop.cli import printing
 
 @click.command()
 @shared.model_name
-@click.option("--engine", metavar="exact|nuts|liu-west", help="How to fit it. [default: exact]")
+@shared.engine
 @shared.fitting
 def fit(**options: Any) -> None:
     """Fit MODEL (default: british) with one engine.
@@ -24,7 +24,7 @@ def fit(**options: Any) -> None:
 
     options = shared.given(options)
     result = sealpop.fit(progress=True, **options)
-    printing.table(result.summary)
+    printing.table(result.summary.iloc[:, :7])
     printing.say(answer(result), diagnosis(result))
     printing.about_fits(result)
     printing.report(options)
@@ -33,6 +33,8 @@ def fit(**options: Any) -> None:
 @click.command()
 @shared.model_name
 @click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: exact,nuts,liu-west]")
+@click.option("--draws", metavar="FILE", multiple=True, help="Your own draws, as netCDF or CSV; repeatable.")
+@shared.off_switch("--no-bias-panel", "bias_panel", "Skip the short one-region bias study.")
 @click.option("--margin", type=float, help="Largest difference in means that agrees, in SDs. [default: 0.2]")
 @shared.fitting
 def compare(**options: Any) -> None:
@@ -46,7 +48,58 @@ def compare(**options: Any) -> None:
     result = sealpop.compare_engines(progress=True, **options)
     printing.table(result.headline[["engine", "quantity", "difference_sd", "mcse", "sd_ratio", "overlap", "verdict"]])
     printing.say(*(result.sentence(other.engine) for other in result.others))
+    if result.bias is not None:
+        printing.say(f"Kernel smoothing on {result.bias.reference.posterior.regions[0]} alone:", *result.bias.findings)
     printing.about_fits(*result.fits.values())
+    printing.report(options)
+
+
+@click.command()
+@shared.model_name
+@click.option("--discounts", metavar="A,B", callback=shared.listed(float), help="[default: six, from 1 to 0.95]")
+@click.option("--particle-counts", metavar="A,B", callback=shared.listed(int), help="Study each of these too.")
+@click.option("--replicates", type=int, help="Study this many simulated data sets instead of the data.")
+@shared.fitting
+def bias(**options: Any) -> None:
+    """Measure the filter's bias against the exact posterior, and recommend a discount.
+
+    The defaults here are 24 runs for each discount, and an ESS of 10000 for the exact posterior.
+
+    \b
+    Example:
+      sealpop bias --region "Outer Hebrides"
+    """
+    options = shared.given(options)
+    if "discount" in options:
+        options["discounts"] = [*options.get("discounts", [1]), options.pop("discount")]
+    result = sealpop.measure_bias(progress=True, **options)
+    printing.table(result.settings.drop(columns="errors_hold").astype({"discount": str}))
+    printing.say(*result.findings, result.recommendation)
+    printing.warnings(result.problems)
+    printing.report(options)
+
+
+@click.command()
+@shared.model_name
+@shared.engine
+@click.option("--replicates", type=int, help="Simulated data sets to fit. [default: 200]")
+@shared.fitting
+def calibrate(**options: Any) -> None:
+    """Check an engine by fitting data simulated from the prior.
+
+    The defaults here are an ESS of 400, and 4 runs of 20000 particles.
+
+    \b
+    Example:
+      sealpop calibrate --engine liu-west --discount 0.9 --region "Outer Hebrides"
+    """
+    options = shared.given(options)
+    result = sealpop.calibrate(progress=True, **options)
+    printing.table(
+        result.table[["quantity", "uniformity_p", "coverage_50", "coverage_95", "coverage_95_mcse", "verdict"]]
+    )
+    printing.say(repr(result))
+    printing.warnings(result.problems)
     printing.report(options)
 
 
@@ -74,4 +127,4 @@ def simulate(**options: Any) -> None:
     click.echo(f"Simulated counts and their truth: pups.csv and truth.csv in {options['out']}")
 
 
-COMMANDS = (compare, fit, simulate)
+COMMANDS = (compare, fit, bias, calibrate, simulate)

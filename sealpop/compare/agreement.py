@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from sealpop.compare.study import BiasStudy
 from sealpop.errors import InputError
 from sealpop.results import Fit, Posterior
 from sealpop.results.density import overlap
@@ -119,6 +120,7 @@ class Comparison:
     reference: Fit
     others: tuple[Fit, ...]
     margin: Margin = field(default_factory=Margin)
+    bias: BiasStudy | None = None
 
     @property
     def fits(self) -> dict[str, Fit]:

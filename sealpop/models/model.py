@@ -12,7 +12,7 @@ from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Params, State, stack
 from sealpop.models.coordinates import Ridge
 from sealpop.models.draws import Draws, Expected
-from sealpop.models.observations import Observation
+from sealpop.models.observations import Observation, Survey
 from sealpop.models.priors import Priors
 
 
@@ -28,6 +28,7 @@ class Model(ABC):
     counts: Counts
     priors: Priors
     observation: Observation
+    surveys: tuple[Survey, ...] = ()
     power: float = 1.0
     whole_numbers: ClassVar[bool] = False
 
@@ -73,9 +74,14 @@ class Model(ABC):
         """The part of a state that a path keeps."""
         return state
 
+    def surveyed(self, survey: Survey, path: Array, params: Params) -> Array:
+        """The number of adults that a survey estimates."""
+        t = survey.year - self.counts.first_year
+        covered = np.isin(np.arange(len(self.counts.regions)), survey.regions)[:, None]
+        return (self.quantities(path[t : t + 1], params)["adults"][0] * covered).sum(axis=0)
+
     def log_survey(self, path: Array, params: Params, xp: Any = NUMPY) -> Array:
-        """The log likelihood of any data other than the counts."""
-        return 0.0
+        return sum(survey.estimate.log_density(self.surveyed(survey, path, params), xp) for survey in self.surveys)
 
     def params(self, theta: np.ndarray) -> Params:
         return self.derive(self.priors.unpack(theta))
@@ -94,8 +100,8 @@ class Model(ABC):
         return terms if used.all() else np.where(used, terms, 0.0)
 
     def with_values(self, values: np.ndarray) -> Self:
-        """The same model for other counts of the same years and regions."""
-        return replace(self, counts=replace(self.counts, values=values, source="simulated counts"))
+        """The same model with simulated counts, of the same years and regions, as its only data."""
+        return replace(self, counts=replace(self.counts, values=values, source="simulated counts"), surveys=())
 
     @cached_property
     def sizes(self) -> tuple[int, int, int]:
@@ -110,5 +116,5 @@ class Model(ABC):
         """Everything but the counts that decides the posterior, as plain values."""
         priors = {parameter.symbol: repr(parameter.prior) for parameter in self.priors.parameters}
         plain = {"name": self.name, "regions": list(self.counts.regions), "priors": priors, "power": self.power}
-        skip = {*plain, "counts"}
+        skip = {*plain, "counts", *(f.name for f in fields(self) if not f.metadata.get("describe", True))}
         return plain | {f.name: repr(getattr(self, f.name)) for f in fields(self) if f.name not in skip}

@@ -60,6 +60,8 @@ def load_model(
         for symbol, entry in spec["priors"].items()
     ]
     surveys = _surveys(spec["surveys"], counts, notes) if survey else ()
+    shares = [(int(year), share) for year, share in spec["monitored_share"].items()]
+    whole = set(map(name_key, counts.regions)) == set(map(name_key, spec["priors"]["chi"]))
     age = spec["first_breeding_age"]
     return SealModel(
         name=spec["name"],
@@ -69,6 +71,7 @@ def load_model(
         power=float(likelihood_power),
         breeding_age=age,
         surveys=surveys,
+        monitored_shares=tuple(share for share in shares if whole and share[0] in counts.years),
     )
 
 

@@ -3,6 +3,7 @@
 A state is [pups, females aged 1, ..., females of breeding age and over]. Pups are of both sexes.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -29,7 +30,8 @@ def pup_survival_for_growth(growth: float, params: Params, breeding_age: int) ->
     This is the Euler-Lotka equation. At growth = 1 it is φpcc, pup survival at carrying capacity.
     """
     survival = params["adult_survival"]
-    discounted = (survival / growth) ** (breeding_age - 1)
+    # Several times quicker than a power.
+    discounted = math.prod([survival / growth] * (breeding_age - 1))
     return (growth - survival) / (FEMALE_SHARE * params["fecundity"] * discounted)
 
 

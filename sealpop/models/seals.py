@@ -1,18 +1,17 @@
 """The age-structured seal model of Thomas et al. (2019)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from sealpop.errors import InputError
-from sealpop.models.arrays import NUMPY, Array, Params, State
+from sealpop.models.arrays import Array, Params, State
 from sealpop.models.coordinates import Ridge
 from sealpop.models.distributions import Beta
 from sealpop.models.draws import Draws
 from sealpop.models.model import Model
-from sealpop.models.observations import Survey
 from sealpop.models.processes import (
     Breed,
     Process,
@@ -47,7 +46,8 @@ class SealModel(Model):
 
     breeding_age: int = 6
     processes: tuple[Process, ...] = (SurviveAndAge(), Breed())
-    surveys: tuple[Survey, ...] = ()
+    # For a year, the share of all pups that were born in these regions.
+    monitored_shares: tuple[tuple[int, float], ...] = field(default=(), metadata={"describe": False})
     whole_numbers = True
 
     def __post_init__(self) -> None:
@@ -112,12 +112,3 @@ class SealModel(Model):
     def quantities(self, path: Array, params: Params) -> dict[str, Array]:
         pups, adults = path[:, 0], params["adults_per_female"] * path[:, 1]
         return {"pups": pups, "adults": adults, "total": pups + adults}
-
-    def log_survey(self, path: Array, params: Params, xp: Any = NUMPY) -> Array:
-        total: Array = 0.0
-        for survey in self.surveys:
-            t = survey.year - self.counts.first_year
-            adults = self.quantities(path[t : t + 1], params)["adults"][0]
-            surveyed = np.isin(np.arange(len(self.counts.regions)), survey.regions)[:, None]
-            total = total + survey.estimate.log_density((adults * surveyed).sum(axis=0), xp)
-        return total

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sealpop.compare import Comparison
+from sealpop.report.bias import add_bias_panel
 from sealpop.report.fit import add_diagnostics, add_posteriors, model_title
 from sealpop.report.page import Page
 from sealpop.report.style import GREY, line, panel
@@ -29,6 +30,8 @@ def comparison_page(comparison: Comparison) -> Page:
     )
     page.figures(_differences(comparison))
     page.table(comparison.headline[SHOWN])
+    if comparison.bias is not None:
+        add_bias_panel(page, comparison.bias)
     add_posteriors(page, fits)
     add_diagnostics(page, fits)
     return page
@@ -37,6 +40,8 @@ def comparison_page(comparison: Comparison) -> Page:
 def _differences(comparison: Comparison) -> Iterator[tuple[str, Figure]]:
     for index, fit in enumerate(comparison.others, 1):
         rows = comparison.headline[comparison.headline["engine"] == fit.engine]
+        if rows.empty:
+            continue
         figure, axes = panel("Difference in means (SDs)", "", height=0.8 + 0.19 * len(rows))
         box = axes.get_position()
         axes.set_position((0.36, box.y0, 0.6, box.height))

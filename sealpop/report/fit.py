@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 from matplotlib.figure import Figure
 
+from sealpop.report.checks import add_checks
 from sealpop.report.page import Page
 from sealpop.report.posteriors import priors_and_posteriors, trajectories
 from sealpop.report.style import legend, line, panel
@@ -14,9 +15,14 @@ from sealpop.results.words import answer, diagnosis, relaxation
 
 def fit_page(fit: Fit) -> Page:
     page = Page(f"{model_title(fit)}, fitted by {fit.engine}", [answer(fit)], fit.problems)
-    page.section("Estimates")
+    page.section(
+        "Estimates",
+        "split_half is half the gap between two halves of the runs, and should be of the order of mcse. "
+        "prior_overlap near 1 means that the data have left the prior as it was.",
+    )
     page.table(fit.summary)
     add_posteriors(page, [fit])
+    add_checks(page, fit)
     add_diagnostics(page, [fit])
     return page
 

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from sealpop.models import Model
 from sealpop.report.style import GREY, legend, line, panel
 from sealpop.results import Fit
+from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.density import density, span
 from sealpop.results.posterior import INTERVAL, TOTAL
 
-PRIOR_DRAWS = 40_000
 MAX_REGIONS_SHOWN = 12
 AXIS_LABELS = {"pups": "Pups born", "adults": "Seals aged 1 and over", "total": "All seals"}
 
@@ -39,19 +39,13 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
         shown = tuple(range(len(counts.regions))) if region == TOTAL else (counts.regions.index(region),)
         if name == next(iter(fits[0].posterior.population)):
             axes.plot(counts.years, counts.values[:, shown].sum(axis=1), "ko", markersize=2.5, label="counts")
-        for survey in getattr(model, "surveys", ()) if name == "adults" else ():
+        for survey in model.surveys if name == "adults" else ():
             if set(survey.regions) == set(shown):
                 draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)
                 axes.plot([survey.year] * 2, np.quantile(draws, INTERVAL), "k-", linewidth=1)
                 axes.plot(survey.year, draws.mean(), "ks", markersize=4, label="survey")
     legend(axes)
     return figure
-
-
-def prior_draws(model: Model) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Equally weighted draws of the truncated prior, the same in every report."""
-    theta, weights = (model.priors.sample(np.random.default_rng(0), PRIOR_DRAWS), np.full(PRIOR_DRAWS, 1 / PRIOR_DRAWS))
-    return {label: (row, weights) for label, row in zip(model.priors.labels, theta, strict=True)}
 
 
 def priors_and_posteriors(fits: Sequence[Fit], model: Model | None) -> Iterator[tuple[str, Figure]]:

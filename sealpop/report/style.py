@@ -32,6 +32,6 @@ def panel(x_label: str, y_label: str, height: float = 2.7) -> tuple[Figure, Axes
     return figure, axes
 
 
-def legend(axes: Axes) -> None:
-    for text in axes.legend(fontsize=8, frameon=False).get_texts():
+def legend(axes: Axes, columns: int = 1) -> None:
+    for text in axes.legend(fontsize=8, frameon=False, ncols=columns).get_texts():
         text.set_parse_math(False)

@@ -7,6 +7,9 @@ from typing import Any
 import pandas as pd
 
 from sealpop.models import Model
+from sealpop.models.seals import SealModel
+from sealpop.results.checks import prior_overlaps, residuals, split_half
+from sealpop.results.demography import demography, growth_rates
 from sealpop.results.posterior import Posterior
 
 
@@ -41,14 +44,28 @@ class Fit:
         if not posterior.population:
             return list(posterior.parameters)
         name = "adults" if "adults" in posterior.population else next(iter(posterior.population))
-        surveyed = [survey.year for survey in getattr(self.model, "surveys", ())]
+        surveyed = [survey.year for survey in (self.model.surveys if self.model else ())]
         years = sorted({posterior.years[0], *surveyed, posterior.years[-1]})
         return [*posterior.parameters, *(f"{name}_{year}" for year in years)]
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         """The table in summary.csv."""
-        return self.posterior.table(self.headline)
+        table = self.posterior.table(self.headline)
+        table["split_half"] = [split_half(self.posterior, self.posterior[label]) for label in self.headline]
+        if self.model is not None:
+            table["prior_overlap"] = table["quantity"].map(prior_overlaps(self.model, self.posterior))
+        return table
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table that a saved fit has as a CSV file, by the file's name."""
+        tables = {"summary": self.summary, "population": self.population}
+        if self.model is not None:
+            tables["residuals"] = residuals(self.model, self.posterior)
+        if isinstance(self.model, SealModel):
+            tables |= {"growth": growth_rates(self.posterior), "demography": demography(self.model, self.posterior)}
+        return tables
 
     @cached_property
     def population(self) -> pd.DataFrame:

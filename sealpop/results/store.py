@@ -1,4 +1,4 @@
-"""A fit's files: posterior.nc, summary.csv, population.csv and run.json."""
+"""A fit's files: posterior.nc, its tables and run.json."""
 
 import json
 import platform
@@ -33,8 +33,8 @@ def save_fit(fit: Fit, folder: Path) -> None:
     tree.attrs = {"format_version": FORMAT_VERSION, "run": json_text(record)}
     # Built in memory, because HDF5 reports a full disk late and badly.
     write_bytes(folder / "posterior.nc", tree.to_netcdf(engine="h5netcdf"))
-    write_csv(folder / "summary.csv", fit.summary)
-    write_csv(folder / "population.csv", fit.population)
+    for name, table in fit.tables.items():
+        write_csv(folder / f"{name}.csv", table)
     write_json(folder / "run.json", record)
 
 

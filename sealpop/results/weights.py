@@ -62,6 +62,17 @@ def checked(log_weights: np.ndarray, when: str) -> Weights:
     return Weights(log_weights)
 
 
+def largest_exponent(log_base: np.ndarray, log_ratio: np.ndarray, low: float, ess: float) -> float:
+    """By bisection, the largest β from `low` to 1 at which the weights base·ratio^β still have this ESS."""
+    high = 1.0
+    if Weights(log_base + log_ratio).ess >= ess:
+        return high
+    for _ in range(24):
+        middle = np.sqrt(max(low, 1e-30) * high)
+        low, high = (middle, high) if Weights(log_base + middle * log_ratio).ess >= ess else (low, middle)
+    return low
+
+
 def log_mean_with_error(log_values: np.ndarray) -> tuple[float, float]:
     """The log of the mean of independent unbiased estimates, and its jackknife standard error."""
     size, weights = len(log_values), Weights(log_values)

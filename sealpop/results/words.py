@@ -12,11 +12,20 @@ DIAGNOSES = {
         "{chains} chains, with R-hat at most {max_rhat:.3f} (under 1.01 means they agree), a bulk ESS of at least "
         "{min_bulk_ess:,.0f} for each parameter, and {divergences} divergences."
     ),
+    "abc": (
+        "{runs} independent runs reached a tolerance of {tolerance_reached:.2g} in at most {stages} stages, accepting "
+        "{acceptance:.1%} of their last moves. ABC matches only summaries of the data, so expect wider intervals."
+    ),
     "liu-west": (
         "{runs} independent runs, which count as {effective_runs:.1f} once weighted by their evidence. Their final "
         "particles descend from {unique_ancestors:,} unique ancestors, with an ancestral ESS of {ancestral_ess:,.1f}. "
         "That, and not the weights' ESS of {weight_ess:,.0f}, is how many independent draws they amount to."
     ),
+}
+ASSUMED = {
+    "runs": "come from the differences between their runs",
+    "chains": "come from the autocorrelation of their chains",
+    "independent": "assume that distinct draws are independent. A particle filter's are not: give it a run column",
 }
 
 
@@ -47,6 +56,8 @@ def relaxation(fit: Fit) -> list[str]:
 
 
 def diagnosis(fit: Fit) -> str:
+    if "design" in fit.diagnostics:
+        return f"These draws were made elsewhere. Their Monte Carlo errors {ASSUMED[fit.diagnostics['design']]}."
     sentences = [DIAGNOSES[fit.engine].format(**fit.diagnostics)] if fit.engine in DIAGNOSES else []
     if fit.log_evidence is not None:
         sentences.append(f"The log evidence is {fit.log_evidence:.2f} ± {cell_text(fit.log_evidence_mcse)}.")

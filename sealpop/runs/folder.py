@@ -14,21 +14,11 @@ from sealpop.runs.files import PARTIAL, atomic, write_bytes
 FORMAT_VERSION = 1
 JOB_FILE = "job.json"
 CHECKPOINTS = "checkpoints"
-OUTPUTS = [
-    "agreement.csv",
-    "bias.csv",
-    "calibration.csv",
-    "population.csv",
-    "posterior.nc",
-    "production.csv",
-    "pups.csv",
-    "report.html",
-    "run.json",
-    "selection.csv",
-    "summary.csv",
-    "trends.csv",
-    "truth.csv",
-]
+TABLES = (
+    "agreement bias calibration correlations demography discounts growth population production pups ranks residuals "
+    "selection summary trends truth"
+)
+OUTPUTS = ("posterior.nc", "report.html", "run.json", *(f"{name}.csv" for name in TABLES.split()))
 
 type Arrays = dict[str, np.ndarray]
 

@@ -27,6 +27,7 @@ class Runner:
         self.workers: int = workers or cpu_count()
         self.progress = progress
         self.folder: Path | None = None
+        self.part = ""
         self.resumed = 0
         if scheduler is not None:
             self.pool: Pool = DaskPool(scheduler)
@@ -47,10 +48,17 @@ class Runner:
         other.folder, other.resumed = folder, 0
         return other
 
+    def within(self, part: str) -> Self:
+        """A runner for one part of this job, whose saved runs and progress carry that name."""
+        other = self.saving_in(self.folder)
+        other.part = f"{self.part}{part}-"
+        return other
+
     def run(
         self, name: str, task: Callable[[int], Arrays], indices: Sequence[int], label: str = "", here: bool = False
     ) -> Iterator[tuple[int, Arrays]]:
         """Each index with its result, in no set order. `here` keeps the task in this process."""
+        name, label = self.part + name, label and f"{label} ({self.part[:-1]})".removesuffix(" ()")
         with progress_bar(label, len(indices), self.progress and bool(label)) as advance:
             missing = []
             for index in indices:

@@ -11,6 +11,7 @@ Weights are never renormalised, so their sum estimates the evidence. Independent
 pooled as they stand, which is what the paper's common divisors achieve.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -141,9 +142,8 @@ class ParticleFilter:
 
     def _gather(self, keep: np.ndarray, theta: np.ndarray, states: list[State]) -> list[np.ndarray]:
         """The survivors' parameters, latest state, and tracked values in each year."""
-        states = [[values.take(keep, axis=-1) for values in state] for state in states]
-        tracked = [stack(self.model.track(state)).astype(np.float32) for state in states]
-        return [theta.take(keep, axis=1), stack(states[-1]), *tracked]
+        tracked = [stack(self.model.track(state)).take(keep, axis=-1).astype(np.float32) for state in states]
+        return [theta.take(keep, axis=1), stack([values.take(keep, axis=-1) for values in states[-1]]), *tracked]
 
     def _advance(self) -> None:
         """Step 4. A year without counts gives nothing to resample by, so particles just move on."""
@@ -153,16 +153,17 @@ class ParticleFilter:
             if settings.discount < 1:
                 kernel = Kernel.fitted(self._unbounded, self.weights.normalised, settings.discount, settings.jitter)
             parents, log_weight = self._resample()
-            self._become(parents.astype(np.intp), self.theta if kernel is None else self._unbounded)
+            self.ancestor = self.ancestor[parents]
 
         tracked = np.empty((*self.ancestry.shape, settings.particles), np.float32)
-        for block in self._blocks():
+        for block, before, parameters in self._offspring(parents, self.theta if kernel is None else self._unbounded):
+            theta = parameters
             if kernel is not None:
-                self.theta[:, block], self._unbounded[:, block] = self._smooth(kernel, self._unbounded[:, block])
-            theta = self.theta[:, block]
+                theta, self._unbounded[:, block] = self._smooth(kernel, parameters)
             params, draw = model.params(theta), Random(self.rng, theta.shape[1], settings.binomial)
-            state = model.next_state(list(self.state[..., block].copy()), params, draw, self.t)
+            state = model.next_state(list(before), params, draw, self.t)
             log_weight[block] += self._log_likelihood(self.t, state, params, theta)
+            self.theta[:, block] = theta
             for whole, parts in ((self.state, state), (tracked, model.track(state))):
                 for row, part in zip(whole, parts, strict=True):
                     row[:, block] = part
@@ -170,11 +171,22 @@ class ParticleFilter:
         self.ancestry.extend(tracked, parents)
         self.particle_years += settings.particles
 
-    def _become(self, parents: np.ndarray, parameters: np.ndarray) -> None:
-        """Row by row and in place, so that there is never a second copy of the particles."""
-        self.ancestor, scratch = self.ancestor[parents], np.empty(len(parents))
-        for row in (*parameters, *self.state.reshape(-1, len(parents))):
-            row[:] = row.take(parents, out=scratch, mode="clip")
+    def _offspring(
+        self, parents: np.ndarray | None, parameters: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Each block, with a copy of its parents' states and parameters, after which it may be overwritten.
+
+        Parents are sorted, so a block is held back only until no later block's parents lie in it.
+        There is then never a second copy of all the particles.
+        """
+        parents = np.arange(self.settings.particles) if parents is None else parents
+        waiting: deque[tuple[slice, np.ndarray, np.ndarray]] = deque()
+        for block in self._blocks():
+            own = parents[block].astype(np.intp)
+            while waiting and waiting[0][0].stop <= own[0]:
+                yield waiting.popleft()
+            waiting.append((block, self.state.take(own, -1, mode="clip"), parameters.take(own, -1, mode="clip")))
+        yield from waiting
 
     def _resample(self) -> tuple[np.ndarray, np.ndarray]:
         """Steps 4b and 4c. Returns the parents, and weights that undo the unequal chances."""

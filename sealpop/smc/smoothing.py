@@ -47,4 +47,7 @@ class Kernel:
         return cls(shrinkage, (1 - shrinkage) * mean[:, None], spread * vectors * np.sqrt(values.clip(0)))
 
     def __call__(self, unbounded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.shrinkage * unbounded + self.offset + self.root @ standard_normal(rng, unbounded.shape)
+        moved = self.root @ standard_normal(rng, unbounded.shape)
+        moved += self.offset
+        moved += self.shrinkage * unbounded
+        return moved

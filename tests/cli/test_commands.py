@@ -23,7 +23,7 @@ def test_simulated_counts_are_fitted_and_the_files_have_their_columns(command, t
     code, out, _ = command("fit", "--pups", "sim/pups.csv", *QUICK, "--out", "fit")
     assert code == 0 and "chi[Orkney]" in out
     summary, population = (pd.read_csv(tmp_path / f"fit/{name}.csv") for name in ("summary", "population"))
-    assert list(summary) == ["quantity", "mean", "sd", "lower", "upper", "mcse", "ess"]
+    assert list(summary)[:7] == ["quantity", "mean", "sd", "lower", "upper", "mcse", "ess"]
     assert list(population)[:7] == ["quantity", "year", "region", "mean", "sd", "lower", "upper"]
     means = population.pivot(index=["year", "region"], columns="quantity", values="mean")
     assert len(means) == 27 * 2 and means["total"].tolist() == pytest.approx(means["pups"] + means["adults"])

@@ -27,7 +27,7 @@ def uninterrupted():
 
 
 def assert_identical(one, other):
-    assert one.summary.equals(other.summary) and one.log_evidence == other.log_evidence
+    assert one.summary.iloc[:, :7].equals(other.summary.iloc[:, :7]) and one.log_evidence == other.log_evidence
     assert (one.posterior.population["adults"] == other.posterior.population["adults"]).all()
 
 

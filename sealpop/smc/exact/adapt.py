@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from sealpop.errors import FitError
-from sealpop.results.weights import Weights
+from sealpop.results.weights import Weights, largest_exponent
 from sealpop.runs import Runner
 from sealpop.runs.progress import progress_bar
 from sealpop.smc.exact.batches import BATCH, Proposal
@@ -51,7 +51,7 @@ def anneal(start: Proposal, enough: float, runner: Runner, label: str) -> Mixtur
                 continue
 
             log_start = start.mixture.log_density(u, log_prior)
-            beta = _next_beta(log_start - log_drawn, log_target - log_start, beta, least)
+            beta = largest_exponent(log_start - log_drawn, log_target - log_start, beta, least)
             log_weight = log_start - log_drawn + beta * (log_target - log_start)
             mixtures.append(Mixture.fitted(u, _tamed(log_weight, least), rng))
             advance(beta**0.25)
@@ -64,17 +64,6 @@ def anneal(start: Proposal, enough: float, runner: Runner, label: str) -> Mixtur
             "data at all. Check the counts and surveys against each other and against the priors."
         )
     return mixtures[-1]
-
-
-def _next_beta(log_base: np.ndarray, log_ratio: np.ndarray, low: float, least: float) -> float:
-    """By bisection, the largest β from `low` up at which the ESS is still `least`."""
-    high = 1.0
-    if Weights(log_base + log_ratio).ess >= least:
-        return high
-    for _ in range(24):
-        middle = np.sqrt(max(low, 1e-30) * high)
-        low, high = (middle, high) if Weights(log_base + middle * log_ratio).ess >= least else (low, middle)
-    return low
 
 
 def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:

@@ -1,0 +1,72 @@
+"""`bias` and `calibrate`."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from sealpop.compare.bias import DISCOUNTS, study_bias
+from sealpop.compare.calibration import Calibration, run_calibration
+from sealpop.compare.study import BiasStudy
+from sealpop.engines import engine_settings
+from sealpop.errors import InputError
+from sealpop.job import MAX_RUNS, Job
+from sealpop.models import Model
+from sealpop.results.tables import write_csv
+
+
+def measure_bias(
+    model: str | Path | Model = "british",
+    *,
+    discounts: Sequence[float] = DISCOUNTS,
+    particle_counts: Sequence[int] = (),
+    replicates: int = 0,
+    **options: Any,
+) -> BiasStudy:
+    """Run the filter at each discount, and at each particle count, and measure it against the true posterior.
+
+    With `replicates`, the study is repeated on that many data sets simulated from the posterior,
+    without any survey. The other options are those of `fit`.
+    """
+    job = Job.of(model, {"runs": 24, "ess": 10_000} | options)
+    discounts, sizes = sorted({float(d) for d in discounts}), sorted(set(particle_counts)) or [job.filter.particles]
+    if not discounts or not 0 <= replicates <= MAX_RUNS:
+        raise InputError(f"A bias study needs at least one discount, and from 0 to {MAX_RUNS:,} replicates.")
+    for discount in discounts:
+        replace(job.filter, discount=discount, particles=sizes[0])  # Refuses a bad value before any work.
+    settings = asdict(job.filter) | {"discount": discounts, "particles": sizes, "simulated": replicates > 0}
+    with job.started("bias", **settings) as runner:
+        study = study_bias(job, discounts, sizes, replicates, runner)
+    if job.folder is not None:
+        from sealpop.report.bias import bias_page
+
+        for name, table in {
+            "bias": study.table,
+            "correlations": study.correlations,
+            "discounts": study.settings,
+        }.items():
+            write_csv(job.folder / f"{name}.csv", table)
+        bias_page(study).write(job.folder)
+    return study
+
+
+def calibrate(
+    model: str | Path | Model = "british", *, engine: str = "exact", replicates: int = 200, **options: Any
+) -> Calibration:
+    """Check an engine by simulation-based calibration. Surveys are not simulated, so they are left out.
+
+    The other options are those of `fit`, with lighter defaults: ESS 400, and 4 runs of 20,000 particles.
+    """
+    lighter = {"ess": 400, "runs": 4} | ({"particles": 20_000} if engine == "liu-west" else {})
+    job = Job.of(model, lighter | options)
+    if not 2 <= replicates <= MAX_RUNS:
+        raise InputError(f"Calibration needs from 2 to {MAX_RUNS:,} replicates, not {replicates}.")
+    with job.started("calibrate", **engine_settings(engine, job), ess=job.ess, runs=job.runs) as runner:
+        calibration = run_calibration(job, engine, replicates, runner)
+    if job.folder is not None:
+        from sealpop.report.calibration import calibration_page
+
+        write_csv(job.folder / "calibration.csv", calibration.table)
+        write_csv(job.folder / "ranks.csv", calibration.ranks)
+        calibration_page(calibration).write(job.folder)
+    return calibration

@@ -1,0 +1,111 @@
+"""Simulation-based calibration (Talts et al. 2018).
+
+Draw the truth from the prior, simulate data from it, and fit them. If the engine is right, the
+truth is just another posterior draw, so its rank among them is uniform. The first-year prior is
+built from the first counts, so those are held fixed and everything else is simulated given them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sealpop.engines import run_engine
+from sealpop.errors import FitError
+from sealpop.job import Job
+from sealpop.results import Fit
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+from sealpop.smc.readings import generator
+from sealpop.smc.simulation import simulate_data
+
+# The chance that a correct engine fails, over all quantities and tests together.
+FALSE_ALARM = 0.01
+LEVELS = (0.5, 0.95)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`ranks` has a row for each replicate: the share of the posterior below the truth, NaN if the fit failed."""
+
+    engine: str
+    ranks: pd.DataFrame
+    unconverged: int
+
+    @property
+    def threshold(self) -> float:
+        """The p-value below which one test fails the engine."""
+        return FALSE_ALARM / (self.ranks.shape[1] * (1 + len(LEVELS)))
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The table in calibration.csv. Uniformity is Kolmogorov and Smirnov's test; coverage, a binomial test."""
+        rows = []
+        for label, ranks in self.ranks.dropna().items():
+            row = {"quantity": label, "replicates": len(ranks), "uniformity_p": stats.kstest(ranks, "uniform").pvalue}
+            for level in LEVELS:
+                test, name = (
+                    stats.binomtest(int((abs(ranks - 0.5) < level / 2).sum()), len(ranks), level),
+                    f"coverage_{100 * level:.0f}",
+                )
+                mcse = np.sqrt(test.statistic * (1 - test.statistic) / len(ranks))
+                row |= {name: test.statistic, f"{name}_mcse": mcse, f"{name}_p": test.pvalue}
+            least = min(value for name, value in row.items() if name.endswith("_p"))
+            rows.append(row | {"verdict": "fails" if least < self.threshold else "passes"})
+        return pd.DataFrame(rows)
+
+    @property
+    def passes(self) -> bool:
+        return bool((self.table["verdict"] == "passes").all())
+
+    @property
+    def band(self) -> float:
+        """How far a rank ECDF may stray from the diagonal."""
+        return float(stats.kstwo.isf(self.threshold, len(self.ranks.dropna())))
+
+    @property
+    def problems(self) -> list[str]:
+        failed, size = int(self.ranks.isna().any(axis=1).sum()), len(self.ranks)
+        checks = [
+            (failed, f"{failed} of {size} fits stopped with an error and are left out, which can hide a fault."),
+            (self.unconverged, f"{self.unconverged} of {size} fits did not pass their own checks. They are included."),
+            (size < 100, f"{size} replicates can show only gross faults. Use --replicates 200 or more."),
+        ]
+        return [text for found, text in checks if found]
+
+    def __repr__(self) -> str:
+        table = self.table
+        opening = f"Over {table['replicates'][0]} simulated data sets, {self.engine}"
+        least, most = table["coverage_95"].agg(["min", "max"])
+        covers = f"95% intervals hold the truth {least:.0%} to {most:.0%} of the time"
+        if self.passes:
+            return f"{opening} passes calibration on all {len(table)} quantities; {covers}."
+        return f"{opening} fails calibration on {', '.join(table['quantity'][table['verdict'] == 'fails'])}; {covers}."
+
+
+def run_calibration(job: Job, engine: str, replicates: int, runner: Runner) -> Calibration:
+    example = simulate_data(job.model, generator(job.seed))
+    labels = Fit(engine="truth", posterior=example.truth).headline
+    task = partial(_replicate, job, engine, labels)
+    found = dict(runner.run("replicate", task, range(replicates), f"Calibrating {engine} on {replicates} data sets"))
+    ranks = pd.DataFrame([found[index]["ranks"] for index in range(replicates)], columns=labels)
+    if ranks.isna().all(axis=None):
+        raise FitError(f"Every replicate failed. The first said: {found[0]['error']}")
+    return Calibration(engine, ranks, sum(int(one["unconverged"]) for one in found.values()))
+
+
+def _replicate(job: Job, engine: str, labels: list[str], index: int) -> Arrays:
+    rng = generator(job.seed, index)
+    simulation = simulate_data(job.model, rng)
+    try:
+        fit = run_engine(engine, replace(job, model=simulation.model, seed=int(rng.integers(2**63))), Runner(workers=1))
+    except FitError as error:
+        return {"ranks": np.full(len(labels), np.nan), "unconverged": np.array(False), "error": np.array(str(error))}
+    ranks = []
+    for label in labels:
+        draws, truth = fit.posterior[label], simulation.truth[label][0]
+        # Counts can tie with the truth, and a tie is broken at random.
+        ranks.append(fit.posterior.mean((draws < truth) + rng.random() * (draws == truth)))
+    return {"ranks": np.clip(ranks, 0, 1), "unconverged": np.array(not fit.converged)}

@@ -1,0 +1,58 @@
+"""Statistics of a posterior, repeated with each group of runs left out.
+
+Arrays here have a row for the whole sample followed by a row for each group left out. Any function
+of them is again such an array, so its Monte Carlo error comes for free, and two fits made with the
+same seed can be subtracted row by row.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from sealpop.results import Posterior
+from sealpop.results.posterior import INTERVAL
+
+MAX_GROUPS = 32
+
+
+def error(replicates: np.ndarray) -> np.ndarray:
+    """The jackknife standard error of `replicates[0]`; NaN if there was only one run."""
+    groups = len(replicates) - 1
+    return np.sqrt((groups - 1) * replicates[1:].var(axis=0)) if groups else np.full(replicates.shape[1:], np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """Each is (replicate, quantity); `correlation` is (replicate, parameter, quantity)."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    correlation: np.ndarray
+    single_run_means: np.ndarray  # (run, quantity)
+
+    @classmethod
+    def of(cls, posterior: Posterior, labels: list[str]) -> "Replicates":
+        """`labels` start with the parameters."""
+        group = np.unique(posterior.run, return_inverse=True)[1] % MAX_GROUPS
+        left_out = np.arange(-1, group.max() + 1 if group.any() else 0)[:, None]
+        weights = softmax(np.where(group == left_out, -np.inf, posterior.log_weight), axis=1)
+        values = np.stack([posterior[label] for label in labels])
+        centre = values @ weights[0]
+        values -= centre[:, None]
+        mean = weights @ values.T
+        sd = np.sqrt((weights @ np.square(values).T - mean**2).clip(1e-300))
+        count = len(posterior.parameters)
+        products = np.stack([(weights * row) @ values.T for row in values[:count]], axis=1)
+        correlation = (products - mean[:, :count, None] * mean[:, None]) / (sd[:, :count, None] * sd[:, None])
+
+        ends = np.empty((2, *mean.shape))
+        for q, row in enumerate(values):
+            order = np.argsort(row)
+            reached = np.cumsum(weights[:, order], axis=1)
+            ends[..., q] = row[order][np.array([np.searchsorted(one, INTERVAL) for one in reached]).T]
+        runs = np.split(np.arange(len(group)), np.flatnonzero(np.diff(posterior.run)) + 1)
+        singles = np.stack([values[:, run] @ softmax(posterior.log_weight[run]) for run in runs])
+        return cls(mean + centre, sd, ends[0] + centre, ends[1] + centre, correlation.clip(-1, 1), singles + centre)

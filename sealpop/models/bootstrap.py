@@ -1,0 +1,26 @@
+"""Turns a survey's bootstrap replicates into the shifted gamma that a model takes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.models.distributions import Gamma
+
+
+def fit_shifted_gamma(replicates: Sequence[float] | np.ndarray) -> Gamma:
+    """Maximum likelihood for κ0 + Ga(κ1, κ2) with κ0 ≥ 0, by profiling over the shift κ0."""
+    from scipy import optimize, stats
+
+    values = np.asarray(replicates, dtype=float).ravel()
+    if len(values) < 20 or not (np.isfinite(values) & (values > 0)).all() or np.ptp(values) == 0:
+        raise InputError("A shifted gamma needs at least 20 replicates, all positive and not all the same.")
+
+    def given(shift: float) -> Gamma:
+        shape, _, scale = stats.gamma.fit(values, floc=shift)
+        return Gamma(float(shape), float(scale), float(shift))
+
+    # The likelihood is unbounded as the shift reaches the least replicate, so the search stops short.
+    limit = max(values.min() - 0.01 * values.std(), 0.0)
+    best = optimize.minimize_scalar(lambda shift: -given(shift).log_density(values).sum(), bounds=(0, limit))
+    return given(best.x)

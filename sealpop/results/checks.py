@@ -1,0 +1,48 @@
+"""Checks of a fit against its prior, its own runs and the data."""
+
+import numpy as np
+import pandas as pd
+
+from sealpop.models import Model
+from sealpop.results.density import Weighted, overlap
+from sealpop.results.posterior import Posterior
+
+PRIOR_DRAWS = 40_000
+
+
+def prior_draws(model: Model) -> dict[str, Weighted]:
+    """Equally weighted draws of the truncated prior, the same every time."""
+    theta, weights = model.priors.sample(np.random.default_rng(0), PRIOR_DRAWS), np.full(PRIOR_DRAWS, 1 / PRIOR_DRAWS)
+    return {label: (row, weights) for label, row in zip(model.priors.labels, theta, strict=True)}
+
+
+def prior_overlaps(model: Model, posterior: Posterior) -> dict[str, float]:
+    """Garrett and Zeger's measure of how little the data have moved each parameter."""
+    weights = posterior.weights.normalised
+    return {label: overlap(prior, (posterior[label], weights)) for label, prior in prior_draws(model).items()}
+
+
+def split_half(posterior: Posterior, values: np.ndarray) -> float:
+    """Half the gap between the means of the first and second halves of the runs, a rough second MCSE."""
+    first = posterior.run < np.median(np.unique(posterior.run))
+    if first.all() or not first.any():
+        return np.nan
+    means = [
+        np.average(values[half], weights=np.exp(posterior.log_weight[half] - posterior.log_weight[half].max()))
+        for half in (first, ~first)
+    ]
+    return float(abs(means[0] - means[1]) / 2)
+
+
+def residuals(model: Model, posterior: Posterior) -> pd.DataFrame:
+    """Each count against its posterior predictive distribution: a z-score, and the chance of a lower count."""
+    params = model.params(np.stack([posterior[label] for label in model.priors.labels]))
+    counted, rng, rows = next(iter(posterior.population.values())), np.random.default_rng(0), []
+    for t, year in enumerate(model.counts.years):
+        replicated = model.observation.sample(counted[t], params, model.errors(t), rng)
+        for r in np.flatnonzero(model.counts.seen[t]):
+            count, mean = model.counts.values[t, r], posterior.mean(replicated[r])
+            row = {"year": year, "region": model.counts.regions[r], "count": count, "predicted": mean}
+            row["residual"] = (count - mean) / posterior.sd(replicated[r])
+            rows.append(row | {"below": posterior.mean(replicated[r] < count), "mcse": posterior.mcse(replicated[r])})
+    return pd.DataFrame(rows, columns=["year", "region", "count", "predicted", "mcse", "residual", "below"])

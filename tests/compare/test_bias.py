@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import SERIES, assert_matches_kalman
+
+import sealpop
+from sealpop.compare.bias import _coverage
+from sealpop.compare.jackknife import Replicates, error
+
+# Observations that climb make the posterior far from normal, which is what smoothing distorts.
+MODEL = sealpop.linear_gaussian(np.linspace(0, 8, 25) + np.tile(SERIES[:4], 7)[:25])
+
+
+@pytest.fixture(scope="module")
+def study():
+    return sealpop.measure_bias(MODEL, discounts=[1, 0.7], particle_counts=[30, 8000], runs=40, workers=1)
+
+
+def test_the_kalman_reference_is_right():
+    study = sealpop.measure_bias(sealpop.linear_gaussian(SERIES), discounts=[1], particles=100, runs=2, workers=1)
+    assert study.reference.engine == "kalman"
+    assert_matches_kalman(study.reference)
+
+
+def test_without_smoothing_nothing_is_biased(study):
+    rows = study.table.query("discount == 1 and particles == 8000")
+    assert len(rows) == 27 and rows["mcse"].max() < 0.1
+    assert (rows["bias_sd"].abs() < 4.5 * rows["mcse"]).all()
+    assert ((rows["sd_ratio"] - 1).abs() < 4.5 * rows["sd_ratio_mcse"]).all()
+    assert ((rows["coverage"] - 0.95).abs() < 4.5 * rows["coverage_mcse"]).all()
+    pairs = study.correlations.query("discount == 1 and particles == 8000")
+    assert (pairs["distortion"].abs() < 4.5 * pairs["mcse"]).all()
+    assert study.findings[0].startswith("Discount 1: no bias shown")
+
+
+def test_smoothing_bias_is_told_from_finite_particle_bias(study):
+    many, few = (study.table.query(f"discount == 0.7 and particles == {size}") for size in (8000, 30))
+    assert (many["smoothing_sd"].abs() > 5 * many["smoothing_mcse"]).any()
+    assert (few["finite_particle_sd"].abs() > 5 * few["finite_particle_mcse"]).any()
+    assert many["finite_particle_sd"].abs().max() < few["finite_particle_sd"].abs().max() / 3
+    assert (many["run_noise_sd"].to_numpy() < few["run_noise_sd"].to_numpy()).all()
+    pairs = study.correlations.query("discount == 0.7 and particles == 8000")
+    assert (pairs["distortion"].abs() > 6 * pairs["mcse"]).any()
+    assert "use discount 1:" in study.recommendation and "0.7: clear bias" in study.findings[1]
+
+
+def test_discounts_that_hardly_differ_cannot_be_told_apart():
+    study = sealpop.measure_bias(MODEL, discounts=[1, 0.99997], particles=3000, jitter="printed", workers=1)
+    assert "cannot tell" in study.recommendation and study.jitter == "printed"
+
+
+def test_coverage_and_errors_of_a_known_distortion():
+    rng, size = np.random.default_rng(0), 64_000
+    truth, narrow = (
+        sealpop.Posterior({"x": rng.normal(0, sd, size)}, np.zeros(size), np.arange(size) // 2000, "runs")
+        for sd in (1, 0.5)
+    )
+    found = Replicates.of(narrow, ["x"])
+    coverage = _coverage(found, truth, ["x"])
+    assert abs(coverage["coverage"] - (2 * stats.norm.cdf(0.98) - 1)) < 4.5 * coverage["coverage_mcse"] < 0.03
+    assert error(found.mean) * np.sqrt(size) / 0.5 == pytest.approx(1, abs=4.5 / np.sqrt(2 * 31))
+
+
+def test_the_command_on_simulated_seals_resumes(command, tmp_path):
+    (tmp_path / "pups.csv").write_text("year,Rock\n2000,900\n2001,1000\n2002,1020\n2003,1150\n")
+    arguments = ["bias", "--pups", "pups.csv", "--discounts", "1,0.9", "--particles", 500, "--runs", 3, "--ess", 300]
+    arguments += ["--replicates", 2, "--workers", 1, "--out", "b"]
+    code, out, _ = command(*arguments)
+    table, saved = (
+        pd.read_csv(tmp_path / "b/bias.csv"),
+        {p: p.stat().st_mtime_ns for p in tmp_path.glob("b/checkpoints/*")},
+    )
+    assert code == 0 and "Discount 0.9" in out and "2 simulated data sets" in (tmp_path / "b/report.html").read_text()
+    assert list(table)[:5] == ["discount", "quantity", "bias_sd", "mcse", "sd_ratio"]
+    assert {"rho", "adults_2002"} <= set(table["quantity"]) and table["mcse"].gt(0).all()
+    assert command(*arguments)[0] == 0 and table.equals(pd.read_csv(tmp_path / "b/bias.csv"))
+    assert len(saved) > 12 and saved == {p: p.stat().st_mtime_ns for p in tmp_path.glob("b/checkpoints/*")}
+
+
+@pytest.mark.slow
+def test_the_outer_hebrides():
+    table = sealpop.measure_bias(regions=["Outer Hebrides"], discounts=[1, 0.95]).table
+    unsmoothed, smoothed = table.query("discount == 1"), table.query("discount == 0.95")
+    assert unsmoothed["mcse"].max() <= 0.1 and (unsmoothed["bias_sd"].abs() < 4.5 * unsmoothed["mcse"]).all()
+    assert (smoothed["bias_sd"].abs() > 10 * smoothed["mcse"]).any()
