@@ -40,7 +40,7 @@ def _liu_west(job: Job, runner: Runner) -> Fit:
 def _abc(job: Job, runner: Runner) -> Fit:
     from sealpop.ppl.smc_abc import fit_abc
 
-    return fit_abc(job.model, job.abc_particles, job.tolerance, job.runs or 6, job.seed, runner)
+    return fit_abc(job.model, job.abc_particles, job.tolerance, job.runs or 8, job.seed, runner)
 
 
 # In order of preference as the reference of a comparison.

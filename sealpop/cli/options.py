@@ -53,7 +53,7 @@ likelihood = group(
 )
 filtering = group(
     click.option("--particles", type=int, help="Particles in each run. [default: 250000; for ABC, 1000]"),
-    click.option("--runs", type=int, help="Independent runs; raise it to extend a fit. [default: 16; for ABC, 6]"),
+    click.option("--runs", type=int, help="Independent runs; raise it to extend a fit. [default: 16; for ABC, 8]"),
     click.option("--jitter", type=click.Choice(["liu-west", "printed"]), help="Filter: the smoothing formula."),
     click.option("--tempering", type=float, help="Filter: exponent of the resampling weights. [default: 0.25]"),
     off_switch("--uncorrected-tempering", "correct_tempering", "Filter: omit the tempering's correction (wrong)."),

@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 import sealpop
 from sealpop.compare.calibration import Calibration
 
-MODEL = sealpop.linear_gaussian(np.zeros(15))
+# With little process noise, as in the seals, the look-ahead is nearly the likelihood.
+MODEL = replace(sealpop.linear_gaussian(np.zeros(8)), process_sd=0.1)
 
 
 def test_the_filter_passes_and_fails_once_its_tempering_is_uncorrected():
