@@ -57,7 +57,8 @@ def throughput(peers: list[Peer], theta: np.ndarray) -> float:
 def tuned_size(peer: Peer, theta: np.ndarray) -> tuple[int, float]:
     """The particles per region that give the best noise, and the mean log likelihood with many more."""
     values = [peer.filter(theta, 200)[0] for _ in range(60)]
-    return max(16, int(200 * np.var(values) / NOISE_SD**2)), float(np.logaddexp.reduce(values) - np.log(60))
+    precise = [peer.filter(theta, 10_000)[0] for _ in range(8)]
+    return max(16, int(200 * np.var(values) / NOISE_SD**2)), float(np.logaddexp.reduce(precise) - np.log(8))
 
 
 def particle_mcmc(peers: list[Peer], model, draws: np.ndarray, size: int, seconds: float) -> tuple[np.ndarray, float]:

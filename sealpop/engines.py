@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from loky import cpu_count
+
+from sealpop import limits
 from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.results import Fit
@@ -13,16 +16,22 @@ from sealpop.runs import Runner
 
 @dataclass(frozen=True)
 class Engine:
-    """`settings` are those that decide the content of a saved run."""
+    """`memory` is roughly its peak in bytes. `settings` are those that decide the content of a saved run."""
 
     run: Callable[[Job, Runner], Fit]
+    memory: Callable[[Job], float]
     settings: Callable[[Job], dict[str, Any]] = lambda job: {}
 
 
 def _exact(job: Job, runner: Runner) -> Fit:
     from sealpop.smc.exact.sampler import fit_exact
 
-    return fit_exact(job.model, job.ess or 4000, job.seed, runner)
+    return fit_exact(
+        job.model,
+        job.ess or (1000 if job.model.coupled and len(job.model.counts.regions) > 1 else 4000),
+        job.seed,
+        runner,
+    )
 
 
 def _nuts(job: Job, runner: Runner) -> Fit:
@@ -43,18 +52,42 @@ def _abc(job: Job, runner: Runner) -> Fit:
     return fit_abc(job.model, job.abc_particles, job.tolerance, job.runs or 8, job.seed, runner)
 
 
+def _draws_memory(job: Job) -> float:
+    return 160.0 * (job.ess or 4000) * (job.model.counts.values.size + 10)
+
+
+def _nuts_memory(job: Job) -> float:
+    return 8.0 * 5000 * 4 * job.model.sizes[2] * job.model.counts.values.size + _draws_memory(job) / 2
+
+
+def _filter_memory(job: Job) -> float:
+    model, at_once = job.model, min(job.runs or 16, job.workers or cpu_count())
+    years, regions = model.counts.values.shape
+    # Paths are pruned only in years that resample.
+    stored = years if job.filter.tempering == 0 else 8 + (~model.in_likelihood.any(axis=1)).sum()
+    numbers = regions * (2 * model.sizes[0] + stored) + 4 * len(model.priors.labels) + 24
+    return 0.0 if job.scheduler else 8.0 * numbers * job.filter.particles * at_once
+
+
+def _abc_memory(job: Job) -> float:
+    return job.abc_particles * job.model.counts.values.size * (60.0 * (job.runs or 8) + 200 * job.model.sizes[2])
+
+
 # In order of preference as the reference of a comparison.
 ENGINES = {
-    "exact": Engine(_exact),
-    "nuts": Engine(_nuts),
-    "liu-west": Engine(_liu_west, lambda job: asdict(job.filter)),
-    "abc": Engine(_abc, lambda job: {"abc_particles": job.abc_particles, "tolerance": job.tolerance}),
+    "exact": Engine(_exact, _draws_memory),
+    "nuts": Engine(_nuts, _nuts_memory),
+    "liu-west": Engine(_liu_west, _filter_memory, lambda job: asdict(job.filter)),
+    "abc": Engine(_abc, _abc_memory, lambda job: {"abc_particles": job.abc_particles, "tolerance": job.tolerance}),
 }
 
 
 def engine_settings(name: str, job: Job) -> dict[str, Any]:
+    """Also refuses a job that the engine cannot take on, so call it before any work."""
     if name not in ENGINES:
         raise InputError(f"There is no engine {name!r}; choose from {', '.join(ENGINES)}.")
+    advice = "Use fewer --particles with more --runs, fewer --workers or regions, or a lower --ess."
+    limits.require_memory(ENGINES[name].memory(job), f"The {name} engine", advice)
     return {"engine": name} | ENGINES[name].settings(job)
 
 

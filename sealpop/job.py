@@ -7,15 +7,14 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from sealpop import limits
 from sealpop.errors import InputError
 from sealpop.models import Model, load_model
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim
 from sealpop.smc import FilterSettings
 
-MAX_RUNS = 100_000
 MAX_ABC_PARTICLES = 5000
-MAX_ESS = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,10 +33,10 @@ class Job:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        if self.ess is not None and not 1 <= self.ess <= MAX_ESS:
-            raise InputError(f"The ESS must be between 1 and {MAX_ESS:,}, not {self.ess}.")
-        if self.runs is not None and not 1 <= self.runs <= MAX_RUNS:
-            raise InputError(f"The number of runs must be between 1 and {MAX_RUNS:,}, not {self.runs}.")
+        if self.ess is not None and not 1 <= self.ess <= limits.ESS:
+            raise InputError(f"The ESS must be between 1 and {limits.ESS:,}, not {self.ess}.")
+        if self.runs is not None and not 1 <= self.runs <= limits.RUNS:
+            raise InputError(f"The number of runs must be between 1 and {limits.RUNS:,}, not {self.runs}.")
         if not 1e-12 <= self.tolerance <= 1e12:
             raise InputError(f"The tolerance must be between 1e-12 and 1e12, not {self.tolerance}.")
         if self.seed < 0:
@@ -62,7 +61,7 @@ class Job:
             model = load_model(str(model), **for_model)
         elif for_model:
             raise TypeError(f"Give {', '.join(for_model)} to load_model: this model is already built.")
-        return cls(model=model, filter=FilterSettings(**for_filter), **own)
+        return cls(model=model, filter=FilterSettings(**model.filter_defaults | for_filter), **own)
 
     @property
     def folder(self) -> Path | None:

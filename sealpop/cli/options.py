@@ -9,6 +9,7 @@ import click
 
 # These say how long or where to run, so changing them must find the same default folder.
 EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "margin", "replicates"}
+HASHED_BYTES = 50_000_000
 
 
 def group(*decorators: Callable) -> Callable:
@@ -43,9 +44,23 @@ output = group(
 seed = click.option("--seed", type=int, help="One seed gives one result. [default: 0]")
 model_name = click.argument("model", default="british")
 engine = click.option("--engine", metavar="exact|nuts|liu-west|abc", help="How to fit. [default: exact]")
+region = click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable.")
+zeros = click.option("--zeros", type=click.Choice(["counts", "missing"]), help="What a zero means. [default: ask]")
+reading = group(
+    click.option("--sheet", metavar="NAME", help="The workbook's sheet. [default: the first with a table]"),
+    click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251. [default: detected]"),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark. [default: detected]"),
+)
 data = group(
     click.option("--pups", metavar="FILE", help="Pup counts, in place of the model's own."),
-    click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable."),
+    region,
+    zeros,
+    reading,
+    click.option("--harvest", metavar="FILE", help="Removals: year, region, pups, adults, all_ages."),
+    click.option("--movement/--no-movement", default=None, help="Let young females move between regions."),
+    click.option("--year-effect", type=click.Choice(["none", "regional", "shared"]), help="Random, on fecundity."),
+    click.option("--precision", type=float, help="Fix psi, the counts' 1/CV², instead of estimating it."),
+    click.option("--se-scale", type=float, help="Use the table's standard errors, times this."),
 )
 likelihood = group(
     off_switch("--no-survey", "survey", "Leave out the independent estimate of the adults."),
@@ -60,10 +75,11 @@ filtering = group(
     off_switch("--no-look-ahead", "look_ahead", "Filter: resample without the auxiliary look-ahead."),
     click.option("--initial-rejection", type=float, help="Filter: threshold in mean weights; 0 is off. [default: 1]"),
     click.option("--final-rejection", type=float, help="Filter: likewise, after the last year. [default: 100]"),
+    click.option("--integrate-precision/--no-integrate-precision", default=None, help="Filter: integrate psi out."),
     click.option("--binomial", type=click.Choice(["compiled", "numpy"]), help="Filter: the source of its draws."),
 )
 discount = click.option("--discount", type=float, help="Filter: kernel smoothing; 1 is none. [default: 0.99997]")
-ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 4000; for NUTS, 1000]")
+ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 4000; 1000 for NUTS or movement]")
 tolerance = click.option("--tolerance", type=float, help="ABC: in standard errors of the summaries. [default: 2]")
 workers = group(
     click.option("--workers", type=int, help="Processes to use. [default: every core]"),
@@ -86,10 +102,13 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 def _content(value: Any) -> bytes:
     """A file's hash, so that edited data get a folder of their own."""
+    if isinstance(value, tuple):
+        return b"".join(map(_content, value))
     try:
-        if isinstance(value, str) and Path(value).is_file():
-            with open(value, "rb") as file:
-                return hashlib.file_digest(file, "sha256").digest()
+        for path in (Path(value), Path(value) / "run.json") if isinstance(value, str) else ():
+            if path.is_file():
+                with open(path, "rb") as file:
+                    return hashlib.sha256(file.read(HASHED_BYTES)).digest()
     except (OSError, ValueError):
         pass  # The reader reports it properly.
     return b""

@@ -19,6 +19,11 @@ def say(*sentences: str) -> None:
         click.echo(textwrap.fill(sentence, 100, break_on_hyphens=False, break_long_words=False))
 
 
+def verbatim(text: str) -> None:
+    """As UTF-8 whatever the terminal's encoding, since it is meant to be saved."""
+    click.echo(text.encode(), nl=False)
+
+
 def notes(texts: Iterable[str]) -> None:
     for text in texts:
         click.echo(f"Note: {text}", err=True)
@@ -37,6 +42,7 @@ def about_fits(*fits: Any) -> None:
     if fits[0].model is not None:
         notes(fits[0].model.counts.notes)
     warnings(f"{fit.engine} has not converged. {problem}" for fit in fits for problem in fit.problems)
+    warnings(fits[0].cautions)
 
 
 def report(options: dict[str, Any]) -> None:

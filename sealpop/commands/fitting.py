@@ -9,7 +9,7 @@ from sealpop.compare import Comparison, Margin
 from sealpop.compare.bias import study_bias
 from sealpop.compare.external import read_draws
 from sealpop.compare.study import BiasStudy
-from sealpop.data.counts import name_key
+from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, engine_settings, run_engine
 from sealpop.errors import InputError
 from sealpop.job import Job
@@ -32,7 +32,7 @@ def fit(model: str | Path | Model = "british", *, engine: str = "exact", **optio
 
     The options are the command line's, with underscores:
 
-    - the model: `pups`, `regions`, `survey`, `likelihood_power` (see `load_model`);
+    - the model: `pups`, `regions`, `survey` and the rest of `load_model`'s;
     - the effort: `ess`, `runs`, ABC's `tolerance`, and every field of `FilterSettings`;
     - the work: `seed`, `workers`, `scheduler`, `progress`, `out`, `overwrite`.
 
@@ -99,7 +99,7 @@ def _supplied(draws: Sequence[str | Path | Fit], model: Model) -> list[Fit]:
 
 def _panel_region(model: Model) -> str:
     """The Outer Hebrides, where the papers' filter does best, or else the first region."""
-    return next((r for r in model.counts.regions if name_key(r) == "outerhebrides"), model.counts.regions[0])
+    return next((r for r in model.counts.regions if region_key(r) == "outerhebrides"), model.counts.regions[0])
 
 
 def _bias_panel(job: Job, runner: Runner) -> BiasStudy:

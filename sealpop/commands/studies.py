@@ -1,16 +1,18 @@
 """`bias` and `calibrate`."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from sealpop import limits
 from sealpop.compare.bias import DISCOUNTS, study_bias
 from sealpop.compare.calibration import Calibration, run_calibration
 from sealpop.compare.study import BiasStudy
 from sealpop.engines import engine_settings
 from sealpop.errors import InputError
-from sealpop.job import MAX_RUNS, Job
+from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.results.tables import write_csv
 
@@ -30,10 +32,11 @@ def measure_bias(
     """
     job = Job.of(model, {"runs": 24, "ess": 10_000} | options)
     discounts, sizes = sorted({float(d) for d in discounts}), sorted(set(particle_counts)) or [job.filter.particles]
-    if not discounts or not 0 <= replicates <= MAX_RUNS:
-        raise InputError(f"A bias study needs at least one discount, and from 0 to {MAX_RUNS:,} replicates.")
-    for discount in discounts:
-        replace(job.filter, discount=discount, particles=sizes[0])  # Refuses a bad value before any work.
+    if not discounts or not 0 <= replicates <= limits.RUNS:
+        raise InputError(f"A bias study needs at least one discount, and from 0 to {limits.RUNS:,} replicates.")
+    for discount, size in itertools.product(discounts, sizes):
+        # Refuses a bad value, or one that needs too much memory, before any work.
+        engine_settings("liu-west", replace(job, filter=replace(job.filter, discount=discount, particles=size)))
     settings = asdict(job.filter) | {"discount": discounts, "particles": sizes, "simulated": replicates > 0}
     with job.started("bias", **settings) as runner:
         study = study_bias(job, discounts, sizes, replicates, runner)
@@ -59,8 +62,8 @@ def calibrate(
     """
     lighter = {"ess": 400, "runs": 4} | ({"particles": 20_000} if engine == "liu-west" else {})
     job = Job.of(model, lighter | options)
-    if not 2 <= replicates <= MAX_RUNS:
-        raise InputError(f"Calibration needs from 2 to {MAX_RUNS:,} replicates, not {replicates}.")
+    if not 2 <= replicates <= limits.RUNS:
+        raise InputError(f"Calibration needs from 2 to {limits.RUNS:,} replicates, not {replicates}.")
     with job.started("calibrate", **engine_settings(engine, job), ess=job.ess, runs=job.runs) as runner:
         calibration = run_calibration(job, engine, replicates, runner)
     if job.folder is not None:

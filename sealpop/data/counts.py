@@ -1,19 +1,46 @@
 """A year-by-region table of counts, as every model takes it."""
 
 import hashlib
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from sealpop.data.layouts import region_of
+from sealpop.data.table import name_key, suggestion
 from sealpop.errors import InputError
 
+SPELLINGS = {
+    spelling: key
+    for key, spellings in {
+        "northsea": "ns nsea thenorthsea",
+        "innerhebrides": "ih ihebrides innerheb innerhebs inner",
+        "outerhebrides": "oh ohebrides outerheb outerhebs outer westernisles",
+        "orkney": "ork orkneys orkneyislands orkneyisles",
+        "sableisland": "sable",
+        "gulf": "gulfofstlawrence",
+        "coastalnovascotia": "cns",
+    }.items()
+    for spelling in spellings.split()
+}
 
-def name_key(name: str) -> str:
-    """What is left of a name once case, spacing and punctuation are ignored."""
-    return re.sub(r"[\W_]+", "", name.casefold()) or name
+
+def pick_regions(wanted: Sequence[str], regions: Sequence[str], source: str) -> list[int]:
+    """Where the wanted regions are, in the table's order, however they are spelt."""
+    keys, found = [region_key(region) for region in regions], set()
+    for name in [wanted] if isinstance(wanted, str) else wanted:
+        if region_key(name) not in keys:
+            listed = ", ".join(regions[:30])
+            raise InputError(f"{source} has no region {name!r}; it has {listed}.{suggestion(name, regions)}")
+        found.add(regions.index(name) if name in regions else keys.index(region_key(name)))
+    return sorted(found)
+
+
+def region_key(name: str) -> str:
+    """The same for every usual spelling of a region's name."""
+    key = name_key(region_of(name) or name)
+    return SPELLINGS.get(key, key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +64,7 @@ class Counts:
 
     def select(self, names: Sequence[str]) -> "Counts":
         """The named regions only, in the table's order."""
-        keys = [name_key(region) for region in self.regions]
-        for name in names:
-            if name_key(name) not in keys:
-                raise InputError(f"{self.source} has no region {name!r}; it has {', '.join(self.regions)}.")
-        keep = sorted({keys.index(name_key(name)) for name in names})
+        keep = pick_regions(names, self.regions, self.source)
         return replace(
             self,
             regions=tuple(self.regions[i] for i in keep),

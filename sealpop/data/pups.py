@@ -1,88 +1,149 @@
-"""Reads a CSV of pup counts: a year column and a column per region, or year,region,pups rows."""
+"""A table of pup counts as `Counts`: its numbers checked, its zeros questioned and its totals set aside."""
 
-import csv
-import io
+import itertools
 import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from sealpop.data.counts import Counts, name_key
+from sealpop import limits
+from sealpop.data.cells import Cell, Numbers
+from sealpop.data.counts import Counts, pick_regions
+from sealpop.data.grids import Source
+from sealpop.data.layouts import UNNAMED, Series, find_series, heading_rank, role_of
+from sealpop.data.table import read_table
 from sealpop.errors import InputError
 
-MISSING = {"", "na", "nan"}
-MAX_YEARS = 1000
+type Zeros = Literal["counts", "missing"]
 
-Row = tuple[int, list[str]]
-Cell = tuple[int, str, str, str, str]  # line, year, region, count, standard error
-
-
-def read_pups(path: str | Path) -> Counts:
-    """Read a table of pup counts. Anything doubtful is an `InputError` naming the row."""
-    (line, header), *rows = _rows(Path(path))
-    keys = [name_key(name) for name in header]
-    if "year" not in keys:
-        raise InputError(f"{path}, row {line}: no column is headed 'year'; found {', '.join(header)}.")
-    if "" in header or len(set(keys)) < len(keys):
-        raise InputError(f"{path}, row {line}: every column needs a heading of its own.")
-    for line, row in rows:
-        if len(row) != len(header):
-            raise InputError(f"{path}, row {line}: {len(row)} cells under {len(header)} headings.")
-
-    found: dict[tuple[int, str], tuple[float, float]] = {}
-    for line, year, region, count, se in _cells(header, keys, rows):
-        where = f"{path}, row {line}"
-        if not re.fullmatch(r"[0-9]{1,4}", year):
-            raise InputError(f"{where}: {year!r} is not a year.")
-        if not region:
-            raise InputError(f"{where}: the region has no name.")
-        if (int(year), region) in found:
-            raise InputError(f"{where}: {year} appears twice for {region}; keep one.")
-        found[int(year), region] = (_number(count, f"{where}, {region}"), _number(se, f"{where}, {region}"))
-    if not found:
-        raise InputError(f"{path} has headings but no counts.")
-
-    first, last = min(found)[0], max(found)[0]
-    if last - first >= MAX_YEARS:
-        raise InputError(f"{path} runs from {first} to {last}; the limit is {MAX_YEARS} years.")
-    regions = tuple(dict.fromkeys(region for _, region in found))
-    table = np.full((2, last - first + 1, len(regions)), np.nan)
-    for (when, region), pair in found.items():
-        table[:, when - first, regions.index(region)] = pair
-    return Counts(first, regions, table[0], None if np.isnan(table[1]).all() else table[1], str(path))
+TOTAL_NAME = re.compile(
+    r"(.*[\W_])?(sub|grand)?(totals?|sum|overall|combined)([\W_].*)?|all([\W_]+(regions|colonies|sites))?", re.I
+)
+# A zero is doubted if a count beside it, halved for each year between them, still comes to this.
+DOUBTFUL_ZERO = 20
+# Sums of any few series are looked for among up to this many; among more, only the sum of all the others.
+MAX_SUBSET_SEARCH = 12
 
 
-def _rows(path: Path) -> list[Row]:
-    try:
-        data = path.read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        reader = csv.reader(io.StringIO(text, newline=None), strict=True)
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (UnicodeError, csv.Error) as error:
-        raise InputError(f"{path} is not a CSV file in UTF-8 ({error}).") from None
-    rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
-    if not rows:
-        raise InputError(f"{path} is empty.")
-    return rows
+def read_pups(
+    source: Source,
+    *,
+    regions: Sequence[str] = (),
+    zeros: Zeros | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> Counts:
+    """Read pup counts from a text file, a workbook or a DataFrame. docs/data.md lists the layouts.
+
+    What was assumed is in the result's `notes`. Anything ambiguous is an `InputError` that names the
+    cell, and the option that settles it. With `regions`, only those are read.
+    """
+    if zeros not in (None, "counts", "missing"):
+        raise InputError(f"Zeros are 'counts' or 'missing', not {zeros!r}.")
+    table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal)
+    series, notes = find_series(table), table.notes
+    if len(series) > limits.SERIES:
+        raise InputError(f"{table.source} has {len(series):,} series; the limit is {limits.SERIES:,}.")
+    cells = [cell for one in series for cell in (*one.counts, *(one.errors or ()))]
+    numbers = Numbers(cells, table.delimiter, notes, decimal, whole=True)
+    if regions:
+        series = [series[i] for i in pick_regions(regions, [one.name for one in series], table.source)]
+    elif totals := [one for one in series if TOTAL_NAME.fullmatch(one.name)][: len(series) - 1]:
+        notes += [f"{one.name!r} is a total, so it is not a region." for one in totals]
+        series = [one for one in series if one not in totals]
+
+    years = [cell.required_year() for one in series for cell in one.years]
+    if not years:
+        raise InputError(f"{table.source} has no counts.")
+    first, span = min(years), max(years) - min(years) + 1
+    if span > limits.YEARS:
+        every = [cell for one in series for cell in one.years]
+        odd = every[int(np.abs(np.array(years) - np.median(years)).argmax())]
+        raise odd.error(f"makes the table span {span:,} years, and the limit is {limits.YEARS}. Check it for a typo")
+    values, se = np.stack([_values(one, first, span, numbers, zeros, notes) for one in series], axis=-1)
+    names = [UNNAMED if one.name.casefold() == "total" else one.name for one in series]
+
+    keep = ~np.isnan(values).all(axis=0)
+    if not keep.any():
+        raise InputError(f"{table.source} has no counts.")
+    notes += [f"{name} has no counts, and is left out." for name in itertools.compress(names, ~keep)]
+    if not regions:
+        keep &= ~_sums(values, names, notes)
+    se = se[:, keep]
+    counts = Counts(first, tuple(itertools.compress(names, keep)), values[:, keep], None if np.isnan(se).all() else se)
+    return replace(counts, source=table.source, notes=tuple(dict.fromkeys(notes)))
 
 
-def _cells(header: list[str], keys: list[str], rows: list[Row]) -> Iterator[Cell]:
-    for line, row in rows:
-        cell = dict(zip(keys, row, strict=True))
-        if "region" in cell and "pups" in cell:
-            yield line, cell["year"], cell["region"], cell["pups"], cell.get("se", "")
-        else:
-            for name, key in zip(header, keys, strict=True):
-                if key not in ("year", "total"):
-                    yield line, cell["year"], name, cell[key], ""
+def _values(
+    series: Series, first: int, span: int, numbers: Numbers, zeros: Zeros | None, notes: list[str]
+) -> np.ndarray:
+    """Counts and standard errors by year."""
+    values, se = table = np.full((2, span), np.nan)
+    cells: dict[int, Cell] = {}
+    for row, (year, cell) in enumerate(zip(series.years, series.counts, strict=True)):
+        t = year.required_year() - first
+        if t in cells:
+            raise year.error(
+                f"appears twice for {series.name}, first in row {cells[t].row}. Keep one, or correct the year"
+            )
+        cells[t], values[t] = cell, numbers.count(cell)
+        if series.errors and not np.isnan(values[t]):
+            se[t] = _standard_error(series.errors[row], series.error_heading, values[t], numbers)
+        if cell.text.startswith("-1"):
+            notes.append("-1 was read as a missing count.")
+    if series.errors and role_of(series.error_heading)[0] == "cv":
+        notes.append(f"Standard errors are the counts times the CVs in {series.error_heading!r}.")
+    if len(empty := np.flatnonzero(values == 0)):
+        if zeros is None:
+            _question_zeros(values, empty, cells)
+            notes.append(f"The zeros of {series.name} were read as true counts; --zeros missing changes that.")
+        elif zeros == "missing":
+            table[:, empty] = np.nan
+    if (se[values > 0] == 0).any():
+        notes.append(f"A standard error of zero for {series.name} was read as not known.")
+    se[se == 0] = np.nan
+    return table
 
 
-def _number(text: str, where: str) -> float:
-    if text.casefold() in MISSING:
-        return np.nan
-    if not re.fullmatch(r"[0-9]{1,12}(\.[0-9]*)?([eE][+-]?0?[0-9])?", text):
-        raise InputError(f"{where}: {text!r} is not a count. Write a number from 0 up, or NA if it is missing.")
-    return float(text)
+def _standard_error(cell: Cell, heading: str, count: float, numbers: Numbers) -> float:
+    if role_of(heading)[0] == "se":
+        return numbers.count(cell)
+    percent = cell.text.endswith("%") or re.search("%|percent|pct", heading, re.I)
+    cv = numbers.count(cell._replace(text=cell.text.rstrip("% ")))
+    if cv > 2 and not percent:
+        raise cell.error("is large for a CV. If the column is in percent, head it 'CV %'")
+    return count * cv / (100 if percent else 1)
+
+
+def _question_zeros(values: np.ndarray, empty: np.ndarray, cells: dict[int, Cell]) -> None:
+    counted = np.flatnonzero(values > 0)
+    for t in empty:
+        for near in (*counted[counted < t][-1:], *counted[counted > t][:1]):
+            if values[near] * 0.5 ** abs(near - t) >= DOUBTFUL_ZERO:
+                raise cells[t].error(
+                    f"may mean a missing count, as it is next to {values[near]:,.0f}. Give --zeros missing, or "
+                    "--zeros counts if no pups were born"
+                )
+
+
+def _sums(values: np.ndarray, names: list[str], notes: list[str]) -> np.ndarray:
+    """Which series are, in most years and to within rounding, the sum of two or more others."""
+    found = np.zeros(len(names), dtype=bool)
+    for whole in reversed(range(len(names))):
+        rest = [r for r in range(len(names)) if r != whole and not found[r]]
+        sizes = range(2, len(rest) + 1) if len(names) <= MAX_SUBSET_SEARCH else [len(rest)]
+        for parts in (list(parts) for size in sizes for parts in itertools.combinations(rest, size)):
+            gaps = np.abs(values[:, parts].sum(axis=1) - values[:, whole])
+            # Small counts add up by chance.
+            telling = ~np.isnan(gaps) & (values[:, parts].min(axis=1) > 5 * len(parts))
+            if (matches := int((gaps[telling] <= len(parts) / 2).sum())) >= max(3, 0.7 * telling.sum()):
+                found[whole] = True
+                notes.append(
+                    f"{names[whole]} equals {' + '.join(names[r] for r in parts)} in {matches} of {telling.sum()} "
+                    "years, so it is a total and not a region. Name it with --region to use it."
+                )
+                break
+    return found

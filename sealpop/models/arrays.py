@@ -19,6 +19,7 @@ type Params = dict[str, Array]
 
 NUMPY = SimpleNamespace(
     as_tensor=np.asarray,
+    concatenate=np.concatenate,
     erfc=special.erfc,
     exp=np.exp,
     expm1=np.expm1,

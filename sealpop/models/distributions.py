@@ -21,6 +21,10 @@ class Beta:
     lower: float = 0.0
     upper: float = 1.0
 
+    def __str__(self) -> str:
+        stretch = "" if (self.lower, self.upper) == (0, 1) else f" on ({self.lower:g}, {self.upper:g})"
+        return f"Be({self.a:g}, {self.b:g}){stretch}"
+
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return self.lower + (self.upper - self.lower) * rng.beta(self.a, self.b, size)
 
@@ -48,6 +52,9 @@ class Gamma:
     scale: float
     shift: float = 0.0
 
+    def __str__(self) -> str:
+        return f"{self.shift:g} + " * bool(self.shift) + f"Ga({self.shape:g}, {self.scale:g})"
+
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return self.shift + rng.gamma(self.shape, self.scale, size)
 
@@ -72,6 +79,9 @@ class Normal:
 
     mean: float
     sd: float
+
+    def __str__(self) -> str:
+        return f"N({self.mean:g}, {self.sd:g}²)"
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return rng.normal(self.mean, self.sd, size)

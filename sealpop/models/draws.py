@@ -42,12 +42,28 @@ class Draws(ABC):
     def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
         """A count uniform between m/factor and m·factor, where m is N(mean, sd²) kept positive."""
 
+    def whole(self, x: Array) -> Array:
+        """x as a number of animals: rounded, in readings where those are whole."""
+        return np.rint(x)
+
+    def multinomial(self, n: Array, weights: list[Array]) -> list[Array]:
+        """n shared out in proportion to `weights`, as binomials in turn. The shares add up to n."""
+        shares = []
+        for index, weight in enumerate(weights[:-1]):
+            chance = weight / (sum(weights[index + 1 :], weight) + 1e-100)
+            shares.append(self.xp.minimum(self.binomial(n, chance), n))
+            n = n - shares[-1]
+        return [*shares, n]
+
 
 class Moments(Draws):
     """Readings that need only each draw's mean and variance."""
 
     @abstractmethod
     def count(self, mean: Array, variance_per_mean: Array) -> Array: ...
+
+    def whole(self, x: Array) -> Array:
+        return self.xp.maximum(x, FLOOR)
 
     def binomial(self, n: Array, p: Array) -> Array:
         return self.count(n * p, 1 - p)

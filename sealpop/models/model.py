@@ -1,7 +1,7 @@
 """What every engine knows about a model."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -13,7 +13,7 @@ from sealpop.models.arrays import NUMPY, Array, Params, State, stack
 from sealpop.models.coordinates import Ridge
 from sealpop.models.draws import Draws, Expected
 from sealpop.models.observations import Observation, Survey
-from sealpop.models.priors import Priors
+from sealpop.models.priors import Parameter, Priors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +30,8 @@ class Model(ABC):
     observation: Observation
     surveys: tuple[Survey, ...] = ()
     power: float = 1.0
+    # Fields of `FilterSettings` that this model's paper sets differently.
+    filter_defaults: dict[str, Any] = field(default_factory=dict, metadata={"describe": False})
     whole_numbers: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -98,6 +100,18 @@ class Model(ABC):
         if self.power not in (0, 1):
             terms = self.power * terms
         return terms if used.all() else np.where(used, terms, 0.0)
+
+    def state_log_likelihood(self, t: int, state: State, params: Params) -> np.ndarray:
+        """The same from a whole state, which is how the filter asks."""
+        return self.log_likelihood(t, state[0], params)
+
+    def with_parameters(self, *parameters: Parameter) -> Self:
+        """The same model with these parameters added, each replacing any of its name."""
+        merged = {parameter.name: parameter for parameter in (*self.priors.parameters, *parameters)}
+        return replace(self, priors=replace(self.priors, parameters=tuple(merged.values())))
+
+    def without_surveys(self) -> Self:
+        return replace(self, surveys=())
 
     def with_values(self, values: np.ndarray) -> Self:
         """The same model with simulated counts, of the same years and regions, as its only data."""

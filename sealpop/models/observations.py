@@ -35,6 +35,14 @@ class ConstantCV(Observation):
 
 
 @dataclass(frozen=True)
+class CVAndPoisson(Observation):
+    """y ~ N(n, 1 + n + n²/ψ), for colonies so small that missing a few pups is a large error."""
+
+    def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        return xp.sqrt(1 + xp.maximum(true, 0.0) + true * true / params["precision"])
+
+
+@dataclass(frozen=True)
 class KnownSE(Observation):
     """y ~ N(n, (scale·se)²), with the table's own standard errors."""
 

@@ -28,6 +28,10 @@ class Parameter:
         return isinstance(self.prior, tuple)
 
     @property
+    def stated(self) -> str:
+        return ", ".join(map(str, self.prior)) if isinstance(self.prior, tuple) else str(self.prior)
+
+    @property
     def distributions(self) -> list[Distribution]:
         """One per free value; none if the parameter is fixed."""
         entries = self.prior if isinstance(self.prior, tuple) else (self.prior,)

@@ -3,47 +3,26 @@
 A state is [pups, females aged 1, ..., females of breeding age and over]. Pups are of both sexes.
 """
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from sealpop.models.arrays import Array, Params, State
 from sealpop.models.draws import Draws
-
-FEMALE_SHARE = 0.5
+from sealpop.models.rates import FEMALE_SHARE, breeders, fecundity, maturity, pup_survival
 
 
 class Process(ABC):
     """One step of the year. Subclass it as a frozen dataclass, so that its repr describes it."""
 
-    couples_regions: ClassVar[bool] = False
+    @property
+    def couples_regions(self) -> bool:
+        """Whether it mixes regions or gives them shared noise. If so, it must say so."""
+        return False
 
     @abstractmethod
     def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
         """The state after this step of year t. The state passed in must not be changed."""
-
-
-def pup_survival_for_growth(growth: float, params: Params, breeding_age: int) -> Array:
-    """The pup survival at which the population is multiplied by `growth` each year.
-
-    This is the Euler-Lotka equation. At growth = 1 it is φpcc, pup survival at carrying capacity.
-    """
-    survival = params["adult_survival"]
-    # Several times quicker than a power.
-    discounted = math.prod([survival / growth] * (breeding_age - 1))
-    return (growth - survival) / (FEMALE_SHARE * params["fecundity"] * discounted)
-
-
-def crowding_at_capacity(params: Params, breeding_age: int) -> Array:
-    """g = φpmax/φpcc − 1, which is positive if and only if a small population grows."""
-    return params["max_pup_survival"] / pup_survival_for_growth(1.0, params, breeding_age) - 1
-
-
-def pup_survival(pups: Array, params: Params) -> Array:
-    """φp = φpmax / (1 + g·(n/χ)^ρ), so that pup production settles at χ."""
-    crowding = params["crowding"] * (pups / params["capacity"]) ** params["density_shape"]
-    return params["max_pup_survival"] / (1 + crowding)
 
 
 def recruits(pups: Array, params: Params, draw: Draws) -> Array:
@@ -53,21 +32,39 @@ def recruits(pups: Array, params: Params, draw: Draws) -> Array:
 
 @dataclass(frozen=True)
 class SurviveAndAge(Process):
-    """Survivors move up an age class, and the last class keeps its own. No pups remain.
+    """Survivors move up an age class, and the last class keeps its own.
 
     The two classes that merge are thinned together: a sum of binomials with one p is binomial.
+    Last year's number of pups stays in the state until breeding, since movement responds to it.
     """
 
     def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
-        pups, *young, last_young, breeders = state
+        pups, *young, last_young, oldest = state
         yearlings = recruits(pups, params, draw)
-        older = [draw.binomial(n, params["adult_survival"]) for n in [*young, last_young + breeders]]
-        return [0 * pups, yearlings, *older]
+        older = [draw.binomial(n, params["adult_survival"]) for n in [*young, last_young + oldest]]
+        return [pups, yearlings, *older]
 
 
 @dataclass(frozen=True)
 class Breed(Process):
-    """Each female in the last class has a pup with probability α."""
+    """Each female of breeding age has a pup with probability α.
+
+    A year effect adds N(0, σ²) to logit α, for each region or shared by all.
+    """
+
+    year_effect: str = "none"
+
+    @property
+    def couples_regions(self) -> bool:
+        return self.year_effect == "shared"
 
     def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
-        return [draw.binomial(state[-1], params["fecundity"]), *state[1:]]
+        rate = fecundity(breeders(state, params), params)
+        if self.year_effect != "none":
+            effect = draw.normal(0 * state[0], params["fecundity_sd"])
+            odds = rate * draw.xp.exp(effect[..., :1, :] if self.couples_regions else effect)
+            rate = odds / (odds + (1 - rate))
+        pups = draw.binomial(state[-1], rate)
+        for share, females in zip(maturity(params), state[-3:-1], strict=False):
+            pups = pups + draw.binomial(females, share * rate)
+        return [pups, *state[1:]]

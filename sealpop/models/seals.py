@@ -1,8 +1,8 @@
-"""The age-structured seal model of Thomas et al. (2019)."""
+"""The age-structured seal model of Thomas et al. (2019), and its relatives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,14 +12,8 @@ from sealpop.models.coordinates import Ridge
 from sealpop.models.distributions import Beta
 from sealpop.models.draws import Draws
 from sealpop.models.model import Model
-from sealpop.models.processes import (
-    Breed,
-    Process,
-    SurviveAndAge,
-    crowding_at_capacity,
-    pup_survival_for_growth,
-    recruits,
-)
+from sealpop.models.processes import Breed, Process, SurviveAndAge, recruits
+from sealpop.models.rates import breeders, crowding_at_capacity, fecundity_behind, maturity, pup_survival_for_growth
 
 FIRST_YEAR_SPREAD = 1.3
 # A region first counted k years late may have changed by this factor in each of them.
@@ -45,9 +39,12 @@ class SealModel(Model):
     """Pups and females by age in each region, stepped through `processes` once a year."""
 
     breeding_age: int = 6
+    crowded: str = "pup_survival"
     processes: tuple[Process, ...] = (SurviveAndAge(), Breed())
     # For a year, the share of all pups that were born in these regions.
     monitored_shares: tuple[tuple[int, float], ...] = field(default=(), metadata={"describe": False})
+    # What `sealpop.models.building` made it from, if it did.
+    description: dict[str, Any] = field(default_factory=dict, repr=False, metadata={"describe": False})
     whole_numbers = True
 
     def __post_init__(self) -> None:
@@ -86,8 +83,12 @@ class SealModel(Model):
             return None
         return Ridge("max_pup_survival", partial(_growth_ridge, breeding_age=self.breeding_age))
 
+    def without_surveys(self) -> Self:
+        return replace(self, surveys=(), description=self.description and self.description | {"surveys": []})
+
     def derive(self, params: Params) -> Params:
-        return params | {"crowding": crowding_at_capacity(params, self.breeding_age)}
+        name = "pup_crowding" if self.crowded == "pup_survival" else "breeding_crowding"
+        return params | {name: crowding_at_capacity(params, self.breeding_age)}
 
     def first_state(self, params: Params, draw: Draws) -> State:
         """Pups scatter around the first count; older classes are what such pups imply."""
@@ -99,7 +100,11 @@ class SealModel(Model):
         young = [recruits(pups, params, draw)]
         for _ in range(2, self.breeding_age):
             young.append(draw.binomial(young[-1], params["adult_survival"]))
-        return [pups, *young, pups + draw.negative_binomial(pups, params["fecundity"])]
+        oldest = pups + draw.negative_binomial(pups, fecundity_behind(pups, params, draw.xp))
+        if maturity(params):
+            # Younger mothers account for some of the pups.
+            oldest = draw.whole(draw.xp.maximum(oldest - breeders([*young, 0.0], params), 0.0))
+        return [pups, *young, oldest]
 
     def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
         for process in self.processes:

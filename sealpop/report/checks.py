@@ -58,7 +58,7 @@ def pair_plot(posterior: Posterior) -> Figure:
     with np.errstate(all="ignore"):
         covariance = np.cov(values, aweights=weights, bias=True)
         correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
-    points = values[:, np.searchsorted(np.cumsum(weights), (np.arange(PAIR_DRAWS) + 0.5) / PAIR_DRAWS)]
+    points = values[:, posterior.evenly(PAIR_DRAWS)]
     low, high = points.min(axis=1), points.max(axis=1)
     points = 0.05 + 0.9 * (points - low[:, None]) / (high - low + 1e-300)[:, None]
     size, figure = len(labels), Figure(figsize=(8, 8))

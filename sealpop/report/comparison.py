@@ -9,6 +9,7 @@ from sealpop.compare import Comparison
 from sealpop.report.bias import add_bias_panel
 from sealpop.report.fit import add_diagnostics, add_posteriors, model_title
 from sealpop.report.page import Page
+from sealpop.report.priors import add_prior_checks
 from sealpop.report.style import GREY, line, panel
 from sealpop.results.words import answer
 
@@ -20,7 +21,7 @@ def comparison_page(comparison: Comparison) -> Page:
     page = Page(
         f"{model_title(reference)}: how far the engines agree",
         [*(comparison.sentence(fit.engine) for fit in comparison.others), answer(reference)],
-        [f"{fit.engine}: {problem}" for fit in fits for problem in fit.problems],
+        [f"{fit.engine}: {problem}" for fit in fits for problem in fit.problems] + reference.cautions,
     )
     page.section(
         "Agreement",
@@ -33,6 +34,7 @@ def comparison_page(comparison: Comparison) -> Page:
     if comparison.bias is not None:
         add_bias_panel(page, comparison.bias)
     add_posteriors(page, fits)
+    add_prior_checks(page, reference)
     add_diagnostics(page, fits)
     return page
 

@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 from sealpop.report.checks import add_checks
 from sealpop.report.page import Page
 from sealpop.report.posteriors import priors_and_posteriors, trajectories
+from sealpop.report.priors import add_prior_checks
 from sealpop.report.style import legend, line, panel
 from sealpop.results import Fit
 from sealpop.results.words import answer, diagnosis, relaxation
 
 
 def fit_page(fit: Fit) -> Page:
-    page = Page(f"{model_title(fit)}, fitted by {fit.engine}", [answer(fit)], fit.problems)
+    page = Page(f"{model_title(fit)}, fitted by {fit.engine}", [answer(fit)], [*fit.problems, *fit.cautions])
     page.section(
         "Estimates",
         "split_half is half the gap between two halves of the runs, and should be of the order of mcse. "
@@ -22,6 +23,7 @@ def fit_page(fit: Fit) -> Page:
     )
     page.table(fit.summary)
     add_posteriors(page, [fit])
+    add_prior_checks(page, fit)
     add_checks(page, fit)
     add_diagnostics(page, [fit])
     return page

@@ -36,7 +36,7 @@ def split_half(posterior: Posterior, values: np.ndarray) -> float:
 
 def residuals(model: Model, posterior: Posterior) -> pd.DataFrame:
     """Each count against its posterior predictive distribution: a z-score, and the chance of a lower count."""
-    params = model.params(np.stack([posterior[label] for label in model.priors.labels]))
+    params = model.params(posterior.theta)
     counted, rng, rows = next(iter(posterior.population.values())), np.random.default_rng(0), []
     for t, year in enumerate(model.counts.years):
         replicated = model.observation.sample(counted[t], params, model.errors(t), rng)

@@ -5,7 +5,8 @@ import pandas as pd
 
 from sealpop.models.arrays import Params, stack
 from sealpop.models.draws import Expected
-from sealpop.models.processes import pup_survival
+from sealpop.models.processes import Breed, SurviveAndAge
+from sealpop.models.rates import fecundity, pup_survival
 from sealpop.models.seals import SealModel
 from sealpop.results.posterior import TOTAL, Posterior
 
@@ -23,12 +24,14 @@ def growth_rates(posterior: Posterior) -> pd.DataFrame:
 def eigenanalysis(model: SealModel, theta: np.ndarray) -> dict[str, np.ndarray]:
     """Growth and stable age structure of the mean dynamics, without crowding and at capacity.
 
-    Shares are of pups and females, as in the Leslie matrix.
+    Shares are of pups and females, as in the Leslie matrix. Only survival and breeding count.
     """
     params = model.params(theta)
     # With no crowding, or with (n/χ)^0 = 1, the vital rates do not depend on n and the year is linear.
-    regimes = {"growing": params | {"crowding": 0.0}, "at_capacity": params | {"density_shape": 0.0}}
-    found = {"pup_survival_at_capacity": pup_survival(params["capacity"], regimes["at_capacity"])[0]}
+    uncrowded = {name: 0.0 for name in params if name.endswith("_crowding")}
+    regimes = {"growing": params | uncrowded, "at_capacity": params | {"density_shape": 0.0}}
+    rate = pup_survival if model.crowded == "pup_survival" else fecundity
+    found = {f"{model.crowded}_at_capacity": rate(params["capacity"] + 0 * theta[0], regimes["at_capacity"])[0]}
     for regime, fixed in regimes.items():
         values, vectors = np.linalg.eig(_leslie(model, fixed, theta.shape[1]))
         top, draws = values.real.argmax(axis=1), np.arange(len(values))
@@ -40,15 +43,17 @@ def eigenanalysis(model: SealModel, theta: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _leslie(model: SealModel, params: Params, size: int) -> np.ndarray:
-    """(draw, to, from), read off the model's own year by sending one animal of each age through it."""
-    classes, regions = model.sizes[0], len(model.counts.regions)
-    units = np.broadcast_to(np.eye(classes)[:, :, None, None], (classes, classes, regions, size))
-    return np.moveaxis(stack(model.next_state(list(units), params, Expected(), 0)).mean(axis=2), -1, 0)
+    """(draw, to, from), found by sending one animal of each age through survival and breeding."""
+    classes, params = model.sizes[0], params | {"capacity": np.ones((1, 1))}
+    state = list(np.broadcast_to(np.eye(classes)[:, :, None, None], (classes, classes, 1, size)))
+    for process in (SurviveAndAge(), Breed()):
+        state = process(state, params, Expected(), 0)
+    return np.moveaxis(stack(state)[:, :, 0], -1, 0)
 
 
 def demography(model: SealModel, posterior: Posterior) -> pd.DataFrame:
     """The table in demography.csv. The paper gives its eigenanalysis `at_posterior_mean`."""
-    theta = np.stack([posterior[label] for label in model.priors.labels])
+    theta = posterior.theta
     at_mean = eigenanalysis(model, theta @ posterior.weights.normalised[:, None])
     rows = [
         {"quantity": name, **posterior.estimate(values), "at_posterior_mean": at_mean[name].item()}

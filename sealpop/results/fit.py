@@ -8,9 +8,11 @@ import pandas as pd
 
 from sealpop.models import Model
 from sealpop.models.seals import SealModel
+from sealpop.results.cautions import cautions
 from sealpop.results.checks import prior_overlaps, residuals, split_half
 from sealpop.results.demography import demography, growth_rates
 from sealpop.results.posterior import Posterior
+from sealpop.results.sensitivity import power_scaling
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,7 +20,7 @@ class Fit:
     """`problems` says, in words, why the fit should not be trusted and what to change.
 
     `errors_hold` is False when even its Monte Carlo errors cannot be trusted. `model` is None for
-    draws made elsewhere.
+    draws made elsewhere, and for a reopened fit whose model was built in Python.
     """
 
     engine: str
@@ -63,9 +65,15 @@ class Fit:
         tables = {"summary": self.summary, "population": self.population}
         if self.model is not None:
             tables["residuals"] = residuals(self.model, self.posterior)
+            tables["sensitivity"] = power_scaling(self.model, self.posterior, self.headline)
         if isinstance(self.model, SealModel):
             tables |= {"growth": growth_rates(self.posterior), "demography": demography(self.model, self.posterior)}
         return tables
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """Signs that the model or its priors do not suit the data, converged or not."""
+        return [] if self.model is None else cautions(self.model, self.posterior, self.tables["residuals"])
 
     @cached_property
     def population(self) -> pd.DataFrame:

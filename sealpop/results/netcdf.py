@@ -28,9 +28,7 @@ def to_datatree(fit: Fit) -> "xr.DataTree":
     if posterior.design == "chains":
         picks = np.arange(len(posterior.run)).reshape(posterior.runs, -1)
     else:
-        # Evenly spaced points need no seed, and leave copies side by side for ArviZ's ESS to see.
-        points = (np.arange(RESAMPLED_DRAWS) + 0.5) / RESAMPLED_DRAWS
-        picks = np.searchsorted(np.cumsum(posterior.weights.normalised), points)[None]
+        picks = posterior.evenly(RESAMPLED_DRAWS)[None]
         draws.attrs["note"] = f"Resampled from the group {WEIGHTED}. Take Monte Carlo errors from summary.csv."
     equal = draws.isel(sample=xr.DataArray(picks, dims=("chain", "draw")))
     groups = {"posterior": equal.assign_coords(chain=range(len(picks)), draw=range(picks.shape[1])), WEIGHTED: weighted}
@@ -39,7 +37,9 @@ def to_datatree(fit: Fit) -> "xr.DataTree":
         groups["sample_stats"] = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
     if fit.model is not None:
         coords = {"year": list(posterior.years), "region": list(posterior.regions)}
-        groups["observed_data"] = xr.Dataset({"counts": (("year", "region"), fit.model.counts.values)}, coords)
+        tables = {"counts": fit.model.counts.values, "se": fit.model.counts.se}
+        data = {name: (("year", "region"), table) for name, table in tables.items() if table is not None}
+        groups["observed_data"] = xr.Dataset(data, coords)
     return xr.DataTree.from_dict(groups)
 
 

@@ -73,6 +73,15 @@ class Posterior:
         return Weights(self.log_weight)
 
     @cached_property
+    def theta(self) -> np.ndarray:
+        """The parameters as engines hold them."""
+        return np.stack(list(self.parameters.values()))
+
+    def evenly(self, size: int) -> np.ndarray:
+        """Indices of equally weighted draws. Evenly spaced points need no seed, and leave copies side by side."""
+        return np.searchsorted(np.cumsum(self.weights.normalised), (np.arange(size) + 0.5) / size)
+
+    @cached_property
     def runs(self) -> int:
         return len(np.unique(self.run))
 

@@ -37,13 +37,13 @@ class Sample:
 
 def refuse_nan(log_likelihood: np.ndarray, model: Model, t: int, theta: np.ndarray, counted: np.ndarray) -> None:
     """Stop if any particle's state or likelihood in year t is undefined, naming one such particle."""
-    bad = ~(log_likelihood < np.inf) | np.isnan(counted)
-    if bad.any():
-        *_, region, particle = np.argwhere(bad)[0]
-        values = ", ".join(f"{k}={v:.6g}" for k, v in zip(model.priors.labels, theta[:, particle], strict=True))
-        cause = "state" if np.isnan(counted).any() else "likelihood"
-        raise FitError(
-            f"In {model.counts.years[t]}, the {cause} of {model.counts.regions[region]} is NaN "
-            f"(count {model.counts.values[t, region]:g}; {values}). "
-            "A probability outside [0, 1] or a negative count in a sub-process would do this."
-        )
+    if log_likelihood.max() < np.inf and not np.isnan(counted.max()):
+        return
+    *_, region, particle = np.argwhere(~(log_likelihood < np.inf) | np.isnan(counted))[0]
+    values = ", ".join(f"{k}={v:.6g}" for k, v in zip(model.priors.labels, theta[:, particle], strict=True))
+    cause = "state" if np.isnan(counted).any() else "likelihood"
+    raise FitError(
+        f"In {model.counts.years[t]}, the {cause} of {model.counts.regions[region]} is NaN "
+        f"(count {model.counts.values[t, region]:g}; {values}). "
+        "A probability outside [0, 1] or a negative count in a sub-process would do this."
+    )

@@ -2,11 +2,17 @@
 
 import json
 import platform
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from sealpop.data import Counts
 from sealpop.errors import InputError
+from sealpop.models import Model
+from sealpop.models.building import build
+from sealpop.models.description import Description
+from sealpop.models.seals import SealModel
 from sealpop.results.fit import Fit
 from sealpop.results.netcdf import WEIGHTED, from_dataset, to_datatree
 from sealpop.results.tables import json_text, write_csv, write_json
@@ -29,6 +35,7 @@ def save_fit(fit: Fit, folder: Path) -> None:
     if fit.model is not None:
         counts = fit.model.counts
         record |= {"model": fit.model.describe(), "data_hash": counts.digest(), "notes": counts.notes}
+        record |= {"cautions": fit.cautions, "description": _description(fit.model)}
     tree = to_datatree(fit)
     tree.attrs = {"format_version": FORMAT_VERSION, "run": json_text(record)}
     # Built in memory, because HDF5 reports a full disk late and badly.
@@ -36,6 +43,13 @@ def save_fit(fit: Fit, folder: Path) -> None:
     for name, table in fit.tables.items():
         write_csv(folder / f"{name}.csv", table)
     write_json(folder / "run.json", record)
+
+
+def _description(model: Model) -> Description | None:
+    """What rebuilds this very model from plain values, unless Python has since changed it."""
+    if type(model) is not SealModel or not model.description:
+        return None
+    return model.description if build(model.description, model.counts).describe() == model.describe() else None
 
 
 def load_fit(folder: str | Path) -> Fit:
@@ -49,9 +63,14 @@ def load_fit(folder: str | Path) -> Fit:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             check_version(tree.attrs.get("format_version"), path)
             record, posterior = json.loads(tree.attrs["run"]), from_dataset(tree[WEIGHTED].to_dataset())
+            model = None
+            if record.get("description"):
+                data = {name: table.values for name, table in tree["observed_data"].data_vars.items()}
+                counts = Counts(posterior.years[0], posterior.regions, data["counts"], data.get("se"), str(path))
+                model = build(record["description"], replace(counts, notes=tuple(record["notes"])))
         recorded = {name: record[name] for name in RECORDED}
-        return Fit(posterior=posterior, problems=tuple(record["problems"]), **recorded)
+        return Fit(posterior=posterior, model=model, problems=tuple(record["problems"]), **recorded)
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is not a sealpop fit ({error}).") from None

@@ -15,8 +15,8 @@ FORMAT_VERSION = 1
 JOB_FILE = "job.json"
 CHECKPOINTS = "checkpoints"
 TABLES = (
-    "agreement bias calibration correlations demography discounts growth population production pups ranks residuals "
-    "selection summary trends truth"
+    "agreement bias calibration correlations demography discounts growth outlook population production pups ranks "
+    "residuals selection sensitivity summary trends truth"
 )
 OUTPUTS = ("posterior.nc", "report.html", "run.json", *(f"{name}.csv" for name in TABLES.split()))
 

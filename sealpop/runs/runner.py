@@ -6,6 +6,7 @@ how many workers there are, on their order, or on interruptions.
 
 import copy
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
@@ -53,6 +54,10 @@ class Runner:
         other = self.saving_in(self.folder)
         other.part = f"{self.part}{part}-"
         return other
+
+    def announce(self, text: str) -> None:
+        if self.progress:
+            print(text, file=sys.stderr, flush=True)
 
     def run(
         self, name: str, task: Callable[[int], Arrays], indices: Sequence[int], label: str = "", here: bool = False

@@ -24,8 +24,9 @@ from sealpop.models.draws import Expected
 from sealpop.results.sample import Sample, refuse_nan
 from sealpop.results.weights import Weights, checked
 from sealpop.smc.ancestry import Ancestry
+from sealpop.smc.precision import IntegratedPrecision
 from sealpop.smc.readings import Random, generator
-from sealpop.smc.resampling import rejection_control, residual
+from sealpop.smc.resampling import gather, rejection_control, residual
 from sealpop.smc.settings import FilterSettings
 from sealpop.smc.smoothing import Kernel
 
@@ -56,7 +57,8 @@ class ParticleFilter:
     ancestry: Ancestry
 
     def __init__(self, model: Model, settings: FilterSettings | None = None, seed: int = 0, run: int = 0):
-        self.model, self.settings = model, settings or FilterSettings()
+        self.settings = settings or FilterSettings(**model.filter_defaults)
+        self.model = (self.settings.integrate_precision and IntegratedPrecision.of(model)) or model
         self.rng = generator(seed, run)
         self.t = -1
         self.particle_years = 0
@@ -92,9 +94,12 @@ class ParticleFilter:
         threshold = min(self.settings.final_rejection, size / KEEP_AT_LEAST)
         log_threshold = self.weights.log_sum + np.log(threshold / size) if threshold else -np.inf
         keep, log_weight = rejection_control(self.weights.log, log_threshold, self.rng)
-        theta, path = self.theta[:, keep], self.ancestry.paths(keep)
+        theta, path, state = self.theta[:, keep], self.ancestry.paths(keep), self.state[..., keep]
+        if isinstance(self.model, IntegratedPrecision):
+            self.model.draw_precision(theta, state, self.rng)
+            state = state[:-1]
         log_weight = log_weight + self.model.log_survey(path, self.model.params(theta))
-        return Sample(theta, path, self.state[..., keep].astype(np.float32), log_weight, self.ancestor[keep])
+        return Sample(theta, path, state.astype(np.float32), log_weight, self.ancestor[keep])
 
     def _start(self) -> None:
         """Steps 1 to 3: draw from the prior until enough particles pass rejection control."""
@@ -182,10 +187,10 @@ class ParticleFilter:
         parents = np.arange(self.settings.particles) if parents is None else parents
         waiting: deque[tuple[slice, np.ndarray, np.ndarray]] = deque()
         for block in self._blocks():
-            own = parents[block].astype(np.intp)
+            own = parents[block]
             while waiting and waiting[0][0].stop <= own[0]:
                 yield waiting.popleft()
-            waiting.append((block, self.state.take(own, -1, mode="clip"), parameters.take(own, -1, mode="clip")))
+            waiting.append((block, gather(self.state, own), gather(parameters, own)))
         yield from waiting
 
     def _resample(self) -> tuple[np.ndarray, np.ndarray]:
@@ -219,7 +224,7 @@ class ParticleFilter:
         return theta, unbounded
 
     def _log_likelihood(self, t: int, state: State, params: Params, theta: np.ndarray) -> np.ndarray:
-        by_region = self.model.log_likelihood(t, state[0], params)
+        by_region = self.model.state_log_likelihood(t, state, params)
         refuse_nan(by_region, self.model, t, theta, state[0])
         return by_region.sum(axis=0)
 

@@ -5,9 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import psutil
 
-from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
@@ -21,12 +19,12 @@ from sealpop.smc.settings import FilterSettings
 
 # Pooled draws are thinned to about this many, so that memory does not grow with the runs.
 POOLED_DRAWS = 40_000
+SAVED_DRAWS = 10_000
 MIN_EFFECTIVE_RUNS = 3.0
 MIN_ESS = 100.0
 
 
 def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, runner: Runner) -> Fit:
-    _check_memory(model, settings, min(runs, runner.workers))
     samples: list[Any] = [None] * runs
     health = np.empty((runs, max(len(model.counts.years) - 1, 1), 5))
     work, label = 0, f"Filter, {runs} runs of {settings.particles:,} particles"
@@ -69,7 +67,8 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
 def run_filter(model: Model, settings: FilterSettings, seed: int, run: int) -> Arrays:
     particle_filter = ParticleFilter(model, settings, seed, run)
     health = np.array([astuple(year) for year in particle_filter])
-    return particle_filter.finish().arrays() | {"health": health, "work": np.array(particle_filter.particle_years)}
+    sample = _thinned(particle_filter.finish(), SAVED_DRAWS, particle_filter.rng)
+    return sample.arrays() | {"health": health, "work": np.array(particle_filter.particle_years)}
 
 
 def _thinned(sample: Sample, size: int, rng: np.random.Generator) -> Sample:
@@ -99,14 +98,3 @@ def _problems(found: dict[str, Any]) -> tuple[str, ...]:
             "Raise --particles and --runs, or fit one --region."
         )
     return tuple(problems)
-
-
-def _check_memory(model: Model, settings: FilterSettings, at_once: int) -> None:
-    regions = len(model.counts.regions)
-    numbers = regions * (2 * model.sizes[0] + 8) + 4 * len(model.priors.labels) + 24
-    need, have = 8 * numbers * settings.particles * at_once, psutil.virtual_memory().available
-    if need > have:
-        raise InputError(
-            f"{at_once} runs of {settings.particles:,} particles at once need about {need / 1e9:,.1f} GB, and "
-            f"{have / 1e9:.1f} GB is free. Use fewer --particles with more --runs, or fewer --workers."
-        )

@@ -20,6 +20,8 @@ def generator(seed: int, *key: int) -> np.random.Generator:
 class Quantiles(Relaxed):
     """Each count is its exact quantile at Φ(z), so it shares its noise with the relaxation."""
 
+    whole = Draws.whole
+
     def binomial(self, n: Array, p: Array) -> Array:
         return binomial_quantile(n, p, self.next_noise())
 
@@ -56,8 +58,12 @@ class Random(Draws):
     def normal(self, mean: Array, sd: Array) -> Array:
         return mean + sd * self.rng.standard_normal(self._shape(mean, sd))
 
+    def positive_normal(self, mean: Array, sd: Array) -> Array:
+        value = self.normal(mean, sd)
+        while (negative := value <= 0).any():
+            value = np.where(negative, self.normal(mean, sd), value)
+        return value
+
     def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
-        centre = self.normal(mean, sd)
-        while (negative := centre <= 0).any():
-            centre = np.where(negative, self.normal(mean, sd), centre)
+        centre = self.positive_normal(mean, sd)
         return np.rint(centre * (1 / factor + (factor - 1 / factor) * self.rng.random(centre.shape)))

@@ -38,6 +38,21 @@ def _add_hits(copies: np.ndarray, shares: np.ndarray, points: np.ndarray) -> Non
         copies[i] += 1
 
 
+def gather(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """`values.take(indices, axis=-1)` at twice the speed, for indices that are known to be in range."""
+    return _gather(values.reshape(-1, values.shape[-1]), indices).reshape(*values.shape[:-1], len(indices))
+
+
+@kernel
+def _gather(rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    out = np.empty((len(rows), len(indices)), rows.dtype)
+    for row in range(len(rows)):
+        source, target = rows[row], out[row]
+        for i in range(len(indices)):
+            target[i] = source[np.uint32(indices[i])]
+    return out
+
+
 def rejection_control(
     log_weights: np.ndarray, log_threshold: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from sealpop import limits
 from sealpop.errors import InputError
 from sealpop.smc.readings import Route
 from sealpop.smc.smoothing import Jitter
@@ -20,6 +21,7 @@ class FilterSettings:
     discount: δ of the kernel smoothing; 1 is off.
     jitter: Liu and West's kernel, or the formula as the 2019 paper prints it.
     final_rejection: threshold of the last rejection control, in mean weights; 0 is off.
+    integrate_precision: whether a free ψ is integrated out, instead of carried by the particles.
     binomial: the compiled route, or NumPy's generator. Both are exact.
     """
 
@@ -31,11 +33,12 @@ class FilterSettings:
     discount: float = 0.99997
     jitter: Jitter = "liu-west"
     final_rejection: float = 100.0
+    integrate_precision: bool = False
     binomial: Route = "compiled"
 
     def __post_init__(self) -> None:
         rules = {
-            "particles": (self.particles >= 2, "at least 2"),
+            "particles": (2 <= self.particles <= limits.PARTICLES, f"between 2 and {limits.PARTICLES:,} in each run"),
             "initial_rejection": (0 <= self.initial_rejection <= 100, "between 0 and 100"),
             "tempering": (0 <= self.tempering <= 1, "between 0 and 1"),
             "discount": (1 / 3 <= self.discount <= 1, "between 1/3 and 1"),

@@ -9,7 +9,7 @@ from sealpop.models import Model
 from sealpop.models.paths import run_forward
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
-from sealpop.smc.readings import Random
+from sealpop.smc.readings import Random, generator
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +27,26 @@ def simulate_data(model: Model, rng: np.random.Generator, fixed: dict[str, float
     the result a draw from exactly the joint distribution that a fit assumes.
     """
     theta = _parameters(model, rng, fixed or {})
-    params, draw = model.params(theta), Random(rng, 1)
-    path, last_state = run_forward(model, params, lambda t: draw)
-    counts = model.observation.sample(path[:, 0], params, model.errors(slice(None)), rng)[..., 0]
-    values = np.where(model.counts.seen & ~model.in_first_prior, counts, model.counts.values)
+    counts, path, last_state = _simulate(model, theta, rng)
+    values = np.where(model.counts.seen & ~model.in_first_prior, counts[..., 0], model.counts.values)
     zero = np.zeros(1, dtype=int)
     truth = Posterior.from_sample(model, Sample(theta, path, last_state, np.zeros(1), zero), zero, "independent")
     return Simulation(model.with_values(values), truth)
+
+
+def prior_predictive(model: Model, size: int) -> np.ndarray:
+    """(year, region, draw): counts simulated from the prior, the same every time."""
+    rng = generator(0)
+    counts, path, _ = _simulate(model, model.priors.sample(rng, size), rng)
+    # A year without a count has no standard error either.
+    counts = np.where(np.isnan(counts), path[:, 0], counts)
+    return counts.clip(0) if model.whole_numbers else counts
+
+
+def _simulate(model: Model, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    params, draw = model.params(theta), Random(rng, theta.shape[1])
+    path, last_state = run_forward(model, params, lambda t: draw)
+    return model.observation.sample(path[:, 0], params, model.errors(slice(None)), rng), path, last_state
 
 
 def _parameters(model: Model, rng: np.random.Generator, fixed: dict[str, float]) -> np.ndarray:

@@ -74,8 +74,8 @@ class CheckParameters(Process):
         a, p, alpha = params["adult_survival"], params["max_pup_survival"], params["fecundity"]
         assert ((a >= 0.8) & (a <= 0.97) & (p > 0) & (p < 1) & (alpha >= 0.6) & (alpha <= 1)).all()
         assert (params["capacity"] > 0).all() and (params["adults_per_female"] > 1.6).all()
-        assert (params["crowding"] > 0).all()
-        np.testing.assert_allclose(params["crowding"] + 1, 0.5 * alpha * p * a**5 / (1 - a))
+        assert (params["pup_crowding"] > 0).all()
+        np.testing.assert_allclose(params["pup_crowding"] + 1, 0.5 * alpha * p * a**5 / (1 - a))
         return state
 
 

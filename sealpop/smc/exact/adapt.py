@@ -15,7 +15,6 @@ from sealpop.results.weights import Weights, largest_exponent
 from sealpop.runs import Runner
 from sealpop.runs.progress import progress_bar
 from sealpop.smc.exact.batches import BATCH, Proposal
-from sealpop.smc.exact.guided import guided_sample
 from sealpop.smc.exact.mixture import Mixture
 from sealpop.smc.readings import generator
 
@@ -23,6 +22,7 @@ MAX_ROUNDS = 50
 # Once β is 1, more rounds only polish the mixture.
 MAX_POLISHING = 8
 MAX_PATHS = 256
+MAX_PASSES = 5
 # Paths are added until the log likelihood's estimate has at most this SD.
 NOISE_SD = 0.6
 
@@ -72,16 +72,22 @@ def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:
     return Weights(np.minimum(log_weight, np.partition(log_weight, -rank)[-rank])).normalised
 
 
-def paths_needed(proposal: Proposal, theta: np.ndarray, paths: int) -> int:
-    """How many `paths` or more a draw needs, from pairs of likelihood estimates at typical parameters."""
-    rng = generator(*proposal.stream)
-    while True:
+def effort_needed(proposal: Proposal, theta: np.ndarray, paths: int) -> tuple[int, int]:
+    """How many `paths` or more a draw needs, and how many passes of the guide, at typical parameters."""
+    rng, passes = generator(*proposal.stream), proposal.passes
+
+    def noise(paths: int, passes: int) -> float:
         pairs = np.repeat(np.arange(theta.shape[1]), 2)
-        chunks = replace(proposal, paths=paths).chunks(pairs)
-        estimates = np.hstack([guided_sample(proposal.model, theta.take(c, 1), paths, rng).log_weight for c in chunks])
-        # Robust to the odd path that ignored the guide: 68% of a normal lies within one SD.
+        estimates = replace(proposal, paths=paths, passes=passes).guided(theta, pairs, rng).log_weight
         with np.errstate(invalid="ignore"):
             gaps = np.nan_to_num(np.abs(estimates[::2] - estimates[1::2]), nan=1e9, posinf=1e9)
-        if np.quantile(gaps, 0.68) / np.sqrt(2) <= NOISE_SD or paths >= MAX_PATHS:
-            return paths
+        # Robust to the odd path that ignored the guide: 68% of a normal lies within one SD.
+        return float(np.quantile(gaps, 0.68) / np.sqrt(2))
+
+    found = noise(paths, passes)
+    while found > NOISE_SD and passes < MAX_PASSES and (better := noise(paths, passes + 1)) < 0.85 * found:
+        found, passes = better, passes + 1
+    while found > NOISE_SD and paths < MAX_PATHS:
         paths = min((4 if paths < 16 else 2) * paths, MAX_PATHS)
+        found = noise(paths, passes)
+    return paths, passes

@@ -29,15 +29,21 @@ class Proposal:
     mixture: Mixture
     paths: int
     stream: tuple[int, ...]
+    passes: int = 1
+
+    def guided(self, theta: np.ndarray, columns: np.ndarray, rng: np.random.Generator) -> Sample:
+        parts = (theta.take(chunk, 1) for chunk in self.chunks(columns))
+        return Sample.join([guided_sample(self.model, part, self.paths, rng, self.passes) for part in parts])
 
     def explore(self, index: int) -> Arrays:
         """Batch `index`, for adapting the mixture."""
         u, theta, log_prior, rng = self._draw(index)
         log_likelihood = np.full(BATCH, -np.inf)
-        for columns in self.chunks(np.flatnonzero(log_prior > -np.inf)):
-            if self.paths:
-                log_likelihood[columns] = guided_sample(self.model, theta.take(columns, 1), self.paths, rng).log_weight
-            else:
+        possible = np.flatnonzero(log_prior > -np.inf)
+        if self.paths:
+            log_likelihood[possible] = self.guided(theta, possible, rng).log_weight
+        else:
+            for columns in self.chunks(possible):
                 with np.errstate(all="ignore"):
                     log_likelihood[columns] = extended_kalman(Batch(self.model, theta.take(columns, 1)))[0]
         return {"u": u, "log_prior": log_prior, "log_likelihood": log_likelihood}
@@ -46,10 +52,7 @@ class Proposal:
         """Batch `index` of the posterior sample, and in "every_log_weight" the weights before thinning."""
         u, theta, log_prior, rng = self._draw(index)
         possible = np.flatnonzero(log_prior > -np.inf)
-        parts = [
-            guided_sample(self.model, theta.take(columns, 1), self.paths, rng) for columns in self.chunks(possible)
-        ]
-        sample = replace(Sample.join(parts), ancestor=index * BATCH + possible)
+        sample = replace(self.guided(theta, possible, rng), ancestor=index * BATCH + possible)
         every = np.full(BATCH, -np.inf)
         every[possible] = sample.log_weight + log_prior[possible] - self.mixture.log_density(u, log_prior)[possible]
         log_threshold = np.logaddexp.reduce(every) + np.log(NEGLIGIBLE / BATCH)

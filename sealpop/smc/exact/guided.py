@@ -22,12 +22,16 @@ UNGUIDED_PER_PATH = 0.01
 MOST_UNGUIDED = 0.15
 
 
-def guided_sample(model: Model, theta: np.ndarray, paths: int, rng: np.random.Generator) -> Sample:
-    """One path for each column of `theta`, weighted by an unbiased estimate of its likelihood."""
+def guided_sample(model: Model, theta: np.ndarray, paths: int, rng: np.random.Generator, passes: int = 1) -> Sample:
+    """One path for each column of `theta`, weighted by an unbiased estimate of its likelihood.
+
+    Each of the `passes` is a Gauss-Newton step towards the likeliest path.
+    """
     batch = Batch(model, theta)
     with np.errstate(all="ignore"):
         years = extended_kalman(batch)[1]
-        years = relinearise(batch, years[0], steer(batch, years))
+        for _ in range(passes):
+            years = relinearise(batch, years[0], steer(batch, years))
         return _follow(batch, years[0].mean, steer(batch, years), paths, rng)
 
 

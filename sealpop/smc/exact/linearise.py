@@ -59,7 +59,7 @@ class Batch:
         units = narrow.to_model(np.broadcast_to(identity(size), (size, size, narrow.lanes)))
         pushed = self.step(t, before, Relaxed(units), size)
         if before is None:
-            mean = self.step(t, None, Expected())
+            mean = self.step(t, None, Relaxed(0 * units[:, :1]))
             return mean, np.empty(0), pushed - mean
         steps = STEP * (np.abs(before[:, 0]) + 1)
         points = np.repeat(before, len(before) + 1, axis=1)

@@ -14,7 +14,7 @@ from sealpop.results.weights import MAX_PARETO_K, checked, log_mean_with_error, 
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
-from sealpop.smc.exact.adapt import MAX_PATHS, anneal, paths_needed
+from sealpop.smc.exact.adapt import MAX_PATHS, anneal, effort_needed
 from sealpop.smc.exact.batches import BATCH, Proposal
 from sealpop.smc.exact.mixture import Mixture
 from sealpop.smc.readings import generator
@@ -34,8 +34,8 @@ def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     for attempt in range(ATTEMPTS):
         task = partial(_adapt, proposal, runner.saving_in(None))
         [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
-        paths = int(saved.pop("paths"))
-        proposal = Proposal(model, Mixture(**saved), paths, (seed,))
+        paths, passes = saved.pop("effort").tolist()
+        proposal = Proposal(model, Mixture(**saved), paths, (seed,), passes)
         last = attempt == ATTEMPTS - 1
         posterior, every, found = _sample(replace(proposal, stream=(seed, attempt, 0)), ess, attempt, last, runner)
         if not (problems := _problems(found, ess)):
@@ -45,7 +45,7 @@ def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         engine="exact",
         posterior=posterior,
         settings={"ess": ess},
-        diagnostics=found | {"paths": paths, "attempts": attempt + 1},
+        diagnostics=found | {"paths": paths, "passes": passes, "attempts": attempt + 1},
         problems=problems,
         errors_hold=found["pareto_k"] < MAX_PARETO_K,
         log_evidence=log_evidence,
@@ -61,10 +61,10 @@ def _adapt(before: Proposal, runner: Runner, attempt: int) -> Arrays:
     coordinates = Coordinates(model.priors, model.ridge)
     theta, log_prior = coordinates.to_theta(mixture.sample(coordinates, 64, generator(*stream, 2)))
     fewest = min(max(2 * before.paths, 1), MAX_PATHS)
-    trial = partial(paths_needed, Proposal(model, mixture, 0, (*stream, 3)), theta[:, log_prior > -np.inf])
-    [(_, paths)] = runner.pool.map(trial, [fewest])
-    mixture = anneal(Proposal(model, mixture, paths, (*stream, 4)), 80 * 3**attempt, runner, "Exact: adapting")
-    return asdict(mixture) | {"paths": np.array(paths)}
+    start = replace(before, mixture=mixture, stream=(*stream, 3))
+    [(_, (paths, passes))] = runner.pool.map(partial(effort_needed, start, theta[:, log_prior > -np.inf]), [fewest])
+    mixture = anneal(Proposal(model, mixture, paths, (*stream, 4), passes), 80 * 3**attempt, runner, "Exact: adapting")
+    return asdict(mixture) | {"effort": np.array([paths, passes])}
 
 
 def _sample(

@@ -88,7 +88,7 @@ def enumerate_tiny(counts, alphas, most=40):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FixedCrowding(SealModel):
     def derive(self, params):
-        return params | {"crowding": 1.5}
+        return params | {"pup_crowding": 1.5}
 
 
 @pytest.mark.parametrize("engine", ["exact", "liu-west"])

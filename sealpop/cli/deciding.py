@@ -1,0 +1,64 @@
+"""The commands that choose between models and look ahead."""
+
+from typing import Any
+
+import click
+
+import sealpop
+from sealpop.cli import options as shared
+from sealpop.cli import printing
+
+
+@click.command()
+@click.argument("models", metavar="MODEL...", nargs=-1, required=True)
+@click.option("--engine", metavar="exact|liu-west", help="How to fit. [default: exact]")
+@shared.fitting
+def select(**options: Any) -> None:
+    """Rank models of the same data by their evidence, with and without the survey.
+
+    The default ESS here is 1000.
+
+    \b
+    Example:
+      sealpop select dds ddf --no-movement
+    """
+    options = shared.given(options)
+    result = sealpop.select(progress=True, **options)
+    printing.table(result.table.filter(regex="^(model|log_evidence|probability)(_no_survey)?$|^(mcse|aicc_weight)$"))
+    printing.say(*result.findings)
+    printing.notes(dict.fromkeys(note for fit in result.fits.values() for note in fit.model.counts.notes))
+    printing.warnings(result.problems)
+    printing.report(options)
+
+
+def _number_or_file(context: click.Context, parameter: click.Parameter, text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+@click.command()
+@click.argument("fit", metavar="FITDIR")
+@click.option("--years", type=int, help="How far to project. [default: 10]")
+@click.option("--removals", metavar="N|FILE", callback=_number_or_file, help="Seals taken a year, or a harvest table.")
+@click.option("--max-growth", type=float, help="Rmax, for the Potential Biological Removal. [default: 0.12]")
+@click.option("--recovery", type=float, help="Its recovery factor. [default: 0.5]")
+@shared.group(shared.seed, shared.output)
+def forecast(**options: Any) -> None:
+    """Project the fit saved in FITDIR forward.
+
+    \b
+    Example:
+      sealpop fit --out british
+      sealpop forecast british --years 20 --removals 3000
+    """
+    options = shared.given(options)
+    result = sealpop.forecast(**options)
+    printing.table(result.outlook)
+    printing.say(*result.findings)
+    printing.warnings(result.problems)
+    printing.report(options)
+
+
+COMMANDS = (select, forecast)

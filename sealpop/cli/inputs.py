@@ -1,0 +1,46 @@
+"""The commands that show what sealpop makes of a table or a model."""
+
+from typing import Any
+
+import click
+
+import sealpop
+from sealpop.cli import options as shared
+from sealpop.cli import printing
+
+
+@click.command()
+@click.argument("file")
+@shared.group(shared.region, shared.zeros, shared.reading)
+def check(file: str, **options: Any) -> None:
+    """Print a table of pup counts as it is read, or check a TOML model and print its counts.
+
+    \b
+    Example:
+      sealpop check counts.xlsx --sheet Pups
+    """
+    from sealpop.results.tables import csv_text
+
+    if file.casefold().endswith(".toml"):
+        model = sealpop.load_model(file, **options)
+        counts = model.counts
+        printing.notes(f"{parameter.symbol}: {parameter.stated}" for parameter in model.priors.parameters)
+    else:
+        counts = sealpop.read_pups(file, **options)
+    printing.notes(counts.notes)
+    printing.verbatim(csv_text(counts.to_frame()))
+
+
+@click.command()
+@click.argument("name", default="british")
+def preset(name: str) -> None:
+    """Print a preset as a commented TOML file: british, dds, edds, ddf, eddf or atlantic.
+
+    \b
+    Example:
+      sealpop preset british > mine.toml
+    """
+    printing.verbatim(sealpop.preset_text(name))
+
+
+COMMANDS = (check, preset)

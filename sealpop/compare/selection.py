@@ -1,0 +1,143 @@
+"""Ranks fits of different models to the same data, by evidence and by mean posterior AIC."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from sealpop.errors import InputError
+from sealpop.models import Model
+from sealpop.results import Fit
+from sealpop.results.posterior import INTERVAL, weighted_quantiles
+from sealpop.results.sensitivity import log_likelihoods
+from sealpop.results.tables import cell_text
+
+# Errors in the evidences reach the probabilities through this many seeded perturbations.
+PERTURBATIONS = 2000
+
+
+def require_same_data(models: dict[str, Model]) -> None:
+    """Evidence is the probability of the data, so it compares models only if those are the same."""
+
+    def data(model: Model) -> dict[str, Any]:
+        counts = model.counts
+        cells = sorted(zip(counts.regions, np.nan_to_num(counts.values.T, nan=-1).tolist(), strict=True))
+        surveys = [(s.year, sorted(counts.regions[r] for r in s.regions), repr(s.estimate)) for s in model.surveys]
+        return {"pup counts": (counts.first_year, cells), "surveys": sorted(surveys), "likelihood powers": model.power}
+
+    (first, model), *others = models.items()
+    for name, other in others:
+        for what, own in data(other).items():
+            if own != data(model)[what]:
+                way_out = {
+                    "pup counts": " Give them one table with --pups.",
+                    "surveys": " --no-survey leaves them out.",
+                }
+                raise InputError(
+                    f"{first} and {name} are fitted to different data (their {what} differ), so they cannot be "
+                    f"ranked.{way_out.get(what, '')}"
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`fits` use all the data. `without_survey` is empty if there is no survey. Models are equally likely a priori."""
+
+    fits: dict[str, Fit]
+    without_survey: dict[str, Fit]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The table in selection.csv."""
+        table = pd.DataFrame({"model": list(self.fits), **_evidence(self.fits)})
+        if self.without_survey:
+            table = table.assign(**{f"{name}_no_survey": x for name, x in _evidence(self.without_survey).items()})
+        criteria = pd.DataFrame([_criteria(fit) for fit in (self.without_survey or self.fits).values()])
+        for name in ("aic", "aicc"):
+            criteria[f"{name}_weight"] = softmax(-criteria[name].to_numpy() / 2)
+        adults = pd.DataFrame([fit.summary.iloc[-1][["mean", "lower", "upper", "mcse"]] for fit in self.fits.values()])
+        converged = [self._both(name) for name in self.fits]
+        parts = [table, criteria, adults.add_prefix("adults_").astype(float).reset_index(drop=True)]
+        return pd.concat(parts, axis=1).assign(converged=converged)
+
+    @cached_property
+    def population(self) -> pd.DataFrame:
+        """Population sizes averaged over the models, by their probabilities."""
+        posteriors, chances = [fit.posterior for fit in self.fits.values()], _probabilities(self.fits)
+        weights = np.concatenate([p * one.weights.normalised for p, one in zip(chances[0], posteriors, strict=True)])
+        own = [fit.population.set_index(["quantity", "year", "region"]) for fit in self.fits.values()]
+        means, sds, errors = (np.stack([t[name][own[0].index] for t in own]) for name in ("mean", "sd", "mcse"))
+        mean = chances[0] @ means
+        draws = (np.concatenate([one[label] for one in posteriors]) for label in posteriors[0].cells)
+        lower, upper = np.transpose([weighted_quantiles(values, weights, INTERVAL) for values in draws])
+        sd = np.sqrt(chances[0] @ (sds**2 + (means - mean) ** 2))
+        mcse = np.sqrt(chances[0] ** 2 @ errors**2 + (chances[1:] @ means).var(axis=0))
+        columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "mcse": mcse}
+        return pd.DataFrame(columns, own[0].index).reset_index()
+
+    @property
+    def problems(self) -> list[str]:
+        groups = {"": self.fits, " without the survey": self.without_survey}
+        return [
+            f"{name}{which} has not converged, so its evidence may be too low. {problem}"
+            for which, fits in groups.items()
+            for name, fit in fits.items()
+            for problem in fit.problems
+        ]
+
+    @property
+    def findings(self) -> list[str]:
+        sentences = []
+        for suffix, opening in (("", "On all the data"), ("_no_survey", "On the pup counts alone")):
+            if f"probability{suffix}" in self.table:
+                best = self.table.loc[self.table[f"probability{suffix}"].idxmax()]
+                chance = f"{best[f'probability{suffix}']:.3f} ± {best[f'probability_mcse{suffix}']:.3f}"
+                sentences.append(f"{opening}, {best['model']} is the most probable model, at {chance}.")
+        last = self.population.query("quantity == 'adults'").iloc[-1]
+        mean, lower, upper, mcse = (cell_text(last[name]) for name in ("mean", "lower", "upper", "mcse"))
+        return [
+            *sentences,
+            f"Averaged over the models, there are {mean} seals aged 1 and over in {last['year']} (95% interval "
+            f"{lower} to {upper}; Monte Carlo error {mcse}).",
+        ]
+
+    def _both(self, name: str) -> bool:
+        return self.fits[name].converged and self.without_survey.get(name, self.fits[name]).converged
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.findings, *self.problems])
+
+
+def _probabilities(fits: dict[str, Fit]) -> np.ndarray:
+    """(1 + PERTURBATIONS, model): as estimated, and then with the evidences moved by their errors."""
+    log, error = np.array([(fit.log_evidence, fit.log_evidence_mcse) for fit in fits.values()], dtype=float).T
+    noise = np.random.default_rng(0).standard_normal((PERTURBATIONS, len(log)))
+    return softmax(np.vstack([log, log + error * noise]), axis=1)
+
+
+def _evidence(fits: dict[str, Fit]) -> dict[str, Any]:
+    chances = _probabilities(fits)
+    return {
+        "log_evidence": [fit.log_evidence for fit in fits.values()],
+        "mcse": [fit.log_evidence_mcse for fit in fits.values()],
+        "probability": chances[0],
+        "probability_mcse": chances[1:].std(axis=0),
+    }
+
+
+def _criteria(fit: Fit) -> dict[str, float]:
+    """AIC at each draw's own path and parameters, averaged over the posterior."""
+    assert fit.model is not None
+    posterior, size, counts = fit.posterior, len(fit.model.priors.labels), int(fit.model.in_likelihood.sum())
+    log_likelihood = log_likelihoods(fit.model, posterior)[0]
+    aic = 2 * size - 2 * posterior.mean(log_likelihood)
+    return {
+        "parameters": size,
+        "mean_log_likelihood": posterior.mean(log_likelihood),
+        "aic": aic,
+        "aic_mcse": 2 * posterior.mcse(log_likelihood),
+        "aicc": aic + 2 * size * (size + 1) / (counts - size - 1) if counts > size + 1 else np.nan,
+    }

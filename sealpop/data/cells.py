@@ -1,0 +1,123 @@
+"""What one cell says: a number, a year, or nothing. Every complaint names the cell."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sealpop.errors import InputError
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--", "---", "–", "—"})
+# By decimal mark. Groups of digits are split by the other mark, a space or an apostrophe.
+NUMBER = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d{{1,3}})?", re.ASCII
+    )
+    for mark, other in (".,", ",.")
+}
+SEASON = re.compile(r"(\d{4}) ?[/–_-] ?(\d{2}|\d{4})", re.ASCII)
+
+
+class Cell(NamedTuple):
+    """`typed` cells were stored as numbers or dates, so their spelling is ours and cannot be ambiguous."""
+
+    text: str
+    source: str
+    row: int
+    column: str = ""
+    typed: bool = False
+
+    @property
+    def plain(self) -> str:
+        """With full-width digits, odd spaces and minus signs made ordinary. A superscript stays a footnote."""
+        if self.text.isascii():
+            return self.text
+        letters = (c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in self.text)
+        return "".join(letters).replace("−", "-")
+
+    @property
+    def missing(self) -> bool:
+        return self.text.casefold() in MISSING
+
+    @property
+    def numeric(self) -> bool:
+        return any(pattern.fullmatch(self.plain) for pattern in NUMBER.values())
+
+    @property
+    def year(self) -> int | None:
+        """A year, or the first year of a season such as 1958/59."""
+        if season := SEASON.fullmatch(self.plain):
+            first, second = int(season[1]), int(season[2])
+            return first if second in (first + 1, (first + 1) % 100) else None
+        found = re.fullmatch(r"(\d{1,4})([.,]0{1,2}|\.0+)?|(\d)[, ](\d{3})", self.plain, re.ASCII)
+        return None if found is None else int(found[1] or found[3] + found[4])
+
+    def required_year(self) -> int:
+        if self.year is None:
+            raise self.error("is not a year. Write one such as 1984, or a season such as 1984/85")
+        return self.year
+
+    @property
+    def where(self) -> str:
+        return f"{self.source}, row {self.row}" + (f", column {self.column!r}" if self.column else "")
+
+    def error(self, complaint: str) -> InputError:
+        shown = repr(self.text[:60]) if self.text else "an empty cell"
+        return InputError(f"{self.where}: {shown} {complaint}.")
+
+
+class Numbers:
+    """Reads a table's numbers under one decimal mark, which is worked out from all of them together.
+
+    1,234 could be a thousand and more, or one and a bit. If no other cell settles it, the file's
+    delimiter does, unless that would leave `whole` things, such as pups, in fractions.
+    """
+
+    def __init__(
+        self, cells: Iterable[Cell], delimiter: str, notes: list[str], mark: str | None = None, whole: bool = False
+    ) -> None:
+        proofs: dict[str, Cell] = {}
+        unclear: dict[str, Cell] = {}
+        for cell in cells:
+            if not cell.typed and ("," in cell.text or "." in cell.text):
+                fits = [own for own, pattern in NUMBER.items() if pattern.fullmatch(cell.plain)]
+                if len(fits) == 1:
+                    proofs.setdefault(fits[0], cell)
+                elif fits:
+                    unclear.setdefault("," if "," in cell.text else ".", cell)
+        if mark not in (None, *NUMBER):
+            raise InputError(f"The decimal mark must be '.' or ',', not {mark!r}.")
+        if mark is None and len(proofs) == 2:
+            other = proofs["."]
+            raise proofs[","].error(f"has a decimal comma, but row {other.row} has {other.text!r}. Use one mark")
+        self.mark = mark or next(iter(proofs), "," if delimiter == ";" else ".")
+        if mark is None and not proofs and whole and self.mark in unclear:
+            other_mark = "," if self.mark == "." else "."
+            raise unclear[self.mark].error(
+                f"may be in thousands or have three decimals. Give --decimal '{other_mark}' for thousands, "
+                f"or --decimal '{self.mark}' for decimals"
+            )
+        for example in [*unclear.values(), *([proofs[","]] if "," in proofs and not unclear else [])]:
+            notes.append(f"Numbers such as {example.text!r} (row {example.row}) were read as {self(example):.10g}.")
+
+    def __call__(self, cell: Cell) -> float:
+        """NaN if the cell is marked as missing."""
+        if cell.missing:
+            return math.nan
+        mark, text = "." if cell.typed else self.mark, cell.plain
+        if not NUMBER[mark].fullmatch(text):
+            marked = re.fullmatch(r"([\d.,]+) ?[^\d\s]{1,2}", cell.text, re.ASCII)
+            way_out = f"If it is {marked[1]} with a footnote, remove the mark" if marked else "Correct it"
+            raise cell.error(f"is not a number. {way_out}; if it is missing, write NA")
+        value = float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
+        if abs(value) > 1e12:
+            raise cell.error("is too large. Correct it, or write NA")
+        return value
+
+    def count(self, cell: Cell) -> float:
+        """A number from zero up. −1 is a common code for missing."""
+        value = self(cell)
+        if value < 0 and value != -1:
+            raise cell.error("is negative. Correct it; if it is missing, write NA or -1")
+        return math.nan if value == -1 else value

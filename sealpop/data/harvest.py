@@ -1,0 +1,36 @@
+"""A table of animals removed, by year, region and category."""
+
+import math
+from typing import Any
+
+from sealpop.data.grids import Source
+from sealpop.data.table import REGION_NAMES, YEAR_NAMES, headed, read_table, spelt_once, without_summary_rows
+from sealpop.errors import InputError
+
+CATEGORIES = {
+    "pups": ("pups", "yoy", "youngoftheyear"),
+    "adults": ("adults", "adult"),
+    "all_ages": ("allages", "any", "unaged"),
+}
+
+# Year, region, and the numbers taken in each category.
+type Removal = tuple[int, str, float, float, float]
+
+
+def read_harvest(source: Source, notes: list[str], **reading: Any) -> list[Removal]:
+    """One row for each year and region. A missing row, column or cell means that none were taken."""
+    table = read_table(source, headed(*YEAR_NAMES), **reading)
+    table, year = without_summary_rows(table, table.required(*YEAR_NAMES))
+    region, taken = table.required(*REGION_NAMES), [table.optional(*names) for names in CATEGORIES.values()]
+    if not any(taken):
+        raise InputError(f"{table.source} needs at least one of the columns {', '.join(CATEGORIES)}.")
+    numbers, rows = table.numbers(*taken, whole=True), dict[tuple[int, str], Removal]()
+    for index, (cell, name) in enumerate(zip(year.cells, spelt_once(region.cells), strict=True)):
+        if (key := (cell.required_year(), name)) in rows:
+            raise cell.error(f"appears twice for {name}. Add the two rows together")
+        found = [numbers.count(column.cells[index]) if column else 0.0 for column in taken]
+        pups, adults, all_ages = (0.0 if math.isnan(value) else value for value in found)
+        rows[key] = (*key, pups, adults, all_ages)
+    table.note_unused(year, region, *taken)
+    notes += [f"Harvest table: {note}" for note in table.notes]
+    return list(rows.values())
