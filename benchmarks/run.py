@@ -90,7 +90,7 @@ def posterior() -> None:
 
 
 def throughput() -> None:
-    heading("Filter", "Cores", "Seconds a run", "Million particle-years a second", "Ratio", "GB a worker")
+    heading("Filter", "Cores", "Seconds", "Million particle-years a second", "Ratio", "GB a worker")
     set_ups = {
         "sealpop, the paper's filter": {"workers": 2, "runs": 4},
         "the same, with NumPy's binomials": {"workers": 1, "runs": 1, "binomial": "numpy"},

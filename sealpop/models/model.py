@@ -55,6 +55,11 @@ class Model(ABC):
         return True
 
     @property
+    def moves_together(self) -> bool:
+        """Whether there are several regions, and they are coupled."""
+        return self.coupled and len(self.counts.regions) > 1
+
+    @property
     def ridge(self) -> Ridge | None:
         return None
 

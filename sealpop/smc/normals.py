@@ -1,10 +1,8 @@
-"""Standard normal noise by Marsaglia and Tsang's ziggurat, compiled into one loop.
+"""Standard normal noise by the Box-Muller transform, in loops that compile to vector instructions.
 
-Once binomials are quantiles of normal noise, that noise is the filter's largest cost. This is the
-method NumPy uses, without a call and an unpredictable branch for every draw.
-
-The area under exp(−x²/2) is covered by 256 equal layers. A draw picks a layer and a point along
-it, and nearly always that point is under the curve whatever its height.
+Once binomials are quantiles of normal noise, that noise is the filter's largest cost. A point with
+radius √(−2·log u) and a uniform angle has two independent standard normal coordinates. Nothing
+is rejected, and each uniform comes from its position alone, so no draw waits for another.
 """
 
 import math
@@ -13,64 +11,48 @@ import numpy as np
 
 from sealpop.smc.compiled import kernel
 
-LAYERS = 256
-TAIL = 3.6541528853610088  # Where the lowest layer's tail starts, for the layers to close at zero.
-
-
-def _layer_widths() -> np.ndarray:
-    height = math.exp(-(TAIL**2) / 2)
-    area = TAIL * height + math.sqrt(math.pi / 2) * math.erfc(TAIL / math.sqrt(2))
-    widths = [area / height, TAIL]
-    while len(widths) < LAYERS:
-        height += area / widths[-1]
-        widths.append(math.sqrt(-2 * math.log(height)))
-    return np.array([*widths, 0.0])
-
-
-WIDTHS = _layer_widths()
-HEIGHTS = np.exp(-(WIDTHS**2) / 2)
+# Taylor series, highest power first. They are exact to rounding for angles up to π/4.
+SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
+COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 
 
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """The same distribution as `rng.standard_normal(shape)`, from a stream that `rng` seeds."""
-    out = np.empty(shape)
-    _fill(rng.bit_generator.random_raw(4), out.reshape(-1))
-    return out
+    size = math.prod(shape)
+    x, y = out = np.empty((2, (size + 1) // 2))
+    for_radius, for_angle = rng.bit_generator.random_raw(2)
+    _fill_uniform(for_radius, x)
+    _to_coordinates(for_angle, np.log(x, out=x), y)
+    return out.reshape(-1)[:size].reshape(shape)
 
 
 @kernel(inline="always")
-def _advance(state: tuple) -> tuple:
-    """One step of the SFC64 generator: 64 random bits as a signed integer, and the new state."""
-    a, b, c, counter = state
-    bits = a + b + counter
-    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
-    return np.int64(bits), (b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + bits, counter + np.uint64(1))
-
-
-@kernel(inline="always")
-def _uniform(state: tuple) -> tuple:
-    bits, state = _advance(state)
-    return ((bits >> 12) + 0.5) * 2.0**-52 + 0.5, state
+def _uniform(start: np.uint64, i: int) -> float:
+    """Draw i of a SplitMix64 stream (Steele, Lea and Flood 2014), above 0 and at most 1."""
+    bits = start + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1)) + 0.5) * 2.0**-63
 
 
 @kernel
-def _fill(seed: np.ndarray, out: np.ndarray) -> None:
-    state = (seed[0], seed[1], seed[2], seed[3])
+def _fill_uniform(start: np.uint64, out: np.ndarray) -> None:
     for i in range(len(out)):
-        while True:
-            bits, state = _advance(state)
-            layer = bits & (LAYERS - 1)
-            x = (bits >> 11) * 2.0**-52 * WIDTHS[layer]
-            if abs(x) < WIDTHS[layer + 1]:
-                break
-            u, state = _uniform(state)
-            if layer == 0:
-                v, state = _uniform(state)
-                while -2 * math.log(v) <= (math.log(u) / TAIL) ** 2:
-                    u, state = _uniform(state)
-                    v, state = _uniform(state)
-                x = math.copysign(TAIL - math.log(u) / TAIL, x)
-                break
-            if HEIGHTS[layer] + u * (HEIGHTS[layer + 1] - HEIGHTS[layer]) < math.exp(-x * x / 2):
-                break
-        out[i] = x
+        out[i] = _uniform(start, i)
+
+
+@kernel(fastmath={"contract"})
+def _to_coordinates(start: np.uint64, x: np.ndarray, y: np.ndarray) -> None:
+    """`x` comes in as log u."""
+    for i in range(len(x)):
+        quarter = (_uniform(start, i) - 0.5) * (math.pi / 2)
+        square, sine, cosine = quarter * quarter, 0.0, 0.0
+        for term in SINE:
+            sine = sine * square + term
+        for term in COSINE:
+            cosine = cosine * square + term
+        sine *= quarter
+        for _ in range(2):
+            sine, cosine = 2 * sine * cosine, cosine * cosine - sine * sine
+        radius = math.sqrt(-2 * x[i])
+        x[i], y[i] = radius * cosine, radius * sine

@@ -56,7 +56,10 @@ class Random(Draws):
         return self.rng.poisson(self.rng.gamma(n, (1 - p) / p, shape)).astype(float)
 
     def normal(self, mean: Array, sd: Array) -> Array:
-        return mean + sd * self.rng.standard_normal(self._shape(mean, sd))
+        shape = self._shape(mean, sd)
+        return mean + sd * (
+            standard_normal(self.rng, shape) if self.route == "compiled" else self.rng.normal(size=shape)
+        )
 
     def positive_normal(self, mean: Array, sd: Array) -> Array:
         value = self.normal(mean, sd)

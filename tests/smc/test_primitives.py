@@ -28,13 +28,15 @@ def test_resampling_is_unbiased(resample):
     assert (np.abs(copies.mean(axis=0) - 7 * p) <= 4.5 * copies.std(axis=0) / np.sqrt(5000)).all()
 
 
-def test_the_ziggurat_is_normal_in_every_layer_and_the_tails():
+def test_the_noise_is_normal_into_the_tails_and_independent():
     edges, rng, size = np.linspace(-4.6, 4.6, 461), generator(0), 30_000_000
     counts = sum(np.histogram(standard_normal(rng, (size // 30,)), len(edges) - 1, (-4.6, 4.6))[0] for _ in range(30))
     inside = size * np.diff(stats.norm.cdf(edges))
     assert stats.chisquare([*counts, size - counts.sum()], [*inside, size - inside.sum()]).pvalue > 1e-4
     z = standard_normal(rng, (1_000_000,))
-    assert abs(np.corrcoef(z[1:], z[:-1])[0, 1]) < 4.5 / 1000
+    # Neighbours come from neighbouring bits, and the two halves from the same radii.
+    for one, other in ((z[1:], z[:-1]), np.split(z, 2), np.split(z * z, 2)):
+        assert abs(np.corrcoef(one, other)[0, 1]) < 4.5 / np.sqrt(len(one))
 
 
 def test_rejection_control_keeps_each_expected_weight():

@@ -26,6 +26,8 @@ POOR = 0.05
 HOPELESS = 0.005
 # Enough draws to tell a heavy tail from bad luck.
 TAIL_DRAWS = 6_000
+# Linearising coupled regions costs about as much as this many paths, which thin the weights' tail.
+COUPLED_PATHS = 32
 
 
 def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
@@ -60,7 +62,7 @@ def _adapt(before: Proposal, runner: Runner, attempt: int) -> Arrays:
         mixture = anneal(Proposal(model, mixture, 0, (*stream, 1)), 40, runner, "Exact: searching from the prior")
     coordinates = Coordinates(model.priors, model.ridge)
     theta, log_prior = coordinates.to_theta(mixture.sample(coordinates, 64, generator(*stream, 2)))
-    fewest = min(max(2 * before.paths, 1), MAX_PATHS)
+    fewest = min(2 * before.paths or (COUPLED_PATHS if model.moves_together else 1), MAX_PATHS)
     start = replace(before, mixture=mixture, stream=(*stream, 3))
     [(_, (paths, passes))] = runner.pool.map(partial(effort_needed, start, theta[:, log_prior > -np.inf]), [fewest])
     mixture = anneal(Proposal(model, mixture, paths, (*stream, 4), passes), 80 * 3**attempt, runner, "Exact: adapting")
