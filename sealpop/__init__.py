@@ -11,6 +11,7 @@ _HOMES = {
     "commands.fitting": ["compare_engines", "fit"],
     "commands.studies": ["calibrate", "measure_bias"],
     "commands.deciding": ["forecast", "select"],
+    "commands.field": ["births", "resightings", "simulate_resightings", "trends"],
     "commands.simulating": ["simulate"],
     "compare.external": ["read_draws"],
     "models.bootstrap": ["fit_shifted_gamma"],

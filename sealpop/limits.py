@@ -10,6 +10,8 @@ YEARS = 500
 # A table may hold many more series than one model can fit together.
 SERIES = 2000
 REGIONS = 100
+FLIGHTS = 40
+ANIMAL_YEARS = 2_000_000
 PARTICLES = 100_000_000
 RUNS = 100_000
 ESS = 1_000_000

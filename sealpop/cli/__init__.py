@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from sealpop.cli import deciding, inputs, population
+from sealpop.cli import deciding, field, inputs, population
 from sealpop.errors import FitError, InputError
 
 
@@ -19,7 +19,7 @@ def sealpop() -> None:
     """
 
 
-for _command in (*population.COMMANDS, *deciding.COMMANDS, *inputs.COMMANDS):
+for _command in (*population.COMMANDS, *deciding.COMMANDS, *field.COMMANDS, *inputs.COMMANDS):
     sealpop.add_command(_command)
 
 

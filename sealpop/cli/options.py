@@ -81,8 +81,9 @@ filtering = group(
 discount = click.option("--discount", type=float, help="Filter: kernel smoothing; 1 is none. [default: 0.99997]")
 ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 4000; 1000 for NUTS or movement]")
 tolerance = click.option("--tolerance", type=float, help="ABC: in standard errors of the summaries. [default: 2]")
+cores = click.option("--workers", type=int, help="Processes to use. [default: every core]")
 workers = group(
-    click.option("--workers", type=int, help="Processes to use. [default: every core]"),
+    cores,
     click.option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler."),
 )
 fitting = group(data, likelihood, ess, discount, filtering, tolerance, seed, workers, output)

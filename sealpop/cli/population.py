@@ -98,7 +98,7 @@ def calibrate(**options: Any) -> None:
     printing.table(
         result.table[["quantity", "uniformity_p", "coverage_50", "coverage_95", "coverage_95_mcse", "verdict"]]
     )
-    printing.say(repr(result))
+    printing.say(*result.findings)
     printing.warnings(result.problems)
     printing.report(options)
 

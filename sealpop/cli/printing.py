@@ -11,7 +11,7 @@ import click
 def table(frame: Any) -> None:
     from sealpop.results.tables import cell_text
 
-    click.echo(frame.astype(object).map(cell_text).to_string(index=False) + "\n")
+    click.echo(frame.astype(object).map(cell_text).to_string(index=False, max_rows=80) + "\n")
 
 
 def say(*sentences: str) -> None:
@@ -43,6 +43,15 @@ def about_fits(*fits: Any) -> None:
         notes(fits[0].model.counts.notes)
     warnings(f"{fit.engine} has not converged. {problem}" for fit in fits for problem in fit.problems)
     warnings(fits[0].cautions)
+
+
+def result(found: Any, shown: Any, options: dict[str, Any]) -> None:
+    """Anything with findings, notes and problems, under the table `shown`."""
+    table(shown)
+    say(*found.findings)
+    notes(found.notes)
+    warnings(found.problems)
+    report(options)
 
 
 def report(options: dict[str, Any]) -> None:

@@ -22,7 +22,7 @@ from sealpop.models import Model
 from sealpop.models.seals import SealModel
 from sealpop.results import Fit
 from sealpop.results.store import load_fit
-from sealpop.results.tables import write_csv
+from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
 from sealpop.smc.projection import Forecast, project
 from sealpop.smc.readings import generator
@@ -55,8 +55,7 @@ def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **opt
     if first.folder is not None:
         from sealpop.report.decisions import selection_page
 
-        write_csv(first.folder / "selection.csv", selection.table)
-        write_csv(first.folder / "population.csv", selection.population)
+        write_tables(first.folder, {"selection": selection.table, "population": selection.population})
         selection_page(selection).write(first.folder)
     return selection
 
@@ -98,8 +97,7 @@ def forecast(
         draws = hashlib.sha256(posterior.theta.tobytes()).hexdigest()
         settings = {"years": years, "removals": rows, "pbr": [max_growth, recovery], "seed": seed}
         claim(Path(out), {"command": "forecast", "fit": draws, **settings}, overwrite)
-        write_csv(Path(out) / "population.csv", found.population)
-        write_csv(Path(out) / "outlook.csv", found.outlook)
+        write_tables(Path(out), {"population": found.population, "outlook": found.outlook})
         forecast_page(found).write(Path(out))
     return found
 

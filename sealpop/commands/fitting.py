@@ -16,7 +16,7 @@ from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.store import save_fit
-from sealpop.results.tables import write_csv
+from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim
 from sealpop.smc.readings import generator
@@ -78,7 +78,7 @@ def compare_engines(
     if job.folder is not None:
         from sealpop.report.comparison import comparison_page
 
-        write_csv(job.folder / "agreement.csv", comparison.table)
+        write_tables(job.folder, {"agreement": comparison.table})
         comparison_page(comparison).write(job.folder)
     return comparison
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sealpop.job import Job
 from sealpop.models import Model
-from sealpop.results.tables import write_csv
+from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
 from sealpop.smc.readings import generator
 from sealpop.smc.simulation import Simulation, simulate_data
@@ -29,7 +29,7 @@ def simulate(
         counts, truth = simulation.model.counts, simulation.truth
         pups = counts.to_frame().dropna(axis=1)
         # A normal error can take a small count below zero, which no survey would report.
-        write_csv(job.folder / "pups.csv", pups.assign(pups=np.rint(pups["pups"].clip(lower=0))))
+        write_tables(job.folder, {"pups": pups.assign(pups=np.rint(pups["pups"].clip(lower=0)))})
         rows = [(label, truth[label][0]) for label in (*truth.parameters, *truth.cells)]
-        write_csv(job.folder / "truth.csv", pd.DataFrame(rows, columns=["quantity", "value"]))
+        write_tables(job.folder, {"truth": pd.DataFrame(rows, columns=["quantity", "value"])})
     return simulation

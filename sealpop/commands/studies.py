@@ -14,7 +14,7 @@ from sealpop.engines import engine_settings
 from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
-from sealpop.results.tables import write_csv
+from sealpop.results.tables import write_tables
 
 
 def measure_bias(
@@ -43,12 +43,7 @@ def measure_bias(
     if job.folder is not None:
         from sealpop.report.bias import bias_page
 
-        for name, table in {
-            "bias": study.table,
-            "correlations": study.correlations,
-            "discounts": study.settings,
-        }.items():
-            write_csv(job.folder / f"{name}.csv", table)
+        write_tables(job.folder, {"bias": study.table, "correlations": study.correlations, "discounts": study.settings})
         bias_page(study).write(job.folder)
     return study
 
@@ -69,7 +64,6 @@ def calibrate(
     if job.folder is not None:
         from sealpop.report.calibration import calibration_page
 
-        write_csv(job.folder / "calibration.csv", calibration.table)
-        write_csv(job.folder / "ranks.csv", calibration.ranks)
+        write_tables(job.folder, {"calibration": calibration.table, "ranks": calibration.ranks})
         calibration_page(calibration).write(job.folder)
     return calibration

@@ -18,6 +18,7 @@ from sealpop.errors import InputError
 from sealpop.results import Fit, Posterior
 from sealpop.results.density import overlap
 from sealpop.results.posterior import weighted_quantiles
+from sealpop.results.shown import Shown
 
 AGREE_CONFIDENCE = 0.95
 # Stricter, because one `differs` among hundreds of quantities decides the overall verdict.
@@ -113,8 +114,8 @@ def _row(label: str, fit: Fit, reference: Fit, margin: Margin) -> dict[str, Any]
     }
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Shown):
     """Other fits beside a reference fit."""
 
     reference: Fit
@@ -176,5 +177,5 @@ class Comparison:
             advice += f", with {np.ceil(factor):.0f} times the reference's ESS"
         return advice + "."
 
-    def __repr__(self) -> str:
-        return "\n".join(self.sentence(fit.engine) for fit in self.others)
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return [self.sentence(fit.engine) for fit in self.others], self.headline.iloc[:, :8]

@@ -16,6 +16,7 @@ from sealpop.engines import run_engine
 from sealpop.errors import FitError
 from sealpop.job import Job
 from sealpop.results import Fit
+from sealpop.results.shown import Shown
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.smc.readings import generator
@@ -26,8 +27,8 @@ FALSE_ALARM = 0.01
 LEVELS = (0.5, 0.95)
 
 
-@dataclass(frozen=True, eq=False)
-class Calibration:
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Shown):
     """`ranks` has a row for each replicate: the share of the posterior below the truth, NaN if the fit failed."""
 
     engine: str
@@ -75,14 +76,17 @@ class Calibration:
         ]
         return [text for found, text in checks if found]
 
-    def __repr__(self) -> str:
+    @property
+    def findings(self) -> list[str]:
         table = self.table
         opening = f"Over {table['replicates'][0]} simulated data sets, {self.engine}"
         least, most = table["coverage_95"].agg(["min", "max"])
         covers = f"95% intervals hold the truth {least:.0%} to {most:.0%} of the time"
         if self.passes:
-            return f"{opening} passes calibration on all {len(table)} quantities; {covers}."
-        return f"{opening} fails calibration on {', '.join(table['quantity'][table['verdict'] == 'fails'])}; {covers}."
+            return [f"{opening} passes calibration on all {len(table)} quantities; {covers}."]
+        return [
+            f"{opening} fails calibration on {', '.join(table['quantity'][table['verdict'] == 'fails'])}; {covers}."
+        ]
 
 
 def run_calibration(job: Job, engine: str, replicates: int, runner: Runner) -> Calibration:

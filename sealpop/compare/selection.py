@@ -13,6 +13,7 @@ from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.posterior import INTERVAL, weighted_quantiles
 from sealpop.results.sensitivity import log_likelihoods
+from sealpop.results.shown import Shown
 from sealpop.results.tables import cell_text
 
 # Errors in the evidences reach the probabilities through this many seeded perturbations.
@@ -42,8 +43,8 @@ def require_same_data(models: dict[str, Model]) -> None:
                 )
 
 
-@dataclass(frozen=True, eq=False)
-class Selection:
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection(Shown):
     """`fits` use all the data. `without_survey` is empty if there is no survey. Models are equally likely a priori."""
 
     fits: dict[str, Fit]
@@ -106,9 +107,6 @@ class Selection:
 
     def _both(self, name: str) -> bool:
         return self.fits[name].converged and self.without_survey.get(name, self.fits[name]).converged
-
-    def __repr__(self) -> str:
-        return "\n".join([*self.findings, *self.problems])
 
 
 def _probabilities(fits: dict[str, Fit]) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.results import Fit
+from sealpop.results.shown import Shown
 
 SETTING = ["discount", "particles"]
 # A bias or a lead counts as shown at this many Monte Carlo errors. Several quantities are looked at.
@@ -13,8 +14,8 @@ CLEAR = 3.5
 LEAD = 2.0
 
 
-@dataclass(frozen=True, eq=False)
-class BiasStudy:
+@dataclass(frozen=True, eq=False, repr=False)
+class BiasStudy(Shown):
     """`table`, `correlations` and `settings` are bias.csv, correlations.csv and discounts.csv."""
 
     table: pd.DataFrame
@@ -78,8 +79,8 @@ class BiasStudy:
             f"at {best['discount']:.10g}.{avoid}"
         )
 
-    def __repr__(self) -> str:
-        return "\n".join([*self.findings, self.recommendation, *self.problems])
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return [*self.findings, self.recommendation, *self.problems], self.settings
 
 
 def _listed(rows: pd.DataFrame) -> str:

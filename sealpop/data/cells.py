@@ -9,6 +9,8 @@ from typing import NamedTuple
 from sealpop.errors import InputError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--", "---", "–", "—"})
+FLAGS = dict.fromkeys(("1", "1.0", "1,0", "y", "yes", "t", "true"), True)
+FLAGS |= dict.fromkeys(("0", "0.0", "0,0", "n", "no", "f", "false"), False)
 # By decimal mark. Groups of digits are split by the other mark, a space or an apostrophe.
 NUMBER = {
     mark: re.compile(
@@ -57,6 +59,12 @@ class Cell(NamedTuple):
         if self.year is None:
             raise self.error("is not a year. Write one such as 1984, or a season such as 1984/85")
         return self.year
+
+    def flag(self) -> bool | None:
+        """Yes or no, in any usual spelling; None if the cell is marked as missing."""
+        if not self.missing and self.text.casefold() not in FLAGS:
+            raise self.error("is neither yes nor no. Write 1, 0 or NA")
+        return FLAGS.get(self.text.casefold())
 
     @property
     def where(self) -> str:

@@ -30,6 +30,7 @@ NUMPY = SimpleNamespace(
     sigmoid=special.expit,
     softplus=lambda x: np.logaddexp(0.0, x),
     sqrt=np.sqrt,
+    stack=np.stack,
     where=np.where,
 )
 

@@ -27,7 +27,7 @@ def breeders(state: State, params: Params) -> Array:
     return sum((share * n for share, n in zip(maturity(params), state[-3:-1], strict=False)), state[-1])
 
 
-def pup_survival_for_growth(growth: float, params: Params, breeding_age: int) -> Array:
+def pup_survival_for_growth(growth: Array, params: Params, breeding_age: int) -> Array:
     """The pup survival at which the population is multiplied by `growth` each year.
 
     This is the Euler-Lotka equation. At growth = 1 it is φpcc, pup survival at carrying capacity.

@@ -59,18 +59,18 @@ def declare_priors(model: Model) -> Params:
     params = {name: pt.as_tensor(value) for name, value in priors.fixed.items()}
     for parameter in sampling_order(model):
         if ridge is not None and parameter.name == ridge.parameter:
-            variable = _on_ridge(parameter.symbol, parameter.prior, *ridge.guide(params))
+            declared = _on_ridge(parameter.symbol, parameter.prior, *ridge.guide(params))
         else:
-            variable = _variable(parameter.symbol, parameter.distributions, parameter.regional)
-        params[parameter.name] = variable[:, None] if parameter.regional else variable
+            declared = variable(parameter.symbol, parameter.distributions, parameter.regional)
+        params[parameter.name] = declared[:, None] if parameter.regional else declared
     if priors.condition is not None:
         pm.Potential("truncation", pt.switch(priors.condition(params), -np.log(priors.mass), -np.inf))
     return params
 
 
-def _variable(symbol: str, distributions: list[Distribution], regional: bool) -> Array:
+def variable(symbol: str, distributions: list[Distribution], regional: bool) -> Array:
     if len({type(distribution) for distribution in distributions}) > 1:
-        parts = [_variable(f"{symbol}_{r}", [one], False) for r, one in enumerate(distributions)]
+        parts = [variable(f"{symbol}_{r}", [one], False) for r, one in enumerate(distributions)]
         return pm.Deterministic(symbol, pt.stack(parts), dims="region")
     first, dims = distributions[0], "region" if regional else None
 

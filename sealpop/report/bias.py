@@ -48,7 +48,7 @@ def bias_page(study: BiasStudy) -> Page:
     )
     rows = study.correlations[study.correlations["quantity"] == last]
     page.figures(
-        (str(name), _against_discount(own, "distortion")) for name, own in rows.groupby("parameter", sort=False)
+        (str(name), against_discount(own, "distortion")) for name, own in rows.groupby("parameter", sort=False)
     )
     page.section(
         "Where the error comes from",
@@ -76,10 +76,10 @@ def add_bias_panel(page: Page, study: BiasStudy) -> None:
 
 def by_discount(study: BiasStudy, measure: str) -> Iterator[tuple[str, Figure]]:
     for label, rows in study.headline.groupby("quantity", sort=False):
-        yield str(label), _against_discount(rows, measure)
+        yield str(label), against_discount(rows, measure)
 
 
-def _against_discount(rows: pd.DataFrame, measure: str) -> Figure:
+def against_discount(rows: pd.DataFrame, measure: str) -> Figure:
     error, y_label, ideal = MEASURES[measure]
     figure, axes = panel("Discount", y_label, height=2.3)
     discounts = list(rows["discount"].unique())

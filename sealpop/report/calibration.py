@@ -11,7 +11,7 @@ from sealpop.report.style import GREY, line, panel
 
 
 def calibration_page(calibration: Calibration) -> Page:
-    page = Page(f"Calibration of {calibration.engine}", [repr(calibration)], calibration.problems)
+    page = Page(f"Calibration of {calibration.engine}", calibration.findings, calibration.problems)
     page.section(
         "Ranks of the truth",
         "Each line is the ranks' empirical distribution function minus the uniform one, and should stay in the grey "

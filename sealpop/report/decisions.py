@@ -9,9 +9,15 @@ from sealpop.compare.selection import Selection
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
 from sealpop.report.posteriors import AXIS_LABELS, MAX_REGIONS_SHOWN, trajectory
-from sealpop.report.style import COLOURS, GREY, legend, line, panel
+from sealpop.report.style import GREY, band, legend, panel
+from sealpop.results import Fit
 from sealpop.results.posterior import TOTAL
 from sealpop.smc.projection import Forecast
+
+
+def labelled(fits: dict[str, Fit]) -> list[Fit]:
+    """So that a legend names the models, and not their engine."""
+    return [replace(fit, engine=name) for name, fit in fits.items()]
 
 
 def selection_page(selection: Selection) -> Page:
@@ -24,7 +30,7 @@ def selection_page(selection: Selection) -> Page:
     page.table(table.filter(regex="^(model|log_evidence|mcse|probability)"))
     page.section("Population under each model", "Lines are posterior means, and bands are 95% intervals.")
     for caption, fits in {"all the data": selection.fits, "pup counts alone": selection.without_survey}.items():
-        if named := [replace(fit, engine=name) for name, fit in fits.items()]:
+        if named := labelled(fits):
             model = next(iter(selection.fits.values())).model
             page.figures(
                 (f"{x.capitalize()}: {caption}", trajectory(named, model, x, TOTAL)) for x in ("pups", "adults")
@@ -53,15 +59,19 @@ def forecast_page(forecast: Forecast) -> Page:
 
 
 def _paths(forecast: Forecast) -> Iterator[tuple[str, Figure]]:
-    regions, start = forecast.posterior.regions, forecast.fit.posterior.years[-1]
+    regions = forecast.posterior.regions
     for name in ("total", "pups"):
         for region in (TOTAL, *regions[:MAX_REGIONS_SHOWN]) if len(regions) > 1 else regions:
-            rows = forecast.population.query("quantity == @name and region == @region")
-            figure, axes = panel("Year", AXIS_LABELS[name])
-            parts = {"fitted": rows[rows["year"] <= start], "forecast": rows[rows["year"] >= start]}
-            for index, (label, own) in enumerate(parts.items()):
-                axes.plot(own["year"], own["mean"], label=label, **line(index))
-                axes.fill_between(own["year"], own["lower"], own["upper"], color=COLOURS[index], alpha=0.2, lw=0)
-            axes.axvline(start, color=GREY, linewidth=0.8)
-            legend(axes)
-            yield f"{AXIS_LABELS[name]}: {region}", figure
+            yield f"{AXIS_LABELS[name]}: {region}", outlook(forecast, name, region)
+
+
+def outlook(forecast: Forecast, name: str, region: str) -> Figure:
+    table, start = forecast.population, forecast.fit.posterior.years[-1]
+    rows = table[(table["quantity"] == name) & (table["region"] == region)]
+    figure, axes = panel("Year", AXIS_LABELS[name])
+    parts = {"fitted": rows[rows["year"] <= start], "forecast": rows[rows["year"] >= start]}
+    for index, (label, own) in enumerate(parts.items()):
+        band(axes, own["year"], own, index, label)
+    axes.axvline(start, color=GREY, linewidth=0.8)
+    legend(axes)
+    return figure

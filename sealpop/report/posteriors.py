@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sealpop.models import Model
-from sealpop.report.style import GREY, legend, line, panel
+from sealpop.report.style import GREY, band, legend, line, panel
 from sealpop.results import Fit
 from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.density import density, span
@@ -31,9 +31,7 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
         if name in fit.posterior.population:
             table = fit.population
             rows = table[(table["quantity"] == name) & (table["region"] == region)]
-            style = line(index)
-            axes.plot(rows["year"], rows["mean"], label=fit.engine, **style)
-            axes.fill_between(rows["year"], rows["lower"], rows["upper"], color=style["color"], alpha=0.2, lw=0)
+            band(axes, rows["year"], rows, index, fit.engine)
     if model is not None:
         counts = model.counts
         shown = tuple(range(len(counts.regions))) if region == TOTAL else (counts.regions.index(region),)
@@ -49,25 +47,29 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
 
 
 def priors_and_posteriors(fits: Sequence[Fit], model: Model | None) -> Iterator[tuple[str, Figure]]:
-    priors = {} if model is None else prior_draws(model)
     for label in list(fits[0].posterior.parameters)[: 8 + MAX_REGIONS_SHOWN]:
-        samples = {
-            index: (fit.posterior[label], fit.posterior.weights.normalised)
-            for index, fit in enumerate(fits)
-            if label in fit.posterior
-        }
-        low, high = span(*samples.values(), tail=0.002)
-        limits = low - (high - low) / 3, high + (high - low) / 3
-        figure, axes = panel(label, "Density", height=2.2)
-        if label in priors:
-            # Estimated over its own range, so that it ends where the prior does.
-            axes.fill_between(*density(priors[label], span(priors[label])), color=GREY, alpha=0.3, lw=0, label="prior")
-        peaks = []
-        for index, sample in samples.items():
-            grid, height = density(sample, span(sample), bins=128)
-            axes.plot(grid, height, label=fits[index].engine, **line(index))
-            peaks.append(height.max())
-        # A collapsed filter is a spike, which would flatten everything else.
-        axes.set(xlim=limits, ylim=(0, 1.1 * min(max(peaks), 2.5 * peaks[0])), yticks=[])
-        legend(axes)
-        yield label, figure
+        yield label, marginal(fits, model, label)
+
+
+def marginal(fits: Sequence[Fit], model: Model | None, label: str) -> Figure:
+    priors = {} if model is None else prior_draws(model)
+    samples = {
+        index: (fit.posterior[label], fit.posterior.weights.normalised)
+        for index, fit in enumerate(fits)
+        if label in fit.posterior
+    }
+    low, high = span(*samples.values(), tail=0.002)
+    limits = low - (high - low) / 3, high + (high - low) / 3
+    figure, axes = panel(label, "Density", height=2.2)
+    if label in priors:
+        # Estimated over its own range, so that it ends where the prior does.
+        axes.fill_between(*density(priors[label], span(priors[label])), color=GREY, alpha=0.3, lw=0, label="prior")
+    peaks = []
+    for index, sample in samples.items():
+        grid, height = density(sample, span(sample), bins=128)
+        axes.plot(grid, height, label=fits[index].engine, **line(index))
+        peaks.append(height.max())
+    # A collapsed filter is a spike, which would flatten everything else.
+    axes.set(xlim=limits, ylim=(0, 1.1 * min(max(peaks), 2.5 * peaks[0])), yticks=[])
+    legend(axes)
+    return figure

@@ -1,5 +1,7 @@
 """Checks of a fit against its prior, its own runs and the data."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from sealpop.results.posterior import Posterior
 PRIOR_DRAWS = 40_000
 
 
+@lru_cache(maxsize=1)
 def prior_draws(model: Model) -> dict[str, Weighted]:
     """Equally weighted draws of the truncated prior, the same every time."""
     theta, weights = model.priors.sample(np.random.default_rng(0), PRIOR_DRAWS), np.full(PRIOR_DRAWS, 1 / PRIOR_DRAWS)

@@ -13,10 +13,11 @@ from sealpop.results.checks import prior_overlaps, residuals, split_half
 from sealpop.results.demography import demography, growth_rates
 from sealpop.results.posterior import Posterior
 from sealpop.results.sensitivity import power_scaling
+from sealpop.results.shown import Shown
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Fit:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Shown):
     """`problems` says, in words, why the fit should not be trusted and what to change.
 
     `errors_hold` is False when even its Monte Carlo errors cannot be trusted. `model` is None for
@@ -80,6 +81,5 @@ class Fit:
         """The table in population.csv."""
         return self.posterior.population_table()
 
-    def __repr__(self) -> str:
-        lines = [f"Fit by {self.engine}", self.summary.to_string(index=False, float_format="{:.4g}".format)]
-        return "\n".join(lines + [f"Not converged: {problem}" for problem in self.problems])
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return [f"Fit by {self.engine}.", *(f"Not converged: {problem}" for problem in self.problems)], self.summary

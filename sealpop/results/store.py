@@ -7,6 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from sealpop.data import Counts
 from sealpop.errors import InputError
 from sealpop.models import Model
@@ -15,7 +17,7 @@ from sealpop.models.description import Description
 from sealpop.models.seals import SealModel
 from sealpop.results.fit import Fit
 from sealpop.results.netcdf import WEIGHTED, from_dataset, to_datatree
-from sealpop.results.tables import json_text, write_csv, write_json
+from sealpop.results.tables import json_text, write_json, write_tables
 from sealpop.runs.files import write_bytes
 from sealpop.runs.folder import FORMAT_VERSION, check_version
 
@@ -29,8 +31,11 @@ def stamp() -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "versions": versions}
 
 
-def save_fit(fit: Fit, folder: Path) -> None:
-    record = stamp() | {name: getattr(fit, name) for name in RECORDED}
+def save_fit(
+    fit: Fit, folder: Path, tables: dict[str, pd.DataFrame] | None = None, more: dict[str, Any] | None = None
+) -> None:
+    """`tables` replace the fit's own, and `more` is added to run.json."""
+    record = stamp() | (more or {}) | {name: getattr(fit, name) for name in RECORDED}
     record |= {"converged": fit.converged, "problems": fit.problems}
     if fit.model is not None:
         counts = fit.model.counts
@@ -40,8 +45,7 @@ def save_fit(fit: Fit, folder: Path) -> None:
     tree.attrs = {"format_version": FORMAT_VERSION, "run": json_text(record)}
     # Built in memory, because HDF5 reports a full disk late and badly.
     write_bytes(folder / "posterior.nc", tree.to_netcdf(engine="h5netcdf"))
-    for name, table in fit.tables.items():
-        write_csv(folder / f"{name}.csv", table)
+    write_tables(folder, tables or fit.tables)
     write_json(folder / "run.json", record)
 
 

@@ -23,8 +23,9 @@ def csv_text(table: pd.DataFrame) -> str:
     return safe.rename(columns=as_text).to_csv(index=False, float_format="%.10g", lineterminator="\n")
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
-    write_bytes(path, csv_text(table).encode())
+def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
+    for name, table in tables.items():
+        write_bytes(folder / f"{name}.csv", csv_text(table).encode())
 
 
 def json_text(record: dict[str, Any]) -> str:
@@ -49,7 +50,9 @@ def _plain(value: Any) -> Any:
 def cell_text(cell: Any) -> str:
     """A cell for reading: three significant figures, or whole numbers from 1,000 up."""
     if not isinstance(cell, float | np.floating):
-        return str(cell)
+        return "–" if cell is pd.NA else str(cell)
     if not math.isfinite(cell):
         return "–"
+    if 1 <= cell < 1.1:
+        return f"{cell:.3f}"  # R-hat and growth rates differ only here.
     return f"{cell:,.0f}" if abs(float(cell)) >= 999.5 else f"{cell:#.3g}".rstrip(".")

@@ -15,10 +15,19 @@ FORMAT_VERSION = 1
 JOB_FILE = "job.json"
 CHECKPOINTS = "checkpoints"
 TABLES = (
-    "agreement bias calibration correlations demography discounts growth outlook population production pups ranks "
-    "residuals selection sensitivity summary trends truth"
+    "agreement bias calibration correlations demography discounts fitted growth histories outlook population "
+    "production projection pups ranks regions residuals scenarios selection sensitivity sightings summary trends truth"
 )
-OUTPUTS = ("posterior.nc", "report.html", "run.json", *(f"{name}.csv" for name in TABLES.split()))
+OUTPUTS = ("posterior.nc", "report.html", "run.json", "priors.toml", *(f"{name}.csv" for name in TABLES.split()))
+# These may be the user's own files, or a later job's input. Only the command that writes one may replace it.
+INPUTS = {
+    "pups.csv": "simulate",
+    "sightings.csv": "simulate-resightings",
+    "production.csv": "births",
+    "regions.csv": "births",
+    "priors.toml": "resightings",
+    "histories.csv": "resightings",
+}
 
 type Arrays = dict[str, np.ndarray]
 
@@ -55,7 +64,7 @@ def claim(folder: Path, job: dict[str, Any], overwrite: bool = False) -> None:
 def _conflict(folder: Path, job: dict[str, Any]) -> str | None:
     if not (folder / JOB_FILE).exists():
         found = [name for name in (*OUTPUTS, CHECKPOINTS) if (folder / name).exists()]
-        clash = [name for name in found if name != "pups.csv" or job.get("command") == "simulate"]
+        clash = [name for name in found if INPUTS.get(name) in (None, job.get("command"))]
         return f"already holds results ({', '.join(clash)})" if clash else None
     try:
         stored = json.loads((folder / JOB_FILE).read_bytes())
@@ -72,7 +81,7 @@ def _clear(folder: Path) -> None:
     for inner in folder.glob(f"*/{JOB_FILE}"):
         _clear(inner.parent)
     for name in OUTPUTS:
-        if name != "pups.csv":  # It may be this very job's input.
+        if name not in INPUTS:
             (folder / name).unlink(missing_ok=True)
     if (folder / JOB_FILE).exists():
         shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)

@@ -13,6 +13,7 @@ from sealpop.models.harvest import Harvest
 from sealpop.models.seals import SealModel
 from sealpop.results import Fit, Posterior
 from sealpop.results.posterior import TOTAL, weighted_quantiles
+from sealpop.results.shown import Shown
 from sealpop.results.tables import cell_text
 from sealpop.smc.readings import Random
 
@@ -20,8 +21,8 @@ from sealpop.smc.readings import Random
 MINIMUM = 0.2
 
 
-@dataclass(frozen=True, eq=False)
-class Forecast:
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Shown):
     """`posterior` runs through the fitted years and on. `removed` is the mean number asked for each year."""
 
     fit: Fit
@@ -80,8 +81,8 @@ class Forecast:
     def problems(self) -> list[str]:
         return [f"The fit has not converged. {problem}" for problem in self.fit.problems] + self.fit.cautions
 
-    def __repr__(self) -> str:
-        return "\n".join([*self.findings, *self.problems])
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return [*self.findings, *self.problems], self.outlook
 
 
 def project(

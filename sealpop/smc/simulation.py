@@ -3,21 +3,27 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.paths import run_forward
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
+from sealpop.results.shown import Shown
 from sealpop.smc.readings import Random, generator
 
 
-@dataclass(frozen=True, eq=False)
-class Simulation:
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Shown):
     """`model` holds the simulated counts; `truth` is a single draw."""
 
     model: Model
     truth: Posterior
+
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        rows = [(label, values[0]) for label, values in self.truth.parameters.items()]
+        return ["Counts were simulated from these parameters."], pd.DataFrame(rows, columns=["quantity", "value"])
 
 
 def simulate_data(model: Model, rng: np.random.Generator, fixed: dict[str, float] | None = None) -> Simulation:

@@ -1,0 +1,183 @@
+"""`births`, `trends`, `resightings` and the resightings' simulator."""
+
+import hashlib
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from sealpop import limits
+from sealpop.data import BUNDLED, read_pups
+from sealpop.data.flights import read_flights
+from sealpop.data.grids import Source
+from sealpop.data.histories import read_histories
+from sealpop.errors import InputError
+from sealpop.field.births.counts import Constants
+from sealpop.field.births.production import SEASONS_A_TASK, Production, estimate_all
+from sealpop.field.resightings.model import CaptureModel
+from sealpop.field.resightings.result import Resightings
+from sealpop.field.resightings.simulation import COLONIES, simulate_colony
+from sealpop.results.store import save_fit
+from sealpop.results.tables import write_tables
+from sealpop.runs import Runner
+from sealpop.runs.files import write_bytes
+from sealpop.runs.folder import claim
+from sealpop.smc.readings import generator
+
+if TYPE_CHECKING:
+    from sealpop.field.trends.result import Trends
+
+type Folder = str | Path | None
+
+
+def births(
+    source: Source,
+    *,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+    out: Folder = None,
+    overwrite: bool = False,
+    **constants: float,
+) -> Production:
+    """Pup production of each colony and season, from counts of whitecoats and moulted pups.
+
+    The `constants` default to the paper's: `detection`, `moult_classification`, `moult_age`,
+    `leaving_age`, and the last three with `_sd`. "example" names a small simulated table.
+    """
+    assumed = Constants(**constants)
+    source = _bundled(source, example="simulated-flights.csv")
+    seasons, notes = read_flights(source, date_order, encoding=encoding, sheet=sheet, decimal=decimal)
+    with Runner(workers if len(seasons) > 3 * SEASONS_A_TASK else 1, progress=progress) as runner:
+        if out is not None:
+            text = repr([(one.colony, one.region, one.year, one.dates, one.counts.tolist()) for one in seasons])
+            job = {"command": "births", "data": hashlib.sha256(text.encode()).hexdigest(), **asdict(assumed)}
+            claim(Path(out), job, overwrite)
+        result = Production(seasons, estimate_all(seasons, assumed, runner), assumed, notes)
+    if out is not None:
+        from sealpop.report.counts import births_page
+
+        write_tables(Path(out), {"production": result.table, "regions": result.regions})
+        births_page(result).write(Path(out))
+    return result
+
+
+def trends(
+    source: Source,
+    *,
+    first: int | None = None,
+    last: int | None = None,
+    progress: bool = False,
+    out: Folder = None,
+    overwrite: bool = False,
+    **reading: Any,
+) -> "Trends":
+    """The trend of each series from year `first` to year `last`.
+
+    `reading` is for `read_pups`. "british" and "atlantic" name the bundled counts.
+    """
+    from sealpop.field.trends.result import fit_trends
+
+    counts = read_pups(_bundled(source, british="british-pups.csv", atlantic="atlantic-pups.csv"), **reading)
+    result = fit_trends(counts, first, last, progress)
+    if out is not None:
+        from sealpop.report.counts import trends_page
+
+        claim(Path(out), {"command": "trends", "data": counts.digest(), "from": first, "to": last}, overwrite)
+        write_tables(Path(out), {"trends": result.table, "fitted": result.fitted})
+        trends_page(result).write(Path(out))
+    return result
+
+
+def resightings(
+    source: Source,
+    *,
+    covariate: Source | None = None,
+    breeder: Sequence[str] = (),
+    non_breeder: Sequence[str] = (),
+    transients: bool | None = None,
+    pup_survival: float = 0.6,
+    breeding_age: int = 6,
+    ess: int = 400,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: bool = False,
+    out: Folder = None,
+    overwrite: bool = False,
+    **reading: Any,
+) -> Resightings:
+    """Survival and fecundity from marked animals, by the richest model that the file supports.
+
+    `breeder` and `non_breeder` list the file's codes for each state. `pup_survival` and
+    `breeding_age` are for the Leslie projection. `reading` takes `groups` for an .inp file,
+    `date_order`, `encoding`, `sheet` and `decimal`. "example" names a small simulated table.
+    """
+    if not (1 <= ess <= limits.ESS and seed >= 0):
+        raise InputError(f"The ESS must be between 1 and {limits.ESS:,}, and the seed zero or more.")
+    if not (0 < pup_survival <= 1 and 2 <= breeding_age <= 20):
+        raise InputError("Pup survival must be above 0 and at most 1, and the breeding age from 2 to 20.")
+    source = _bundled(source, example="simulated-resightings.csv")
+    histories = read_histories(source, covariate=covariate, breeder=breeder, non_breeder=non_breeder, **reading)
+    model, folder, started = (
+        CaptureModel(histories, transients),
+        None if out is None else Path(out),
+        time.perf_counter(),
+    )
+    model.starting_values()
+    identity = {"model": model.describe(), "data_hash": histories.digest()}
+    with Runner(workers, progress=progress) as runner:
+        if folder is not None:
+            claim(folder, {"command": "resightings", "seed": seed, **identity}, overwrite)
+        runner.announce(f"Fitting {model.describe()}")
+        from sealpop.field.resightings.sampling import fit_histories
+
+        fit, tallies = fit_histories(model, ess, seed, runner.saving_in(folder))
+    fit = replace(fit, timings={"total": time.perf_counter() - started})
+    result = Resightings(model, fit, tallies, pup_survival, breeding_age)
+    if folder is not None:
+        from sealpop.report.resightings import resightings_page
+
+        record: dict[str, Any] = identity | {"notes": result.notes, "cautions": histories.doubts}
+        if result.maximum_likelihood:
+            record["maximum_likelihood"], record["minus_2_log_likelihood"] = result.maximum_likelihood
+        save_fit(result.fit, folder, result.tables, record)
+        write_bytes(folder / "priors.toml", result.priors_toml.encode())
+        resightings_page(result).write(folder)
+    return result
+
+
+def simulate_resightings(
+    colony: str = "isle-of-may",
+    *,
+    animals: int | None = None,
+    years: int | None = None,
+    seed: int = 0,
+    out: Folder = None,
+    overwrite: bool = False,
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """Simulated sightings of marked females, and their truth, for "isle-of-may" or "north-rona"."""
+    if colony not in COLONIES:
+        raise InputError(f"There is no colony {colony!r}; choose from {', '.join(COLONIES)}.")
+    sizes = {name: size for name, size in {"animals": animals, "years": years}.items() if size is not None}
+    study = replace(COLONIES[colony], **sizes)
+    if not (10 <= study.animals <= 20_000 and 3 <= study.years <= 100 and seed >= 0):
+        raise InputError("A study needs 10 to 20,000 animals, 3 to 100 years, and a seed of zero or more.")
+    table, truth = simulate_colony(study, generator(seed))
+    if out is not None:
+        claim(Path(out), {"command": "simulate-resightings", "colony": colony, "seed": seed, **sizes}, overwrite)
+        write_tables(
+            Path(out), {"sightings": table, "truth": pd.DataFrame(truth.items(), columns=["quantity", "value"])}
+        )
+    return table, truth
+
+
+def _bundled(source: Source, **files: str) -> Source:
+    """One of sealpop's own tables, if `source` is its name and no file's."""
+    named = isinstance(source, str) and source in files and not Path(source).is_file()
+    return BUNDLED / files[str(source)] if named else source

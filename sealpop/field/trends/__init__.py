@@ -1,0 +1,1 @@
+"""Trends in counts, as in section 2.3 of Russell et al. (2019): `regressions` fits one series, `result` all of them."""

@@ -1,0 +1,101 @@
+"""Runs nutpie's chains on any compiled model, and judges them."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import nutpie
+from arviz_stats.base import array_stats
+
+from sealpop.errors import FitError
+from sealpop.results import Posterior
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+from sealpop.runs.progress import progress_bar
+
+CHAINS = 4
+MAX_ROUNDS = 6
+MAX_RHAT = 1.01
+# After a divergence, sampling starts again with the next, smaller, step.
+TARGET_ACCEPT = (0.9, 0.98)
+COMPILING = "NUTS: compiling (a minute or two the first time)"
+
+
+def sample_chains(
+    sampler: Any, start: Callable[[int], np.ndarray], seed: int, runner: Runner, label: str, **settings: Any
+) -> Arrays:
+    """Each variable, and "diverging", with the chains end to end on the last axis. `start` takes a seed."""
+    draws = settings["draws"]
+    with progress_bar(label, CHAINS * (settings["tune"] + draws), runner.progress) as advance:
+        try:
+            trace = nutpie.sample(
+                dataclasses.replace(sampler, initial_point_func=start),
+                chains=CHAINS,
+                cores=min(runner.workers, CHAINS),
+                seed=seed,
+                save_warmup=False,
+                progress_bar=False,
+                progress_callback=lambda chains: advance(sum(chain.finished_draws for chain in chains)),
+                **settings,
+            )
+        except RuntimeError as error:
+            cause = str(error).splitlines()[0]
+            raise FitError(f"NUTS could not run ({cause}). Check the data against the priors.") from None
+    found = {name: variable.values for name, variable in trace["posterior"].data_vars.items()}
+    if any(values.shape[1] < draws or np.isnan(values).any() for values in found.values()):
+        raise KeyboardInterrupt  # nutpie swallows Ctrl-C and returns what it has.
+    found["diverging"] = trace["sample_stats"]["diverging"].values
+    return {name: np.moveaxis(x.reshape(CHAINS * draws, *x.shape[2:]), 0, -1) for name, x in found.items()}
+
+
+def sample_until(
+    ess: int,
+    name: str,
+    task: Callable[[float, int], Arrays],
+    gather: Callable[[list[Arrays]], Posterior],
+    runner: Runner,
+) -> tuple[list[Arrays], Posterior, dict[str, Any]]:
+    """Rounds of `task(target_accept, index)` until every parameter has a bulk ESS of `ess`; and their diagnostics."""
+    for target in TARGET_ACCEPT:
+        rounds: list[Arrays] = []
+        for index in range(MAX_ROUNDS + ess // 250):
+            [(_, arrays)] = runner.run(f"{name}-{target}", partial(task, target), [index], here=True)
+            rounds.append(arrays)
+            posterior = gather(rounds)
+            found = _diagnose(posterior)
+            retry = found["divergences"] and target != TARGET_ACCEPT[-1]
+            hopeless = not found["max_rhat"] < 1.2
+            if retry or hopeless or (found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT):
+                break
+        if not retry:
+            break
+    return rounds, posterior, found | {"target_accept": target}
+
+
+def _diagnose(posterior: Posterior) -> dict[str, Any]:
+    chains = posterior.theta.reshape(len(posterior.parameters), posterior.runs, -1)
+    bulk, rhat = array_stats.ess(chains, method="bulk"), array_stats.rhat(chains)
+    return {
+        "chains": posterior.runs,
+        "divergences": int(posterior.extras["diverging"].sum()),
+        "min_bulk_ess": float(bulk.min()),
+        "max_rhat": float(rhat.max()),
+        "bulk_ess": dict(zip(posterior.parameters, bulk.tolist(), strict=True)),
+        "rhat": dict(zip(posterior.parameters, rhat.tolist(), strict=True)),
+    }
+
+
+def chain_problems(found: dict[str, Any], ess: int, advice: str) -> tuple[str, ...]:
+    checks = {
+        f"{found['divergences']} NUTS transitions diverged even with small steps, so part of the posterior may be "
+        f"missed. {advice}.": found["divergences"],
+        f"The chains disagree: R-hat is {found['max_rhat']:.3f}, and should be under {MAX_RHAT}. "
+        f"{advice}, or raise --ess for more chains.": not found["max_rhat"] < MAX_RHAT,
+        f"The least bulk ESS is {found['min_bulk_ess']:.0f}, short of {ess}. {advice}, or lower --ess.": (
+            not found["min_bulk_ess"] >= ess
+        ),
+    }
+    return tuple(itertools.compress(checks, checks.values()))

@@ -1,0 +1,80 @@
+"""The reports of birth curves and of trends."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sealpop.field.births.production import Production
+from sealpop.report.page import Page
+from sealpop.report.style import COLOURS, band, legend, line, panel
+
+if TYPE_CHECKING:
+    from sealpop.field.trends.result import Trends
+
+MOST_FIGURES = 36
+MOST_ROWS = 200
+
+
+def births_page(result: Production) -> Page:
+    page, table = Page("Pup production from aerial counts", result.findings, result.problems), result.table
+    # Flagged seasons first, and then the latest.
+    order = table.assign(sound=table["flag"] == "").sort_values(["sound", "year"], ascending=[True, False]).index
+    shown = [index for index in sorted(order[:MOST_FIGURES]) if result.seasons[index].dates]
+    some = f" These are {len(shown)} of the {len(table):,} seasons: flagged ones, then the latest." * (
+        len(table) > MOST_FIGURES
+    )
+    page.section("Counts over the fitted curves", f"Points are counts, and lines are what the fit expects.{some}")
+    page.figures((f"{table['colony'][i]}, {table['year'][i]}", birth_curve(result, i)) for i in shown)
+    page.section("Production", "Intervals are from the likelihood ratio. production.csv has every season and column.")
+    columns = ["colony", "year", "production", "cv", "lower", "upper", "mean_birth_date", "birth_sd", "flights", "flag"]
+    page.table(table.loc[sorted(order[:MOST_ROWS]), columns])
+    page.section("Regions", "This is regions.csv, which sealpop fit --pups takes as it is.")
+    page.table(result.regions.head(MOST_ROWS))
+    constants = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in asdict(result.constants).items())
+    page.section(
+        "What was assumed", f"These are taken as known, and the intervals leave out their errors: {constants}."
+    )
+    page.text(*result.notes)
+    return page
+
+
+def birth_curve(result: Production, index: int) -> Figure:
+    season, fitted = result.seasons[index], np.isfinite(result.estimates[index].birth_mean)
+    figure, axes = panel(f"Days from 1 October {season.origin.year}", "Pups counted")
+    days, expected = result.curves(index) if fitted else (np.empty(0), np.empty((0, 2)))
+    for kind, (name, marker) in enumerate((("whitecoats", "o"), ("moulted", "s"))):
+        axes.plot(days, expected[:, kind], **line(kind))
+        axes.plot(season.days, season.counts[:, kind], marker, ms=4, color=COLOURS[kind], label=name)
+    legend(axes)
+    return figure
+
+
+def trends_page(result: "Trends") -> Page:
+    page = Page("Trends in pup production", result.findings, result.problems)
+    page.section(
+        "Percent change a year",
+        "The rate is always that of the exponential model. Where a smooth model is chosen, the rate was not steady: "
+        "--from and --to give it for a shorter period.",
+    )
+    page.table(result.table.iloc[:MOST_ROWS, :9])
+    page.section("The chosen models", "Bands are 95% confidence intervals for the mean.")
+    shown = [name for name, trend in result.series.items() if len(trend.years)][-2 * MOST_FIGURES :]
+    page.figures((f"{name}: {result.series[name].model}", trend_figure(result, name)) for name in shown)
+    page.section("Choosing between them", "The least AICc is chosen. A smooth that is a straight line has none.")
+    page.table(result.table.filter(regex="^(series|aicc_|edf|theta)").head(MOST_ROWS))
+    if result.notes:
+        page.section("What was assumed", *result.notes)
+    return page
+
+
+def trend_figure(result: "Trends", name: str) -> Figure:
+    trend, rows = result.series[name], result.fitted[result.fitted["series"] == name]
+    figure, axes = panel("Year", "Pups")
+    band(axes, rows["year"], rows.rename(columns={"fitted": "mean"}))
+    axes.plot(trend.years, trend.counts, "ko", markersize=3)
+    axes.set_ylim(0, min(axes.get_ylim()[1], 2 * trend.counts.max() + 1) * 1.02)
+    if len(trend.years) == 1:
+        axes.set_xlim(trend.years[0] - 2, trend.years[0] + 2)
+    return figure

@@ -1,0 +1,103 @@
+"""What each result's `plot` method draws."""
+
+from collections.abc import Iterable
+from functools import singledispatch
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from sealpop.compare import Comparison
+from sealpop.compare.calibration import Calibration
+from sealpop.compare.selection import Selection
+from sealpop.compare.study import BiasStudy
+from sealpop.data.table import suggestion
+from sealpop.errors import InputError
+from sealpop.field.births.production import Production
+from sealpop.field.resightings.condition import Mass
+from sealpop.field.resightings.result import Resightings
+from sealpop.field.trends.result import Trends
+from sealpop.report import bias, calibration, counts, decisions, posteriors, resightings
+from sealpop.results import Fit
+from sealpop.results.posterior import TOTAL
+from sealpop.smc.projection import Forecast
+from sealpop.smc.simulation import Simulation
+
+
+def _named(name: Any, choices: Iterable[Any]) -> Any:
+    choices = list(choices)
+    if name is not None and name not in choices:
+        listed = ", ".join(map(str, choices[:20]))
+        raise InputError(f"There is no {name!r} to plot; there are {listed}.{suggestion(str(name), map(str, choices))}")
+    return choices[0] if name is None else name
+
+
+def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Figure:
+    first, model = fits[0].posterior, fits[0].model
+    quantity = _named(quantity, [*first.population, *first.parameters])
+    if quantity in first.parameters:
+        return posteriors.marginal(fits, model, quantity)
+    return posteriors.trajectory(fits, model, quantity, _named(region, [TOTAL, *first.regions]))
+
+
+@singledispatch
+def plot(fit: Any, quantity: str | None = None, region: str | None = None) -> Figure:
+    return _overlaid([fit], quantity, region)
+
+
+@plot.register
+def _(result: Comparison, quantity: str | None = None, region: str | None = None) -> Figure:
+    return _overlaid(list(result.fits.values()), quantity, region)
+
+
+@plot.register
+def _(result: Selection, quantity: str | None = "adults", region: str | None = None) -> Figure:
+    return _overlaid(decisions.labelled(result.fits), quantity, region)
+
+
+@plot.register
+def _(result: Simulation, quantity: str | None = None, region: str | None = None) -> Figure:
+    return _overlaid([Fit(engine="truth", posterior=result.truth, model=result.model)], quantity, region)
+
+
+@plot.register
+def _(result: Forecast, quantity: str = "total", region: str | None = None) -> Figure:
+    posterior = result.posterior
+    return decisions.outlook(
+        result, _named(quantity, posterior.population), _named(region, [TOTAL, *posterior.regions])
+    )
+
+
+@plot.register
+def _(result: BiasStudy, quantity: str | None = None) -> Figure:
+    if quantity is None:
+        return bias.trade_off(result)
+    return bias.against_discount(
+        result.table[result.table["quantity"] == _named(quantity, result.table["quantity"])], "bias_sd"
+    )
+
+
+@plot.register
+def _(result: Calibration, quantity: str | None = None) -> Figure:
+    return dict(calibration.rank_figures(result))[_named(quantity, result.ranks)]
+
+
+@plot.register
+def _(result: Production, colony: str | None = None, year: int | None = None) -> Figure:
+    rows = result.table[result.table["colony"] == _named(colony, result.table["colony"].unique())]
+    return counts.birth_curve(result, (rows["year"] == _named(year, rows["year"][::-1])).idxmax())
+
+
+@plot.register
+def _(result: Trends, series: str | None = None) -> Figure:
+    return counts.trend_figure(
+        result, _named(series, [name for name, one in result.series.items() if len(one.years)][::-1])
+    )
+
+
+@plot.register
+def _(result: Resightings, quantity: str | None = None, animal: str | None = None) -> Figure:
+    if quantity is not None or not isinstance(result.model.condition, Mass):
+        return _overlaid([result.fit], quantity, None)
+    if animal is None:
+        return resightings.pupping_figure(result)
+    return resightings.mass_history(result, _named(str(animal), result.model.histories.animals))
