@@ -1,5 +1,6 @@
 """Priors, sub-processes, observation models and the presets. Nothing here imports an engine."""
 
+from sealpop.models.arrays import NUMPY
 from sealpop.models.distributions import Beta, Gamma, Normal
 from sealpop.models.linear_gaussian import linear_gaussian
 from sealpop.models.loading import load_model
@@ -10,6 +11,7 @@ from sealpop.models.priors import Parameter, Priors
 from sealpop.models.processes import Process
 
 __all__ = [
+    "NUMPY",
     "Beta",
     "Gamma",
     "Model",

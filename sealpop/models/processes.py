@@ -11,6 +11,9 @@ from sealpop.models.arrays import Array, Params, State
 from sealpop.models.draws import Draws
 from sealpop.models.rates import FEMALE_SHARE, breeders, fecundity, maturity, pup_survival
 
+# Keeps the odds finite at absurd parameters, which samplers do try.
+LARGEST_EFFECT = 30.0
+
 
 class Process(ABC):
     """One step of the year. Subclass it as a frozen dataclass, so that its repr describes it."""
@@ -61,7 +64,7 @@ class Breed(Process):
     def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
         rate = fecundity(breeders(state, params), params)
         if self.year_effect != "none":
-            effect = draw.normal(0 * state[0], params["fecundity_sd"])
+            effect = draw.xp.minimum(draw.normal(0 * state[0], params["fecundity_sd"]), LARGEST_EFFECT)
             odds = rate * draw.xp.exp(effect[..., :1, :] if self.couples_regions else effect)
             rate = odds / (odds + (1 - rate))
         pups = draw.binomial(state[-1], rate)

@@ -10,7 +10,7 @@ from sealpop.field.resightings import mass
 from sealpop.field.resightings.condition import Mass
 from sealpop.field.resightings.result import Resightings
 from sealpop.report.page import Page
-from sealpop.report.posteriors import priors_and_posteriors
+from sealpop.report.posteriors import marginal
 from sealpop.report.style import COLOURS, GREY, band, legend, panel
 from sealpop.results.posterior import INTERVAL
 from sealpop.results.words import diagnosis
@@ -24,13 +24,14 @@ def resightings_page(result: Resightings) -> Page:
     whose = ["of a breeder"] * result.model.has_breeding + [f"whose best mark is a {marks[0]}"] * (len(marks) > 1)
     page.section("Estimates", *[f"Unless its name says otherwise, resighting is {' '.join(whose)}."] * bool(whose))
     page.table(result.table)
-    page.figures(figure for figure in priors_and_posteriors([result.fit], None) if "_" not in figure[0])
+    main = [name for name in ("survival", "resighting", "fecundity") if name in result.fit.posterior]
+    page.figures((name, marginal([result.fit], None, name)) for name in main)
     if isinstance(result.model.condition, Mass):
         page.section("Pupping against mass", "The band is a 95% interval for the curve.")
         page.figures([("The chance of a pup next year", pupping_figure(result))])
         if "scenarios" in tables:
             page.text("The chance of a pup for a mother at the skipping mass, from which a poor year leaves it even:")
-            page.table(tables["scenarios"].drop(columns=["sd", "ess"]))
+            page.table(tables["scenarios"].drop(columns=["sd", "ess"]).round(6))
         page.section(
             "Mass histories",
             "Weighed females with many gaps. Imputed masses are for the end of the season, with two SDs each way. "
@@ -97,6 +98,6 @@ def mass_history(result: Resightings, animal: str) -> Figure:
         lw=1,
         label="imputed",
     )
-    axes.margins(y=0.2)
+    axes.set_ylim(top=1.15 * axes.get_ylim()[1])
     legend(axes, columns=3)
     return figure

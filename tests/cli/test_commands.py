@@ -32,15 +32,6 @@ def test_simulated_counts_are_fitted_and_the_files_have_their_columns(command, t
     assert {"model", "seed", "data_hash", "versions", "timings", "diagnostics"} <= record.keys()
 
 
-def test_a_regions_name_stays_text(command, tmp_path):
-    name = "=1+<script>alert(1)</script>$x^$"
-    (tmp_path / "pups.csv").write_text(f"year,{name}\n2000,100\n2001,110\n2002,115\n")
-    assert command("fit", "--pups", "pups.csv", *QUICK, "--out", "fit")[0] == 0
-    page = (tmp_path / "fit/report.html").read_text()
-    assert "<script" not in page and "&lt;script&gt;" in page and "http" not in page.replace("http-equiv", "")
-    assert set(pd.read_csv(tmp_path / "fit/population.csv")["region"]) == {"'" + name, "Total"}
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -59,7 +59,7 @@ def test_a_saved_fit_opens_in_arviz_and_comes_back_whole(tmp_path):
         row["mean"], abs=4.5 * row["sd"] / np.sqrt(4000)
     )
     loaded = sealpop.load_fit(tmp_path)
-    assert loaded.summary.equals(fit.summary.drop(columns="prior_overlap")) and loaded.population.equals(fit.population)
+    assert loaded.summary.equals(fit.summary) and loaded.population.equals(fit.population)
     assert (loaded.log_evidence, loaded.problems) == (fit.log_evidence, fit.problems)
 
     tree.close()

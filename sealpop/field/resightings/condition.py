@@ -95,7 +95,7 @@ class Mass(Condition):
         ends = np.where(np.isnan(h.weaning), beta * h.postpartum, h.weaning)
         self.typical = typical = float(np.nanmean(ends))
         spacing = spacing or 0.9 * min(_scatter(ends[:, :-1], later[:, 1:], typical) for later in (ends, h.postpartum))
-        low, high = max(np.nanmin(ends) - 0.25 * typical, 0.05 * typical), np.nanmax(ends) + 0.35 * typical
+        low, high = min(0.7 * np.nanmin(ends), 0.3 * typical), max(1.2 * np.nanmax(ends), 2 * typical)
         self.grid = np.linspace(low, high, min(int((high - low) / spacing) + 2, MOST_NODES))
         self.size = len(self.grid)
 

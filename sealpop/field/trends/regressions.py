@@ -12,6 +12,7 @@ from statsmodels.gam.generalized_additive_model import GLMGam
 from statsmodels.gam.smooth_basis import GenericSmoothers, UnivariateGenericSmoother
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.tools.sm_exceptions import PerfectSeparationError
 
 KNOTS = 5
 # With fewer counts than these, AICc's correction swamps any evidence for the model.
@@ -141,7 +142,7 @@ def _smooth(years: np.ndarray, counts: np.ndarray, theta: float) -> Regression |
         bounds = centre - 16, centre + 4
         best = optimize.minimize_scalar(lambda x: with_theta(x)[0], bounds=bounds, options={"xatol": 0.05})
         _, fit, theta = with_theta(best.x)
-    except (ValueError, np.linalg.LinAlgError):  # Runs of zeros can send a spline to −∞.
+    except (PerfectSeparationError, ValueError):  # The line is perfect, or a run of zeros sends the spline to −∞.
         return None
     edf = min(float(fit.edf.sum()), KNOTS)
     aicc = _aicc(_family(theta).loglike(counts, fit.mu), edf, len(years))

@@ -17,9 +17,12 @@ from sealpop.smc.normals import standard_normal
 from sealpop.smc.readings import Quantiles
 
 # A share of the noise ignores the guide, which bounds the weights where the guide is wrong.
-# The more paths there are, the more of them can be spared.
+# The more paths there are, the more of them can be spared; but the more regions a path
+# spans, the less often luck helps.
 UNGUIDED_PER_PATH = 0.01
 MOST_UNGUIDED = 0.15
+# Likewise, a share of the resampling ignores how promising the guide thinks each path is.
+EVEN_SHARE = 0.15
 
 
 def guided_sample(model: Model, theta: np.ndarray, paths: int, rng: np.random.Generator, passes: int = 1) -> Sample:
@@ -38,13 +41,14 @@ def guided_sample(model: Model, theta: np.ndarray, paths: int, rng: np.random.Ge
 def _follow(batch: Batch, first_mean: np.ndarray, plan: list[Steering], paths: int, rng: np.random.Generator) -> Sample:
     model, layout = batch.model, batch.layout
     log_weight, state = np.zeros((paths, layout.lanes)), None
+    unguided = min(UNGUIDED_PER_PATH * paths, MOST_UNGUIDED) / layout.width
     history: list[tuple[np.ndarray, np.ndarray | None]] = []
     for t, steering in enumerate(plan):
         expected, parents = batch.step(t, state, Expected(), paths) if t else first_mean, None
         if state is not None and paths > 1:
             parents, log_weight = _resample(log_weight, steering.promise(expected), rng)
             state, expected = (np.take_along_axis(x, parents[None], axis=1) for x in (state, expected))
-        noise, log_ratio = _propose(steering, expected, paths, rng)
+        noise, log_ratio = _propose(steering, expected, paths, unguided, rng)
         draw = Quantiles(layout.to_model(noise))
         state = batch.step(t, state, draw, paths)
         counted = batch.counted(state)
@@ -68,10 +72,9 @@ def _follow(batch: Batch, first_mean: np.ndarray, plan: list[Steering], paths: i
 
 
 def _propose(
-    steering: Steering, expected: np.ndarray, paths: int, rng: np.random.Generator
+    steering: Steering, expected: np.ndarray, paths: int, unguided: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Noise, and the log ratio of its prior density to that of the proposal."""
-    unguided = min(UNGUIDED_PER_PATH * paths, MOST_UNGUIDED)
     root, shift = steering.root, steering.shift(expected)
     plain = standard_normal(rng, (len(root), paths, root.shape[-1]))
     noise = solve(root, shift + plain, flip=True)
@@ -92,7 +95,7 @@ def _resample(log_weight: np.ndarray, promise: np.ndarray, rng: np.random.Genera
     chance /= chance.sum(axis=0)
     uneven = np.flatnonzero(np.square(chance).sum(axis=0) > 2 / paths)
     if len(uneven):
-        chance, lane = chance[:, uneven], np.arange(len(uneven))
+        chance, lane = (1 - EVEN_SHARE) * chance[:, uneven] + EVEN_SHARE / paths, np.arange(len(uneven))
         # Shifting each lane along by one lets a single search serve them all.
         edges = np.cumsum(chance, axis=0)
         points = (np.arange(paths)[:, None] + rng.random(len(uneven))) / paths

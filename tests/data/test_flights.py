@@ -1,0 +1,82 @@
+import datetime
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sealpop import InputError
+from sealpop.data.cells import Cell
+from sealpop.data.dates import read_dates
+from sealpop.data.flights import read_flights
+
+SPELLINGS = [
+    "%Y-%m-%d",
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+    "%d.%m.%y",
+    "%d %b %Y",
+    "%B %d, %Y",
+    "%d-%b-%y",
+    "%Y%m%d",
+    "%a %d %B %Y",
+]
+SPELLINGS += ["%Y-%m-%dT10:30:00Z", "%d/%m/%Y 09:15", "%Y/%m/%d"]
+
+
+def cells(*texts):
+    return [Cell(text, "f", row) for row, text in enumerate(texts, 2)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "flights.csv").write_text(text)
+        return read_flights(tmp_path / "flights.csv", **options)[0]
+
+    return read
+
+
+@given(st.lists(st.dates(datetime.date(1985, 1, 1), datetime.date(2040, 1, 1))), st.sampled_from(SPELLINGS))
+def test_any_usual_spelling(dates, spelling):
+    dates = [*dates, datetime.date(2018, 11, 28)]
+    assert read_dates(cells(*(date.strftime(spelling) for date in dates)), []) == dates
+
+
+@given(st.text("0123456789/-. :TNovZ+", min_size=1, max_size=14))
+def test_anything_else_is_a_date_or_refused_plainly(text):
+    try:
+        assert 1800 < read_dates(cells(text), [])[0].year < 2200
+    except InputError as error:
+        assert "row 2" in str(error)
+
+
+def test_an_ambiguous_day_and_month_needs_an_option():
+    with pytest.raises(InputError, match=r"row 2.*--date-order"):
+        read_dates(cells("02/11/2018", "01/12/2018"), [])
+    assert read_dates(cells("02/11/2018", "43406"), [], "mdy") == [
+        datetime.date(2018, 2, 11),
+        datetime.date(2018, 11, 2),
+    ]
+
+
+@pytest.mark.parametrize("years", [(2018, 2018, 2018, 2019), (2018, 2018, 2019, 2019), ("2018/19",) * 3 + ("2019/20",)])
+def test_seasons_cross_new_year(read, years):
+    dates = ("2018-12-20", "2018-11-02", "2019-01-04", "2019-11-03")
+    one, two = read("Year,Date,White,Moulted\n" + "".join(f"{y},{d},5,1\n" for y, d in zip(years, dates, strict=True)))
+    assert (one.year, two.year) == (2018, 2019) and one.days.tolist() == [32, 80, 95]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("2018,A,18/11/2018,3,1", "row 3.*twice for A"),
+        ("2018,A,11/19/2018,3,1", "row 3.*another order"),
+        ("2018,A,31/11/2018,3,1", "row 3.*not a date"),
+        ("2018,A,Nov 2018,3,1", "row 3.*not a date"),
+        ("2018,A,19/11/2008,3,1", "row 3.*does not suit"),
+        ("2018,A,19/11/2018,-3,1", "row 3.*negative"),
+    ],
+)
+def test_a_fault_names_its_row(read, row, message):
+    with pytest.raises(InputError, match=message):
+        read(f"year,colony,date,whitecoats,moulted\n2018,A,18/11/2018,9,2\n{row}\n")
