@@ -14,7 +14,9 @@ FLAGS |= dict.fromkeys(("0", "0.0", "0,0", "n", "no", "f", "false"), False)
 # By decimal mark. Groups of digits are split by the other mark, a space or an apostrophe.
 NUMBER = {
     mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d{{1,3}})?", re.ASCII
+        rf"[+-]?((\d+([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d{{1,3}})?"
+        rf"|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+([{mark}]\d*)?)",
+        re.ASCII,
     )
     for mark, other in (".,", ",.")
 }

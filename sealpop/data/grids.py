@@ -28,6 +28,7 @@ type Row = list[Cell]
 DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 # Enough rows to find the headings in, and to tell which delimiter splits them best.
 OPENING_ROWS = 200
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 UNPACKED_BYTES = 200_000_000
 
 
@@ -67,7 +68,7 @@ def grids(source: Source, notes: list[str], encoding: str | None = None, sheet: 
 
 
 def is_comment(row: Row) -> bool:
-    return row[0].text.startswith("#") and not row[0].missing
+    return row[0].text.startswith("#") and not (row[0].missing or SPREADSHEET_ERROR.fullmatch(row[0].text))
 
 
 def _text_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:

@@ -105,7 +105,11 @@ def _long(table: Table, animal: Column, when: Column, date_order: str | None) ->
     for row, (name, year) in enumerate(zip(animal.cells, years, strict=True)):
         if not name.text:
             raise name.error("should name the animal. Fill it in on every row")
-        records.append(Record(name.text, year, when.cells[row], {key: c.cells[row] for key, c in columns.items()}))
+        records.append(
+            Record(
+                name.plain.removesuffix(".0"), year, when.cells[row], {key: c.cells[row] for key, c in columns.items()}
+            )
+        )
     return Sightings(table, records)
 
 
@@ -166,7 +170,7 @@ def _by_animal(
     records, copies = [], dict[str, int]()
     for row, years in enumerate(rows):
         place = next(iter(years.values()))["code"]
-        name = animal.cells[row].text if animal and animal.cells[row].text else f"row {place.row}"
+        name = animal.cells[row].text if animal and animal.cells[row].text else f"no. {row + 1}"
         if name in copies:
             raise InputError(f"{place.source}, row {place.row}: animal {name!r} has two rows. Join them into one.")
         copies[name] = _whole(frequency.cells[row]) if frequency else 1

@@ -1,5 +1,6 @@
 """What the codes in a file of marked animals mean: unseen, seen, seen with a pup, or seen without."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -17,11 +18,10 @@ EVENTS = dict.fromkeys("1234", BREEDER) | {"5": NON_BREEDER}
 
 
 def code_of(cell: Cell) -> str:
-    return (
-        ""
-        if cell.missing
-        else name_key(cell.plain.removesuffix(".0").removesuffix(",0")) * (cell.text[0] != "-") or cell.text
-    )
+    """The same for every spelling of a code, and empty if the cell is marked as missing."""
+    if cell.numeric and re.fullmatch(r"-?\d+([.,]0*)?([eE][+-]?\d+)?", cell.plain):
+        return f"{float(cell.plain.replace(',', '.')):g}"
+    return "" if cell.missing else cell.plain if cell.numeric else name_key(cell.plain)
 
 
 def read_states(
@@ -36,7 +36,7 @@ def read_states(
     if in_history:
         meanings[""] = NOT_LOOKED_FOR if codes & {"0", "n", "no", "false"} else UNSEEN
     if given:
-        meanings |= {name_key(code): state for code, state in given.items()}
+        meanings |= {code_of(Cell(code, "", 0)): state for code, state in given.items()}
     elif codes <= FLAGS.keys():
         yes, no = (UNKNOWN, UNSEEN) if in_history else (BREEDER, NON_BREEDER)
         meanings |= {code: yes if flag else no for code, flag in FLAGS.items()}

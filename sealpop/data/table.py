@@ -158,7 +158,10 @@ def _best_heading(rows: list[Row], rank: Callable[[Row], int]) -> tuple[tuple, R
 
 
 def _columns(heading: Row, grid: Grid, notes: list[str]) -> list[Column]:
-    rows = [row for row in grid.rows() if row[0].row > heading[0].row and not is_comment(row)]
+    rows = [row for row in grid.rows() if row[0].row > heading[0].row]
+    if hidden := [str(row[0].row) for row in rows if is_comment(row) and len(row) == len(heading) > 1]:
+        notes.append(f"Rows that start with # are comments, and are left out: row {', '.join(hidden[:10])}.")
+    rows = [row for row in rows if not is_comment(row)]
     names = [cell.text for cell in heading]
     skipped = [row for row in rows if [cell.text for cell in row] == names]
     if rows and not any(cell.numeric or cell.year for cell in rows[0]) and rows[0] not in skipped and len(rows) > 1:
@@ -217,4 +220,7 @@ def spelt_once(cells: Sequence[Cell]) -> list[str]:
     for cell in cells:
         if not cell.text:
             raise cell.error("should hold a name. Fill it in on every row")
-    return [first.setdefault(" ".join(cell.text.casefold().replace("_", " ").split()), cell.text) for cell in cells]
+    return [
+        first.setdefault(" ".join(cell.plain.casefold().replace("_", " ").rstrip(".").split()), cell.text)
+        for cell in cells
+    ]

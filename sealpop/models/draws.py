@@ -124,8 +124,10 @@ class Relaxed(Moments):
         xp, z = self.xp, self.next_noise()
         centre, spread = _scattered_moments(mean, sd, factor, xp)
         shifted = centre / spread + z
-        value = spread * xp.softplus(shifted)
-        implied = normal_log_density(z, 0.0, 1.0, xp) - xp.log(spread) + xp.softplus(-shifted)
+        # A ramp that nears zero as fast as the noise's density does, so tiny counts are as reachable as they should be.
+        slope = xp.maximum(0.5 * xp.erfc(-shifted / np.sqrt(2)), 1e-100)
+        value = spread * xp.maximum(shifted * slope + xp.exp(normal_log_density(shifted, 0.0, 1.0, xp)), 1e-100)
+        implied = normal_log_density(z, 0.0, 1.0, xp) - xp.log(spread * slope)
         self._corrections.append(lambda: scattered_log_density(value, mean, sd, factor, xp) - implied)
         return value
 

@@ -63,8 +63,9 @@ def test_the_scattered_density_is_that_of_its_definition(sd, factor):
     np.testing.assert_allclose(found, [direct(value) for value in x], rtol=1e-4)
 
 
-def test_noise_with_its_correction_gives_the_scattered_distribution():
-    size, arguments = 200_000, (np.array([1000.0]), np.array([150.0]), 1.3)
+@pytest.mark.parametrize("sd", [150.0, 4000.0])
+def test_noise_with_its_correction_gives_the_scattered_distribution(sd):
+    size, arguments = 200_000, (np.array([1000.0]), np.array([sd]), 1.3)
     draw = Quantiles(generator(0).standard_normal((1, size)))
     values, weights = draw.scattered(*arguments), np.exp(draw.log_correction)
     direct = Random(generator(1), size).scattered(*arguments)
