@@ -1,0 +1,50 @@
+from .commands.deciding import forecast, select
+from .commands.field import births, resightings, simulate_resightings, trends
+from .commands.fitting import compare_engines, fit
+from .commands.simulating import simulate
+from .commands.studies import calibrate, measure_bias
+from .compare.agreement import Comparison
+from .compare.external import read_draws
+from .data.counts import Counts
+from .data.pups import read_pups
+from .errors import FitError, InputError
+from .models.bootstrap import fit_shifted_gamma
+from .models.linear_gaussian import linear_gaussian
+from .models.loading import load_model
+from .models.presets import preset_text
+from .ppl.relaxation import to_pymc
+from .results.fit import Fit
+from .results.posterior import Posterior
+from .results.store import load_fit
+from .smc.filter import ParticleFilter
+from .smc.settings import FilterSettings
+
+__all__ = [
+    "Comparison",
+    "Counts",
+    "FilterSettings",
+    "Fit",
+    "FitError",
+    "InputError",
+    "ParticleFilter",
+    "Posterior",
+    "births",
+    "calibrate",
+    "compare_engines",
+    "fit",
+    "fit_shifted_gamma",
+    "forecast",
+    "linear_gaussian",
+    "load_fit",
+    "load_model",
+    "measure_bias",
+    "preset_text",
+    "read_draws",
+    "read_pups",
+    "resightings",
+    "select",
+    "simulate",
+    "simulate_resightings",
+    "to_pymc",
+    "trends",
+]
