@@ -28,7 +28,8 @@ import pandas as pd
 import sealpop
 
 model = sealpop.load_model(regions=["Orkney"])
-model.counts.to_frame().plot.scatter(x="year", y="pups")
+model.counts.to_frame().plot.scatter(x="year", y="pups", figsize=(5, 3))
+plt.show()
 
 # %% [markdown]
 # Production grows by about a tenth each year, and then levels off. In the model, females survive a year with
@@ -61,6 +62,7 @@ for axes, quantity in zip(panels, ("pups", "adults"), strict=True):
         axes.plot(model.counts.years, one.truth.population[quantity][:, 0, 0], style, label=name)
     axes.set(xlabel="Year", ylabel=quantity.capitalize())
 panels[0].legend()
+plt.show()
 
 # %% [markdown]
 # The pups are almost the same and the adults are not. No amount of pup counting can tell these two apart, so the

@@ -32,7 +32,7 @@ particle_filter = sealpop.ParticleFilter(model, sealpop.FilterSettings(**bare), 
 pd.DataFrame([particle_filter.step() for _ in range(10)])
 
 # %% [markdown]
-# `ess`, the effective sample size, is how many equally weighted particles these are worth. It falls every year,
+# `ess`, the effective sample size, is how many equally weighted particles these are worth. It soon collapses,
 # because a few particles come to hold all the weight.
 #
 # ## Resampling, and its cost
@@ -63,11 +63,14 @@ for axes, column in zip(panels, ("ess", "ancestors", "ancestral_ess"), strict=Tr
         axes.semilogy(years["year"], years[column], style, label=name)
     axes.set(xlabel="Year", ylabel=column)
 panels[0].legend(fontsize=8)
+plt.show()
 
 # %% [markdown]
 # With resampling the ESS looks healthy. But parameters never change, so every copy has its ancestor's, and the
 # ancestors are dying out. The ancestral ESS, which adds up each family's weight, is what the filter is really
 # worth.
+#
+# None of the stages stops its fall.
 #
 # ## Kernel smoothing
 #
@@ -87,6 +90,7 @@ for axes, discount in zip(panels, (1, 0.9997, 0.99), strict=True):
 # ## Honest errors come from independent runs
 #
 # Particles within a run are relatives, so only the differences between whole runs show the Monte Carlo error.
+# Even 600,000 particles leave few ancestors here, and the fit says so.
 
 # %%
 sealpop.fit(model, engine="liu-west", particles=50_000, runs=12)

@@ -35,6 +35,7 @@ for axes, n in zip(panels, (1000, 8), strict=True):
     axes.plot(z, survivors.mean() + survivors.std() * z, "--", label="relaxed")
     axes.set(title=f"{n} females", xlabel="z", ylabel="Survivors")
 panels[0].legend()
+plt.show()
 
 # %% [markdown]
 # For a thousand females the two are all but the same. For eight, the relaxation can have more survivors than

@@ -29,7 +29,7 @@ from scipy import stats
 
 import sealpop
 
-study = sealpop.measure_bias(regions=["Outer Hebrides"], discounts=[1, 0.997, 0.95], particles=60_000, runs=16)
+study = sealpop.measure_bias(regions=["Outer Hebrides"], discounts=[1, 0.997, 0.95], particles=150_000, runs=16)
 study
 
 # %%
@@ -38,7 +38,7 @@ study.plot("chi[Outer Hebrides]")
 # %% [markdown]
 # Errors are in SDs of the true posterior, and the bars are two Monte Carlo errors each way. Smoothing moves each
 # particle's parameters towards the mean without moving its population, so the filter slowly forgets what the
-# early counts said. It buys less noise with more bias:
+# early counts said. A little buys less noise with some bias, and a lot is all loss:
 
 # %%
 study.plot()

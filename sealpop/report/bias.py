@@ -105,7 +105,8 @@ def trade_off(study: BiasStudy) -> Figure:
         )
     axes.set_xlim(0, 1.5 * np.nan_to_num(study.settings["noise"].max(), nan=1.0))
     axes.set_ylim(bottom=0)
-    legend(axes)
+    # Framed, so that its markers are not taken for points.
+    axes.legend(fontsize=8, title="Discount", title_fontsize=8)
     return figure
 
 

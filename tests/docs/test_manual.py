@@ -28,13 +28,16 @@ def cluster(monkeypatch):
     """Starts a cluster on loopback, which stands in for SLURM's."""
     from distributed import LocalCluster
 
-    def start(**unused):
-        return LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    class Loopback(LocalCluster):
+        def __init__(self, **unused):
+            super().__init__(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
-    monkeypatch.setitem(sys.modules, "dask_jobqueue", types.SimpleNamespace(SLURMCluster=start))
-    monkeypatch.setattr(LocalCluster, "scale", lambda self, *count, **jobs: None)
+        def scale(self, n=0, jobs=0):
+            return super().scale(n or min(jobs, 1))
+
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", types.SimpleNamespace(SLURMCluster=Loopback))
     with ExitStack() as stack:
-        yield lambda: stack.enter_context(start()).scheduler_address
+        yield lambda: stack.enter_context(Loopback()).scheduler_address
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,8 @@ class Regression:
 
     def _limits(self, rows: np.ndarray) -> np.ndarray:
         se = np.sqrt(((rows @ self.covariance) * rows).sum(axis=1).clip(0))
-        return (rows @ self.coefficients + self.reach * se * np.array([[0], [-1], [1]])).clip(max=50)
+        centre = rows @ self.coefficients
+        return np.stack([centre, centre - self.reach * se, centre + self.reach * se]).clip(max=50)
 
 
 def fit_series(years: np.ndarray, counts: np.ndarray) -> tuple[str, dict[str, Regression]]:
