@@ -18,12 +18,17 @@ from sealpop.results.words import diagnosis
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
-RUNS, PARTICLES = 32, 250_000
+RUNS, PARTICLES = 40, 250_000
 ATLANTIC = ("SEs trebled", "True SEs")
+UNCORRECTED = {"engine": "liu-west", "correct_tempering": False, "runs": RUNS, "particles": PARTICLES}
+ONE_REGION = {"regions": ["Outer Hebrides"]}
 FITS = {
     "Exact": {"ess": 10_000},
     "Power 0.25": {"ess": 10_000, "likelihood_power": 0.25},
-    "Uncorrected filter": {"engine": "liu-west", "correct_tempering": False, "runs": RUNS, "particles": PARTICLES},
+    "Uncorrected filter": UNCORRECTED,
+    "One region": ONE_REGION,
+    "One region, power 0.25": ONE_REGION | {"likelihood_power": 0.25},
+    "One region, uncorrected filter": ONE_REGION | UNCORRECTED,
     "No survey": {"ess": 10_000, "survey": False},
     "SEs trebled": {"model": "atlantic", "se_scale": 3},
     "True SEs": {"model": "atlantic"},
@@ -37,10 +42,12 @@ def published(name: str) -> pd.DataFrame:
     return pd.read_csv(HERE / "published" / f"{name}.csv", comment="#")
 
 
+def one_digit(value: float) -> str:
+    return np.format_float_positional(value, 1, fractional=False, trim="-")
+
+
 def estimates(table: pd.DataFrame) -> list[str]:
-    return [
-        f"{cell_text(row.mean)} ± {float(f'{row.mcse:.1g}'):,.10g} ({cell_text(row.sd)})" for row in table.itertuples()
-    ]
+    return [f"{cell_text(row.mean)} ± {one_digit(row.mcse)} ({cell_text(row.sd)})" for row in table.itertuples()]
 
 
 def intervals(table: pd.DataFrame, unit: float, digits: int) -> list[str]:
@@ -48,6 +55,11 @@ def intervals(table: pd.DataFrame, unit: float, digits: int) -> list[str]:
         "{:.{d}f} ({:.{d}f}–{:.{d}f})".format(*row / unit, d=digits)
         for row in table[["mean", "lower", "upper"]].to_numpy()
     ]
+
+
+def health(fit: sealpop.Fit) -> str:
+    verdict = "passes" if fit.converged else "does not pass"
+    return f"has an ancestral ESS of {fit.diagnostics['ancestral_ess']:,.0f}, and {verdict} its checks"
 
 
 def table_1(fits: dict) -> str:
@@ -66,8 +78,6 @@ def table_1(fits: dict) -> str:
             [name, f"{gaps[worst]:+.2f} ± {noise:.2f} ({worst})", f"{ratios.min():.2f} to {ratios.max():.2f}"]
         )
     headings = ["", "Largest gap in means, in published SDs", "SD over the published SD"]
-    uncorrected = fits["Uncorrected filter"]
-    health = "passes its checks" if uncorrected.converged else "does not pass its checks"
     return f"""## Table 1
 
 Mean ± Monte Carlo error (SD), with the 2008 survey.
@@ -78,11 +88,21 @@ How far each is from the published column, over ρ, ψ and the four χ, which ar
 
 {markdown(dict(zip(headings, zip(*distances, strict=True), strict=True)))}
 
-The uncorrected filter has an ancestral ESS of {uncorrected.diagnostics["ancestral_ess"]:.0f}, and {health}.
+The uncorrected filter {health(fits["Uncorrected filter"])}.
 
 Overlap of prior and posterior. Ours is with the prior as truncated to populations that can grow.
 
 {markdown(overlaps)}"""
+
+
+def one_region(fits: dict) -> str:
+    own = dict(zip((*BESIDE, "Uncorrected filter"), (fits[n] for n in FITS if n.startswith("One")), strict=True))
+    columns = {"": own["Exact"].summary["quantity"]} | {name: estimates(fit.summary) for name, fit in own.items()}
+    return f"""## The uncorrected filter on the Outer Hebrides alone
+
+Mean ± Monte Carlo error (SD). Here the filter {health(own["Uncorrected filter"])}.
+
+{markdown(columns)}"""
 
 
 def table_s2(fits: dict) -> str:
@@ -137,13 +157,13 @@ def survey(fits: dict) -> str:
 
 {markdown(columns)}
 
-With the survey, φa and φpmax have a correlation of {correlation:.2f}; the paper has −0.85."""
+With the survey, φa and φpmax have a correlation of {f"{correlation:.2f}".replace("-", "−")}; the paper has −0.85."""
 
 
 def atlantic(fits: dict) -> str:
     paper, labels = published("2011-tables-a3-a5"), [*fits["True SEs"].posterior.parameters, "total_2010"]
     parameters = {"": labels} | {name: estimates(fits[name].posterior.table(labels)) for name in ATLANTIC}
-    health = " ".join(f"{name}: {diagnosis(replace(fits[name], timings={}))}" for name in ATLANTIC)
+    checks = "\n".join(f"- **{name}.** {diagnosis(replace(fits[name], timings={}))}" for name in ATLANTIC)
     figure = trajectory([replace(fits[name], engine=name) for name in ATLANTIC], None, "total", "Total")
     total = paper.query("quantity == 'total' and region == 'Total'")
     for column in ("lower", "mean", "upper"):
@@ -151,7 +171,7 @@ def atlantic(fits: dict) -> str:
         figure.axes[0].plot(total["year"], 1000 * total[column], "k-" if label else "k:", lw=0.8, label=label)
     legend(figure.axes[0])
     figure.savefig(DOCS / "figures/atlantic.png", dpi=150)
-    parts = ["## The Northwest Atlantic", "![All seals, 1977 to 2010](figures/atlantic.png)", health]
+    parts = ["## The Northwest Atlantic", "![All seals, 1977 to 2010](figures/atlantic.png)", checks]
     parts += ["Mean ± Monte Carlo error (SD).", markdown(parameters)]
     titles = {"pups": "Table A3: pups", "total": "Table A4: all seals", "females": "Table A5: females aged 1 and over"}
     for quantity, title in titles.items():
@@ -169,11 +189,14 @@ def atlantic(fits: dict) -> str:
 def main() -> None:
     folder = HERE.parent / "sealpop-results/reproduction"
     fits = {
-        name: sealpop.fit(**options, out=folder / name.replace(" ", "-"), progress=True)
+        name: sealpop.fit(**options, out=folder / name.replace(",", "").replace(" ", "-"), progress=True)
         for name, options in FITS.items()
     }
     opening = (HERE / "reproduction-opening.md").read_text(encoding="utf-8").format(runs=RUNS, particles=PARTICLES)
-    sections = [opening.strip(), *(section(fits) for section in (table_1, survey, table_s3, atlantic, table_s2))]
+    sections = [
+        opening.strip(),
+        *(section(fits) for section in (table_1, one_region, survey, table_s3, atlantic, table_s2)),
+    ]
     (DOCS / "reproduction.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
 
 

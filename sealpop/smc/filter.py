@@ -128,7 +128,8 @@ class ParticleFilter:
             have += len(keep)
 
         log_weight, self.theta, self.state, first, *second = whole
-        self.weights = checked(log_weight - np.log(tried), self._when)
+        self._log_shared = -np.log(tried)
+        self.weights = checked(log_weight + self._log_shared, self._when)
         self.ancestry = Ancestry(first)
         for tracked in second:
             self.ancestry.extend(tracked, None)
@@ -200,10 +201,13 @@ class ParticleFilter:
         promise = checked(before + ahead, self._when)
         chances = Weights(settings.tempering * promise.log)
         parents = residual(chances.normalised, settings.particles, self.rng)
-        log_chance = chances.log[parents] - chances.log_sum
-        if not settings.correct_tempering:
-            log_chance = promise.log[parents] - promise.log_sum
-        return parents, before[parents] - log_chance - np.log(settings.particles)
+        log_share = chances.log_sum - np.log(settings.particles)
+        if settings.correct_tempering:
+            return parents, before[parents] - chances.log[parents] + log_share
+        # Only the look-ahead is undone. The factor that all the weights share is spared the power,
+        # so that runs pool to the same wrong answer that one huge run would give.
+        self._log_shared = (1 - settings.tempering) * self._log_shared + log_share
+        return parents, self._log_shared - ahead[parents]
 
     def _look_ahead(self) -> np.ndarray:
         """This year's log likelihood at each particle's expected state."""

@@ -59,8 +59,8 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
         problems=problems,
         # Runs that have all missed the same part of the posterior agree with each other.
         errors_hold=not problems,
-        log_evidence=log_evidence,
-        log_evidence_mcse=log_evidence_mcse,
+        log_evidence=log_evidence if settings.correct_tempering else None,
+        log_evidence_mcse=log_evidence_mcse if settings.correct_tempering else None,
     )
 
 

@@ -38,6 +38,14 @@ def test_uncorrected_tempering_does_not_match_the_kalman_filter():
         assert_matches_kalman(fit)
 
 
+def test_without_a_power_there_is_nothing_to_correct():
+    def weights(corrected):
+        settings = sealpop.FilterSettings(particles=2000, tempering=1, correct_tempering=corrected)
+        return sealpop.ParticleFilter(sealpop.linear_gaussian(SERIES), settings).finish().log_weight
+
+    np.testing.assert_allclose(weights(True), weights(False))
+
+
 def test_leading_missing_years_match_the_kalman_filter():
     values = np.array([np.nan, np.nan, np.nan, 1.0, 2.0, np.nan])
     assert_matches_kalman(run(sealpop.linear_gaussian(values), particles=10_000), values)

@@ -76,18 +76,29 @@ def effort_needed(proposal: Proposal, theta: np.ndarray, paths: int) -> tuple[in
     """How many `paths` or more a draw needs, and how many passes of the guide, at typical parameters."""
     rng, passes = generator(*proposal.stream), proposal.passes
 
-    def noise(paths: int, passes: int) -> float:
+    def trial(paths: int, passes: int) -> np.ndarray:
+        """Two estimates of each log likelihood."""
         pairs = np.repeat(np.arange(theta.shape[1]), 2)
-        estimates = replace(proposal, paths=paths, passes=passes).guided(theta, pairs, rng).log_weight
-        with np.errstate(invalid="ignore"):
-            gaps = np.nan_to_num(np.abs(estimates[::2] - estimates[1::2]), nan=1e9, posinf=1e9)
-        # Robust to the odd path that ignored the guide: 68% of a normal lies within one SD.
-        return float(np.quantile(gaps, 0.68) / np.sqrt(2))
+        return replace(proposal, paths=paths, passes=passes).guided(theta, pairs, rng).log_weight
 
-    found = noise(paths, passes)
-    while found > NOISE_SD and passes < MAX_PASSES and (better := noise(paths, passes + 1)) < 0.85 * found:
-        found, passes = better, passes + 1
-    while found > NOISE_SD and paths < MAX_PATHS:
+    found = trial(paths, passes)
+    while _noise(found) > NOISE_SD and passes < MAX_PASSES and _improves(other := trial(paths, passes + 1), found):
+        found, passes = other, passes + 1
+    while _noise(found) > NOISE_SD and paths < MAX_PATHS:
         paths = min((4 if paths < 16 else 2) * paths, MAX_PATHS)
-        found = noise(paths, passes)
+        found = trial(paths, passes)
     return paths, passes
+
+
+def _noise(pairs: np.ndarray) -> float:
+    with np.errstate(invalid="ignore"):
+        gaps = np.nan_to_num(np.abs(pairs[::2] - pairs[1::2]), nan=1e9, posinf=1e9)
+    # Robust to the odd path that ignored the guide: 68% of a normal lies within one SD.
+    return float(np.quantile(gaps, 0.68) / np.sqrt(2))
+
+
+def _improves(new: np.ndarray, old: np.ndarray) -> bool:
+    """A guide that keeps missing the likeliest paths is steady too. It gives itself away by lower estimates."""
+    with np.errstate(invalid="ignore"):
+        gain = np.nan_to_num(new - old).clip(-5, 5)
+    return _noise(new) < 0.85 * _noise(old) and gain.mean() > 0

@@ -40,7 +40,9 @@ def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         proposal = Proposal(model, Mixture(**saved), paths, (seed,), passes)
         last = attempt == ATTEMPTS - 1
         posterior, every, found = _sample(replace(proposal, stream=(seed, attempt, 0)), ess, attempt, last, runner)
-        if not (problems := _problems(found, ess)):
+        problems = _problems(found, ess)
+        # A heavy tail that survives one more adaptation comes from the paths, not from the mixture.
+        if not problems or (attempt and found["min_ess"] >= ess):
             break
     log_evidence, log_evidence_mcse = log_mean_with_error(every)
     return Fit(
