@@ -19,7 +19,7 @@ from sealpop.results.words import diagnosis
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"
 RUNS, PARTICLES = 40, 250_000
-ATLANTIC = ("SEs trebled", "True SEs")
+ATLANTIC = ("SEs trebled", "SEs trebled, power 0.5", "True SEs")
 UNCORRECTED = {"engine": "liu-west", "correct_tempering": False, "runs": RUNS, "particles": PARTICLES}
 ONE_REGION = {"regions": ["Outer Hebrides"]}
 FITS = {
@@ -31,6 +31,7 @@ FITS = {
     "One region, uncorrected filter": ONE_REGION | UNCORRECTED,
     "No survey": {"ess": 10_000, "survey": False},
     "SEs trebled": {"model": "atlantic", "se_scale": 3},
+    "SEs trebled, power 0.5": {"model": "atlantic", "se_scale": 3, "likelihood_power": 0.5},
     "True SEs": {"model": "atlantic"},
 }
 BESIDE = ("Exact", "Power 0.25")
@@ -43,7 +44,7 @@ def published(name: str) -> pd.DataFrame:
 
 
 def one_digit(value: float) -> str:
-    return np.format_float_positional(value, 1, fractional=False, trim="-")
+    return f"{float(f'{value:.1g}'):,.8f}".rstrip("0").rstrip(".")
 
 
 def estimates(table: pd.DataFrame) -> list[str]:
@@ -164,7 +165,7 @@ def atlantic(fits: dict) -> str:
     paper, labels = published("2011-tables-a3-a5"), [*fits["True SEs"].posterior.parameters, "total_2010"]
     parameters = {"": labels} | {name: estimates(fits[name].posterior.table(labels)) for name in ATLANTIC}
     checks = "\n".join(f"- **{name}.** {diagnosis(replace(fits[name], timings={}))}" for name in ATLANTIC)
-    figure = trajectory([replace(fits[name], engine=name) for name in ATLANTIC], None, "total", "Total")
+    figure = trajectory([replace(fits[name], engine=name) for name in ATLANTIC[::2]], None, "total", "Total")
     total = paper.query("quantity == 'total' and region == 'Total'")
     for column in ("lower", "mean", "upper"):
         label = "published" if column == "mean" else None
