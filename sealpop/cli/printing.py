@@ -9,9 +9,9 @@ import click
 
 
 def table(frame: Any) -> None:
-    from sealpop.results.tables import cell_text
+    from sealpop.results.tables import table_text
 
-    click.echo(frame.astype(object).map(cell_text).to_string(index=False, max_rows=80) + "\n")
+    click.echo(table_text(frame).to_string(index=False, max_rows=80) + "\n")
 
 
 def say(*sentences: str) -> None:

@@ -25,6 +25,8 @@ AGREE_CONFIDENCE = 0.95
 DIFFER_CONFIDENCE = 0.999
 # Errors this many times smaller than the distance to the margin settle a verdict nine times in ten.
 SETTLED = 3.3
+# Beyond this many times the effort, the estimate of the effort means nothing.
+OUT_OF_REACH = 1000
 LEVELS = (np.arange(1000) + 0.5) / 1000
 
 
@@ -169,6 +171,9 @@ class Comparison(Shown):
         fit, more = self.fits[engine], rows["more_runs"].max()
         if np.isnan(more):
             return "Its Monte Carlo error is unknown: it needs several independent runs."
+        if more > OUT_OF_REACH * fit.posterior.runs:
+            size = f"over {OUT_OF_REACH * fit.posterior.runs:,} more runs like its {fit.posterior.runs}"
+            return f"It would take {size} to settle it: each run needs to be far larger."
         amount = "About" if fit.errors_hold else "Its errors are themselves unreliable; at least"
         advice = f"{amount} {float(f'{more:.2g}'):,.0f} more runs like its {fit.posterior.runs} would settle it"
         if "ess" in fit.settings:

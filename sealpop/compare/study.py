@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, stdtrit
 
 from sealpop.results import Fit
 from sealpop.results.shown import Shown
@@ -46,7 +47,7 @@ class BiasStudy(Shown):
         """One sentence for each discount, at the most particles studied."""
         rows, sentences = self.headline[self.headline["particles"] == self.settings["particles"].max()], []
         for discount, own in rows.groupby("discount", sort=False):
-            clear = own[own["bias_sd"].abs() > CLEAR * own["mcse"]]
+            clear = own[own["bias_sd"].abs() > self._clear_at(discount) * own["mcse"]]
             shown = clear if len(clear) else own
             worst = shown.loc[shown["bias_sd"].abs().idxmax()]
             sentences.append(
@@ -54,6 +55,12 @@ class BiasStudy(Shown):
                 f"{worst['bias_sd']:+.2f} ± {worst['mcse']:.2f} SD, on {worst['quantity']}."
             )
         return sentences
+
+    def _clear_at(self, discount: object) -> float:
+        """Errors that come from few runs or data sets are uncertain too, so Student's t raises the bar."""
+        runs = self.settings.loc[self.settings["discount"] == discount, "effective_runs"].iloc[-1]
+        freedom = self.replicates - 1 if self.replicates > 1 else runs - 1
+        return float(stdtrit(max(freedom, 1), ndtr(CLEAR)))
 
     @property
     def recommendation(self) -> str:

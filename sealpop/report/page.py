@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Iterable
 from importlib.metadata import version
@@ -13,8 +14,10 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sealpop.results.tables import cell_text
+from sealpop.results.tables import table_text
 from sealpop.runs.files import write_bytes
+
+OPTION = re.compile(r"(--[a-z][a-z-]*)")
 
 
 class Page:
@@ -33,7 +36,7 @@ class Page:
         self.blocks += [("plain", paragraph) for paragraph in paragraphs]
 
     def table(self, table: pd.DataFrame) -> None:
-        rows = [[cell_text(cell) for cell in row] for row in table.itertuples(index=False)]
+        rows = table_text(table).to_numpy().tolist()
         text = [dtype.kind not in "iuf" for dtype in table.dtypes]
         self.blocks.append(("table", {"names": list(table.columns), "rows": rows, "text": text}))
 
@@ -45,7 +48,7 @@ class Page:
     def write(self, folder: Path) -> None:
         source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
         template = jinja2.Template(source, autoescape=True, trim_blocks=True)
-        html = template.render(title=self.title, blocks=self.blocks, version=version("sealpop"))
+        html = template.render(title=self.title, blocks=self.blocks, split=OPTION.split, version=version("sealpop"))
         write_bytes(folder / "report.html", html.encode())
 
 

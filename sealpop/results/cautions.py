@@ -10,6 +10,7 @@ from sealpop.models.observations import ConstantCV
 from sealpop.models.seals import SealModel
 from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.posterior import Posterior
+from sealpop.results.tables import cell_text
 
 FEW_COUNTS = 8
 # A series has fallen if its last counts are under this share of its highest.
@@ -56,8 +57,9 @@ def _conflicts(model: Model, posterior: Posterior) -> Iterator[str]:
         if not TAIL < (draws < mean).mean() < 1 - TAIL:
             low, high = np.quantile(draws, [TAIL, 1 - TAIL])
             yield (
-                f"The data contradict the prior on {label}: its posterior mean is {mean:.4g}, and 99% of the prior "
-                f"lies between {low:.4g} and {high:.4g}. The estimates are a compromise; check both."
+                f"The data contradict the prior on {label}: its posterior mean is {cell_text(mean)}, and 99% of the "
+                f"prior lies between {cell_text(low)} and {cell_text(high)}. The estimates are a compromise; "
+                "check both."
             )
     for survey in model.surveys:
         adults = sum(posterior[f"adults_{survey.year}[{posterior.regions[r]}]"] for r in survey.regions)

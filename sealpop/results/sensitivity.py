@@ -47,6 +47,7 @@ def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.D
             lower, upper = (weight[None, part] for weight in weights)
             with np.errstate(all="ignore"):
                 found.append([array_stats.power_scale_sense(row[None, part], lower, upper, *powers) for row in values])
-        table[name], table[f"{name}_mcse"] = found[0], np.std(found[1:], axis=0, ddof=1) / np.sqrt(BATCHES)
+        table[name] = np.array(found[0], dtype=float)
+        table[f"{name}_mcse"] = np.std(found[1:], axis=0, ddof=1) / np.sqrt(BATCHES)
     pulls = zip(table["prior"] >= THRESHOLD, table["likelihood"] >= THRESHOLD, strict=True)
     return table.assign(reading=[READINGS[pair] for pair in pulls])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sealpop.results.tables import cell_text
+from sealpop.results.tables import table_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,9 +25,9 @@ class Shown:
 
     def __repr__(self) -> str:
         sentences, table = self._shown()
-        return "\n".join([table.astype(object).map(cell_text).to_string(index=False, max_rows=40), *sentences])
+        return "\n".join([table_text(table).to_string(index=False, max_rows=40), *sentences])
 
     def _repr_html_(self) -> str:
         sentences, table = self._shown()
         paragraphs = "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
-        return paragraphs + table.astype(object).map(cell_text).to_html(index=False, max_rows=40, border=0)
+        return paragraphs + table_text(table).to_html(index=False, max_rows=40, border=0)

@@ -65,5 +65,6 @@ def diagnosis(fit: Fit) -> str:
             sentences.append("From a fit in this state, that is usually too low by more than its error.")
     sentences.append("It passed its checks." if fit.converged else "It did not pass its checks.")
     if "total" in fit.timings:
-        sentences.append(f"It took {fit.timings['total']:,.0f} s.")
+        saved = ", with saved runs" if fit.diagnostics.get("resumed_runs") else ""
+        sentences.append(f"It took {fit.timings['total']:,.0f} s{saved}.")
     return " ".join(sentences)

@@ -74,6 +74,7 @@ def test_the_command_on_simulated_seals_resumes(command, tmp_path):
     assert code == 0 and "Discount 0.9" in out and "2 simulated data sets" in (tmp_path / "b/report.html").read_text()
     assert list(table)[:5] == ["discount", "quantity", "bias_sd", "mcse", "sd_ratio"]
     assert {"rho", "adults_2002"} <= set(table["quantity"]) and table["mcse"].gt(0).all()
+    assert "clear bias" not in (tmp_path / "b/report.html").read_text("utf-8"), "two data sets cannot show it"
     assert command(*arguments)[0] == 0 and table.equals(pd.read_csv(tmp_path / "b/bias.csv"))
     assert len(saved) > 12 and saved == {p: p.stat().st_mtime_ns for p in tmp_path.glob("b/checkpoints/*")}
 

@@ -31,6 +31,7 @@ def test_the_average_and_the_criteria(selection):
     found, folder = selection
     table = pd.read_csv(folder / "selection.csv")
     assert list(table)[:4] == ["model", "log_evidence", "mcse", "probability"]
+    assert f">{table['log_evidence'][0]:.2f}<" in (folder / "report.html").read_text("utf-8")
     averaged = found.population.query("quantity == 'adults'").iloc[-1]
     assert averaged["mean"] == pytest.approx(table["probability"] @ table["adults_mean"])
     assert (table["aicc"] - table["aic"]).tolist() == pytest.approx([2 * 7 * 8 / (19 - 8)] * 2)

@@ -31,7 +31,7 @@ def test_awkward_series_get_a_plain_explanation(counts, explanation):
 def test_a_sound_fit_has_no_cautions_and_knows_what_the_prior_decides():
     fit = sealpop.fit(regions=["Outer Hebrides"], ess=1000, workers=1)
     readings = fit.tables["sensitivity"].set_index("quantity")
-    assert fit.converged and not fit.cautions
+    assert fit.converged and not fit.cautions and readings["prior"].dtype == float
     assert readings["prior"]["omega"] > 3 * readings["prior"]["chi[Outer Hebrides]"]
     assert readings["likelihood"]["chi[Outer Hebrides]"] > 2 * readings["likelihood"]["omega"]
 
