@@ -83,6 +83,7 @@ def bias(**options: Any) -> None:
 @shared.model_name
 @shared.engine
 @click.option("--replicates", type=int, help="Simulated data sets to fit. [default: 200]")
+@click.option("--years", type=int, help="Simulate only the first few years, which is quicker.")
 @shared.fitting
 def calibrate(**options: Any) -> None:
     """Check an engine by fitting data simulated from the prior.

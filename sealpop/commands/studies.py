@@ -49,16 +49,26 @@ def measure_bias(
 
 
 def calibrate(
-    model: str | Path | Model = "british", *, engine: str = "exact", replicates: int = 200, **options: Any
+    model: str | Path | Model = "british",
+    *,
+    engine: str = "exact",
+    replicates: int = 200,
+    years: int | None = None,
+    **options: Any,
 ) -> Calibration:
     """Check an engine by simulation-based calibration. Surveys are not simulated, so they are left out.
 
-    The other options are those of `fit`, with lighter defaults: ESS 400, and 4 runs of 20,000 particles.
+    `years` shortens the series, which saves NUTS a great deal of time. The other options are those
+    of `fit`, with lighter defaults: ESS 400, and 4 runs of 20,000 particles.
     """
     lighter = {"ess": 400, "runs": 4} | ({"particles": 20_000} if engine == "liu-west" else {})
     job = Job.of(model, lighter | options)
     if not 2 <= replicates <= limits.RUNS:
         raise InputError(f"Calibration needs from 2 to {limits.RUNS:,} replicates, not {replicates}.")
+    if years is not None:
+        if not 2 <= years <= (most := len(job.model.counts.years)):
+            raise InputError(f"The number of years must be from 2 to the table's {most}, not {years}.")
+        job = replace(job, model=replace(job.model.without_surveys(), counts=job.model.counts.head(years)))
     with job.started("calibrate", **engine_settings(engine, job), ess=job.ess, runs=job.runs) as runner:
         calibration = run_calibration(job, engine, replicates, runner)
     if job.folder is not None:

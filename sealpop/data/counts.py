@@ -72,6 +72,10 @@ class Counts:
             se=None if self.se is None else self.se[:, keep],
         )
 
+    def head(self, years: int) -> "Counts":
+        """The first few years."""
+        return replace(self, values=self.values[:years], se=None if self.se is None else self.se[:years])
+
     def from_first_count(self) -> "Counts":
         """Without the leading years in which nothing was counted."""
         skip = int(self.seen.any(axis=1).argmax())
