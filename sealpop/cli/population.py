@@ -88,7 +88,7 @@ def bias(**options: Any) -> None:
 def calibrate(**options: Any) -> None:
     """Check an engine by fitting data simulated from the prior.
 
-    The defaults here are an ESS of 400, and 4 runs of 20000 particles.
+    The defaults here are an ESS of 400 (100 for NUTS), and 4 runs of 20000 particles.
 
     \b
     Example:

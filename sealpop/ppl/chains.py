@@ -21,6 +21,8 @@ MAX_ROUNDS = 6
 MAX_RHAT = 1.01
 # After a divergence, sampling starts again with the next, smaller, step.
 TARGET_ACCEPT = (0.9, 0.98)
+# An ESS up to this asks for a rough fit: one round, however it turns out.
+ROUGH_ESS = 100
 COMPILING = "NUTS: compiling (a minute or two the first time)"
 
 
@@ -66,9 +68,9 @@ def sample_until(
             rounds.append(arrays)
             posterior = gather(rounds)
             found = _diagnose(posterior)
-            retry = found["divergences"] and target != TARGET_ACCEPT[-1]
-            hopeless = not found["max_rhat"] < 1.2
-            if retry or hopeless or (found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT):
+            retry = found["divergences"] and target != TARGET_ACCEPT[-1] and ess > ROUGH_ESS
+            give_up = ess <= ROUGH_ESS or not found["max_rhat"] < 1.2
+            if retry or give_up or (found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT):
                 break
         if not retry:
             break
@@ -89,8 +91,9 @@ def _diagnose(posterior: Posterior) -> dict[str, Any]:
 
 
 def chain_problems(found: dict[str, Any], ess: int, advice: str) -> tuple[str, ...]:
+    steps = "even with small steps" if ess > ROUGH_ESS else f"(an --ess over {ROUGH_ESS} would try smaller steps)"
     checks = {
-        f"{found['divergences']} NUTS transitions diverged even with small steps, so part of the posterior may be "
+        f"{found['divergences']} NUTS transitions diverged {steps}, so part of the posterior may be "
         f"missed. {advice}.": found["divergences"],
         f"The chains disagree: R-hat is {found['max_rhat']:.3f}, and should be under {MAX_RHAT}. "
         f"{advice}, or raise --ess for more chains.": not found["max_rhat"] < MAX_RHAT,

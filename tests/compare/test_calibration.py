@@ -29,7 +29,10 @@ def test_the_verdict_sees_bias_and_overconfidence_and_rarely_cries_wolf():
 
 def test_the_command_writes_its_table_and_warns_of_few_replicates(command, tmp_path):
     (tmp_path / "pups.csv").write_text("year,Rock\n2000,900\n2001,1000\n2002,1020\n")
-    code, _, err = command("calibrate", "--pups", "pups.csv", "--replicates", 4, "--workers", 1, "--out", "c")
+    arguments = ("calibrate", "--pups", "pups.csv", "--replicates", 4, "--workers", 1, "--out", "c", "--years")
+    assert command(*arguments, 4)[0] == 2
+    code, _, err = command(*arguments, 2)
     assert code == 0 and "--replicates 200" in err
     table, ranks = (pd.read_csv(tmp_path / f"c/{name}.csv") for name in ("calibration", "ranks"))
     assert list(table["quantity"]) == list(ranks) and len(ranks) == 4 and ranks["phi_a"].nunique() == 4
+    assert list(ranks)[-1] == "adults_2001"
