@@ -22,6 +22,8 @@ MAX_ROUNDS = 50
 # Once β is 1, more rounds only polish the mixture.
 MAX_POLISHING = 8
 MAX_PATHS = 256
+# Linearising coupled regions costs about as much as this many paths, which thin the weights' tail.
+COUPLED_PATHS = 32
 MAX_PASSES = 5
 # Paths are added until the log likelihood's estimate has at most this SD.
 NOISE_SD = 0.6
@@ -72,9 +74,13 @@ def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:
     return Weights(np.minimum(log_weight, np.partition(log_weight, -rank)[-rank])).normalised
 
 
-def effort_needed(proposal: Proposal, theta: np.ndarray, paths: int) -> tuple[int, int]:
-    """How many `paths` or more a draw needs, and how many passes of the guide, at typical parameters."""
+def effort_needed(proposal: Proposal, theta: np.ndarray, failed_with: int) -> tuple[int, int]:
+    """How many paths a draw needs, and how many passes of the guide, at typical parameters.
+
+    If an attempt has `failed_with` some paths, it gets more, unless they are plainly not the trouble.
+    """
     rng, passes = generator(*proposal.stream), proposal.passes
+    paths = min(2 * failed_with or (COUPLED_PATHS if proposal.model.moves_together else 1), MAX_PATHS)
 
     def trial(paths: int, passes: int) -> np.ndarray:
         """Two estimates of each log likelihood."""
@@ -82,6 +88,8 @@ def effort_needed(proposal: Proposal, theta: np.ndarray, paths: int) -> tuple[in
         return replace(proposal, paths=paths, passes=passes).guided(theta, pairs, rng).log_weight
 
     found = trial(paths, passes)
+    if failed_with >= COUPLED_PATHS and _noise(found) < NOISE_SD / 4:
+        return failed_with, passes
     while _noise(found) > NOISE_SD and passes < MAX_PASSES and _improves(other := trial(paths, passes + 1), found):
         found, passes = other, passes + 1
     while _noise(found) > NOISE_SD and paths < MAX_PATHS:

@@ -14,7 +14,7 @@ from sealpop.results.weights import MAX_PARETO_K, checked, log_mean_with_error, 
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
-from sealpop.smc.exact.adapt import MAX_PATHS, anneal, effort_needed
+from sealpop.smc.exact.adapt import anneal, effort_needed
 from sealpop.smc.exact.batches import BATCH, Proposal
 from sealpop.smc.exact.mixture import Mixture
 from sealpop.smc.readings import generator
@@ -26,8 +26,6 @@ POOR = 0.05
 HOPELESS = 0.005
 # Enough draws to tell a heavy tail from bad luck.
 TAIL_DRAWS = 6_000
-# Linearising coupled regions costs about as much as this many paths, which thin the weights' tail.
-COUPLED_PATHS = 32
 
 
 def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
@@ -64,9 +62,9 @@ def _adapt(before: Proposal, runner: Runner, attempt: int) -> Arrays:
         mixture = anneal(Proposal(model, mixture, 0, (*stream, 1)), 40, runner, "Exact: searching from the prior")
     coordinates = Coordinates(model.priors, model.ridge)
     theta, log_prior = coordinates.to_theta(mixture.sample(coordinates, 64, generator(*stream, 2)))
-    fewest = min(2 * before.paths or (COUPLED_PATHS if model.moves_together else 1), MAX_PATHS)
     start = replace(before, mixture=mixture, stream=(*stream, 3))
-    [(_, (paths, passes))] = runner.pool.map(partial(effort_needed, start, theta[:, log_prior > -np.inf]), [fewest])
+    task = partial(effort_needed, start, theta[:, log_prior > -np.inf])
+    [(_, (paths, passes))] = runner.pool.map(task, [before.paths])
     mixture = anneal(Proposal(model, mixture, paths, (*stream, 4), passes), 80 * 3**attempt, runner, "Exact: adapting")
     return asdict(mixture) | {"effort": np.array([paths, passes])}
 
@@ -90,7 +88,7 @@ def _sample(
             reached, k = float(np.nan_to_num(np.min([*sizes, posterior.weights.ess]))), pareto_k(every)
             efficiency = reached / len(every)
             finished = reached >= ess and (k < MAX_PARETO_K or len(every) >= TAIL_DRAWS)
-            if finished or efficiency < (HOPELESS if last else POOR):
+            if finished or efficiency < HOPELESS or (not last and posterior.weights.ess < POOR * len(every)):
                 found = {"draws": len(every), "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
                 return posterior, every, found
             # One large weight understates the efficiency, so late steps are cautious.
