@@ -25,8 +25,6 @@ AGREE_CONFIDENCE = 0.95
 DIFFER_CONFIDENCE = 0.999
 # Errors this many times smaller than the distance to the margin settle a verdict nine times in ten.
 SETTLED = 3.3
-# Beyond this many times the effort, the estimate of the effort means nothing.
-OUT_OF_REACH = 1000
 LEVELS = (np.arange(1000) + 0.5) / 1000
 
 
@@ -99,6 +97,9 @@ def _row(label: str, fit: Fit, reference: Fit, margin: Margin) -> dict[str, Any]
     own, other = ((side.posterior[label], side.posterior.weights.normalised) for side in (fit, reference))
     distance = np.abs(weighted_quantiles(*own, LEVELS) - weighted_quantiles(*other, LEVELS)).mean()
     effort, reference_effort = np.max([gap.shortfalls(limit) for gap, limit in tests], axis=0)
+    if not fit.errors_hold:
+        # The errors of a collapsed fit can be any size, but it holds at least one draw's worth.
+        effort = np.minimum(effort, (SETTLED / margin.mean) ** 2 / fit.diagnostics.get("ancestral_ess", 1))
     undecided = verdict == "inconclusive"
     return {
         "quantity": label,
@@ -171,10 +172,7 @@ class Comparison(Shown):
         fit, more = self.fits[engine], rows["more_runs"].max()
         if np.isnan(more):
             return "Its Monte Carlo error is unknown: it needs several independent runs."
-        if more > OUT_OF_REACH * fit.posterior.runs:
-            size = f"over {OUT_OF_REACH * fit.posterior.runs:,} more runs like its {fit.posterior.runs}"
-            return f"It would take {size} to settle it: each run needs to be far larger."
-        amount = "About" if fit.errors_hold else "Its errors are themselves unreliable; at least"
+        amount = "About" if fit.errors_hold else "Its errors are themselves unreliable, but very roughly"
         advice = f"{amount} {float(f'{more:.2g}'):,.0f} more runs like its {fit.posterior.runs} would settle it"
         if "ess" in fit.settings:
             advice += f" (--ess {fit.settings['ess'] * (1 + more / fit.posterior.runs):.0f})"
