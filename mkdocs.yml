@@ -42,3 +42,4 @@ plugins:
 validation:
   anchors: warn
   omitted_files: warn
+extra_css: [tables.css]
