@@ -50,15 +50,20 @@ class BiasStudy(Shown):
             clear = own[own["bias_sd"].abs() > self._clear_at(discount) * own["mcse"]]
             shown = clear if len(clear) else own
             worst = shown.loc[shown["bias_sd"].abs().idxmax()]
+            sound = self._setting(discount)["errors_hold"] == 1
+            verdict = "clear bias" if len(clear) else "no bias shown" if sound else "too noisy to tell bias from error"
             sentences.append(
-                f"Discount {discount:.10g}: {'clear bias' if len(clear) else 'no bias shown'}; the largest is "
+                f"Discount {discount:.10g}: {verdict}; the largest is "
                 f"{worst['bias_sd']:+.2f} ± {worst['mcse']:.2f} SD, on {worst['quantity']}."
             )
         return sentences
 
+    def _setting(self, discount: object) -> pd.Series:
+        return self.settings[self.settings["discount"] == discount].iloc[-1]
+
     def _clear_at(self, discount: object) -> float:
         """Errors that come from few runs or data sets are uncertain too, so Student's t raises the bar."""
-        runs = self.settings.loc[self.settings["discount"] == discount, "effective_runs"].iloc[-1]
+        runs = self._setting(discount)["effective_runs"]
         freedom = self.replicates - 1 if self.replicates > 1 else runs - 1
         return float(stdtrit(max(freedom, 1), ndtr(CLEAR)))
 
