@@ -18,6 +18,7 @@ from own import measure
 
 import sealpop
 from sealpop.smc.exact.guided import guided_sample
+from sealpop.smc.exact.space import Space
 from sealpop.smc.readings import Random, generator
 
 PEER_SECONDS = 45
@@ -75,7 +76,7 @@ def posterior() -> None:
         row(name, took, least, float(array_stats.rhat(chains).max()), least / took, ess / seconds / (least / took))
 
     theta = np.median(draws, axis=1)
-    ours = np.median(guided_sample(model, np.repeat(theta[:, None], 32, axis=1), 16, generator(0)).log_weight)
+    ours = np.median(guided_sample(Space(model), np.repeat(theta[:, None], 32, axis=1), 16, generator(0)).log_weight)
     for name in filters.REQUIREMENTS:
         with filters.two_peers(name, model) as peers:
             size, theirs = filters.tuned_size(peers[0], theta)

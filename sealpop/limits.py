@@ -1,4 +1,4 @@
-"""The largest jobs that sealpop takes on. Anything beyond them is refused before work starts."""
+"""The bounds on a job. Anything beyond the largest is refused before work starts."""
 
 import psutil
 
@@ -15,6 +15,8 @@ ANIMAL_YEARS = 2_000_000
 PARTICLES = 100_000_000
 RUNS = 100_000
 ESS = 1_000_000
+# An ESS up to this asks NUTS for a rough fit: one round, however it turns out.
+ROUGH_ESS = 100
 
 
 def require_memory(needed: float, job: str, advice: str) -> None:

@@ -34,7 +34,7 @@ def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **opt
         raise InputError("Selection needs at least two models.")
     if engine not in ("exact", "liu-west"):
         raise InputError(f"Selection needs the evidence, which exact and liu-west estimate and {engine} does not.")
-    if not options.get("correct_tempering", True):
+    if engine == "liu-west" and not options.get("correct_tempering", True):
         raise InputError("Selection needs the evidence, which a filter with uncorrected tempering does not estimate.")
     jobs: dict[str, Job] = {}
     for model in models:

@@ -61,8 +61,8 @@ def calibrate(
     `years` shortens the series, which saves NUTS a great deal of time. The other options are those
     of `fit`, with lighter defaults: ESS 400 (100 for NUTS), and 4 runs of 20,000 particles.
     """
-    lighter = {"ess": 400, "runs": 4} | {"liu-west": {"particles": 20_000}, "nuts": {"ess": 100}}.get(engine, {})
-    job = Job.of(model, lighter | options)
+    lighter = {"liu-west": {"particles": 20_000}, "nuts": {"ess": limits.ROUGH_ESS}}.get(engine, {})
+    job = Job.of(model, {"ess": 400, "runs": 4} | lighter | options)
     if not 2 <= replicates <= limits.RUNS:
         raise InputError(f"Calibration needs from 2 to {limits.RUNS:,} replicates, not {replicates}.")
     if years is not None:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from sealpop.results import Fit
+from sealpop.results.posterior import freedom_among
 from sealpop.results.shown import Shown
 
 SETTING = ["discount", "particles"]
@@ -47,10 +48,11 @@ class BiasStudy(Shown):
         """One sentence for each discount, at the most particles studied."""
         rows, sentences = self.headline[self.headline["particles"] == self.settings["particles"].max()], []
         for discount, own in rows.groupby("discount", sort=False):
-            clear = own[own["bias_sd"].abs() > self._clear_at(discount) * own["mcse"]]
+            setting = self.settings[self.settings["discount"] == discount].iloc[-1]
+            clear = own[own["bias_sd"].abs() > self._clear_at(setting["effective_runs"]) * own["mcse"]]
             shown = clear if len(clear) else own
             worst = shown.loc[shown["bias_sd"].abs().idxmax()]
-            sound = self._setting(discount)["errors_hold"] == 1
+            sound = setting["errors_hold"] == 1
             verdict = "clear bias" if len(clear) else "no bias shown" if sound else "too noisy to tell bias from error"
             sentences.append(
                 f"Discount {discount:.10g}: {verdict}; the largest is "
@@ -58,14 +60,9 @@ class BiasStudy(Shown):
             )
         return sentences
 
-    def _setting(self, discount: object) -> pd.Series:
-        return self.settings[self.settings["discount"] == discount].iloc[-1]
-
-    def _clear_at(self, discount: object) -> float:
+    def _clear_at(self, runs: float) -> float:
         """Errors that come from few runs or data sets are uncertain too, so Student's t raises the bar."""
-        runs = self._setting(discount)["effective_runs"]
-        freedom = self.replicates - 1 if self.replicates > 1 else runs - 1
-        return float(stdtrit(max(freedom, 1), ndtr(CLEAR)))
+        return float(stdtrit(freedom_among(self.replicates if self.replicates > 1 else runs), ndtr(CLEAR)))
 
     @property
     def recommendation(self) -> str:

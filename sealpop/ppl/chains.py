@@ -11,6 +11,7 @@ import nutpie
 from arviz_stats.base import array_stats
 
 from sealpop.errors import FitError
+from sealpop.limits import ROUGH_ESS
 from sealpop.results import Posterior
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
@@ -21,8 +22,6 @@ MAX_ROUNDS = 6
 MAX_RHAT = 1.01
 # After a divergence, sampling starts again with the next, smaller, step.
 TARGET_ACCEPT = (0.9, 0.98)
-# An ESS up to this asks for a rough fit: one round, however it turns out.
-ROUGH_ESS = 100
 COMPILING = "NUTS: compiling (a minute or two the first time)"
 
 

@@ -92,7 +92,7 @@ class Posterior:
     @property
     def degrees_of_freedom(self) -> float:
         """Of the Monte Carlo errors, for Student's t."""
-        return max(self.effective_runs - 1, 1.0) if self.design == "runs" else np.inf
+        return freedom_among(self.effective_runs) if self.design == "runs" else np.inf
 
     @cached_property
     def cells(self) -> dict[str, tuple[str, int, str]]:
@@ -175,3 +175,8 @@ class Posterior:
         groups = np.arange(len(self.run)) if self.design == "independent" else self.run
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
         return starts, Weights(np.logaddexp.reduceat(self.log_weight, starts)).without_each
+
+
+def freedom_among(runs: float) -> float:
+    """The degrees of freedom of an error taken from the spread of this many runs."""
+    return max(runs - 1, 1.0)

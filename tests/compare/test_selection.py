@@ -43,6 +43,12 @@ def test_models_of_different_data_are_not_ranked(command):
     assert code == 2 and "different data" in err
 
 
+@pytest.mark.parametrize("options", [("abc",), ("liu-west", "--uncorrected-tempering")])
+def test_engines_that_give_no_evidence_are_refused(command, options):
+    code, _, err = command("select", "dds", "ddf", "--engine", *options)
+    assert code == 2 and "needs the evidence" in err
+
+
 @pytest.mark.slow
 def test_fecundity_models_have_about_twice_the_adults_and_the_survey_rejects_them():
     found = sealpop.select(["dds", "ddf"], ess=400)

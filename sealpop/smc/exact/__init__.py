@@ -4,9 +4,10 @@ Every binomial is its exact quantile at some normal noise z, so a population's p
 of the parameters θ and z. The sampler proposes both, and weights them by the exact model:
 
 - `linearise` runs an extended Kalman filter, which approximates the likelihood of θ;
-- `adapt` anneals from the prior to a `mixture` close to the posterior of θ;
+- `adapt` anneals from the prior to a `mixture` close to the posterior of θ, and of any
+  first-year z that the `space` adds to it;
 - `guide` turns the linearisation into a proposal for each year's z that heeds all later counts;
-- `guided` draws exact paths from that proposal, giving an unbiased likelihood;
+- `guided` draws exact paths from that proposal, as many as `effort` asks, giving an unbiased likelihood;
 - `sampler` repeats this until the ESS is reached.
 
 The approximations decide only how efficient the sampler is. The weights correct for all of them.

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sealpop.models import Model
-from sealpop.models.coordinates import Coordinates
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
 from sealpop.smc.exact.guided import guided_sample
 from sealpop.smc.exact.linearise import Batch, extended_kalman
 from sealpop.smc.exact.mixture import Mixture
+from sealpop.smc.exact.space import Space
 from sealpop.smc.readings import generator
 from sealpop.smc.resampling import rejection_control
 
@@ -25,34 +25,38 @@ NEGLIGIBLE = 0.1
 class Proposal:
     """`paths` is how many guided paths each draw gets; with none, its likelihood is approximate."""
 
-    model: Model
+    space: Space
     mixture: Mixture
     paths: int
     stream: tuple[int, ...]
     passes: int = 1
 
-    def guided(self, theta: np.ndarray, columns: np.ndarray, rng: np.random.Generator) -> Sample:
-        parts = (theta.take(chunk, 1) for chunk in self.chunks(columns))
-        return Sample.join([guided_sample(self.model, part, self.paths, rng, self.passes) for part in parts])
+    @property
+    def model(self) -> Model:
+        return self.space.model
+
+    def guided(self, points: np.ndarray, columns: np.ndarray, rng: np.random.Generator) -> Sample:
+        parts = (points.take(chunk, 1) for chunk in self.chunks(columns))
+        return Sample.join([guided_sample(self.space, part, self.paths, rng, self.passes) for part in parts])
 
     def explore(self, index: int) -> Arrays:
         """Batch `index`, for adapting the mixture."""
-        u, theta, log_prior, rng = self._draw(index)
+        u, points, log_prior, rng = self._draw(index)
         log_likelihood = np.full(BATCH, -np.inf)
         possible = np.flatnonzero(log_prior > -np.inf)
         if self.paths:
-            log_likelihood[possible] = self.guided(theta, possible, rng).log_weight
+            log_likelihood[possible] = self.guided(points, possible, rng).log_weight
         else:
             for columns in self.chunks(possible):
                 with np.errstate(all="ignore"):
-                    log_likelihood[columns] = extended_kalman(Batch(self.model, theta.take(columns, 1)))[0]
+                    log_likelihood[columns] = extended_kalman(Batch(self.space, points.take(columns, 1)))[0]
         return {"u": u, "log_prior": log_prior, "log_likelihood": log_likelihood}
 
     def sample(self, index: int) -> Arrays:
         """Batch `index` of the posterior sample, and in "every_log_weight" the weights before thinning."""
-        u, theta, log_prior, rng = self._draw(index)
+        u, points, log_prior, rng = self._draw(index)
         possible = np.flatnonzero(log_prior > -np.inf)
-        sample = replace(self.guided(theta, possible, rng), ancestor=index * BATCH + possible)
+        sample = replace(self.guided(points, possible, rng), ancestor=index * BATCH + possible)
         every = np.full(BATCH, -np.inf)
         every[possible] = sample.log_weight + log_prior[possible] - self.mixture.log_density(u, log_prior)[possible]
         log_threshold = np.logaddexp.reduce(every) + np.log(NEGLIGIBLE / BATCH)
@@ -66,6 +70,6 @@ class Proposal:
         return np.array_split(columns, np.clip(-(-len(columns) * each // NUMBERS_AT_ONCE), 1, len(columns)))
 
     def _draw(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.random.Generator]:
-        rng, coordinates = generator(*self.stream, index), Coordinates(self.model.priors, self.model.ridge)
-        u = self.mixture.sample(coordinates, BATCH, rng)
-        return u, *coordinates.to_theta(u), rng
+        rng = generator(*self.stream, index)
+        u = self.mixture.sample(self.space, BATCH, rng)
+        return u, *self.space.to_point(u), rng

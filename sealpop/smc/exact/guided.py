@@ -7,12 +7,12 @@ when their prospects diverge, which makes this a particle filter for each parame
 import numpy as np
 from scipy.special import logsumexp
 
-from sealpop.models import Model
 from sealpop.models.draws import Expected
 from sealpop.results.sample import Sample, refuse_nan
 from sealpop.smc.exact.guide import Steering, relinearise, steer
 from sealpop.smc.exact.lanes import log_determinant, product, solve
 from sealpop.smc.exact.linearise import Batch, extended_kalman
+from sealpop.smc.exact.space import Space
 from sealpop.smc.normals import standard_normal
 from sealpop.smc.readings import Quantiles
 
@@ -25,12 +25,12 @@ MOST_UNGUIDED = 0.15
 EVEN_SHARE = 0.15
 
 
-def guided_sample(model: Model, theta: np.ndarray, paths: int, rng: np.random.Generator, passes: int = 1) -> Sample:
-    """One path for each column of `theta`, weighted by an unbiased estimate of its likelihood.
+def guided_sample(space: Space, points: np.ndarray, paths: int, rng: np.random.Generator, passes: int = 1) -> Sample:
+    """One path for each column of `points`, weighted by an unbiased estimate of its likelihood.
 
     Each of the `passes` is a Gauss-Newton step towards the likeliest path.
     """
-    batch = Batch(model, theta)
+    batch = Batch(space, points)
     with np.errstate(all="ignore"):
         years = extended_kalman(batch)[1]
         for _ in range(passes):

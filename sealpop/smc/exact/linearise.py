@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sealpop.models import Model
 from sealpop.models.arrays import LOG_ROOT_2PI, State, stack
 from sealpop.models.draws import Draws, Expected, Relaxed
 from sealpop.smc.exact.lanes import Layout, cholesky, identity, log_determinant, product, solve
+from sealpop.smc.exact.space import Space
 
 STEP = 1e-4
 SMALLEST_COUNT = 0.01
@@ -27,16 +27,22 @@ class Year:
 
 
 class Batch:
-    """A model at many parameter draws, with states and noise laid out in lanes."""
+    """A model at many points of a `Space`, with states and noise laid out in lanes."""
 
-    def __init__(self, model: Model, theta: np.ndarray) -> None:
-        self.model, self.theta, self.params = model, theta, model.params(theta)
-        self.layout = Layout.of(model, theta.shape[1])
-        self.years = range(len(model.counts.years))
+    def __init__(self, space: Space, points: np.ndarray) -> None:
+        self.model, self.starts = space.model, list(space.starts)
+        self.theta, self.start_noise = space.split(points)
+        self.params, self.layout = self.model.params(self.theta), Layout.of(self.model, points.shape[1])
+        self.years = range(len(self.model.counts.years))
 
     def step(self, t: int, before: np.ndarray | None, draw: Draws, copies: int = 1) -> np.ndarray:
         """Year t's state. Columns are copies: particles, or points being differenced."""
         if before is None:
+            if self.starts and isinstance(draw, Relaxed):
+                # The mixture has chosen these, so the guide's noise for them is ignored.
+                first = draw.noise[0] + np.zeros(self.layout.draws)
+                first[:, self.starts] = self.start_noise
+                draw.noise = [first, *draw.noise[1:]]
             return self.layout.from_model(self.model.first_state(self.params, draw), copies)
         state = self.model.next_state(list(self.layout.to_model(before)), self.params, draw, t)
         return self.layout.from_model(state, copies)

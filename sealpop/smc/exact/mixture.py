@@ -4,12 +4,12 @@ Importance sampling fails when the proposal's tails are thinner than the posteri
 heavy-tailed component and a share of the prior itself always stay in the mixture.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaln, softmax
 
-from sealpop.models.coordinates import Coordinates
+from sealpop.smc.exact.space import Space
 
 FREEDOM = 12.0
 WIDE_FREEDOM = 4.0
@@ -59,9 +59,16 @@ class Mixture:
             np.append(np.full(count, FREEDOM), WIDE_FREEDOM),
         )
 
-    def sample(self, coordinates: Coordinates, size: int, rng: np.random.Generator) -> np.ndarray:
+    def extended(self, size: int) -> "Mixture":
+        """With standard coordinates added to make `size`."""
+        have = self.means.shape[1]
+        roots = np.tile(np.eye(size), (len(self.roots), 1, 1))
+        roots[:, :have, :have] = self.roots
+        return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots)
+
+    def sample(self, space: Space, size: int, rng: np.random.Generator) -> np.ndarray:
         *counts, from_prior = rng.multinomial(size, [*self.shares, 1 - self.shares.sum()])
-        parts = [coordinates.from_theta(coordinates.priors.sample(rng, from_prior + 1))[:, 1:]]
+        parts = [space.sample_prior(rng, from_prior)]
         for count, mean, root, freedom in zip(counts, self.means, self.roots, self.freedoms, strict=True):
             spread = np.sqrt(freedom / rng.chisquare(freedom, count))
             parts.append(mean[:, None] + root @ rng.standard_normal((len(mean), count)) * spread)

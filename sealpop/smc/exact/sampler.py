@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from sealpop.models import Model
-from sealpop.models.coordinates import Coordinates
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.results.weights import MAX_PARETO_K, checked, log_mean_with_error, pareto_k
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
-from sealpop.smc.exact.adapt import anneal, effort_needed
+from sealpop.smc.exact.adapt import anneal
 from sealpop.smc.exact.batches import BATCH, Proposal
+from sealpop.smc.exact.effort import effort_needed
 from sealpop.smc.exact.mixture import Mixture
-from sealpop.smc.readings import generator
+from sealpop.smc.exact.space import Space
 
 FIRST_BATCHES = 8
 ATTEMPTS = 3
@@ -30,12 +30,13 @@ TAIL_DRAWS = 6_000
 
 def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
-    proposal = Proposal(model, Mixture.prior(), 0, (seed,))
+    proposal = Proposal(Space(model), Mixture.prior(), 0, (seed,))
     for attempt in range(ATTEMPTS):
         task = partial(_adapt, proposal, runner.saving_in(None))
         [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
         paths, passes = saved.pop("effort").tolist()
-        proposal = Proposal(model, Mixture(**saved), paths, (seed,), passes)
+        space = Space(model, tuple(map(int, saved.pop("starts", ()))))
+        proposal = Proposal(space, Mixture(**saved), paths, (seed,), passes)
         last = attempt == ATTEMPTS - 1
         posterior, every, found = _sample(replace(proposal, stream=(seed, attempt, 0)), ess, attempt, last, runner)
         problems = _problems(found, ess)
@@ -43,11 +44,12 @@ def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         if not problems or (attempt and found["min_ess"] >= ess):
             break
     log_evidence, log_evidence_mcse = log_mean_with_error(every)
+    starts = [model.counts.regions[region] for region in space.starts]
     return Fit(
         engine="exact",
         posterior=posterior,
         settings={"ess": ess},
-        diagnostics=found | {"paths": paths, "passes": passes, "attempts": attempt + 1},
+        diagnostics=found | {"paths": paths, "passes": passes, "vague_starts": starts, "attempts": attempt + 1},
         problems=problems,
         errors_hold=found["pareto_k"] < MAX_PARETO_K,
         log_evidence=log_evidence,
@@ -57,16 +59,15 @@ def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
 
 def _adapt(before: Proposal, runner: Runner, attempt: int) -> Arrays:
     """First on the quick approximate likelihood, and then on the exact one."""
-    model, mixture, stream = before.model, before.mixture, (*before.stream, attempt)
+    stream = (*before.stream, attempt)
     if attempt == 0:
-        mixture = anneal(Proposal(model, mixture, 0, (*stream, 1)), 40, runner, "Exact: searching from the prior")
-    coordinates = Coordinates(model.priors, model.ridge)
-    theta, log_prior = coordinates.to_theta(mixture.sample(coordinates, 64, generator(*stream, 2)))
-    start = replace(before, mixture=mixture, stream=(*stream, 3))
-    task = partial(effort_needed, start, theta[:, log_prior > -np.inf])
-    [(_, (paths, passes))] = runner.pool.map(task, [before.paths])
-    mixture = anneal(Proposal(model, mixture, paths, (*stream, 4), passes), 80 * 3**attempt, runner, "Exact: adapting")
-    return asdict(mixture) | {"effort": np.array([paths, passes])}
+        mixture = anneal(replace(before, stream=(*stream, 1)), 40, runner, "Exact: searching from the prior")
+        before = replace(before, mixture=mixture)
+    [(_, (starts, paths, passes))] = runner.pool.map(partial(effort_needed, before), [attempt])
+    space = Space(before.model, starts)
+    start = Proposal(space, before.mixture.extended(space.size), paths, (*stream, 4), passes)
+    mixture = anneal(start, 80 * 3**attempt, runner, "Exact: adapting")
+    return asdict(mixture) | {"effort": np.array([paths, passes]), "starts": np.array(starts, dtype=int)}
 
 
 def _sample(

@@ -1,0 +1,52 @@
+"""The rules for adding rounds of chains, on simulated draws."""
+
+import numpy as np
+import pytest
+from support import SERIES
+
+import sealpop
+from sealpop.limits import ROUGH_ESS
+from sealpop.ppl.chains import CHAINS, TARGET_ACCEPT, chain_problems, sample_until
+from sealpop.results import Posterior
+from sealpop.results.sample import Sample
+from sealpop.runs import Runner
+
+DRAWS = 500
+
+
+def run(ess, diverges_at):
+    """Independent draws that diverge at the given target acceptances; the targets tried, and the problems."""
+    model, rng, tried = sealpop.linear_gaussian(SERIES), np.random.default_rng(0), []
+
+    def task(target, index):
+        tried.append(target)
+        size = CHAINS * DRAWS
+        return {"theta": rng.random((2, size)), "diverging": np.arange(size) < (target in diverges_at)}
+
+    def gather(rounds):
+        theta, diverging = (np.concatenate([one[name] for one in rounds], axis=-1) for name in rounds[0])
+        order, path = np.arange(len(diverging)), np.zeros((len(SERIES), 1, 1, len(diverging)))
+        posterior = Posterior.from_sample(
+            model, Sample(theta, path, path[0], 0.0 * order, order), order // DRAWS, "chains"
+        )
+        posterior.extras["diverging"] = diverging
+        return posterior
+
+    found = sample_until(ess, "test", task, gather, Runner(1))[2]
+    return tried, " ".join(chain_problems(found, ess, "Advice"))
+
+
+def test_rounds_are_added_until_the_ess_is_reached():
+    assert run(5000, ()) == ([TARGET_ACCEPT[0]] * 3, "")
+
+
+def test_a_divergence_starts_again_with_smaller_steps():
+    assert run(1000, TARGET_ACCEPT[:1]) == (list(TARGET_ACCEPT), "")
+
+
+@pytest.mark.parametrize(
+    ("ess", "rounds", "words"), [(ROUGH_ESS, 1, "would try smaller"), (1000, 2, "even with small")]
+)
+def test_divergences_that_remain_are_reported(ess, rounds, words):
+    tried, problems = run(ess, TARGET_ACCEPT)
+    assert len(tried) == rounds and words in problems
