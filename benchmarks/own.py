@@ -39,7 +39,8 @@ def sized_model(years: int, regions: int, survey: bool):
 
 if __name__ == "__main__":
     asked = json.loads(sys.argv[1])
-    chosen = sized_model(asked.pop("years"), asked.pop("regions"), asked.pop("survey", True))
+    sizes = asked.pop("years"), asked.pop("regions"), asked.pop("survey", True)
+    chosen = asked.pop("preset", None) or sized_model(*sizes)
     before = psutil.Process().memory_info().rss / 1e9
     fit = sealpop.fit(chosen, **asked)
     ess = min(fit.posterior.ess(values) for values in fit.posterior.parameters.values())
@@ -48,6 +49,7 @@ if __name__ == "__main__":
             {
                 "seconds": fit.timings["total"],
                 "ess": ess,
+                "converged": fit.converged,
                 "idle_gb": before,
                 "work": fit.diagnostics.get("particle_years"),
                 **fit.timings,

@@ -17,6 +17,7 @@ from arviz_stats.base import array_stats
 from own import measure
 
 import sealpop
+from sealpop.models.presets import PRESETS
 from sealpop.smc.exact.guided import guided_sample
 from sealpop.smc.exact.space import Space
 from sealpop.smc.readings import Random, generator
@@ -133,7 +134,17 @@ def engines() -> None:
             row(f"NUTS, {state}", nuts["seconds"], nuts["compile"], nuts["ess"])
 
 
-SECTIONS = {section.__name__: section for section in (binomial, posterior, throughput, scaling, engines)}
+def presets() -> None:
+    heading("Preset", "Median seconds", "Slowest", "Ratio to `british`", "Least ESS", "Converged")
+    base = 0.0
+    for name in PRESETS:
+        runs = [measure(preset=name, ess=1000, seed=seed) for seed in range(3)]
+        _, median, most = sorted(run["seconds"] for run in runs)
+        base, converged = base or median, sum(run["converged"] for run in runs)
+        row(f"`{name}`", median, most, median / base, min(run["ess"] for run in runs), f"{converged} of 3")
+
+
+SECTIONS = {section.__name__: section for section in (binomial, posterior, throughput, scaling, engines, presets)}
 
 if __name__ == "__main__":
     # Compile the kernels first: everything but NUTS is timed warm.

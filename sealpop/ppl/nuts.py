@@ -22,6 +22,9 @@ from sealpop.runs.progress import progress_bar
 from sealpop.smc.readings import generator
 
 TUNE = 400
+CANDIDATES = 2000
+# Movement adds minor modes that a chain never leaves, so its start is chosen from this many times more.
+COUPLED_SEARCHES = 10
 ADVICE = "Small populations and data near the edge of the prior do this. Use --engine exact, which needs no gradients"
 
 
@@ -74,16 +77,22 @@ def _sample_round(
 
 def _start(model: Model, compiled: Compiled, seed: int) -> np.ndarray:
     """The best of some prior draws, which keeps a chain out of far, flat corners of the prior."""
-    rng, size, regions = generator(seed), 2000, len(model.counts.regions)
-    theta = model.priors.sample(rng, size)
-    params, quiet = model.params(theta), np.zeros((max(model.sizes[1:]), regions, 1))
-    with np.errstate(all="ignore"):
-        score = path_log_likelihood(model, run_forward(model, params, lambda t: Relaxed(quiet))[0], params)
-    best = np.nan_to_num(score + np.zeros(size), nan=-np.inf).argmax()
-    unbounded = Coordinates(model.priors, model.ridge).from_theta(theta[:, [best]])[:, 0]
+    rng = generator(seed)
+    found = [_best_of_prior(model, rng) for _ in range(COUPLED_SEARCHES if model.moves_together else 1)]
+    unbounded = Coordinates(model.priors, model.ridge).from_theta(max(found, key=lambda one: one[0])[1])[:, 0]
     point = 0.1 * rng.standard_normal(compiled.sampler.n_dim)
     point[: len(unbounded)] = unbounded[compiled.rows]
     return point
+
+
+def _best_of_prior(model: Model, rng: np.random.Generator) -> tuple[float, np.ndarray]:
+    """The highest log likelihood of a path without noise, and its column of parameters."""
+    theta = model.priors.sample(rng, CANDIDATES)
+    params, quiet = model.params(theta), np.zeros((max(model.sizes[1:]), len(model.counts.regions), 1))
+    with np.errstate(all="ignore"):
+        score = path_log_likelihood(model, run_forward(model, params, lambda t: Relaxed(quiet))[0], params)
+    score = np.nan_to_num(score + np.zeros(CANDIDATES), nan=-np.inf)
+    return score.max(), theta[:, [score.argmax()]]
 
 
 def _posterior(model: Model, draws: int, reweighted: bool, rounds: list[Arrays]) -> Posterior:

@@ -1,9 +1,9 @@
 """Exact binomial draws, several times faster than NumPy's, as quantiles of normal noise.
 
 A draw is the binomial quantile at Φ(z) for a standard normal z. A Cornish-Fisher expansion in z
-gives a real number whose floor is that quantile, with
-an error of order SD⁻³. Wherever that error could carry it over an integer, or the expansion does
-not apply, the answer comes from summing the probability mass instead. So nothing is approximated.
+gives a real number whose floor is that quantile, with an error of order SD⁻³. Wherever that error
+could carry it over an integer, or the expansion does not apply, the answer comes from summing the
+probability mass instead. So nothing is approximated.
 
 Counts are held as floats, which are exact to 2⁵³. A NaN or impossible input gives NaN.
 """
@@ -20,6 +20,8 @@ MAX_Z = 5.0
 # There its error stays under 0.04·(1 + z²/4 + z⁶/50)/SD³; a test checks this against SciPy.
 ERROR_BOUND = 0.06
 UNDECIDED = -1.0
+# Noise beyond this has a probability of 1e-19, and is treated as if it were here.
+FAR_Z = 9.0
 
 
 def binomial_quantile(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -89,9 +91,9 @@ def _by_summation(n: float, p: float, z: float) -> float:
         mass = math.exp(n * math.log1p(-rare))
         k = _climb(n, rare / (1 - rare), 0.0, mass, mass, _normal_cdf(w))
     elif w <= 0:
-        k = _lower_tail_quantile(n, rare, 1 - rare, max(w, -9.0))
+        k = _lower_tail_quantile(n, rare, 1 - rare, max(w, -FAR_Z))
     else:
-        k = n - _lower_tail_quantile(n, 1 - rare, rare, max(-w, -9.0))
+        k = n - _lower_tail_quantile(n, 1 - rare, rare, max(-w, -FAR_Z))
     return n - k if flip else k
 
 
@@ -133,12 +135,12 @@ def _negative_binomial(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarra
     for i in range(len(n)):
         if not (0 <= n[i] < 2.0**50 and 1e-6 < p[i] <= 1 and abs(z[i]) < np.inf):
             continue
-        q = 1 - p[i]
-        guess = (n[i] * q + math.sqrt(n[i] * q) * z[i] + (1 + q) * (z[i] ** 2 - 1) / 6) / p[i]
+        q, w = 1 - p[i], min(max(z[i], -FAR_Z), FAR_Z)
+        guess = (n[i] * q + math.sqrt(n[i] * q) * w + (1 + q) * (w * w - 1) / 6) / p[i]
         k = max(np.floor(guess + 0.5), 0.0) if n[i] > 0 else 0.0
-        while k > 0 and _at_most(k - 1, n[i], q, z[i]):
+        while k > 0 and _at_most(k - 1, n[i], q, w):
             k -= 1
-        while not _at_most(k, n[i], q, z[i]):
+        while not _at_most(k, n[i], q, w):
             k += 1
         out[i] = k
     return out

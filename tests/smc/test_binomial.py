@@ -65,6 +65,11 @@ def test_negative_binomial_is_scipys_quantile(n, p):
     assert_is_quantile(stats.nbinom(n, p), negative_binomial_quantile(n, p, z), z)
 
 
+def test_absurd_noise_gives_a_negative_binomial_from_the_far_tail():
+    low, high = negative_binomial_quantile(1300, 0.89, np.array([-1e4, 1e9]))
+    assert low <= stats.nbinom(1300, 0.89).ppf(1e-15) and stats.nbinom(1300, 0.89).isf(1e-15) <= high < 400
+
+
 @given(st.integers(0, 10**7), st.floats(0, 1))
 def test_draws_are_whole_in_range_and_rise_with_the_noise(n, p):
     k = binomial_quantile(n, p, np.linspace(-12, 12, 97))
