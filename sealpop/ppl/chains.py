@@ -20,16 +20,33 @@ from sealpop.runs.progress import progress_bar
 CHAINS = 4
 MAX_ROUNDS = 6
 MAX_RHAT = 1.01
+HOPELESS_RHAT = 1.2
 # After a divergence, sampling starts again with the next, smaller, step.
 TARGET_ACCEPT = (0.9, 0.98)
+# Chains with less ESS each than this keep R-hat over its limit however many there are, so they are lengthened.
+CHAIN_ESS = 90
+LONGER = 4
 COMPILING = "NUTS: compiling (a minute or two the first time)"
 
 
+@dataclasses.dataclass(frozen=True)
+class Pace:
+    """`target` is the acceptance rate that sets the step. Chains run `thin` times as long as the draws they keep."""
+
+    target: float = TARGET_ACCEPT[0]
+    thin: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.target}" + f"-x{self.thin}" * (self.thin > 1)
+
+
 def sample_chains(
-    sampler: Any, start: Callable[[int], np.ndarray], seed: int, runner: Runner, label: str, **settings: Any
+    sampler: Any, start: Callable[[int], np.ndarray], seed: int, runner: Runner, label: str, pace: Pace, **settings: Any
 ) -> Arrays:
     """Each variable, and "diverging", with the chains end to end on the last axis. `start` takes a seed."""
-    draws = settings["draws"]
+    kept = settings["draws"]
+    draws = pace.thin * kept
+    settings |= {"draws": draws, "target_accept": pace.target}
     with progress_bar(label, CHAINS * (settings["tune"] + draws), runner.progress) as advance:
         try:
             trace = nutpie.sample(
@@ -48,32 +65,41 @@ def sample_chains(
     found = {name: variable.values for name, variable in trace["posterior"].data_vars.items()}
     if any(values.shape[1] < draws or np.isnan(values).any() for values in found.values()):
         raise KeyboardInterrupt  # nutpie swallows Ctrl-C and returns what it has.
-    found["diverging"] = trace["sample_stats"]["diverging"].values
-    return {name: np.moveaxis(x.reshape(CHAINS * draws, *x.shape[2:]), 0, -1) for name, x in found.items()}
+    found = {name: values[:, :: pace.thin] for name, values in found.items()}
+    found["diverging"] = trace["sample_stats"]["diverging"].values.reshape(CHAINS, kept, pace.thin).any(axis=-1)
+    return {name: np.moveaxis(x.reshape(CHAINS * kept, *x.shape[2:]), 0, -1) for name, x in found.items()}
 
 
 def sample_until(
     ess: int,
     name: str,
-    task: Callable[[float, int], Arrays],
+    task: Callable[[Pace, int], Arrays],
     gather: Callable[[list[Arrays]], Posterior],
     runner: Runner,
 ) -> tuple[list[Arrays], Posterior, dict[str, Any]]:
-    """Rounds of `task(target_accept, index)` until every parameter has a bulk ESS of `ess`; and their diagnostics."""
-    for target in TARGET_ACCEPT:
-        rounds: list[Arrays] = []
-        for index in range(MAX_ROUNDS + ess // 250):
-            [(_, arrays)] = runner.run(f"{name}-{target}", partial(task, target), [index], here=True)
-            rounds.append(arrays)
-            posterior = gather(rounds)
-            found = _diagnose(posterior)
-            retry = found["divergences"] and target != TARGET_ACCEPT[-1] and ess > ROUGH_ESS
-            give_up = ess <= ROUGH_ESS or not found["max_rhat"] < 1.2
-            if retry or give_up or (found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT):
-                break
-        if not retry:
-            break
-    return rounds, posterior, found | {"target_accept": target}
+    """Rounds of `task(pace, index)` until every parameter has a bulk ESS of `ess`; and their diagnostics."""
+    pace, rounds = Pace(), list[Arrays]()
+    while True:
+        [(_, arrays)] = runner.run(f"{name}-{pace}", partial(task, pace), [len(rounds)], here=True)
+        rounds.append(arrays)
+        posterior = gather(rounds)
+        found = _diagnose(posterior)
+        if ess > ROUGH_ESS and (slower := _slower(pace, found)) != pace:
+            pace, rounds = slower, []
+            continue
+        give_up = ess <= ROUGH_ESS or not found["max_rhat"] < HOPELESS_RHAT or len(rounds) >= MAX_ROUNDS + ess // 250
+        if give_up or (found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT):
+            return rounds, posterior, found | {"target_accept": pace.target, "thin": pace.thin}
+
+
+def _slower(pace: Pace, found: dict[str, Any]) -> Pace:
+    """The pace to start again with, if more chains like these would not help."""
+    if found["divergences"] and pace.target != TARGET_ACCEPT[-1]:
+        return dataclasses.replace(pace, target=TARGET_ACCEPT[-1])
+    too_short = found["chains"] > CHAINS and found["min_bulk_ess"] < CHAIN_ESS * found["chains"]
+    return (
+        dataclasses.replace(pace, thin=LONGER) if too_short and MAX_RHAT <= found["max_rhat"] < HOPELESS_RHAT else pace
+    )
 
 
 def _diagnose(posterior: Posterior) -> dict[str, Any]:

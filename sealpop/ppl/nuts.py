@@ -3,7 +3,6 @@
 import dataclasses
 import time
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from sealpop.models import Model
 from sealpop.models.coordinates import Coordinates
 from sealpop.models.draws import Relaxed
 from sealpop.models.paths import path_log_likelihood, run_forward
-from sealpop.ppl.chains import COMPILING, chain_problems, sample_chains, sample_until
+from sealpop.ppl.chains import COMPILING, Pace, chain_problems, sample_chains, sample_until
 from sealpop.ppl.compiling import Compiled, compile_model
 from sealpop.ppl.reweighting import exact_twins, relaxation_error
 from sealpop.results import Fit, Posterior
@@ -51,7 +50,7 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
 
 
 def _sample_round(
-    model: Model, draws: int, seed: int, runner: Runner, timings: dict[str, float], target: float, index: int
+    model: Model, draws: int, seed: int, runner: Runner, timings: dict[str, float], pace: Pace, index: int
 ) -> Arrays:
     started = time.perf_counter()
     with progress_bar(COMPILING, None, runner.progress and index == 0):
@@ -59,8 +58,8 @@ def _sample_round(
     timings["compile"] += time.perf_counter() - started
 
     start, own_seed = partial(_start, model, compiled), int(generator(seed, index).integers(2**63))
-    settings: dict[str, Any] = {"draws": draws, "tune": TUNE, "target_accept": target}
-    trace = sample_chains(compiled.sampler, start, own_seed, runner, f"NUTS, round {index + 1}", **settings)
+    label = f"NUTS, round {index + 1}"
+    trace = sample_chains(compiled.sampler, start, own_seed, runner, label, pace, draws=draws, tune=TUNE)
     theta = np.vstack([trace[parameter.symbol] for parameter in model.priors.free])
     noise = [trace["first_noise"], *trace.get("noise", ())]
     path, last_state = run_forward(model, model.params(theta), lambda t: Relaxed(noise[t]))

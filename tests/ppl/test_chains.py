@@ -6,7 +6,7 @@ from support import SERIES
 
 import sealpop
 from sealpop.limits import ROUGH_ESS
-from sealpop.ppl.chains import CHAINS, TARGET_ACCEPT, chain_problems, sample_until
+from sealpop.ppl.chains import CHAINS, LONGER, TARGET_ACCEPT, Pace, chain_problems, sample_until
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
@@ -14,14 +14,15 @@ from sealpop.runs import Runner
 DRAWS = 500
 
 
-def run(ess, diverges_at):
-    """Independent draws that diverge at the given target acceptances; the targets tried, and the problems."""
+def run(ess, diverges_at=(), repeats=1):
+    """Draws that each repeat, and diverge at the given target acceptances; the paces tried, and the problems."""
     model, rng, tried = sealpop.linear_gaussian(SERIES), np.random.default_rng(0), []
 
-    def task(target, index):
-        tried.append(target)
+    def task(pace, index):
+        tried.append(pace)
         size = CHAINS * DRAWS
-        return {"theta": rng.random((2, size)), "diverging": np.arange(size) < (target in diverges_at)}
+        theta = rng.random((2, size * pace.thin // repeats)).repeat(repeats, axis=1)[:, :: pace.thin]
+        return {"theta": theta, "diverging": np.arange(size) < (pace.target in diverges_at)}
 
     def gather(rounds):
         theta, diverging = (np.concatenate([one[name] for one in rounds], axis=-1) for name in rounds[0])
@@ -37,11 +38,15 @@ def run(ess, diverges_at):
 
 
 def test_rounds_are_added_until_the_ess_is_reached():
-    assert run(5000, ()) == ([TARGET_ACCEPT[0]] * 3, "")
+    assert run(5000) == ([Pace()] * 3, "")
 
 
 def test_a_divergence_starts_again_with_smaller_steps():
-    assert run(1000, TARGET_ACCEPT[:1]) == (list(TARGET_ACCEPT), "")
+    assert run(1000, TARGET_ACCEPT[:1]) == ([Pace(target) for target in TARGET_ACCEPT], "")
+
+
+def test_chains_too_short_for_their_r_hat_are_lengthened():
+    assert run(400, repeats=10) == ([Pace(), Pace(), Pace(thin=LONGER)], "")
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from sealpop.field.resightings import summing
 from sealpop.field.resightings.derived import impute
 from sealpop.field.resightings.model import CaptureModel
 from sealpop.models import Normal
-from sealpop.ppl.chains import CHAINS, COMPILING, chain_problems, sample_chains, sample_until
+from sealpop.ppl.chains import CHAINS, COMPILING, Pace, chain_problems, sample_chains, sample_until
 from sealpop.ppl.relaxation import variable
 from sealpop.results import Fit, Posterior
 from sealpop.runs import Runner
@@ -84,13 +84,13 @@ def fit_histories(model: CaptureModel, ess: int, seed: int, runner: Runner) -> t
             pymc_model.check_bounds = False
             return nutpie.compile_pymc_model(pymc_model, backend="numba")
 
-    def one_round(target: float, index: int) -> Arrays:
+    def one_round(pace: Pace, index: int) -> Arrays:
         rng, start = generator(seed, index), partial(_start, model)
         # δ and ε are known mostly as a product, which a low-rank mass matrix can learn.
-        adapt = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 1.5, "maxdepth": 7, "target_accept": target}
+        adapt = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 1.5, "maxdepth": 7}
         label = f"NUTS, round {index + 1}"
         trace = sample_chains(
-            compiled(), start, int(rng.integers(2**63)), runner, label, tune=TUNE, draws=DRAWS, **adapt
+            compiled(), start, int(rng.integers(2**63)), runner, label, pace, tune=TUNE, draws=DRAWS, **adapt
         )
         draws = {name: trace[name] for name in (*model.priors, "mass_noise") if name in trace}
         return {name: trace[name] for name in (*model.priors, "diverging")} | impute(
