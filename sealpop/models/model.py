@@ -77,6 +77,10 @@ class Model(ABC):
         """The parameters, with any values computed from them."""
         return params
 
+    def shear(self, params: Params) -> Params:
+        """How some unbounded parameters follow the others, which must not be among them. Only speed depends on it."""
+        return {}
+
     def track(self, state: State) -> State:
         """The part of a state that a path keeps."""
         return state

@@ -90,6 +90,13 @@ class SealModel(Model):
         name = "pup_crowding" if self.crowded == "pup_survival" else "breeding_crowding"
         return params | {name: crowding_at_capacity(params, self.breeding_age)}
 
+    def shear(self, params: Params) -> Params:
+        """Counts fix the density at which crowding halves a rate, and χ only through that and g."""
+        if not self.moves_together:
+            return {}
+        g = crowding_at_capacity(params, self.breeding_age)
+        return {"capacity": np.log(g) / params["density_shape"] - np.log1p(g) * (self.crowded == "fecundity")}
+
     def first_state(self, params: Params, draw: Draws) -> State:
         """Pups scatter around the first count; older classes are what such pups imply."""
         cell = self._first_counted, np.arange(len(self.counts.regions))

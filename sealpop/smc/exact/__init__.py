@@ -5,7 +5,7 @@ of the parameters θ and z. The sampler proposes both, and weights them by the e
 
 - `linearise` runs an extended Kalman filter, which approximates the likelihood of θ;
 - `adapt` anneals from the prior to a `mixture` close to the posterior of θ, and of any
-  first-year z that the `space` adds to it;
+  first-year z that the `space` adds to it, with a `warp` against skew where regions are coupled;
 - `guide` turns the linearisation into a proposal for each year's z that heeds all later counts;
 - `guided` draws exact paths from that proposal, as many as `effort` asks, giving an unbiased likelihood;
 - `sampler` repeats this until the ESS is reached.

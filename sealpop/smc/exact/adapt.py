@@ -49,7 +49,7 @@ def anneal(start: Proposal, enough: float, runner: Runner, label: str) -> Mixtur
             log_start = start.mixture.log_density(u, log_prior)
             beta = largest_exponent(log_start - log_drawn, log_target - log_start, beta, least)
             log_weight = log_start - log_drawn + beta * (log_target - log_start)
-            mixtures.append(Mixture.fitted(u, _tamed(log_weight, least), rng))
+            mixtures.append(Mixture.fitted(u, _tamed(log_weight, least), rng, start.model.moves_together))
             advance(beta**0.25)
             polishing += beta == 1
             if polishing and (polishing > MAX_POLISHING or Weights(log_weight).ess > enough * size):

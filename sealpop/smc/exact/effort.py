@@ -23,7 +23,8 @@ MAX_STARTS = 3
 def effort_needed(proposal: Proposal, attempt: int) -> tuple[tuple[int, ...], int, int]:
     """The regions whose start the mixture should propose, the paths a draw needs, and the passes of the guide.
 
-    A proposal that has failed gets more paths, unless they are plainly not the trouble.
+    A proposal that has failed gets more paths, unless they are not the trouble. Coupled ones are
+    dear, so they get the benefit of more doubt.
     """
     choosing, rng = (generator(*proposal.stream, attempt, key) for key in (2, 3))
     failed_with, passes = proposal.paths, proposal.passes
@@ -40,7 +41,7 @@ def effort_needed(proposal: Proposal, attempt: int) -> tuple[tuple[int, ...], in
         return replace(proposal, paths=paths, passes=passes).guided(points, pairs, rng).log_weight
 
     found = trial(paths, passes)
-    if failed_with >= COUPLED_PATHS and noise(found) < NOISE_SD / 4:
+    if failed_with >= COUPLED_PATHS and noise(found) < NOISE_SD * (0.7 if proposal.model.moves_together else 0.25):
         return proposal.space.starts, failed_with, passes
     while noise(found) > NOISE_SD and passes < MAX_PASSES and improves(other := trial(paths, passes + 1), found):
         found, passes = other, passes + 1

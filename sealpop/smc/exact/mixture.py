@@ -4,12 +4,13 @@ Importance sampling fails when the proposal's tails are thinner than the posteri
 heavy-tailed component and a share of the prior itself always stay in the mixture.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import gammaln, softmax
 
 from sealpop.smc.exact.space import Space
+from sealpop.smc.exact.warp import fit_warp, straight, unwarped, warped
 
 FREEDOM = 12.0
 WIDE_FREEDOM = 4.0
@@ -21,23 +22,29 @@ EM_STEPS = 12
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Whatever `shares` leave of 1 is the prior's. `roots` are Cholesky factors of the scales."""
+    """Whatever `shares` leave of 1 is the prior's. `roots` are Cholesky factors of the scales.
+
+    If there is a `warp`, the components lie in its coordinates.
+    """
 
     shares: np.ndarray
     means: np.ndarray
     roots: np.ndarray
     freedoms: np.ndarray
+    warp: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def prior(cls) -> "Mixture":
         return cls(*np.empty((4, 0)))
 
     @classmethod
-    def fitted(cls, u: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> "Mixture":
+    def fitted(cls, u: np.ndarray, weights: np.ndarray, rng: np.random.Generator, skewed: bool) -> "Mixture":
         """By expectation-maximisation, with as many components as the weights' ESS can support."""
         size, ess = len(u), 1 / np.square(weights).sum()
         keep = weights > 0.02 / ess
         u, weights = u[:, keep], weights[keep] / weights[keep].sum()
+        warp = fit_warp(u, weights) if skewed else np.empty(0)
+        u = warped(u, warp)[0] if skewed else u
         centre, overall = u @ weights, np.atleast_2d(np.cov(u, aweights=weights, bias=True))
         overall += np.diag(np.diag(overall)) / (10 * ess) + 1e-12 * np.eye(size)
         count = int(np.clip(ess / (12 * size + 30), 1, MAX_COMPONENTS))
@@ -57,6 +64,7 @@ class Mixture:
             np.vstack([means, centre]),
             np.array([*roots, np.linalg.cholesky(1.5 * overall)]),
             np.append(np.full(count, FREEDOM), WIDE_FREEDOM),
+            warp,
         )
 
     def extended(self, size: int) -> "Mixture":
@@ -64,18 +72,22 @@ class Mixture:
         have = self.means.shape[1]
         roots = np.tile(np.eye(size), (len(self.roots), 1, 1))
         roots[:, :have, :have] = self.roots
-        return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots)
+        warp = np.hstack([self.warp, straight(size - have)]) if self.warp.size else self.warp
+        return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots, warp=warp)
 
     def sample(self, space: Space, size: int, rng: np.random.Generator) -> np.ndarray:
         *counts, from_prior = rng.multinomial(size, [*self.shares, 1 - self.shares.sum()])
         parts = [space.sample_prior(rng, from_prior)]
         for count, mean, root, freedom in zip(counts, self.means, self.roots, self.freedoms, strict=True):
             spread = np.sqrt(freedom / rng.chisquare(freedom, count))
-            parts.append(mean[:, None] + root @ rng.standard_normal((len(mean), count)) * spread)
+            drawn = mean[:, None] + root @ rng.standard_normal((len(mean), count)) * spread
+            parts.append(unwarped(drawn, self.warp) if self.warp.size else drawn)
         return np.hstack(parts)
 
     def log_density(self, u: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-        terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, *self._terms(u)])
+        v, log_slope = warped(u, self.warp) if self.warp.size else (u, np.zeros(1))
+        log_jacobian = log_slope.sum(axis=0)
+        terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, *(t + log_jacobian for t in self._terms(v))])
         top = terms.max(axis=0).clip(min=-1e300)
         with np.errstate(divide="ignore"):
             return top + np.log(np.exp(terms - top).sum(axis=0))

@@ -30,14 +30,25 @@ class Space:
 
     def sample_prior(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """In the unbounded coordinates."""
-        u = self._coordinates.from_theta(self.model.priors.sample(rng, size + 1))[:, 1:]
+        theta = self.model.priors.sample(rng, size + 1)
+        u = (self._coordinates.from_theta(theta) - self._shear(theta))[:, 1:]
         return np.vstack([u, rng.standard_normal((len(self.starts), size))])
 
     def to_point(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points at these coordinates, and the prior's log density in them."""
         unbounded, noise = self.split(u)
-        theta, log_prior = self._coordinates.to_theta(unbounded)
+        with np.errstate(all="ignore"):
+            shear = self._shear(self._coordinates.to_theta(unbounded)[0])
+            theta, log_prior = self._coordinates.to_theta(unbounded + shear)
         return np.vstack([theta, noise]), log_prior + normal_log_density(noise, 0.0, 1.0).sum(axis=0)
+
+    def _shear(self, theta: np.ndarray) -> np.ndarray:
+        """Each offset depends on other parameters only, so the Jacobian is 1."""
+        shear, rows = np.zeros_like(theta), self.model.priors.rows
+        for name, offset in self.model.shear(self.model.params(theta)).items():
+            if name in rows:
+                shear[rows[name]] = offset
+        return shear
 
     @property
     def _coordinates(self) -> Coordinates:

@@ -54,11 +54,11 @@ def test_a_poor_proposal_is_adapted_again_and_its_draws_are_dropped(monkeypatch)
     assert_matches_kalman(fit)
 
 
-def test_a_saved_proposal_that_lists_no_starts_is_resumed(tmp_path):
+def test_a_saved_proposal_with_no_starts_or_warp_is_resumed(tmp_path):
     model = small_model(2000, years=3)
     first = sealpop.fit(model, ess=200, workers=1, out=tmp_path)
     saved = load_run(tmp_path, "proposal-00000")
-    del saved["starts"]
+    del saved["starts"], saved["warp"]
     save_run(tmp_path, "proposal-00000", saved)
     again = sealpop.fit(model, ess=200, workers=1, out=tmp_path)
     assert again.diagnostics["resumed_runs"] > 0 and again.log_evidence == first.log_evidence
