@@ -9,7 +9,7 @@ FOLDER = "sealpop-results/presets"
 
 
 def agreement(name: str, exact: sealpop.Fit) -> dict[str, str]:
-    nuts = sealpop.fit(exact.model, engine="nuts", ess=500, out=f"{FOLDER}/nuts-{name}", progress=True)
+    nuts = sealpop.fit(exact.model, engine="nuts", out=f"{FOLDER}/nuts-{name.replace(' ', '')}", progress=True)
     rows, found = sealpop.Comparison(exact, (nuts,)).headline, nuts.diagnostics["relaxation"]
     worst = rows.loc[rows["difference_sd"].abs().idxmax()]
     error = max(abs(row["difference_sd"]) for row in found["errors"]) if found["reliable"] else None
@@ -39,5 +39,8 @@ if __name__ == "__main__":
         for row in selection.table.itertuples()
     ]
     print(markdown(rows), *selection.findings, *selection.problems, sep="\n\n", flush=True)
-    fits = {"atlantic": sealpop.fit("atlantic", se_scale=3, out=f"{FOLDER}/atlantic"), **selection.fits}
+    fits = selection.fits | {
+        "atlantic --se-scale 3": sealpop.fit("atlantic", se_scale=3, out=f"{FOLDER}/atlantic-trebled"),
+        "atlantic": sealpop.fit("atlantic", out=f"{FOLDER}/atlantic"),
+    }
     print(markdown([agreement(name, fit) for name, fit in fits.items()]))
