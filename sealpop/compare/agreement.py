@@ -73,8 +73,10 @@ def gaps(label: str, posterior: Posterior, reference: Posterior) -> tuple[Gap, G
         posterior.mcse(own) / scale,
         reference.mcse(other) / scale,
     )
+    # With all the weight on one draw, the SD is next to nothing and its relative error too large to square.
     ratio = max(posterior.sd(own) / scale, 1e-12)
-    return mean, Gap(float(np.log(ratio)), posterior.sd_mcse(own), reference.sd_mcse(other))
+    errors = np.minimum([posterior.sd_mcse(own), reference.sd_mcse(other)], 1e12)
+    return mean, Gap(float(np.log(ratio)), *errors.tolist())
 
 
 def shared_labels(posterior: Posterior, reference: Posterior) -> list[str]:

@@ -52,3 +52,10 @@ def test_nothing_is_judged_against_an_unconverged_reference():
 def test_one_run_or_unreliable_errors_never_agree():
     assert judge(normal_fit("other", runs=1, each=50_000)).verdict("other") == "inconclusive"
     assert judge(normal_fit("other", errors_hold=False)).verdict("other") == "inconclusive"
+
+
+def test_a_fit_whose_weight_is_all_on_one_draw_is_inconclusive():
+    posterior = Posterior({"x": np.arange(4.0)}, np.array([0.0, -500, -510, -520]), np.arange(4), "runs")
+    comparison = judge(Fit(engine="other", posterior=posterior, diagnostics={"ancestral_ess": 1.0}))
+    assert comparison.verdict("other") == "inconclusive"
+    assert comparison.table["sd_ratio_mcse"].item() < 10
