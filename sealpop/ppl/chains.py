@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import nutpie
+import pymc as pm
+import pytensor
 from arviz_stats.base import array_stats
 
 from sealpop.errors import FitError
@@ -22,7 +24,7 @@ MAX_ROUNDS = 6
 MAX_RHAT = 1.01
 HOPELESS_RHAT = 1.2
 # After a divergence, sampling starts again with the next, smaller, step.
-TARGET_ACCEPT = (0.9, 0.98)
+TARGET_ACCEPT = (0.9, 0.98, 0.995)
 # Chains with less ESS each than this keep R-hat over its limit however many there are, so they are lengthened.
 CHAIN_ESS = 90
 LONGER = 4
@@ -38,6 +40,14 @@ class Pace:
 
     def __str__(self) -> str:
         return f"{self.target}" + f"-x{self.thin}" * (self.thin > 1)
+
+
+def compile_sampler(pymc_model: pm.Model, **options: Any) -> Any:
+    # Transformed variables cannot leave their bounds, and the checks are slow to compile.
+    pymc_model.check_bounds = False
+    # With fast maths, fresh and cached code round differently, and one seed gives two results.
+    with pytensor.config.change_flags(numba__fastmath=False):
+        return nutpie.compile_pymc_model(pymc_model, backend="numba", **options)
 
 
 def sample_chains(
@@ -95,7 +105,7 @@ def sample_until(
 def _slower(pace: Pace, found: dict[str, Any]) -> Pace:
     """The pace to start again with, if more chains like these would not help."""
     if found["divergences"] and pace.target != TARGET_ACCEPT[-1]:
-        return dataclasses.replace(pace, target=TARGET_ACCEPT[-1])
+        return dataclasses.replace(pace, target=TARGET_ACCEPT[TARGET_ACCEPT.index(pace.target) + 1])
     too_short = found["chains"] > CHAINS and found["min_bulk_ess"] < CHAIN_ESS * found["chains"]
     return (
         dataclasses.replace(pace, thin=LONGER) if too_short and MAX_RHAT <= found["max_rhat"] < HOPELESS_RHAT else pace

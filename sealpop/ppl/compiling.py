@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import nutpie
 
 from sealpop.models import Model
+from sealpop.ppl.chains import compile_sampler
 from sealpop.ppl.relaxation import observed_counts, sampling_order, to_pymc
 
 
@@ -37,11 +37,6 @@ def compile_model(model: Model) -> Compiled:
 
 
 def _compile(model: Model) -> Compiled:
-    pymc_model = to_pymc(model)
-    # Transformed variables cannot leave their bounds, and the checks are slow to compile.
-    pymc_model.check_bounds = False
-    sampler = nutpie.compile_pymc_model(
-        pymc_model, backend="numba", freeze_model=False, var_names=[p.symbol for p in model.priors.free]
-    )
+    sampler = compile_sampler(to_pymc(model), freeze_model=False, var_names=[p.symbol for p in model.priors.free])
     everything = np.arange(len(model.priors.labels))
     return Compiled(sampler, np.hstack([everything[model.priors.rows[p.name]] for p in sampling_order(model)]))

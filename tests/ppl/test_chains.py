@@ -42,7 +42,8 @@ def test_rounds_are_added_until_the_ess_is_reached():
 
 
 def test_a_divergence_starts_again_with_smaller_steps():
-    assert run(1000, TARGET_ACCEPT[:1]) == ([Pace(target) for target in TARGET_ACCEPT], "")
+    assert run(1000, [0.9]) == ([Pace(0.9), Pace(0.98)], "")
+    assert run(1000, [0.9, 0.98]) == ([Pace(0.9), Pace(0.98), Pace(0.995)], "")
 
 
 def test_chains_too_short_for_their_r_hat_are_lengthened():
@@ -50,7 +51,7 @@ def test_chains_too_short_for_their_r_hat_are_lengthened():
 
 
 @pytest.mark.parametrize(
-    ("ess", "rounds", "words"), [(ROUGH_ESS, 1, "would try smaller"), (1000, 2, "even with small")]
+    ("ess", "rounds", "words"), [(ROUGH_ESS, 1, "would try smaller"), (1000, 3, "even with small")]
 )
 def test_divergences_that_remain_are_reported(ess, rounds, words):
     tried, problems = run(ess, TARGET_ACCEPT)

@@ -1,6 +1,9 @@
 """Each model here takes a minute or so to compile, so the tests share as few as they can."""
 
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -89,3 +92,11 @@ def test_on_one_region_the_unsmoothed_filter_matches_it():
     nuts = sealpop.fit(model, engine="nuts")
     particles = sealpop.fit(model, engine="liu-west", discount=1, particles=500_000, runs=24)
     assert_same_posterior(particles.posterior, nuts.posterior, nuts.headline, most=0.15)
+
+
+@pytest.mark.slow
+def test_fresh_and_cached_code_give_the_same_draws(tmp_path):
+    script = "import sealpop; print(sealpop.fit(engine='nuts', ess=50).posterior.theta[:, -1].tolist())"
+    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    fresh, cached = (subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in range(2))
+    assert fresh == cached and len(json.loads(fresh)) == 10

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type
@@ -17,7 +16,7 @@ from sealpop.field.resightings import summing
 from sealpop.field.resightings.derived import impute
 from sealpop.field.resightings.model import CaptureModel
 from sealpop.models import Normal
-from sealpop.ppl.chains import CHAINS, COMPILING, Pace, chain_problems, sample_chains, sample_until
+from sealpop.ppl.chains import CHAINS, COMPILING, Pace, chain_problems, compile_sampler, sample_chains, sample_until
 from sealpop.ppl.relaxation import variable
 from sealpop.results import Fit, Posterior
 from sealpop.runs import Runner
@@ -80,9 +79,7 @@ def fit_histories(model: CaptureModel, ess: int, seed: int, runner: Runner) -> t
     @cache
     def compiled() -> Any:
         with progress_bar(COMPILING, None, runner.progress):
-            pymc_model = to_pymc(model)
-            pymc_model.check_bounds = False
-            return nutpie.compile_pymc_model(pymc_model, backend="numba")
+            return compile_sampler(to_pymc(model))
 
     def one_round(pace: Pace, index: int) -> Arrays:
         rng, start = generator(seed, index), partial(_start, model)
