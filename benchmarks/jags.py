@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sealpop.kernels.readings import Random, generator
 from sealpop.models.arrays import stack
-from sealpop.smc.readings import Random, generator
 
 MONITORED = ("phi_a", "phi_pmax", "alpha", "rho", "psi", "chi")
 

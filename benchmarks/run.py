@@ -17,10 +17,10 @@ from arviz_stats.base import array_stats
 from own import measure
 
 import sealpop
-from sealpop.models.presets import PRESETS
-from sealpop.smc.exact.guided import guided_sample
-from sealpop.smc.exact.space import Space
-from sealpop.smc.readings import Random, generator
+from sealpop.exact.guided import guided_sample
+from sealpop.exact.space import Space
+from sealpop.kernels.readings import Random, generator
+from sealpop.models.seals.presets import PRESETS
 
 PEER_SECONDS = 45
 BOOTSTRAP = {"initial_rejection": 0, "look_ahead": False, "tempering": 1, "discount": 1}

@@ -1,6 +1,7 @@
+from .commands.comparing import compare_engines
 from .commands.deciding import forecast, select
 from .commands.field import births, resightings, simulate_resightings, trends
-from .commands.fitting import compare_engines, fit
+from .commands.fitting import fit
 from .commands.simulating import simulate
 from .commands.studies import calibrate, measure_bias
 from .compare.agreement import Comparison
@@ -9,9 +10,9 @@ from .data.counts import Counts
 from .data.pups import read_pups
 from .errors import FitError, InputError
 from .models.bootstrap import fit_shifted_gamma
-from .models.linear_gaussian import linear_gaussian
-from .models.loading import load_model
-from .models.presets import preset_text
+from .models.classic.linear_gaussian import linear_gaussian
+from .models.seals.loading import load_model
+from .models.seals.presets import preset_text
 from .ppl.relaxation import to_pymc
 from .results.fit import Fit
 from .results.posterior import Posterior

@@ -24,7 +24,7 @@ class Engine:
 
 
 def _exact(job: Job, runner: Runner) -> Fit:
-    from sealpop.smc.exact.sampler import fit_exact
+    from sealpop.exact.sampler import fit_exact
 
     return fit_exact(job.model, job.ess or (1000 if job.model.moves_together else 4000), job.seed, runner)
 

@@ -10,7 +10,7 @@ from typing import Any
 from sealpop import limits
 from sealpop.errors import InputError
 from sealpop.models import Model
-from sealpop.models.loading import load_model
+from sealpop.models.seals.loading import load_model
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim
 from sealpop.smc import FilterSettings

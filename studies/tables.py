@@ -1,6 +1,11 @@
-"""Markdown tables for the docs."""
+"""Markdown tables for the docs, and their place in a page."""
+
+import re
+from pathlib import Path
 
 import pandas as pd
+
+ROOT = Path(__file__).resolve().parent.parent
 
 
 def markdown(table) -> str:
@@ -8,3 +13,14 @@ def markdown(table) -> str:
     frame = pd.DataFrame({name: list(own) for name, own in table.items()} if isinstance(table, dict) else table)
     rows = [frame.columns, ["---"] * frame.shape[1], *frame.itertuples(index=False)]
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Put `text` between `<!-- table: name -->` and `<!-- end -->` in docs/`page`, and print it."""
+    path = ROOT / "docs" / page
+    marked = re.compile(rf"(<!-- table: {re.escape(name)} -->).*?(<!-- end -->)", re.DOTALL)
+    new, found = marked.subn(lambda match: f"{match[1]}\n\n{text}\n\n{match[2]}", path.read_text(encoding="utf-8"))
+    if found != 1:
+        raise LookupError(f"{page} has {found} places for the table {name}.")
+    path.write_text(new, encoding="utf-8")
+    print(f"{page}, {name}:\n{text}\n", flush=True)

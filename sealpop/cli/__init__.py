@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from sealpop.cli import deciding, field, inputs, population
+from sealpop.cli import comparing, deciding, field, inputs, population, simulating
 from sealpop.errors import FitError, InputError
 
 
@@ -19,8 +19,9 @@ def sealpop() -> None:
     """
 
 
-for _command in (*population.COMMANDS, *deciding.COMMANDS, *field.COMMANDS, *inputs.COMMANDS):
-    sealpop.add_command(_command)
+for _module in (population, comparing, simulating, deciding, field, inputs):
+    for _command in _module.COMMANDS:
+        sealpop.add_command(_command)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -17,15 +17,15 @@ from sealpop.data.grids import Source, name_of
 from sealpop.data.harvest import read_harvest
 from sealpop.engines import engine_settings
 from sealpop.errors import InputError
+from sealpop.forward.projection import Forecast, project
 from sealpop.job import Job
+from sealpop.kernels.readings import generator
 from sealpop.models import Model
-from sealpop.models.seals import SealModel
+from sealpop.models.seals.model import SealModel
 from sealpop.results import Fit
 from sealpop.results.store import load_fit
 from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
-from sealpop.smc.projection import Forecast, project
-from sealpop.smc.readings import generator
 
 
 def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **options: Any) -> Selection:

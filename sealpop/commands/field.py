@@ -20,12 +20,12 @@ from sealpop.field.births.production import SEASONS_A_TASK, Production, estimate
 from sealpop.field.resightings.model import CaptureModel
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.resightings.simulation import COLONIES, simulate_colony
+from sealpop.kernels.readings import generator
 from sealpop.results.store import save_fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
 from sealpop.runs.files import write_bytes
 from sealpop.runs.folder import claim
-from sealpop.smc.readings import generator
 
 if TYPE_CHECKING:
     from sealpop.field.trends.result import Trends

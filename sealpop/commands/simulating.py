@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sealpop.forward.simulation import Simulation, simulate_data
 from sealpop.job import Job
+from sealpop.kernels.readings import generator
 from sealpop.models import Model
 from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
-from sealpop.smc.readings import generator
-from sealpop.smc.simulation import Simulation, simulate_data
 
 
 def simulate(

@@ -20,13 +20,13 @@ from sealpop.compare.jackknife import Replicates, error
 from sealpop.compare.kalman import kalman_fit
 from sealpop.compare.study import SETTING, BiasStudy
 from sealpop.engines import run_engine
+from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
-from sealpop.models.linear_gaussian import LinearGaussian
+from sealpop.kernels.readings import generator
+from sealpop.models.classic.linear_gaussian import LinearGaussian
 from sealpop.results import Fit, Posterior
 from sealpop.results.posterior import TOTAL
 from sealpop.runs import Runner
-from sealpop.smc.readings import generator
-from sealpop.smc.simulation import simulate_data
 
 DISCOUNTS = (1.0, 0.99997, 0.9997, 0.997, 0.99, 0.95)
 

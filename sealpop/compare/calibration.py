@@ -14,13 +14,13 @@ from scipy import stats
 
 from sealpop.engines import run_engine
 from sealpop.errors import FitError
+from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
+from sealpop.kernels.readings import generator
 from sealpop.results import Fit
 from sealpop.results.shown import Shown
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
-from sealpop.smc.readings import generator
-from sealpop.smc.simulation import simulate_data
 
 # The chance that a correct engine fails, over all quantities and tests together.
 FALSE_ALARM = 0.01

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sealpop.models.arrays import normal_log_density
-from sealpop.models.linear_gaussian import LinearGaussian
+from sealpop.models.classic.linear_gaussian import LinearGaussian
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights, log_mean_with_error

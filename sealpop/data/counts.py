@@ -11,6 +11,7 @@ from sealpop.data.layouts import region_of
 from sealpop.data.table import name_key, suggestion
 from sealpop.errors import InputError
 
+TOTAL = "Total"
 SPELLINGS = {
     spelling: key
     for key, spellings in {

@@ -5,6 +5,6 @@ from sealpop.models.distributions import Beta, Gamma, Normal
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
 from sealpop.models.priors import Parameter
-from sealpop.models.processes import Process
+from sealpop.models.seals.processes import Process
 
 __all__ = ["NUMPY", "Beta", "Gamma", "Model", "Normal", "Observation", "Parameter", "Process"]

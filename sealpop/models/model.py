@@ -81,6 +81,15 @@ class Model(ABC):
         """How some unbounded parameters follow the others, which must not be among them. Only speed depends on it."""
         return {}
 
+    def measured(self, t: int | slice, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+        """What year t's count is an estimate of, given the first state class. With a slice, years come first."""
+        return true
+
+    @property
+    def real_classes(self) -> tuple[int, ...]:
+        """In a model of whole numbers, the state classes that are real numbers instead."""
+        return ()
+
     def track(self, state: State) -> State:
         """The part of a state that a path keeps."""
         return state
@@ -105,7 +114,8 @@ class Model(ABC):
     def log_likelihood(self, t: int, counted: np.ndarray, params: Params) -> np.ndarray:
         """Of year t's counts, region by region; zero where there is none."""
         used = self.in_likelihood[t][:, None]
-        terms = self.observation.log_density(self.counts.values[t][:, None], counted, params, self.errors(t))
+        count = self.counts.values[t][:, None]
+        terms = self.observation.log_density(count, self.measured(t, counted, params), params, self.errors(t))
         if self.power not in (0, 1):
             terms = self.power * terms
         return terms if used.all() else np.where(used, terms, 0.0)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from sealpop.kernels.readings import generator
 from sealpop.models import Model
 from sealpop.models.coordinates import Coordinates
 from sealpop.models.draws import Relaxed
@@ -18,7 +19,6 @@ from sealpop.results.sample import Sample
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
-from sealpop.smc.readings import generator
 
 TUNE = 400
 CANDIDATES = 2000

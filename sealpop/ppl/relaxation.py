@@ -36,7 +36,9 @@ def to_pymc(model: Model) -> pm.Model:
 
         observed = pt.specify_shape(pm.Data("counts", observed_counts(model)), counts.values.shape)
         se = np.nan_to_num(model.errors(slice(None)), nan=1.0)
-        terms = model.observation.log_density(observed[..., None], path[:, 0], params, se, pt)
+        terms = model.observation.log_density(
+            observed[..., None], model.measured(slice(None), path[:, 0], params, pt), params, se, pt
+        )
         pm.Potential("count_likelihood", (model.power * model.in_likelihood[..., None] * terms).sum())
         pm.Potential("survey_likelihood", pt.sum(model.log_survey(path, params, pt)))
     return pymc_model

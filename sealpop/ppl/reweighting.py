@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from sealpop.kernels.readings import Quantiles
 from sealpop.models import Model
 from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.results import Posterior
 from sealpop.results.weights import MAX_PARETO_K, pareto_k
-from sealpop.smc.readings import Quantiles
 
 MIN_ESS_SHARE = 0.1
 

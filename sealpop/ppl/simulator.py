@@ -16,6 +16,8 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.smc.kernels import IMH
 
+from sealpop.kernels.normals import standard_normal
+from sealpop.kernels.readings import Quantiles
 from sealpop.models import Model
 from sealpop.models.arrays import normal_log_density
 from sealpop.models.coordinates import Coordinates
@@ -23,8 +25,6 @@ from sealpop.models.paths import run_forward
 from sealpop.ppl.summaries import Summaries
 from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights, largest_exponent
-from sealpop.smc.normals import standard_normal
-from sealpop.smc.readings import Quantiles
 
 MIN_ACCEPTANCE = 0.005
 MAX_STAGES = 60

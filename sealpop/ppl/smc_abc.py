@@ -8,13 +8,13 @@ import numpy as np
 import pymc as pm
 
 from sealpop.errors import InputError
+from sealpop.kernels.readings import generator
 from sealpop.models import Model
 from sealpop.ppl.simulator import BatchedKernel, Simulations
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
-from sealpop.smc.readings import generator
 
 MIN_PARTICLES = 50
 MIN_ESS = 25

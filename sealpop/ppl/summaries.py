@@ -39,7 +39,9 @@ class Summaries:
     def simulated(self, path: np.ndarray, params: Params, rng: np.random.Generator) -> np.ndarray:
         """(summary, particle) for data simulated from these paths."""
         model = self.model
-        counts = model.observation.sample(path[:, 0], params, model.errors(slice(None)), rng)
+        counts = model.observation.sample(
+            model.measured(slice(None), path[:, 0], params), params, model.errors(slice(None)), rng
+        )
         misses = [
             model.surveyed(survey, path, params) - survey.estimate.sample(rng, path.shape[-1])
             for survey in model.surveys

@@ -6,13 +6,13 @@ from dataclasses import replace
 from matplotlib.figure import Figure
 
 from sealpop.compare.selection import Selection
+from sealpop.forward.projection import Forecast
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
 from sealpop.report.posteriors import AXIS_LABELS, MAX_REGIONS_SHOWN, trajectory
 from sealpop.report.style import GREY, band, legend, panel
 from sealpop.results import Fit
 from sealpop.results.posterior import TOTAL
-from sealpop.smc.projection import Forecast
 
 
 def labelled(fits: dict[str, Fit]) -> list[Fit]:

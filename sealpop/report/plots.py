@@ -16,11 +16,11 @@ from sealpop.field.births.production import Production
 from sealpop.field.resightings.condition import Mass
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.trends.result import Trends
+from sealpop.forward.projection import Forecast
+from sealpop.forward.simulation import Simulation
 from sealpop.report import bias, calibration, counts, decisions, posteriors, resightings
 from sealpop.results import Fit
 from sealpop.results.posterior import TOTAL
-from sealpop.smc.projection import Forecast
-from sealpop.smc.simulation import Simulation
 
 
 def _named(name: Any, choices: Iterable[Any]) -> Any:

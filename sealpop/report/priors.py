@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
+from sealpop.forward.simulation import prior_predictive
 from sealpop.models import Model
 from sealpop.report.page import Page
 from sealpop.report.posteriors import AXIS_LABELS, MAX_REGIONS_SHOWN
 from sealpop.report.style import GREY, legend, panel
 from sealpop.results import Fit
 from sealpop.results.sensitivity import THRESHOLD
-from sealpop.smc.simulation import prior_predictive
 
 SIMULATIONS = 1000
 

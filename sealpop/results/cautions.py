@@ -7,7 +7,7 @@ import pandas as pd
 
 from sealpop.models import Model
 from sealpop.models.observations import ConstantCV
-from sealpop.models.seals import SealModel
+from sealpop.models.seals.model import SealModel
 from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.posterior import Posterior
 from sealpop.results.tables import cell_text

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from sealpop.models import Model
-from sealpop.models.seals import SealModel
+from sealpop.models.seals.demography import demography, growth_rates
+from sealpop.models.seals.model import SealModel
 from sealpop.results.cautions import cautions
 from sealpop.results.checks import prior_overlaps, residuals, split_half
-from sealpop.results.demography import demography, growth_rates
 from sealpop.results.posterior import Posterior
 from sealpop.results.sensitivity import power_scaling
 from sealpop.results.shown import Shown
@@ -64,6 +64,7 @@ class Fit(Shown):
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table that a saved fit has as a CSV file, by the file's name."""
         tables = {"summary": self.summary, "population": self.population}
+        tables |= {name: pd.DataFrame(columns) for name, columns in self.diagnostics.get("tables", {}).items()}
         if self.model is not None:
             tables["residuals"] = residuals(self.model, self.posterior)
             tables["sensitivity"] = power_scaling(self.model, self.posterior, self.headline)

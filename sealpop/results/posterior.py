@@ -15,11 +15,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from sealpop.data.counts import TOTAL
 from sealpop.models import Model
 from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights
 
-TOTAL = "Total"
 INTERVAL = (0.025, 0.975)
 
 type Design = Literal["independent", "runs", "chains"]

@@ -12,9 +12,9 @@ import pandas as pd
 from sealpop.data import Counts
 from sealpop.errors import InputError
 from sealpop.models import Model
-from sealpop.models.building import build
-from sealpop.models.description import Description
-from sealpop.models.seals import SealModel
+from sealpop.models.seals.building import build
+from sealpop.models.seals.description import Description
+from sealpop.models.seals.model import SealModel
 from sealpop.results.fit import Fit
 from sealpop.results.netcdf import WEIGHTED, from_dataset, to_datatree
 from sealpop.results.tables import json_text, write_json, write_tables

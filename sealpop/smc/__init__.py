@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo in NumPy: the paper's filter, and the primitives it is built from."""
+"""The paper's filter in NumPy, and its limit with infinitely many particles."""
 
 from sealpop.smc.filter import ParticleFilter, YearReport
 from sealpop.smc.settings import FilterSettings

@@ -18,6 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sealpop.errors import FitError
+from sealpop.kernels.readings import Random, generator
+from sealpop.kernels.resampling import gather, rejection_control, residual
 from sealpop.models import Model
 from sealpop.models.arrays import Params, State, stack
 from sealpop.models.draws import Expected
@@ -25,8 +27,6 @@ from sealpop.results.sample import Sample, refuse_nan
 from sealpop.results.weights import Weights, checked
 from sealpop.smc.ancestry import Ancestry
 from sealpop.smc.precision import IntegratedPrecision
-from sealpop.smc.readings import Random, generator
-from sealpop.smc.resampling import gather, rejection_control, residual
 from sealpop.smc.settings import FilterSettings
 from sealpop.smc.smoothing import Kernel
 

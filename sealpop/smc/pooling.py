@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sealpop.kernels.readings import generator
+from sealpop.kernels.resampling import systematic
 from sealpop.models import Model
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
@@ -13,8 +15,6 @@ from sealpop.results.weights import Weights, checked, log_mean_with_error
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.smc.filter import ParticleFilter
-from sealpop.smc.readings import generator
-from sealpop.smc.resampling import systematic
 from sealpop.smc.settings import FilterSettings
 
 # Pooled draws are thinned to about this many, so that memory does not grow with the runs.

@@ -13,12 +13,12 @@ import numpy as np
 from scipy.special import gammaln
 
 from sealpop.errors import InputError
+from sealpop.kernels.readings import Random
 from sealpop.models import Model
 from sealpop.models.arrays import LOG_ROOT_2PI, Array, Params, State
 from sealpop.models.distributions import Gamma
 from sealpop.models.observations import ConstantCV
-from sealpop.models.seals import SealModel
-from sealpop.smc.readings import Random
+from sealpop.models.seals.model import SealModel
 
 
 class _Recording(Random):

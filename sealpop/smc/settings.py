@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sealpop import limits
 from sealpop.errors import InputError
-from sealpop.smc.readings import Route
+from sealpop.kernels.readings import Route
 from sealpop.smc.smoothing import Jitter
 
 

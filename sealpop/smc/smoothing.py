@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from sealpop.smc.normals import standard_normal
+from sealpop.kernels.normals import standard_normal
 
 type Jitter = Literal["liu-west", "printed"]
 

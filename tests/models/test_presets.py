@@ -7,7 +7,7 @@ import pytest
 from support import assert_same_posterior, seal_model
 
 import sealpop
-from sealpop.models.presets import PRESETS
+from sealpop.models.seals.presets import PRESETS
 
 EXAMPLE = Path(__file__).parents[2] / "examples/harbour_seals.py"
 

@@ -12,11 +12,11 @@ import pytest
 from support import assert_is_prior, assert_matches_reference, assert_same_posterior, seal_model, small_model
 
 import sealpop
+from sealpop.kernels.readings import generator
 from sealpop.models.coordinates import Coordinates
 from sealpop.models.draws import Relaxed
 from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.results.words import relaxation
-from sealpop.smc.readings import generator
 
 
 def assert_converged(fit):

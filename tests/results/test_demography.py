@@ -4,8 +4,8 @@ from scipy import stats
 from support import assert_matches_reference, seal_model
 
 import sealpop
+from sealpop.models.seals.demography import eigenanalysis
 from sealpop.results.checks import split_half
-from sealpop.results.demography import eigenanalysis
 
 
 def test_the_eigenanalysis_solves_the_euler_lotka_equation():

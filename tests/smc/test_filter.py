@@ -7,7 +7,7 @@ from support import SERIES, assert_is_prior, assert_matches_kalman, seal_model
 import sealpop
 from sealpop import FilterSettings, FitError, ParticleFilter
 from sealpop.models.observations import ConstantCV
-from sealpop.models.processes import Process
+from sealpop.models.seals.processes import Process
 
 OFF = {"initial_rejection": 0, "final_rejection": 0}
 

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from sealpop.kernels.normals import standard_normal
+from sealpop.kernels.readings import generator
+from sealpop.kernels.resampling import rejection_control, residual, systematic
 from sealpop.smc.ancestry import Ancestry
-from sealpop.smc.normals import standard_normal
-from sealpop.smc.readings import generator
-from sealpop.smc.resampling import rejection_control, residual, systematic
 from sealpop.smc.smoothing import Kernel
 
 shares = st.lists(st.sampled_from([0, 0, 1e-300, 0.1, 1, 3, 50]), min_size=1, max_size=30).filter(any)

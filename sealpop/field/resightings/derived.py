@@ -8,7 +8,7 @@ from sealpop.field.resightings import mass, summing
 from sealpop.field.resightings.model import CaptureModel
 from sealpop.field.resightings.status import GONE
 from sealpop.models.arrays import Params
-from sealpop.models.rates import pup_survival_for_growth
+from sealpop.models.seals.rates import pup_survival_for_growth
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
 

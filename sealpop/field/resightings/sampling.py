@@ -15,6 +15,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from sealpop.field.resightings import summing
 from sealpop.field.resightings.derived import impute
 from sealpop.field.resightings.model import CaptureModel
+from sealpop.kernels.readings import generator
 from sealpop.models import Normal
 from sealpop.ppl.chains import CHAINS, COMPILING, Pace, chain_problems, compile_sampler, sample_chains, sample_until
 from sealpop.ppl.relaxation import variable
@@ -22,7 +23,6 @@ from sealpop.results import Fit, Posterior
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
-from sealpop.smc.readings import generator
 
 TUNE, DRAWS = 300, 400
 ADVICE = "The file may hold too little for this model: try --no-transients, or leave out a mark or the covariate"

@@ -1,0 +1,86 @@
+"""The commands that judge an engine."""
+
+from typing import Any
+
+import click
+
+import sealpop
+from sealpop.cli import options as shared
+from sealpop.cli import printing
+
+
+@click.command()
+@shared.model_name
+@click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: exact,nuts,liu-west]")
+@click.option("--draws", metavar="FILE", multiple=True, help="Your own draws, as netCDF or CSV; repeatable.")
+@shared.off_switch("--no-bias-panel", "bias_panel", "Skip the short one-region bias study.")
+@click.option("--margin", type=float, help="Largest difference in means that agrees, in SDs. [default: 0.2]")
+@shared.fitting
+def compare(**options: Any) -> None:
+    """Fit MODEL with several engines, and measure how far they agree.
+
+    \b
+    Example:
+      sealpop compare --region "Outer Hebrides" --runs 32
+    """
+    options = shared.given(options)
+    result = sealpop.compare_engines(progress=True, **options)
+    printing.table(result.headline[["engine", "quantity", "difference_sd", "mcse", "sd_ratio", "overlap", "verdict"]])
+    printing.say(*(result.sentence(other.engine) for other in result.others))
+    if result.bias is not None:
+        printing.say(f"Kernel smoothing on {result.bias.reference.posterior.regions[0]} alone:", *result.bias.findings)
+    printing.about_fits(*result.fits.values())
+    printing.report(options)
+
+
+@click.command()
+@shared.model_name
+@click.option("--discounts", metavar="A,B", callback=shared.listed(float), help="[default: six, from 1 to 0.95]")
+@click.option("--particle-counts", metavar="A,B", callback=shared.listed(int), help="Study each of these too.")
+@click.option("--replicates", type=int, help="Study this many simulated data sets instead of the data.")
+@shared.fitting
+def bias(**options: Any) -> None:
+    """Measure the filter's bias against the exact posterior, and recommend a discount.
+
+    The defaults here are 24 runs for each discount, and an ESS of 10000 for the exact posterior.
+
+    \b
+    Example:
+      sealpop bias --region "Outer Hebrides"
+    """
+    options = shared.given(options)
+    if "discount" in options:
+        options["discounts"] = [*options.get("discounts", [1]), options.pop("discount")]
+    result = sealpop.measure_bias(progress=True, **options)
+    printing.table(result.settings.drop(columns="errors_hold").astype({"discount": str}))
+    printing.say(*result.findings, result.recommendation)
+    printing.warnings(result.problems)
+    printing.report(options)
+
+
+@click.command()
+@shared.model_name
+@shared.engine
+@click.option("--replicates", type=int, help="Simulated data sets to fit. [default: 200]")
+@click.option("--years", type=int, help="Simulate only the first few years, which is quicker.")
+@shared.fitting
+def calibrate(**options: Any) -> None:
+    """Check an engine by fitting data simulated from the prior.
+
+    The defaults here are an ESS of 400 (100 for NUTS), and 4 runs of 20000 particles.
+
+    \b
+    Example:
+      sealpop calibrate --engine liu-west --discount 0.9 --region "Outer Hebrides"
+    """
+    options = shared.given(options)
+    result = sealpop.calibrate(progress=True, **options)
+    printing.table(
+        result.table[["quantity", "uniformity_p", "coverage_50", "coverage_95", "coverage_95_mcse", "verdict"]]
+    )
+    printing.say(*result.findings)
+    printing.warnings(result.problems)
+    printing.report(options)
+
+
+COMMANDS = (compare, bias, calibrate)

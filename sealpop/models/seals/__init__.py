@@ -1,0 +1,1 @@
+"""The seal models: their rates, sub-processes, presets and model files."""

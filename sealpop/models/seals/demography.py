@@ -1,0 +1,73 @@
+"""What a fit implies about the population: growth, the Leslie matrix's eigenanalysis, and its full size."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sealpop.data.counts import TOTAL
+from sealpop.models.arrays import Params, stack
+from sealpop.models.draws import Expected
+from sealpop.models.seals.model import SealModel
+from sealpop.models.seals.processes import Breed, SurviveAndAge
+from sealpop.models.seals.rates import fecundity, pup_survival
+
+if TYPE_CHECKING:
+    from sealpop.results.posterior import Posterior
+
+
+def growth_rates(posterior: Posterior) -> pd.DataFrame:
+    """Each year's adults over the year before's, in all regions together."""
+    rows = [
+        {"year": year, "region": TOTAL, **posterior.estimate(after / before.clip(1))}
+        for year in posterior.years[1:]
+        for before, after in [(posterior[f"adults_{year - 1}"], posterior[f"adults_{year}"])]
+    ]
+    return pd.DataFrame(rows, columns=["year", "region", "mean", "sd", "lower", "upper", "mcse", "ess"])
+
+
+def eigenanalysis(model: SealModel, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """Growth and stable age structure of the mean dynamics, without crowding and at capacity.
+
+    Shares are of pups and females, as in the Leslie matrix. Only survival and breeding count.
+    """
+    params = model.params(theta)
+    # With no crowding, or with (n/χ)^0 = 1, the vital rates do not depend on n and the year is linear.
+    uncrowded = {name: 0.0 for name in params if name.endswith("_crowding")}
+    regimes = {"growing": params | uncrowded, "at_capacity": params | {"density_shape": 0.0}}
+    rate = pup_survival if model.crowded == "pup_survival" else fecundity
+    found = {f"{model.crowded}_at_capacity": rate(params["capacity"] + 0 * theta[0], regimes["at_capacity"])[0]}
+    for regime, fixed in regimes.items():
+        values, vectors = np.linalg.eig(_leslie(model, fixed, theta.shape[1]))
+        top, draws = values.real.argmax(axis=1), np.arange(len(values))
+        if regime == "growing":
+            found["intrinsic_growth"] = values.real[draws, top]
+        shares = vectors.real[draws, :, top].T
+        found |= {f"share_{regime}[age {age}]": share for age, share in enumerate(shares / shares.sum(axis=0))}
+    return found
+
+
+def _leslie(model: SealModel, params: Params, size: int) -> np.ndarray:
+    """(draw, to, from), found by sending one animal of each age through survival and breeding."""
+    classes, params = model.sizes[0], params | {"capacity": np.ones((1, 1))}
+    state = list(np.broadcast_to(np.eye(classes)[:, :, None, None], (classes, classes, 1, size)))
+    for process in (SurviveAndAge(), Breed()):
+        state = process(state, params, Expected(), 0)
+    return np.moveaxis(stack(state)[:, :, 0], -1, 0)
+
+
+def demography(model: SealModel, posterior: Posterior) -> pd.DataFrame:
+    """The table in demography.csv. The paper gives its eigenanalysis `at_posterior_mean`."""
+    theta = posterior.theta
+    at_mean = eigenanalysis(model, theta @ posterior.weights.normalised[:, None])
+    rows = [
+        {"quantity": name, **posterior.estimate(values), "at_posterior_mean": at_mean[name].item()}
+        for name, values in eigenanalysis(model, theta).items()
+    ]
+    for year, share in model.monitored_shares:
+        rows.append(
+            {"quantity": f"adults_{year}_all_colonies", **posterior.estimate(posterior[f"adults_{year}"] / share)}
+        )
+    return pd.DataFrame(rows)

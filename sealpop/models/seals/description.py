@@ -1,0 +1,232 @@
+"""A model's TOML file: every key, its default, and the check that it must pass.
+
+A description is a dictionary of plain values, so a saved fit can carry its own as JSON.
+"""
+
+import math
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sealpop.data.table import suggestion
+from sealpop.data.text import decode, read_bytes
+from sealpop.errors import InputError
+from sealpop.models.distributions import Beta, Distribution, Gamma, Normal
+from sealpop.models.seals.presets import PRESETS, preset_text
+
+type Description = dict[str, Any]
+# Takes a value and the place it came from, and returns the value tidied.
+type Check = Callable[[Any, str], Any]
+
+MAX_FILE_BYTES = 1_000_000
+PROBABILITIES = ("phi_a", "phi_pmax", "alpha")
+POSITIVES = ("rho", "psi", "omega", "rho_age", "gamma", "gamma_sf", "gamma_dd", "gamma_dist", "sigma_alpha")
+DEFAULTS: Description = {
+    "first_breeding_age": 6,
+    "density_dependence": "pup_survival",
+    "observation": "cv",
+    "se_scale": 1.0,
+    "gradual_maturity": False,
+    "movement": "none",
+    "movement_age": 3,
+    "year_effect": "none",
+    "regions": [],
+    "priors": {},
+    "surveys": [],
+    "monitored_share": {},
+    "centres": {},
+    "distances": {},
+    "filter": {},
+}
+
+
+def read_description(model: str | Path, notes: list[str], encoding: str | None = None) -> Description:
+    """A preset or a TOML file, checked, with every default filled in."""
+    name = str(model)
+    if name.casefold() in PRESETS or not (Path(name).suffix or Path(name).is_file()):
+        text = preset_text(name.casefold())
+    else:
+        text = decode(read_bytes(Path(name), MAX_FILE_BYTES), name, notes, encoding).replace("\xa0", " ")
+    try:
+        found = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name} is not valid TOML: {error}. A table of counts goes after --pups.") from None
+    if not found:
+        raise InputError(f"{name} is empty. `sealpop preset` prints a model to start from.")
+    try:
+        return {"name": Path(name).stem} | DEFAULTS | MODEL(found, "")
+    except InputError as error:
+        raise InputError(f"{name}{_line(text, str(error))}: {error}") from None
+
+
+def distribution(entry: Any) -> Distribution | float:
+    """A checked prior as an object, or the number that it fixes."""
+    if not isinstance(entry, dict):
+        return float(entry)
+    if "beta" in entry:
+        return Beta(*entry["beta"], *entry.get("range", (0.0, 1.0)))
+    if "normal" in entry:
+        return Normal(*entry["normal"])
+    shape, scale = entry["gamma"]
+    return Gamma(shape, scale, entry.get("shift", 0.0))
+
+
+def _line(text: str, message: str) -> str:
+    """Where the key that a message starts with is set, if that can be told."""
+    for key in reversed(message.partition(": ")[0].split(".")):
+        starts = [line.partition("=")[0].strip(' \t"[]').rpartition(".")[2] for line in text.split("\n")]
+        if starts.count(key) == 1:
+            return f", line {starts.index(key) + 1}"
+    return ""
+
+
+def _refuse(where: str, value: Any, rule: str) -> InputError:
+    return InputError(f"{where}: it must be {rule}, not {repr(value)[:80]}.")
+
+
+def number(low: float = -1e12, high: float = 1e12, whole: bool = False) -> Check:
+    def check(value: Any, where: str) -> float:
+        try:
+            found = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            found = math.nan
+        if not low <= found <= high or (whole and not found.is_integer()):
+            raise _refuse(where, value, f"a {'whole ' * whole}number from {low:g} to {high:g}")
+        return int(found) if whole else found
+
+    return check
+
+
+def _of_type(kind: type, rule: str) -> Check:
+    def check(value: Any, where: str) -> Any:
+        if not isinstance(value, kind) or value == "":
+            raise _refuse(where, value, rule)
+        return value
+
+    return check
+
+
+def choice(*choices: str) -> Check:
+    def check(value: Any, where: str) -> str:
+        for own in choices:
+            if str(value).casefold().replace("-", "_").replace(" ", "_") == own.replace("-", "_"):
+                return own
+        raise InputError(f"{where}: {value!r} is not one of {', '.join(choices)}.{suggestion(str(value), choices)}")
+
+    return check
+
+
+def _list_of(item: Check) -> Check:
+    def check(value: Any, where: str) -> list[Any]:
+        return [item(one, where) for one in (value if isinstance(value, list) else [value])]
+
+    return check
+
+
+def _pair(first: Check, second: Check) -> Check:
+    def check(value: Any, where: str) -> list[Any]:
+        if not isinstance(value, list) or len(value) != 2:
+            raise _refuse(where, value, "two numbers in square brackets")
+        return [first(value[0], where), second(value[1], where)]
+
+    return check
+
+
+def _table(fields: dict[str, Check], required: tuple[str, ...] = ()) -> Check:
+    def check(value: Any, where: str) -> dict[str, Any]:
+        found = {}
+        for key, item in _TABLE(value, where).items():
+            place = f"{where}.{key}".lstrip(".")
+            if key not in fields:
+                misplaced = " It belongs above the first [section]." if key in (*DEFAULTS, "name", "pups") else ""
+                hint = misplaced or suggestion(key, fields) or f" The keys here are {', '.join(fields)}."
+                raise InputError(f"{place}: there is no such key.{hint}")
+            found[key] = fields[key](item, place)
+        for key in required:
+            if key not in found:
+                raise InputError(f"{where}: the key {key!r} is missing.")
+        return found
+
+    return check
+
+
+def _by_name(item: Check, name: Check | None = None) -> Check:
+    def check(value: Any, where: str) -> dict[str, Any]:
+        entries = _TABLE(value, where).items()
+        return {str(name(key, where)) if name else key: item(one, f"{where}.{key}") for key, one in entries}
+
+    return check
+
+
+def _prior(kinds: dict[str, dict[str, Check]], fixed: Check | None) -> Check:
+    """`kinds` gives each allowed distribution's optional keys."""
+
+    def check(value: Any, where: str) -> Any:
+        if fixed and (not isinstance(value, dict) or list(value) == ["fixed"]):
+            return fixed(value["fixed"] if isinstance(value, dict) else value, where)
+        named = [kind for kind in _TABLE(value, where) if kind in kinds]
+        if len(named) != 1:
+            hint = "".join(suggestion(key, kinds) for key in value if key not in kinds)
+            raise InputError(f"{where}: it needs one distribution, out of {', '.join(kinds)}.{hint}")
+        found = _table({named[0]: _pair(POSITIVE, POSITIVE), **kinds[named[0]]})(value, where)
+        if "range" in found and found["range"][0] >= found["range"][1]:
+            raise _refuse(f"{where}.range", found["range"], "the lower end and then the upper")
+        return found
+
+    return check
+
+
+def _capacity(value: Any, where: str) -> Any:
+    """One prior for every region, or a table with one for each."""
+    if isinstance(value, dict) and not {"beta", "gamma", "normal", "fixed"} & set(value):
+        return _by_name(_POSITIVE_PRIOR)(value, where)
+    return {"*": _POSITIVE_PRIOR(value, where)}
+
+
+POSITIVE, _SIZE, _SHARE, _YEAR = number(1e-9), number(0), number(0, 1), number(0, 9999, whole=True)
+_TEXT, _FLAG = _of_type(str, "text in quotes"), _of_type(bool, "true or false")
+_TABLE = _of_type(dict, "a table, such as { gamma = [4, 2.5] }")
+_POSITIVE_KINDS = {"gamma": {"shift": _SIZE}, "beta": {"range": _pair(_SIZE, _SIZE)}}
+_POSITIVE_PRIOR = _prior(_POSITIVE_KINDS, POSITIVE)
+_PRIORS = {
+    **dict.fromkeys(PROBABILITIES, _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 1))),
+    "phi_a": _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 0.9999)),
+    **dict.fromkeys(POSITIVES, _POSITIVE_PRIOR),
+    "chi": _capacity,
+}
+_SURVEY = {
+    "year": _YEAR,
+    "regions": _list_of(_TEXT),
+    "adults": _prior({"gamma": {"shift": _SIZE}, "normal": {}}, None),
+}
+_FILTER = {
+    "tempering": _SHARE,
+    "discount": number(1 / 3, 1),
+    "jitter": choice("liu-west", "printed"),
+    "initial_rejection": number(0, 100),
+    "final_rejection": _SIZE,
+    "look_ahead": _FLAG,
+    "integrate_precision": _FLAG,
+}
+KEYS = {
+    "name": _of_type(str, "text in quotes"),
+    "pups": _TEXT,
+    "harvest": _TEXT,
+    "regions": _list_of(_TEXT),
+    "first_breeding_age": number(2, 20, whole=True),
+    "density_dependence": choice("pup_survival", "fecundity"),
+    "observation": choice("cv", "cv_and_poisson", "se"),
+    "se_scale": number(1e-6, 1e6),
+    "gradual_maturity": _FLAG,
+    "movement": choice("none", "distance", "pooled"),
+    "movement_age": number(1, 19, whole=True),
+    "year_effect": choice("none", "regional", "shared"),
+    "priors": _table(_PRIORS),
+    "surveys": _list_of(_table(_SURVEY, required=("year", "adults"))),
+    "monitored_share": _by_name(number(0.001, 1), _YEAR),
+    "centres": _by_name(_pair(number(-90, 90), number(-360, 360))),
+    "distances": _by_name(_by_name(_SIZE)),
+    "filter": _table(_FILTER),
+}
+MODEL = _table(KEYS)

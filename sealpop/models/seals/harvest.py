@@ -1,0 +1,47 @@
+"""Known removals, in the three categories of Thomas et al. (2011)."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sealpop.models.arrays import Params, State
+from sealpop.models.draws import Draws
+from sealpop.models.seals.processes import Process
+
+# Keeps an empty region from dividing by zero.
+NOBODY = 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Harvest(Process):
+    """`taken[t]` is (pups, adults, all ages) by region, removed on the way to year t.
+
+    Adults of each age and sex go in proportion to their numbers, and then so do all ages from what
+    is left. No more are taken than there are.
+    """
+
+    taken: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Iterable[Sequence[Any]], years: np.ndarray, regions: int) -> "Harvest":
+        """A row is a year, a region's position and three numbers. It is taken after that year's breeding."""
+        taken = np.zeros((len(years), 3, regions, 1))
+        for year, region, *numbers in rows:
+            if years[0] <= year < years[-1]:
+                taken[year - years[0] + 1, :, region, 0] += numbers
+        return cls(taken)
+
+    def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
+        xp, (pups, *females) = draw.xp, state
+        taken = xp.as_tensor(self.taken)[t]
+        pups = xp.maximum(pups - taken[0], 0.0)
+        before = params["adults_per_female"] * sum(females[1:], females[0]) + NOBODY
+        adults = xp.maximum(before - taken[1], NOBODY)
+        spared = xp.maximum(1 - taken[2] / (pups + adults), 0.0)
+        return [draw.whole(pups * spared), *(draw.whole(n * (spared * adults / before)) for n in females)]
+
+    def __repr__(self) -> str:
+        return f"Harvest({self.taken.sum():.0f} in all, {hashlib.sha256(self.taken.tobytes()).hexdigest()[:16]})"

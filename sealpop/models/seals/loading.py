@@ -1,0 +1,110 @@
+"""`load_model`: a description, a table of counts and the user's choices, brought together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sealpop import limits
+from sealpop.data import BUNDLED, Counts, read_pups
+from sealpop.data.grids import Source
+from sealpop.data.harvest import read_harvest
+from sealpop.data.pups import Zeros
+from sealpop.errors import InputError
+from sealpop.models.seals.building import build
+from sealpop.models.seals.description import KEYS, POSITIVE, Description, read_description
+from sealpop.models.seals.matching import match_to_counts
+from sealpop.models.seals.model import SealModel
+from sealpop.models.seals.presets import PRESETS
+
+
+def load_model(
+    name: str | Path = "british",
+    *,
+    pups: Source | Counts | None = None,
+    regions: Sequence[str] = (),
+    survey: bool = True,
+    likelihood_power: float = 1.0,
+    se_scale: float | None = None,
+    precision: float | None = None,
+    movement: bool | None = None,
+    year_effect: str | None = None,
+    harvest: Source | None = None,
+    zeros: Zeros | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> SealModel:
+    """A preset or a TOML file, for its own counts or those in `pups`, and for all regions or only `regions`.
+
+    `se_scale` uses the table's standard errors, times this. `precision` fixes ψ. `movement`,
+    `year_effect` and `harvest` override the model's own. The last four say how to read `pups`.
+    What was assumed on the way is listed in `model.counts.notes`.
+    """
+    notes: list[str] = []
+    is_preset = str(name).casefold() in PRESETS
+    described = read_description(name, notes)
+    _override(described, se_scale, precision, movement, year_effect)
+    regions = regions or described["regions"]
+
+    def beside(file: str) -> Path:
+        own = Path(name).parent / file
+        bundled = (BUNDLED / file).is_file() and Path(file).name == file
+        return BUNDLED / file if bundled and (is_preset or not own.exists()) else own
+
+    if pups is None and "pups" not in described:
+        raise InputError(f'{name} names no counts. Add a line such as pups = "counts.csv" at its top, or give --pups.')
+    if isinstance(pups, Counts):
+        counts = pups.select(regions) if regions else pups
+    else:
+        source = beside(described["pups"]) if pups is None else pups
+        try:
+            counts = read_pups(source, regions=regions, zeros=zeros, encoding=encoding, sheet=sheet, decimal=decimal)
+        except InputError as error:
+            raise InputError(str(error).replace(str(BUNDLED / "_")[:-1], "")) from None
+        counts = replace(counts, source=counts.source.replace(str(BUNDLED / "_")[:-1], ""))
+    counts = _from_first_pups(counts, notes).from_first_count()
+    if len(counts.regions) > limits.REGIONS or len(counts.years) > limits.YEARS:
+        raise InputError(
+            f"{counts.source} has {len(counts.regions)} regions and {len(counts.years)} years; a model takes up to "
+            f"{limits.REGIONS} and {limits.YEARS}. Choose some with --region."
+        )
+
+    if harvest is None and "harvest" in described:
+        harvest = beside(described["harvest"])
+    described["harvest"] = [] if harvest is None else read_harvest(harvest, notes)
+    described["surveys"] = described["surveys"] if survey else []
+    matched = match_to_counts(described, counts, notes, quiet=is_preset or bool(regions))
+    counts = replace(counts, notes=tuple(dict.fromkeys((*counts.notes, *notes))))
+    return build(matched | {"likelihood_power": float(likelihood_power)}, counts)
+
+
+def _override(
+    described: Description, se_scale: float | None, precision: float | None, movement: bool | None, effect: str | None
+) -> None:
+    if se_scale is not None:
+        described |= {"observation": "se", "se_scale": KEYS["se_scale"](se_scale, "--se-scale")}
+    if precision is not None:
+        if described["observation"] == "se":
+            raise InputError("This model uses the table's standard errors, so it has no precision to fix.")
+        described["priors"] = described["priors"] | {"psi": POSITIVE(precision, "--precision")}
+    if movement is not None and movement == (described["movement"] == "none"):
+        described["movement"] = "distance" if movement else "none"
+    if effect is not None:
+        described["year_effect"] = KEYS["year_effect"](effect, "--year-effect")
+
+
+def _from_first_pups(counts: Counts, notes: list[str]) -> Counts:
+    """An empty region stays empty in the model, so each one starts from its first pups."""
+    values = counts.values.copy()
+    for region, column in zip(counts.regions, values.T, strict=True):
+        if not (column > 0).any() and (column == 0).any():
+            raise InputError(f"{counts.source}: every count for {region} is zero. Choose other regions with --region.")
+        start = int((column > 0).argmax())
+        if (column[:start] == 0).any():
+            notes.append(
+                f"{region} starts from its first pups, in {counts.years[start]}; the zeros before are not used."
+            )
+            column[:start] = np.nan
+    return replace(counts, values=values)

@@ -1,0 +1,156 @@
+"""Matches a description to a table of counts: by region's name, and with a stated default where it is silent."""
+
+import difflib
+import itertools
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from sealpop.data import Counts
+from sealpop.data.counts import region_key
+from sealpop.errors import InputError
+from sealpop.models.seals.description import Description, distribution, read_description
+
+YEAR_EFFECT_PRIOR = {"gamma": [2.0, 0.25]}
+MOVEMENT_PRIORS = {"none": (), "distance": ("gamma_sf", "gamma_dd", "gamma_dist"), "pooled": ("gamma",)}
+# How alike two names must be for one to be a misspelling of the other. "Inner" and "Outer Hebrides" score 0.77.
+MISSPELT = 0.88
+
+
+class Names:
+    """Finds which of the table's regions a name means."""
+
+    def __init__(self, counts: Counts, notes: list[str]) -> None:
+        self.regions, self.notes = counts.regions, notes
+        self.keys = [region_key(region) for region in counts.regions]
+
+    def find(self, names: Iterable[str]) -> dict[str, int]:
+        keys = {name: region_key(name) for name in names}
+        found = {name: self.keys.index(key) for name, key in keys.items() if key in self.keys}
+        spare = [key for key in self.keys if key not in keys.values()]
+        for name in [name for name in keys if name not in found]:
+            close = difflib.get_close_matches(keys[name], spare, cutoff=MISSPELT)
+            region = self.regions[self.keys.index(close[0])] if len(close) == 1 else ""
+            # "North Sea S" and "Colony 2" are not misspellings of "North Sea" and "Colony 1".
+            words = [len(re.findall(r"[^\W_]+", text)) for text in (region, name)]
+            if 0 < words[0] <= words[1] and not re.search(r"\d|\b\w$", f"{name} {region}"):
+                found[name] = self.regions.index(region)
+                self.notes.append(f"The table's {region!r} is taken to be the model's {name!r}.")
+        return found
+
+    def by_region(self, entries: dict[str, Any]) -> list[Any]:
+        found = {index: entries[name] for name, index in self.find(entries).items()}
+        return [found.get(index) for index in range(len(self.regions))]
+
+
+def match_to_counts(described: Description, counts: Counts, notes: list[str], quiet: bool) -> Description:
+    """The description with regions as positions in the table. `quiet` expects entries that go unused."""
+    names, described = Names(counts, notes), dict(described)
+    if len(counts.regions) == 1:
+        described["movement"] = "none"
+    _check_errors(described, counts, notes)
+    capacities = described["priors"].get("chi", {})
+    if not quiet and (unused := sorted(set(capacities) - {"*", *names.find(capacities)})):
+        notes.append(f"The table has no region {', '.join(unused)}, so those priors on capacity are not used.")
+    priors = _priors(described, notes, quiet) | {"chi": _capacities(capacities, names, counts, notes)}
+
+    whole = len(names.find(capacities)) == len(counts.regions) == len(capacities) or not capacities
+    shares = [[int(year), share] for year, share in described["monitored_share"].items() if int(year) in counts.years]
+    found = names.find(dict.fromkeys(region for _, region, *_ in described["harvest"]))
+    if not quiet and (unused := sorted({region for _, region, *_ in described["harvest"]} - set(found))):
+        notes.append(f"The counts have no region {', '.join(unused)}, so the harvest there is not used.")
+    if described["harvest"] and not found:
+        notes.append("No harvest is applied: the harvest table has none of these regions.")
+    return described | {
+        "priors": priors,
+        "surveys": _surveys(described["surveys"], names, counts, notes),
+        "monitored_share": shares if whole else [],
+        "harvest": [[year, found[region], *taken] for year, region, *taken in described["harvest"] if region in found],
+        "distances": _distances(described, names, notes) if described["movement"] == "distance" else [],
+    }
+
+
+def _check_errors(described: Description, counts: Counts, notes: list[str]) -> None:
+    if described["observation"] != "se":
+        if counts.se is not None:
+            notes.append("The table's standard errors are not used: one CV is estimated. --se-scale 1 uses them.")
+        return
+    if counts.se is None:
+        raise InputError(f"This model needs standard errors, and {counts.source} has no SE or CV column.")
+    for t, r in np.argwhere(counts.seen & ~(counts.se > 0))[:1]:
+        raise InputError(
+            f"{counts.source} has no standard error for {counts.regions[r]} in {counts.years[t]}, and this model "
+            'needs one for every count. Supply it, or use a model with observation = "cv".'
+        )
+
+
+def _priors(described: Description, notes: list[str], quiet: bool) -> dict[str, Any]:
+    needed = ["phi_a", "phi_pmax", "alpha", "rho", *["psi"] * (described["observation"] != "se"), "omega"]
+    needed += [*["rho_age"] * described["gradual_maturity"], *MOVEMENT_PRIORS[described["movement"]]]
+    needed += ["sigma_alpha"] * (described["year_effect"] != "none")
+    given = described["priors"]
+    if not quiet and (unused := [symbol for symbol in given if symbol not in (*needed, "chi")]):
+        notes.append(f"This model has no use for the priors on {', '.join(unused)}.")
+    priors = {symbol: given.get(symbol) for symbol in needed}
+    for symbol in [symbol for symbol in needed if symbol not in given]:
+        presets = (read_description(name, [])["priors"] for name in ("british", "dds", "atlantic"))
+        priors[symbol] = next((own[symbol] for own in presets if symbol in own), YEAR_EFFECT_PRIOR)
+        notes.append(f"The model gives no prior on {symbol}, so it has the default, {distribution(priors[symbol])}.")
+    return priors
+
+
+def _capacities(entries: dict[str, Any], names: Names, counts: Counts, notes: list[str]) -> list[Any]:
+    priors = [entries["*"]] * len(counts.regions) if "*" in entries else names.by_region(entries)
+    for r, region in enumerate(counts.regions):
+        if priors[r] is None:
+            scale = float(np.nanmax(counts.values[:, r], initial=1.0)) / 2
+            priors[r] = {"gamma": [4.0, scale]}
+            notes.append(f"The prior on {region}'s capacity is Ga(4, {scale:g}): its mean is twice the largest count.")
+    if len({isinstance(prior, dict) for prior in priors}) > 1:
+        raise InputError(
+            "Fix chi in every region or in none. A narrow prior, such as gamma = [10000, 1.2], comes close."
+        )
+    return priors
+
+
+def _surveys(entries: list[dict[str, Any]], names: Names, counts: Counts, notes: list[str]) -> list[dict[str, Any]]:
+    surveys = []
+    for entry in entries:
+        year, covered = entry["year"], entry.get("regions") or counts.regions
+        found = names.find(covered)
+        if len(found) < len(set(covered)):
+            notes.append(f"The {year} survey is left out: it needs all of {', '.join(covered)}.")
+        elif year not in counts.years:
+            notes.append(f"The {year} survey is left out: the counts do not span that year. Add it as a row of NA.")
+        else:
+            surveys.append(entry | {"regions": sorted(set(found.values()))})
+    return surveys
+
+
+def _distances(described: Description, names: Names, notes: list[str]) -> list[list[float]]:
+    """Between regions, scaled to a largest of 1."""
+    size = len(names.regions)
+    between = np.where(np.eye(size), 0.0, np.nan)
+    if described["distances"]:
+        for one, entries in enumerate(names.by_region(described["distances"])):
+            for other, distance in enumerate(names.by_region(entries or {})):
+                if distance is not None and one != other:
+                    between[one, other] = between[other, one] = distance
+        for one, other in itertools.combinations(range(size), 2):
+            if np.isnan(between[one, other]):
+                raise InputError(f"[distances] has none between {names.regions[one]} and {names.regions[other]}.")
+    elif None in (centres := names.by_region(described["centres"] or read_description("dds", [])["centres"])):
+        notes.append(
+            "Not every region has a centre, so all are taken as equally far apart. Give [centres] in the model."
+        )
+        between = 1 - np.eye(size)
+    else:
+        latitude, longitude = np.radians(centres).T
+        points = np.stack(
+            [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+        )
+        between = 2 * np.arcsin((np.linalg.norm(points[:, :, None] - points[:, None], axis=0) / 2).clip(max=1))
+        notes.append("Distances are approximate: they are measured between the regions' centres.")
+    return (between / (between.max() or 1)).round(6).tolist()

@@ -1,0 +1,132 @@
+"""The age-structured seal model of Thomas et al. (2019), and its relatives."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.models.arrays import Array, Params, State
+from sealpop.models.coordinates import Ridge
+from sealpop.models.distributions import Beta
+from sealpop.models.draws import Draws
+from sealpop.models.model import Model
+from sealpop.models.seals.processes import Breed, Process, SurviveAndAge, recruits
+from sealpop.models.seals.rates import (
+    breeders,
+    crowding_at_capacity,
+    fecundity_behind,
+    maturity,
+    pup_survival_for_growth,
+)
+
+FIRST_YEAR_SPREAD = 1.3
+# A region first counted k years late may have changed by this factor in each of them.
+LATE_START_SPREAD = 1.1
+# Where the ridge coordinate is centred. It affects the speed of sampling, never the answer.
+TYPICAL_GROWTH = 1.07
+
+
+def can_grow(params: Params, breeding_age: int) -> Array:
+    """The condition that truncates the prior: without it there is no carrying capacity."""
+    return crowding_at_capacity(params, breeding_age) > 0
+
+
+def _growth_ridge(params: Params, breeding_age: int) -> tuple[Array, Array]:
+    return (
+        pup_survival_for_growth(1.0, params, breeding_age),
+        pup_survival_for_growth(TYPICAL_GROWTH, params, breeding_age),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SealModel(Model):
+    """Pups and females by age in each region, stepped through `processes` once a year."""
+
+    breeding_age: int = 6
+    crowded: str = "pup_survival"
+    processes: tuple[Process, ...] = (SurviveAndAge(), Breed())
+    # For a year, the share of all pups that were born in these regions.
+    monitored_shares: tuple[tuple[int, float], ...] = field(default=(), metadata={"describe": False})
+    # What `sealpop.models.seals.building` made it from, if it did.
+    description: dict[str, Any] = field(default_factory=dict, repr=False, metadata={"describe": False})
+    whole_numbers = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        counts = self.counts
+        for r, (region, t) in enumerate(zip(counts.regions, self._first_counted, strict=True)):
+            if not counts.seen[t, r]:
+                raise InputError(f"{counts.source} has no count for {region}; the model needs one to start from.")
+            if counts.values[t, r] <= 0:
+                raise InputError(
+                    f"{counts.source}, {counts.years[t]}, {region}: the first count is zero, and an empty "
+                    "region stays empty in this model. Mark it NA to start from the first pups."
+                )
+
+    @cached_property
+    def _first_counted(self) -> np.ndarray:
+        return self.counts.seen.argmax(axis=0)
+
+    @cached_property
+    def in_likelihood(self) -> np.ndarray:
+        """Each region's first count builds its prior, so it is not used again."""
+        return super().in_likelihood & ~self.in_first_prior
+
+    @cached_property
+    def in_first_prior(self) -> np.ndarray:
+        return np.arange(len(self.counts.years))[:, None] == self._first_counted
+
+    @property
+    def coupled(self) -> bool:
+        return any(process.couples_regions for process in self.processes)
+
+    @property
+    def ridge(self) -> Ridge | None:
+        prior = next(p.prior for p in self.priors.parameters if p.name == "max_pup_survival")
+        if not isinstance(prior, Beta) or prior.lower > 0:
+            return None
+        return Ridge("max_pup_survival", partial(_growth_ridge, breeding_age=self.breeding_age))
+
+    def without_surveys(self) -> Self:
+        return replace(self, surveys=(), description=self.description and self.description | {"surveys": []})
+
+    def derive(self, params: Params) -> Params:
+        name = "pup_crowding" if self.crowded == "pup_survival" else "breeding_crowding"
+        return params | {name: crowding_at_capacity(params, self.breeding_age)}
+
+    def shear(self, params: Params) -> Params:
+        """Counts fix the density at which crowding halves a rate, and χ only through that and g."""
+        if not self.moves_together:
+            return {}
+        g = crowding_at_capacity(params, self.breeding_age)
+        return {"capacity": np.log(g) / params["density_shape"] - np.log1p(g) * (self.crowded == "fecundity")}
+
+    def first_state(self, params: Params, draw: Draws) -> State:
+        """Pups scatter around the first count; older classes are what such pups imply."""
+        cell = self._first_counted, np.arange(len(self.counts.regions))
+        count = self.counts.values[cell][:, None]
+        sd = self.observation.sd(count, params, self.errors(slice(None))[cell], draw.xp)
+        spread = FIRST_YEAR_SPREAD * LATE_START_SPREAD ** self._first_counted[:, None]
+        pups = draw.scattered(count, sd, spread)
+        young = [recruits(pups, params, draw)]
+        for _ in range(2, self.breeding_age):
+            young.append(draw.binomial(young[-1], params["adult_survival"]))
+        oldest = pups + draw.negative_binomial(pups, fecundity_behind(pups, params, draw.xp))
+        if maturity(params):
+            # Younger mothers account for some of the pups.
+            oldest = draw.whole(draw.xp.maximum(oldest - breeders([*young, 0.0], params), 0.0))
+        return [pups, *young, oldest]
+
+    def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
+        for process in self.processes:
+            state = process(state, params, draw, t)
+        return state
+
+    def track(self, state: State) -> State:
+        return [state[0], sum(state[2:], state[1])]
+
+    def quantities(self, path: Array, params: Params) -> dict[str, Array]:
+        pups, adults = path[:, 0], params["adults_per_female"] * path[:, 1]
+        return {"pups": pups, "adults": adults, "total": pups + adults}
