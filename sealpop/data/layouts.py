@@ -30,6 +30,7 @@ COUNT_NAMES = (
     "count",
     "counts",
 )
+STEP_NAMES = ("t", "time", "step", "timestep", "generation", "occasion", "period", "day", "week")
 VAGUE_COUNT_NAMES = ("prod", "n", "number", "value", "total")
 COUNT_WORDS = r"pup[ _.]?(production|counts?)|pups|production|estimate|counts?"
 ROLES = {
@@ -60,14 +61,24 @@ def heading_rank(row: Row) -> int:
     return 2 if named and len(years) < len(row) / 2 else headed(*YEAR_NAMES)(row)
 
 
-def find_series(table: Table) -> list[Series]:
+def years_down(table: Table, steps: bool = False) -> tuple[Table, Column]:
+    """The table with its years down one column, without totals or row numbers, and that column.
+
+    With `steps`, a table without years is timed 1, 2, 3...
+    """
+    if sum(column.heading.year in PLAUSIBLE_YEARS for column in table.columns) > 1:
+        table = _turned(table)
+    year = _year_column(table) or (_steps(table) if steps else table.required("year"))
+    columns = [year, *(column for column in table.columns if column is not year and not _is_row_numbers(column))]
+    return without_summary_rows(replace(table, columns=columns), year)
+
+
+def find_series(table: Table, steps: bool = False) -> list[Series]:
     for column in table.columns:
         if re.search(r"thousands|['’(]000s?\b|[x×] ?1,?000", column.name, re.I) and column.has_digits:
             raise column.heading.error("is in thousands. Multiply the column out, as the model counts single pups")
-    if sum(column.heading.year in PLAUSIBLE_YEARS for column in table.columns) > 1:
-        table = _turned(table)
-    table, year = without_summary_rows(table, _year_column(table))
-    others = [column for column in table.columns if column is not year and not _is_row_numbers(column)]
+    table, year = years_down(table, steps)
+    others = [column for column in table.columns if column is not year]
     region = _region_column(table, year, others)
     return _long(table, year, region, others) if region else _wide(table, year, others)
 
@@ -92,7 +103,7 @@ def _is_row_numbers(column: Column) -> bool:
     return bool(nameless) and numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
 
 
-def _year_column(table: Table) -> Column:
+def _year_column(table: Table) -> Column | None:
     if named := table.named(*YEAR_NAMES):
         if any("/" in cell.text for cell in named[0].cells):
             table.notes.append("A season such as 1958/59 is dated by its first year.")
@@ -101,7 +112,20 @@ def _year_column(table: Table) -> Column:
         if sum(cell.year in PLAUSIBLE_YEARS for cell in column.cells) > 0.7 * len(column.cells):
             table.notes.append(f"No column is headed 'year', so the years were taken from {column.cells[0].column!r}.")
             return column
-    return table.required("year")
+    return next((c for c in table.named(*STEP_NAMES) if all(cell.year is not None for cell in c.cells)), None)
+
+
+def _steps(table: Table) -> Column:
+    first = table.columns[0]
+    times = [cell.year for cell in first.cells]
+    if len(table.columns) > 1 and times[0] in (0, 1) and times == list(range(times[0], times[0] + len(times))):
+        table.notes.append(f"The times were taken from the column {first.cells[0].column!r}.")
+        return first
+    if len(table.columns) > 1:
+        return table.required("year", *STEP_NAMES)
+    table.notes.append("There is no column of times, so the rows are steps 1, 2, 3...")
+    start = first.cells[0].row - 1
+    return Column(first.heading._replace(text="t"), [c._replace(text=str(c.row - start)) for c in first.cells])
 
 
 def _region_column(table: Table, year: Column, others: list[Column]) -> Column | None:

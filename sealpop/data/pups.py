@@ -35,20 +35,22 @@ def read_pups(
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    real: bool = False,
 ) -> Counts:
     """Read pup counts from a text file, a workbook or a DataFrame. docs/data.md lists the layouts.
 
     What was assumed is in the result's `notes`. Anything ambiguous is an `InputError` that names the
-    cell, and the option that settles it. With `regions`, only those are read.
+    cell, and the option that settles it. With `regions`, only those are read. With `real`, the values
+    are any real numbers and not pups: 0 and -1 mean themselves, and rows without years are timed 1, 2, 3...
     """
     if zeros not in (None, "counts", "missing"):
         raise InputError(f"Zeros are 'counts' or 'missing', not {zeros!r}.")
     table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal)
-    series, notes = find_series(table), table.notes
+    series, notes = find_series(table, steps=real), table.notes
     if len(series) > limits.SERIES:
         raise InputError(f"{table.source} has {len(series):,} series; the limit is {limits.SERIES:,}.")
     cells = [cell for one in series for cell in (*one.counts, *(one.errors or ()))]
-    numbers = Numbers(cells, table.delimiter, notes, decimal, whole=True)
+    numbers = Numbers(cells, table.delimiter, notes, decimal, whole=not real)
     if regions:
         series = [series[i] for i in pick_regions(regions, [one.name for one in series], table.source)]
     elif totals := [one for one in series if TOTAL_NAME.fullmatch(one.name)][: len(series) - 1]:
@@ -63,7 +65,7 @@ def read_pups(
         every = [cell for one in series for cell in one.years]
         odd = every[int(np.abs(np.array(years) - np.median(years)).argmax())]
         raise odd.error(f"makes the table span {span:,} years, and the limit is {limits.YEARS}. Check it for a typo")
-    values, se = np.stack([_values(one, first, span, numbers, zeros, notes) for one in series], axis=-1)
+    values, se = np.stack([_values(one, first, span, numbers, zeros, real, notes) for one in series], axis=-1)
     names = [UNNAMED if one.name.casefold() == "total" else one.name for one in series]
 
     keep = ~np.isnan(values).all(axis=0)
@@ -78,7 +80,7 @@ def read_pups(
 
 
 def _values(
-    series: Series, first: int, span: int, numbers: Numbers, zeros: Zeros | None, notes: list[str]
+    series: Series, first: int, span: int, numbers: Numbers, zeros: Zeros | None, real: bool, notes: list[str]
 ) -> np.ndarray:
     """Counts and standard errors by year."""
     values, se = table = np.full((2, span), np.nan)
@@ -89,20 +91,20 @@ def _values(
             raise year.error(
                 f"appears twice for {series.name}, first in row {cells[t].row}. Keep one, or correct the year"
             )
-        cells[t], values[t] = cell, numbers.count(cell)
+        cells[t], values[t] = cell, numbers(cell) if real else numbers.count(cell)
         if series.errors and not np.isnan(values[t]):
             se[t] = _standard_error(series.errors[row], series.error_heading, values[t], numbers)
-        if cell.text.startswith("-1"):
+        if cell.text.startswith("-1") and not real:
             notes.append("-1 was read as a missing count.")
     if series.errors and role_of(series.error_heading)[0] == "cv":
         notes.append(f"Standard errors are the counts times the CVs in {series.error_heading!r}.")
     if len(empty := np.flatnonzero(values == 0)):
-        if zeros is None:
+        if zeros is None and not real:
             _question_zeros(values, empty, cells)
             notes.append(f"The zeros of {series.name} were read as true counts; --zeros missing changes that.")
         elif zeros == "missing":
             table[:, empty] = np.nan
-    if (se[values > 0] == 0).any():
+    if (se[values != 0] == 0).any():
         notes.append(f"A standard error of zero for {series.name} was read as not known.")
     se[se == 0] = np.nan
     return table
@@ -115,7 +117,7 @@ def _standard_error(cell: Cell, heading: str, count: float, numbers: Numbers) ->
     cv = numbers.count(cell._replace(text=cell.text.rstrip("% ")))
     if cv > 2 and not percent:
         raise cell.error("is large for a CV. If the column is in percent, head it 'CV %'")
-    return count * cv / (100 if percent else 1)
+    return abs(count) * cv / (100 if percent else 1)
 
 
 def _question_zeros(values: np.ndarray, empty: np.ndarray, cells: dict[int, Cell]) -> None:

@@ -139,11 +139,11 @@ def _uncommented(row: Row) -> Row:
 def _best_heading(rows: list[Row], rank: Callable[[Row], int]) -> tuple[tuple, Row]:
     """The likeliest headings, and a score: those with the most numbers lined up beneath them."""
     numbers = [0 if is_comment(row) else sum(cell.numeric for cell in row) for row in rows]
-    candidates = []
+    candidates, lone = [], all(len(row) == 1 and (row[0].numeric or row[0].missing) for row in rows[1:])
     for index, row in enumerate(rows):
         heading = _uncommented(row) if is_comment(row) else row
         filled = sum(bool(cell.text) for cell in heading)
-        if _width(heading) > 1 and (level := rank(heading)):
+        if (_width(heading) > 1 or lone) and (level := rank(heading)):
             below = zip(rows[index + 1 :], numbers[index + 1 :], strict=True)
             lined_up = sum(count for other, count in below if count and _fits(other, heading))
             # A comment or a title that merely fits is no evidence of headings.
