@@ -52,8 +52,7 @@ def prior_predictive(model: Model, size: int) -> np.ndarray:
 def _simulate(model: Model, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     params, draw = model.params(theta), Random(rng, theta.shape[1])
     path, last_state = run_forward(model, params, lambda t: draw)
-    measured = model.measured(slice(None), path[:, 0], params)
-    return model.observation.sample(measured, params, model.errors(slice(None)), rng), path, last_state
+    return model.sample_counts(slice(None), path[:, 0], params, rng), path, last_state
 
 
 def _parameters(model: Model, rng: np.random.Generator, fixed: dict[str, float]) -> np.ndarray:

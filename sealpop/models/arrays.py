@@ -13,28 +13,58 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sealpop.data.table import suggestion
+from sealpop.errors import InputError
+
 type Array = Any
 type State = list[Array]
 type Params = dict[str, Array]
 
 NUMPY = SimpleNamespace(
-    as_tensor=np.asarray,
+    abs=np.abs,
+    as_tensor=np.asanyarray,
     concatenate=np.concatenate,
+    cos=np.cos,
     erfc=special.erfc,
     exp=np.exp,
     expm1=np.expm1,
+    gammaln=special.gammaln,
     log=np.log,
     log1p=np.log1p,
     maximum=np.maximum,
     minimum=np.minimum,
     sigmoid=special.expit,
+    sin=np.sin,
     softplus=lambda x: np.logaddexp(0.0, x),
     sqrt=np.sqrt,
     stack=np.stack,
+    tanh=np.tanh,
     where=np.where,
 )
 
 LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
+
+
+class Named:
+    """Parameters and covariates as users' functions see them: `p.sigma`, or `p["sigma"]`."""
+
+    __slots__ = ("_values",)
+
+    def __init__(self, values: Params) -> None:
+        self._values = values
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._values:
+            raise InputError(
+                f"The model reads {name!r}, which is no parameter or covariate. It has {', '.join(self._values)}."
+                + suggestion(str(name), self._values)
+            )
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
 
 
 def normal_log_density(x: Array, mean: Array, sd: Array, xp: Any = NUMPY) -> Array:

@@ -1,15 +1,25 @@
 """Prior distributions, each with its map to the unbounded scale (logit or log)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, normal_log_density
 
 # Keeps a value that has rounded onto its bound at a finite distance on the unbounded scale.
 EDGE = 1e-15
+
+
+def _check(distribution: Any, *positive: str) -> None:
+    for own in fields(distribution):
+        value, least = getattr(distribution, own.name), 0 if own.name in positive else -np.inf
+        if not (isinstance(value, Real) and least < float(value) < np.inf):
+            kind = "positive" if own.name in positive else "finite"
+            raise InputError(f"{type(distribution).__name__}'s {own.name} must be a {kind} number, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,11 @@ class Beta:
     b: float
     lower: float = 0.0
     upper: float = 1.0
+
+    def __post_init__(self) -> None:
+        _check(self, "a", "b")
+        if self.lower >= self.upper:
+            raise InputError(f"{self} needs its lower end below its upper.")
 
     def __str__(self) -> str:
         stretch = "" if (self.lower, self.upper) == (0, 1) else f" on ({self.lower:g}, {self.upper:g})"
@@ -44,6 +59,22 @@ class Beta:
         return np.log(self.upper - self.lower) + special.log_expit(u) + special.log_expit(-u)
 
 
+class Uniform(Beta):
+    """Flat on (lower, upper)."""
+
+    def __init__(self, lower: float = 0.0, upper: float = 1.0) -> None:
+        super().__init__(1.0, 1.0, lower, upper)
+
+    def __repr__(self) -> str:
+        return f"Uniform(lower={self.lower!r}, upper={self.upper!r})"
+
+    def __str__(self) -> str:
+        return f"U({self.lower:g}, {self.upper:g})"
+
+    def log_density(self, x: Array, xp: Any = NUMPY) -> Array:
+        return xp.where((x >= self.lower) & (x <= self.upper), -np.log(self.upper - self.lower), -np.inf)
+
+
 @dataclass(frozen=True)
 class Gamma:
     """shift + Ga(shape, scale). The second argument is a scale, not a rate."""
@@ -51,6 +82,9 @@ class Gamma:
     shape: float
     scale: float
     shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        _check(self, "shape", "scale")
 
     def __str__(self) -> str:
         return f"{self.shift:g} + " * bool(self.shift) + f"Ga({self.shape:g}, {self.scale:g})"
@@ -80,6 +114,9 @@ class Normal:
     mean: float
     sd: float
 
+    def __post_init__(self) -> None:
+        _check(self, "sd")
+
     def __str__(self) -> str:
         return f"N({self.mean:g}, {self.sd:g}²)"
 
@@ -99,4 +136,87 @@ class Normal:
         return np.zeros_like(u)
 
 
-type Distribution = Beta | Gamma | Normal
+class _OnLogScale:
+    def unbound(self, x: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(x, 1e-200))
+
+    def bound(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(u, -200.0, 200.0))
+
+    def log_jacobian(self, u: np.ndarray) -> np.ndarray:
+        return u
+
+
+@dataclass(frozen=True)
+class LogNormal(_OnLogScale):
+    """A positive number whose logarithm is N(mean_log, sd_log²)."""
+
+    mean_log: float
+    sd_log: float
+
+    def __post_init__(self) -> None:
+        _check(self, "sd_log")
+
+    def __str__(self) -> str:
+        return f"LogN({self.mean_log:g}, {self.sd_log:g}²)"
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return rng.lognormal(self.mean_log, self.sd_log, size)
+
+    def log_density(self, x: Array, xp: Any = NUMPY) -> Array:
+        log = xp.log(xp.maximum(x, 1e-300))
+        return xp.where(x > 0, normal_log_density(log, self.mean_log, self.sd_log, xp) - log, -np.inf)
+
+
+@dataclass(frozen=True)
+class HalfNormal(_OnLogScale):
+    """The size of N(0, scale²)."""
+
+    scale: float
+
+    def __post_init__(self) -> None:
+        _check(self, "scale")
+
+    def __str__(self) -> str:
+        return f"|N(0, {self.scale:g}²)|"
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return np.abs(rng.normal(0, self.scale, size))
+
+    def log_density(self, x: Array, xp: Any = NUMPY) -> Array:
+        return xp.where(x >= 0, np.log(2) + normal_log_density(x, 0.0, self.scale, xp), -np.inf)
+
+
+type Distribution = Beta | Gamma | Normal | LogNormal | HalfNormal
+
+# SciPy's families, from their shapes, location and scale. None where a shift has no counterpart here.
+_SCIPY: dict[str, Any] = {
+    "norm": Normal,
+    "uniform": lambda loc, scale: Uniform(loc, loc + scale),
+    "beta": lambda a, b, loc, scale: Beta(a, b, loc, loc + scale),
+    "gamma": lambda a, loc, scale: Gamma(a, scale, loc),
+    "erlang": lambda a, loc, scale: Gamma(a, scale, loc),
+    "expon": lambda loc, scale: Gamma(1.0, scale, loc),
+    "chi2": lambda df, loc, scale: Gamma(df / 2, 2 * scale, loc),
+    "lognorm": lambda s, loc, scale: None if loc or scale <= 0 else LogNormal(float(np.log(scale)), s),
+    "halfnorm": lambda loc, scale: None if loc else HalfNormal(scale),
+}
+
+
+def as_distribution(given: Any, where: str) -> Distribution:
+    """`given` itself, or the equal of a frozen SciPy distribution."""
+    if hasattr(given, "log_density") and not isinstance(given, type):
+        return given  # type: ignore[no-any-return]
+    family: Any = getattr(given, "dist", None)
+    name, found = getattr(family, "name", None), None
+    if name in _SCIPY:
+        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        values = {"loc": 0.0, "scale": 1.0} | dict(zip(names, given.args, strict=False)) | given.kwds
+        if all(np.ndim(value) == 0 for value in values.values()):
+            found = _SCIPY[name](*(float(values[key]) for key in names))
+    if found is None:
+        raise InputError(
+            f"{where} cannot be {f'this SciPy {name}' if name else repr(given)[:60]}. Give a Beta, Gamma, HalfNormal, "
+            f"LogNormal, Normal or Uniform, or one frozen SciPy {', '.join(_SCIPY)} (the last two with loc = 0)."
+        )
+    return found  # type: ignore[no-any-return]

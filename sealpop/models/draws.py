@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from sealpop.models.arrays import NUMPY, Array, normal_log_density
 
@@ -42,6 +43,22 @@ class Draws(ABC):
     def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
         """A count uniform between m/factor and m·factor, where m is N(mean, sd²) kept positive."""
 
+    def poisson(self, mean: Array) -> Array:
+        """A count whose variance equals its mean."""
+        from scipy import stats
+
+        return stats.poisson.ppf(special.ndtr(self.normal(0 * mean, 1.0)), mean)
+
+    def gamma(self, shape: Array, scale: Array) -> Array:
+        """A positive number with mean shape·scale. The second argument is a scale, not a rate."""
+        z = self.normal(0 * shape * scale, 1.0)
+        tail = special.ndtr(-np.abs(z))
+        return scale * np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+
+    def lognormal(self, mean_log: Array, sd_log: Array) -> Array:
+        """A positive number whose logarithm is N(mean_log, sd_log²)."""
+        return self.xp.exp(self.normal(mean_log, sd_log))
+
     def whole(self, x: Array) -> Array:
         """x as a number of animals: rounded, in readings where those are whole."""
         return np.rint(x)
@@ -71,6 +88,9 @@ class Moments(Draws):
     def negative_binomial(self, n: Array, p: Array) -> Array:
         return self.count(n * ((1 - p) / p), 1 / p)
 
+    def poisson(self, mean: Array) -> Array:
+        return self.count(mean, 1.0)
+
 
 class Expected(Moments):
     """Each draw is its mean. `used` counts the draws, which is the noise other readings need."""
@@ -85,6 +105,14 @@ class Expected(Moments):
     def normal(self, mean: Array, sd: Array) -> Array:
         self.used += 1
         return mean
+
+    def gamma(self, shape: Array, scale: Array) -> Array:
+        self.used += 1
+        return shape * scale
+
+    def lognormal(self, mean_log: Array, sd_log: Array) -> Array:
+        self.used += 1
+        return self.xp.exp(mean_log + sd_log * sd_log / 2)
 
     def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
         self.used += 1
@@ -119,6 +147,13 @@ class Relaxed(Moments):
 
     def normal(self, mean: Array, sd: Array) -> Array:
         return mean + sd * self.next_noise()
+
+    def gamma(self, shape: Array, scale: Array) -> Array:
+        """Nearly the quantile at Φ(z): Wilson and Hilferty's cube, or the lower tail's power law if that is more."""
+        xp, z = self.xp, self.next_noise()
+        root = 1 - 1 / (9 * shape) + z / (3 * xp.sqrt(shape))
+        log_tail = xp.log(xp.maximum(0.5 * xp.erfc(-z / np.sqrt(2)), 1e-100))
+        return scale * xp.maximum(shape * root * root * root, xp.exp((log_tail + xp.gammaln(shape + 1)) / shape))
 
     def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
         xp, z = self.xp, self.next_noise()

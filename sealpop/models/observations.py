@@ -2,28 +2,36 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from sealpop.models.arrays import NUMPY, Array, Params, normal_log_density
-from sealpop.models.distributions import Distribution
+from sealpop.models.distributions import Distribution, as_distribution
 
 
 class Observation(ABC):
     """The error in a count whose true value is `true`. Normal unless a subclass says otherwise.
 
     `se` is the table's standard error for that count, or NaN where it gives none.
+    `mean` and `sd` only guide the engines once a subclass has its own `log_density` and `sample`.
     """
+
+    # What the data can be: "real", "positive" or "whole".
+    support: ClassVar[str] = "real"
+
+    def mean(self, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+        """Where the count is centred."""
+        return true
 
     @abstractmethod
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array: ...
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        return normal_log_density(count, true, self.sd(true, params, se, xp), xp)
+        return normal_log_density(count, self.mean(true, params, xp), self.sd(true, params, se, xp), xp)
 
     def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
-        return true + self.sd(true, params, se) * rng.standard_normal(true.shape)
+        return self.mean(true, params) + self.sd(true, params, se) * rng.standard_normal(true.shape)
 
 
 @dataclass(frozen=True)
@@ -62,3 +70,6 @@ class Survey:
     year: int
     regions: tuple[int, ...]
     estimate: Distribution
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "estimate", as_distribution(self.estimate, f"The {self.year} survey"))

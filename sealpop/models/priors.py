@@ -4,24 +4,46 @@ Engines hold parameters as a matrix `theta` with a row per free value and a colu
 Model code sees them as a dictionary by name.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
+from sealpop.data.table import suggestion
 from sealpop.errors import InputError
 from sealpop.models.arrays import Array, Params
-from sealpop.models.distributions import Distribution
+from sealpop.models.distributions import Distribution, as_distribution
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """`prior` is a distribution, a tuple with one per region, or a fixed number or tuple of numbers."""
+    """`prior` is a distribution, a tuple with one per region, or a fixed number or tuple of numbers.
+
+    Model code reads it by `name`, and outputs label it by `symbol`. A frozen SciPy distribution will do.
+    """
 
     name: str
     symbol: str
     prior: Distribution | tuple[Distribution, ...] | float | tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(text, str) and text for text in (self.name, self.symbol)):
+            raise InputError(f"A parameter needs a name and a symbol, as text, not {self.name!r} and {self.symbol!r}.")
+        prior: Any = self.prior
+        several = isinstance(prior, tuple | list) or np.ndim(prior) > 0
+        object.__setattr__(self, "prior", tuple(map(self._entry, prior)) if several else self._entry(prior))
+        if isinstance(self.prior, tuple) and 0 < len(self.distributions) < len(self.prior):
+            raise InputError(f"{self.symbol} must be fixed in every region or in none.")
+
+    def _entry(self, given: Any) -> Distribution | float:
+        if not isinstance(given, Real):
+            return as_distribution(given, f"The prior of {self.symbol}")
+        if not np.isfinite(float(given)):
+            raise InputError(f"{self.symbol} cannot be fixed at {given}.")
+        return given if isinstance(given, int | float) else float(given)
 
     @property
     def regional(self) -> bool:
@@ -47,6 +69,13 @@ class Priors:
     condition: Callable[[Params], Array] | None = None
 
     def __post_init__(self) -> None:
+        for kind in ("name", "symbol"):
+            keys = [getattr(parameter, kind) for parameter in self.parameters]
+            if twice := [key for key in keys if keys.count(key) > 1]:
+                raise InputError(
+                    f"Two parameters have the {kind} {twice[0]!r}. Give each its own, or change an existing "
+                    f"parameter's prior with model.with_priors({twice[0]}=...)."
+                )
         if not self.free:
             raise InputError("Every parameter is fixed; give at least one a prior.")
         # Asked for now, so that it travels to workers ready made.
@@ -55,6 +84,25 @@ class Priors:
                 "Under these priors the population can almost never grow, which the model requires. "
                 "Allow higher survival or fecundity."
             )
+
+    @classmethod
+    def of(cls, given: Any, regions: Sequence[str]) -> "Priors":
+        """From parameters, or from a dictionary of priors by name."""
+        if isinstance(given, Priors):
+            return given
+        if isinstance(given, Mapping):
+            given = [Parameter(name, name, prior) for name, prior in given.items()]
+        if not isinstance(given, Sequence) or not all(isinstance(one, Parameter) for one in given):
+            raise InputError('priors must be a dictionary such as {"r": Normal(0, 1)}, or a list of Parameters.')
+        return cls(tuple(given), regions)
+
+    def find(self, key: str) -> Parameter:
+        """The parameter with this name or symbol."""
+        known = {p.symbol: p for p in self.parameters} | {p.name: p for p in self.parameters}
+        if key not in known:
+            symbols = ", ".join(parameter.symbol for parameter in self.parameters)
+            raise InputError(f"There is no parameter {key!r}; the model has {symbols}.{suggestion(key, known)}")
+        return known[key]
 
     @cached_property
     def free(self) -> list[Parameter]:

@@ -16,7 +16,8 @@ JOB_FILE = "job.json"
 CHECKPOINTS = "checkpoints"
 TABLES = (
     "agreement bias calibration correlations demography discounts fitted growth histories outlook population "
-    "production projection pups ranks regions residuals scenarios selection sensitivity sightings summary trends truth"
+    "production projection pups ranks regions residuals scenarios selection sensitivity sightings summary trends truth "
+    "checks evidence filtering hindcast predictions scores"
 )
 OUTPUTS = ("posterior.nc", "report.html", "run.json", "priors.toml", *(f"{name}.csv" for name in TABLES.split()))
 # These may be the user's own files, or a later job's input. Only the command that writes one may replace it.
