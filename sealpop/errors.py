@@ -1,4 +1,4 @@
-"""The two ways a command can fail. Both carry a message written for the user."""
+"""The ways a command can fail or object. Each carries a message written for the user."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,20 @@ class InputError(ValueError):
 
 class FitError(RuntimeError):
     """A fit started and could not finish. The command line exits with 1."""
+
+
+class ArgumentError(InputError, TypeError):
+    """A function was given an argument that it does not take, or one of the wrong type."""
+
+
+class UnusedOption(UserWarning):
+    """An option was given that has no effect on this job."""
+
+    def __init__(self, names: list[str], where: str) -> None:
+        super().__init__(names, where)
+        self.names, self.where = names, where
+
+    def __str__(self) -> str:
+        *rest, last = self.names
+        subject = f"{', '.join(rest)} and {last} have" if rest else f"{last} has"
+        return f"{subject} no effect {self.where}."

@@ -1,21 +1,20 @@
 """The options that `fit` and the commands built on it share, checked and gathered in one place."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from sealpop import limits
-from sealpop.errors import InputError
+from sealpop.errors import ArgumentError, InputError
 from sealpop.models import Model
 from sealpop.models.seals.loading import load_model
+from sealpop.options import MAX_ABC_PARTICLES
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim
 from sealpop.smc import FilterSettings
-
-MAX_ABC_PARTICLES = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,24 +43,28 @@ class Job:
             raise InputError(f"The seed must be zero or more, not {self.seed}.")
 
     @classmethod
-    def of(cls, model: str | Path | Model, options: dict[str, Any]) -> "Job":
+    def of(cls, model: str | Path | Model, options: Mapping[str, Any]) -> "Job":
         """Sort keyword options among `load_model`, `FilterSettings` and the job itself."""
-        options = {name: value for name, value in options.items() if value is not None}
+        left = {name: value for name, value in options.items() if value is not None}
+        if "data" in left:
+            if "pups" in left:
+                raise InputError("data is another name for pups: give only one of them.")
+            left["pups"] = left.pop("data")
 
         def take(names: Any) -> dict[str, Any]:
-            return {name: options.pop(name) for name in names if name in options}
+            return {name: left.pop(name) for name in names if name in left}
 
         for_model = take(list(inspect.signature(load_model).parameters)[1:])
         for_filter = take(f.name for f in fields(FilterSettings))
         own = take(f.name for f in fields(cls) if f.name not in ("model", "filter"))
         if "particles" in for_filter:
             own.setdefault("abc_particles", min(for_filter["particles"], MAX_ABC_PARTICLES))
-        if options:
-            raise TypeError(f"Unknown options: {', '.join(options)}.")
+        if left:
+            raise ArgumentError(f"Unknown options: {', '.join(left)}.")
         if not isinstance(model, Model):
             model = load_model(str(model), **for_model)
         elif for_model:
-            raise TypeError(f"Give {', '.join(for_model)} to load_model: this model is already built.")
+            raise ArgumentError(f"Give {', '.join(for_model)} to load_model: this model is already built.")
         return cls(model=model, filter=FilterSettings(**model.filter_defaults | for_filter), **own)
 
     @property

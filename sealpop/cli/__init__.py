@@ -1,10 +1,11 @@
 """The command line: parse, call the library, print. Nothing heavy is imported until a command runs."""
 
 import sys
+import warnings
 
 import click
 
-from sealpop.cli import comparing, deciding, field, inputs, population, simulating
+from sealpop.cli import comparing, deciding, field, inputs, population, printing, simulating
 from sealpop.errors import FitError, InputError
 
 
@@ -30,7 +31,9 @@ def main(arguments: list[str] | None = None) -> None:
         # A region's name or a "±" must not stop a finished fit from being printed.
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
     try:
-        sys.exit(sealpop.main(arguments, "sealpop", standalone_mode=False) or 0)
+        with warnings.catch_warnings():
+            printing.show_unused_options()
+            sys.exit(sealpop.main(arguments, "sealpop", standalone_mode=False) or 0)
     except click.ClickException as error:
         error.show()
         sys.exit(error.exit_code)

@@ -37,13 +37,17 @@ def off_switch(flag: str, name: str, text: str) -> Callable:
     return click.option(flag, name, is_flag=True, callback=lambda _, __, given: False if given else None, help=text)
 
 
+def repeated(flag: str, metavar: str, text: str, **more: Any) -> Callable:
+    return click.option(flag, metavar=metavar, multiple=True, help=f"{text}; repeatable.", **more)
+
+
 output = group(
     click.option("--out", metavar="DIR", help="Output folder. [default: one in sealpop-results, named for the job]"),
     click.option("--overwrite", is_flag=True, help="Replace results of another job in that folder."),
 )
 seed = click.option("--seed", type=int, help="One seed gives one result. [default: 0]")
 model_name = click.argument("model", default="british")
-engine = click.option("--engine", metavar="exact|nuts|liu-west|abc", help="How to fit. [default: exact]")
+engine = click.option("--engine", metavar="exact|nuts|limit|liu-west|abc", help="How to fit. [default: exact]")
 region = click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable.")
 zeros = click.option("--zeros", type=click.Choice(["counts", "missing"]), help="What a zero means. [default: ask]")
 reading = group(
@@ -52,7 +56,7 @@ reading = group(
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark. [default: detected]"),
 )
 data = group(
-    click.option("--pups", metavar="FILE", help="Pup counts, in place of the model's own."),
+    click.option("--pups", "--data", "pups", metavar="FILE", help="Counts or other data, in place of the model's own."),
     region,
     zeros,
     reading,
@@ -61,6 +65,10 @@ data = group(
     click.option("--year-effect", type=click.Choice(["none", "regional", "shared"]), help="Random, on fecundity."),
     click.option("--precision", type=float, help="Fix psi, the counts' 1/CV², instead of estimating it."),
     click.option("--se-scale", type=float, help="Use the table's standard errors, times this."),
+    click.option("--covariates", metavar="FILE", help="Covariates by year, in place of the model's own."),
+    repeated("--method-change", "YEAR", "Estimate a step in what counts measure, from this year", type=int),
+    repeated("--drift", "RATE", "Let phi_a, phi_pmax, alpha, chi or immigration drift"),
+    repeated("--by-region", "RATE", "Let phi_a, phi_pmax, alpha or psi differ by region"),
 )
 likelihood = group(
     off_switch("--no-survey", "survey", "Leave out the independent estimate of the adults."),
@@ -72,6 +80,9 @@ filtering = group(
     click.option("--jitter", type=click.Choice(["liu-west", "printed"]), help="Filter: the smoothing formula."),
     click.option("--tempering", type=float, help="Filter: exponent of the resampling weights. [default: 0.25]"),
     off_switch("--uncorrected-tempering", "correct_tempering", "Filter: omit the tempering's correction (wrong)."),
+    click.option(
+        "--dropped-weights", "drop_weights", is_flag=True, default=None, help="Filter: drop the old weights (wrong)."
+    ),
     off_switch("--no-look-ahead", "look_ahead", "Filter: resample without the auxiliary look-ahead."),
     click.option("--initial-rejection", type=float, help="Filter: threshold in mean weights; 0 is off. [default: 1]"),
     click.option("--final-rejection", type=float, help="Filter: likewise, after the last year. [default: 100]"),

@@ -1,17 +1,20 @@
 """Results go to standard output; notes and warnings to standard error."""
 
 import textwrap
+import warnings as python_warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from sealpop.errors import UnusedOption
 
-def table(frame: Any) -> None:
-    from sealpop.results.tables import table_text
 
-    click.echo(table_text(frame).to_string(index=False, max_rows=80) + "\n")
+def table(frame: Any, model: Any = None) -> None:
+    from sealpop.results.readable import plain_text
+
+    click.echo(plain_text(frame, model, max_rows=80) + "\n")
 
 
 def say(*sentences: str) -> None:
@@ -32,6 +35,20 @@ def notes(texts: Iterable[str]) -> None:
 def warnings(texts: Iterable[str]) -> None:
     for text in texts:
         click.secho(f"WARNING: {text}", err=True, fg="yellow", bold=True)
+
+
+def show_unused_options() -> None:
+    """From now on, the library's warnings of unused options print as ours do, and name the flags."""
+    usual = python_warnings.showwarning
+
+    def show(warning: Any, *where: Any, **more: Any) -> None:
+        if not isinstance(warning, UnusedOption):
+            return usual(warning, *where, **more)
+        flags = {option.name: option.opts[0] for option in click.get_current_context().command.params}
+        warnings([str(UnusedOption([flags.get(name, name) for name in warning.names], warning.where))])
+
+    python_warnings.simplefilter("always", UnusedOption)
+    python_warnings.showwarning = show
 
 
 def about_fits(*fits: Any) -> None:

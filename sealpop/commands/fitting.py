@@ -1,18 +1,21 @@
 """`fit`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
+from sealpop.arguments import checked
 from sealpop.engines import engine_settings, run_engine
 from sealpop.job import Job
 from sealpop.models import Model
+from sealpop.options import FitOptions, warn_ignored
 from sealpop.results import Fit
 from sealpop.results.store import save_fit
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim
 
 
-def fit(model: str | Path | Model = "british", *, engine: str = "exact", **options: Any) -> Fit:
+@checked
+def fit(model: str | Path | Model = "british", *, engine: str = "exact", **options: Unpack[FitOptions]) -> Fit:
     """Fit a model, given by name or already built, with one engine.
 
     The options are the command line's, with underscores:
@@ -24,6 +27,7 @@ def fit(model: str | Path | Model = "british", *, engine: str = "exact", **optio
     With `out`, finished runs are saved there and the same call resumes from them.
     """
     job = Job.of(model, options)
+    warn_ignored(options, [engine])
     with job.started("fit", **engine_settings(engine, job)) as runner:
         return _fit_and_save(engine, job, runner)
 

@@ -14,7 +14,7 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sealpop.results.tables import table_text
+from sealpop.results.readable import readable
 from sealpop.runs.files import write_bytes
 
 OPTION = re.compile(r"(--[a-z][a-z-]*)")
@@ -35,10 +35,11 @@ class Page:
     def text(self, *paragraphs: str) -> None:
         self.blocks += [("plain", paragraph) for paragraph in paragraphs]
 
-    def table(self, table: pd.DataFrame) -> None:
-        rows = table_text(table).to_numpy().tolist()
-        text = [dtype.kind not in "iuf" for dtype in table.dtypes]
-        self.blocks.append(("table", {"names": list(table.columns), "rows": rows, "text": text}))
+    def table(self, table: pd.DataFrame, model: Any = None) -> None:
+        """`model` gives the quantities their plain names."""
+        shown = readable(table, model)
+        content = {"names": list(shown.columns), "rows": shown.to_numpy().tolist(), "text": shown.attrs["is_text"]}
+        self.blocks.append(("table", content))
 
     def figures(self, figures: Iterable[tuple[str, Figure]]) -> None:
         """Small figures share a row where the screen allows; a wide one has its own."""

@@ -47,14 +47,6 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def table_text(table: pd.DataFrame) -> pd.DataFrame:
-    """A table for reading. Log densities keep two decimals, since only their differences matter."""
-    text = table.astype(object).map(cell_text)
-    for name in table.filter(regex=r"^(log_evidence|mean_log_likelihood|aicc?$)").select_dtypes(float):
-        text[name] = table[name].map("{:.2f}".format)
-    return text
-
-
 def cell_text(cell: Any) -> str:
     """A cell for reading: three significant figures, or whole numbers from 1,000 up."""
     if not isinstance(cell, float | np.floating):

@@ -1,0 +1,124 @@
+"""Quantities and numbers as a reader wants them: plain names, and no more digits than are known."""
+
+import math
+import re
+from typing import Any
+
+ENGINE_NAMES = {
+    "exact": "the exact engine",
+    "nuts": "NUTS",
+    "limit": "the filter's limit",
+    "liu-west": "the Liu-West filter",
+    "abc": "SMC-ABC",
+}
+LABEL = re.compile(r"(?P<symbol>[^\[]+)(?:\[(?P<index>.*)\])?", re.DOTALL)
+NOTHING = "–"
+
+
+def engine_name(engine: str) -> str:
+    """Other people's draws keep the name they came with."""
+    return ENGINE_NAMES.get(engine, engine)
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def plain_name(label: str, model: Any = None) -> str:
+    """Such as "adult survival" for phi_a, "pups born in 2010, Orkney" for pups_2010[Orkney]; else the label itself.
+
+    The names are the model's `plain_names`, by symbol.
+    """
+    names, parts = getattr(model, "plain_names", {}), LABEL.fullmatch(label)
+    if label in names or parts is None:
+        return names.get(label, label)
+    where = "" if parts["index"] is None else f", {parts['index']}"
+    if parts["symbol"] in names:
+        return names[parts["symbol"]] + where
+    quantity, _, year = parts["symbol"].rpartition("_")
+    if quantity in names and re.fullmatch(r"-?\d+", year):
+        return f"{names[quantity]} {when(int(year))}{where}"
+    return label
+
+
+def named(label: str, model: Any = None) -> str:
+    """The plain name beside the symbol: "adult survival (phi_a)"."""
+    name = plain_name(label, model)
+    return label if name.replace(" ", "_") == label else f"{name} ({label})"
+
+
+def time_name(year: float) -> str:
+    """Textbook series count steps from 1, not years."""
+    return "Year" if year >= 1000 else "Time"
+
+
+def when(year: int) -> str:
+    return f"in {year}" if time_name(year) == "Year" else f"at time {year}"
+
+
+def rounded(value: float, spread: float | None = None) -> str:
+    """To the second significant digit of `spread`, such as an SD; without one, to three significant digits."""
+    if not math.isfinite(value):
+        return NOTHING
+    return _to_place(value, _place(spread, 2) if _usable(spread) else _place(value, 3))
+
+
+def rounded_interval(mean: float, lower: float, upper: float) -> tuple[str, str, str]:
+    """The three numbers, to the digits that the interval supports."""
+    if not _usable(half := (upper - lower) / 2):
+        return rounded(mean), rounded(lower), rounded(upper)
+
+    def text(value: float) -> str:
+        # A long upper tail must not round the lower end of a positive quantity away.
+        place = min(_place(half, 2), _place(value, 2)) if lower > 0 and value > 0 else _place(half, 2)
+        return _to_place(value, place) if math.isfinite(value) else NOTHING
+
+    return text(mean), text(lower), text(upper)
+
+
+def with_interval(mean: float, lower: float, upper: float) -> str:
+    """Such as "129,000 (95% interval 108,000 to 152,000)"."""
+    return "{} (95% interval {} to {})".format(*rounded_interval(mean, lower, upper))
+
+
+def error_text(error: float) -> str:
+    """An error is itself rough: one digit, or two if the first is 1 or 2."""
+    return _to_place(error, _error_place(error)) if _usable(error) else rounded(error)
+
+
+def plus_minus(value: float, error: float | None) -> str:
+    """Such as "-412.31 ± 0.04". With no usable error, the value alone."""
+    if error is None or not _usable(error) or not math.isfinite(value):
+        return rounded(value)
+    return f"{_to_place(value, _error_place(error))} ± {error_text(error)}"
+
+
+def probability(value: float, error: float | None = None) -> str:
+    """Such as "0.62 ± 0.03", "over 0.999" or "under 0.001": Monte Carlo never shows certainty."""
+    if not math.isfinite(value):
+        return NOTHING
+    if not 0.001 <= value <= 0.999:
+        return "over 0.999" if value > 0.5 else "under 0.001"
+    if error is not None and error >= 0.0005 and float(plus_minus(value, error).split()[0]) not in (0, 1):
+        return plus_minus(value, error)
+    return f"{value:.2f}" if 0.1 <= value <= 0.9 else f"{value:.3f}"
+
+
+def _usable(spread: float | None) -> bool:
+    return spread is not None and 0 < spread < math.inf
+
+
+def _place(value: Any, digits: int) -> int:
+    """The power of ten of the last of so many significant digits."""
+    return int(f"{value:.{digits - 1}e}".partition("e")[2]) - digits + 1 if value else 0
+
+
+def _error_place(error: float) -> int:
+    return _place(error, 2 if f"{error:.1e}"[0] in "12" else 1)
+
+
+def _to_place(value: float, place: int) -> str:
+    value = round(float(value), -place) + 0.0
+    if value and not 1e-6 <= abs(value) < 1e12:
+        return f"{value:.{min(max(_place(value, 1) - place, 0), 8)}e}"
+    return f"{value:,.{min(max(-place, 0), 12)}f}"
