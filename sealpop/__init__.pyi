@@ -11,8 +11,7 @@ from .data.pups import read_pups
 from .errors import FitError, InputError
 from .models.bootstrap import fit_shifted_gamma
 from .models.classic.linear_gaussian import linear_gaussian
-from .models.seals.loading import load_model
-from .models.seals.presets import preset_text
+from .models.loading import load_model, preset_text
 from .ppl.relaxation import to_pymc
 from .results.fit import Fit
 from .results.posterior import Posterior

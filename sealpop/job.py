@@ -10,7 +10,7 @@ from typing import Any
 from sealpop import limits
 from sealpop.errors import ArgumentError, InputError
 from sealpop.models import Model
-from sealpop.models.seals.loading import load_model
+from sealpop.models.loading import load_model
 from sealpop.options import MAX_ABC_PARTICLES
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim

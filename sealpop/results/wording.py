@@ -1,7 +1,6 @@
 """Quantities and numbers as a reader wants them: plain names, and no more digits than are known."""
 
 import math
-import re
 from typing import Any
 
 ENGINE_NAMES = {
@@ -11,7 +10,6 @@ ENGINE_NAMES = {
     "liu-west": "the Liu-West filter",
     "abc": "SMC-ABC",
 }
-LABEL = re.compile(r"(?P<symbol>[^\[]+)(?:\[(?P<index>.*)\])?", re.DOTALL)
 NOTHING = "–"
 
 
@@ -25,20 +23,8 @@ def capitalised(text: str) -> str:
 
 
 def plain_name(label: str, model: Any = None) -> str:
-    """Such as "adult survival" for phi_a, "pups born in 2010, Orkney" for pups_2010[Orkney]; else the label itself.
-
-    The names are the model's `plain_names`, by symbol.
-    """
-    names, parts = getattr(model, "plain_names", {}), LABEL.fullmatch(label)
-    if label in names or parts is None:
-        return names.get(label, label)
-    where = "" if parts["index"] is None else f", {parts['index']}"
-    if parts["symbol"] in names:
-        return names[parts["symbol"]] + where
-    quantity, _, year = parts["symbol"].rpartition("_")
-    if quantity in names and re.fullmatch(r"-?\d+", year):
-        return f"{names[quantity]} {when(int(year))}{where}"
-    return label
+    """The model's words for a parameter or quantity. Draws made elsewhere have only their labels."""
+    return model.plain_name(label) if hasattr(model, "plain_name") else label
 
 
 def named(label: str, model: Any = None) -> str:
@@ -50,10 +36,6 @@ def named(label: str, model: Any = None) -> str:
 def time_name(year: float) -> str:
     """Textbook series count steps from 1, not years."""
     return "Year" if year >= 1000 else "Time"
-
-
-def when(year: int) -> str:
-    return f"in {year}" if time_name(year) == "Year" else f"at time {year}"
 
 
 def rounded(value: float, spread: float | None = None) -> str:
