@@ -14,6 +14,7 @@ from sealpop.models.model import Model
 from sealpop.models.observations import Observation
 from sealpop.models.priors import Parameter, Priors
 from sealpop.models.seals.processes import Process
+from sealpop.models.statespace import state_space
 
 __all__ = [
     "NUMPY",
@@ -34,4 +35,5 @@ __all__ = [
     "Process",
     "StudentErrors",
     "Uniform",
+    "state_space",
 ]

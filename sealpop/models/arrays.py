@@ -7,6 +7,7 @@ particle, so it broadcasts against a state.
 Functions beyond arithmetic come from a namespace `xp`: `NUMPY` below, or `pytensor.tensor`.
 """
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -45,21 +46,36 @@ NUMPY = SimpleNamespace(
 LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
 
 
+class YearParams(dict[str, Array]):
+    """Parameters, and values found only on request: code that never asks for the year compiles once for all years."""
+
+    def __init__(self, values: Params, on_request: dict[str, Callable[[], Array]]) -> None:
+        super().__init__(values)
+        self.on_request = on_request
+
+    def __missing__(self, name: str) -> Array:
+        return self.on_request[name]()
+
+    def __or__(self, other: Any) -> "YearParams":
+        return YearParams({**self, **other}, self.on_request)
+
+
 class Named:
     """Parameters and covariates as users' functions see them: `p.sigma`, or `p["sigma"]`."""
 
-    __slots__ = ("_values",)
+    __slots__ = ("_values", "xp")
 
-    def __init__(self, values: Params) -> None:
-        self._values = values
+    def __init__(self, values: Params, xp: Any = NUMPY) -> None:
+        self._values, self.xp = values, xp
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self._values:
+        try:
+            return self._values[name]
+        except KeyError:
             raise InputError(
                 f"The model reads {name!r}, which is no parameter or covariate. It has {', '.join(self._values)}."
                 + suggestion(str(name), self._values)
-            )
-        return self._values[name]
+            ) from None
 
     def __getattr__(self, name: str) -> Array:
         if name.startswith("_"):

@@ -34,10 +34,10 @@ class _WithSettings(Observation):
                 raise InputError(f"{where} must be a number, a parameter's name or a function, not {value!r}.")
 
 
-def _value(setting: Setting | None, true: Array, params: Params) -> Array:
+def _value(setting: Setting | None, true: Array, params: Params, xp: Any = NUMPY) -> Array:
     if isinstance(setting, str):
         return Named(params)[setting]
-    return setting(true, Named(params)) if callable(setting) else setting
+    return setting(true, Named(params, xp)) if callable(setting) else setting
 
 
 def _positive(x: Array, xp: Any) -> Array:
@@ -57,10 +57,10 @@ class NormalErrors(_WithSettings):
     centre: Setting | None = None
 
     def mean(self, true: Array, params: Params, xp: Any = NUMPY) -> Array:
-        return true if self.centre is None else _value(self.centre, true, params) + 0 * true
+        return true if self.centre is None else _value(self.centre, true, params, xp) + 0 * true
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        return _value(self.scale, true, params) + 0 * true
+        return _value(self.scale, true, params, xp) + 0 * true
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,11 @@ class StudentErrors(_WithSettings):
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
         """That of the normal with as much information, since the true one can be infinite."""
-        df = _value(self.df, true, params)
-        return _value(self.scale, true, params) * xp.sqrt((df + 3) / (df + 1)) + 0 * true
+        df = _value(self.df, true, params, xp)
+        return _value(self.scale, true, params, xp) * xp.sqrt((df + 3) / (df + 1)) + 0 * true
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        scale, df = _value(self.scale, true, params), _value(self.df, true, params)
+        scale, df = _value(self.scale, true, params, xp), _value(self.df, true, params, xp)
         z = (count - true) / scale
         constant = xp.gammaln((df + 1) / 2) - xp.gammaln(df / 2) - xp.log(scale * xp.sqrt(df * np.pi))
         return constant - (df + 1) / 2 * xp.log1p(z * z / df)
@@ -93,11 +93,11 @@ class LogNormalErrors(_WithSettings):
     support: ClassVar[str] = "positive"
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        return xp.maximum(true, 1e-100) * _value(self.scale, true, params)
+        return xp.maximum(true, 1e-100) * _value(self.scale, true, params, xp)
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
         log_count = xp.log(_positive(count, xp))
-        centre, scale = xp.log(_positive(true, xp)), _value(self.scale, true, params)
+        centre, scale = xp.log(_positive(true, xp)), _value(self.scale, true, params, xp)
         return normal_log_density(log_count, centre, scale, xp) - log_count
 
     def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
@@ -130,10 +130,10 @@ class NegativeBinomialCounts(_WithSettings):
     support: ClassVar[str] = "whole"
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        return xp.sqrt(xp.maximum(true, 0.0) + true * true / _value(self.size, true, params) + 0.5)
+        return xp.sqrt(xp.maximum(true, 0.0) + true * true / _value(self.size, true, params, xp) + 0.5)
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        mean, size = _positive(true, xp), _value(self.size, true, params)
+        mean, size = _positive(true, xp), _value(self.size, true, params, xp)
         ways = xp.gammaln(count + size) - xp.gammaln(size) - xp.gammaln(count + 1)
         return ways - size * xp.log1p(mean / size) + count * (xp.log(mean) - xp.log(mean + size))
 
@@ -155,23 +155,23 @@ class BinomialCounts(_WithSettings):
         if (self.chance is None) == (self.trials is None):
             raise InputError("BinomialCounts needs either chance, if the state is a number, or trials, if a chance.")
 
-    def arguments(self, true: Array, params: Params) -> tuple[Array, Array]:
+    def arguments(self, true: Array, params: Params, xp: Any = NUMPY) -> tuple[Array, Array]:
         """The number of trials, and the chance of success."""
         if self.trials is None:
-            return true, _value(self.chance, true, params)
-        return _value(self.trials, true, params), true
+            return true, _value(self.chance, true, params, xp)
+        return _value(self.trials, true, params, xp), true
 
     def mean(self, true: Array, params: Params, xp: Any = NUMPY) -> Array:
-        n, p = self.arguments(true, params)
+        n, p = self.arguments(true, params, xp)
         return n * p
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        n, p = self.arguments(true, params)
+        n, p = self.arguments(true, params, xp)
         return xp.sqrt(xp.maximum(n * p * (1 - p), 0.0) + 0.5)
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
         """Smooth in the number of trials, which the relaxation makes a real number."""
-        n, p = self.arguments(true, params)
+        n, p = self.arguments(true, params, xp)
         missed = n - count
         ways = xp.gammaln(n + 1) - xp.gammaln(count + 1) - xp.gammaln(xp.maximum(missed + 1, 1e-12))
         terms = count * xp.log(_positive(p, xp)) + xp.maximum(missed, 0.0) * xp.log(_positive(1 - p, xp))

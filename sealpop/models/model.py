@@ -1,5 +1,6 @@
 """What every engine knows about a model."""
 
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ import pandas as pd
 
 from sealpop.data import Counts
 from sealpop.errors import InputError
-from sealpop.models.arrays import NUMPY, Array, Params, State, stack
+from sealpop.models.arrays import NUMPY, Array, Params, State, YearParams, stack
 from sealpop.models.coordinates import Ridge
 from sealpop.models.covariates import Covariates, as_covariates, covariate_digest, covariate_tables, future_covariates
 from sealpop.models.draws import Draws, Expected
@@ -35,6 +36,8 @@ class Model(ABC):
     # Fields of `FilterSettings` that this model's paper sets differently.
     filter_defaults: dict[str, Any] = field(default_factory=dict, metadata={"describe": False})
     covariates: Covariates | None = field(default=None, metadata={"describe": False})
+    # Set by the probe where regions turn out to be coupled, whatever `coupled` says.
+    mixes_regions: bool = field(default=False, metadata={"describe": False})
     whole_numbers: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -69,7 +72,7 @@ class Model(ABC):
     @property
     def moves_together(self) -> bool:
         """Whether there are several regions, and they are coupled."""
-        return self.coupled and len(self.counts.regions) > 1
+        return (self.coupled or self.mixes_regions) and len(self.counts.regions) > 1
 
     @property
     def ridge(self) -> Ridge | None:
@@ -94,11 +97,23 @@ class Model(ABC):
         """Each covariate as (year, region, 1)."""
         return covariate_tables(self.covariates, self.counts)
 
-    def in_year(self, t: Any, params: Params, xp: Any = NUMPY) -> Params:
+    def in_year(self, t: Any, params: Params, xp: Any = NUMPY) -> YearParams:
         """The parameters, with the calendar `year` and the covariates' values in year t. With a slice, years lead."""
-        years = self.counts.years[t, None, None] if isinstance(t, slice) else self.counts.first_year + t
+
+        def year() -> Array:
+            return (
+                1.0 * self.counts.years[t, None, None]
+                if isinstance(t, slice)
+                else np.float64(self.counts.first_year) + t
+            )
+
         covariates = {name: xp.as_tensor(values)[t] for name, values in self.covariate_values.items()}
-        return {"year": 1.0 * years} | covariates | params
+        return YearParams(covariates | params, {"year": year})
+
+    @property
+    def main_quantity(self) -> str | None:
+        """The quantity that summaries lead with, if the model has a preference."""
+        return None
 
     @property
     def plain_names(self) -> dict[str, str]:
@@ -258,9 +273,16 @@ class Model(ABC):
 
     def describe(self) -> dict[str, Any]:
         """Everything but the counts that decides the posterior, as plain values."""
-        priors = {parameter.symbol: repr(parameter.prior) for parameter in self.priors.parameters}
+        priors = {parameter.symbol: _lasting_repr(parameter.prior) for parameter in self.priors.parameters}
         plain = {"name": self.name, "regions": list(self.counts.regions), "priors": priors, "power": self.power}
         if self.covariates is not None:
             plain["covariates"] = covariate_digest(self.covariate_values)
+        if self.mixes_regions:
+            plain["mixes_regions"] = True
         skip = {*plain, "counts", *(f.name for f in fields(self) if not f.metadata.get("describe", True))}
-        return plain | {f.name: repr(getattr(self, f.name)) for f in fields(self) if f.name not in skip}
+        return plain | {f.name: _lasting_repr(getattr(self, f.name)) for f in fields(self) if f.name not in skip}
+
+
+def _lasting_repr(value: Any) -> str:
+    """Without addresses in memory, which differ from one run to the next."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

@@ -1,0 +1,126 @@
+"""Checks a model's code for the mistakes that would give a wrong answer in silence, before any fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.models.model import Model
+from sealpop.models.rehearsal import PARTICLES, Rehearsal, rehearse, some_parameters
+
+
+def probed[M: Model](model: M) -> M:
+    """The model, with any coupling of regions declared. Code that no engine can run rightly is refused."""
+    theta = some_parameters(model)
+    first = rehearse(model, theta)
+    _check_draws(model, first)
+    _check_repeats(model, theta, first)
+    _check_particles(model, theta, first)
+    notes = _unread(model, theta, first)
+    if any(draw.fractional for draw in first.draws):
+        notes.append("A binomial draw is given a number of trials that is not whole. Round it with draw.whole.")
+    if len(model.counts.regions) > 1 and not model.moves_together and _mixes_regions(model, theta, first):
+        model = replace(model, mixes_regions=True)
+        notes.append("The model's code mixes regions without declaring it, so they are fitted together.")
+    if new := [note for note in notes if note not in model.counts.notes]:
+        model = replace(model, counts=replace(model.counts, notes=(*model.counts.notes, *new)))
+    return model
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.allclose(a, b, rtol=1e-7, atol=1e-9, equal_nan=True))
+
+
+def _alike(a: Rehearsal, b: Rehearsal) -> bool:
+    same_size = len(a.reported) == len(b.reported) and a.states[0].shape == b.states[0].shape
+    return same_size and all(map(_same, [a.regional, *a.reported], [b.regional, *b.reported]))
+
+
+def _check_draws(model: Model, first: Rehearsal) -> None:
+    years, regions = model.counts.years, len(model.counts.regions)
+    for t, draw in enumerate(first.draws):
+        if t > 1 and draw.used != first.draws[1].used:
+            raise _varying(model, f"{first.draws[1].used} in year {years[1]} and {draw.used} in year {years[t]}")
+        if regions > 1 and any(np.broadcast(*pair).shape[-2:-1] != (regions,) for pair in draw.arguments):
+            raise InputError(
+                f"{model.name} makes a draw whose arguments have no region axis, so some engines would share it "
+                "between regions and others would not. Add 0 * state[0] to an argument for one draw in each region, "
+                "and to share one, keep only [..., :1, :] of the result."
+            )
+
+
+def _varying(model: Model, how: str) -> InputError:
+    return InputError(
+        f"{model.name} makes a varying number of draws: {how}. Make the same draws every year, and switch one off "
+        "through its arguments, such as a chance of draw.xp.where(test, p, 0.0)."
+    )
+
+
+def _check_repeats(model: Model, theta: np.ndarray, first: Rehearsal) -> None:
+    again, params = rehearse(model, theta), model.params(theta)
+    with np.errstate(all="ignore"):
+        try:
+            counts = [model.sample_counts(0, first.states[0][0], params, np.random.default_rng(0)) for _ in range(2)]
+        except (ValueError, NotImplementedError):  # Some engines never ask for samples.
+            counts = [np.zeros(1)] * 2
+    if not (_alike(first, again) and _same(*counts)):
+        raise InputError(
+            f"{model.name} gives different results from the same noise, so it has randomness outside `draw`, or "
+            "remembers earlier calls. Take every random number from `draw` (binomial, poisson, negative_binomial, "
+            "normal, lognormal, gamma), and in an observation's `sample`, from its `rng`."
+        )
+
+
+def _check_particles(model: Model, theta: np.ndarray, first: Rehearsal) -> None:
+    """A particle must do alone what it did among the others. The most extreme are the likeliest not to."""
+    size = np.nan_to_num(np.arcsinh(first.states[-1])).sum(axis=(0, 1))
+    for k in {int(size.argmin()), int(size.argmax())}:
+        alone = rehearse(model, theta[:, [k]], lambda noise, k=k: noise[:, [k]])  # type: ignore[misc]
+        if [draw.used for draw in alone.draws] != [draw.used for draw in first.draws]:
+            raise _varying(model, "it depends on the state or the parameters")
+        if not _same(alone.regional, first.regional[..., [k]]):
+            raise InputError(
+                f"In {model.name}, one particle's state depends on the other particles, or on randomness outside "
+                "`draw`. The last axis holds independent particles: do not sum, average or test over it. A sum over "
+                "regions is x.sum(axis=-2, keepdims=True)."
+            )
+
+
+def _unread(model: Model, theta: np.ndarray, first: Rehearsal) -> list[str]:
+    """Refuses a parameter that the code runs just as well without. One left over from a preset gets a note."""
+    notes = []
+    for parameter in model.priors.parameters if len(model.counts.years) > 1 else ():
+        try:
+            if not _alike(first, rehearse(model, theta, without=parameter.name)):
+                continue
+        except InputError:
+            continue
+        if parameter.symbol not in getattr(model, "description", {}).get("priors", ()):
+            raise InputError(
+                f"Nothing in {model.name} reads the parameter {parameter.name!r}, so it could not affect the fit. Use "
+                "it or remove it. To change an existing parameter's prior, give its name or symbol to with_priors."
+            )
+        if parameter.distributions:
+            notes.append(f"Nothing in the model reads {parameter.symbol}, so its posterior is only its prior.")
+    return notes
+
+
+def _mixes_regions(model: Model, theta: np.ndarray, first: Rehearsal) -> bool:
+    """Give some regions other noise and parameters, and see whether the rest notice.
+
+    Splitting by each bit of a region's number, both ways round, separates every pair.
+    """
+    regions, expected = np.arange(len(model.counts.regions)), first.regional
+    bits = [(regions >> bit) % 2 == 1 for bit in range(int(regions[-1]).bit_length())]
+    for changed in (*bits, *(~one for one in bits)):
+
+        def swapped(x: np.ndarray, changed: np.ndarray = changed) -> np.ndarray:
+            return np.where(changed[:, None], np.roll(x, PARTICLES // 2, axis=1), x)
+
+        other = theta.copy()
+        for rows in model.priors.rows.values():
+            if isinstance(rows, slice) and rows.stop - rows.start == len(regions):
+                other[rows] = swapped(theta[rows])
+        if not _same(rehearse(model, other, swapped).regional[:, ~changed], expected[:, ~changed]):
+            return True
+    return False

@@ -1,0 +1,240 @@
+"""A model from three functions, written for one series and one particle: a first state, a step and an observation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sealpop import limits
+from sealpop.data import Counts, read_pups
+from sealpop.errors import InputError
+from sealpop.models.arrays import NUMPY, Array, Named, Params, State, stack
+from sealpop.models.draws import Draws
+from sealpop.models.model import Model
+from sealpop.models.observations import Observation
+from sealpop.models.priors import Parameter
+from sealpop.models.probing import probed
+from sealpop.models.rehearsal import rehearse
+
+SIGNAL = "signal"
+# Functions have no lasting repr. A fingerprint stands for them instead.
+_CODE = {"describe": False, "code": True}
+
+
+class _EachSeries:
+    """Hands out `draw`'s draws, one for each series and particle even where the arguments are plain numbers."""
+
+    def __init__(self, draw: Draws, zero: Array) -> None:
+        self._draw, self._zero, self.xp = draw, zero, draw.xp
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("binomial", "gamma", "lognormal", "multinomial", "negative_binomial", "normal", "poisson"):
+            return getattr(self._draw, name)
+        return partial(self._call, getattr(self._draw, name))
+
+    def _call(self, method: Callable[..., Any], *arguments: Array, **named: Array) -> Any:
+        if arguments:
+            return method(arguments[0] + self._zero, *arguments[1:], **named)
+        return method(**{name: x if name == "weights" else x + self._zero for name, x in named.items()})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StateSpace(Model):
+    """What `state_space` returns. Its first state class is the signal, and the user's state follows."""
+
+    first: Any = field(metadata=_CODE)
+    step: Callable[..., Any] = field(metadata=_CODE)
+    observe: Callable[..., Any] | None = field(default=None, metadata=_CODE)
+    report: Mapping[str, Callable[..., Any]] | None = field(default=None, metadata=_CODE)
+    starts_from_data: bool = False
+    # What a preset was made from, and its words for reports.
+    description: dict[str, Any] = field(default_factory=dict, repr=False, metadata=_CODE)
+    words: Mapping[str, str] = field(default_factory=dict, metadata=_CODE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_data(self.counts, self.observation, self.starts_from_data)
+        for parameter in self.priors.parameters:
+            if isinstance(parameter.prior, tuple) and len(parameter.prior) != len(self.counts.regions):
+                raise InputError(
+                    f"{parameter.symbol} has {len(parameter.prior)} priors or values for {len(self.counts.regions)} "
+                    "series. Give one for all, or one for each. A range is Uniform(lower, upper)."
+                )
+
+    def first_state(self, params: Params, draw: Draws) -> State:
+        def start(p: Named, own: _EachSeries) -> Any:
+            return self.first(p, own) if callable(self.first) else self.first
+
+        return self._state(start, 0, params, draw)
+
+    def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
+        # Copies, so that the step may write n += x.
+        return self._state(partial(self.step, _unpacked([x + 0.0 for x in state[1:]])), t, params, draw)
+
+    def _state(self, make: Callable[..., Any], t: Any, params: Params, draw: Draws) -> State:
+        zero, p = self._zero(params), self._named(t, params, draw.xp)
+        made = make(p, _EachSeries(draw, zero))
+        if made is None:
+            raise InputError(f"{self.name}'s first and step must each return the state.")
+        parts = [x + zero for x in (made if isinstance(made, tuple | list) else [made])]
+        signal = parts[0] if self.observe is None else self.observe(_unpacked([x + 0.0 for x in parts]), p)
+        if signal is None or isinstance(signal, tuple | list):
+            raise InputError(f"{self.name}'s observe must return one number: the one that the data measure.")
+        return [signal + zero, *parts]
+
+    def _zero(self, params: Params) -> Array:
+        """Zero for each series and particle."""
+        some = next((params[one.name] for one in self.priors.free if one.name in params), 0.0)
+        return np.zeros((len(self.counts.regions), 1)) * some
+
+    def _named(self, t: Any, params: Params, xp: Any) -> Named:
+        values = self.in_year(t, params, xp)
+        if self.starts_from_data:
+            values["first_value"] = self.counts.values[0][:, None]
+        values.on_request["t"] = lambda: values["year"] - (self.counts.first_year - 1.0)
+        return Named(values, xp)
+
+    def quantities(self, path: Array, params: Params) -> dict[str, Array]:
+        parts = [path[:, k] for k in range(1, self.sizes[0])]
+        if self.report is None:
+            names = ["state"] if len(parts) == 1 else [f"state{k}" for k in range(1, len(parts) + 1)]
+            found = dict(zip(names, parts, strict=True))
+            return found if self.observe is None else {SIGNAL: path[:, 0]} | found
+        p = Named(params, NUMPY if isinstance(path, np.ndarray) else import_module("pytensor.tensor"))
+        found = {name: function(_unpacked(parts), p) for name, function in self.report.items()}
+        return {SIGNAL: path[:, 0]} | found
+
+    @property
+    def main_quantity(self) -> str | None:
+        return next(iter(self.report)) if self.report else "state" if self.sizes[0] == 2 else "state1"
+
+    @property
+    def plain_names(self) -> dict[str, str]:
+        return dict(self.words)
+
+    @property
+    def coupled(self) -> bool:
+        return False
+
+    @cached_property
+    def in_first_prior(self) -> np.ndarray:
+        return self.counts.seen & (np.arange(len(self.counts.years)) == 0)[:, None] & self.starts_from_data
+
+    @cached_property
+    def in_likelihood(self) -> np.ndarray:
+        return super().in_likelihood & ~self.in_first_prior
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        """Which state classes are counts."""
+        states = np.nan_to_num(stack(rehearse(self).states))
+        return ((states % 1 == 0) & (states >= 0)).all(axis=(0, 2, 3)) & (states < 1e3).any(axis=(0, 2, 3))
+
+    @property
+    def whole_numbers(self) -> bool:  # type: ignore[override]
+        return bool(self._whole.any())
+
+    @property
+    def real_classes(self) -> tuple[int, ...]:
+        return tuple(np.flatnonzero(~self._whole).tolist()) if self.whole_numbers else ()
+
+
+def _unpacked(parts: State) -> Any:
+    return parts[0] if len(parts) == 1 else tuple(parts)
+
+
+def state_space(
+    data: Any,
+    *,
+    priors: Mapping[str, Any] | Sequence[Parameter],
+    first: Any,
+    step: Callable[..., Any],
+    errors: Observation,
+    observe: Callable[..., Any] | None = None,
+    report: Mapping[str, Callable[..., Any]] | None = None,
+    covariates: Any = None,
+    starts_from_data: bool = False,
+    name: str = "the model",
+) -> StateSpace:
+    """A state-space model that every engine and command can take. docs/state-space.md has examples.
+
+    A state `x` is a number or a tuple of them. `p` holds the parameters and covariates by name, the
+    row's number `p.t` and its `p.year`. Every random number comes from `draw`.
+
+    data: numbers with NaN for a gap, a file or a DataFrame. Several columns are independent series.
+    priors: by name, a distribution or a fixed number; or a list of either, one for each series.
+    first: `first(p, draw)` gives the state in the first row. A known state may be given as it is.
+    step: `step(x, p, draw)` gives the next state.
+    errors: how the data scatter about the signal, such as `PoissonCounts()` or `NormalErrors("tau")`.
+    observe: `observe(x, p)` gives the signal. By default that is the state, or its first part.
+    report: functions `(x, p)` by name, for outputs to give in place of the state.
+    covariates: a table, or a dictionary of sequences from the first row on. Later values serve forecasts.
+    starts_from_data: `first` may read `p.first_value`, and the first row is left out of the likelihood.
+    """
+    functions = {"step": step, **({} if observe is None else {"observe": observe}), **(report or {})}
+    for role, function in functions.items():
+        if not callable(function):
+            raise InputError(f"{role} must be a function, not {function!r}.")
+    if SIGNAL in (report or {}):
+        raise InputError(f"{SIGNAL!r} is always reported. Give yours another name.")
+    model = StateSpace(
+        name=name,
+        counts=as_counts(data),
+        priors=priors,  # type: ignore[arg-type]
+        observation=errors,
+        covariates=covariates,
+        first=first,
+        step=step,
+        observe=observe,
+        report=report or None,
+        starts_from_data=starts_from_data,
+    )
+    return probed(model)
+
+
+def as_counts(data: Any, **reading: Any) -> Counts:
+    """Any real values: from a table as `read_pups` reads it, or from an array whose rows are times 1, 2, 3..."""
+    if isinstance(data, pd.Series) and not data.index.equals(pd.RangeIndex(len(data))):
+        data = pd.DataFrame({"year": data.index, str(data.name or "series"): data.to_numpy()})
+    if isinstance(data, str | Path | pd.DataFrame):
+        return read_pups(data, real=True, **reading)
+    if not isinstance(data, Counts):
+        try:
+            values = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.ndim not in (1, 2) or np.isnan(values).all() or np.isinf(values).any():
+            raise InputError("The data must be finite numbers (NaN for a gap), a file's name or a DataFrame.")
+        values = values.reshape(len(values), -1).copy()
+        names = ["series"] if values.shape[1] == 1 else [f"series {k + 1}" for k in range(values.shape[1])]
+        data = Counts(1, tuple(names), values, source="the data")
+    if len(data.years) > limits.YEARS or len(data.regions) > limits.REGIONS:
+        raise InputError(
+            f"The data have {len(data.years):,} rows and {len(data.regions):,} series; a model takes up to "
+            f"{limits.YEARS} and {limits.REGIONS}."
+        )
+    return data.select(reading["regions"]) if reading.get("regions") else data  # type: ignore[no-any-return]
+
+
+def _check_data(counts: Counts, observation: Observation, starts_from_data: bool) -> None:
+    values = counts.values
+    rule, wrong = {
+        "real": ("", np.zeros_like(counts.seen)),
+        "positive": ("values above zero", values <= 0),
+        "whole": ("whole numbers from zero up", (values < 0) | (values % 1 > 0)),
+    }[observation.support]
+    for t, r in np.argwhere(wrong)[:1]:
+        raise InputError(
+            f"{counts.source}, {counts.regions[r]}, time {counts.years[t]}: {values[t, r]:g} is impossible under "
+            f"{type(observation).__name__}, which needs {rule}. If it is missing, leave it empty."
+        )
+    if starts_from_data and not counts.seen[0].all():
+        raise InputError(
+            f"{counts.source} has no value for {counts.regions[counts.seen[0].argmin()]} at time {counts.first_year}, "
+            "and this model starts from the first row. Start the table later, or fit that series alone."
+        )
