@@ -1,6 +1,6 @@
 """Turns a survey's bootstrap replicates into the shifted gamma that a model takes."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,11 +8,14 @@ from sealpop.errors import InputError
 from sealpop.models.distributions import Gamma
 
 
-def fit_shifted_gamma(replicates: Sequence[float] | np.ndarray) -> Gamma:
+def fit_shifted_gamma(replicates: Any) -> Gamma:
     """Maximum likelihood for κ0 + Ga(κ1, κ2) with κ0 ≥ 0, by profiling over the shift κ0."""
     from scipy import optimize, stats
 
-    values = np.asarray(replicates, dtype=float).ravel()
+    try:
+        values = np.asarray(replicates, dtype=float).ravel()
+    except (TypeError, ValueError):
+        raise InputError("The replicates must be a list or array of numbers.") from None
     if len(values) < 20 or not (np.isfinite(values) & (values > 0)).all() or np.ptp(values) == 0:
         raise InputError("A shifted gamma needs at least 20 replicates, all positive and not all the same.")
 

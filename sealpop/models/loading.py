@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from sealpop.arguments import checked
 from sealpop.data import Counts
 from sealpop.data.grids import Source
 from sealpop.data.pups import Zeros
@@ -22,6 +23,7 @@ PRESETS = (*presets.PRESETS, *TEXTBOOK)
 READING = ("regions", "zeros", "encoding", "sheet", "decimal")
 
 
+@checked
 def preset_text(name: str = "british") -> str:
     """A preset as a commented TOML file, to start a model of your own from."""
     if (key := str(name).casefold()) not in PRESETS:
@@ -32,6 +34,7 @@ def preset_text(name: str = "british") -> str:
     return classic.preset_text(key) if key in TEXTBOOK else presets.preset_text(key)
 
 
+@checked
 def load_model(
     name: str | Path = "british",
     *,
@@ -45,6 +48,10 @@ def load_model(
     movement: bool | None = None,
     year_effect: str | None = None,
     harvest: Source | None = None,
+    covariates: Source | None = None,
+    method_change: Sequence[int] | None = None,
+    drift: Sequence[str] | None = None,
+    by_region: Sequence[str] | None = None,
     zeros: Zeros | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -53,11 +60,11 @@ def load_model(
     """A preset or a TOML file, for its own data or those in `pups`, and for all regions or only `regions`.
 
     `data` is another name for `pups`; a textbook model also takes an array. `se_scale` uses the table's
-    standard errors, times this. `precision` fixes ψ. `movement`, `year_effect` and `harvest` override a
-    seal model's own. The last four say how to read the table. What was assumed on the way is listed in
+    standard errors, times this. `precision` fixes ψ. Those from `movement` to `by_region` override a seal
+    model's own. The last four say how to read the table. What was assumed on the way is listed in
     `model.counts.notes`.
     """
-    options = {key: value for key, value in locals().items() if key not in ("name", "data")}
+    options = {key: value for key, value in locals().items() if key not in ("name", "data") and value is not None}
     if data is not None:
         if pups is not None:
             raise InputError("data is another name for pups. Give only one.")
@@ -67,10 +74,10 @@ def load_model(
     if "model" not in found:
         return loading.load_model(name, **options)
     for key in options.keys() - {"pups", "survey", "likelihood_power", *READING}:
-        if options[key] is not None and not (isinstance(options[key], tuple | list) and not options[key]):
+        if not isinstance(options[key], list) or options[key]:
             raise InputError(f"--{key.replace('_', '-')} applies to seal models, not to {name}.")
-    reading = {key: options[key] for key in READING}
-    return classic.load_textbook(found, None if is_preset else Path(name), options["pups"], likelihood_power, **reading)
+    file, reading = None if is_preset else Path(name), {key: options[key] for key in READING if key in options}
+    return classic.load_textbook(found, file, options.get("pups"), likelihood_power, **reading)
 
 
 def _content(text: str) -> dict[str, Any]:

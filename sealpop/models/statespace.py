@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop import limits
+from sealpop.arguments import checked
 from sealpop.data import Counts, read_pups
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Named, Params, State, stack
@@ -148,6 +149,7 @@ def _unpacked(parts: State) -> Any:
     return parts[0] if len(parts) == 1 else tuple(parts)
 
 
+@checked
 def state_space(
     data: Any,
     *,
@@ -176,10 +178,6 @@ def state_space(
     covariates: a table, or a dictionary of sequences from the first row on. Later values serve forecasts.
     starts_from_data: `first` may read `p.first_value`, and the first row is left out of the likelihood.
     """
-    functions = {"step": step, **({} if observe is None else {"observe": observe}), **(report or {})}
-    for role, function in functions.items():
-        if not callable(function):
-            raise InputError(f"{role} must be a function, not {function!r}.")
     if SIGNAL in (report or {}):
         raise InputError(f"{SIGNAL!r} is always reported. Give yours another name.")
     model = StateSpace(
@@ -204,13 +202,7 @@ def as_counts(data: Any, **reading: Any) -> Counts:
     if isinstance(data, str | Path | pd.DataFrame):
         return read_pups(data, real=True, **reading)
     if not isinstance(data, Counts):
-        try:
-            values = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
-        except (TypeError, ValueError):
-            values = np.empty(0)
-        if values.ndim not in (1, 2) or np.isnan(values).all() or np.isinf(values).any():
-            raise InputError("The data must be finite numbers (NaN for a gap), a file's name or a DataFrame.")
-        values = values.reshape(len(values), -1).copy()
+        values = as_table(data)
         names = ["series"] if values.shape[1] == 1 else [f"series {k + 1}" for k in range(values.shape[1])]
         data = Counts(1, tuple(names), values, source="the data")
     if len(data.years) > limits.YEARS or len(data.regions) > limits.REGIONS:
@@ -219,6 +211,17 @@ def as_counts(data: Any, **reading: Any) -> Counts:
             f"{limits.YEARS} and {limits.REGIONS}."
         )
     return data.select(reading["regions"]) if reading.get("regions") else data  # type: ignore[no-any-return]
+
+
+def as_table(numbers: Any) -> np.ndarray:
+    """As (time, series)."""
+    try:
+        values = np.ma.filled(np.ma.array(numbers, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim not in (1, 2) or not values.size or np.isinf(values).any():
+        raise InputError("The data must be one or more finite numbers, a row for each time, with NaN for a gap.")
+    return values.reshape(len(values), -1).copy()
 
 
 def _check_data(counts: Counts, observation: Observation, starts_from_data: bool) -> None:

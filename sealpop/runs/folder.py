@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from sealpop.errors import InputError
+from sealpop.models.fingerprint import differences
 from sealpop.runs.files import PARTIAL, atomic, write_bytes
 
 FORMAT_VERSION = 1
 JOB_FILE = "job.json"
 CHECKPOINTS = "checkpoints"
+# The entry of a job that says what its model computes. Older folders have none.
+FINGERPRINT = "fingerprint"
 TABLES = (
     "agreement bias calibration correlations demography discounts fitted growth histories outlook population "
     "production projection pups ranks regions residuals scenarios selection sensitivity sightings summary trends truth "
@@ -50,7 +53,7 @@ def claim(folder: Path, job: dict[str, Any], overwrite: bool = False) -> None:
     job = json.loads(json.dumps(job))
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        conflict = _conflict(folder, job)
+        conflict = _conflict(folder, job, overwrite)
         if conflict and not overwrite:
             raise InputError(f"{folder} {conflict}. Choose another --out, or pass --overwrite to replace them.")
         for leftover in [*folder.glob(f".*{PARTIAL}"), *folder.glob(f"{CHECKPOINTS}/.*{PARTIAL}")]:
@@ -62,7 +65,7 @@ def claim(folder: Path, job: dict[str, Any], overwrite: bool = False) -> None:
     write_bytes(folder / JOB_FILE, json.dumps({"format_version": FORMAT_VERSION, "job": job}, indent=1).encode())
 
 
-def _conflict(folder: Path, job: dict[str, Any]) -> str | None:
+def _conflict(folder: Path, job: dict[str, Any], overwrite: bool) -> str | None:
     if not (folder / JOB_FILE).exists():
         found = [name for name in (*OUTPUTS, CHECKPOINTS) if (folder / name).exists()]
         clash = [name for name in found if INPUTS.get(name) in (None, job.get("command"))]
@@ -70,11 +73,19 @@ def _conflict(folder: Path, job: dict[str, Any]) -> str | None:
     try:
         stored = json.loads((folder / JOB_FILE).read_bytes())
         version, old = stored["format_version"], dict(stored["job"])
+        computes = differences(old[FINGERPRINT], job[FINGERPRINT]) if FINGERPRINT in old.keys() & job.keys() else []
     except (ValueError, KeyError, TypeError):
         return f"holds results whose {JOB_FILE} is damaged"
     check_version(version, folder / JOB_FILE)
-    changed = [key for key in job | old if old.get(key) != job.get(key)]
-    return f"holds results made with other settings or data ({', '.join(changed[:4])})" if changed else None
+    changed = [key for key in job | old if key != FINGERPRINT and old.get(key) != job.get(key)]
+    if changed:
+        return f"holds results made with other settings or data ({', '.join(changed[:4])})"
+    if computes:
+        return f"holds results of a model whose code computed something else (its {', '.join(computes)})"
+    # Nothing shows whether the user's code has been edited since, so a request to start afresh is honoured.
+    if overwrite and FINGERPRINT not in old and job.get(FINGERPRINT, {}).get("own_code"):
+        return "holds results of a model whose code was not recorded"
+    return None
 
 
 def _clear(folder: Path) -> None:

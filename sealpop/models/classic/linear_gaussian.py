@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from sealpop.arguments import checked
 from sealpop.data import Counts
+from sealpop.errors import InputError
 from sealpop.models.arrays import Array, Params, State
 from sealpop.models.distributions import Beta, Normal
 from sealpop.models.draws import Draws
 from sealpop.models.model import Model
 from sealpop.models.observations import KnownSE
 from sealpop.models.priors import Parameter, Priors
+from sealpop.models.statespace import as_table
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,9 +35,12 @@ class LinearGaussian(Model):
         return {"state": path[:, 0]}
 
 
-def linear_gaussian(values: np.ndarray, se: float = 1.0) -> LinearGaussian:
+@checked
+def linear_gaussian(values: Any, se: float = 1.0) -> LinearGaussian:
     """The model for one series of observations, with NaN where one is missing."""
-    table = np.asarray(values, dtype=float)[:, None]
+    table = as_table(values)
+    if table.shape[1] > 1 or not 0 < se < np.inf:
+        raise InputError("linear_gaussian takes one series, and a standard error above zero.")
     counts = Counts(0, ("series",), table, np.full_like(table, se))
     parameters = (Parameter("persistence", "persistence", Beta(2, 2)), Parameter("drift", "drift", Normal(0, 1)))
     return LinearGaussian(
