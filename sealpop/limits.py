@@ -5,6 +5,7 @@ import psutil
 from sealpop.errors import InputError
 
 FILE_BYTES = 20_000_000
+DRAWS_BYTES = 1_000_000_000
 CELLS = 2_000_000
 YEARS = 500
 # A table may hold many more series than one model can fit together.

@@ -1,141 +1,244 @@
-"""Anyone's posterior draws, as a `Fit` that can be compared with ours.
+"""Anyone's posterior draws, as a `Fit` that can be compared with ours. docs/draws.md lists the formats."""
 
-Quantities carry sealpop's labels: phi_a, chi[Orkney], adults_2010, pups_1990[Orkney], ...
-"""
-
+import os
+import re
+import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from sealpop.compare.labels import match_labels
+from sealpop.compare.mixing import SHORTEST_CHAIN, check_chains, follows_on
+from sealpop.compare.trees import open_tree, tree_table
+from sealpop.data.draws import DrawTable, read_draw_table
+from sealpop.data.table import name_key
 from sealpop.errors import InputError
+from sealpop.forward.simulation import simulate_data
+from sealpop.kernels.readings import generator
+from sealpop.models import Model
 from sealpop.results import Fit, Posterior
 from sealpop.results.netcdf import WEIGHTED
 from sealpop.results.posterior import Design
 from sealpop.results.store import load_fit
 
-WEIGHT_NAMES = ("weight", "log_weight")
-GROUP_NAMES = ("run", "chain")
+if TYPE_CHECKING:
+    import xarray as xr
+
+type DrawSource = str | Path | pd.DataFrame | xr.DataTree | xr.Dataset
+
+# Columns that are about the draws, by their headings without case or punctuation.
+ROLES = {
+    "log_weight": ("logweight", "logweights", "logw", "logwt", "lw", "lnweight"),
+    "weight": ("weight", "weights", "wt"),
+    "run": ("run", "runid", "replicate"),
+    "chain": ("chain", "chains", "chainid"),
+    "iteration": ("iteration", "iter", "iterations", "draw", "sample"),
+    "divergent": ("divergent", "diverging"),
+}
+ROW_NAMES = re.compile(r"Unnamed: \d+|\.\.\.\d+|\.draw|draw__|index|rownames?", re.I)
+STATISTICS = re.compile(r".*__|lp|deviance|logProb_.*")
+MOST_LISTED = 12
 
 
-def read_draws(path: str | Path) -> Fit:
-    """Draws from an ArviZ netCDF file, or from a CSV file with a column for each quantity.
+def read_draws(
+    path: DrawSource,
+    model: Model | None = None,
+    *,
+    name: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> Fit:
+    """Draws from a table with a column for each quantity, or in ArviZ's layout; in a file or in memory.
 
     Optional columns are `weight` or `log_weight`, which must be comparable across runs, and `run`
-    (independent runs) or `chain` (MCMC chains). Without either, distinct draws are taken as independent.
+    (independent runs) or `chain` (MCMC chains). Headings such as chi[1] take the labels of `model`;
+    without one, they take those of the fit that they are compared with. `name` is what verdicts call them.
     """
-    path = Path(path)
+    table = _table(path, encoding=encoding, sheet=sheet, decimal=decimal)
+    name = name or _name(path)
+    if isinstance(table, Fit):
+        return replace(table, engine=name)
+    like = None if model is None else simulate_data(model, generator(0)).truth
+    roles = _roles(table, like)
+    headings = [h for h in table.frame if h not in roles.values() and not ROW_NAMES.fullmatch(h)]
+    if like is None:
+        labels = {heading: heading for heading in headings if _is_quantity(heading, table.frame[heading])}
+    else:
+        matching = match_labels(headings, like, model, table.source)
+        labels = matching.labels
+        table.notes.extend(matching.notes)
+        if not labels:
+            raise _nothing_shared(name, headings, like)
+    if len(table.frame) < 2 or not labels:
+        raise InputError(f"{table.source} needs at least two draws of at least one quantity.")
+    values = np.stack([table.finite(heading) for heading in labels])
+    posterior, diagnostics, problems = _posterior(table, roles, list(labels.values()), values)
+    unused = [heading for heading in headings if heading not in labels]
+    diagnostics |= {"design": posterior.design, "unused": unused, "notes": list(dict.fromkeys(table.notes))}
+    return Fit(
+        engine=name, posterior=posterior, diagnostics=diagnostics, problems=tuple(problems), errors_hold=not problems
+    )
+
+
+def relabelled(fit: Fit, reference: Fit) -> Fit:
+    """Draws that were read without a model, under the reference's labels. Any other fit is left as it is."""
+    own = fit.posterior.parameters
+    if "unused" not in fit.diagnostics or all(label in reference.posterior for label in own):
+        return fit
+    matching = match_labels(list(own), reference.posterior, reference.model, fit.engine)
+    if not matching.labels:
+        raise _nothing_shared(fit.engine, list(own), reference.posterior)
+    found = {
+        "unused": [*fit.diagnostics["unused"], *(heading for heading in own if heading not in matching.labels)],
+        "notes": [*fit.diagnostics["notes"], *matching.notes],
+    }
+    posterior = replace(fit.posterior, parameters={label: own[h] for h, label in matching.labels.items()})
+    return replace(fit, posterior=posterior, diagnostics=fit.diagnostics | found)
+
+
+def coverage(fit: Fit, reference: Fit) -> str:
+    """What a verdict on `fit` leaves out, and what was assumed in reading it; empty if there is nothing to say."""
+    known, said = reference.posterior, []
+    unchecked = [label for label, x in known.parameters.items() if label not in fit.posterior and np.ptp(x) > 0]
+    if unchecked:
+        said.append(f"Not checked, as the draws lack them: {_listed(unchecked)}.")
+    if known.cells and not any(label in fit.posterior for label in known.cells):
+        said.append(f"Nothing of {' or '.join(known.population)} in any year was checked.")
+    extra = [label for label in fit.posterior.parameters if label not in known]
+    if unused := [*fit.diagnostics.get("unused", ()), *extra]:
+        said.append(f"Columns not used: {_listed(unused)}.")
+    return " ".join([*said, *(fit.diagnostics["notes"] if "unused" in fit.diagnostics else ())])
+
+
+def _listed(names: list[str]) -> str:
+    """Every name, but a long array as its first element and a count."""
+    arrays: dict[str, list[str]] = {}
+    for name in names:
+        arrays.setdefault(re.sub(r"[\[._][\d ,.]+]?(\[.*])?$", "", name), []).append(name)
+    most = MOST_LISTED if len(names) > 2 * MOST_LISTED else len(names)
+    return ", ".join(
+        ", ".join(own) if len(own) <= most else f"{own[0]} and {len(own) - 1} more like it" for own in arrays.values()
+    )
+
+
+def _nothing_shared(name: str, headings: list[str], like: Posterior) -> InputError:
+    examples = ", ".join([*list(like.parameters)[:8], *list(like.cells)[-1:]])
+    found = ", ".join(headings[:MOST_LISTED]) or "no other columns"
+    return InputError(f"{name} has none of the model's quantities, but {found}. Name them like this: {examples}.")
+
+
+def _name(source: DrawSource) -> str:
+    if not isinstance(source, str | os.PathLike):
+        return "draws"
+    path = Path(source).resolve()
+    return path.parent.name if path.name == "posterior.nc" else re.sub(r"[-_]?\*", "", path.stem) or path.parent.name
+
+
+def _table(source: DrawSource, **reading: Any) -> DrawTable | Fit:
+    """A fit of our own is opened whole."""
+    if isinstance(source, pd.DataFrame):
+        return read_draw_table(source, **reading)
+    if hasattr(source, "data_vars"):
+        if WEIGHTED not in getattr(source, "children", ()):
+            return tree_table(source, "The DataTree")
+        with tempfile.TemporaryDirectory() as folder:
+            source.to_netcdf(Path(folder) / "posterior.nc", engine="h5netcdf")  # type: ignore[union-attr]
+            return load_fit(Path(folder) / "posterior.nc")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Draws are given as a file's name, a DataFrame or a DataTree, not {type(source).__name__}.")
+    path = Path(source) / "posterior.nc" if (Path(source) / "posterior.nc").is_file() else Path(source)
+    if not _is_netcdf(path):
+        return read_draw_table(path, **reading)
+    tree = open_tree(path)
+    return load_fit(path) if WEIGHTED in tree.children else tree_table(tree, str(path))
+
+
+def _is_netcdf(path: Path) -> bool:
     try:
         with open(path, "rb") as file:
-            is_netcdf = file.read(4) == b"\x89HDF"
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    table = _from_netcdf(path) if is_netcdf else _from_csv(path)
-    if isinstance(table, Fit):
-        return table
-    if len(table) < 2 or not (labels := [name for name in table if name not in (*WEIGHT_NAMES, *GROUP_NAMES, "draw")]):
-        raise InputError(f"{path} needs at least two draws of at least one quantity.")
+            return file.read(4) == b"\x89HDF"
+    except (OSError, ValueError):
+        return False
 
-    log_weight = _log_weights(table, path)
-    group = next((name for name in GROUP_NAMES if name in table), None)
-    run = pd.factorize(table[group])[0] if group else np.zeros(len(table), dtype=int)
-    values = np.stack([_finite(table[label], path) for label in labels])
-    design: Design = "runs"
-    problems = []
-    if (
-        group == "chain"
-        and np.ptp(log_weight) == 0
-        and np.ptp(np.bincount(run)) == 0
-        and len(run) >= 4 * (run.max() + 1)
-    ):
-        design = "chains"
-    elif group is None or (group == "chain" and not run.any()):
+
+def _roles(table: DrawTable, like: Posterior | None) -> dict[str, str]:
+    """The heading that plays each role. A model's own quantity plays none, whatever it is called."""
+    keys = {name_key(heading): heading for heading in reversed(table.frame.columns) if heading not in (like or ())}
+    found = {role: keys[key] for role, own in ROLES.items() for key in reversed(own) if key in keys}
+    if "log_weight" in found and "weight" in found:
+        table.notes.append(f"The weights are those of {found['log_weight']}, and not {found['weight']}.")
+    return found
+
+
+def _is_quantity(heading: str, values: pd.Series) -> bool:
+    counts_rows = len(values) > 20 and values.dtype.kind == "f" and (values.diff()[1:] == 1).all()
+    return values.dtype.kind == "f" and values.notna().any() and not (counts_rows or STATISTICS.fullmatch(heading))
+
+
+def _posterior(
+    table: DrawTable, roles: dict[str, str], labels: list[str], values: np.ndarray
+) -> tuple[Posterior, dict[str, Any], list[str]]:
+    """The draws under the design that suits how they were made, with its diagnostics and problems."""
+    log_weight = _log_weights(table, roles)
+    even = not (log_weight != log_weight[0]).any()
+    kind, run = _groups(table, roles, values, even)
+    if kind == "independent":
         # Copies made by resampling are one draw with more weight, not several draws.
         values, copy_of = np.unique(values, axis=1, return_inverse=True)
         merged = np.full(values.shape[1], -np.inf)
         np.logaddexp.at(merged, copy_of, log_weight)
-        design, log_weight, run = "independent", merged, np.zeros(len(merged), dtype=int)
-    order = np.argsort(run, kind="stable")
-    order = order[log_weight[order] > -np.inf]
-    posterior = Posterior(dict(zip(labels, values[:, order], strict=True)), log_weight[order], run[order], design)
-    effective = posterior.effective_runs if design == "runs" else posterior.weights.ess
+        log_weight, run = merged, np.zeros(len(merged), dtype=int)
+    in_turn = kind == "chains" and "iteration" in roles and table.frame[roles["iteration"]].dtype.kind == "f"
+    order = np.lexsort([table.frame[roles["iteration"]], run] if in_turn else [run])
+    values, log_weight, run = values[:, order], log_weight[order], run[order]
+    diagnostics, problems = check_chains(values, labels, run) if kind == "chains" else ({}, [])
+    if "divergent" in roles and (diverged := int(np.count_nonzero(table.finite(roles["divergent"])))):
+        diagnostics["divergences"] = diverged
+        problems.append(
+            f"{diverged:,} of its transitions diverged, so part of the posterior may be missed. "
+            "Take smaller steps (a higher adapt_delta or target_accept), or reparameterise."
+        )
+    lengths = np.bincount(run)
+    if kind == "chains" and not (even and np.ptp(lengths) == 0 and lengths[0] >= SHORTEST_CHAIN):
+        kind = "runs"
+    kept = log_weight > -np.inf
+    posterior = Posterior(dict(zip(labels, values[:, kept], strict=True)), log_weight[kept], run[kept], kind)
+    effective = posterior.effective_runs if kind == "runs" else posterior.weights.ess
     if effective < 3:
         problems.append(f"Its weights leave only {effective:.1f} independent runs or draws; supply more runs.")
-    return Fit(
-        engine=path.stem,
-        posterior=posterior,
-        diagnostics={"design": design},
-        problems=tuple(problems),
-        errors_hold=not problems,
+    return posterior, diagnostics, problems
+
+
+def _groups(table: DrawTable, roles: dict[str, str], values: np.ndarray, even: bool) -> tuple[Design, np.ndarray]:
+    """How the draws depend on one another, and the run or chain of each."""
+    run = np.zeros(values.shape[1], dtype=int)
+    if group := roles.get("run") or roles.get("chain"):
+        if (run := pd.factorize(table.frame[group].replace("", None))[0]).min() < 0:
+            raise table.error(group, int(run.argmin()), "should name its run or chain")
+        return "runs" if "run" in roles else "chains" if even or run.any() else "independent", run
+    if not (even and ("divergent" in roles or follows_on(values))):
+        return "independent", run
+    if "iteration" in roles and table.frame[roles["iteration"]].dtype.kind == "f":
+        run = np.cumsum(table.frame[roles["iteration"]].diff().to_numpy() < 0)
+    table.notes.append(
+        f"No column is headed 'chain' or 'run', but the draws follow on, so they are taken as {run.max() + 1} chain(s)."
     )
+    return "chains", run
 
 
-def _log_weights(table: pd.DataFrame, path: Path) -> np.ndarray:
-    if "log_weight" in table:
-        log_weight = _finite(table["log_weight"].replace(-np.inf, -1e300), path)
-        log_weight = np.where(log_weight <= -1e300, -np.inf, log_weight)
+def _log_weights(table: DrawTable, roles: dict[str, str]) -> np.ndarray:
+    if "log_weight" in roles:
+        log_weight = table.finite(roles["log_weight"], also=-np.inf)
     else:
-        weight = _finite(table["weight"], path) if "weight" in table else np.ones(len(table))
+        weight = table.finite(roles["weight"]) if "weight" in roles else np.ones(len(table.frame))
         if (weight < 0).any():
-            raise InputError(f"{path}, draw {(weight < 0).argmax() + 1}: the weight is negative.")
+            raise InputError(f"{table.source}, draw {(weight < 0).argmax() + 1}: the weight is negative.")
         with np.errstate(divide="ignore"):
             log_weight = np.log(weight)
     if log_weight.max() == -np.inf:
-        raise InputError(f"{path}: every weight is zero.")
+        raise InputError(f"{table.source}: every weight is zero.")
     return log_weight
-
-
-def _finite(column: pd.Series, path: Path) -> np.ndarray:
-    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
-    if not np.isfinite(values).all():
-        row = int(np.isfinite(values).argmin())
-        raise InputError(f"{path}, draw {row + 1}, {column.name}: {str(column.iloc[row])!r} is not a finite number.")
-    return values
-
-
-def _from_csv(path: Path) -> pd.DataFrame:
-    try:
-        table = pd.read_csv(path, comment="#", skipinitialspace=True, index_col=False)
-    except ValueError as error:
-        raise InputError(f"{path} is neither netCDF nor a CSV file in UTF-8: {str(error).strip()}") from None
-    return table.rename(columns=str.strip).filter(regex="^(?!Unnamed: )")
-
-
-def _from_netcdf(path: Path) -> pd.DataFrame | Fit:
-    import xarray as xr
-
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            groups: dict[str, Any] = {name: node.to_dataset().load() for name, node in tree.children.items()}
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{path} is damaged: {error}") from None
-    if WEIGHTED in groups:
-        return replace(load_fit(path), engine=path.resolve().parent.name if path.stem == "posterior" else path.stem)
-    if "posterior" not in groups or not {"chain", "draw"} <= set(groups["posterior"].dims):
-        raise InputError(f"{path} has no ArviZ posterior group with chain and draw dimensions.")
-    variables = dict(groups["posterior"].data_vars)
-    variables |= {name: groups["sample_stats"][name] for name in WEIGHT_NAMES if name in groups.get("sample_stats", ())}
-    sizes = groups["posterior"].sizes
-    columns = {"chain": np.repeat(np.arange(sizes["chain"]), sizes["draw"])}
-    for name, variable in variables.items():
-        if variable.dtype.kind in "iuf" and {"chain", "draw"} <= set(variable.dims) <= {
-            "chain",
-            "draw",
-            "year",
-            "region",
-        }:
-            columns |= _labelled(name, variable.transpose("chain", "draw", ...))
-    return pd.DataFrame(columns)
-
-
-def _labelled(name: str, variable: Any) -> dict[str, np.ndarray]:
-    if "year" in variable.dims:
-        parts = [_labelled(f"{name}_{year}", variable.sel(year=year)) for year in variable["year"].values]
-        if "region" in variable.dims:
-            parts.append(_labelled(name, variable.sum("region")))
-        return {label: values for part in parts for label, values in part.items()}
-    if "region" in variable.dims:
-        return {f"{name}[{region}]": variable.sel(region=region).values.ravel() for region in variable["region"].values}
-    return {name: variable.values.ravel()}

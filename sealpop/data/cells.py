@@ -41,6 +41,10 @@ class Cell(NamedTuple):
         return "".join(letters).replace("−", "-")
 
     @property
+    def without_percent(self) -> "Cell":
+        return self._replace(text=self.text.rstrip("% ")) if self.text.endswith("%") else self
+
+    @property
     def missing(self) -> bool:
         return self.text.casefold() in MISSING
 
@@ -72,7 +76,13 @@ class Cell(NamedTuple):
     def where(self) -> str:
         return f"{self.source}, row {self.row}" + (f", column {self.column!r}" if self.column else "")
 
+    @property
+    def uncalculated(self) -> bool:
+        return self.typed and self.text.startswith("=")
+
     def error(self, complaint: str) -> InputError:
+        if self.uncalculated:
+            complaint = "is a formula that was never calculated. Open the workbook in a spreadsheet, and save it"
         shown = repr(self.text[:60]) if self.text else "an empty cell"
         return InputError(f"{self.where}: {shown} {complaint}.")
 
@@ -91,7 +101,7 @@ class Numbers:
         unclear: dict[str, Cell] = {}
         for cell in cells:
             if not cell.typed and ("," in cell.text or "." in cell.text):
-                fits = [own for own, pattern in NUMBER.items() if pattern.fullmatch(cell.plain)]
+                fits = [own for own, pattern in NUMBER.items() if pattern.fullmatch(cell.without_percent.plain)]
                 if len(fits) == 1:
                     proofs.setdefault(fits[0], cell)
                 elif fits:
@@ -109,21 +119,30 @@ class Numbers:
                 f"or --decimal '{self.mark}' for decimals"
             )
         for example in [*unclear.values(), *([proofs[","]] if "," in proofs and not unclear else [])]:
-            notes.append(f"Numbers such as {example.text!r} (row {example.row}) were read as {self(example):.10g}.")
+            notes.append(
+                f"Numbers such as {example.text!r} (row {example.row}) were read as {self.fraction(example):.10g}."
+            )
 
     def __call__(self, cell: Cell) -> float:
         """NaN if the cell is marked as missing."""
         if cell.missing:
             return math.nan
-        mark, text = "." if cell.typed else self.mark, cell.plain
-        if not NUMBER[mark].fullmatch(text):
+        if (value := self.read(cell)) is None:
             marked = re.fullmatch(r"([\d.,]+) ?[^\d\s]{1,2}", cell.text, re.ASCII)
             way_out = f"If it is {marked[1]} with a footnote, remove the mark" if marked else "Correct it"
             raise cell.error(f"is not a number. {way_out}; if it is missing, write NA")
-        value = float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
         if abs(value) > 1e12:
             raise cell.error("is too large. Correct it, or write NA")
         return value
+
+    def read(self, cell: Cell) -> float | None:
+        """None if it is not a number."""
+        mark, text = "." if cell.typed else self.mark, cell.plain
+        return float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", ".")) if NUMBER[mark].fullmatch(text) else None
+
+    def fraction(self, cell: Cell) -> float:
+        """A number, where 5% is 0.05."""
+        return self(cell.without_percent) / (100 if cell.text.endswith("%") else 1)
 
     def count(self, cell: Cell) -> float:
         """A number from zero up. −1 is a common code for missing."""

@@ -76,5 +76,5 @@ def read_covariates(
     for column in columns:
         if (name := column.name or "covariate") in found:
             raise column.heading.error("heads two columns. Give each a name of its own")
-        found[name] = {key: numbers(column.cells[i]) for key, i in rows.items() if not column.cells[i].missing}
+        found[name] = {key: numbers.fraction(column.cells[i]) for key, i in rows.items() if not column.cells[i].missing}
     return Covariates(found, table.source, tuple(f"Covariates: {note}" for note in dict.fromkeys(table.notes)))

@@ -3,11 +3,9 @@
 import csv
 import datetime
 import io
-import itertools
 import numbers
+import os
 import re
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +17,7 @@ import pandas as pd
 from sealpop import limits
 from sealpop.data.cells import Cell
 from sealpop.data.text import decode, read_bytes
+from sealpop.data.workbooks import Sheet, Shown, read_sheets
 from sealpop.errors import InputError
 
 type Source = str | Path | pd.DataFrame
@@ -28,8 +27,8 @@ type Row = list[Cell]
 DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 # Enough rows to find the headings in, and to tell which delimiter splits them best.
 OPENING_ROWS = 200
+ZIP, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
-UNPACKED_BYTES = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Grid:
 
     rows: Any
     delimiter: str = ""
-    sheet: str = ""
+    sheet: Sheet | None = None
 
 
 def name_of(source: Source) -> str:
@@ -47,6 +46,8 @@ def name_of(source: Source) -> str:
 
 def grids(source: Source, notes: list[str], encoding: str | None = None, sheet: str | None = None) -> list[Grid]:
     """Each sheet of a workbook, or each way to split a text file."""
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"A table is given as a file's name or a DataFrame, not as {type(source).__name__}.")
     name = name_of(source)
     if isinstance(source, pd.DataFrame):
         plain_index = source.index.name is None and source.index.nlevels == 1 and source.index.dtype.kind == "i"
@@ -55,13 +56,23 @@ def grids(source: Source, notes: list[str], encoding: str | None = None, sheet: 
             source if plain_index and (has_years or 0 in source.index) else source.reset_index(allow_duplicates=True)
         )
         values = [list(frame.columns), *frame.itertuples(index=False, name=None)]
+        note_ignored(notes, f"{name} is not a file", encoding=encoding, sheet=sheet)
         return [Grid(partial(_typed_rows, values, name))]
     data = read_bytes(Path(source))
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, name, sheet)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(ZIP):
+        note_ignored(notes, f"{name} is a workbook", encoding=encoding)
+        return _workbook(data, name, sheet, notes)
+    if data.startswith(OLD_WORKBOOK):
         raise InputError(f"{name} is an old-style or password-protected workbook. Save it as xlsx or CSV.")
-    text = decode(data, name, notes, encoding)
+    note_ignored(notes, f"{name} is not a workbook", sheet=sheet)
+    return text_grids(decode(data, name, notes, encoding), name)
+
+
+def note_ignored(notes: list[str], reason: str, **options: object) -> None:
+    notes += [f"{reason}, so --{key.replace('_', '-')} has no effect." for key, x in options.items() if x is not None]
+
+
+def text_grids(text: str, name: str) -> list[Grid]:
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return [Grid(partial(_text_rows, text[declared.end() - 1 :], declared[1], name), declared[1])]
     return [Grid(partial(_text_rows, text, delimiter, name), delimiter) for delimiter in DELIMITERS]
@@ -87,12 +98,19 @@ def _text_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
             # A quoted cell may run over lines, but one that holds whole rows has lost its closing mark.
             if any(re.search(rf"\n\d+{re.escape(delimiter)}", value) for value in values):
                 raise InputError(f"{source}, row {number}: a quotation mark is never closed.")
-            row = [Cell(_tidy(value), source, number) for value in values]
+            row = [Cell(_tidy(value), source, number) for value in _whole_indices(values)]
             if any(cell.text for cell in row):
                 yield row
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{source}, row {number}: {error}. Is a quotation mark left open?") from None
+
+
+def _whole_indices(values: list[str]) -> list[str]:
+    """A heading such as N[3,1], left without quotes, is one cell."""
+    if "[" not in (line := "\0".join(values)):
+        return values
+    return re.sub(r"\[\d+(,?\0\d+)+]", lambda index: re.sub(",?\0", ",", index[0]), line).split("\0")
 
 
 def _tidy(text: str) -> str:
@@ -103,12 +121,15 @@ def _tidy(text: str) -> str:
 
 def _typed_rows(values: Iterable[Iterable[Any]], source: str) -> Iterator[Row]:
     for number, own in enumerate(values, 1):
-        row = [Cell(_spelt(value), source, number, typed=not isinstance(value, str)) for value in own]
+        row = [
+            Cell(spelt(value), source, number, typed=isinstance(value, Shown) or not isinstance(value, str))
+            for value in own
+        ]
         if any(cell.text for cell in row):
             yield row
 
 
-def _spelt(value: Any) -> str:
+def spelt(value: Any) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     if isinstance(value, datetime.date):
@@ -118,43 +139,13 @@ def _spelt(value: Any) -> str:
     return _tidy(str(value))
 
 
-def _workbook(data: bytes, source: str, chosen: str | None) -> list[Grid]:
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > UNPACKED_BYTES:
-            raise InputError(f"{source} unpacks to over {UNPACKED_BYTES // 10**6} MB, which is the limit.")
-        values, formulas = (_sheets(data, source, stored) for stored in (True, False))
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its parsers raise.
-        raise InputError(f"{source} is damaged, or is not an xlsx workbook ({error}).") from None
-    names = [name for name in values if chosen is None or name.casefold() == chosen.casefold()]
-    if not names:
-        raise InputError(f"{source} has no sheet {chosen!r}; it has {', '.join(values)}.")
-    found = []
-    for name in names:
-        # A formula that was never calculated shows as its text, and is refused instead of read as missing.
-        pairs = zip(values[name], formulas[name], strict=True)
-        rows = [[formula if value is None else value for value, formula in zip(*pair, strict=True)] for pair in pairs]
-        width = max(map(len, rows), default=0)
-        padded = [row + [None] * (width - len(row)) for row in rows]
-        found.append(Grid(partial(_typed_rows, padded, f"{source}, sheet {name!r}"), sheet=name))
-    return found
-
-
-def _sheets(data: bytes, source: str, stored_values: bool) -> dict[str, list[tuple]]:
-    import openpyxl
-
-    found: dict[str, list[tuple]] = {}
-    with warnings.catch_warnings(action="ignore"):
-        book, cells = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=stored_values), 0
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # The size that a file declares is often wrong.
-            found[sheet.title] = []
-            for row in itertools.islice(sheet.iter_rows(), 2**20):
-                if (cells := cells + len(row)) > limits.CELLS:
-                    raise InputError(f"{source} is over the limit of {limits.CELLS:,} cells.")
-                # A formula whose result is "" is stored as empty text, not as uncalculated.
-                found[sheet.title].append(
-                    tuple("" if c.value is None and c.data_type == "str" else c.value for c in row)
-                )
-    return found
+def _workbook(data: bytes, source: str, chosen: str | None, notes: list[str]) -> list[Grid]:
+    sheets = read_sheets(data, source)
+    if chosen is None:
+        notes += [
+            f"The sheet {one.name!r} is hidden, and is not read; --sheet picks it." for one in sheets if one.hidden
+        ]
+    wanted = [one for one in sheets if (not one.hidden if chosen is None else one.name.casefold() == chosen.casefold())]
+    if not wanted:
+        raise InputError(f"{source} has no sheet {chosen!r}; it has {', '.join(one.name for one in sheets)}.")
+    return [Grid(partial(_typed_rows, one.rows, f"{source}, sheet {one.name!r}"), sheet=one) for one in wanted]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sealpop.data.grids import Source
-from sealpop.data.table import REGION_NAMES, YEAR_NAMES, headed, read_table, spelt_once, without_summary_rows
+from sealpop.data.table import REGION_NAMES, YEAR_NAMES, by_year, headed, read_table, spelt_once
 from sealpop.errors import InputError
 
 CATEGORIES = {
@@ -24,7 +24,7 @@ def read_harvest(source: Source, notes: list[str], regions: Sequence[str] = (), 
     `regions` are those of the counts. If there is only one, the table need not name it.
     """
     table = read_table(source, headed(*YEAR_NAMES), **reading)
-    table, year = without_summary_rows(table, table.required(*YEAR_NAMES))
+    table, year = by_year(table, table.required(*YEAR_NAMES))
     region = table.optional(*REGION_NAMES) if len(regions) == 1 else table.required(*REGION_NAMES)
     if region is None:
         table.notes.append(f"It names no region, so it is taken as the harvest of {regions[0]}.")

@@ -11,10 +11,10 @@ from sealpop.data.table import (
     YEAR_NAMES,
     Column,
     Table,
+    by_year,
     headed,
     name_key,
     spelt_once,
-    without_summary_rows,
 )
 from sealpop.errors import InputError
 
@@ -70,7 +70,7 @@ def years_down(table: Table, steps: bool = False) -> tuple[Table, Column]:
         table = _turned(table)
     year = _year_column(table) or (_steps(table) if steps else table.required("year"))
     columns = [year, *(column for column in table.columns if column is not year and not _is_row_numbers(column))]
-    return without_summary_rows(replace(table, columns=columns), year)
+    return by_year(replace(table, columns=columns), year)
 
 
 def find_series(table: Table, steps: bool = False) -> list[Series]:

@@ -8,11 +8,14 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from sealpop.data.cells import Cell, Numbers
+from sealpop.data.dates import full_years
 from sealpop.data.grids import OPENING_ROWS, Grid, Row, Source, grids, is_comment, name_of
+from sealpop.data.rows import data_rows, fits, has_row_names, is_value, width
 from sealpop.errors import InputError
 
 YEAR_NAMES = ("year", "season", "seasonname", "breedingseason", "seasonyear", "surveyyear", "years", "yr")
 REGION_NAMES = ("region", "colony", "location", "site", "area", "series", "population", "island", "name")
+NEARLY_A_NUMBER = re.compile(r"\D{0,2}\d[\d., ]*\D{0,2}|\d[\d., ]*[(±].*|#[A-Z/0]+[!?]")
 SUMMARY_ROW = re.compile(r"(grand )?(totals?|sum|mean|average)\b.*", re.I)
 
 
@@ -44,7 +47,7 @@ class Column:
     @property
     def has_digits(self) -> bool:
         """Whether it is meant to hold numbers, even if badly written ones."""
-        return any(cell.numeric or re.fullmatch(r"\D{0,2}\d[\d., ]*\D{0,2}", cell.text) for cell in self.cells)
+        return any(cell.numeric or cell.uncalculated or NEARLY_A_NUMBER.fullmatch(cell.text) for cell in self.cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,10 @@ class Table:
     def required(self, *keys: str) -> Column:
         if (column := self.optional(*keys)) is None:
             headings = ", ".join(column.name for column in self.columns[:20])
-            raise InputError(f"{self.columns[0].heading.where}: no column is headed {keys[0]!r}; found {headings}.")
+            hidden = "".join(f" {note}" for note in self.notes if "idden" in note)
+            raise InputError(
+                f"{self.columns[0].heading.where}: no column is headed {keys[0]!r}; found {headings}.{hidden}"
+            )
         return column
 
     def numbers(self, *columns: Column | None, whole: bool = False) -> Numbers:
@@ -104,52 +110,67 @@ def read_table(
     have empty names.
     """
     notes: list[str] = []
+    return best_table(grids(source, notes, encoding, sheet), rank, name_of(source), notes, decimal)
+
+
+def best_table(
+    ways: list[Grid],
+    rank: Callable[[Row], int],
+    source: str,
+    notes: list[str],
+    decimal: str | None = None,
+    row_names: bool = False,
+) -> Table:
+    """The table in the likeliest of several ways to split a source. `row_names` may be any, and not only numbers."""
     scored, failures = [], []
-    for grid in grids(source, notes, encoding, sheet):
+    for grid in ways:
         try:
             if opening := list(itertools.islice(grid.rows(), OPENING_ROWS)):
-                scored.append((*_best_heading(opening, rank), grid))
+                scored.append((*_best_heading(opening, rank, row_names), grid))
         except InputError as error:
             failures.append(error)
     if failures and not any(score[1] > 1 for score, *_ in scored):
         raise failures[0]
     if not scored:
-        raise InputError(f"{name_of(source)} is empty.")
+        raise InputError(f"{source} is empty.")
     # Of a workbook's sheets, the first that has the headings is taken, however small.
     _, heading, grid = max(scored, key=lambda entry: entry[0][:2] if entry[2].sheet else entry[0])
     if grid.sheet and len(scored) > 1:
-        others = ", ".join(other.sheet for *_, other in scored if other is not grid)
-        notes.append(f"Read the sheet {grid.sheet!r}, and not {others}; --sheet picks another.")
-    return Table(name_of(source), _columns(heading, grid, notes), notes, grid.delimiter, decimal)
+        others = ", ".join(other.sheet.name for *_, other in scored if other.sheet and other is not grid)
+        notes.append(f"Read the sheet {grid.sheet.name!r}, and not {others}; --sheet picks another.")
+    if grid.sheet and grid.sheet.hidden_columns:
+        notes.append(f"Hidden columns are not read: {', '.join(grid.sheet.hidden_columns)}. Unhide any that you need.")
+    return Table(source, _columns(heading, grid, notes), notes, grid.delimiter, decimal)
 
 
-def _width(row: Row) -> int:
-    return max((index + 1 for index, cell in enumerate(row) if cell.text), default=0)
+def _readings(row: Row, below: list[Row], row_names: bool) -> list[Row]:
+    """The row as headings: without a # before them, and with a place for row names if the rows have those."""
+    found = [row]
+    if is_comment(row):
+        first = row[0]._replace(text=row[0].text.lstrip("# "))
+        found = [[first, *row[1:]]] if first.text or len(row) == 1 else [row[1:], [first, *row[1:]]]
+    return [[row[0]._replace(text=""), *own] if has_row_names(own, below, row_names) else own for own in found]
 
 
-def _fits(row: Row, heading: Row) -> bool:
-    return _width(heading) <= len(row) and _width(row) <= len(heading)
-
-
-def _uncommented(row: Row) -> Row:
-    first = row[0]._replace(text=row[0].text.lstrip("# "))
-    return [first, *row[1:]] if first.text else row[1:]
-
-
-def _best_heading(rows: list[Row], rank: Callable[[Row], int]) -> tuple[tuple, Row]:
+def _best_heading(rows: list[Row], rank: Callable[[Row], int], row_names: bool) -> tuple[tuple, Row]:
     """The likeliest headings, and a score: those with the most numbers lined up beneath them."""
     numbers = [0 if is_comment(row) else sum(cell.numeric for cell in row) for row in rows]
-    candidates, lone = [], all(len(row) == 1 and (row[0].numeric or row[0].missing) for row in rows[1:])
+    candidates, lone = [], all(len(row) == 1 for row in rows if not is_comment(row))
+    lone &= all(re.fullmatch(r"[\w.+-]+", row[0].text) or row[0].numeric for row in rows[1:] if not is_comment(row))
     for index, row in enumerate(rows):
-        heading = _uncommented(row) if is_comment(row) else row
-        filled = sum(bool(cell.text) for cell in heading)
-        if (_width(heading) > 1 or lone) and (level := rank(heading)):
-            below = zip(rows[index + 1 :], numbers[index + 1 :], strict=True)
-            lined_up = sum(count for other, count in below if count and _fits(other, heading))
-            # A comment or a title that merely fits is no evidence of headings.
-            if level > 1 or (not is_comment(row) and filled >= len(heading) - 1 and not any(numbers[:index])):
-                candidates.append(((lined_up > 0, level, lined_up, not is_comment(row), filled), heading))
-    first = next((row for row, count in zip(rows, numbers, strict=True) if count), rows[0])
+        for heading in _readings(row, rows[index + 1 : index + 20], row_names):
+            filled = sum(bool(cell.text) for cell in heading)
+            if (width(heading) > 1 or (lone and not is_comment(row))) and (level := rank(heading)):
+                below = zip(rows[index + 1 :], numbers[index + 1 :], strict=True)
+                lined_up = sum(count for other, count in below if count and fits(other, heading))
+                # A comment or a title that merely fits is no evidence of headings.
+                if level > 1 or (not is_comment(row) and filled >= len(heading) - 1 and not any(numbers[:index])):
+                    candidates.append(((lined_up > 0, level, lined_up, not is_comment(row), filled), heading))
+    start = next((index for index, count in enumerate(numbers) if count), 0)
+    # Rows without numbers just above are data too, if they are missing values or capture histories.
+    while start and _is_like(rows[start - 1], rows[start]):
+        start -= 1
+    first = rows[start]
     lined_up = sum(count for row, count in zip(rows, numbers, strict=True) if len(row) == len(first))
     nameless = [Cell("", first[0].source, first[0].row - 1)] * len(first)
     # Rows that do not fit their named headings are an error to report, not a table without headings.
@@ -157,50 +178,32 @@ def _best_heading(rows: list[Row], rank: Callable[[Row], int]) -> tuple[tuple, R
     return max([*candidates, ((plausible, 0, lined_up, True, 0), nameless)], key=lambda entry: entry[0])
 
 
+def _is_like(row: Row, other: Row) -> bool:
+    return len(row) == len(other) and not is_comment(row) and (row[0].missing or len(row[0].text) == len(other[0].text))
+
+
 def _columns(heading: Row, grid: Grid, notes: list[str]) -> list[Column]:
-    rows = [row for row in grid.rows() if row[0].row > heading[0].row]
-    if hidden := [str(row[0].row) for row in rows if is_comment(row) and len(row) == len(heading) > 1]:
-        notes.append(f"Rows that start with # are comments, and are left out: row {', '.join(hidden[:10])}.")
-    rows = [row for row in rows if not is_comment(row)]
-    names = [cell.text for cell in heading]
-    skipped = [row for row in rows if [cell.text for cell in row] == names]
-    if rows and not any(cell.numeric or cell.year for cell in rows[0]) and rows[0] not in skipped and len(rows) > 1:
-        heading = _joined(heading, rows[0])
-        skipped.append(rows[0])
-    for row in reversed(rows):
-        filled = [cell for cell in row if cell.text]
-        is_footnote = len(filled) == 1 and re.search(r"[^\W\d]{3}", filled[0].text) and row[0] == filled[0]
-        if not is_footnote:
-            break
-        skipped.append(row)
-    if skipped:
-        numbers = sorted({row[0].row for row in skipped})
-        notes.append(f"Skipped as units, notes or repeated headings: row {', '.join(map(str, numbers[:10]))}.")
-        rows = [row for row in rows if row[0].row not in numbers]
+    rows = list(grid.rows())
+    for row in itertools.takewhile(lambda row: row[0].row < heading[0].row, rows):
+        if not is_comment(row) and width(row) == len(heading) and any(map(is_value, row)):
+            notes.append(f"Row {row[0].row} is above the headings, and is not read.")
+    heading, rows = data_rows(heading, [row for row in rows if row[0].row > heading[0].row], notes)
     if not rows:
         raise InputError(f"{heading[0].source} has no rows of data.")
     for row in rows:
-        if not _fits(row, heading):
+        if not fits(row, heading):
             raise InputError(
-                f"{row[0].where}: {len(row)} cells under {_width(heading) or len(heading)} headings. Write NA for a "
+                f"{row[0].where}: {len(row)} cells under {width(heading) or len(heading)} headings. Write NA for a "
                 "missing value, and put quotes round a name or number that holds the separator."
             )
+        if grid.sheet and row[0].row in grid.sheet.hidden_rows:
+            raise InputError(f"{row[0].where} is hidden or filtered out. Show it if it is to be used, or delete it.")
     columns = []
     for index, cell in enumerate(heading):
         cells = [row[index] if index < len(row) else row[0]._replace(text="") for row in rows]
         if cell.text or any(own.text for own in cells):
             columns.append(Column(cell, [own._replace(column=cell.text or f"#{index + 1}") for own in cells]))
     return columns
-
-
-def _joined(heading: Row, below: Row) -> Row:
-    """Headings in two rows, where the second gives the units or says which columns are errors."""
-    joined, last = list(heading), ""
-    for index, (cell, part) in enumerate(zip(heading, below, strict=False)):
-        last = cell.text or last
-        if re.search(r"^(s\.?e\.?|sd|cv)\b|thousand|000", part.text, re.I):
-            joined[index] = cell._replace(text=f"{last} {part.text}")
-    return joined
 
 
 def without_summary_rows(table: Table, label: Column) -> tuple[Table, Column]:
@@ -214,11 +217,19 @@ def without_summary_rows(table: Table, label: Column) -> tuple[Table, Column]:
     ]
 
 
+def by_year(table: Table, year: Column) -> tuple[Table, Column]:
+    """The table without its totals, and its column of years with any two-digit ones written out."""
+    table, year = without_summary_rows(table, year)
+    if year.key in YEAR_NAMES:
+        year.cells[:] = full_years(year.cells, table.notes)
+    return table, year
+
+
 def spelt_once(cells: Sequence[Cell]) -> list[str]:
     """Names, each in the spelling that it first appears in."""
     first: dict[str, str] = {}
     for cell in cells:
-        if not cell.text:
+        if not cell.text or cell.uncalculated:
             raise cell.error("should hold a name. Fill it in on every row")
     return [
         first.setdefault(" ".join(cell.plain.casefold().replace("_", " ").rstrip(".").split()), cell.text)

@@ -1,6 +1,7 @@
 """A file's bytes as text, whatever program saved it."""
 
 import codecs
+import os
 import re
 import unicodedata
 from pathlib import Path
@@ -19,7 +20,7 @@ MARKS = {
 def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
     try:
         with open(path, "rb") as file:
-            data = file.read(limit + 1)
+            data = file.read(min(limit, os.fstat(file.fileno()).st_size or limit) + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     if len(data) > limit:

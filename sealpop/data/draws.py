@@ -1,0 +1,226 @@
+"""A table of posterior draws as columns, in the layouts that R, JAGS, NIMBLE and CmdStan write."""
+
+import glob
+import io
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sealpop import limits
+from sealpop.data.cells import FLAGS, Cell, Numbers
+from sealpop.data.grids import OLD_WORKBOOK, ZIP, Row, grids, note_ignored, spelt, text_grids
+from sealpop.data.table import Column, Table, best_table, is_text, name_key
+from sealpop.data.text import decode, read_bytes
+from sealpop.errors import InputError
+
+# The common reader works out the layout from this many rows, and pandas then reads the rest quickly.
+OPENING_DRAWS = 30
+INFINITE = {"inf": np.inf, "infinity": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
+CHAIN_PREFIX = re.compile(r"chain[ _:.]?(\d+)[._:](.+)|(\d+)\.(\D.*)", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class DrawTable:
+    """Columns by heading: floats, or text where no cell is a number. `rows` are the draws' rows in the source.
+
+    `unreadable` has the text of each column's first cell that is not a number, by heading and draw.
+    """
+
+    source: str
+    frame: pd.DataFrame
+    notes: list[str]
+    rows: list[int] = field(default_factory=list)
+    unreadable: dict[tuple[str, int], str] = field(default_factory=dict)
+
+    def error(self, name: str, draw: int, complaint: str) -> InputError:
+        row = f"row {self.rows[draw]}, " if self.rows else ""
+        text = self.unreadable.get((name, draw), str(self.frame[name].iloc[draw]))
+        return InputError(f"{self.source}, {row}draw {draw + 1}, {name}: {text!r} {complaint}.")
+
+    def finite(self, name: str, also: float = 0.0) -> np.ndarray:
+        """A column that must be numbers throughout. `also` is an infinity to let through."""
+        values = pd.to_numeric(self.frame[name], errors="coerce").to_numpy(dtype=float)
+        if len(bad := np.flatnonzero(~np.isfinite(values) & (values != also))):
+            raise self.error(name, int(bad[0]), "is not a finite number")
+        return values
+
+
+def read_draw_table(source: str | Path | pd.DataFrame, **reading: Any) -> DrawTable:
+    """A row for each draw, from a DataFrame, a file, or a folder or wildcard with a file for each chain."""
+    if isinstance(source, pd.DataFrame):
+        table = from_frame(source, "The DataFrame", reading.get("decimal"))
+    elif Path(source).is_dir() or (not Path(source).exists() and "*" in str(source)):
+        table = _chain_files(Path(source), reading)
+    elif re.search(r"index\.txt$", Path(source).name, re.I):
+        table = _coda_files(Path(source))
+    else:
+        table = _file(Path(source), **reading)
+    return _stacked(_widened(table))
+
+
+def from_frame(frame: pd.DataFrame, source: str, decimal: str | None = None) -> DrawTable:
+    frame = frame.reset_index([name for name in frame.index.names if name is not None and name not in frame])
+    columns, unreadable = dict[str, Any](), dict[tuple[str, int], str]()
+    for index, heading in enumerate(frame.columns):
+        if (name := _heading(heading)) in columns:
+            raise InputError(f"{source}: {name!r} heads two columns. Give each a name of its own.")
+        if (values := frame.iloc[:, index]).dtype.kind in "biuf":
+            columns[name] = values.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            cells = [Cell(spelt(x), source, row, name, not isinstance(x, str)) for row, x in enumerate(values, 2)]
+            columns[name] = _values(name, cells, Numbers(cells, "", [], decimal), unreadable)
+    return DrawTable(source, pd.DataFrame(columns), [], [], unreadable)
+
+
+def _heading(heading: Any) -> str:
+    """ArviZ's DataFrames are headed ("posterior", "chi[0]", 0), or ("chi", "Orkney")."""
+    if not isinstance(heading, tuple):
+        return str(heading).strip()
+    name, *indices = (str(part) for part in heading if part not in ("posterior", "sample_stats", ""))
+    return name if "[" in name or not indices else f"{name}[{','.join(indices)}]"
+
+
+def _rank(row: Row) -> int:
+    return 2 if is_text(row) and not row[0].text.startswith("#") else int(is_text(row))
+
+
+def _file(path: Path, encoding: str | None = None, sheet: str | None = None, decimal: str | None = None) -> DrawTable:
+    data, source, notes = read_bytes(path, limits.DRAWS_BYTES), str(path), list[str]()
+    if data.startswith((ZIP, OLD_WORKBOOK)):
+        return _from_table(best_table(grids(path, notes, encoding, sheet), _rank, source, notes, decimal, True))[0]
+    note_ignored(notes, f"{source} is not a workbook", sheet=sheet)
+    lines = _without_warmup(decode(data, source, notes, encoding).split("\n"), notes)
+    filled = [number for number, line in enumerate(lines, 1) if line.strip() and not line.startswith("#")]
+
+    def read(lines: list[str]) -> Table:
+        return best_table(text_grids("\n".join(lines), source), _rank, source, list(notes), decimal, row_names=True)
+
+    if len(filled) <= OPENING_DRAWS:
+        return _from_table(read(lines))[0]
+    layout = read(lines[: filled[OPENING_DRAWS]])
+    opening, mark = _from_table(layout)
+    rows = [number for number in filled if number >= opening.rows[0]]
+    frame = _in_bulk([lines[number - 1] for number in rows], layout, mark)
+    if frame is not None:
+        frame = frame.loc[:, [bool(column.name) for column in layout.columns]].set_axis(opening.frame.columns, axis=1)
+        numbers = opening.frame.select_dtypes("number")
+        plain = all(frame[name].dtype.kind in "biuf" for name in numbers) and np.allclose(
+            frame[numbers.columns][: len(numbers)].astype(float), numbers, rtol=1e-9, atol=0, equal_nan=True
+        )
+        if plain or frame.size > limits.CELLS:
+            whole = from_frame(frame, source, mark)
+            return DrawTable(source, whole.frame, opening.notes, rows, whole.unreadable)
+    return _from_table(read(lines))[0]
+
+
+def _in_bulk(lines: list[str], layout: Table, mark: str) -> pd.DataFrame | None:
+    separator = r"\s+" if layout.delimiter.startswith(" ") else layout.delimiter
+    options: dict[str, Any] = {"header": None, "skipinitialspace": True, "low_memory": False}
+    try:
+        frame = pd.read_csv(io.BytesIO("\n".join(lines).encode()), sep=separator, decimal=mark, **options)
+    except ValueError:
+        return None
+    frame = frame if frame.shape[1] == len(layout.columns) else frame.dropna(axis=1, how="all")
+    whole_rows = frame.notna().any(axis=1).all() and frame.shape == (len(lines), len(layout.columns))
+    return frame if whole_rows else None
+
+
+def _without_warmup(lines: list[str], notes: list[str]) -> list[str]:
+    """CmdStan writes any saved warm-up between its headings and this comment. Lines keep their numbers."""
+    end = next((index for index, line in enumerate(lines) if line.startswith("# Adaptation terminated")), 0)
+    if warmup := [index for index in range(end) if re.match(r"[-+\d]", lines[index])]:
+        notes.append(f"The {len(warmup):,} warm-up draws are left out.")
+        lines[warmup[0] : end] = [""] * (end - warmup[0])
+    return lines
+
+
+def _from_table(table: Table) -> tuple[DrawTable, str]:
+    """Its named columns, and its decimal mark. The nameless hold row names."""
+    named: dict[str, Column] = {}
+    for column in table.columns:
+        if column.name and named.setdefault(column.name, column) is not column:
+            raise column.heading.error("heads two columns. Give each a name of its own")
+    if not named:
+        raise InputError(f"{table.source} has no headings. Head each column with the name of its quantity.")
+    if len(named) < len(table.columns) - 1 or (len(named) < len(table.columns) and table.columns[0].name):
+        table.notes.append("Columns without a heading are not used.")
+    # Draws have any number of decimals, so three of them need no remark.
+    numbers = Numbers((cell for one in named.values() for cell in one.cells), table.delimiter, [], table.decimal)
+    unreadable: dict[tuple[str, int], str] = {}
+    frame = pd.DataFrame({name: _values(name, column.cells, numbers, unreadable) for name, column in named.items()})
+    rows = [cell.row for cell in table.columns[0].cells]
+    return DrawTable(table.source, frame, table.notes, rows, unreadable), numbers.mark
+
+
+def _values(name: str, cells: list[Cell], numbers: Numbers, unreadable: dict[tuple[str, int], str]) -> list[Any]:
+    values, faults = [], []
+    for draw, cell in enumerate(cells):
+        word = cell.plain.casefold().removeprefix("+")
+        if (value := numbers.read(cell)) is None:
+            value = float(FLAGS[word]) if word in ("true", "false") else INFINITE.get(word, np.nan)
+        values.append(value)
+        faults += [draw] if np.isnan(value) else []
+    unreadable |= {(name, draw): cells[draw].text for draw in faults[:1]}
+    return [cell.text for cell in cells] if len(faults) == len(cells) else values
+
+
+def _chain_files(pattern: Path, reading: dict[str, Any]) -> DrawTable:
+    paths = sorted(pattern.glob("*.csv") if pattern.is_dir() else map(Path, glob.glob(str(pattern))))
+    if not paths:
+        raise InputError(f"There are no CSV files of draws in {pattern}.")
+    tables = [_file(path, **reading) for path in paths]
+    for table in tables:
+        if list(table.frame) != list(tables[0].frame) or any(name_key(name) == "chain" for name in table.frame):
+            raise InputError(f"{table.source} is not one more chain with the columns of {tables[0].source}.")
+    frame = pd.concat([table.frame.assign(chain=index) for index, table in enumerate(tables)], ignore_index=True)
+    notes = [f"Each of its {len(paths)} files is a chain.", *(note for table in tables for note in table.notes)]
+    return DrawTable(str(pattern), frame, notes)
+
+
+def _coda_files(index: Path) -> DrawTable:
+    """JAGS and BUGS list each quantity's first and last line in an index, and write a long file for each chain."""
+    chains = sorted(index.parent.glob(glob.escape(index.name[: -len("index.txt")]) + "[cC]hain*.txt"))
+    entries = [
+        line.rsplit(maxsplit=2) for line in decode(read_bytes(index), str(index), []).split("\n") if line.strip()
+    ]
+    if not chains and not all(len(entry) == 3 and entry[2].isdigit() for entry in entries):
+        return _file(index)
+    try:
+        frames = []
+        for number, path in enumerate(chains):
+            values = np.loadtxt(path, ndmin=2)[:, 1]
+            frames.append(
+                pd.DataFrame({name: values[int(a) - 1 : int(b)] for name, a, b in entries} | {"chain": number})
+            )
+        return DrawTable(str(index), pd.concat(frames, ignore_index=True), [])
+    except (OSError, ValueError, IndexError) as error:
+        raise InputError(f"{index} needs CODA files of chains beside it, which match it ({error}).") from None
+
+
+def _widened(table: DrawTable) -> DrawTable:
+    """ggmcmc and tidybayes give a row for each quantity in each draw."""
+    keys = {name_key(name): name for name in table.frame}
+    quantity = keys.get("parameter") or keys.get("variable")
+    if quantity is None or "value" not in keys or table.frame[quantity].dtype.kind == "f":
+        return table
+    frame = table.frame.assign(**{keys["value"]: table.finite(keys["value"])})
+    within = [name for name in frame if name not in (quantity, keys["value"])]
+    frame["#"] = frame.groupby([*within, quantity], dropna=False).cumcount()
+    wide = frame.pivot(index=[*within, "#"], columns=quantity, values=keys["value"])
+    return DrawTable(table.source, wide.reset_index().drop(columns="#"), table.notes)
+
+
+def _stacked(table: DrawTable) -> DrawTable:
+    """NIMBLE's list of chains becomes columns chain1.x, chain2.x in a data frame."""
+    chains: dict[str, dict[str, str]] = {}
+    for name in table.frame:
+        if found := CHAIN_PREFIX.fullmatch(name):
+            chains.setdefault(found[1] or found[3], {})[name] = found[2] or found[4]
+    if not chains or sum(map(len, chains.values())) < table.frame.shape[1] - 1:
+        return table
+    parts = [table.frame[list(own)].rename(columns=own).assign(chain=chain) for chain, own in chains.items()]
+    return DrawTable(table.source, pd.concat(parts, ignore_index=True), table.notes)
