@@ -12,6 +12,7 @@ from .errors import FitError, InputError
 from .models.bootstrap import fit_shifted_gamma
 from .models.classic.linear_gaussian import linear_gaussian
 from .models.loading import load_model, preset_text
+from .models.statespace import state_space
 from .ppl.relaxation import to_pymc
 from .results.fit import Fit
 from .results.posterior import Posterior
@@ -45,6 +46,7 @@ __all__ = [
     "select",
     "simulate",
     "simulate_resightings",
+    "state_space",
     "to_pymc",
     "trends",
 ]

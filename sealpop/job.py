@@ -10,10 +10,12 @@ from typing import Any
 from sealpop import limits
 from sealpop.errors import ArgumentError, InputError
 from sealpop.models import Model
+from sealpop.models.fingerprint import fingerprint
 from sealpop.models.loading import load_model
+from sealpop.models.probing import probed
 from sealpop.options import MAX_ABC_PARTICLES
 from sealpop.runs import Runner
-from sealpop.runs.folder import claim
+from sealpop.runs.folder import FINGERPRINT, claim
 from sealpop.smc import FilterSettings
 
 
@@ -65,6 +67,8 @@ class Job:
             model = load_model(str(model), **for_model)
         elif for_model:
             raise ArgumentError(f"Give {', '.join(for_model)} to load_model: this model is already built.")
+        else:
+            model = probed(model)
         return cls(model=model, filter=FilterSettings(**model.filter_defaults | for_filter), **own)
 
     @property
@@ -74,7 +78,7 @@ class Job:
     def identity(self, command: str, **settings: Any) -> dict[str, Any]:
         """What a folder is claimed for. Leave out whatever only says how long to run."""
         described = {"command": command, "data": self.model.counts.digest(), "seed": self.seed}
-        return described | self.model.describe() | settings
+        return described | self.model.describe() | {FINGERPRINT: fingerprint(self.model)} | settings
 
     @contextmanager
     def started(self, command: str, **settings: Any) -> Iterator[Runner]:
