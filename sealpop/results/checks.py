@@ -42,10 +42,10 @@ def residuals(model: Model, posterior: Posterior) -> pd.DataFrame:
     params = model.params(posterior.theta)
     counted, rng, rows = next(iter(posterior.population.values())), np.random.default_rng(0), []
     for t, year in enumerate(model.counts.years):
-        replicated = model.observation.sample(model.measured(t, counted[t], params), params, model.errors(t), rng)
+        replicated = model.sample_counts(t, counted[t].astype(float), params, rng)
         for r in np.flatnonzero(model.counts.seen[t]):
             count, mean = model.counts.values[t, r], posterior.mean(replicated[r])
             row = {"year": year, "region": model.counts.regions[r], "count": count, "predicted": mean}
-            row["residual"] = (count - mean) / posterior.sd(replicated[r])
+            row["residual"] = (count - mean) / (posterior.sd(replicated[r]) or np.nan)
             rows.append(row | {"below": posterior.mean(replicated[r] < count), "mcse": posterior.mcse(replicated[r])})
     return pd.DataFrame(rows, columns=["year", "region", "count", "predicted", "mcse", "residual", "below"])

@@ -7,11 +7,10 @@ from typing import Any
 import pandas as pd
 
 from sealpop.models import Model
-from sealpop.models.seals.demography import demography, growth_rates
-from sealpop.models.seals.model import SealModel
-from sealpop.results.cautions import cautions
+from sealpop.results.cautions import conflicts
 from sealpop.results.checks import prior_overlaps, residuals, split_half
 from sealpop.results.posterior import Posterior
+from sealpop.results.predictive import COLUMNS, predictive_checks
 from sealpop.results.sensitivity import power_scaling
 from sealpop.results.shown import Shown
 
@@ -40,16 +39,20 @@ class Fit(Shown):
     def converged(self) -> bool:
         return not self.problems
 
+    @property
+    def main_quantity(self) -> str:
+        """The one that surveys estimate, if the model has it, or else the counted one."""
+        return "adults" if "adults" in self.posterior.population else next(iter(self.posterior.population))
+
     @cached_property
     def headline(self) -> list[str]:
         """The parameters, and the population's size in its first, surveyed and last years."""
         posterior = self.posterior
         if not posterior.population:
             return list(posterior.parameters)
-        name = "adults" if "adults" in posterior.population else next(iter(posterior.population))
         surveyed = [survey.year for survey in (self.model.surveys if self.model else ())]
         years = sorted({posterior.years[0], *surveyed, posterior.years[-1]})
-        return [*posterior.parameters, *(f"{name}_{year}" for year in years)]
+        return [*posterior.parameters, *(f"{self.main_quantity}_{year}" for year in years)]
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -68,14 +71,43 @@ class Fit(Shown):
         if self.model is not None:
             tables["residuals"] = residuals(self.model, self.posterior)
             tables["sensitivity"] = power_scaling(self.model, self.posterior, self.headline)
-        if isinstance(self.model, SealModel):
-            tables |= {"growth": growth_rates(self.posterior), "demography": demography(self.model, self.posterior)}
+            tables |= {"checks": self.checks} | self.model.tables(self.posterior)
         return tables
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        """The posterior predictive checks. ABC has none, since its paths are not made to follow each count."""
+        if self.model is None or self.engine == "abc":
+            return pd.DataFrame(columns=COLUMNS)
+        return predictive_checks(self.model, self.posterior)
+
+    @cached_property
+    def _failures(self) -> list[tuple[str, str]]:
+        """Each failed check's pattern, and what may help."""
+        failed = [row for row in self.checks.itertuples() if not row.passed]
+        return [(row.where, self.model.remedy(row.check, row.year)) for row in failed if self.model]
+
+    @property
+    def verdict(self) -> str:
+        """What must be said first if the model does not describe its data; otherwise nothing."""
+        for pattern, remedy in self._failures[:1]:
+            return f"The model does not describe these data: {pattern}. {remedy}".strip()
+        return ""
+
+    @property
+    def misfits(self) -> list[str]:
+        """The verdict, and then the other checks that failed."""
+        others = [f"Also, {pattern}. {remedy}".strip() for pattern, remedy in self._failures[1:]]
+        return [self.verdict, *others] if self._failures else []
 
     @cached_property
     def cautions(self) -> list[str]:
         """Signs that the model or its priors do not suit the data, converged or not."""
-        return [] if self.model is None else cautions(self.model, self.posterior, self.tables["residuals"])
+        return (
+            []
+            if self.model is None
+            else [*self.misfits, *self.model.warnings(), *conflicts(self.model, self.posterior)]
+        )
 
     @cached_property
     def population(self) -> pd.DataFrame:
@@ -83,4 +115,5 @@ class Fit(Shown):
         return self.posterior.population_table()
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [f"Fit by {self.engine}.", *(f"Not converged: {problem}" for problem in self.problems)], self.summary
+        unconverged = [f"Not converged: {problem}" for problem in self.problems]
+        return [*self.misfits, f"Fit by {self.engine}.", *unconverged], self.summary

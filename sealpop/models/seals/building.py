@@ -1,15 +1,28 @@
 """Assembles a seal model from a description that has been matched to its counts."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from sealpop.data import Counts
+from sealpop.data.covariates import Covariates
 from sealpop.errors import InputError
+from sealpop.models.arrays import Array, Named
+from sealpop.models.distributions import Normal
+from sealpop.models.families import LogNormalErrors, NegativeBinomialCounts, PoissonCounts
 from sealpop.models.observations import ConstantCV, CVAndPoisson, KnownSE, Observation, Survey
 from sealpop.models.priors import Parameter, Priors
-from sealpop.models.seals.description import Description, distribution
+from sealpop.models.seals.changes import Effect, Exchange, Slope
+from sealpop.models.seals.changing import ChangingSealModel, ScaledSurvey
+from sealpop.models.seals.description import PARTS, Description, distribution
 from sealpop.models.seals.harvest import Harvest
+from sealpop.models.seals.matching import match_to_counts
 from sealpop.models.seals.model import SealModel, can_grow
 from sealpop.models.seals.movement import MoveByDistance, MovePooled
+from sealpop.models.seals.parts import slope_symbol
 from sealpop.models.seals.processes import Breed, Process, SurviveAndAge
 
 NAMES = {
@@ -30,41 +43,99 @@ NAMES = {
 
 
 def build(described: Description, counts: Counts) -> SealModel:
+    # A fit saved by an earlier version describes none of the parts.
+    described = PARTS | described
     age = described["first_breeding_age"]
     if described["gradual_maturity"] and age < 3:
         raise InputError("gradual_maturity needs a first_breeding_age of 3 or more.")
     if described["movement"] == "pooled" and described["movement_age"] >= age:
         raise InputError(f"movement_age must be under first_breeding_age, which is {age}.")
-    parameters = []
-    for symbol, entry in described["priors"].items():
-        prior = tuple(map(distribution, entry)) if symbol == "chi" else distribution(entry)
-        parameters.append(Parameter(NAMES[symbol], symbol, prior))  # type: ignore[arg-type]
     observations: dict[str, Observation] = {
         "cv": ConstantCV(),
         "cv_and_poisson": CVAndPoisson(),
         "se": KnownSE(described["se_scale"]),
+        "lognormal": LogNormalErrors(_SdFromPrecision()),
+        "poisson": PoissonCounts(),
+        "negative_binomial": NegativeBinomialCounts("precision"),
     }
-    return SealModel(
-        name=described["name"],
-        counts=counts,
-        priors=Priors(tuple(parameters), counts.regions, partial(can_grow, breeding_age=age)),
-        observation=observations[described["observation"]],
-        power=described["likelihood_power"],
-        surveys=tuple(
-            Survey(entry["year"], tuple(entry["regions"]), distribution(entry["adults"]))  # type: ignore[arg-type]
-            for entry in described["surveys"]
+    condition = partial(can_grow, breeding_age=age) if described["must_grow"] else None
+    published: dict[str, Any] = {
+        "name": described["name"],
+        "counts": counts,
+        "priors": Priors(tuple(_parameters(described, counts)), counts.regions, condition),
+        "observation": observations[described["observation"]],
+        "power": described["likelihood_power"],
+        "surveys": tuple(map(_survey, described["surveys"])),
+        "breeding_age": age,
+        "crowded": described["density_dependence"],
+        "processes": _year(described, counts),
+        "monitored_shares": tuple(map(tuple, described["monitored_share"])),
+        "filter_defaults": described["filter"],
+        "description": described,
+        "remake": _remade,
+    }
+    if described | PARTS == described and not any(entry.get("scaled") for entry in described["surveys"]):
+        return SealModel(**published)
+    return ChangingSealModel(**published | _parts(described, published["processes"]))
+
+
+def _remade(described: Description, counts: Counts, year: int) -> SealModel:
+    surveys = [entry for entry in described["unmatched"]["surveys"] if entry["year"] <= year]
+    return build(match_to_counts(described["unmatched"] | {"surveys": surveys}, counts, [], quiet=True), counts)
+
+
+@dataclass(frozen=True)
+class _SdFromPrecision:
+    def __call__(self, true: Array, params: Named) -> Array:
+        return params["precision"] ** -0.5
+
+
+def _survey(entry: dict[str, Any]) -> Survey:
+    kind = ScaledSurvey if entry.get("scaled") else Survey
+    return kind(entry["year"], tuple(entry["regions"]), distribution(entry["adults"]))  # type: ignore[arg-type]
+
+
+def _parameters(described: Description, counts: Counts) -> Iterator[Parameter]:
+    """Some priors serve several parameters."""
+    symbols = {f"beta_{rate}": [slope_symbol(rate, x) for x in names] for rate, names in described["effects"].items()}
+    symbols["count_ratio"] = [f"count_ratio[{year}]" for year in described["method_changes"]]
+    symbols["survey_ratio"] = ["survey_ratio"] * bool(described["surveys"])
+    for key, entry in described["priors"].items():
+        prior: Any = tuple(map(distribution, entry)) if key == "chi" else distribution(entry)
+        yield from (Parameter(NAMES.get(symbol, symbol), symbol, prior) for symbol in symbols.get(key, [key]))
+    if "psi" in described["by_region"]:
+        yield Parameter("precision_z", "psi_z", (Normal(0.0, 1.0),) * len(counts.regions))
+
+
+def _parts(described: Description, processes: tuple[Process, ...]) -> dict[str, Any]:
+    """The fields that a `ChangingSealModel` adds or replaces."""
+    regional = [Effect(rate, "regional") for rate in described["by_region"] if rate != "psi"]
+    parts: dict[str, Any] = {
+        "effects": (*regional, *(Effect(rate, kind) for rate, kind in described["drift"].items())),
+        "slopes": tuple(
+            Slope(rate, name, slope_symbol(rate, name), *described["covariate_scales"][name])
+            for rate, names in described["effects"].items()
+            for name in names
         ),
-        breeding_age=age,
-        crowded=described["density_dependence"],
-        processes=_year(described, counts),
-        monitored_shares=tuple(map(tuple, described["monitored_share"])),
-        filter_defaults=described["filter"],
-        description=described,
-    )
+        "method_changes": tuple(described["method_changes"]),
+        "waits": described["late_start"] == "waits",
+        "crowded_by_births": described["crowding_by"] == "born",
+        "first_error_factor": (described["first_year_se_scale"] or described["se_scale"]) / described["se_scale"],
+    }
+    if described["effects"]:
+        rows = described["covariate_rows"].items()
+        columns = {name: {(year, region): value for year, region, value in own} for name, own in rows}
+        parts["covariates"] = Covariates(columns, described["covariates"])
+    if "psi" in described["by_region"]:
+        parts["filter_defaults"] = described["filter"] | {"integrate_precision": False}
+    if described["first_pups"] == "after_harvest" and isinstance(harvest := processes[0], Harvest):
+        later = harvest.taken * (np.arange(len(harvest.taken)) != 1)[:, None, None, None]
+        parts |= {"first_harvest": harvest.through(2), "processes": (Harvest(later), *processes[1:])}
+    return parts
 
 
 def _year(described: Description, counts: Counts) -> tuple[Process, ...]:
-    processes: list[Process] = [SurviveAndAge(), Breed(described["year_effect"])]
+    processes: list[Process] = [SurviveAndAge(), *[Exchange()] * described["open"], Breed(described["year_effect"])]
     if described["movement"] == "distance":
         processes.insert(0, MoveByDistance(tuple(map(tuple, described["distances"]))))
     if described["movement"] == "pooled":

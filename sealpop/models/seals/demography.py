@@ -10,11 +10,11 @@ import pandas as pd
 from sealpop.data.counts import TOTAL
 from sealpop.models.arrays import Params, stack
 from sealpop.models.draws import Expected
-from sealpop.models.seals.model import SealModel
 from sealpop.models.seals.processes import Breed, SurviveAndAge
 from sealpop.models.seals.rates import fecundity, pup_survival
 
 if TYPE_CHECKING:
+    from sealpop.models.seals.model import SealModel
     from sealpop.results.posterior import Posterior
 
 
@@ -51,7 +51,7 @@ def eigenanalysis(model: SealModel, theta: np.ndarray) -> dict[str, np.ndarray]:
 
 def _leslie(model: SealModel, params: Params, size: int) -> np.ndarray:
     """(draw, to, from), found by sending one animal of each age through survival and breeding."""
-    classes, params = model.sizes[0], params | {"capacity": np.ones((1, 1))}
+    classes, params = model.breeding_age + 1, params | {"capacity": np.ones((1, 1))}
     state = list(np.broadcast_to(np.eye(classes)[:, :, None, None], (classes, classes, 1, size)))
     for process in (SurviveAndAge(), Breed()):
         state = process(state, params, Expected(), 0)
@@ -66,6 +66,9 @@ def demography(model: SealModel, posterior: Posterior) -> pd.DataFrame:
         {"quantity": name, **posterior.estimate(values), "at_posterior_mean": at_mean[name].item()}
         for name, values in eigenanalysis(model, theta).items()
     ]
+    if "precision_z" in model.priors.rows:
+        for region, values in zip(posterior.regions, model.params(theta)["precision"], strict=True):
+            rows.append({"quantity": f"psi[{region}]", **posterior.estimate(values)})
     for year, share in model.monitored_shares:
         rows.append(
             {"quantity": f"adults_{year}_all_colonies", **posterior.estimate(posterior[f"adults_{year}"] / share)}

@@ -12,7 +12,8 @@ from typing import Any
 from sealpop.data.table import suggestion
 from sealpop.data.text import decode, read_bytes
 from sealpop.errors import InputError
-from sealpop.models.distributions import Beta, Distribution, Gamma, Normal
+from sealpop.models.distributions import Beta, Distribution, Gamma, HalfNormal, LogNormal, Normal
+from sealpop.models.seals.changes import PROBABILITIES, RATES
 from sealpop.models.seals.presets import PRESETS, preset_text
 
 type Description = dict[str, Any]
@@ -20,9 +21,22 @@ type Description = dict[str, Any]
 type Check = Callable[[Any, str], Any]
 
 MAX_FILE_BYTES = 1_000_000
-PROBABILITIES = ("phi_a", "phi_pmax", "alpha")
 POSITIVES = ("rho", "psi", "omega", "rho_age", "gamma", "gamma_sf", "gamma_dd", "gamma_dist", "sigma_alpha")
+# The published models are those in which all of these keep their defaults.
+PARTS: Description = {
+    "must_grow": True,
+    "open": False,
+    "late_start": "vague",
+    "method_changes": [],
+    "by_region": [],
+    "drift": {},
+    "effects": {},
+    "crowding_by": "survivors",
+    "first_year_se_scale": None,
+    "first_pups": "born",
+}
 DEFAULTS: Description = {
+    **PARTS,
     "first_breeding_age": 6,
     "density_dependence": "pup_survival",
     "observation": "cv",
@@ -68,6 +82,10 @@ def distribution(entry: Any) -> Distribution | float:
         return Beta(*entry["beta"], *entry.get("range", (0.0, 1.0)))
     if "normal" in entry:
         return Normal(*entry["normal"])
+    if "lognormal" in entry:
+        return LogNormal(*entry["lognormal"])
+    if "half_normal" in entry:
+        return HalfNormal(entry["half_normal"])
     shape, scale = entry["gamma"]
     return Gamma(shape, scale, entry.get("shift", 0.0))
 
@@ -139,7 +157,7 @@ def _table(fields: dict[str, Check], required: tuple[str, ...] = ()) -> Check:
         for key, item in _TABLE(value, where).items():
             place = f"{where}.{key}".lstrip(".")
             if key not in fields:
-                misplaced = " It belongs above the first [section]." if key in (*DEFAULTS, "name", "pups") else ""
+                misplaced = " It belongs above the first [section]." if key in KEYS else ""
                 hint = misplaced or suggestion(key, fields) or f" The keys here are {', '.join(fields)}."
                 raise InputError(f"{place}: there is no such key.{hint}")
             found[key] = fields[key](item, place)
@@ -169,7 +187,7 @@ def _prior(kinds: dict[str, dict[str, Check]], fixed: Check | None) -> Check:
         if len(named) != 1:
             hint = "".join(suggestion(key, kinds) for key in value if key not in kinds)
             raise InputError(f"{where}: it needs one distribution, out of {', '.join(kinds)}.{hint}")
-        found = _table({named[0]: _pair(POSITIVE, POSITIVE), **kinds[named[0]]})(value, where)
+        found = _table({named[0]: _ARGUMENTS[named[0]], **kinds[named[0]]})(value, where)
         if "range" in found and found["range"][0] >= found["range"][1]:
             raise _refuse(f"{where}.range", found["range"], "the lower end and then the upper")
         return found
@@ -179,26 +197,46 @@ def _prior(kinds: dict[str, dict[str, Check]], fixed: Check | None) -> Check:
 
 def _capacity(value: Any, where: str) -> Any:
     """One prior for every region, or a table with one for each."""
-    if isinstance(value, dict) and not {"beta", "gamma", "normal", "fixed"} & set(value):
-        return _by_name(_POSITIVE_PRIOR)(value, where)
-    return {"*": _POSITIVE_PRIOR(value, where)}
+    if isinstance(value, dict) and not {*_ARGUMENTS, "fixed"} & set(value):
+        return _by_name(_CAPACITY_PRIOR)(value, where)
+    return {"*": _CAPACITY_PRIOR(value, where)}
 
 
 POSITIVE, _SIZE, _SHARE, _YEAR = number(1e-9), number(0), number(0, 1), number(0, 9999, whole=True)
 _TEXT, _FLAG = _of_type(str, "text in quotes"), _of_type(bool, "true or false")
 _TABLE = _of_type(dict, "a table, such as { gamma = [4, 2.5] }")
-_POSITIVE_KINDS = {"gamma": {"shift": _SIZE}, "beta": {"range": _pair(_SIZE, _SIZE)}}
+_ARGUMENTS = {
+    **dict.fromkeys(("beta", "gamma"), _pair(POSITIVE, POSITIVE)),
+    "normal": _pair(number(), POSITIVE),
+    "lognormal": _pair(number(-30, 30), number(1e-9, 10)),
+    "half_normal": POSITIVE,
+}
+_POSITIVE_KINDS = {
+    "gamma": {"shift": _SIZE},
+    "beta": {"range": _pair(_SIZE, _SIZE)},
+    "lognormal": {},
+    "half_normal": {},
+}
+_CAPACITY_PRIOR = _prior(_POSITIVE_KINDS | {"lognormal": {"relative": _FLAG}}, POSITIVE)
+_REGIONAL = (*PROBABILITIES, "psi")
 _POSITIVE_PRIOR = _prior(_POSITIVE_KINDS, POSITIVE)
 _PRIORS = {
     **dict.fromkeys(PROBABILITIES, _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 1))),
     "phi_a": _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 0.9999)),
     **dict.fromkeys(POSITIVES, _POSITIVE_PRIOR),
     "chi": _capacity,
+    **dict.fromkeys(("count_ratio", "survey_ratio"), _POSITIVE_PRIOR),
+    **dict.fromkeys(("arrivals", "exchange_sd", "turnover"), _prior(_POSITIVE_KINDS, _SIZE)),
+    **{f"region_sd_{rate}": _POSITIVE_PRIOR for rate in _REGIONAL},
+    **{f"drift_sd_{rate}": _POSITIVE_PRIOR for rate in RATES},
+    **{f"persistence_{rate}": _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0, 0.999)) for rate in RATES},
+    **dict.fromkeys(("immigration", *(f"beta_{rate}" for rate in RATES)), _prior({"normal": {}}, number(-30, 30))),
 }
 _SURVEY = {
     "year": _YEAR,
     "regions": _list_of(_TEXT),
-    "adults": _prior({"gamma": {"shift": _SIZE}, "normal": {}}, None),
+    "adults": _prior({"gamma": {"shift": _SIZE}, "normal": {}, "lognormal": {}}, None),
+    "scaled": _FLAG,
 }
 _FILTER = {
     "tempering": _SHARE,
@@ -216,12 +254,23 @@ KEYS = {
     "regions": _list_of(_TEXT),
     "first_breeding_age": number(2, 20, whole=True),
     "density_dependence": choice("pup_survival", "fecundity"),
-    "observation": choice("cv", "cv_and_poisson", "se"),
+    "observation": choice("cv", "cv_and_poisson", "se", "lognormal", "poisson", "negative_binomial"),
     "se_scale": number(1e-6, 1e6),
     "gradual_maturity": _FLAG,
     "movement": choice("none", "distance", "pooled"),
     "movement_age": number(1, 19, whole=True),
     "year_effect": choice("none", "regional", "shared"),
+    "must_grow": _FLAG,
+    "open": _FLAG,
+    "late_start": choice("vague", "waits"),
+    "method_changes": _list_of(_YEAR),
+    "by_region": _list_of(choice(*_REGIONAL)),
+    "drift": _table(dict.fromkeys(RATES, choice("ar1", "walk", "none"))),
+    "covariates": _TEXT,
+    "effects": _table(dict.fromkeys(RATES, _list_of(_TEXT))),
+    "crowding_by": choice("survivors", "born"),
+    "first_year_se_scale": number(1e-6, 1e6),
+    "first_pups": choice("born", "after_harvest"),
     "priors": _table(_PRIORS),
     "surveys": _list_of(_table(_SURVEY, required=("year", "adults"))),
     "monitored_share": _by_name(number(0.001, 1), _YEAR),

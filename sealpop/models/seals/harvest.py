@@ -3,10 +3,16 @@
 import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from sealpop.data.counts import pick_regions
+from sealpop.data.grids import Source, name_of
+from sealpop.data.harvest import read_harvest
+from sealpop.errors import InputError
 from sealpop.models.arrays import Params, State
 from sealpop.models.draws import Draws
 from sealpop.models.seals.processes import Process
@@ -34,6 +40,10 @@ class Harvest(Process):
                 taken[year - years[0] + 1, :, region, 0] += numbers
         return cls(taken)
 
+    def through(self, years: int) -> "Harvest":
+        """For this many years, with nothing taken in those that are new."""
+        return Harvest(np.concatenate([self.taken, np.zeros((years, *self.taken.shape[1:]))])[:years])
+
     def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
         xp, (pups, *females) = draw.xp, state
         taken = xp.as_tensor(self.taken)[t]
@@ -45,3 +55,17 @@ class Harvest(Process):
 
     def __repr__(self) -> str:
         return f"Harvest({self.taken.sum():.0f} in all, {hashlib.sha256(self.taken.tobytes()).hexdigest()[:16]})"
+
+
+def removal_rows(removals: float | Source, span: range, sizes: dict[str, float]) -> list[list[Any]]:
+    """As `Harvest.of` takes them, from a harvest table, or a yearly number shared among regions by their `sizes`."""
+    regions = tuple(sizes)
+    if isinstance(removals, str | Path | pd.DataFrame):
+        rows = [row for row in read_harvest(removals, [], regions=regions) if row[0] in span]
+        if not rows:
+            raise InputError(f"{name_of(removals)} has no removals from {span[0]} to {span[-1]}.")
+        return [[year, *pick_regions([region], regions, "The fit"), *taken] for year, region, *taken in rows]
+    if not 0 <= removals < 1e12:
+        raise InputError(f"Removals must be zero or more, not {removals}.")
+    shares = [size + NOBODY for size in sizes.values()]
+    return [[year, r, 0, 0, removals * share / sum(shares)] for year in span for r, share in enumerate(shares)]

@@ -3,19 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sealpop import limits
 from sealpop.data import BUNDLED, Counts, read_pups
+from sealpop.data.covariates import read_covariates
 from sealpop.data.grids import Source
 from sealpop.data.harvest import read_harvest
 from sealpop.data.pups import Zeros
 from sealpop.errors import InputError
 from sealpop.models.seals.building import build
-from sealpop.models.seals.description import KEYS, POSITIVE, Description, read_description
+from sealpop.models.seals.changes import RATES
+from sealpop.models.seals.description import KEYS, POSITIVE, Description, choice, read_description
 from sealpop.models.seals.matching import match_to_counts
 from sealpop.models.seals.model import SealModel
+from sealpop.models.seals.parts import check_method_changes, covariate_entries
 from sealpop.models.seals.presets import PRESETS
 
 
@@ -31,6 +35,10 @@ def load_model(
     movement: bool | None = None,
     year_effect: str | None = None,
     harvest: Source | None = None,
+    method_change: int | Sequence[int] = (),
+    drift: str | Sequence[str] = (),
+    by_region: str | Sequence[str] = (),
+    covariates: Source | None = None,
     zeros: Zeros | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -39,13 +47,15 @@ def load_model(
     """A preset or a TOML file, for its own counts or those in `pups`, and for all regions or only `regions`.
 
     `se_scale` uses the table's standard errors, times this. `precision` fixes ψ. `movement`,
-    `year_effect` and `harvest` override the model's own. The last four say how to read `pups`.
+    `year_effect`, `harvest` and `covariates` override the model's own. `method_change` adds years from which
+    counts measure something else; `drift` and `by_region` add rates that vary. The last four say how to read `pups`.
     What was assumed on the way is listed in `model.counts.notes`.
     """
     notes: list[str] = []
     is_preset = str(name).casefold() in PRESETS
     described = read_description(name, notes)
     _override(described, se_scale, precision, movement, year_effect)
+    _add_parts(described, method_change, drift, by_region)
     regions = regions or described["regions"]
 
     def beside(file: str) -> Path:
@@ -65,6 +75,9 @@ def load_model(
             raise InputError(str(error).replace(str(BUNDLED / "_")[:-1], "")) from None
         counts = replace(counts, source=counts.source.replace(str(BUNDLED / "_")[:-1], ""))
     counts = _from_first_pups(counts, notes).from_first_count()
+    if described["observation"] in ("poisson", "negative_binomial") and (counts.values % 1 > 0).any():
+        notes.append("Counts are rounded to whole pups, which this model's errors need.")
+        counts = replace(counts, values=np.rint(counts.values))
     if len(counts.regions) > limits.REGIONS or len(counts.years) > limits.YEARS:
         raise InputError(
             f"{counts.source} has {len(counts.regions)} regions and {len(counts.years)} years; a model takes up to "
@@ -73,11 +86,17 @@ def load_model(
 
     if harvest is None and "harvest" in described:
         harvest = beside(described["harvest"])
-    described["harvest"] = [] if harvest is None else read_harvest(harvest, notes)
+    reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
+    described["harvest"] = [] if harvest is None else read_harvest(harvest, notes, regions=counts.regions, **reading)
+    if covariates is None and "covariates" in described:
+        covariates = beside(described["covariates"])
+    table = None if covariates is None else read_covariates(covariates, **reading)
+    described |= covariate_entries(described, table, counts, notes) | {"likelihood_power": float(likelihood_power)}
+    check_method_changes(described["method_changes"], counts, notes)
     described["surveys"] = described["surveys"] if survey else []
     matched = match_to_counts(described, counts, notes, quiet=is_preset or bool(regions))
     counts = replace(counts, notes=tuple(dict.fromkeys((*counts.notes, *notes))))
-    return build(matched | {"likelihood_power": float(likelihood_power)}, counts)
+    return build(matched, counts)
 
 
 def _override(
@@ -88,11 +107,25 @@ def _override(
     if precision is not None:
         if described["observation"] == "se":
             raise InputError("This model uses the table's standard errors, so it has no precision to fix.")
+        if described["observation"] == "poisson":
+            raise InputError("This model's counts are Poisson, so it has no precision to fix.")
+        described["by_region"] = [rate for rate in described["by_region"] if rate != "psi"]
         described["priors"] = described["priors"] | {"psi": POSITIVE(precision, "--precision")}
     if movement is not None and movement == (described["movement"] == "none"):
         described["movement"] = "distance" if movement else "none"
     if effect is not None:
         described["year_effect"] = KEYS["year_effect"](effect, "--year-effect")
+
+
+def _add_parts(described: Description, method_change: Any, drift: Any, by_region: Any) -> None:
+    def listed(given: Any) -> list[Any]:
+        return list(given) if np.ndim(given) else [given]
+
+    years = KEYS["method_changes"](listed(method_change), "--method-change")
+    described["method_changes"] = [*described["method_changes"], *years]
+    described["by_region"] = [*described["by_region"], *KEYS["by_region"](listed(by_region), "--by-region")]
+    own = {rate: kind for rate, kind in described["drift"].items() if kind != "none"}
+    described["drift"] = {choice(*RATES)(rate, "--drift"): "ar1" for rate in listed(drift)} | own
 
 
 def _from_first_pups(counts: Counts, notes: list[str]) -> Counts:

@@ -12,8 +12,8 @@ from sealpop.data import Counts
 from sealpop.data.counts import region_key
 from sealpop.errors import InputError
 from sealpop.models.seals.description import Description, distribution, read_description
+from sealpop.models.seals.parts import DEFAULT_PRIORS, match_parts, needed_priors
 
-YEAR_EFFECT_PRIOR = {"gamma": [2.0, 0.25]}
 MOVEMENT_PRIORS = {"none": (), "distance": ("gamma_sf", "gamma_dd", "gamma_dist"), "pooled": ("gamma",)}
 # How alike two names must be for one to be a misspelling of the other. "Inner" and "Outer Hebrides" score 0.77.
 MISSPELT = 0.88
@@ -47,10 +47,12 @@ class Names:
 
 def match_to_counts(described: Description, counts: Counts, notes: list[str], quiet: bool) -> Description:
     """The description with regions as positions in the table. `quiet` expects entries that go unused."""
-    names, described = Names(counts, notes), dict(described)
+    names, described = Names(counts, notes), described | {"unmatched": described}
     if len(counts.regions) == 1:
         described["movement"] = "none"
     _check_errors(described, counts, notes)
+    described |= match_parts(described, counts, notes)
+    described["surveys"] = _surveys(described["surveys"], names, counts, notes)
     capacities = described["priors"].get("chi", {})
     if not quiet and (unused := sorted(set(capacities) - {"*", *names.find(capacities)})):
         notes.append(f"The table has no region {', '.join(unused)}, so those priors on capacity are not used.")
@@ -65,7 +67,6 @@ def match_to_counts(described: Description, counts: Counts, notes: list[str], qu
         notes.append("No harvest is applied: the harvest table has none of these regions.")
     return described | {
         "priors": priors,
-        "surveys": _surveys(described["surveys"], names, counts, notes),
         "monitored_share": shares if whole else [],
         "harvest": [[year, found[region], *taken] for year, region, *taken in described["harvest"] if region in found],
         "distances": _distances(described, names, notes) if described["movement"] == "distance" else [],
@@ -73,9 +74,17 @@ def match_to_counts(described: Description, counts: Counts, notes: list[str], qu
 
 
 def _check_errors(described: Description, counts: Counts, notes: list[str]) -> None:
+    if described["observation"] == "lognormal":
+        for t, r in np.argwhere(counts.values <= 0)[:1]:
+            raise InputError(
+                f"{counts.source}, {counts.years[t]}, {counts.regions[r]}: lognormal errors cannot give a count of "
+                'zero. Use observation = "negative_binomial", or --zeros missing.'
+            )
     if described["observation"] != "se":
+        if described["first_year_se_scale"] is not None:
+            raise InputError('first_year_se_scale needs observation = "se".')
         if counts.se is not None:
-            notes.append("The table's standard errors are not used: one CV is estimated. --se-scale 1 uses them.")
+            notes.append("The table's standard errors are not used: the model has its own. --se-scale 1 uses them.")
         return
     if counts.se is None:
         raise InputError(f"This model needs standard errors, and {counts.source} has no SE or CV column.")
@@ -87,16 +96,17 @@ def _check_errors(described: Description, counts: Counts, notes: list[str]) -> N
 
 
 def _priors(described: Description, notes: list[str], quiet: bool) -> dict[str, Any]:
-    needed = ["phi_a", "phi_pmax", "alpha", "rho", *["psi"] * (described["observation"] != "se"), "omega"]
+    has_precision = described["observation"] not in ("se", "poisson")
+    needed = ["phi_a", "phi_pmax", "alpha", "rho", *["psi"] * has_precision, "omega"]
     needed += [*["rho_age"] * described["gradual_maturity"], *MOVEMENT_PRIORS[described["movement"]]]
-    needed += ["sigma_alpha"] * (described["year_effect"] != "none")
+    needed += ["sigma_alpha"] * (described["year_effect"] != "none") + needed_priors(described)
     given = described["priors"]
     if not quiet and (unused := [symbol for symbol in given if symbol not in (*needed, "chi")]):
         notes.append(f"This model has no use for the priors on {', '.join(unused)}.")
     priors = {symbol: given.get(symbol) for symbol in needed}
     for symbol in [symbol for symbol in needed if symbol not in given]:
-        presets = (read_description(name, [])["priors"] for name in ("british", "dds", "atlantic"))
-        priors[symbol] = next((own[symbol] for own in presets if symbol in own), YEAR_EFFECT_PRIOR)
+        presets = (read_description(name, [])["priors"] for name in ("british", "dds", "atlantic", "drifting"))
+        priors[symbol] = DEFAULT_PRIORS.get(symbol) or next(own[symbol] for own in presets if symbol in own)
         notes.append(f"The model gives no prior on {symbol}, so it has the default, {distribution(priors[symbol])}.")
     return priors
 
@@ -104,8 +114,12 @@ def _priors(described: Description, notes: list[str], quiet: bool) -> dict[str, 
 def _capacities(entries: dict[str, Any], names: Names, counts: Counts, notes: list[str]) -> list[Any]:
     priors = [entries["*"]] * len(counts.regions) if "*" in entries else names.by_region(entries)
     for r, region in enumerate(counts.regions):
+        largest = float(np.nanmax(counts.values[:, r], initial=1.0))
+        if isinstance(priors[r], dict) and priors[r].get("relative"):
+            mean_log, sd_log = priors[r]["lognormal"]
+            priors[r] = {"lognormal": [mean_log + float(np.log(largest)), sd_log]}
         if priors[r] is None:
-            scale = float(np.nanmax(counts.values[:, r], initial=1.0)) / 2
+            scale = largest / 2
             priors[r] = {"gamma": [4.0, scale]}
             notes.append(f"The prior on {region}'s capacity is Ga(4, {scale:g}): its mean is twice the largest count.")
     if len({isinstance(prior, dict) for prior in priors}) > 1:

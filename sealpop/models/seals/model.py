@@ -1,17 +1,24 @@
 """The age-structured seal model of Thomas et al. (2019), and its relatives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
+from sealpop.data import Counts
+from sealpop.data.grids import Source
 from sealpop.errors import InputError
 from sealpop.models.arrays import Array, Params, State
 from sealpop.models.coordinates import Ridge
 from sealpop.models.distributions import Beta
 from sealpop.models.draws import Draws
 from sealpop.models.model import Model
+from sealpop.models.seals import advice
+from sealpop.models.seals.demography import demography, growth_rates
+from sealpop.models.seals.harvest import Harvest, removal_rows
 from sealpop.models.seals.processes import Breed, Process, SurviveAndAge, recruits
 from sealpop.models.seals.rates import (
     breeders,
@@ -51,6 +58,10 @@ class SealModel(Model):
     monitored_shares: tuple[tuple[int, float], ...] = field(default=(), metadata={"describe": False})
     # What `sealpop.models.seals.building` made it from, if it did.
     description: dict[str, Any] = field(default_factory=dict, repr=False, metadata={"describe": False})
+    # Builds it again from that description, for other counts and with the surveys up to a year.
+    remake: Callable[[dict[str, Any], Counts, int], Any] | None = field(
+        default=None, repr=False, metadata={"describe": False}
+    )
     whole_numbers = True
 
     def __post_init__(self) -> None:
@@ -83,6 +94,21 @@ class SealModel(Model):
         return any(process.couples_regions for process in self.processes)
 
     @property
+    def can_decline(self) -> bool:
+        """For any reason but crowding and harvest."""
+        return False
+
+    @property
+    def closed(self) -> bool:
+        """Whether no seal arrives from outside its regions."""
+        return True
+
+    @property
+    def crowding(self) -> str:
+        """The name under which the crowded rate finds g."""
+        return "pup_crowding" if self.crowded == "pup_survival" else "breeding_crowding"
+
+    @property
     def ridge(self) -> Ridge | None:
         prior = next(p.prior for p in self.priors.parameters if p.name == "max_pup_survival")
         if not isinstance(prior, Beta) or prior.lower > 0:
@@ -90,11 +116,52 @@ class SealModel(Model):
         return Ridge("max_pup_survival", partial(_growth_ridge, breeding_age=self.breeding_age))
 
     def without_surveys(self) -> Self:
-        return replace(self, surveys=(), description=self.description and self.description | {"surveys": []})
+        described = self.description and self.description | {"surveys": []}
+        if "unmatched" in described:
+            described["unmatched"] = described["unmatched"] | {"surveys": []}
+        return replace(self, surveys=(), description=described)
+
+    def known_in(self, year: int) -> Self:
+        """Also without regions not yet counted, and with priors that follow the counts made from the earlier ones."""
+        counts, described, last = self.counts, self.description, int(self.counts.years[-1])
+        unchanged = self.remake and "unmatched" in described and self.remake(described, counts, last).describe()
+        if self.remake is None or unchanged != self.describe():
+            return super().known_in(year)
+        counts = replace(counts, values=np.where(counts.years[:, None] > year, np.nan, counts.values))
+        started = [region for region, seen in zip(counts.regions, counts.seen.T, strict=True) if seen.any()]
+        return self.remake(described, counts.select(started), year)
+
+    def extended(self, years: int, covariates: Any = None) -> Self:
+        model = super().extended(years, covariates)
+        span = len(model.counts.years)
+        return replace(model, processes=tuple(p.through(span) if isinstance(p, Harvest) else p for p in self.processes))
+
+    def removals(self, given: float | Source | None, span: range, sizes: dict[str, float]) -> list[list[Any]]:
+        """Rows of removals in these years. By default, whatever the model's own harvest table has for them."""
+        if given is None:
+            return [row for row in self.description.get("harvest", ()) if row[0] in span]
+        return removal_rows(given, span, sizes)
+
+    def removing(self, rows: list[list[Any]]) -> Self:
+        """The same model with these removals in place of its own."""
+        harvest = Harvest.of(rows, self.counts.years, len(self.counts.regions))
+        return replace(self, processes=(harvest, *(p for p in self.processes if not isinstance(p, Harvest))))
+
+    @property
+    def plain_names(self) -> dict[str, str]:
+        return advice.NAMES
+
+    def warnings(self) -> list[str]:
+        return list(advice.seen_in_counts(self)) if self.power > 0 else []
+
+    def remedy(self, check: str, year: int) -> str:
+        return advice.remedy(self, check, year)
+
+    def tables(self, posterior: Any) -> dict[str, pd.DataFrame]:
+        return {"growth": growth_rates(posterior), "demography": demography(self, posterior)}
 
     def derive(self, params: Params) -> Params:
-        name = "pup_crowding" if self.crowded == "pup_survival" else "breeding_crowding"
-        return params | {name: crowding_at_capacity(params, self.breeding_age)}
+        return params | {self.crowding: crowding_at_capacity(params, self.breeding_age)}
 
     def shear(self, params: Params) -> Params:
         """Counts fix the density at which crowding halves a rate, and χ only through that and g."""
@@ -104,12 +171,18 @@ class SealModel(Model):
         return {"capacity": np.log(g) / params["density_shape"] - np.log1p(g) * (self.crowded == "fecundity")}
 
     def first_state(self, params: Params, draw: Draws) -> State:
-        """Pups scatter around the first count; older classes are what such pups imply."""
+        params = self.in_year(0, params, draw.xp)
+        return self.implied_by(draw.scattered(*self.first_estimate(params, draw.xp)), params, draw)
+
+    def first_estimate(self, params: Params, xp: Any) -> tuple[Array, Array, Array]:
+        """Each region's first count, its SD, and the factor by which the pups scatter around it."""
         cell = self._first_counted, np.arange(len(self.counts.regions))
         count = self.counts.values[cell][:, None]
-        sd = self.observation.sd(count, params, self.errors(slice(None))[cell], draw.xp)
-        spread = FIRST_YEAR_SPREAD * LATE_START_SPREAD ** self._first_counted[:, None]
-        pups = draw.scattered(count, sd, spread)
+        sd = self.observation.sd(count, params, self.errors(slice(None))[cell], xp)
+        return count, sd, FIRST_YEAR_SPREAD * LATE_START_SPREAD ** self._first_counted[:, None]
+
+    def implied_by(self, pups: Array, params: Params, draw: Draws) -> State:
+        """The pups, and the older classes that they imply."""
         young = [recruits(pups, params, draw)]
         for _ in range(2, self.breeding_age):
             young.append(draw.binomial(young[-1], params["adult_survival"]))
@@ -120,6 +193,7 @@ class SealModel(Model):
         return [pups, *young, oldest]
 
     def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
+        params = self.in_year(t, params, draw.xp)
         for process in self.processes:
             state = process(state, params, draw, t)
         return state

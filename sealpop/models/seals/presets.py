@@ -14,7 +14,7 @@ _MOVEMENT_MODELS = {
     "ddf": ("Density-dependent fecundity", "fecundity", _BEVERTON_HOLT),
     "eddf": ("Extended density-dependent fecundity", "fecundity", _EXTENDED),
 }
-PRESETS = ("british", *_MOVEMENT_MODELS, "atlantic")
+PRESETS = ("british", *_MOVEMENT_MODELS, "atlantic", "drifting")
 
 
 def preset_text(name: str = "british") -> str:

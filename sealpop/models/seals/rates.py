@@ -47,10 +47,11 @@ def crowding_at_capacity(params: Params, breeding_age: int) -> Array:
 
 
 def pup_survival(pups: Array, params: Params) -> Array:
-    """φp = φpmax / (1 + g·(n/χ)^ρ), so that pup production settles at χ."""
+    """φp = φpmax / (1 + g·(n/χ)^ρ), so that pup production settles at χ. n is the pups, or else params["crowd"]."""
     if "pup_crowding" not in params:
         return params["max_pup_survival"]
-    return params["max_pup_survival"] / (1 + params["pup_crowding"] * _shaped(pups / params["capacity"], params))
+    density = params.get("crowd", pups) / params["capacity"]
+    return params["max_pup_survival"] / (1 + params["pup_crowding"] * _shaped(density, params))
 
 
 def fecundity(females: Array, params: Params) -> Array:

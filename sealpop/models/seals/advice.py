@@ -1,0 +1,112 @@
+"""What a seal model says in words: its names for things, what it sees in the counts, and what to try next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sealpop.models.observations import ConstantCV
+
+if TYPE_CHECKING:
+    from sealpop.models.seals.model import SealModel
+
+FEW_COUNTS = 8
+# A series has fallen if its last counts are under this share of its highest.
+FALL = 0.75
+# Below this many pups, chance alone makes large changes.
+FEW_PUPS = 20
+# No closed population of seals keeps up this growth: it needs nearly every pup and mother to live.
+FASTEST_GROWTH = 1.22
+SUSTAINED_YEARS = 8
+
+NAMES = {
+    "phi_a": "adult survival",
+    "phi_pmax": "pup survival without crowding",
+    "alpha": "fecundity",
+    "rho": "abruptness of crowding",
+    "psi": "precision of the counts",
+    "omega": "adults per adult female",
+    "chi": "pups born at capacity",
+    "rho_age": "rise of fecundity with age",
+    "gamma": "pull of a better region",
+    "gamma_dd": "pull of a better region",
+    "gamma_sf": "site fidelity",
+    "gamma_dist": "fading of that pull with distance",
+    "sigma_alpha": "yearly SD of fecundity",
+    "immigration": "net immigration",
+    "arrivals": "strays arriving each year",
+    "exchange_sd": "yearly SD of net immigration",
+    "turnover": "extra turnover of small colonies",
+    "survey_ratio": "surveys over true numbers",
+    "psi_z": "standardised precision",
+    "pups": "pups born",
+    "adults": "seals aged 1 and over",
+    "total": "seals of all ages",
+    "adult_survival_rate": "adult survival",
+    "pup_survival_rate": "pup survival without crowding",
+    "fecundity_rate": "fecundity",
+    "immigration_rate": "net immigration",
+    "capacity": "pups born at capacity",
+}
+
+
+def seen_in_counts(model: SealModel) -> Iterator[str]:
+    counts = model.counts
+    if (size := int(counts.seen.sum(axis=0).max())) < FEW_COUNTS:
+        yield (
+            f"The longest series has only {size} count{'s' * (size > 1)}, so the parameters, and the number of adults "
+            "for each pup, mostly repeat the priors. Make sure that those suit this population."
+        )
+    for region, column, seen in zip(counts.regions, counts.values.T, counts.seen.T, strict=True):
+        name = region if len(counts.regions) > 1 else "The series"
+        if not model.can_decline:
+            yield from _fall(name, column[seen])
+        if model.closed:
+            yield from _surge(name, counts.years[seen], column[seen])
+        if isinstance(model.observation, ConstantCV) and (column == 0).any():
+            yield (
+                f"{name} has counts of zero, which a constant CV can explain only by being large in every year. Try "
+                'the preset drifting, observation = "negative_binomial" in the model, or --zeros missing.'
+            )
+
+
+def _fall(name: str, counts: np.ndarray) -> Iterator[str]:
+    level = np.convolve(counts, np.full(3, 1 / 3), "valid") if len(counts) > 5 else counts
+    if len(counts) > 2 and level[-1] < FALL * level.max() and level.max() > FEW_PUPS:
+        yield (
+            f"{name} has fallen from {counts.max():,.0f} pups to {counts[-1]:,.0f}. The prior allows only populations "
+            "that can grow, so the model explains a fall as overshooting a capacity, as harvest or as error in the "
+            "counts, and it will forecast a recovery. If the cause may be another, use the preset drifting."
+        )
+
+
+def _surge(name: str, years: np.ndarray, counts: np.ndarray) -> Iterator[str]:
+    """The stretch that most exceeds the fastest growth, giving each count the benefit of its Poisson error."""
+    span, low, high = years - years[:, None], counts - np.sqrt(counts.clip(0)), counts + np.sqrt(counts.clip(0) + 1)
+    excess = np.log(low.clip(1e-9) / high.clip(1)[:, None]) - span * np.log(FASTEST_GROWTH)
+    excess[(span < SUSTAINED_YEARS) | (counts[:, None] <= 0)] = -np.inf
+    first, last = np.unravel_index(excess.argmax(), excess.shape)
+    if excess[first, last] > 0:
+        rate = (counts[last] / counts[first]) ** (1 / span[first, last]) - 1
+        yield (
+            f"{name} grows by {rate:.0%} a year from {years[first]} to {years[last]}, which is faster than seals "
+            "breed. This model has no immigration from outside; the preset drifting has."
+        )
+
+
+def remedy(model: SealModel, check: str, year: int) -> str:
+    change = "more rates that drift, with --drift" if model.can_decline else "the preset drifting, or --drift phi_a"
+    several = len(model.counts.regions) > 1 and "precision_z" not in model.priors.rows
+    if "precision" not in model.priors.rows:
+        scatter = "Try another --se-scale or --precision, or a model that estimates the counts' precision."
+    else:
+        scatter = "Try --by-region psi." if several else "Try another `observation` in the model, or the table's SEs."
+    return {
+        "steps": f"If the way of counting changed then, try --method-change {year}; if not, {change}.",
+        "runs": f"The rates may have changed over time: try {change}.",
+        "shared": "Try --year-effect shared, a covariate, or --method-change if the way of counting changed.",
+        "scatter": scatter,
+        "outliers": "Check that count. If it is right, try --year-effect regional.",
+    }[check]

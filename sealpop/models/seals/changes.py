@@ -1,0 +1,84 @@
+"""How a vital rate departs from its parameter: by region, by drifting, or with a covariate.
+
+Departures add up on the rate's own unbounded scale. Those that are random are real-valued state
+classes, so that engines sum them out with the animals, and regions stay independent.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from sealpop.models.arrays import Array, Params, State
+from sealpop.models.draws import Draws
+from sealpop.models.seals.processes import LARGEST_EFFECT, Process
+
+# By symbol: the name that sub-processes read, and the name that outputs give it year by year.
+RATES = {
+    "phi_a": ("adult_survival", "adult_survival_rate"),
+    "phi_pmax": ("max_pup_survival", "pup_survival_rate"),
+    "alpha": ("fecundity", "fecundity_rate"),
+    "chi": ("capacity", "capacity"),
+    "immigration": ("immigration", "immigration_rate"),
+}
+PROBABILITIES = ("phi_a", "phi_pmax", "alpha")
+# Far beyond any colony. It keeps a wild draw from overflowing.
+MOST_BREEDERS = 1e9
+
+
+def shifted(symbol: str, params: Params, shift: Array, xp: Any = None) -> Array:
+    """The rate moved by `shift`: on the logit scale, on the log scale for capacity, or as it is for immigration."""
+    if symbol == "immigration":
+        return params["immigration"] + shift
+    factor = math.e**shift if xp is None else xp.exp(xp.minimum(xp.maximum(shift, -LARGEST_EFFECT), LARGEST_EFFECT))
+    rate = params[RATES[symbol][0]]
+    return rate * factor / (rate * factor + (1 - rate)) if symbol in PROBABILITIES else rate * factor
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A region's own departure in one rate: lasting ("regional"), a random "walk" from zero, or a stationary "ar1"."""
+
+    rate: str
+    kind: str
+
+    def first(self, zero: Array, params: Params, draw: Draws) -> Array:
+        if self.kind == "walk":
+            return zero
+        if self.kind == "regional":
+            return draw.normal(zero, params[f"region_sd_{self.rate}"])
+        kept = params[f"persistence_{self.rate}"]
+        return draw.normal(zero, params[f"drift_sd_{self.rate}"] / draw.xp.sqrt(1 - kept * kept))
+
+    def next(self, value: Array, params: Params, draw: Draws) -> Array:
+        if self.kind == "regional":
+            return value
+        centre = value if self.kind == "walk" else params[f"persistence_{self.rate}"] * value
+        return draw.normal(centre, params[f"drift_sd_{self.rate}"])
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A covariate's effect on one rate, for each `scale` that it lies above `centre`."""
+
+    rate: str
+    covariate: str
+    parameter: str
+    centre: float
+    scale: float
+
+    def __call__(self, params: Params) -> Array:
+        return params[self.parameter] * ((params[self.covariate] - self.centre) / self.scale)
+
+
+@dataclass(frozen=True)
+class Exchange(Process):
+    """Breeders come from, and go to, a population that nobody counts: n′ ~ Poisson(n·exp(m + s·z) + arrivals).
+
+    m is net immigration. s² = σ² + τ²/(n + 1), since a few newcomers matter more to a small colony.
+    """
+
+    def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
+        xp, breeders = draw.xp, state[-1]
+        sd = xp.sqrt(params["exchange_sd"] ** 2 + params["turnover"] ** 2 / (breeders + 1))
+        gain = xp.exp(xp.minimum(draw.normal(params["immigration"] + 0 * breeders, sd), LARGEST_EFFECT))
+        return [*state[:-1], draw.poisson(xp.minimum(breeders * gain + params["arrivals"], MOST_BREEDERS))]
