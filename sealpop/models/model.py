@@ -14,6 +14,7 @@ from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Params, State, YearParams, stack
 from sealpop.models.coordinates import Ridge
 from sealpop.models.covariates import Covariates, as_covariates, covariate_digest, covariate_tables, future_covariates
+from sealpop.models.curves import Curves
 from sealpop.models.draws import Draws, Expected
 from sealpop.models.observations import Observation, Survey
 from sealpop.models.priors import Parameter, Priors
@@ -129,7 +130,8 @@ class Model(ABC):
         key, _, place = label.removesuffix("]").partition("[")
         stem, _, year = key.rpartition("_")
         dated = key not in names and year.isdigit()
-        words = f"{names.get(stem, stem)} in {year}" if dated else names.get(key, key)
+        when = f"in {year}" if len(year) > 3 else f"at time {year}"
+        words = f"{names.get(stem, stem)} {when}" if dated else names.get(key, key)
         return f"{words}, {place}" if place else words
 
     def warnings(self) -> list[str]:
@@ -143,6 +145,10 @@ class Model(ABC):
     def tables(self, posterior: Any) -> dict[str, pd.DataFrame]:
         """The model's own tables of a fit, by file name."""
         return {}
+
+    def curves(self, params: Params, population: dict[str, np.ndarray]) -> list[Curves]:
+        """Figures of the model's own for a fit's report, from equally weighted draws."""
+        return []
 
     def shear(self, params: Params) -> Params:
         """How some unbounded parameters follow the others, which must not be among them. Only speed depends on it."""

@@ -3,6 +3,7 @@
 import json
 import shutil
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -104,8 +105,14 @@ def _clear(folder: Path) -> None:
 
 
 def save_run(folder: Path, name: str, arrays: Arrays) -> None:
-    with atomic(folder / CHECKPOINTS / f"{name}.npz") as temporary, open(temporary, "wb") as file:
-        np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
+    """As `np.savez_compressed` would, but at the quickest level, which saves nearly as much."""
+    with (
+        atomic(folder / CHECKPOINTS / f"{name}.npz") as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for key, values in {"format_version": np.array(FORMAT_VERSION), **arrays}.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asanyarray(values), allow_pickle=False)
 
 
 def load_run(folder: Path, name: str) -> Arrays | None:
@@ -115,7 +122,7 @@ def load_run(folder: Path, name: str) -> Arrays | None:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
         version = arrays.pop("format_version")[()]
-    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
         return None
     check_version(version, path)
     return arrays
