@@ -1,64 +1,62 @@
-"""posterior.nc: a fit as an ArviZ DataTree.
+"""posterior.nc: a fit's groups as a netCDF file, which ArviZ opens as a DataTree."""
 
-ArviZ's summaries take no weights, so its `posterior` group holds equally weighted draws. The draws
-as the engine made them, with `log_weight` and `run`, are in the group `weighted_posterior`.
-"""
-
-import re
+import io
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sealpop.results.fit import Fit
+from sealpop.results.groups import WEIGHTED, Group
 from sealpop.results.posterior import Posterior
 
 if TYPE_CHECKING:
     import xarray as xr
 
-WEIGHTED = "weighted_posterior"
-RESAMPLED_DRAWS = 4000
+__all__ = ["WEIGHTED", "from_dataset", "to_netcdf"]
+
+# Smaller arrays take less room as they are.
+COMPRESS_FROM = 50_000
+CHUNK_BYTES = 500_000
+# How netCDF marks a dimension that has no coordinates.
+BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
-def to_datatree(fit: Fit) -> "xr.DataTree":
-    import xarray as xr
+def to_netcdf(groups: dict[str, Group], attrs: dict[str, Any]) -> bytes:
+    """The file's content. It is written as HDF5, since importing xarray would take longer than all the rest."""
+    import h5py
 
-    posterior = fit.posterior
-    weighted = _dataset(posterior)
-    draws = weighted.drop_vars(["log_weight", "run", *posterior.extras])
-    if posterior.design == "chains":
-        picks = np.arange(len(posterior.run)).reshape(posterior.runs, -1)
-    else:
-        picks = posterior.evenly(RESAMPLED_DRAWS)[None]
-        draws.attrs["note"] = f"Resampled from the group {WEIGHTED}. Take Monte Carlo errors from summary.csv."
-    equal = draws.isel(sample=xr.DataArray(picks, dims=("chain", "draw")))
-    groups = {"posterior": equal.assign_coords(chain=range(len(picks)), draw=range(picks.shape[1])), WEIGHTED: weighted}
-    if "diverging" in posterior.extras:
-        diverging = posterior.extras["diverging"][picks]
-        groups["sample_stats"] = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
-    if fit.model is not None:
-        coords = {"year": list(posterior.years), "region": list(posterior.regions)}
-        tables = {"counts": fit.model.counts.values, "se": fit.model.counts.se}
-        data = {name: (("year", "region"), table) for name, table in tables.items() if table is not None}
-        groups["observed_data"] = xr.Dataset(data, coords)
-    return xr.DataTree.from_dict(groups)
+    # In memory, because HDF5 reports a full disk late and badly.
+    content = io.BytesIO()
+    with h5py.File(content, "w", track_order=True) as file:
+        file.attrs.update(attrs)
+        for name, group in groups.items():
+            _write(group, file.create_group(name, track_order=True), h5py.string_dtype())
+    return content.getvalue()
 
 
-def _dataset(posterior: Posterior) -> "xr.Dataset":
-    import xarray as xr
+def _write(group: Group, target: Any, text: np.dtype) -> None:
+    target.attrs.update(group.attrs)
+    scales = {}
+    for name, (dims, values) in group.variables.items():
+        for dim, size in zip(dims, values.shape, strict=True):
+            if dim not in scales:
+                labels = group.coords.get(dim)
+                data = np.array(labels, dtype=text) if isinstance(labels, list) else labels
+                scales[dim] = target.create_dataset(dim, (size,), "f4" if data is None else None, data)
+                scales[dim].make_scale(f"{BARE_DIMENSION}{size:10}" if data is None else dim)
+        truths = values.dtype == bool
+        stored = target.create_dataset(name, data=values.astype(np.int8) if truths else values, **_packing(values))
+        if truths:
+            stored.attrs["dtype"] = "bool"
+        for axis, dim in enumerate(dims):
+            stored.dims[axis].attach_scale(scales[dim])
 
-    variables: dict[str, Any] = {}
-    for label, values in posterior.parameters.items():
-        if regional := re.fullmatch(r"(\w+)\[.*\]", label, re.DOTALL):
-            rows = [posterior.parameters[f"{regional[1]}[{region}]"] for region in posterior.regions]
-            variables[regional[1]] = (("sample", "region"), np.stack(rows, axis=1))
-        else:
-            variables[label] = ("sample", values)
-    for name, values in posterior.population.items():
-        variables[name] = (("sample", "year", "region"), np.moveaxis(values, -1, 0))
-    for name, values in {"log_weight": posterior.log_weight, "run": posterior.run, **posterior.extras}.items():
-        variables[name] = (("sample", "age", "region")[: values.ndim], np.moveaxis(values, -1, 0))
-    coords = {"year": list(posterior.years), "region": list(posterior.regions)}
-    return xr.Dataset(variables, coords, {"design": posterior.design, "extras": " ".join(posterior.extras)})
+
+def _packing(values: np.ndarray) -> dict[str, Any]:
+    if values.nbytes < COMPRESS_FROM:
+        return {}
+    chunks, longest = list(values.shape), int(np.argmax(values.shape))
+    chunks[longest] = -(-chunks[longest] // (1 + values.nbytes // CHUNK_BYTES))
+    return {"chunks": tuple(chunks), "shuffle": True, "compression": "gzip", "compression_opts": 1}
 
 
 def from_dataset(weighted: "xr.Dataset") -> Posterior:
@@ -66,7 +64,7 @@ def from_dataset(weighted: "xr.Dataset") -> Posterior:
     arrays = {str(name): np.moveaxis(variable.values, 0, -1) for name, variable in weighted.data_vars.items()}
     log_weight, run = arrays.pop("log_weight"), arrays.pop("run")
     extras = {name: arrays.pop(name) for name in weighted.attrs["extras"].split()}
-    regions = tuple(str(region) for region in weighted["region"].values)
+    regions = tuple(map(str, weighted["region"].values)) if "region" in weighted.coords else ()
     parameters = {}
     for name, values in arrays.items():
         if values.ndim == 1:
@@ -74,5 +72,5 @@ def from_dataset(weighted: "xr.Dataset") -> Posterior:
         elif values.ndim == 2:
             parameters |= {f"{name}[{region}]": row for region, row in zip(regions, values, strict=True)}
     population = {name: np.ascontiguousarray(values) for name, values in arrays.items() if values.ndim == 3}
-    years = tuple(weighted["year"].values.tolist())
+    years = tuple(weighted["year"].values.tolist()) if "year" in weighted.coords else ()
     return Posterior(parameters, log_weight, run, weighted.attrs["design"], population, years, regions, extras)

@@ -9,14 +9,13 @@ from typing import Any
 
 import pandas as pd
 
+from sealpop.arguments import checked
 from sealpop.data import Counts
 from sealpop.errors import InputError
-from sealpop.models import Model
-from sealpop.models.seals.building import build
-from sealpop.models.seals.description import Description
-from sealpop.models.seals.model import SealModel
+from sealpop.models.loading import description_of, rebuild
 from sealpop.results.fit import Fit
-from sealpop.results.netcdf import WEIGHTED, from_dataset, to_datatree
+from sealpop.results.groups import WEIGHTED, groups_of
+from sealpop.results.netcdf import from_dataset, to_netcdf
 from sealpop.results.tables import json_text, write_json, write_tables
 from sealpop.runs.files import write_bytes
 from sealpop.runs.folder import FORMAT_VERSION, check_version
@@ -40,22 +39,14 @@ def save_fit(
     if fit.model is not None:
         counts = fit.model.counts
         record |= {"model": fit.model.describe(), "data_hash": counts.digest(), "notes": counts.notes}
-        record |= {"cautions": fit.cautions, "description": _description(fit.model)}
-    tree = to_datatree(fit)
-    tree.attrs = {"format_version": FORMAT_VERSION, "run": json_text(record)}
-    # Built in memory, because HDF5 reports a full disk late and badly.
-    write_bytes(folder / "posterior.nc", tree.to_netcdf(engine="h5netcdf"))
+        record |= {"cautions": fit.cautions, "description": description_of(fit.model)}
+    attrs = {"format_version": FORMAT_VERSION, "run": json_text(record)}
+    write_bytes(folder / "posterior.nc", to_netcdf(groups_of(fit), attrs))
     write_tables(folder, tables or fit.tables)
     write_json(folder / "run.json", record)
 
 
-def _description(model: Model) -> Description | None:
-    """What rebuilds this very model from plain values, unless Python has since changed it."""
-    if type(model) is not SealModel or not model.description:
-        return None
-    return model.description if build(model.description, model.counts).describe() == model.describe() else None
-
-
+@checked
 def load_fit(folder: str | Path) -> Fit:
     """Open a saved fit, given its folder or its posterior.nc."""
     import xarray as xr
@@ -71,7 +62,7 @@ def load_fit(folder: str | Path) -> Fit:
             if record.get("description"):
                 data = {name: table.values for name, table in tree["observed_data"].data_vars.items()}
                 counts = Counts(posterior.years[0], posterior.regions, data["counts"], data.get("se"), str(path))
-                model = build(record["description"], replace(counts, notes=tuple(record["notes"])))
+                model = rebuild(record["description"], replace(counts, notes=tuple(record["notes"])))
         recorded = {name: record[name] for name in RECORDED}
         return Fit(posterior=posterior, model=model, problems=tuple(record["problems"]), **recorded)
     except InputError:

@@ -1,0 +1,121 @@
+"""A fit as ArviZ's groups, in plain arrays.
+
+ArviZ's summaries take no weights, so its groups hold equally weighted draws. The draws as the engine
+made them, with `log_weight` and `run`, are in the group `weighted_posterior`.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sealpop.kernels.readings import generator
+from sealpop.models import Model
+from sealpop.results.fit import Fit
+from sealpop.results.posterior import Posterior
+
+WEIGHTED = "weighted_posterior"
+RESAMPLED_DRAWS = 1000
+SAMPLER_STATS = ("diverging", "energy")
+TABLE = ("year", "region")
+CONDITIONAL = "Each term is conditional on that draw's states, so loo predicts a count from all the others around it."
+
+type Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Each variable is its dimensions and its values."""
+
+    variables: Variables
+    coords: dict[str, Any]
+    attrs: dict[str, str] = field(default_factory=dict)
+
+
+def groups_of(fit: Fit) -> dict[str, Group]:
+    posterior, model = fit.posterior, fit.model
+    coords = {"year": np.array(posterior.years, dtype=int), "region": list(posterior.regions)}
+    own = _by_symbol(posterior.parameters, posterior.regions)
+    own |= {name: (TABLE, values) for name, values in posterior.population.items()}
+    others = {"log_weight": posterior.log_weight, "run": posterior.run, **posterior.extras}
+    weighted = own | {name: (("age", "region")[: values.ndim - 1], values) for name, values in others.items()}
+    if posterior.design == "chains":
+        chains, picks, note = posterior.runs, np.arange(len(posterior.run)), {}
+    else:
+        chains, picks = 1, posterior.evenly(RESAMPLED_DRAWS)
+        note = {"note": f"Resampled from the group {WEIGHTED}. Take Monte Carlo errors from summary.csv."}
+
+    def picked(variables: Variables) -> Variables:
+        return {name: (dims, values[..., picks]) for name, (dims, values) in variables.items()}
+
+    groups = {
+        "posterior": _as_chains(picked(own), chains, coords, note),
+        WEIGHTED: Group(
+            {name: (("sample", *dims), np.moveaxis(values, -1, 0)) for name, (dims, values) in weighted.items()},
+            coords,
+            {"design": posterior.design, "extras": " ".join(posterior.extras)},
+        ),
+    }
+    if stats := {name: weighted[name] for name in SAMPLER_STATS if name in posterior.extras}:
+        groups["sample_stats"] = _as_chains(picked(stats), chains, {})
+    if model is None:
+        return groups
+    tables = {"counts": model.counts.values, "se": model.counts.se}
+    groups["observed_data"] = Group({name: (TABLE, x) for name, x in tables.items() if x is not None}, coords)
+    labels, regions, rng = model.priors.labels, posterior.regions, generator(0)
+    prior = dict(zip(labels, model.priors.sample(rng, RESAMPLED_DRAWS), strict=True))
+    groups["prior"] = _as_chains(_by_symbol(prior, regions), 1, coords)
+    theta = posterior.theta[:, picks]
+    densities = {label: d.log_density(x) for label, d, x in zip(labels, model.priors.distributions, theta, strict=True)}
+    groups["log_prior"] = _as_chains(_by_symbol(densities, regions), chains, coords)
+    replicated, terms = _given_states(model, posterior, picks, rng)
+    groups["posterior_predictive"] = _as_chains({"counts": (TABLE, replicated)}, chains, coords)
+    if terms:
+        # Counts and surveys are one variable, as loo takes only one.
+        variables: Variables = {"data": (("observation",), np.array(list(terms.values()), dtype=np.float32))}
+        groups["log_likelihood"] = _as_chains(variables, chains, {"observation": list(terms)}, {"note": CONDITIONAL})
+    return groups
+
+
+def _given_states(
+    model: Model, posterior: Posterior, picks: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """New counts wherever there is a real one, and the log likelihood of each count and survey, by its label."""
+    counts, params = model.counts, model.params(posterior.theta[:, picks])
+    counted = next(iter(posterior.population.values()))[..., picks].astype(float)
+    replicated, terms = np.empty(counted.shape, dtype=np.float32), {}
+    with np.errstate(all="ignore"):
+        for t, year in enumerate(counts.years):
+            replicated[t] = np.where(counts.seen[t, :, None], model.sample_counts(t, counted[t], params, rng), np.nan)
+            found = model.log_likelihood(t, counted[t], params)
+            terms |= {f"{counts.regions[r]} {year}": found[r] for r in np.flatnonzero(model.in_likelihood[t])}
+        for number, survey in enumerate(model.surveys, 1):
+            adults = posterior.population["adults"][survey.year - counts.first_year][list(survey.regions)]
+            estimated = model.as_surveyed(survey, adults[:, picks].sum(axis=0, dtype=float), params)
+            terms[f"survey {number} ({survey.year})"] = survey.estimate.log_density(estimated)
+    return replicated, terms
+
+
+def _by_symbol(rows: dict[str, np.ndarray], regions: tuple[str, ...]) -> Variables:
+    """Rows such as chi[Orkney] are stacked, if every region has one. Any other label is a variable's name."""
+    variables: Variables = {}
+    rest = dict(rows)
+    while rest:
+        label = next(iter(rest))
+        symbol = label.removesuffix(f"[{regions[0]}]") if regions else label
+        family = [f"{symbol}[{region}]" for region in regions]
+        if symbol != label and all(one in rest for one in family):
+            variables[symbol] = ("region",), np.stack([rest.pop(one) for one in family])
+        else:
+            variables[label] = (), rest.pop(label)
+    return variables
+
+
+def _as_chains(variables: Variables, chains: int, coords: dict[str, Any], attrs: dict[str, str] | None = None) -> Group:
+    """From arrays with the chains end to end on their last axis."""
+    draws = next(iter(variables.values()))[1].shape[-1] // chains
+    split: Variables = {
+        name: (("chain", "draw", *dims), np.moveaxis(values, -1, 0).reshape(chains, draws, *values.shape[:-1]))
+        for name, (dims, values) in variables.items()
+    }
+    return Group(split, {"chain": np.arange(chains), "draw": np.arange(draws)} | coords, attrs or {})
