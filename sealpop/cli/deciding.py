@@ -1,4 +1,4 @@
-"""The commands that choose between models and look ahead."""
+"""The commands that choose between models, look ahead, and score that."""
 
 from typing import Any
 
@@ -42,6 +42,7 @@ def _number_or_file(context: click.Context, parameter: click.Parameter, text: st
 @click.argument("fit", metavar="FITDIR")
 @click.option("--years", type=int, help="How far to project. [default: 10]")
 @click.option("--removals", metavar="N|FILE", callback=_number_or_file, help="Seals taken a year, or a harvest table.")
+@click.option("--covariates", metavar="FILE", help="Their future values, if the model's own table stops short.")
 @click.option("--max-growth", type=float, help="Rmax, for the Potential Biological Removal. [default: 0.12]")
 @click.option("--recovery", type=float, help="Its recovery factor. [default: 0.5]")
 @shared.group(shared.seed, shared.output)
@@ -55,10 +56,31 @@ def forecast(**options: Any) -> None:
     """
     options = shared.given(options)
     result = sealpop.forecast(**options)
-    printing.table(result.outlook)
-    printing.say(*result.findings)
+    printing.say(*result.findings, "")
+    printing.table(result.table)
     printing.warnings(result.problems)
     printing.report(options)
 
 
-COMMANDS = (select, forecast)
+@click.command()
+@click.argument("models", metavar="[MODEL]...", nargs=-1)
+@click.option("--from", "from_year", metavar="YEAR", type=int, help="The first origin. [default: half way]")
+@click.option("--years", type=int, help="How far to predict from each origin. [default: 5]")
+@click.option("--every", metavar="N", type=int, help="Years between origins. [default: 1]")
+@shared.engine
+@shared.fitting
+def hindcast(**options: Any) -> None:
+    """Refit each MODEL (default: british) to past years, and score its predictions.
+
+    A random walk with drift is scored beside them. The default ESS here is 300.
+
+    \b
+    Example:
+      sealpop hindcast british drifting --region Orkney --from 2000 --years 5
+    """
+    options = shared.given(options)
+    result = sealpop.hindcast(progress=True, **options)
+    printing.result(result, result.scores, options)
+
+
+COMMANDS = (select, forecast, hindcast)

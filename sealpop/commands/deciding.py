@@ -1,53 +1,68 @@
-"""`select` and `forecast`."""
+"""`select`, `forecast` and `hindcast`."""
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import Any, Unpack
 
 from sealpop import limits
+from sealpop.arguments import checked, warn_unused
 from sealpop.commands.fitting import fit_inside
+from sealpop.compare.hindcast import Hindcast, origins_of, predictions
 from sealpop.compare.selection import Selection, require_same_data
-from sealpop.data.counts import pick_regions
-from sealpop.data.grids import Source, name_of
-from sealpop.data.harvest import read_harvest
-from sealpop.engines import engine_settings
+from sealpop.data.grids import Source
+from sealpop.engines import engine_settings, run_engine
 from sealpop.errors import InputError
-from sealpop.forward.projection import Forecast, project
+from sealpop.forward.projection import Forecast, Harvested, project
 from sealpop.job import Job
 from sealpop.kernels.readings import generator
 from sealpop.models import Model
-from sealpop.models.seals.model import SealModel
+from sealpop.models.rehearsal import rehearse
+from sealpop.options import FitOptions, warn_ignored
 from sealpop.results import Fit
 from sealpop.results.store import load_fit
 from sealpop.results.tables import write_tables
+from sealpop.runs import Runner
 from sealpop.runs.folder import claim
 
+# Rmax and the recovery factor that are usual for seals.
+MAX_GROWTH, RECOVERY = 0.12, 0.5
 
-def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **options: Any) -> Selection:
+
+def _jobs(models: Sequence[str | Path | Model], engine: str, ess: int, options: Mapping[str, Any]) -> dict[str, Job]:
+    """By a name that tells the models apart."""
+    jobs: dict[str, Job] = {}
+    for model in models:
+        job = Job.of(model, {**options, "ess": ess if options.get("ess") is None else options["ess"]})
+        name = job.model.name if isinstance(model, Model) else Path(model).stem
+        jobs[f"{name} ({len(jobs) + 1})" if name in jobs else name] = job
+    warn_ignored(options, [engine])
+    return jobs
+
+
+def _folder_name(name: str, index: int) -> str:
+    return name if re.fullmatch(r"[a-z0-9_]{1,40}", name) and name != "checkpoints" else f"model-{index}"
+
+
+@checked
+def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **options: Unpack[FitOptions]) -> Selection:
     """Fit each model with and without its surveys, and rank them. The options are those of `fit`; the ESS is 1,000."""
-    if isinstance(models, str | Path) or len(models) < 2:
+    if len(models) < 2:
         raise InputError("Selection needs at least two models.")
     if engine not in ("exact", "liu-west"):
         raise InputError(f"Selection needs the evidence, which exact and liu-west estimate and {engine} does not.")
-    if engine == "liu-west" and not options.get("correct_tempering", True):
-        raise InputError("Selection needs the evidence, which a filter with uncorrected tempering does not estimate.")
-    jobs: dict[str, Job] = {}
-    for model in models:
-        job = Job.of(model, {"ess": 1000} | options)
-        name = job.model.name if isinstance(model, Model) else Path(model).stem
-        jobs[f"{name} ({len(jobs) + 1})" if name in jobs else name] = job
+    if engine == "liu-west" and (options.get("correct_tempering") is False or options.get("drop_weights")):
+        raise InputError("Selection needs the evidence, which a filter with wrong weights does not estimate.")
+    jobs = _jobs(models, engine, 1000, options)
     require_same_data({name: job.model for name, job in jobs.items()})
     identities = [job.identity("fit", **engine_settings(engine, job)) for job in jobs.values()]
     first, fits, without = next(iter(jobs.values())), {}, {}
     with first.started("select", models=identities) as runner:
         for index, (name, job) in enumerate(jobs.items(), 1):
-            plain = re.fullmatch(r"[a-z0-9_]{1,40}", name) and name != "checkpoints"
-            folder = name if plain else f"model-{index}"
+            folder = _folder_name(name, index)
             runner.announce(f"Model {index} of {len(jobs)}: {name}")
             fits[name] = fit_inside(folder, engine, job, runner)
             if job.model.surveys:
@@ -62,59 +77,100 @@ def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **opt
     return selection
 
 
+@checked
 def forecast(
     fit: str | Path | Fit,
     *,
     years: int = 10,
     removals: float | Source | None = None,
-    max_growth: float = 0.12,
-    recovery: float = 0.5,
+    covariates: Any = None,
+    max_growth: float | None = None,
+    recovery: float | None = None,
     seed: int = 0,
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Forecast:
-    """Project a fit, or the folder of a saved one, forward.
+    """Project a fit of any model, or the folder of a saved one, forward.
 
-    `removals` is a harvest table, or a yearly number of all ages, shared among the regions by size.
-    `max_growth` and `recovery` are Rmax and the recovery factor of the Potential Biological Removal.
+    `covariates` gives their future values, if the model's own table stops short. For seals, `removals` is a harvest
+    table, or a yearly number of all ages shared among the regions by size; `max_growth` (0.12) and `recovery` (0.5)
+    are Rmax and the recovery factor of the Potential Biological Removal.
     """
     if not (1 <= years <= limits.YEARS and seed >= 0):
         raise InputError(f"A forecast needs from 1 to {limits.YEARS} years, and a seed of zero or more.")
-    if not (0 < max_growth <= 1 and 0 < recovery <= 1):
+    policy = [MAX_GROWTH if max_growth is None else max_growth, RECOVERY if recovery is None else recovery]
+    if not all(0 < value <= 1 for value in policy):
         raise InputError("The maximum growth rate and the recovery factor must each be above 0 and at most 1.")
     result = fit if isinstance(fit, Fit) else load_fit(fit)
-    if not isinstance(result.model, SealModel):
+    if result.model is None:
         raise InputError(
             "This fit's model was built in Python, so it cannot be rebuilt. Pass the Fit to sealpop.forecast."
         )
-    posterior = result.posterior
+    posterior, rows = result.posterior, []
     cells = (years + len(posterior.years)) * len(posterior.regions) * len(posterior.run)
-    limits.require_memory(48 * cells, f"A forecast of {years} years", "Use fewer --years.")
-    rows = _removals(result, result.model, years, removals)
-    projected = project(result.model, posterior, years, rows, generator(seed))
-    found = Forecast(result, projected, sum(sum(row[2:]) for row in rows) / years, max_growth, recovery)
+    limits.require_memory(16 * len(posterior.population) * cells, f"A forecast of {years} years", "Use fewer --years.")
+    model, last = result.model.extended(years, covariates), posterior.years[-1]
+    if isinstance(model, Harvested):
+        sizes = {region: posterior.mean(posterior[f"total_{last}[{region}]"]) for region in posterior.regions}
+        rows = model.removals(removals, range(last, last + years), sizes)
+        model = model.removing(rows)
+    elif removals is not None:
+        raise InputError(f"The model {model.name} has no way to remove animals. Give it a covariate that does.")
+    else:
+        given = {"max_growth": max_growth, "recovery": recovery}
+        warn_unused((name for name, value in given.items() if value is not None), "on a model without removals")
+    rehearse(model)
+    removed = sum(sum(row[2:]) for row in rows) / years
+    found = Forecast(result, project(model, posterior, generator(seed)), removed, *policy)
     if out is not None:
         from sealpop.report.decisions import forecast_page
 
         draws = hashlib.sha256(posterior.theta.tobytes()).hexdigest()
-        settings = {"years": years, "removals": rows, "pbr": [max_growth, recovery], "seed": seed}
-        claim(Path(out), {"command": "forecast", "fit": draws, **settings}, overwrite)
+        settings = {"years": years, "removals": rows, "pbr": policy, "seed": seed}
+        future = {"covariates": model.describe()["covariates"]} if model.covariates else {}
+        claim(Path(out), {"command": "forecast", "fit": draws, **settings, **future}, overwrite)
         write_tables(Path(out), {"population": found.population, "outlook": found.outlook})
         forecast_page(found).write(Path(out))
     return found
 
 
-def _removals(fit: Fit, model: SealModel, years: int, removals: float | Source | None) -> list[list[Any]]:
-    """Rows for the last fitted year and after. By default, whatever the model's own harvest table has for them."""
-    regions, span = fit.posterior.regions, range(fit.posterior.years[-1], fit.posterior.years[-1] + years)
-    if removals is None:
-        return [row for row in model.description.get("harvest", ()) if row[0] in span]
-    if isinstance(removals, str | Path | pd.DataFrame):
-        rows = [row for row in read_harvest(removals, []) if row[0] in span]
-        if not rows:
-            raise InputError(f"{name_of(removals)} has no removals from {span[0]} to {span[-1]}.")
-        return [[year, *pick_regions([region], regions, "The fit"), *taken] for year, region, *taken in rows]
-    if not 0 <= removals < 1e12:
-        raise InputError(f"Removals must be zero or more, not {removals}.")
-    sizes = [fit.posterior.mean(fit.posterior[f"total_{span[0]}[{region}]"]) + 1e-9 for region in regions]
-    return [[year, r, 0, 0, removals * size / sum(sizes)] for year in span for r, size in enumerate(sizes)]
+@checked
+def hindcast(
+    models: Sequence[str | Path | Model] = ("british",),
+    *,
+    from_year: int | None = None,
+    years: int = 5,
+    every: int = 1,
+    engine: str = "exact",
+    **options: Unpack[FitOptions],
+) -> Hindcast:
+    """Refit one model or several to each year from `from_year` on, and score their predictions of the next `years`.
+
+    `every` spaces the origins. The other options are those of `fit`; the ESS is 300.
+    """
+    if not (models and 1 <= years <= limits.YEARS and every >= 1):
+        raise InputError(f"A hindcast needs a model, from 1 to {limits.YEARS} years, and origins a year or more apart.")
+    jobs = _jobs(models, engine, 300, options)
+    named, first = {name: job.model for name, job in jobs.items()}, next(iter(jobs.values()))
+    require_same_data(named, only_counts=True)
+    origins = origins_of(first.model.counts, from_year, years, every)
+    identities = [job.identity("fit", **engine_settings(engine, job)) for job in jobs.values()]
+    rows, problems = [], list[str]()
+    with first.started("hindcast", models=identities, origins=origins, years=years) as runner:
+        for index, (name, job) in enumerate(jobs.items(), 1):
+            refit = partial(_refit, name, runner.within(_folder_name(name, index)), engine, job, origins[-1])
+            rows += [row | {"model": name} for row in predictions(job.model, origins, years, refit, job.seed, problems)]
+    found = Hindcast.of(named, rows, problems)
+    if first.folder is not None:
+        from sealpop.report.decisions import hindcast_page
+
+        write_tables(first.folder, {"hindcast": found.predictions, "scores": found.scores})
+        hindcast_page(found).write(first.folder)
+    return found
+
+
+def _refit(name: str, runner: Runner, engine: str, job: Job, last_origin: int, model: Model) -> Fit:
+    """Only its runs are saved, which is enough to resume."""
+    year = model.counts.years[-1]
+    runner.announce(f"Refitting {name} to {year}; the last origin is {last_origin}.")
+    return run_engine(engine, replace(job, model=model), runner.within(str(year)))

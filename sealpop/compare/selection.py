@@ -10,31 +10,39 @@ from scipy.special import softmax
 
 from sealpop.errors import InputError
 from sealpop.models import Model
+from sealpop.models.rehearsal import some_parameters
 from sealpop.results import Fit
 from sealpop.results.posterior import INTERVAL, weighted_quantiles
 from sealpop.results.sensitivity import log_likelihoods
 from sealpop.results.shown import Shown
-from sealpop.results.tables import cell_text
+from sealpop.results.wording import error_text, plain_name, probability, with_interval
 
 # Errors in the evidences reach the probabilities through this many seeded perturbations.
 PERTURBATIONS = 2000
 
 
-def require_same_data(models: dict[str, Model]) -> None:
+def require_same_data(models: dict[str, Model], only_counts: bool = False) -> None:
     """Evidence is the probability of the data, so it compares models only if those are the same."""
 
     def data(model: Model) -> dict[str, Any]:
         counts = model.counts
-        cells = sorted(zip(counts.regions, np.nan_to_num(counts.values.T, nan=-1).tolist(), strict=True))
+        # Models with count errors round their data.
+        values = np.rint(counts.values) if model.whole_numbers else counts.values
+        cells = sorted(zip(counts.regions, np.nan_to_num(values.T, nan=np.inf).tolist(), strict=True))
+        found: dict[str, Any] = {"counts": (counts.first_year, cells)}
         surveys = [(s.year, sorted(counts.regions[r] for r in s.regions), repr(s.estimate)) for s in model.surveys]
-        return {"pup counts": (counts.first_year, cells), "surveys": sorted(surveys), "likelihood powers": model.power}
+        # A count that builds a prior has no probability in the evidence.
+        used = sorted(zip(counts.regions, model.in_likelihood.T.tolist(), strict=True))
+        more = {"surveys": sorted(surveys), "likelihood powers": model.power, "uses of the first count": used}
+        return found if only_counts else found | more
 
     (first, model), *others = models.items()
     for name, other in others:
         for what, own in data(other).items():
             if own != data(model)[what]:
                 way_out = {
-                    "pup counts": " Give them one table with --pups.",
+                    "counts": " Give them one table with --data.",
+                    "uses of the first count": " `sealpop hindcast` can compare them.",
                     "surveys": " --no-survey leaves them out.",
                 }
                 raise InputError(
@@ -50,6 +58,12 @@ class Selection(Shown):
     fits: dict[str, Fit]
     without_survey: dict[str, Fit]
 
+    @property
+    def quantity(self) -> str | None:
+        """The models' main quantity, if it is the same in all."""
+        names = {fit.main_quantity for fit in self.fits.values()}
+        return names.pop() if len(names) == 1 else None
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """The table in selection.csv."""
@@ -59,54 +73,89 @@ class Selection(Shown):
         criteria = pd.DataFrame([_criteria(fit) for fit in (self.without_survey or self.fits).values()])
         for name in ("aic", "aicc"):
             criteria[f"{name}_weight"] = softmax(-criteria[name].to_numpy() / 2)
-        adults = pd.DataFrame([fit.summary.iloc[-1][["mean", "lower", "upper", "mcse"]] for fit in self.fits.values()])
+        sizes = pd.DataFrame([fit.summary.iloc[-1][["mean", "lower", "upper", "mcse"]] for fit in self.fits.values()])
         converged = [self._both(name) for name in self.fits]
-        parts = [table, criteria, adults.add_prefix("adults_").astype(float).reset_index(drop=True)]
+        parts = [table, criteria, sizes.add_prefix(f"{self.quantity or 'last'}_").astype(float).reset_index(drop=True)]
         return pd.concat(parts, axis=1).assign(converged=converged)
 
     @cached_property
     def population(self) -> pd.DataFrame:
-        """Population sizes averaged over the models, by their probabilities."""
+        """The quantities that all the models have, averaged over them by their probabilities."""
         posteriors, chances = [fit.posterior for fit in self.fits.values()], _probabilities(self.fits)
         weights = np.concatenate([p * one.weights.normalised for p, one in zip(chances[0], posteriors, strict=True)])
         own = [fit.population.set_index(["quantity", "year", "region"]) for fit in self.fits.values()]
-        means, sds, errors = (np.stack([t[name][own[0].index] for t in own]) for name in ("mean", "sd", "mcse"))
+        cells = {label: cell for label, cell in posteriors[0].cells.items() if all(label in p for p in posteriors)}
+        if not cells:
+            return next(iter(self.fits.values())).population.head(0)
+        index = pd.MultiIndex.from_tuples(cells.values(), names=own[0].index.names)
+        means, sds, errors = (np.stack([t[name][index] for t in own]) for name in ("mean", "sd", "mcse"))
         mean = chances[0] @ means
-        draws = (np.concatenate([one[label] for one in posteriors]) for label in posteriors[0].cells)
+        draws = (np.concatenate([one[label] for one in posteriors]) for label in cells)
         lower, upper = np.transpose([weighted_quantiles(values, weights, INTERVAL) for values in draws])
         sd = np.sqrt(chances[0] @ (sds**2 + (means - mean) ** 2))
         mcse = np.sqrt(chances[0] ** 2 @ errors**2 + (chances[1:] @ means).var(axis=0))
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "mcse": mcse}
-        return pd.DataFrame(columns, own[0].index).reset_index()
+        return pd.DataFrame(columns, index).reset_index()
 
     @property
     def problems(self) -> list[str]:
         groups = {"": self.fits, " without the survey": self.without_survey}
-        return [
+        found = [
             f"{name}{which} has not converged, so its evidence may be too low. {problem}"
             for which, fits in groups.items()
             for name, fit in fits.items()
             for problem in fit.problems
         ]
+        found += [f"{name}: {fit.verdict}" for name, fit in self.fits.items() if fit.verdict]
+        free = {s: name for name, fit in self.fits.items() if fit.model for s in error_parameters(fit.model)}
+        if free:
+            way_out = " Fix psi at one value for all with --precision, or go by the evidence." * ("psi" in free)
+            found.append(
+                f"AIC was computed with {' and '.join(free)} free. Each model then sets the size of its own errors, "
+                f"which absorbs its misfit, so their AICs are not on one scale.{way_out}"
+            )
+        return found
 
     @property
     def findings(self) -> list[str]:
         sentences = []
-        for suffix, opening in (("", "On all the data"), ("_no_survey", "On the pup counts alone")):
+        for suffix, opening in (("", "On all the data"), ("_no_survey", "On the counts alone")):
             if f"probability{suffix}" in self.table:
                 best = self.table.loc[self.table[f"probability{suffix}"].idxmax()]
-                chance = f"{best[f'probability{suffix}']:.3f} ± {best[f'probability_mcse{suffix}']:.3f}"
-                sentences.append(f"{opening}, {best['model']} is the most probable model, at {chance}.")
-        last = self.population.query("quantity == 'adults'").iloc[-1]
-        mean, lower, upper, mcse = (cell_text(last[name]) for name in ("mean", "lower", "upper", "mcse"))
+                chance = probability(best[f"probability{suffix}"], best[f"probability_mcse{suffix}"])
+                sentences.append(f"{opening}, {best['model']} is the most probable model; its probability is {chance}.")
+        if all(fit.misfits for fit in self.fits.values()):
+            sentences.insert(0, "None of these models describes the data, so the ranking shows only the least bad.")
+        if self.quantity is None:
+            return sentences
+        last = self.population[self.population["quantity"] == self.quantity].iloc[-1]
+        name = plain_name(self.quantity, next(iter(self.fits.values())).model)
         return [
             *sentences,
-            f"Averaged over the models, there are {mean} seals aged 1 and over in {last['year']} (95% interval "
-            f"{lower} to {upper}; Monte Carlo error {mcse}).",
+            f"Averaged over the models, the estimate of {name} in {last['year']} is "
+            f"{with_interval(last['mean'], last['lower'], last['upper'])}, with a Monte Carlo error of "
+            f"{error_text(last['mcse'])}.",
         ]
 
     def _both(self, name: str) -> bool:
         return self.fits[name].converged and self.without_survey.get(name, self.fits[name]).converged
+
+
+def error_parameters(model: Model) -> list[str]:
+    """The symbols of the free parameters on which the SD of a count depends, given what it estimates."""
+    theta, every = some_parameters(model), slice(None)
+
+    def sd(theta: np.ndarray) -> np.ndarray:
+        true, params = np.nan_to_num(model.counts.values)[..., None], model.in_year(every, model.params(theta))
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(model.observation.sd(true, params, model.errors(every)))
+
+    def moved(name: str) -> np.ndarray:
+        other, rows = theta.copy(), model.priors.rows[name]
+        other[rows] = theta[rows][..., ::-1]
+        return other
+
+    return [p.symbol for p in model.priors.free if not np.allclose(sd(moved(p.name)), sd(theta))]
 
 
 def _probabilities(fits: dict[str, Fit]) -> np.ndarray:

@@ -1,24 +1,33 @@
 """A fit carried on into years without data, and what that says about decline and safe removals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
+from sealpop.data.grids import Source
 from sealpop.kernels.readings import Random
-from sealpop.models.arrays import stack
-from sealpop.models.seals.harvest import Harvest
-from sealpop.models.seals.model import SealModel
+from sealpop.models import Model
+from sealpop.models.arrays import Params, stack
 from sealpop.results import Fit, Posterior
 from sealpop.results.posterior import TOTAL, weighted_quantiles
 from sealpop.results.shown import Shown
-from sealpop.results.tables import cell_text
+from sealpop.results.wording import error_text, plain_name, plus_minus, probability, rounded, with_interval
 
 # Wade (1998): the minimum population is the 20th percentile of its estimate.
 MINIMUM = 0.2
+
+
+@runtime_checkable
+class Harvested(Protocol):
+    """A model from which animals can be taken. It reports their `total`, and so has a removal limit."""
+
+    def removals(self, given: float | Source | None, span: range, sizes: dict[str, float]) -> list[list[Any]]: ...
+
+    def removing(self, rows: list[list[Any]]) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +40,24 @@ class Forecast(Shown):
     max_growth: float
     recovery: float
 
+    @property
+    def has_limit(self) -> bool:
+        return isinstance(self.fit.model, Harvested)
+
+    @property
+    def quantity(self) -> str:
+        """The one whose decline is judged."""
+        return "total" if self.has_limit else self.fit.main_quantity
+
+    @property
+    def doubt(self) -> str:
+        """Why nothing should be decided from this forecast, if there is a reason."""
+        if self.fit.misfits:
+            return "the model does not describe its data"
+        if not self.fit.converged:
+            return "the fit has not converged"
+        return "the model may not suit these data" if self.fit.model and self.fit.model.warnings() else ""
+
     @cached_property
     def population(self) -> pd.DataFrame:
         """The table in population.csv."""
@@ -38,66 +65,85 @@ class Forecast(Shown):
 
     @cached_property
     def outlook(self) -> pd.DataFrame:
-        """The table in outlook.csv: by region, the chance of decline, and the Potential Biological Removal."""
+        """The table in outlook.csv: by region, the chance of decline, and any Potential Biological Removal."""
         posterior, start, rows = self.posterior, self.fit.posterior.years[-1], []
         for region in (*posterior.regions, TOTAL):
             where = "" if region == TOTAL else f"[{region}]"
-            now, then = (posterior[f"total_{year}{where}"] for year in (start, posterior.years[-1]))
-            falls, weights = 1.0 * (then < now), posterior.weights.normalised
-            least = weighted_quantiles(now, weights, MINIMUM)
-            # The quantile's error is that of the share below it, read back through the quantile function.
-            reach = np.nan_to_num(posterior.mcse(1.0 * (now <= least)), nan=MINIMUM)
-            error = np.ptp(weighted_quantiles(now, weights, [MINIMUM - reach, MINIMUM + reach])) / 2
-            share = 0.5 * self.max_growth * self.recovery
-            rows.append(
-                {
-                    "region": region,
-                    "probability_of_decline": posterior.mean(falls),
-                    "mcse": posterior.mcse(falls) if np.ptp(falls) else 1 / posterior.weights.ess,
-                    "n_min": least,
-                    "r_max": self.max_growth,
-                    "recovery_factor": self.recovery,
-                    "pbr": share * least,
-                    "pbr_mcse": share * error,
-                }
-            )
+            now, then = (posterior[f"{self.quantity}_{year}{where}"] for year in (start, posterior.years[-1]))
+            falls = 1.0 * (then < now)
+            error = posterior.mcse(falls) if np.ptp(falls) else 1 / posterior.weights.ess
+            row = {"region": region, "probability_of_decline": posterior.mean(falls), "mcse": error}
+            rows.append(row | (self._limit(now) if self.has_limit else {}))
         return pd.DataFrame(rows)
+
+    def _limit(self, now: np.ndarray) -> dict[str, Any]:
+        weights, share = self.posterior.weights.normalised, 0.5 * self.max_growth * self.recovery
+        least = weighted_quantiles(now, weights, MINIMUM)
+        # The quantile's error is that of the share below it, read back through the quantile function.
+        reach = np.nan_to_num(self.posterior.mcse(1.0 * (now <= least)), nan=MINIMUM)
+        error = np.ptp(weighted_quantiles(now, weights, [MINIMUM - reach, MINIMUM + reach])) / 2
+        return {
+            "n_min": least,
+            "r_max": self.max_growth,
+            "recovery_factor": self.recovery,
+            "pbr": share * least,
+            "pbr_mcse": share * error,
+            "pbr_status": "unsound" if self.doubt else "no fault found",
+        }
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The outlook, without what is the same in every row."""
+        rows = self.outlook if len(self.posterior.regions) > 1 else self.outlook.head(1)
+        return rows.drop(columns=["r_max", "recovery_factor"], errors="ignore")
 
     @property
     def findings(self) -> list[str]:
         start, end, total = self.fit.posterior.years[-1], self.posterior.years[-1], self.outlook.iloc[-1]
-        size = {name: cell_text(x) for name, x in self.posterior.estimate(self.posterior[f"total_{end}"]).items()}
+        size = self.posterior.estimate(self.posterior[f"{self.quantity}_{end}"])
         taking = f"With {self.removed:,.0f} removals a year on average" if self.removed else "With no removals"
-        return [
-            f"{taking}, there are {size['mean']} seals of all ages in {end} (95% interval {size['lower']} to "
-            f"{size['upper']}; Monte Carlo error {size['mcse']}). The chance that they are fewer than in {start} is "
-            f"{total['probability_of_decline']:.3f} ± {total['mcse']:.3f}.",
-            f"The Potential Biological Removal in {start} is {total['pbr']:,.0f} ± {total['pbr_mcse']:,.0f} a "
-            f"year: half of Rmax = {self.max_growth:g}, times a recovery factor of {self.recovery:g}, times "
-            f"Nmin = {total['n_min']:,.0f}, the 20th percentile of all ages.",
+        opening = f"{taking}, the" if self.has_limit else "The"
+        sentences = [
+            f"Do not rely on this forecast: {self.doubt}." * bool(self.doubt),
+            f"{opening} forecast of {plain_name(self.quantity, self.fit.model)} in {end} is "
+            f"{with_interval(size['mean'], size['lower'], size['upper'])}, with a Monte Carlo error of "
+            f"{error_text(size['mcse'])}. The chance of a decline from {start} is "
+            f"{probability(total['probability_of_decline'], total['mcse'])}.",
         ]
+        if self.has_limit:
+            flaw = f", but that figure is unsound, since {self.doubt}" * bool(self.doubt)
+            sentences.append(
+                f"The Potential Biological Removal in {start} is {plus_minus(total['pbr'], total['pbr_mcse'])} a year"
+                f"{flaw}. It is half of Rmax = {self.max_growth:g}, times a recovery factor of {self.recovery:g}, "
+                f"times Nmin = {rounded(total['n_min'])}, the 20th percentile of all ages."
+            )
+        return [sentence for sentence in sentences if sentence]
 
     @property
     def problems(self) -> list[str]:
         return [f"The fit has not converged. {problem}" for problem in self.fit.problems] + self.fit.cautions
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *self.problems], self.outlook
+        return [*self.findings, *self.problems], self.table
 
 
-def project(
-    model: SealModel, fitted: Posterior, years: int, removals: Sequence[Sequence[Any]], rng: np.random.Generator
-) -> Posterior:
-    """Each draw runs on from its own last state. `removals` are rows as `Harvest.of` takes them."""
-    span = fitted.years[0] + np.arange(len(fitted.years) + years)
-    processes = [process for process in model.processes if not isinstance(process, Harvest)]
-    model = replace(model, processes=(Harvest.of(removals, span, len(fitted.regions)), *processes))
-    params, draw = model.params(fitted.theta), Random(rng, len(fitted.run))
-    # NUTS's animals are not whole.
-    state, path = list(np.rint(fitted.extras["last_state"].astype(float))), []
-    for t in range(len(fitted.years), len(span)):
+def futures(
+    model: Model, params: Params, last_state: np.ndarray, years: range, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """What a path keeps of each of these years, as each draw runs on from its own state in the year before."""
+    draw, state = Random(rng, last_state.shape[-1]), list(last_state.astype(float))
+    if model.whole_numbers:
+        # NUTS's animals are not whole.
+        state = [x if index in model.real_classes else np.rint(x) for index, x in enumerate(state)]
+    for t in years:
         state = model.next_state(state, params, draw, t)
-        path.append(stack(model.track(state)).astype(np.float32))
+        yield stack(model.track(state))
+
+
+def project(model: Model, fitted: Posterior, rng: np.random.Generator) -> Posterior:
+    """The fitted draws, carried on to the last year of `model`."""
+    params, years = model.params(fitted.theta), range(len(fitted.years), len(model.counts.years))
+    path = [year.astype(np.float32) for year in futures(model, params, fitted.extras["last_state"], years, rng)]
     later = model.quantities(np.stack(path), params)
     population = {name: np.concatenate([x, later[name]], dtype=np.float32) for name, x in fitted.population.items()}
-    return replace(fitted, population=population, years=tuple(span.tolist()), extras={})
+    return replace(fitted, population=population, years=tuple(model.counts.years.tolist()), extras={})

@@ -41,7 +41,9 @@ class Fit(Shown):
 
     @property
     def main_quantity(self) -> str:
-        """The one that surveys estimate, if the model has it, or else the counted one."""
+        """The model's choice; or else the one that surveys estimate, or the counted one."""
+        if self.model is not None and self.model.main_quantity:
+            return self.model.main_quantity
         return "adults" if "adults" in self.posterior.population else next(iter(self.posterior.population))
 
     @cached_property

@@ -1,0 +1,189 @@
+"""Forecasts made as if in past years, and scored against the counts that followed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from sealpop.compare.random_walk import walk_forecast
+from sealpop.data import Counts
+from sealpop.errors import FitError, InputError
+from sealpop.forward.projection import futures
+from sealpop.kernels.readings import generator
+from sealpop.models import Model
+from sealpop.results import Fit
+from sealpop.results.posterior import INTERVAL
+from sealpop.results.shown import Shown
+from sealpop.results.wording import plus_minus
+
+WALK = "random walk"
+# Each refit's draws are carried on this many times in all, in batches that give the Monte Carlo errors.
+FUTURES = 20_000
+BATCHES = 10
+TARGET = ["origin", "year", "region"]
+COLUMNS = [*TARGET, "count", "mean", "lower", "upper", "log_score", "model", "horizon", "mcse", "log_score_mcse"]
+
+
+def origins_of(counts: Counts, start: int | None, years: int, every: int) -> list[int]:
+    """The years from `start` on that have a count to predict. By default, the later half of the counted years."""
+    counted = counts.years[counts.seen.any(axis=1)]
+    if len(counted) < 2:
+        raise InputError(f"A hindcast needs counts in two years or more, and {counts.source} has {len(counted)}.")
+    start = int(counted[(len(counted) - 1) // 2]) if start is None else start
+    if not counted[0] <= start < counted[-1]:
+        raise InputError(
+            f"A hindcast from {start} needs counts up to that year and after it. Those of {counts.source} run from "
+            f"{counted[0]} to {counted[-1]}."
+        )
+    origins = [year for year in range(start, counted[-1], every) if _targets(counts, year, years).any()]
+    if not origins:
+        raise InputError(f"No count falls within {years} years of any origin. Raise --years, or lower --every.")
+    return origins
+
+
+def _targets(counts: Counts, origin: int, years: int) -> np.ndarray:
+    """The (year, region) counts that an origin predicts: none in a region that had not yet been counted."""
+    ahead = counts.years - origin
+    return counts.seen & ((ahead > 0) & (ahead <= years))[:, None] & counts.seen[ahead <= 0].any(axis=0)
+
+
+def predictions(
+    model: Model, origins: Sequence[int], years: int, refit: Callable[[Model], Fit], seed: int, problems: list[str]
+) -> Iterator[dict[str, Any]]:
+    """Rows of hindcast.csv. Origins with the same data share a refit, and one that fails loses no other."""
+    counts = model.counts
+    informed = np.array([*counts.years[counts.seen.any(axis=1)], *(survey.year for survey in model.surveys)])
+    latest = {origin: int(informed[informed <= origin].max()) for origin in origins}
+    for last in dict.fromkeys(latest.values()):
+        known, own = model.known_in(last), [origin for origin in origins if latest[origin] == last]
+        try:
+            fit = refit(replace(known, counts=known.counts.head(last - counts.first_year + 1)))
+        except FitError as error:
+            problems.append(f"The refit of {model.name} to {last} failed, and is left out. {error}")
+            continue
+        problems += [f"The refit of {model.name} to {last} has not converged. {text}" for text in fit.problems[:1]]
+        found = _predicted(known, fit, counts, own[-1] + years, generator(seed, last - counts.first_year))
+        for origin in own:
+            for t, r in np.argwhere(_targets(counts, origin, years)):
+                year, region, count = int(counts.years[t]), counts.regions[r], counts.values[t, r]
+                past = counts.seen[:, r] & (counts.years <= origin)
+                walk = walk_forecast(counts.years[past], counts.values[past, r], year, count, _counted(model))
+                row = {"origin": origin, "year": year, "region": region, "count": count, "horizon": year - origin}
+                yield row | found[t, region] | {"converged": fit.converged} | {f"walk_{k}": x for k, x in walk.items()}
+
+
+def _counted(model: Model) -> bool:
+    """Whether its data are numbers of something, whose changes are best seen in their logarithms."""
+    return (model.whole_numbers or model.observation.support != "real") and np.nanmin(model.counts.values) >= 0
+
+
+def _predicted(
+    model: Model, fit: Fit, truth: Counts, through: int, rng: np.random.Generator
+) -> dict[tuple[int, str], dict[str, float]]:
+    """For each later count, by its place in time and its region. Only the score looks at `truth`."""
+    posterior, found = fit.posterior, {}
+    picks, values = posterior.evenly(FUTURES), truth.select(model.counts.regions).values
+    params = model.params(posterior.theta[:, picks])
+    years = range(len(posterior.years), min(through - truth.first_year + 1, len(values)))
+    for t, tracked in zip(
+        years, futures(model, params, posterior.extras["last_state"][..., picks], years, rng), strict=True
+    ):
+        with np.errstate(all="ignore"):
+            drawn = model.sample_counts(t, tracked[0], params, rng)
+            densities = model.count_log_density(t, values[t][:, None], tracked[0], params)
+        for r in np.flatnonzero(~np.isnan(values[t])):
+            # Draws are in the order of their runs, so batches show what the runs do not share.
+            scores = logsumexp(densities[r].reshape(BATCHES, -1), axis=1) - np.log(FUTURES / BATCHES)
+            score = logsumexp(scores) - np.log(BATCHES)
+            lower, upper = np.quantile(drawn[r], INTERVAL, method="inverted_cdf")
+            found[t, model.counts.regions[r]] = {
+                "mean": drawn[r].mean(),
+                "lower": lower,
+                "upper": upper,
+                "log_score": score,
+                "mcse": drawn[r].reshape(BATCHES, -1).mean(axis=1).std(ddof=1) / np.sqrt(BATCHES),
+                "log_score_mcse": np.exp(scores - score).std(ddof=1) / np.sqrt(BATCHES) if score > -np.inf else np.nan,
+            }
+    return found
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hindcast(Shown):
+    """`predictions` is the table in hindcast.csv: a row for each model, origin and later count."""
+
+    models: dict[str, Model]
+    predictions: pd.DataFrame
+    problems: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, models: dict[str, Model], rows: list[dict[str, Any]], problems: list[str]) -> "Hindcast":
+        if not rows:
+            raise FitError(" ".join(problems[:1]) + " No refit succeeded.")
+        columns = [*COLUMNS, "converged", "walk_lower", "walk_upper", "walk_log_score"]
+        return cls(models, pd.DataFrame(rows, columns=columns), tuple(problems))
+
+    @cached_property
+    def _common(self) -> pd.DataFrame:
+        """The predictions that every model made, with the random walk's as another model's."""
+        table = self.predictions
+        table = table[table.groupby(TARGET)["model"].transform("size") == table["model"].nunique()]
+        if not (walked := table["walk_log_score"].notna()).any():
+            return table
+        walk = table[walked].drop_duplicates(TARGET)
+        own = {name: walk[f"walk_{name}"] for name in ("lower", "upper", "log_score")}
+        return pd.concat([table[walked], walk.assign(model=WALK, log_score_mcse=0.0, **own)])
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """The table in scores.csv: each model's record at each horizon, and at all together."""
+        rows = [
+            {"model": name, "horizon": horizon} | _record(part)
+            for name, own in self._common.groupby("model", sort=False)
+            for horizon, part in [*own.groupby("horizon"), ("all", own)]
+        ]
+        return pd.DataFrame(rows)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.scores
+
+    @property
+    def findings(self) -> list[str]:
+        sentences, overall = [], self.scores[self.scores["horizon"] == "all"]
+        for row in overall.sort_values("log_score", ascending=False).itertuples():
+            against = ""
+            if row.model != WALK and np.isfinite(row.gain):
+                better = "better" if row.gain > 0 else "worse"
+                against = f", which is {plus_minus(abs(row.gain), row.gain_se)} {better} than the random walk's"
+            sentences.append(
+                f"The 95% intervals of {'the ' * (row.model == WALK)}{row.model} held {row.coverage_95:.0%} of "
+                f"{row.predictions} predicted counts. Its mean log score is {row.log_score:.2f}{against}."
+            )
+        return sentences
+
+    @property
+    def notes(self) -> list[str]:
+        notes = dict.fromkeys(note for model in self.models.values() for note in model.counts.notes)
+        if left := len(self.predictions) - int((self._common["model"] != WALK).sum()):
+            why = "the random walk needs three earlier counts, and every model must have predicted them"
+            return [*notes, f"{left} predictions are in hindcast.csv but not in the scores: {why}."]
+        return list(notes)
+
+
+def _record(rows: pd.DataFrame) -> dict[str, float]:
+    gain = rows["log_score"] - rows["walk_log_score"]
+    # Predictions of one year's counts go wrong together, and those of one refit share their draws.
+    by_year = (gain - gain.mean()).groupby(rows["year"].to_numpy()).sum()
+    by_origin = rows["log_score_mcse"].groupby(rows["origin"].to_numpy()).sum()
+    return {
+        "predictions": len(rows),
+        "coverage_95": rows["count"].between(rows["lower"], rows["upper"]).mean(),
+        "log_score": rows["log_score"].mean(),
+        "mcse": np.sqrt((by_origin**2).sum()) / len(rows),
+        "gain": gain.mean(),
+        "gain_se": by_year.std() * np.sqrt(len(by_year)) / len(rows),
+    }
