@@ -79,15 +79,15 @@ def test_workers_that_keep_dying_stop_the_fit():
 
 
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, uninterrupted):
-    def fill_up(file, **arrays):
+    def fill_up(file, array, **options):
         if len(saved(tmp_path)) == 5:
             file.write(b"half a file")
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(file, **arrays)
+        write(file, array, **options)
 
-    write = np.savez
+    write = np.lib.format.write_array
     with monkeypatch.context() as patch, pytest.raises(FitError, match=r"No space left.*repeat the command"):
-        patch.setattr(np, "savez", fill_up)
+        patch.setattr(np.lib.format, "write_array", fill_up)
         sealpop.fit(**OPTIONS, workers=1, out=tmp_path)
     assert len(list((tmp_path / "checkpoints").iterdir())) == 5
     saved(tmp_path)[0].write_bytes(saved(tmp_path)[0].read_bytes()[:900])
