@@ -24,20 +24,24 @@ def poisson_quantile(mean: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 @kernel
 def _quantiles(mean: np.ndarray, z: np.ndarray) -> np.ndarray:
-    out = np.full(len(z), np.nan)
+    out = np.empty(len(z))
     for i in range(len(z)):
-        m, w = mean[i], min(max(z[i], -FAR_Z), FAR_Z)
-        if not (0 <= m < np.inf and z[i] == z[i]):
-            continue
-        if m >= MIN_MEAN:
-            root, w2 = math.sqrt(m), w * w
-            value = m + root * w + (2 + w2) / 6 - w * (2 + w2) / (72 * root)
-            error = (4 + 2 * w2 + w2 * w2) / (160 * m)
-            if m > HUGE_MEAN or (abs(w) < MAX_Z and np.floor(value - error) == np.floor(value + error)):
-                out[i] = np.floor(value)
-                continue
-        out[i] = _by_summation(m, w) if m > 0 else 0.0
+        out[i] = one_quantile(mean[i], z[i])
     return out
+
+
+@kernel
+def one_quantile(mean: float, z: float) -> float:
+    if not (0 <= mean < np.inf and z == z):
+        return np.nan
+    z = min(max(z, -FAR_Z), FAR_Z)
+    if mean >= MIN_MEAN:
+        root, z2 = math.sqrt(mean), z * z
+        value = mean + root * z + (2 + z2) / 6 - z * (2 + z2) / (72 * root)
+        error = (4 + 2 * z2 + z2 * z2) / (160 * mean)
+        if mean > HUGE_MEAN or (abs(z) < MAX_Z and np.floor(value - error) == np.floor(value + error)):
+            return np.floor(value)
+    return _by_summation(mean, z) if mean > 0 else 0.0
 
 
 @kernel
@@ -48,7 +52,7 @@ def _by_summation(mean: float, z: float) -> float:
     k = np.floor(mean + reach + 40) if upper else max(np.floor(mean - reach), 0.0)
     mass = math.exp(-mean) if k == 0 else math.exp(k * math.log(mean) - mean - math.lgamma(k + 1))
     if upper:
-        while mass == 0:  # A tiny mean.
+        while mass < 1e-290:  # A tiny mean.
             k -= 1
             mass = math.exp(k * math.log(mean) - mean - math.lgamma(k + 1))
         tail, target = mass, 0.5 * math.erfc(z / math.sqrt(2.0))

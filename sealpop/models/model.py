@@ -163,6 +163,16 @@ class Model(ABC):
         """In a model of whole numbers, the state classes that are real numbers instead."""
         return ()
 
+    def integrated(self) -> "Model":
+        """The form that a filter runs with `integrate_precision`. A model with no free precision is its own."""
+        if "precision" in self.priors.rows:
+            raise InputError("This model's precision cannot be integrated out. Give --no-integrate-precision.")
+        return self
+
+    def restored(self, theta: np.ndarray, state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """In an integrated form: fills in `theta` what was integrated out, and returns the plain model's state."""
+        return state
+
     def track(self, state: State) -> State:
         """The part of a state that a path keeps."""
         return state
