@@ -20,13 +20,14 @@ def fit(**options: Any) -> None:
     Example:
       sealpop fit --engine liu-west --region "Outer Hebrides" --out hebrides
     """
-    from sealpop.results.words import answer, diagnosis
+    from sealpop.results.words import ESTIMATES, answer, diagnosis
 
     options = shared.given(options)
     result = sealpop.fit(progress=True, **options)
-    printing.table(result.summary.iloc[:, :7])
-    printing.say(answer(result), diagnosis(result))
-    printing.about_fits(result)
+    printing.say(result.verdict, answer(result), "\n")
+    printing.table(result.summary[ESTIMATES], result.model)
+    printing.say(diagnosis(result))
+    printing.about_fits(result, said=result.model.warnings() if result.model else ())
     printing.report(options)
 
 

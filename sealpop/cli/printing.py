@@ -2,7 +2,7 @@
 
 import textwrap
 import warnings as python_warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ def table(frame: Any, model: Any = None) -> None:
 
 
 def say(*sentences: str) -> None:
-    for sentence in sentences:
+    for sentence in filter(None, sentences):
         click.echo(textwrap.fill(sentence, 100, break_on_hyphens=False, break_long_words=False))
 
 
@@ -51,21 +51,24 @@ def show_unused_options() -> None:
     python_warnings.showwarning = show
 
 
-def about_fits(*fits: Any) -> None:
+def about_fits(*fits: Any, said: Collection[str] = ()) -> None:
+    """Their notes and warnings, but for those `said` already."""
+    from sealpop.results.wording import capitalised, engine_name
     from sealpop.results.words import relaxation
 
     for fit in fits:
         say(*relaxation(fit))
     if fits[0].model is not None:
         notes(fits[0].model.counts.notes)
-    warnings(f"{fit.engine} has not converged. {problem}" for fit in fits for problem in fit.problems)
-    warnings(fits[0].cautions)
+    for fit in fits:
+        warnings(f"{capitalised(engine_name(fit.engine))} has not converged. {problem}" for problem in fit.problems)
+    warnings(text for text in fits[0].cautions if text not in said)
 
 
 def result(found: Any, shown: Any, options: dict[str, Any]) -> None:
-    """Anything with findings, notes and problems, under the table `shown`."""
-    table(shown)
-    say(*found.findings)
+    """Anything with findings, notes and problems, with the table `shown`."""
+    say(*found.findings, "\n")
+    table(shown, getattr(found, "model", None))
     notes(found.notes)
     warnings(found.problems)
     report(options)

@@ -29,6 +29,8 @@ def fit(model: str | Path | Model = "british", *, engine: str = "exact", **optio
     job = Job.of(model, options)
     warn_ignored(options, [engine])
     with job.started("fit", **engine_settings(engine, job)) as runner:
+        for warning in job.model.warnings():
+            runner.announce(f"WARNING: {warning}")
         return _fit_and_save(engine, job, runner)
 
 

@@ -6,19 +6,20 @@ import numpy as np
 
 
 class Curve(NamedTuple):
-    """One panel. `draws` is (x, draw); `marks` are places on the x axis to show as ticks, such as the data's."""
+    """One panel. `draws` is (x, draw); `seen` is the least and greatest x that the data cover."""
 
     caption: str
     x: np.ndarray
     draws: np.ndarray
-    marks: np.ndarray | None = None
+    seen: np.ndarray | None = None
 
 
 class Curves(NamedTuple):
-    """A section of a report: a heading, a sentence or two, and panels that share their axes' labels."""
+    """A section of a report, whose panels share their axes' labels. `table` names one of the model's to go below."""
 
     heading: str
     text: str
     x_label: str
     y_label: str
     panels: list[Curve]
+    table: str = ""

@@ -1,30 +1,43 @@
-"""The report of one fit."""
+"""The report of one fit: the answer first, and how far to trust it after."""
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from sealpop.report.checks import add_checks
+from sealpop.models.curves import Curves
+from sealpop.report.chart import GREY, Chart
+from sealpop.report.checks import add_fit_to_data, add_pairs
 from sealpop.report.page import Page
-from sealpop.report.posteriors import priors_and_posteriors, trajectories
+from sealpop.report.posteriors import (
+    MAX_REGIONS_SHOWN,
+    leading,
+    log_trajectories,
+    natural_range,
+    over_time,
+    priors_and_posteriors,
+    trajectories,
+)
 from sealpop.report.priors import add_prior_checks
-from sealpop.report.style import legend, line, panel
 from sealpop.results import Fit
-from sealpop.results.words import answer, diagnosis, relaxation
+from sealpop.results.posterior import INTERVAL, is_rate
+from sealpop.results.wording import capitalised, engine_label, engine_name
+from sealpop.results.words import ESTIMATES, answer, diagnosis, relaxation
+
+CURVE_DRAWS = 1000
 
 
 def fit_page(fit: Fit) -> Page:
-    page = Page(f"{model_title(fit)}, fitted by {fit.engine}", [answer(fit)], [*fit.problems, *fit.cautions])
-    page.section(
-        "Estimates",
-        "split_half is half the gap between two halves of the runs, and should be of the order of mcse. "
-        "prior_overlap near 1 means that the data have left the prior as it was.",
-    )
-    page.table(fit.summary)
-    add_posteriors(page, [fit])
+    title = f"{model_title(fit)}, fitted by {engine_name(fit.engine)}"
+    page = Page(title, [answer(fit)], [*fit.problems, *fit.cautions], first=[fit.verdict])
+    page.section("Estimates", "Posterior means, SDs and 95% intervals, to the digits that the intervals support.")
+    page.table(fit.summary[ESTIMATES], fit.model)
+    _add_trajectories(page, [fit])
+    _add_own_figures(page, fit)
+    _add_marginals(page, [fit])
+    add_fit_to_data(page, fit)
     add_prior_checks(page, fit)
-    add_checks(page, fit)
+    add_pairs(page, fit)
     add_diagnostics(page, [fit])
     return page
 
@@ -34,32 +47,83 @@ def model_title(fit: Fit) -> str:
 
 
 def add_posteriors(page: Page, fits: Sequence[Fit]) -> None:
-    model = fits[0].model
-    if fits[0].posterior.population:
-        page.section("Population over time", "Lines are posterior means, and bands are 95% intervals.")
-        page.figures(trajectories(fits, model))
+    _add_trajectories(page, fits)
+    _add_marginals(page, fits)
+
+
+def _add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
+    first, model = fits[0], fits[0].model
+    if not first.posterior.population:
+        return
+    counted, shown = model is not None and model.whole_numbers, len(first.posterior.regions)
+    some = f" These are the first {MAX_REGIONS_SHOWN} of {shown} regions." * (shown > MAX_REGIONS_SHOWN)
+    heading = "Population over time" if counted else "The state over time"
+    page.section(heading, f"Lines are posterior means, and bands are 95% intervals.{some}")
+    page.figures(trajectories(fits, model, leading(first)))
+    if counted and len(fits) == 1 and (first.population["mean"] > 0).any():
+        page.text("The same on a log scale, where steady growth is a straight line.")
+        page.figures(log_trajectories(first))
+    if changing := [name for name in first.posterior.population if is_rate(name) or name == "capacity"]:
+        page.section("Rates over time", "A rate for all regions is their mean.")
+        page.figures(trajectories(fits, model, changing))
+
+
+def _add_marginals(page: Page, fits: Sequence[Fit]) -> None:
     page.section("Prior against posterior", "Where a posterior follows the grey prior, the data say little.")
-    page.figures(priors_and_posteriors(fits, model))
+    page.figures(priors_and_posteriors(fits, fits[0].model))
+
+
+def _add_own_figures(page: Page, fit: Fit) -> None:
+    for curves in own_curves(fit):
+        page.section(curves.heading, curves.text)
+        page.figures(curve_charts(curves))
+        if curves.table in fit.tables:
+            page.table(fit.tables[curves.table].drop(columns="ess", errors="ignore"), fit.model)
+
+
+def own_curves(fit: Fit) -> list[Curves]:
+    if fit.model is None:
+        return []
+    drawn = fit.posterior.take(fit.posterior.evenly(CURVE_DRAWS))
+    return fit.model.curves(fit.model.params(drawn.theta), drawn.population)
+
+
+def curve_charts(curves: Curves) -> Iterator[tuple[str, Chart]]:
+    for curve in curves.panels[-MAX_REGIONS_SHOWN - 1 :]:
+        lower, upper = np.quantile(curve.draws, INTERVAL, axis=1)
+        chart = Chart(curves.x_label, curves.y_label, 2.4, x_within=(curve.x[0], np.inf))
+        if curve.seen is not None:
+            chart.area(curve.seen, -np.inf, np.inf, GREY, 0.15, "the range so far")
+        chart.band(curve.x, {"mean": curve.draws.mean(axis=1), "lower": lower, "upper": upper}, label="estimate")
+        chart.y_within = natural_range(np.r_[lower, upper])
+        yield curve.caption, chart
 
 
 def add_diagnostics(page: Page, fits: Sequence[Fit]) -> None:
-    page.section("Diagnostics", *(f"{fit.engine}: {diagnosis(fit)}" for fit in fits))
+    page.section("Diagnostics")
+    for fit in fits:
+        page.text(f"{capitalised(engine_label(fit.engine))}: " * (len(fits) > 1) + diagnosis(fit))
+    if len(fits) == 1:
+        page.text(
+            "The gap between two halves of the runs, halved, should be of the order of the Monte Carlo error. An "
+            "overlap near 1 means that the data have left the prior as it was."
+        )
+        page.table(fits[0].summary.drop(columns=ESTIMATES[1:-1]), fits[0].model)
     page.figures(figure for fit in fits for figure in _ancestors(fit))
     for fit in fits:
         if sentences := relaxation(fit):
-            page.section("The relaxation's own error", "NUTS treats numbers of seals as continuous.", *sentences)
+            page.section("The relaxation's own error", "NUTS treats whole numbers as continuous.", *sentences)
             if fit.diagnostics["relaxation"]["reliable"]:
-                page.table(pd.DataFrame(fit.diagnostics["relaxation"]["errors"]))
+                page.table(pd.DataFrame(fit.diagnostics["relaxation"]["errors"]), fit.model)
     if fits[0].model is not None and fits[0].model.counts.notes:
         page.section("What was assumed", *fits[0].model.counts.notes)
 
 
-def _ancestors(fit: Fit) -> Iterator[tuple[str, Figure]]:
+def _ancestors(fit: Fit) -> Iterator[tuple[str, Chart]]:
     if years := fit.diagnostics.get("by_year"):
-        figure, axes = panel("Year", "Particles")
+        chart = over_time(years["year"], "Particles (log scale)")
+        chart.log_y = True
         names = {"ess": "ESS of the weights", "ancestors": "unique ancestors", "ancestral_ess": "ancestral ESS"}
-        for index, (key, name) in enumerate(names.items()):
-            axes.plot(years["year"], years[key], label=name, **line(index))
-        axes.set_yscale("log")
-        legend(axes)
-        yield "Ancestors dying out in an average run", figure
+        for index, key in enumerate(key for key in names if key in years):
+            chart.line(years["year"], years[key], index, names[key])
+        yield "Ancestors dying out in an average run", chart

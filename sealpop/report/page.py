@@ -7,26 +7,33 @@ import warnings
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
-import matplotlib as mpl
 import pandas as pd
-from matplotlib.figure import Figure
 
+from sealpop.report.chart import Chart, Pen
+from sealpop.report.svg import svg, swatch
 from sealpop.results.readable import readable
 from sealpop.runs.files import write_bytes
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 OPTION = re.compile(r"(--[a-z][a-z-]*)")
+WIDE_INCHES = 5
 
 
 class Page:
-    """All text is escaped when the page is rendered."""
+    """All text is escaped when the page is rendered. `first` are warnings that come before even the answers."""
 
-    def __init__(self, title: str, answers: Iterable[str], problems: Iterable[str] = ()) -> None:
-        self.title = title
-        self.blocks: list[tuple[str, Any]] = [("answer", answer) for answer in answers]
-        self.blocks += [("warning", problem) for problem in problems]
+    def __init__(
+        self, title: str, answers: Iterable[str], problems: Iterable[str] = (), first: Iterable[str] = ()
+    ) -> None:
+        self.title, first = title, [text for text in first if text]
+        self.blocks: list[tuple[str, Any]] = [("warning", text) for text in first]
+        self.blocks += [("answer", answer) for answer in answers if answer not in first]
+        self.blocks += [("warning", problem) for problem in problems if problem not in first]
 
     def section(self, heading: str, *paragraphs: str) -> None:
         self.blocks.append(("heading", heading))
@@ -35,16 +42,28 @@ class Page:
     def text(self, *paragraphs: str) -> None:
         self.blocks += [("plain", paragraph) for paragraph in paragraphs]
 
+    def code(self, text: str) -> None:
+        self.blocks.append(("code", text))
+
     def table(self, table: pd.DataFrame, model: Any = None) -> None:
         """`model` gives the quantities their plain names."""
         shown = readable(table, model)
         content = {"names": list(shown.columns), "rows": shown.to_numpy().tolist(), "text": shown.attrs["is_text"]}
         self.blocks.append(("table", content))
 
-    def figures(self, figures: Iterable[tuple[str, Figure]]) -> None:
-        """Small figures share a row where the screen allows; a wide one has its own."""
-        drawn = [(caption, _image(figure), figure.get_figwidth() > 5) for caption, figure in figures]
-        self.blocks.append(("figures", drawn))
+    def figures(self, figures: Iterable[tuple[str, "Chart | Figure"]]) -> None:
+        """Panels under one legend. Small ones share a row where the screen allows; a wide one has its own."""
+        keys: dict[tuple[str, str], Pen] = {}
+        panels = []
+        for caption, figure in figures:
+            pens, image, width = (
+                (figure.keys, svg(figure), figure.width) if isinstance(figure, Chart) else _drawn(figure)
+            )
+            keys |= {(label, pen.colour): pen for label, pen in pens.items()}
+            panels.append((caption, _address(image), width > WIDE_INCHES))
+        legend = [(label, _address(swatch(pen))) for (label, _), pen in keys.items()]
+        if panels:
+            self.blocks.append(("figures", {"legend": legend, "panels": panels}))
 
     def write(self, folder: Path) -> None:
         source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
@@ -53,10 +72,18 @@ class Page:
         write_bytes(folder / "report.html", html.encode())
 
 
-def _image(figure: Figure) -> str:
-    buffer = io.BytesIO()
+def _drawn(figure: "Figure") -> tuple[dict[str, Pen], str, float]:
+    import matplotlib as mpl
+
+    from sealpop.report.style import lift_legend
+
+    pens, buffer = lift_legend(figure), io.StringIO()
     with warnings.catch_warnings(), mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "sealpop"}):
         # The browser draws the text, with fonts that matplotlib need not have.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return pens, buffer.getvalue(), figure.get_figwidth()
+
+
+def _address(image: str) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(image.encode(errors="replace")).decode()

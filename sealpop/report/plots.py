@@ -19,6 +19,8 @@ from sealpop.field.trends.result import Trends
 from sealpop.forward.projection import Forecast
 from sealpop.forward.simulation import Simulation
 from sealpop.report import bias, calibration, counts, decisions, posteriors, resightings
+from sealpop.report.chart import Chart
+from sealpop.report.style import figure
 from sealpop.results import Fit
 from sealpop.results.posterior import TOTAL
 
@@ -31,7 +33,7 @@ def _named(name: Any, choices: Iterable[Any]) -> Any:
     return choices[0] if name is None else name
 
 
-def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Figure:
+def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Chart | Figure:
     first, model = fits[0].posterior, fits[0].model
     quantity = _named(quantity, [*first.population, *first.parameters])
     if quantity in first.parameters:
@@ -39,36 +41,40 @@ def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Figu
     return posteriors.trajectory(fits, model, quantity, _named(region, [TOTAL, *first.regions]))
 
 
+def plot(result: Any, *which: Any, **options: Any) -> Figure:
+    return figure(_chart(result, *which, **options))
+
+
 @singledispatch
-def plot(fit: Any, quantity: str | None = None, region: str | None = None) -> Figure:
+def _chart(fit: Any, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
     return _overlaid([fit], quantity, region)
 
 
-@plot.register
-def _(result: Comparison, quantity: str | None = None, region: str | None = None) -> Figure:
+@_chart.register
+def _(result: Comparison, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
     return _overlaid(list(result.fits.values()), quantity, region)
 
 
-@plot.register
-def _(result: Selection, quantity: str | None = "adults", region: str | None = None) -> Figure:
+@_chart.register
+def _(result: Selection, quantity: str | None = "adults", region: str | None = None) -> Chart | Figure:
     return _overlaid(decisions.labelled(result.fits), quantity, region)
 
 
-@plot.register
-def _(result: Simulation, quantity: str | None = None, region: str | None = None) -> Figure:
+@_chart.register
+def _(result: Simulation, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
     return _overlaid([Fit(engine="truth", posterior=result.truth, model=result.model)], quantity, region)
 
 
-@plot.register
-def _(result: Forecast, quantity: str = "total", region: str | None = None) -> Figure:
+@_chart.register
+def _(result: Forecast, quantity: str = "total", region: str | None = None) -> Chart | Figure:
     posterior = result.posterior
     return decisions.outlook(
         result, _named(quantity, posterior.population), _named(region, [TOTAL, *posterior.regions])
     )
 
 
-@plot.register
-def _(result: BiasStudy, quantity: str | None = None) -> Figure:
+@_chart.register
+def _(result: BiasStudy, quantity: str | None = None) -> Chart | Figure:
     if quantity is None:
         return bias.trade_off(result)
     return bias.against_discount(
@@ -76,26 +82,26 @@ def _(result: BiasStudy, quantity: str | None = None) -> Figure:
     )
 
 
-@plot.register
-def _(result: Calibration, quantity: str | None = None) -> Figure:
+@_chart.register
+def _(result: Calibration, quantity: str | None = None) -> Chart | Figure:
     return dict(calibration.rank_figures(result))[_named(quantity, result.ranks)]
 
 
-@plot.register
-def _(result: Production, colony: str | None = None, year: int | None = None) -> Figure:
+@_chart.register
+def _(result: Production, colony: str | None = None, year: int | None = None) -> Chart | Figure:
     rows = result.table[result.table["colony"] == _named(colony, result.table["colony"].unique())]
     return counts.birth_curve(result, (rows["year"] == _named(year, rows["year"][::-1])).idxmax())
 
 
-@plot.register
-def _(result: Trends, series: str | None = None) -> Figure:
+@_chart.register
+def _(result: Trends, series: str | None = None) -> Chart | Figure:
     return counts.trend_figure(
         result, _named(series, [name for name, one in result.series.items() if len(one.years)][::-1])
     )
 
 
-@plot.register
-def _(result: Resightings, quantity: str | None = None, animal: str | None = None) -> Figure:
+@_chart.register
+def _(result: Resightings, quantity: str | None = None, animal: str | None = None) -> Chart | Figure:
     if quantity is not None or not isinstance(result.model.condition, Mass):
         return _overlaid([result.fit], quantity, None)
     if animal is None:

@@ -3,55 +3,95 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from matplotlib.figure import Figure
+import pandas as pd
 
 from sealpop.models import Model
-from sealpop.report.style import GREY, band, legend, line, panel
+from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.results import Fit
 from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.density import density, span
 from sealpop.results.posterior import INTERVAL, TOTAL
+from sealpop.results.wording import capitalised, engine_label, named, plain_name, time_name
 
 MAX_REGIONS_SHOWN = 12
 AXIS_LABELS = {"pups": "Pups born", "adults": "Seals aged 1 and over", "total": "All seals"}
+ANYWHERE = (-np.inf, np.inf)
 
 
-def trajectories(fits: Sequence[Fit], model: Model | None) -> Iterator[tuple[str, Figure]]:
-    """The counted quantity, then the adults, for each region and their total."""
+def axis_label(name: str, model: Model | None) -> str:
+    """A symbol keeps its case."""
+    words = plain_name(name, model)
+    return capitalised(words) if words != name else name
+
+
+def caption(label: str, model: Model | None) -> str:
+    words = named(label, model)
+    return capitalised(words) if words != label else label
+
+
+def over_time(years: Sequence[int], y_label: str, height: float = 2.7) -> Chart:
+    return Chart(time_name(years[0]), y_label, height)
+
+
+def rows_of(fit: Fit, name: str, region: str) -> pd.DataFrame:
+    table = fit.population
+    return table[(table["quantity"] == name) & (table["region"] == region)]
+
+
+def leading(fit: Fit) -> list[str]:
+    """The counted quantity, and the main one."""
+    return list(dict.fromkeys([next(iter(fit.posterior.population)), fit.main_quantity]))
+
+
+def trajectories(fits: Sequence[Fit], model: Model | None, names: Sequence[str]) -> Iterator[tuple[str, Chart]]:
+    """Each quantity, for each region and their total."""
+    regions = fits[0].posterior.regions
+    for name in names:
+        for region in regions[:MAX_REGIONS_SHOWN] + (TOTAL,) * (len(regions) > 1):
+            where = "all regions" if region == TOTAL else region
+            yield f"{axis_label(name, model)}: {where}", trajectory(fits, model, name, region)
+
+
+def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str) -> Chart:
     first = fits[0].posterior
-    regions = first.regions[:MAX_REGIONS_SHOWN] + ((TOTAL,) if len(first.regions) > 1 else ())
-    for name in list(first.population)[:2]:
-        for region in regions:
-            yield f"{name.capitalize()}: {region}", trajectory(fits, model, name, region)
-
-
-def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str) -> Figure:
-    figure, axes = panel("Year", AXIS_LABELS.get(name, name))
+    chart = over_time(first.years, axis_label(name, model))
     for index, fit in enumerate(fits):
         if name in fit.posterior.population:
-            table = fit.population
-            rows = table[(table["quantity"] == name) & (table["region"] == region)]
-            band(axes, rows["year"], rows, index, fit.engine)
+            rows = rows_of(fit, name, region)
+            chart.band(rows["year"], rows, index, engine_label(fit.engine) if len(fits) > 1 else "estimate")
     if model is not None:
         counts = model.counts
         shown = tuple(range(len(counts.regions))) if region == TOTAL else (counts.regions.index(region),)
-        if name == next(iter(fits[0].posterior.population)):
-            axes.plot(counts.years, counts.values[:, shown].sum(axis=1), "ko", markersize=2.5, label="counts")
-        for survey in model.surveys if name == "adults" else ():
+        if name == next(iter(first.population)):
+            chart.points(counts.years, counts.values[:, shown].sum(axis=1), label="data")
+        for survey in model.surveys if name == fits[0].main_quantity else ():
             if set(survey.regions) == set(shown):
                 draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)
-                axes.plot([survey.year] * 2, np.quantile(draws, INTERVAL), "k-", linewidth=1)
-                axes.plot(survey.year, draws.mean(), "ks", markersize=4, label="survey")
-    legend(axes)
-    return figure
+                chart.bars((survey.year, survey.year), np.quantile(draws, INTERVAL).tolist())
+                chart.points(survey.year, draws.mean(), label="survey", marker="s", size=4)
+    chart.y_within = natural_range(np.concatenate([mark.y for mark in chart.marks]))
+    return chart
 
 
-def priors_and_posteriors(fits: Sequence[Fit], model: Model | None) -> Iterator[tuple[str, Figure]]:
-    for label in list(fits[0].posterior.parameters)[: 8 + MAX_REGIONS_SHOWN]:
-        yield label, marginal(fits, model, label)
+def log_trajectories(fit: Fit) -> Iterator[tuple[str, Chart]]:
+    """Regions side by side, a few to a panel. On this scale steady growth is a straight line."""
+    regions = fit.posterior.regions[: len(COLOURS)]
+    for name in leading(fit):
+        chart = over_time(fit.posterior.years, f"{axis_label(name, fit.model)} (log scale)")
+        chart.log_y = True
+        for index, region in enumerate(regions):
+            rows = rows_of(fit, name, region)
+            chart.area(rows["year"], rows["lower"], rows["upper"], COLOURS[index])
+            chart.line(rows["year"], rows["mean"], index, region)
+        yield axis_label(name, fit.model), chart
 
 
-def marginal(fits: Sequence[Fit], model: Model | None, label: str) -> Figure:
+def priors_and_posteriors(fits: Sequence[Fit], model: Model | None) -> Iterator[tuple[str, Chart]]:
+    for label in list(fits[0].posterior.parameters)[: 12 + MAX_REGIONS_SHOWN]:
+        yield caption(label, model), marginal(fits, model, label)
+
+
+def marginal(fits: Sequence[Fit], model: Model | None, label: str) -> Chart:
     priors = {} if model is None else prior_draws(model)
     samples = {
         index: (fit.posterior[label], fit.posterior.weights.normalised)
@@ -59,17 +99,31 @@ def marginal(fits: Sequence[Fit], model: Model | None, label: str) -> Figure:
         if label in fit.posterior
     }
     low, high = span(*samples.values(), tail=0.002)
-    limits = low - (high - low) / 3, high + (high - low) / 3
-    figure, axes = panel(label, "Density", height=2.2)
+    least, most = _support(model, label) if model and label in priors else natural_range(np.array([low, high]))
+    limits = max(low - (high - low) / 3, least), min(high + (high - low) / 3, most)
+    chart = Chart(label, "Density", height=2.2, x_limits=limits, y_ticks={})
     if label in priors:
         # Estimated over its own range, so that it ends where the prior does.
-        axes.fill_between(*density(priors[label], span(priors[label])), color=GREY, alpha=0.3, lw=0, label="prior")
+        grid, height = density(priors[label], span(priors[label]))
+        chart.area(grid, 0, height, GREY, 0.3, "prior")
     peaks = []
     for index, sample in samples.items():
         grid, height = density(sample, span(sample), bins=128)
-        axes.plot(grid, height, label=fits[index].engine, **line(index))
+        chart.line(grid, height, index, engine_label(fits[index].engine) if len(fits) > 1 else "posterior")
         peaks.append(height.max())
     # A collapsed filter is a spike, which would flatten everything else.
-    axes.set(xlim=limits, ylim=(0, 1.1 * min(max(peaks), 2.5 * peaks[0])), yticks=[])
-    legend(axes)
-    return figure
+    chart.y_limits = (0, 1.1 * min(max(peaks), 2.5 * peaks[0]))
+    return chart
+
+
+def natural_range(values: np.ndarray) -> tuple[float, float]:
+    """What is never negative gets no negative axis, and what lies between 0 and 1 none above 1."""
+    if (values < 0).any():
+        return ANYWHERE
+    return 0.0, np.inf if (values > 1).any() else 1.0
+
+
+def _support(model: Model, label: str) -> tuple[float, float]:
+    with np.errstate(all="ignore"):
+        least, most = model.priors.distributions[model.priors.labels.index(label)].bound(np.array(ANYWHERE))
+    return least, most

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from sealpop.forward.simulation import prior_predictive
 from sealpop.models import Model
+from sealpop.report.chart import GREY, Chart
 from sealpop.report.page import Page
-from sealpop.report.posteriors import AXIS_LABELS, MAX_REGIONS_SHOWN
-from sealpop.report.style import GREY, legend, panel
+from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, over_time
 from sealpop.results import Fit
 from sealpop.results.sensitivity import THRESHOLD
 
@@ -23,26 +22,28 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
     bands = np.quantile(prior_predictive(model, SIMULATIONS), [0.025, 0.25, 0.75, 0.975], axis=-1)
     judged = model.counts.seen & ~model.in_first_prior
     outside = ((model.counts.values < bands[0]) | (model.counts.values > bands[-1]))[judged]
+    first = " and the first counts" * bool(model.in_first_prior.any())
     page.section(
-        "Prior predictive check",
-        f"Counts simulated {SIMULATIONS:,} times from the priors and the first counts alone. {outside.sum()} of the "
-        f"{outside.size} later counts lie outside the 95% band; many would mean that the priors rule out these data.",
+        "What the priors alone predict",
+        f"Data simulated {SIMULATIONS:,} times from the priors{first} alone. {outside.sum()} of the {outside.size} "
+        "values to be explained lie outside the 95% band; many would mean that the priors rule out these data.",
     )
     page.figures(_bands(model, bands, next(iter(fit.posterior.population))))
     page.section(
-        "Prior sensitivity",
+        "How much the answer leans on the priors",
         "How far each posterior moves when the prior, or the likelihood, is raised to a power near 1 (power-scaling; "
         f"Kallioinen et al. 2024). From {THRESHOLD} up it is sensitive. Where both pull, they may be in conflict.",
     )
-    page.table(fit.tables["sensitivity"])
+    page.table(fit.tables["sensitivity"], model)
 
 
-def _bands(model: Model, bands: np.ndarray, name: str) -> Iterator[tuple[str, Figure]]:
+def _bands(model: Model, bands: np.ndarray, name: str) -> Iterator[tuple[str, Chart]]:
     counts = model.counts
     for r, region in enumerate(counts.regions[:MAX_REGIONS_SHOWN]):
-        figure, axes = panel("Year", AXIS_LABELS.get(name, name), height=2.3)
-        for low, high, alpha, label in ((0, 3, 0.2, "95% of the prior"), (1, 2, 0.4, "50%")):
-            axes.fill_between(counts.years, *bands[[low, high], :, r], color=GREY, alpha=alpha, lw=0, label=label)
-        axes.plot(counts.years, counts.values[:, r], "ko", markersize=2.5, label="counts")
-        legend(axes)
-        yield region, figure
+        chart = over_time(counts.years.tolist(), axis_label(name, model), height=2.3)
+        for low, high, opacity, label in ((0, 3, 0.2, "95% of the prior"), (1, 2, 0.45, "50% of the prior")):
+            chart.area(counts.years, bands[low, :, r], bands[high, :, r], GREY, opacity, label)
+        chart.points(counts.years, counts.values[:, r], label="data")
+        if model.whole_numbers:
+            chart.y_within = (0, np.inf)
+        yield region, chart

@@ -1,7 +1,6 @@
 """Smooth densities of weighted draws, and how much two of them overlap."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from sealpop.results.posterior import weighted_quantiles
 
@@ -22,7 +21,10 @@ def density(sample: Weighted, limits: tuple[float, float], bins: int = 512) -> t
     step = edges[1] - edges[0]
     sd = np.sqrt(np.cov(values, aweights=weights, bias=True))
     bandwidth = 0.9 * sd * np.square(weights).sum() ** 0.2
-    smooth = gaussian_filter1d(mass, np.clip(bandwidth / step, 0.5, bins / 4), mode="reflect")
+    width = np.clip(np.nan_to_num(bandwidth / step), 0.5, bins / 4)
+    reach = int(4 * width + 0.5)
+    kernel = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / width))
+    smooth = np.convolve(np.pad(mass, reach, "symmetric"), kernel / kernel.sum(), "valid")
     return edges[:-1] + step / 2, smooth / step
 
 

@@ -32,6 +32,11 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: Any) -> 
     return values[order[np.searchsorted(reached, np.asarray(levels) * reached[-1]).clip(max=len(values) - 1)]]
 
 
+def is_rate(quantity: str) -> bool:
+    """A rate's "Total" is its mean over the regions."""
+    return quantity.endswith("_rate")
+
+
 def _ess(sd: float, mcse: float) -> float:
     return (sd / mcse) ** 2 if mcse > 0 else np.nan
 
@@ -81,6 +86,17 @@ class Posterior:
         """Indices of equally weighted draws. Evenly spaced points need no seed, and leave copies side by side."""
         return np.searchsorted(np.cumsum(self.weights.normalised), (np.arange(size) + 0.5) / size)
 
+    def take(self, picks: np.ndarray) -> "Posterior":
+        """These draws, equally weighted, as `evenly` picks them."""
+
+        def picked(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {name: values.take(picks, axis=-1) for name, values in arrays.items()}
+
+        parameters, population = picked(self.parameters), picked(self.population)
+        return Posterior(
+            parameters, np.zeros(len(picks)), self.run[picks], self.design, population, self.years, self.regions
+        )
+
     @cached_property
     def runs(self) -> int:
         return len(np.unique(self.run))
@@ -113,7 +129,9 @@ class Posterior:
             return self.parameters[label]
         name, year, region = self.cells[label]
         values = self.population[name][self.years.index(year)]
-        return values.sum(axis=0, dtype=float) if region == TOTAL else values[self.regions.index(region)].astype(float)
+        if region != TOTAL:
+            return values[self.regions.index(region)].astype(float)
+        return values.sum(axis=0, dtype=float) / (len(values) if is_rate(name) else 1)
 
     def mean(self, values: np.ndarray) -> float:
         return float((values * self.weights.normalised).sum())

@@ -8,7 +8,16 @@ from typing import Any
 import pandas as pd
 
 from sealpop.results.tables import cell_text
-from sealpop.results.wording import NOTHING, capitalised, error_text, plain_name, probability, rounded, rounded_interval
+from sealpop.results.wording import (
+    NOTHING,
+    capitalised,
+    engine_label,
+    error_text,
+    plain_name,
+    probability,
+    rounded,
+    rounded_interval,
+)
 
 # Any other column is headed by its name, with spaces for underscores.
 HEADINGS = {
@@ -32,6 +41,11 @@ HEADINGS = {
     "aic": "AIC",
     "aicc": "AICc",
     "aicc_weight": "AICc weight",
+    "prior": "Sensitivity to prior",
+    "likelihood": "Sensitivity to data",
+    "r_hat": "R-hat",
+    "mle": "Maximum likelihood",
+    "wasserstein_sd": "Distance in SDs",
     "birth_sd": "SD of birth dates",
     "edf": "Degrees of freedom",
 }
@@ -72,6 +86,8 @@ def readable(table: pd.DataFrame, model: Any = None) -> pd.DataFrame:
 
 
 def _column(name: str, values: pd.Series) -> list[str]:
+    if name == "engine":
+        return [engine_label(str(engine)) for engine in values]
     if values.dtype.kind == "b":
         return [NOTHING if value is pd.NA else "yes" if value else "no" for value in values]
     if values.dtype.kind == "f":

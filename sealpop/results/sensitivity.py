@@ -27,27 +27,46 @@ def log_likelihoods(model: Model, posterior: Posterior) -> tuple[np.ndarray, np.
     surveys = zero
     for survey in model.surveys:
         adults = posterior.population["adults"][survey.year - model.counts.first_year]
-        surveys = surveys + survey.estimate.log_density(adults[list(survey.regions)].sum(axis=0, dtype=float))
+        covered = adults[list(survey.regions)].sum(axis=0, dtype=float)
+        surveys = surveys + survey.estimate.log_density(model.as_surveyed(survey, covered, params))
     return counts, surveys
 
 
 def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.DataFrame:
     """How far each posterior moves when the prior, or the likelihood, is raised to a power near 1."""
-    from arviz_stats.base import array_stats
-
-    picks, powers = posterior.evenly(DRAWS), (1 / (1 + STEP), 1 + STEP)
-    values = np.stack([posterior[label][picks] for label in labels])
-    parts = {"prior": model.priors.log_density(posterior.theta), "likelihood": sum(log_likelihoods(model, posterior))}
+    drawn = posterior.take(posterior.evenly(DRAWS))
+    values = np.stack([drawn[label] for label in labels])
+    parts = {"prior": model.priors.log_density(drawn.theta), "likelihood": sum(log_likelihoods(model, drawn))}
+    log_densities = np.nan_to_num(np.stack(list(parts.values())), neginf=-1e3)
+    batches = (slice(None), *np.array_split(np.arange(DRAWS), BATCHES))
+    found = np.stack([sensitivities(values[:, batch], log_densities[:, batch]) for batch in batches], axis=1)
     table = pd.DataFrame({"quantity": labels})
-    for name, log_density in parts.items():
-        chosen = np.nan_to_num(np.asarray(log_density)[picks], neginf=-1e3)
-        weights = [np.exp(((power - 1) * (chosen - np.median(chosen))).clip(-50, 50)) for power in powers]
-        found = []
-        for part in (np.arange(DRAWS), *np.array_split(np.arange(DRAWS), BATCHES)):
-            lower, upper = (weight[None, part] for weight in weights)
-            with np.errstate(all="ignore"):
-                found.append([array_stats.power_scale_sense(row[None, part], lower, upper, *powers) for row in values])
-        table[name] = np.array(found[0], dtype=float)
-        table[f"{name}_mcse"] = np.std(found[1:], axis=0, ddof=1) / np.sqrt(BATCHES)
+    for name, (whole, *each) in zip(parts, found, strict=True):
+        table[name], table[f"{name}_mcse"] = whole, np.std(each, axis=0, ddof=1) / np.sqrt(BATCHES)
     pulls = zip(table["prior"] >= THRESHOLD, table["likelihood"] >= THRESHOLD, strict=True)
     return table.assign(reading=[READINGS[pair] for pair in pulls])
+
+
+def sensitivities(values: np.ndarray, log_densities: np.ndarray) -> np.ndarray:
+    """(density, quantity): the cumulative Jensen-Shannon distance that a power moves the draws, per doubling of it.
+
+    It is ArviZ's `power_scale_sense`, and tested to be, for all quantities at once.
+    """
+    order = np.argsort(values, axis=1)
+    gaps = np.diff(np.take_along_axis(values, order, axis=1), axis=1)
+    centred = log_densities - np.median(log_densities, axis=1, keepdims=True)
+    even, total = np.arange(1, values.shape[1]) / values.shape[1], 0.0
+    for power in (1 / (1 + STEP), 1 + STEP):
+        weights = np.exp(((power - 1) * centred).clip(-50, 50))
+        moved = np.cumsum((weights / weights.sum(axis=1, keepdims=True))[:, order], axis=-1)[..., :-1]
+        moved = moved.clip(1e-15, 1 - 1e-15)
+        total = total + np.maximum(_distance(even, moved, gaps), _distance(1 - even, 1 - moved, gaps))
+    return total / (2 * np.log2(1 + STEP))
+
+
+def _distance(p: np.ndarray, q: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Between two distribution functions that step at the same places, `gaps` apart."""
+    both = p + q
+    divergence = (gaps * (p * np.log2(p) + q * np.log2(q) - both * np.log2(both / 2))).sum(axis=-1)
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(divergence.clip(0) / (gaps * both).sum(axis=-1))

@@ -84,13 +84,29 @@ def log_mean_with_error(log_values: np.ndarray) -> tuple[float, float]:
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of the weights' upper tail (Vehtari et al. 2024). From 0.7 up, estimates are unreliable."""
-    from arviz_stats.base import array_stats
+    """The shape of the weights' upper tail (Vehtari et al. 2024). From 0.7 up, estimates are unreliable.
 
+    It is ArviZ's figure, and tested to be. Importing ArviZ for it would take longer than a fit.
+    """
     weights = Weights(log_weights).normalised
-    top = np.sort(weights)[-int(3 * np.sqrt(len(weights))) - 1 :]
+    size = int(min(3 * np.sqrt(len(weights)), len(weights) / 5))
+    top = np.sort(weights)[-max(size, 5) - 1 :]
     if top[0] > (1 - 1e-9) * top[-1]:
         return 0.0  # Equal weights have no tail.
     if top[0] < 1e-100:
         return np.inf
-    return float(array_stats.pareto_khat(weights[None], r_eff=1.0, tail="right"))
+    shape = _pareto_shape((top[1:] - top[0]) / top[-1])
+    # Shrunk towards 0.5 by a prior worth ten draws.
+    return float((size * shape + 5) / (size + 10))
+
+
+def _pareto_shape(excess: np.ndarray) -> float:
+    """Zhang and Stephens's (2009) estimate from sorted excesses: θ = −k/σ is averaged over its profile likelihood."""
+    size = len(excess)
+    quartile, points = excess[max(int(size / 4 - 0.5), 0)], 30 + int(np.sqrt(size))
+    if quartile <= excess[0]:
+        return np.nan
+    theta = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-np.outer(theta, excess)).mean(axis=1)
+    profile = Weights(size * (np.log(-theta / shapes) - shapes - 1))
+    return float(np.log1p(-(profile.normalised @ theta) * excess).mean())

@@ -18,6 +18,11 @@ def engine_name(engine: str) -> str:
     return ENGINE_NAMES.get(engine, engine)
 
 
+def engine_label(engine: str) -> str:
+    """The same for a legend or a table."""
+    return ENGINE_NAMES[engine].removeprefix("the ") if engine in ENGINE_NAMES else engine
+
+
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
@@ -38,9 +43,9 @@ def time_name(year: float) -> str:
     return "Year" if year >= 1000 else "Time"
 
 
-def rounded(value: float, spread: float | None = None) -> str:
+def rounded(value: float | None, spread: float | None = None) -> str:
     """To the second significant digit of `spread`, such as an SD; without one, to three significant digits."""
-    if not math.isfinite(value):
+    if value is None or not math.isfinite(value):
         return NOTHING
     return _to_place(value, _place(spread, 2) if _usable(spread) else _place(value, 3))
 
