@@ -1,11 +1,12 @@
 from .commands.comparing import compare_engines
-from .commands.deciding import forecast, select
+from .commands.deciding import forecast, hindcast, select
 from .commands.field import births, resightings, simulate_resightings, trends
 from .commands.fitting import fit
 from .commands.simulating import simulate
 from .commands.studies import calibrate, measure_bias
 from .compare.agreement import Comparison
 from .compare.external import read_draws
+from .compare.hindcast import Hindcast
 from .data.counts import Counts
 from .data.pups import read_pups
 from .errors import FitError, InputError
@@ -26,6 +27,7 @@ __all__ = [
     "FilterSettings",
     "Fit",
     "FitError",
+    "Hindcast",
     "InputError",
     "ParticleFilter",
     "Posterior",
@@ -35,6 +37,7 @@ __all__ = [
     "fit",
     "fit_shifted_gamma",
     "forecast",
+    "hindcast",
     "linear_gaussian",
     "load_fit",
     "load_model",

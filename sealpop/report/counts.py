@@ -4,11 +4,11 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from sealpop.field.births.counts import born_by
 from sealpop.field.births.production import Production
+from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
-from sealpop.report.style import COLOURS, band, legend, line, panel
 
 if TYPE_CHECKING:
     from sealpop.field.trends.result import Trends
@@ -25,7 +25,10 @@ def births_page(result: Production) -> Page:
     some = f" These are {len(shown)} of the {len(table):,} seasons: flagged ones, then the latest." * (
         len(table) > MOST_FIGURES
     )
-    page.section("Counts over the fitted curves", f"Points are counts, and lines are what the fit expects.{some}")
+    page.section(
+        "Counts over the fitted curves",
+        f"Points are counts, lines are what the fit expects, and the grey hill is the fitted birth curve.{some}",
+    )
     page.figures((f"{table['colony'][i]}, {table['year'][i]}", birth_curve(result, i)) for i in shown)
     page.section("Production", "Intervals are from the likelihood ratio. production.csv has every season and column.")
     columns = ["colony", "year", "production", "cv", "lower", "upper", "mean_birth_date", "birth_sd", "flights", "flag"]
@@ -40,15 +43,19 @@ def births_page(result: Production) -> Page:
     return page
 
 
-def birth_curve(result: Production, index: int) -> Figure:
-    season, fitted = result.seasons[index], np.isfinite(result.estimates[index].birth_mean)
-    figure, axes = panel(f"Days from 1 October {season.origin.year}", "Pups counted")
+def birth_curve(result: Production, index: int) -> Chart:
+    season, found = result.seasons[index], result.estimates[index]
+    fitted = np.isfinite(found.birth_mean)
+    chart = Chart(f"Days from 1 October {season.origin.year}", "Pups", y_limits=(0, None))
     days, expected = result.curves(index) if fitted else (np.empty(0), np.empty((0, 2)))
+    if fitted:
+        fine = np.linspace(days[0], days[-1], 120)
+        by = born_by(fine + np.array([[-3.5], [3.5]]), *np.array([found.birth_mean, found.birth_sd, found.shape]))
+        chart.area(fine, 0, found.production * (by[1] - by[0]), GREY, 0.25, "births a week")
     for kind, (name, marker) in enumerate((("whitecoats", "o"), ("moulted", "s"))):
-        axes.plot(days, expected[:, kind], **line(kind))
-        axes.plot(season.days, season.counts[:, kind], marker, ms=4, color=COLOURS[kind], label=name)
-    legend(axes)
-    return figure
+        chart.line(days, expected[:, kind], kind)
+        chart.points(season.days, season.counts[:, kind], COLOURS[kind], f"{name} counted", marker=marker, size=4.5)
+    return chart
 
 
 def trends_page(result: "Trends") -> Page:
@@ -69,12 +76,11 @@ def trends_page(result: "Trends") -> Page:
     return page
 
 
-def trend_figure(result: "Trends", name: str) -> Figure:
+def trend_figure(result: "Trends", name: str) -> Chart:
     trend, rows = result.series[name], result.fitted[result.fitted["series"] == name]
-    figure, axes = panel("Year", "Pups")
-    band(axes, rows["year"], rows.rename(columns={"fitted": "mean"}))
-    axes.plot(trend.years, trend.counts, "ko", markersize=3)
-    axes.set_ylim(0, min(axes.get_ylim()[1], 2 * trend.counts.max() + 1) * 1.02)
+    chart = Chart("Year", "Pups", y_limits=(0, None), y_within=(0, 2 * trend.counts.max() + 1))
+    chart.band(rows["year"], rows.rename(columns={"fitted": "mean"}), label="fitted trend")
+    chart.points(trend.years, trend.counts, label="counts")
     if len(trend.years) == 1:
-        axes.set_xlim(trend.years[0] - 2, trend.years[0] + 2)
-    return figure
+        chart.x_limits = (trend.years[0] - 2, trend.years[0] + 2)
+    return chart

@@ -16,11 +16,12 @@ from sealpop.report.posteriors import (
     natural_range,
     over_time,
     priors_and_posteriors,
+    spread_of,
     trajectories,
 )
 from sealpop.report.priors import add_prior_checks
 from sealpop.results import Fit
-from sealpop.results.posterior import INTERVAL, is_rate
+from sealpop.results.posterior import is_rate
 from sealpop.results.wording import capitalised, engine_label, engine_name
 from sealpop.results.words import ESTIMATES, answer, diagnosis, relaxation
 
@@ -90,12 +91,12 @@ def own_curves(fit: Fit) -> list[Curves]:
 
 def curve_charts(curves: Curves) -> Iterator[tuple[str, Chart]]:
     for curve in curves.panels[-MAX_REGIONS_SHOWN - 1 :]:
-        lower, upper = np.quantile(curve.draws, INTERVAL, axis=1)
+        rows = spread_of(curve.draws)
         chart = Chart(curves.x_label, curves.y_label, 2.4, x_within=(curve.x[0], np.inf))
         if curve.seen is not None:
             chart.area(curve.seen, -np.inf, np.inf, GREY, 0.15, "the range so far")
-        chart.band(curve.x, {"mean": curve.draws.mean(axis=1), "lower": lower, "upper": upper}, label="estimate")
-        chart.y_within = natural_range(np.r_[lower, upper])
+        chart.band(curve.x, rows, label="estimate")
+        chart.y_within = natural_range(np.r_[rows["lower"], rows["upper"]])
         yield curve.caption, chart
 
 

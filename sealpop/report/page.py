@@ -61,7 +61,7 @@ class Page:
             )
             keys |= {(label, pen.colour): pen for label, pen in pens.items()}
             panels.append((caption, _address(image), width > WIDE_INCHES))
-        legend = [(label, _address(swatch(pen))) for (label, _), pen in keys.items()]
+        legend = [(label, _address(swatch(pen))) for (label, _), pen in keys.items() if len(keys) > 1]
         if panels:
             self.blocks.append(("figures", {"legend": legend, "panels": panels}))
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from sealpop.compare import Comparison
 from sealpop.compare.calibration import Calibration
+from sealpop.compare.hindcast import Hindcast
 from sealpop.compare.selection import Selection
 from sealpop.compare.study import BiasStudy
 from sealpop.data.table import suggestion
@@ -20,6 +21,7 @@ from sealpop.forward.projection import Forecast
 from sealpop.forward.simulation import Simulation
 from sealpop.report import bias, calibration, counts, decisions, posteriors, resightings
 from sealpop.report.chart import Chart
+from sealpop.report.fit import curve_charts, own_curves
 from sealpop.report.style import figure
 from sealpop.results import Fit
 from sealpop.results.posterior import TOTAL
@@ -35,7 +37,11 @@ def _named(name: Any, choices: Iterable[Any]) -> Any:
 
 def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Chart | Figure:
     first, model = fits[0].posterior, fits[0].model
-    quantity = _named(quantity, [*first.population, *first.parameters])
+    own = {curves.y_label.lower().replace(" ", "_"): curves for curves in own_curves(fits[0])} if quantity else {}
+    quantity = _named(quantity, [*first.population, *first.parameters, *own])
+    if quantity not in (*first.population, *first.parameters):
+        charts = dict(curve_charts(own[quantity]))
+        return charts[_named(region, reversed(charts))]
     if quantity in first.parameters:
         return posteriors.marginal(fits, model, quantity)
     return posteriors.trajectory(fits, model, quantity, _named(region, [TOTAL, *first.regions]))
@@ -56,8 +62,8 @@ def _(result: Comparison, quantity: str | None = None, region: str | None = None
 
 
 @_chart.register
-def _(result: Selection, quantity: str | None = "adults", region: str | None = None) -> Chart | Figure:
-    return _overlaid(decisions.labelled(result.fits), quantity, region)
+def _(result: Selection, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
+    return _overlaid(decisions.labelled(result.fits), quantity or result.quantity, region)
 
 
 @_chart.register
@@ -66,11 +72,18 @@ def _(result: Simulation, quantity: str | None = None, region: str | None = None
 
 
 @_chart.register
-def _(result: Forecast, quantity: str = "total", region: str | None = None) -> Chart | Figure:
+def _(result: Forecast, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
     posterior = result.posterior
     return decisions.outlook(
-        result, _named(quantity, posterior.population), _named(region, [TOTAL, *posterior.regions])
+        result, _named(quantity or result.quantity, posterior.population), _named(region, [TOTAL, *posterior.regions])
     )
+
+
+@_chart.register
+def _(result: Hindcast, region: str | None = None) -> Chart | Figure:
+    if region in (scores := ("log_score", "coverage_95")):
+        return decisions.by_horizon(result, region)
+    return decisions.hindcast_figure(result, _named(region, [*result.predictions["region"].unique(), *scores]))
 
 
 @_chart.register

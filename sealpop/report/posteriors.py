@@ -14,7 +14,6 @@ from sealpop.results.posterior import INTERVAL, TOTAL
 from sealpop.results.wording import capitalised, engine_label, named, plain_name, time_name
 
 MAX_REGIONS_SHOWN = 12
-AXIS_LABELS = {"pups": "Pups born", "adults": "Seals aged 1 and over", "total": "All seals"}
 ANYWHERE = (-np.inf, np.inf)
 
 
@@ -36,6 +35,12 @@ def over_time(years: Sequence[int], y_label: str, height: float = 2.7) -> Chart:
 def rows_of(fit: Fit, name: str, region: str) -> pd.DataFrame:
     table = fit.population
     return table[(table["quantity"] == name) & (table["region"] == region)]
+
+
+def spread_of(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """A band, from equally weighted draws along the last axis."""
+    lower, upper = np.quantile(draws, INTERVAL, axis=-1)
+    return {"mean": draws.mean(axis=-1), "lower": lower, "upper": upper}
 
 
 def leading(fit: Fit) -> list[str]:

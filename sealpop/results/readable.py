@@ -46,12 +46,20 @@ HEADINGS = {
     "r_hat": "R-hat",
     "mle": "Maximum likelihood",
     "wasserstein_sd": "Distance in SDs",
+    "pbr_status": "PBR is",
+    "n_min": "Nmin",
+    "gain": "Gain over the walk",
+    "gain_se": "± SE",
+    "horizon": "Years ahead",
+    "log_score": "Mean log score",
+    "false_alarm_rate": "False alarms, at most",
+    "where": "Worst place",
     "birth_sd": "SD of birth dates",
     "edf": "Degrees of freedom",
 }
 WORDS = {"aicc": "AICc", "aic": "AIC", "sd": "SD", "ess": "ESS", "pbr": "PBR", "mcse": "Monte Carlo error"}
 PROBABILITIES = re.compile(r"probability(?!.*mcse).*|p_value|.*_p|aicc?_weight")
-LOG_DENSITIES = re.compile(r"log_evidence(?!.*mcse).*|mean_log_likelihood|aicc?")
+LOG_DENSITIES = re.compile(r"log_evidence(?!.*mcse).*|mean_log_likelihood|aicc?(_(?!weight).*)?|log_score|gain")
 # The first of these that a table has is what its `lower` and `upper` surround.
 CENTRES = ("mean", "production", "fitted", "estimate", "rate", "percent_change")
 
