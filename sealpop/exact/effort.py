@@ -1,54 +1,91 @@
-"""Decides, by trials at typical parameters, how much work each draw's likelihood gets."""
+"""Decides, by trials at typical parameters, how much work each draw's likelihood gets, and whether a guide helps."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from sealpop.exact.batches import Proposal
+from sealpop.exact.paths import Effort
+from sealpop.exact.proposal import Proposal
 from sealpop.exact.space import Space
 from sealpop.kernels.readings import generator
 
 TRIALS = 64
 MAX_PATHS = 256
+MAX_PLAIN_PATHS = 4096
 # Linearising coupled regions costs about as much as this many paths, which thin the weights' tail.
-COUPLED_PATHS = 32
+COUPLED_PATHS = 16
 MAX_PASSES = 5
-# Paths are added until the log likelihood's estimate has at most this SD.
+# Paths are added until the log likelihood's estimate has at most this SD. Plain ones are many, so less is asked.
 NOISE_SD = 0.6
+PLAIN_NOISE_SD = 0.8
+# A plain filter of this size is the guide's rival.
+RIVAL = Effort(128, 0)
 # A region's start is vague if the counts leave it with this CV. Each costs the mixture a dimension.
 VAGUE_CV = 0.4
 MAX_STARTS = 3
 
+type Trial = Callable[[Effort], np.ndarray]
 
-def effort_needed(proposal: Proposal, attempt: int) -> tuple[tuple[int, ...], int, int]:
-    """The regions whose start the mixture should propose, the paths a draw needs, and the passes of the guide.
+
+def with_effort(proposal: Proposal, attempt: int) -> Proposal:
+    """With the effort that a draw needs, and any vague starts added to its space.
 
     A proposal that has failed gets more paths, unless they are not the trouble. Coupled ones are
     dear, so they get the benefit of more doubt.
     """
     choosing, rng = (generator(*proposal.stream, attempt, key) for key in (2, 3))
-    failed_with, passes = proposal.paths, proposal.passes
-    paths = min(2 * failed_with or (COUPLED_PATHS if proposal.model.moves_together else 1), MAX_PATHS)
-    points = _typical(proposal, choosing)
-    if not failed_with and (starts := _vague_starts(proposal, points, choosing)):
+    failed, coupled = proposal.effort, proposal.model.moves_together
+    points = proposal.draw(TRIALS, choosing).points
+    if not failed and (starts := _vague_starts(proposal, points, choosing)):
         space = Space(proposal.model, starts)
         proposal = replace(proposal, space=space, mixture=proposal.mixture.extended(space.size))
-        points = _typical(proposal, choosing)
+        points = proposal.draw(TRIALS, choosing).points
+    if not failed:
+        return replace(proposal, effort=effort_needed(proposal, points, Effort(COUPLED_PATHS if coupled else 1), rng))
+    if failed.paths >= 32 and noise(pairs(proposal, points, rng, failed)) < NOISE_SD * (0.7 if coupled else 0.25):
+        return proposal
+    return replace(proposal, effort=effort_needed(proposal, points, _doubled(failed), rng))
 
-    def trial(paths: int, passes: int) -> np.ndarray:
-        """Two estimates of each log likelihood."""
-        pairs = np.repeat(np.arange(points.shape[1]), 2)
-        return replace(proposal, paths=paths, passes=passes).guided(points, pairs, rng).log_weight
 
-    found = trial(paths, passes)
-    if failed_with >= COUPLED_PATHS and noise(found) < NOISE_SD * (0.7 if proposal.model.moves_together else 0.25):
-        return proposal.space.starts, failed_with, passes
-    while noise(found) > NOISE_SD and passes < MAX_PASSES and improves(other := trial(paths, passes + 1), found):
-        found, passes = other, passes + 1
-    while noise(found) > NOISE_SD and paths < MAX_PATHS:
-        paths = min((4 if paths < 16 else 2) * paths, MAX_PATHS)
-        found = trial(paths, passes)
-    return proposal.space.starts, paths, passes
+def pairs(proposal: Proposal, points: np.ndarray, rng: np.random.Generator, effort: Effort) -> np.ndarray:
+    """Two estimates of each log likelihood, side by side."""
+    return replace(proposal, effort=effort).weigh(points.repeat(2, axis=1), rng).log_weight
+
+
+def effort_needed(proposal: Proposal, points: np.ndarray, least: Effort, rng: np.random.Generator) -> Effort:
+    """The cheapest way, from `least` up, to a steady estimate at these points."""
+    trial = partial(pairs, proposal, points, rng)
+    effort, found = least, trial(least)
+    if not least.passes:
+        return _steadied(trial, effort, found)[0]
+    while noise(found) > NOISE_SD and effort.passes < MAX_PASSES:
+        if not improves(other := trial(further := replace(effort, passes=effort.passes + 1)), found):
+            break
+        effort, found = further, other
+    effort, found = _steadied(trial, effort, found, RIVAL.paths // 8)
+    if guide_fails(found.reshape(-1, 2)[::4].ravel(), pairs(proposal, points[:, ::4], rng, RIVAL)):
+        return effort_needed(proposal, points, RIVAL, rng)
+    return _steadied(trial, effort, found)[0]
+
+
+def guide_fails(guided: np.ndarray, plain: np.ndarray) -> bool:
+    """Both are unbiased, so on the log scale the one that finds more of the likely paths is the higher."""
+    gain = np.median(_gain(plain, guided))
+    return bool(gain > 0.5 or (gain > -0.25 and noise(guided) > max(NOISE_SD, noise(plain))))
+
+
+def _steadied(trial: Trial, effort: Effort, found: np.ndarray, most: float = np.inf) -> tuple[Effort, np.ndarray]:
+    wanted = NOISE_SD if effort.passes else PLAIN_NOISE_SD
+    while noise(found) > wanted and effort.paths < most and (more := _doubled(effort)) != effort:
+        effort = _doubled(more) if noise(found) > 2 * wanted else more
+        found = trial(effort)
+    return effort, found
+
+
+def _doubled(effort: Effort) -> Effort:
+    return replace(effort, paths=min(2 * effort.paths, MAX_PATHS if effort.passes else MAX_PLAIN_PATHS))
 
 
 def noise(pairs: np.ndarray) -> float:
@@ -61,14 +98,12 @@ def noise(pairs: np.ndarray) -> float:
 
 def improves(new: np.ndarray, old: np.ndarray) -> bool:
     """A guide that keeps missing the likeliest paths is steady too. It gives itself away by lower estimates."""
+    return noise(new) < 0.85 * noise(old) and _gain(new, old).mean() > 0
+
+
+def _gain(new: np.ndarray, old: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        gain = np.nan_to_num(new - old).clip(-5, 5)
-    return noise(new) < 0.85 * noise(old) and gain.mean() > 0
-
-
-def _typical(proposal: Proposal, rng: np.random.Generator) -> np.ndarray:
-    points, log_prior = proposal.space.to_point(proposal.mixture.sample(proposal.space, TRIALS, rng))
-    return points[:, log_prior > -np.inf]
+        return np.nan_to_num(new - old).clip(-5, 5)
 
 
 def _vague_starts(proposal: Proposal, points: np.ndarray, rng: np.random.Generator) -> tuple[int, ...]:
@@ -76,6 +111,6 @@ def _vague_starts(proposal: Proposal, points: np.ndarray, rng: np.random.Generat
     model = proposal.model
     if not (model.moves_together and model.whole_numbers and model.sizes[1]):
         return ()
-    first = replace(proposal, paths=COUPLED_PATHS).guided(points, np.arange(points.shape[1]), rng).path[0, 0]
+    first = replace(proposal, effort=Effort(32)).weigh(points, rng).path[0, 0]
     cv = first.std(axis=1) / (first.mean(axis=1) + 1)
     return tuple(sorted(int(region) for region in np.argsort(-cv)[:MAX_STARTS] if cv[region] > VAGUE_CV))

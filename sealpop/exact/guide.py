@@ -1,87 +1,174 @@
 """A proposal for each year's noise that steers a path towards all the counts still to come.
 
 Working backwards through the linearised model, the log likelihood of the later counts is quadratic
-in the state: slope·d − ½·d·curvature·d, where d is the distance from the year's point. Multiplied by
-the noise's N(0, I) prior, that makes the noise normal, with a mean that corrects for wherever the
-path has drifted.
+in the state: slope·e − ½·e·curvature·e, where e is the distance from the year's target. Multiplied by
+its N(0, 1) prior, that makes each draw's noise normal, with a mean that corrects for wherever the path
+has drifted. The draws are integrated out one at a time, so no matrix is ever factorised.
 """
 
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from sealpop.exact.lanes import cholesky, identity, product, solve
-from sealpop.exact.linearise import STEP, Batch, Year
-from sealpop.models.draws import Relaxed
+from sealpop.exact.batch import Batch
+from sealpop.exact.kalman import DATA, FOR_COUNT, FOR_STEP, extended_kalman, feasible, linear_year
+from sealpop.exact.linearise import POINT, Form
+from sealpop.exact.matrices import dot, lower, plus_outer, sandwich, symmetric, transposed, triangle
+from sealpop.kernels.native import Kernel, Packed, compiled
+from sealpop.kernels.symbols import Program, Value, apply, inputs, is_zero, where
+from sealpop.kernels.tracing import CONSTANTS, REGIONAL, SHARED, Rows
+
+# The likeliest noise is not trusted beyond this.
+FARTHEST = 4.0
+# The steering kernel's inputs after those that it shares with the Kalman filter's, and then its packed outputs.
+BEFORE, TARGET, LATER, GAINS, PROSPECTS = range(DATA + 1, DATA + 6)
 
 
 @dataclass(frozen=True, eq=False)
 class Steering:
-    """For a path whose expected state this year is `target` + e:
+    """One year's. `mean` is its state at zero noise, on the way from the last target to this one."""
 
-    its noise is root⁻ᵀ·(pull − feedback·e + N(0, I)), and the log likelihood of this year's counts
-    and the later ones is about slope·e − ½·e·curvature·e, plus a constant.
-    """
-
+    form: Form
     target: np.ndarray
-    root: np.ndarray
-    pull: np.ndarray
-    feedback: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray
+    gains: Packed
+    prospects: Packed
+    mean: np.ndarray
 
-    def shift(self, expected: np.ndarray) -> np.ndarray:
-        return self.pull - product(self.feedback, expected - self.target)
+    def likeliest(self, expected: np.ndarray) -> list[np.ndarray]:
+        """The noise, and the state to which it leads."""
+        return _aiming(self.form)(self.gains, self.target, expected)
+
+    def propose(self, expected: np.ndarray, plain: np.ndarray, unguided: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Noise made from `plain`, or that itself where `unguided`; and the guide's log density over the prior's."""
+        noise, log_guide = _proposing(self.form)(self.gains, self.target, expected, plain, unguided[None])
+        return noise, log_guide[0]
 
     def promise(self, expected: np.ndarray) -> np.ndarray:
-        off = expected - self.target
-        return np.nan_to_num((off * (self.slope - product(self.curvature, off) / 2)).sum(axis=0))
+        """About the log likelihood of this year's counts and the later ones, plus a constant."""
+        return _promising(self.form.size)(self.prospects, self.target, expected)[0][0]
 
 
-def steer(batch: Batch, years: list[Year]) -> list[Steering]:
-    """The backward pass."""
-    size, width = len(years[0].mean), batch.layout.width
-    slope, curvature = np.zeros_like(years[0].mean), np.zeros((size, size, batch.layout.lanes))
-    plan = []
+def plan(batch: Batch, passes: int) -> list[Steering]:
+    """Each of the `passes` is a Gauss-Newton step towards the likeliest path."""
+    rows = [_steering(batch.linear.forms[t]).rows_out[k] for t in batch.years for k in (0, 1)]
+    room = Packed.several(rows, batch.layout.groups, batch.size)
+    steering = _backwards(batch, batch.first_noise(), extended_kalman(batch)[1], room)
+    for _ in range(passes):
+        noise = batch.first_noise(steering[0].likeliest(steering[0].mean)[0])
+        targets = [expected_state(batch, 0, noise)]
+        for t, year in enumerate(steering[1:], 1):
+            targets.append(year.likeliest(expected_state(batch, t, targets[-1]))[1])
+        steering = _backwards(batch, noise, targets, room)
+    return steering
+
+
+def expected_state(batch: Batch, t: int, point: np.ndarray) -> np.ndarray:
+    """At zero noise, from the state before; or in the first year, at this noise."""
+    constants = batch.linear.step_constants(t, batch.thetas[t], point, slopes=False)
+    return _expecting(batch.linear.forms[t])(*batch.parameters(t), constants, point)[0]
+
+
+def _backwards(batch: Batch, first_noise: np.ndarray, targets: list[np.ndarray], room: list[Packed]) -> list[Steering]:
+    linear, size, steering = batch.linear, len(targets[0]), []
+    later = np.zeros((size + triangle(size), *targets[0].shape[1:]))
     for t in reversed(batch.years):
-        year = years[t]
-        score, information = _count_terms(batch, t, year.point)
-        slope[:width] += score
-        curvature[:width, :width] += identity(width) * information
-
-        coupling = product(year.by_noise, curvature, flip_a=True)
-        root = cholesky(product(coupling, year.by_noise) + identity(len(coupling)))
-        feedback, pull = solve(root, coupling), solve(root, product(year.by_noise, slope, flip_a=True))
-        slope, curvature = slope - product(feedback, pull, flip_a=True), curvature - product(feedback, feedback, True)
-        plan.append(Steering(year.point, root, pull, feedback, slope, curvature))
-        if t:
-            slope = product(year.by_state, slope - product(curvature, year.mean - year.point), flip_a=True)
-            curvature = product(year.by_state, product(curvature, year.by_state), flip_a=True)
-    return plan[::-1]
+        theta, form, before = batch.thetas[t], linear.forms[t], targets[t - 1] if t else first_noise
+        constants = linear.step_constants(t, theta, before), linear.count_constants(t, theta, targets[t])
+        given = *batch.parameters(t), *constants, batch.data[t], before, targets[t], later
+        *found, later = _steering(form)(*given, out=[*room[2 * t : 2 * t + 2], None, None])
+        steering.append(Steering(form, targets[t], *found))
+    return steering[::-1]
 
 
-def relinearise(batch: Batch, first: Year, plan: list[Steering]) -> list[Year]:
-    """The model linearised again, about the path that the plan thinks most likely."""
-    layout = batch.layout
-    noise = solve(plan[0].root, plan[0].shift(first.mean), flip=True).clip(-4, 4)
-    # The first year's noise is wide, so unlike the rest it is linearised where it is headed.
-    points = np.concatenate([noise, noise + STEP * identity(len(noise))], axis=1)
-    moved = batch.step(0, None, Relaxed(layout.to_model(points)), len(noise) + 1)
-    point, by_noise = moved[:, :1].copy(), (moved[:, 1:] - moved[:, :1]) / STEP
-    years = [Year(point - product(by_noise, noise), np.empty(0), by_noise, point)]
-    for t in batch.years[1:]:
-        mean, by_state, by_noise = batch.slopes(t, years[-1].point)
-        noise = solve(plan[t].root, plan[t].shift(mean), flip=True).clip(-4, 4)
-        years.append(Year(mean, by_state, by_noise, batch.feasible(mean + product(by_noise, noise))))
-    return years
+@lru_cache(maxsize=32)
+def _expecting(form: Form) -> Kernel:
+    return compiled(Program.of(form.linear(CONSTANTS, Rows(POINT))[0]), POINT + 1, form.uniform(CONSTANTS))
 
 
-def _count_terms(batch: Batch, t: int, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Slope and expected curvature of year t's log likelihood, which need not be normal in the state."""
-    count, variance, used = batch.counts(t, point)
-    counted, sd = point[: batch.layout.width], np.sqrt(variance)
-    either_side = batch.counted(counted + 0.01 * sd * np.array([-1, 1])[:, None])
-    sides = batch.layout.from_model([batch.model.log_likelihood(t, either_side, batch.params)], 2)
-    # Far from the count the slope overshoots, so it may not point much beyond it.
-    reach = (2 * np.abs(count - counted) + sd) / variance
-    return np.nan_to_num(np.diff(sides, axis=1) / (0.02 * sd)).clip(-reach, reach) * used, used / variance
+@lru_cache(maxsize=32)
+def _steering(form: Form) -> Kernel:
+    """From this year's and later slope and curvature, the gains for each draw and the same for the year before."""
+    size, target, later = form.size, inputs(TARGET, form.size), inputs(LATER, form.size + triangle(form.size))
+    mean, by_state, by_noise = linear_year(form, FOR_STEP, Rows(BEFORE))
+    slope: list[Value] = list(later[:size])
+    curvature = symmetric(later[size:], size)
+    for r, (score, information) in enumerate(_count_terms(form, target)):
+        slope[r], curvature[r][r] = slope[r] + score, curvature[r][r] + information
+    gains: list[Value] = []
+    for column in transposed(by_noise)[::-1]:
+        coupling = [dot(row, column) for row in curvature]
+        precision, pull = dot(column, coupling, 1.0), dot(column, slope)
+        feedback = [x * (-1 / precision) for x in coupling]
+        gains[:0] = apply("sqrt", precision), pull / precision, *feedback, *(x for x in column if not is_zero(x))
+        slope = [x + own * pull for x, own in zip(slope, feedback, strict=True)]
+        curvature = plus_outer(curvature, feedback, coupling)
+    before: list[Value] = []
+    if not form.first:
+        off, back = [aim - x for aim, x in zip(target, mean, strict=True)], transposed(by_state)
+        there = [dot(row, off, x) for row, x in zip(curvature, slope, strict=True)]
+        before = [*(dot(row, there) for row in back), *lower(sandwich(back, curvature))]
+    program, packed = Program.of(gains, [*slope, *lower(curvature)], mean, before), (GAINS, len(gains))
+    uniform = (*form.uniform(FOR_STEP, FOR_COUNT), DATA)
+    return compiled(program, LATER + 1, uniform, packed=(packed, (PROSPECTS, len(later))))
+
+
+def _count_terms(form: Form, state: Sequence[Value]) -> Iterator[tuple[Value, Value]]:
+    """Slope and expected curvature of each count's log likelihood, which need not be normal in the state."""
+    data, terms = inputs(DATA, 2 * form.width), form.count(Rows(SHARED), Rows(REGIONAL), Rows(FOR_COUNT), state)
+    for count, power, measured, slope, variance, score in zip(data, data[form.width :], *terms, strict=False):
+        # Far from the count the slope overshoots, so it may not point much beyond it.
+        reach = abs(slope) * (2 * abs(count - measured) + apply("sqrt", variance)) / variance
+        score = where(abs(score) < reach, score, where(score > 0, reach, where(score < 0, -reach, 0.0)))
+        yield where(power > 0, power * score, 0.0), where(power > 0, power * slope * slope / variance, 0.0)
+
+
+def _in_turn(form: Form, choose: Callable[[int, Value, Value], Value]) -> tuple[list[Value], list[Value]]:
+    """The noise that `choose(j, mean, 1/SD)` picks for each draw, and the state to which that leads."""
+    gains, target = map(Rows(0).__getitem__, itertools.count()), inputs(1, form.size)
+    off = [x - aim for x, aim in zip(inputs(2, form.size), target, strict=True)]
+    noise = []
+    for j, column in enumerate(transposed(linear_year(form, CONSTANTS, Rows(POINT))[2])):
+        root, pull, *feedback = (next(gains) for _ in range(form.size + 2))
+        noise.append(choose(j, dot(feedback, off, pull), root))
+        off = [x if is_zero(own) else x + next(gains) * noise[-1] for x, own in zip(off, column, strict=True)]
+    return noise, [x + aim for x, aim in zip(off, target, strict=True)]
+
+
+@lru_cache(maxsize=32)
+def _aiming(form: Form) -> Kernel:
+    noise, state = _in_turn(form, lambda j, mean, root: apply("minimum", apply("maximum", mean, -FARTHEST), FARTHEST))
+    return compiled(Program.of(noise, feasible(form, state)), 3, packed=((0, _steering(form).rows_out[0]),))
+
+
+@lru_cache(maxsize=32)
+def _proposing(form: Form) -> Kernel:
+    plain, [unguided] = inputs(3, form.draws), inputs(4, 1)
+    squares: list[Value] = []
+    roots: list[Value] = []
+
+    def choose(j: int, mean: Value, root: Value) -> Value:
+        noise = where(unguided, plain[j], mean + plain[j] / root)
+        squares.append(noise * noise - ((noise - mean) * root) ** 2)
+        roots.append(root)
+        return noise
+
+    noise, _ = _in_turn(form, choose)
+    logs = [apply("log", math.prod(roots[k : k + 8])) for k in range(0, len(roots), 8)]
+    log_guide = sum(logs) + 0.5 * sum(squares)
+    # Where the linearisation has broken down, the guide is not used at all.
+    sound = abs(log_guide) < np.inf
+    noise = [where(sound, x, own) for x, own in zip(noise, plain, strict=True)]
+    return compiled(Program.of(noise, [where(sound, log_guide, 0.0)]), 5, packed=((0, _steering(form).rows_out[0]),))
+
+
+@lru_cache(maxsize=32)
+def _promising(size: int) -> Kernel:
+    prospects = inputs(0, size + triangle(size))
+    off = [x - aim for x, aim in zip(inputs(2, size), inputs(1, size), strict=True)]
+    halves = [x - 0.5 * dot(row, off) for x, row in zip(prospects, symmetric(prospects[size:], size), strict=False)]
+    promise = dot(off, halves)
+    return compiled(Program.of([where(abs(promise) < np.inf, promise, 0.0)]), 3, packed=((0, len(prospects)),))

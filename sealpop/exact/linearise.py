@@ -1,111 +1,166 @@
-"""The model as a linear-Gaussian one near a path, found by differencing the model's own code.
+"""The model as a linear-Gaussian one near a path, found by differentiating the model's own code.
 
-stateₜ ≈ mean + by_state·(stateₜ₋₁ − pointₜ₋₁) + by_noise·zₜ
+    stateₜ ≈ value + by_state·(stateₜ₋₁ − before) + by_noise·(zₜ − noise)
+    countₜ ≈ N(measured + slope·(countedₜ − near), variance)
+
+The second comes with the true log density's own slope, its score. Each is a program, whose inputs are
+the parameters, its constants, and the point. Code that cannot be traced is differenced in NumPy
+instead, and its program merely passes those constants on.
 """
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from sealpop.exact.lanes import Layout, cholesky, identity, log_determinant, product, solve
-from sealpop.exact.space import Space
-from sealpop.models.arrays import LOG_ROOT_2PI, State, stack
-from sealpop.models.draws import Draws, Expected, Relaxed
+from sealpop.kernels.derivatives import jacobian
+from sealpop.kernels.symbols import Program, Untraceable, Value, inputs
+from sealpop.kernels.tracing import CONSTANTS, REGIONAL, SHARED, Layout, Rows, Trace, trace
+from sealpop.models import Model
+from sealpop.models.arrays import Array, Params, State
+from sealpop.models.draws import Relaxed
 
-STEP = 1e-4
+STEP = 1e-5
 SMALLEST_COUNT = 0.01
+POINT = CONSTANTS + 1
+
+type Matrix = list[list[Value]]
+
+
+@dataclass(frozen=True)
+class Form:
+    """All that a year's kernels depend on. A state has `size` rows, of which the first `width` are counted."""
+
+    step: Program
+    count: Program
+    size: int
+    draws: int
+    width: int
+    first: bool
+    floors: tuple[float, ...]
+    traced: bool
+
+    def linear(self, constants: int, point: Any) -> tuple[list[Value], Matrix, Matrix]:
+        """The value and both slopes. The point is the state before or, in the first year, the noise."""
+        value, by_state, by_noise = self.step(Rows(SHARED), Rows(REGIONAL), Rows(constants), point)
+        return value, _matrix(by_state, self.size), _matrix(by_noise, self.size)
+
+    def uniform(self, *constants: int) -> tuple[int, ...]:
+        return constants if self.traced else ()
+
+
+def _matrix(entries: list[Value], rows: int) -> Matrix:
+    columns = len(entries) // rows
+    return [entries[row * columns : (row + 1) * columns] for row in range(rows)]
 
 
 @dataclass(frozen=True, eq=False)
-class Year:
-    """`point` is the state about which the next year, and this year's counts, are linearised."""
+class Linearisation:
+    """`notes` say why the model could not be compiled, if it could not."""
 
-    mean: np.ndarray
-    by_state: np.ndarray
-    by_noise: np.ndarray
-    point: np.ndarray
+    model: Model
+    layout: Layout
+    forms: list[Form]
+    constants: list[tuple[np.ndarray, np.ndarray]]
+    notes: tuple[str, ...] = ()
 
+    @classmethod
+    def of(cls, model: Model) -> "Linearisation":
+        layout, years, (classes, *draws) = Layout.of(model), range(len(model.counts.years)), model.sizes
+        size, width, whole = classes * layout.width, layout.width, model.whole_numbers
+        floors = [SMALLEST_COUNT if whole and k not in model.real_classes else -np.inf for k in range(classes)]
 
-class Batch:
-    """A model at many points of a `Space`, with states and noise laid out in lanes."""
+        def form(t: int, step: Program, count: Program, traced: bool) -> Form:
+            rows = draws[t > 0] * width
+            return Form(step, count, size, rows, width, t == 0, tuple(np.repeat(floors, width).tolist()), traced)
 
-    def __init__(self, space: Space, points: np.ndarray) -> None:
-        self.model, self.starts = space.model, list(space.starts)
-        self.theta, self.start_noise = space.split(points)
-        self.params, self.layout = self.model.params(self.theta), Layout.of(self.model, points.shape[1])
-        self.years = range(len(self.model.counts.years))
+        try:
+            first = trace(model, lambda _, params, z: [_step(model, 0, params, [], z)], draws[:1], [0], layout)
+            later = trace(model, lambda t, *rest: [_step(model, t, *rest)], [classes, draws[1]], years[1:], layout)
+            count = trace(model, lambda t, params, counted: [_count(model, t, params, *counted)], [1], years, layout)
+            steps: list[Trace] = [later if t else first for t in years]
+            programs = [(_slopes(steps[t].programs[t], t and size, draws[t > 0] * width), t) for t in years]
+            forms = [form(t, step, _count_slopes(count.programs[t], width), True) for step, t in programs]
+            return cls(model, layout, forms, [(steps[t].constants[t], count.constants[t]) for t in years])
+        except Untraceable as reason:
+            steps_given = [_passed_on(size, (t > 0) * size * size, size * draws[t > 0] * width) for t in years]
+            forms = [form(t, steps_given[t], _passed_on(*[width] * 4), False) for t in years]
+            return cls(model, layout, forms, [], (f"The model's code is not compiled, so it is slower: {reason}.",))
 
-    def step(self, t: int, before: np.ndarray | None, draw: Draws, copies: int = 1) -> np.ndarray:
-        """Year t's state. Columns are copies: particles, or points being differenced."""
-        if before is None:
-            if self.starts and isinstance(draw, Relaxed):
-                # The mixture has chosen these, so the guide's noise for them is ignored.
-                first = draw.noise[0] + np.zeros(self.layout.draws)
-                first[:, self.starts] = self.start_noise
-                draw.noise = [first, *draw.noise[1:]]
-            return self.layout.from_model(self.model.first_state(self.params, draw), copies)
-        state = self.model.next_state(list(self.layout.to_model(before)), self.params, draw, t)
-        return self.layout.from_model(state, copies)
+    def step_constants(self, t: int, theta: np.ndarray, point: np.ndarray, slopes: bool = True) -> np.ndarray:
+        """Without `slopes`, they serve for the value alone."""
+        if self.constants:
+            return self.constants[t][0]
+        form, params, layout = self.forms[t], self.model.params(theta), self.layout
+        zero = np.zeros((form.draws, *point.shape[1:]))
+        x = np.concatenate([point, zero]) if t else point[: form.draws]
 
-    def tracked(self, x: np.ndarray) -> State:
-        return self.model.track(list(self.layout.to_model(x)))
+        def value(x: np.ndarray) -> np.ndarray:
+            state, noise = (list(layout.to_model(part)) if len(part) else [] for part in np.split(x, [t and form.size]))
+            return layout.from_model(_step(self.model, t, params, state, noise), x.shape[1], theta.shape[1])
 
-    def counted(self, x: np.ndarray) -> np.ndarray:
-        return self.layout.to_model(x[: self.layout.width])[0]
+        if not slopes:
+            return value(x)
+        centre, by = _differences(value, x)
+        parts = np.split(by, [t and form.size], axis=1)
+        return np.concatenate([centre, *(part.reshape(-1, *centre.shape[1:]) for part in parts)])
 
-    def feasible(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(x, SMALLEST_COUNT) if self.model.whole_numbers else x
+    def count_constants(self, t: int, theta: np.ndarray, state: np.ndarray) -> np.ndarray:
+        if self.constants:
+            return self.constants[t][1]
+        layout, params = self.layout, self.model.params(theta)
 
-    def noise_rows(self, t: int) -> int:
-        return self.model.sizes[2 if t else 1] * self.layout.width
+        def value(x: np.ndarray) -> np.ndarray:
+            return layout.from_model(_count(self.model, t, params, layout.to_model(x)[0]), x.shape[1], theta.shape[1])
 
-    def slopes(self, t: int, before: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean, and its derivatives by the state before and by the noise."""
-        size, narrow = self.noise_rows(t), Layout.of(self.model, 1)
-        units = narrow.to_model(np.broadcast_to(identity(size), (size, size, narrow.lanes)))
-        pushed = self.step(t, before, Relaxed(units), size)
-        if before is None:
-            mean = self.step(t, None, Relaxed(0 * units[:, :1]))
-            return mean, np.empty(0), pushed - mean
-        steps = STEP * (np.abs(before[:, 0]) + 1)
-        points = np.repeat(before, len(before) + 1, axis=1)
-        np.einsum("iil->il", points[:, 1:])[...] += steps
-        moved = self.step(t, points, Expected(), len(before) + 1)
-        mean = moved[:, :1].copy()
-        return mean, (moved[:, 1:] - mean) * (1 / steps), pushed - mean
-
-    def counts(self, t: int, near: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Year t's counts, their variance at the state `near`, and 1 or 0 for whether each is used."""
-        model = self.model
-        used = model.in_likelihood[t][:, None]
-        sd = model.observation.sd(self.counted(near), self.params, model.errors(t))
-        # Whole animals blur even a perfect count, as seen from the noise.
-        variance = sd**2 / (model.power or 1) + model.whole_numbers / 12
-        parts = [np.where(used, model.counts.values[t][:, None], 0), np.where(used, variance, 1), used]
-        count, variance, use = np.split(self.layout.from_model(parts), 3)
-        return count, variance, use
+        centre, by = _differences(value, state[: layout.width])
+        measured, variance, _ = np.split(centre, 3)
+        slope, _, score = (np.einsum("iigp->igp", part)[:, None] for part in np.split(by, 3))
+        return np.concatenate([measured, slope, variance, score])
 
 
-def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[Year]]:
-    """An approximate log likelihood for each draw, and each year linearised about the filtered state."""
-    model, layout, width = batch.model, batch.layout, batch.layout.width
-    years: list[Year] = []
-    total, covariance = np.zeros(layout.lanes), np.empty(0)
-    for t in batch.years:
-        mean, by_state, by_noise = batch.slopes(t, years[-1].point if t else None)
-        carried = product(product(by_state, covariance), by_state, flip_b=True) if t else 0.0
-        covariance, point = product(by_noise, by_noise, flip_b=True) + carried, mean
-        if model.in_likelihood[t].any():
-            count, variance, used = batch.counts(t, mean)
-            with_state = covariance[:width] * used
-            root = cholesky(with_state[:, :width] * used.swapaxes(0, 1) + identity(width) * variance)
-            surprise, gain = solve(root, (count - mean[:width]) * used), solve(root, with_state)
-            point = batch.feasible(mean + product(gain, surprise, flip_a=True))
-            covariance -= product(gain, gain, flip_a=True)
-            # A powered normal density is a wider one, times a constant that depends on its SD.
-            constant = (1 - model.power) / 2 * np.log(variance) - model.power * LOG_ROOT_2PI * used
-            total += (constant - surprise**2 / 2).sum(axis=(0, 1)) - log_determinant(root)
-        years.append(Year(mean, by_state, by_noise, point))
-    path = np.stack([stack(batch.tracked(year.point))[:, 0] for year in years])
-    log_likelihood = layout.per_draw(total) + model.log_survey(path, batch.params)
-    return np.where(log_likelihood < np.inf, log_likelihood, -np.inf), years
+def _step(model: Model, t: Any, params: Params, state: State, noise: State) -> State:
+    return model.next_state(state, params, Relaxed(noise), t) if state else model.first_state(params, Relaxed(noise))
+
+
+def _count(model: Model, t: Any, params: Params, counted: Array) -> list[Array]:
+    """What is measured, its variance, and the count's log density."""
+    measured, sd = model.count_moments(t, counted, params)
+    count = np.nan_to_num(model.counts.values[t], nan=1.0)[:, None]
+    # Whole animals blur even a perfect count, as seen from the noise.
+    return [measured, sd * sd + model.whole_numbers / 12, model.count_log_density(t, count, counted, params)]
+
+
+@cache
+def _slopes(step: Program, size: int, draws: int) -> Program:
+    """Later years are linearised at zero noise. The first year's is wide, so it is linearised where it is headed."""
+    given = [Rows(group) for group in (SHARED, REGIONAL, CONSTANTS)]
+    before, noise = inputs(POINT, size), inputs(POINT + (size > 0), draws)
+    [value] = step(*given, before, noise) if size else step(*given, noise)
+    slopes = ([x for row in jacobian(value, by) for x in row] for by in (before, noise))
+    program = Program.of(value, *slopes)
+    return Program.of(*program(*given, before, [0.0] * draws)) if size else program
+
+
+@cache
+def _count_slopes(count: Program, width: int) -> Program:
+    counted = inputs(POINT, width)
+    [rows] = count(Rows(SHARED), Rows(REGIONAL), Rows(CONSTANTS), counted)
+    slopes = [row[k % width] for k, row in enumerate(jacobian(rows, counted))]
+    return Program.of(rows[:width], slopes[:width], rows[width : 2 * width], slopes[2 * width :])
+
+
+@cache
+def _passed_on(*sizes: int) -> Program:
+    rows = iter(inputs(CONSTANTS, sum(sizes)))
+    return Program.of(*([next(rows) for _ in range(size)] for size in sizes))
+
+
+def _differences(function: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The value at x, which has one copy, and (output, input, group, particle) slopes."""
+    steps = STEP * (np.abs(x[:, 0]) + 1)
+    points = np.repeat(x, len(x) + 1, axis=1)
+    np.einsum("iigp->igp", points[:, 1:])[...] += steps
+    moved = function(points)
+    return moved[:, :1], (moved[:, 1:] - moved[:, :1]) / steps

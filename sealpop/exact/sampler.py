@@ -1,15 +1,17 @@
 """Draws independent batches from an adapted proposal until the ESS is reached, and checks the weights."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sealpop.exact.adapt import anneal
-from sealpop.exact.batches import BATCH, Proposal
-from sealpop.exact.effort import effort_needed
+from sealpop.exact.adapt import Impossible, anneal, anneal_nested
+from sealpop.exact.effort import RIVAL, with_effort
+from sealpop.exact.linearise import Linearisation
 from sealpop.exact.mixture import Mixture
+from sealpop.exact.proposal import BATCH, Proposal
+from sealpop.exact.regional import can_nest
 from sealpop.exact.space import Space
 from sealpop.models import Model
 from sealpop.results import Fit, Posterior
@@ -19,7 +21,9 @@ from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
 
-FIRST_BATCHES = 8
+FIRST_DRAWS = 2048
+# Draws that cost less than this go in larger batches.
+CHEAP = 2000
 ATTEMPTS = 3
 # Below this ESS per draw, adapting again is cheaper than sampling on.
 POOR = 0.05
@@ -30,13 +34,11 @@ TAIL_DRAWS = 6_000
 
 def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
-    proposal = Proposal(Space(model), Mixture.prior(), 0, (seed,))
+    proposal = Proposal(Linearisation.of(model), Space(model), Mixture.prior(), (seed,))
     for attempt in range(ATTEMPTS):
         task = partial(_adapt, proposal, runner.saving_in(None))
         [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
-        paths, passes = saved.pop("effort").tolist()
-        space = Space(model, tuple(map(int, saved.pop("starts", ()))))
-        proposal = Proposal(space, Mixture(**saved), paths, (seed,), passes)
+        proposal = proposal.restored(saved)
         last = attempt == ATTEMPTS - 1
         posterior, every, found = _sample(replace(proposal, stream=(seed, attempt, 0)), ess, attempt, last, runner)
         problems = _problems(found, ess)
@@ -44,12 +46,13 @@ def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         if not problems or (attempt and found["min_ess"] >= ess):
             break
     log_evidence, log_evidence_mcse = log_mean_with_error(every)
-    starts = [model.counts.regions[region] for region in space.starts]
+    starts = [model.counts.regions[region] for region in proposal.space.starts]
+    found |= vars(proposal.effort) | {"vague_starts": starts, "attempts": attempt + 1, "notes": proposal.linear.notes}
     return Fit(
         engine="exact",
         posterior=posterior,
         settings={"ess": ess},
-        diagnostics=found | {"paths": paths, "passes": passes, "vague_starts": starts, "attempts": attempt + 1},
+        diagnostics=found,
         problems=problems,
         errors_hold=found["pareto_k"] < MAX_PARETO_K,
         log_evidence=log_evidence,
@@ -57,29 +60,43 @@ def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     )
 
 
+def first_proposal(start: Proposal, runner: Runner) -> Proposal:
+    """Fitted to the quick approximate likelihood, with the effort that the exact one needs there."""
+    own = replace(start, stream=(*start.stream, 0, 1))
+    if can_nest(start.space):
+        own = anneal_nested(own, runner, "Exact: searching from the prior, region by region")
+        return with_effort(replace(own, stream=start.stream), 0)
+    try:
+        found = with_effort(replace(start, mixture=anneal(own, 40, runner, "Exact: searching from the prior")), 0)
+        if found.effort and found.effort.passes:
+            return found
+    except Impossible:
+        pass
+    # The approximation is then no better than the guide, so nothing that it found is kept.
+    label = "Exact: the model is too far from linear for a guide, so searching with plain particle filters"
+    plain = replace(start, effort=RIVAL, mixture=anneal(replace(own, effort=RIVAL), 20, runner, label))
+    return with_effort(replace(plain, effort=replace(RIVAL, paths=RIVAL.paths // 4)), 0)
+
+
 def _adapt(before: Proposal, runner: Runner, attempt: int) -> Arrays:
-    """First on the quick approximate likelihood, and then on the exact one."""
-    stream = (*before.stream, attempt)
-    if attempt == 0:
-        mixture = anneal(replace(before, stream=(*stream, 1)), 40, runner, "Exact: searching from the prior")
-        before = replace(before, mixture=mixture)
-    [(_, (starts, paths, passes))] = runner.pool.map(partial(effort_needed, before), [attempt])
-    space = Space(before.model, starts)
-    start = Proposal(space, before.mixture.extended(space.size), paths, (*stream, 4), passes)
-    mixture = anneal(start, 80 * 3**attempt, runner, "Exact: adapting")
-    return asdict(mixture) | {"effort": np.array([paths, passes]), "starts": np.array(starts, dtype=int)}
+    start = with_effort(before, attempt) if attempt else first_proposal(before, runner)
+    assert start.effort is not None
+    label = f"Exact: adapting{' again' * (attempt > 0)}, with {start.effort} for each draw"
+    mixture = anneal(replace(start, stream=(*before.stream, attempt, 4)), 80 * 3**attempt, runner, label)
+    batch = BATCH * (4 if start.cost < CHEAP else 1)
+    return replace(start, mixture=mixture, batch=batch).arrays()
 
 
 def _sample(
     proposal: Proposal, ess: int, attempt: int, last: bool, runner: Runner
 ) -> tuple[Posterior, np.ndarray, dict[str, Any]]:
     batches: dict[int, Arrays] = {}
-    wanted, efficiency = FIRST_BATCHES, 0.0
+    wanted, efficiency = FIRST_DRAWS // proposal.batch, 0.0
     with progress_bar("Exact: sampling", ess, runner.progress) as advance:
         while True:
             for index, arrays in runner.run(f"exact{attempt}", proposal.sample, range(len(batches), wanted)):
                 batches[index] = arrays
-                advance(efficiency * len(batches) * BATCH)
+                advance(efficiency * len(batches) * proposal.batch)
             parts = [dict(batches[index]) for index in range(wanted)]
             every = np.concatenate([part.pop("every_log_weight") for part in parts])
             checked(every, "the exact sampler")

@@ -3,6 +3,8 @@
 The function is `void kernel(int64* table)`. The table holds the numbers of copies, groups and
 particles, and then for each array, inputs first, its address and its strides in bytes between rows,
 copies and groups. Particles lie side by side, but a uniform input has one value for all of them.
+A packed array is single precision, and keeps all the rows of a few particles together, so that a kernel
+with hundreds of rows reads and writes memory in order.
 """
 
 import struct
@@ -29,7 +31,8 @@ class _Truth(str):
     """A register of ones and zeros that is held as bits."""
 
 
-def assembly(program: Program, arrays_in: int, uniform: Collection[int], lanes: int) -> str:
+def assembly(program: Program, arrays_in: int, uniform: Collection[int], lanes: int, packed: dict[int, int]) -> str:
+    """`packed` gives the number of rows of each packed array."""
     computed = [index for index, step in enumerate(program.steps) if step[0] not in LEAVES]
     parts = [computed[start : start + PART] for start in range(0, len(computed), PART)] or [[]]
     part_of = {index: number for number, part in enumerate(parts) for index in part}
@@ -40,12 +43,14 @@ def assembly(program: Program, arrays_in: int, uniform: Collection[int], lanes: 
             stores.setdefault(index, []).append((arrays_in + group, row))
     parts[-1] += [index for index in stores if index not in part_of]
 
+    arrays = range(arrays_in + len(program.outputs))
+    advances = [0 if array in uniform else 4 * packed.get(array, 2) for array in arrays]
     slots: dict[int, int] = {}
     free: list[int] = []
     shared: dict[str, str] = {}
     functions = []
     for number, part in enumerate(parts):
-        writer = _Writer(program, uniform, lanes, slots, shared)
+        writer = _Writer(program, uniform, packed, lanes, slots, shared)
         for index in part:
             value = writer.compute(index)
             for array, row in stores.get(index, ()):
@@ -55,8 +60,7 @@ def assembly(program: Program, arrays_in: int, uniform: Collection[int], lanes: 
                 writer.say(f"store {writer.floats} {writer.number(value)}, ptr {writer.slot(index)}, align 8")
         free += [slots.pop(index) for index in list(slots) if last_use[index] == number]
         functions.append(writer.function(f"part{number}"))
-    arrays = arrays_in + len(program.outputs)
-    return "\n".join([*shared.values(), *functions, _loops(arrays, uniform, lanes, len(parts), len(free))])
+    return "\n".join([*shared.values(), *functions, _loops(advances, lanes, len(parts), len(free))])
 
 
 @cache
@@ -68,9 +72,16 @@ class _Writer:
     """One function. It gets each array's current address, the table, the particles left, and room for spills."""
 
     def __init__(
-        self, program: Program, uniform: Collection[int], lanes: int, slots: dict[int, int], shared: dict[str, str]
+        self,
+        program: Program,
+        uniform: Collection[int],
+        packed: Collection[int],
+        lanes: int,
+        slots: dict[int, int],
+        shared: dict[str, str],
     ) -> None:
-        self.steps, self.uniform, self.lanes, self.slots, self.shared = program.steps, uniform, lanes, slots, shared
+        self.steps, self.uniform, self.packed = program.steps, uniform, packed
+        self.lanes, self.slots, self.shared, self.singles = lanes, slots, shared, f"<{lanes} x float>"
         self.floats, self.integers, self.bits = (f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1"))
         self.lines: list[str] = []
         self.values: dict[int, str] = {}
@@ -106,6 +117,9 @@ class _Writer:
         return self.let(f"getelementptr i8, ptr {base}, i64 {self.let(f'mul i64 {stride}, {row}')}")
 
     def store(self, value: str, array: int, row: int) -> None:
+        if array in self.packed:
+            single = self.let(f"fptrunc {self.floats} {self.number(value)} to {self.singles}")
+            return self.say(f"store {self.singles} {single}, ptr {self.address(array, row)}, align 4")
         arguments = f"{self.floats} {self.number(value)}, ptr {self.address(array, row)}, i32 8"
         name = f"llvm.masked.store.v{self.lanes}f64.p0"
         self.shared[name] = f"declare void @{name}({self.floats}, ptr, i32, {self.bits})"
@@ -113,6 +127,9 @@ class _Writer:
 
     def load(self, array: int, row: int) -> str:
         address = self.address(array, row)
+        if array in self.packed:
+            single = self.let(f"load {self.singles}, ptr {address}, align 4")
+            return self.let(f"fpext {self.singles} {single} to {self.floats}")
         if array in self.uniform:
             return self.spread("double", self.let(f"load double, ptr {address}"))
         name = f"llvm.masked.load.v{self.lanes}f64.p0"
@@ -239,15 +256,19 @@ done:
 }}"""
 
 
-def _loops(arrays: int, uniform: Collection[int], lanes: int, parts: int, slots: int) -> str:
-    """Over groups, blocks of particles and, innermost so that what they share stays in cache, copies."""
+def _loops(advances: list[int], lanes: int, parts: int, slots: int) -> str:
+    """Over groups, blocks of particles and, innermost so that what they share stays in cache, copies.
+
+    `advances` are each array's bytes from one particle to the next.
+    """
+    arrays = len(advances)
     table = "\n".join(
         f"%p{k} = getelementptr i64, ptr %table, i64 {k}\n%t{k} = load i64, ptr %p{k}" for k in range(3 + 4 * arrays)
     )
     addresses = "\n".join(
         f"""%c{a} = mul i64 %copy, %t{5 + 4 * a}
   %g{a} = mul i64 %group, %t{6 + 4 * a}
-  %o{a} = mul i64 %first, {0 if a in uniform else 8}
+  %o{a} = mul i64 %first, {advances[a]}
   %cg{a} = add i64 %c{a}, %g{a}
   %cgo{a} = add i64 %cg{a}, %o{a}
   %address{a} = add i64 %t{3 + 4 * a}, %cgo{a}

@@ -2,15 +2,36 @@
 
 import ctypes
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from sealpop.kernels.llvm import PATCH, assembly
+from sealpop.kernels.machine_code import load
 from sealpop.kernels.symbols import Program, Value, apply
 
 LANES = 8
+
+type Sizes = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """Rows that only kernels read, in single precision and in the order that they read them. It has one copy."""
+
+    values: np.ndarray  # (group, block, row, lane)
+
+    @classmethod
+    def several(cls, rows: Sequence[int], groups: int, particles: int) -> list["Packed"]:
+        """Cut from one allocation, since the system hands out many small ones slowly."""
+        blocks = -(-particles // LANES)
+        sizes = np.cumsum([0, *rows]) * (groups * blocks * LANES)
+        whole = np.empty(sizes[-1], np.float32)
+        return [
+            cls(whole[a:b].reshape(groups, blocks, n, LANES)) for a, b, n in zip(sizes, sizes[1:], rows, strict=False)
+        ]
 
 
 class Kernel:
@@ -20,62 +41,73 @@ class Kernel:
     is that of the C function that `sealpop.kernels.llvm` describes.
     """
 
-    def __init__(self, program: Program, arrays_in: int, uniform: tuple[int, ...], lanes: int) -> None:
-        from llvmlite import binding
-
-        self.uniform, self.rows_out = uniform, [len(group) for group in program.outputs]
+    def __init__(
+        self, program: Program, arrays_in: int, uniform: tuple[int, ...], lanes: int, packed: Sizes = ()
+    ) -> None:
+        self.uniform, self.packed, self.rows_out = uniform, dict(packed), [len(group) for group in program.outputs]
         self.rows_in = [0] * arrays_in
         for op, *place in program.steps:
             if op == "input":
                 self.rows_in[place[0]] = max(self.rows_in[place[0]], place[1] + 1)
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-            binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=1, jit=True
-        )
-        module = binding.parse_assembly(assembly(program, arrays_in, uniform, lanes))
-        self._engine = binding.create_mcjit_compiler(module, machine)
-        self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address("kernel")
+        self._code, self.address = load(assembly(program, arrays_in, uniform, lanes, self.packed))
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
 
-    def __call__(self, *arrays: np.ndarray, out: Sequence[np.ndarray] | None = None) -> Sequence[np.ndarray]:
-        """`out` must not overlap the inputs."""
-        given = [_with_four_axes(array) for array in arrays]
-        shapes = [array.shape[1:] for array in given]
-        size = np.broadcast_shapes(*shapes, *(_with_four_axes(array).shape[1:] for array in out or ()))
-        for index, (array, rows) in enumerate(zip(given, self.rows_in, strict=True)):
-            if len(array) < rows or (index in self.uniform and array.shape[3] > 1):
-                raise ValueError(f"Input {index} has the wrong shape, {array.shape}.")
-            spread = array.shape[3] == size[2] and array.strides[3] == 8
-            if array.dtype != float or not (spread or index in self.uniform):
-                wide = array if index in self.uniform else np.broadcast_to(array, (*array.shape[:3], size[2]))
-                given[index] = np.ascontiguousarray(wide, dtype=float)
-        made = out or [_empty(rows, *size) for rows in self.rows_out]
-        for array, rows in zip(map(_with_four_axes, made), self.rows_out, strict=True):
-            if array.shape != (rows, *size) or array.dtype != float or (size[2] > 1 and rows and array.strides[3] != 8):
-                raise ValueError(f"An output has the wrong shape or layout, {array.shape}.")
-            given.append(array)
+    def __call__(self, *arrays: Any, out: Sequence[Any] | None = None) -> list[Any]:
+        """`out` must not overlap the inputs. Where it holds None, an array is made."""
+        made = list(out or [None] * len(self.rows_out))
+        given = [_with_four_axes(x) if isinstance(x, np.ndarray) else x for x in (*arrays, *made)]
+        copies, groups, particles = size = _together([x.shape for x in given if isinstance(x, np.ndarray)])
         table = [*size]
-        for array in given:
-            (_, copies, groups, _), strides = array.shape, array.strides
-            table += array.ctypes.data, strides[0], strides[1] * (copies > 1), strides[2] * (groups > 1)
-        if all(size):
+        for index, (array, rows) in enumerate(zip(given, self.rows_in + self.rows_out, strict=True)):
+            if index in self.packed:
+                values = array.values
+                if values.shape != (groups, -(-particles // LANES), self.packed[index], LANES):
+                    raise ValueError(f"Packed array {index} has the wrong shape, {values.shape}.")
+                table += values.ctypes.data, values.strides[2], 0, values.strides[0]
+                continue
+            if array is None:
+                array = made[index - len(arrays)] = _empty(rows, *size)
+            given[index] = array = self._fitted(index, array, rows, size)
+            shape, strides = array.shape, array.strides
+            table += array.ctypes.data, strides[0], strides[1] * (shape[1] > 1), strides[2] * (shape[2] > 1)
+        if copies and groups and particles:
             self._function((ctypes.c_int64 * len(table))(*table))
         return made
 
+    def _fitted(self, index: int, array: np.ndarray, rows: int, size: tuple[int, ...]) -> np.ndarray:
+        """The array as the machine code expects it, which would otherwise read or write past its end."""
+        shape, is_input, uniform = array.shape, index < len(self.rows_in), index in self.uniform
+        ready = array.dtype == float and (uniform or (shape[3] == size[2] and (array.strides[3] == 8 or size[2] < 2)))
+        if is_input and shape[0] >= rows and not (uniform and shape[3] > 1):
+            return (
+                array
+                if ready
+                else np.array(np.broadcast_to(array, (*shape[:3], 1 if uniform else size[2])), float, order="C")
+            )
+        if is_input or shape != (rows, *size) or (array.size and not ready):
+            raise ValueError(f"Array {index} has the wrong shape or layout, {shape}.")
+        return array
+
 
 @lru_cache(maxsize=128)
-def compiled(program: Program, arrays_in: int, uniform: tuple[int, ...] = (), lanes: int = LANES) -> Kernel:
-    """The inputs numbered in `uniform` are the same for all particles, so their last axis has length 1."""
-    return Kernel(program, arrays_in, uniform, lanes)
+def compiled(
+    program: Program, arrays_in: int, uniform: tuple[int, ...] = (), lanes: int = LANES, packed: Sizes = ()
+) -> Kernel:
+    """The inputs numbered in `uniform` are the same for all particles, so their last axis has length 1.
+
+    `packed` pairs the number of each `Packed` array, counting outputs after inputs, with its rows.
+    """
+    return Kernel(program, arrays_in, uniform, lanes, packed)
 
 
 def patched(condition: Value, value: Value, function: Any, *args: Value) -> Value:
-    """`value`, but `function(*args)` where the condition holds. `function` is a Numba `cfunc` of floats."""
+    """`value`, but `function(*args)` where the condition holds. `function` is a Numba `cfunc` of floats.
+
+    It is known by its module and name, so that code kept on disk finds it again.
+    """
     from llvmlite import binding
 
-    name = f"sealpop.{function.address:x}"
+    name = f"sealpop.{function.__module__}.{function.__name__}".replace("<", "").replace(">", "")
     binding.add_symbol(name, function.address)
     return apply(PATCH + name, condition, value, *args)
 
@@ -84,7 +116,18 @@ def _with_four_axes(array: np.ndarray) -> np.ndarray:
     return array if array.ndim == 4 else array[(slice(None), *[None] * (4 - array.ndim))]
 
 
+def _together(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    """The copies, groups and particles to which these shapes broadcast."""
+    lengths = [set(axis) - {1} for axis in list(zip(*shapes, strict=True))[1:]]
+    if any(len(axis) > 1 for axis in lengths):
+        raise ValueError(f"Arrays of shapes {shapes} do not fit together.")
+    return tuple(axis.pop() if axis else 1 for axis in lengths)
+
+
 def _empty(rows: int, copies: int, groups: int, particles: int) -> np.ndarray:
-    """Rows are padded: a power of two apart, they would compete for the same few lines of cache."""
+    """Rows start on a line of cache, and are padded: a power of two apart, they would compete for the same lines."""
     size = copies * groups * particles
-    return np.empty((rows, size + LANES))[:, :size].reshape(rows, copies, groups, particles, copy=False)
+    padded = (size // LANES + 1 | 1) * LANES
+    whole = np.empty(rows * padded + LANES)
+    strides = (8 * padded, 8 * groups * particles, 8 * particles, 8)
+    return np.ndarray((rows, copies, groups, particles), float, whole, -whole.ctypes.data % (8 * LANES), strides)

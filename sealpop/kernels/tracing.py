@@ -34,7 +34,7 @@ class Layout:
     @classmethod
     def of(cls, model: Model) -> "Layout":
         regions = len(model.counts.regions)
-        return cls(regions, regions if model.coupled else 1)
+        return cls(regions, regions if model.moves_together else 1)
 
     @property
     def groups(self) -> int:
@@ -43,10 +43,10 @@ class Layout:
     def to_model(self, x: np.ndarray) -> np.ndarray:
         if self.width == 1:
             return x
-        return x[:, :, 0].reshape(-1, self.width, x.shape[1], x.shape[3]).swapaxes(1, 2)
+        return x[:, :, 0].reshape(len(x) // self.width, self.width, x.shape[1], x.shape[3]).swapaxes(1, 2)
 
-    def from_model(self, classes: Sequence[Any], copies: int, particles: int) -> np.ndarray:
-        x = np.empty((len(classes) * self.width, copies, self.groups, particles))
+    def from_model(self, classes: Sequence[Any], copies: int, particles: int, dtype: Any = float) -> np.ndarray:
+        x = np.empty((len(classes) * self.width, copies, self.groups, particles), dtype)
         for target, values in zip(self.to_model(x), classes, strict=True):
             target[...] = values
         return x
