@@ -43,6 +43,6 @@ def test_a_warped_mixture_in_sheared_coordinates_reweights_to_the_prior(name):
 
     direct = model.priors.sample(rng, size)
     for share in (0.1, 0.5, 0.9):
-        below = weights * (space.split(point)[0] < np.quantile(direct, share, axis=1)[:, None])
+        below = weights * (point[:-1] < np.quantile(direct, share, axis=1)[:, None])
         error = np.sqrt((below.var(axis=1) + share * (1 - share)) / size)
         assert np.abs((below.mean(axis=1) - share) / error).max() < 4.5
