@@ -26,11 +26,15 @@ MOST_BREEDERS = 1e9
 
 
 def shifted(symbol: str, params: Params, shift: Array, xp: Any = None) -> Array:
-    """The rate moved by `shift`: on the logit scale, on the log scale for capacity, or as it is for immigration."""
+    """The rate moved by `shift`: on the logit or the log scale, or as it is for immigration."""
     if symbol == "immigration":
         return params["immigration"] + shift
-    factor = math.e**shift if xp is None else xp.exp(xp.minimum(xp.maximum(shift, -LARGEST_EFFECT), LARGEST_EFFECT))
-    rate = params[RATES[symbol][0]]
+    if xp is None:  # Plain arithmetic serves every kind of array, but slowly.
+        inside = (shift < LARGEST_EFFECT) * (shift > -LARGEST_EFFECT)
+        factor = math.e ** (shift * inside + LARGEST_EFFECT * (1.0 - inside) * (2.0 * (shift > 0) - 1))
+    else:
+        factor = xp.exp(xp.minimum(xp.maximum(shift, -LARGEST_EFFECT), LARGEST_EFFECT))
+    rate = params["precision" if symbol == "psi" else RATES[symbol][0]]
     return rate * factor / (rate * factor + (1 - rate)) if symbol in PROBABILITIES else rate * factor
 
 

@@ -58,8 +58,8 @@ class ChangingSealModel(SealModel):
 
     def derive(self, params: Params) -> Params:
         if "precision_z" in params:
-            factor = math.e ** (params["region_sd_psi"] * params["precision_z"])
-            params = params | {"precision": params["precision"] * factor}
+            shift = params["region_sd_psi"] * params["precision_z"]
+            params = params | {"precision": shifted("psi", params, shift)}
         return self._with_crowding(params)
 
     def _with_crowding(self, params: Params) -> Params:
