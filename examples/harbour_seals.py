@@ -20,15 +20,15 @@ class Epidemic(Process):
     year: int
 
     def __call__(self, state, params, draw, t):
-        # NUTS passes t as a symbol, so it is looked up instead of tested with `if`.
-        struck = draw.xp.as_tensor(1.0 * (self.year == YEARS))[t]
+        # The draws are made every year, and in most everyone survives them.
+        struck = abs(params["year"] - self.year) < 0.5
         survival = 1 - struck * params["virus_mortality"]
         return [draw.binomial(n, survival) for n in state]
 
 
 @dataclass(frozen=True)
 class LogNormal(Observation):
-    """log y ~ N(log n, 1/ψ)."""
+    """log y ~ N(log n, 1/ψ), written out to show the three methods. `LogNormalErrors` is ready made."""
 
     def sd(self, true, params, se, xp=NUMPY):
         """Roughly the count's SD. It guides the exact engine, and scatters the first year's pups."""

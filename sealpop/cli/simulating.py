@@ -10,18 +10,30 @@ from sealpop.cli import printing
 
 
 def _settings(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float] | None:
-    try:
-        return {pair.rpartition("=")[0]: float(pair.rpartition("=")[2]) for pair in pairs} or None
-    except ValueError:
-        raise click.BadParameter("write it as NAME=NUMBER, such as phi_a=0.95.") from None
+    found: dict[str, float] = {}
+    for pair in pairs:
+        name, _, text = (part.strip() for part in pair.rpartition("="))
+        try:
+            value = float(text if name else "")
+        except ValueError:
+            raise click.BadParameter(f"write {pair!r} as NAME=NUMBER, such as phi_a=0.95.") from None
+        if found.setdefault(name, value) is not value and found[name] != value:
+            raise click.BadParameter(f"{name} is given two values.")
+    return found or None
+
+
+settings = click.option(
+    "--set", "parameters", metavar="NAME=X", multiple=True, callback=_settings, help="A parameter's value; repeatable."
+)
 
 
 @click.command()
 @shared.model_name
-@click.option("--set", "parameters", metavar="NAME=X", multiple=True, callback=_settings, help="Fix a parameter.")
+@settings
+@click.option("--years", type=int, help="The length of the series. [default: that of the model's data]")
 @shared.group(shared.data, shared.seed, shared.output)
 def simulate(**options: Any) -> None:
-    """Simulate pup counts from MODEL, and save the truth beside them.
+    """Simulate data from MODEL, and save the truth beside them.
 
     \b
     Example:
@@ -33,4 +45,25 @@ def simulate(**options: Any) -> None:
     click.echo(f"Simulated counts and their truth: pups.csv and truth.csv in {options['out']}")
 
 
-COMMANDS = (simulate,)
+@click.command()
+@shared.model_name
+@settings
+@click.option("--mcse", type=float, help="The Monte Carlo error to reach. [default: 0.02]")
+@shared.group(shared.data, shared.likelihood, shared.seed)
+def likelihood(**options: Any) -> None:
+    """Print MODEL's log likelihood at given parameters, and its error, as CSV.
+
+    \b
+    Example:
+      sealpop likelihood ricker --set log_r=3.8 --set sigma=0.3 --set phi=10
+    """
+    from sealpop.results.tables import csv_text
+
+    result = sealpop.likelihood(progress=True, **{name: value for name, value in options.items() if value != ()})
+    printing.verbatim(csv_text(result.table))
+    # Notes on priors have no bearing here.
+    printing.notes([*(note for note in result.model.counts.notes if "prior" not in note), *result.notes])
+    printing.warnings(result.problems)
+
+
+COMMANDS = (simulate, likelihood)

@@ -1,35 +1,96 @@
-"""`simulate`."""
+"""`simulate`, `likelihood` and `likelihood_profile`: a model at given parameters."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
-import numpy as np
 import pandas as pd
 
-from sealpop.forward.simulation import Simulation, simulate_data
+from sealpop.arguments import checked, tolerating
+from sealpop.compare.likelihood import USUAL_ERROR, Likelihood, find_likelihood
+from sealpop.compare.profile import Profile, find_profile
+from sealpop.errors import InputError
+from sealpop.forward.simulation import Simulation, of_length, simulate_data
 from sealpop.job import Job
 from sealpop.kernels.readings import generator
 from sealpop.models import Model
+from sealpop.options import FIT_OPTIONS, ModelOptions, SimulationOptions, warn_ignored
 from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
 
 
+@tolerating(FIT_OPTIONS)
+@checked
 def simulate(
-    model: str | Path | Model = "british", *, parameters: dict[str, float] | None = None, **options: Any
+    model: str | Path | Model = "british",
+    *,
+    parameters: Mapping[str, float] | None = None,
+    years: int | None = None,
+    **options: Unpack[SimulationOptions],
 ) -> Simulation:
-    """Simulate counts for the model's years and regions, starting from its first counts.
+    """Simulate data for the model's years and regions, or for so many `years`. Any first counts are kept.
 
-    `parameters` fixes some by label, such as {"phi_a": 0.95}; the rest are drawn from the prior.
+    `parameters` fixes some by symbol or name, such as {"phi_a": 0.95}; the rest are drawn from the prior.
     The model options, `seed`, `out` and `overwrite` are those of `fit`.
     """
     job = Job.of(model, options)
+    warn_ignored(options, [])
+    if years is not None:
+        job = replace(job, model=of_length(job.model, years))
     simulation = simulate_data(job.model, generator(job.seed), parameters)
     if job.folder is not None:
         claim(job.folder, job.identity("simulate", parameters=parameters), job.overwrite)
-        counts, truth = simulation.model.counts, simulation.truth
-        pups = counts.to_frame().dropna(axis=1)
-        # A normal error can take a small count below zero, which no survey would report.
-        write_tables(job.folder, {"pups": pups.assign(pups=np.rint(pups["pups"].clip(lower=0)))})
+        truth = simulation.truth
         rows = [(label, truth[label][0]) for label in (*truth.parameters, *truth.cells)]
-        write_tables(job.folder, {"truth": pd.DataFrame(rows, columns=["quantity", "value"])})
+        write_tables(job.folder, {"pups": simulation.data, "truth": pd.DataFrame(rows, columns=["quantity", "value"])})
     return simulation
+
+
+@checked
+def likelihood(
+    model: str | Path | Model = "british",
+    *,
+    parameters: Mapping[str, float] | None = None,
+    mcse: float = USUAL_ERROR,
+    seed: int = 0,
+    progress: bool = False,
+    **options: Unpack[ModelOptions],
+) -> Likelihood:
+    """The log likelihood at `parameters`, with the states summed out, to a Monte Carlo error of about `mcse`.
+
+    Every free parameter needs a value, by symbol or name. "chi" sets every region's, and "chi[Orkney]" one.
+    """
+    _check_error(mcse)
+    job = Job.of(model, {**options, "seed": seed, "workers": 1, "progress": progress})
+    with job.started("likelihood") as runner:
+        return find_likelihood(job.model, parameters or {}, mcse, generator(job.seed), runner)
+
+
+@checked
+def likelihood_profile(
+    model: str | Path | Model,
+    parameter: str,
+    values: Sequence[float],
+    *,
+    parameters: Mapping[str, float] | None = None,
+    mcse: float = 0.05,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: bool = False,
+    **options: Unpack[ModelOptions],
+) -> Profile:
+    """The log likelihood at each of these `values` of one parameter. The result has a `table` and a `plot()`.
+
+    Those in `parameters` are held, and the rest maximised at each value. So holding them all gives a
+    slice, and holding none a profile.
+    """
+    _check_error(mcse)
+    job = Job.of(model, {**options, "seed": seed, "workers": workers, "progress": progress})
+    with job.started("profile") as runner:
+        return find_profile(job.model, parameter, values, parameters or {}, mcse, job.seed, runner)
+
+
+def _check_error(mcse: float) -> None:
+    if not 0.001 <= mcse <= 10:
+        raise InputError(f"The Monte Carlo error to reach must be from 0.001 to 10, not {mcse}.")

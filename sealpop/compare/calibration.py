@@ -17,8 +17,10 @@ from sealpop.errors import FitError
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
 from sealpop.kernels.readings import generator
+from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.shown import Shown
+from sealpop.results.wording import engine_name
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 
@@ -34,6 +36,7 @@ class Calibration(Shown):
     engine: str
     ranks: pd.DataFrame
     unconverged: int
+    model: Model | None = None
 
     @property
     def threshold(self) -> float:
@@ -79,7 +82,7 @@ class Calibration(Shown):
     @property
     def findings(self) -> list[str]:
         table = self.table
-        opening = f"Over {table['replicates'][0]} simulated data sets, {self.engine}"
+        opening = f"Over {table['replicates'][0]} simulated data sets, {engine_name(self.engine)}"
         least, most = table["coverage_95"].agg(["min", "max"])
         covers = f"95% intervals hold the truth {least:.0%} to {most:.0%} of the time"
         if self.passes:
@@ -91,19 +94,19 @@ class Calibration(Shown):
 
 def run_calibration(job: Job, engine: str, replicates: int, runner: Runner) -> Calibration:
     example = simulate_data(job.model, generator(job.seed))
-    labels = Fit(engine="truth", posterior=example.truth).headline
+    labels = Fit(engine="truth", posterior=example.truth, model=example.model).headline
     task = partial(_replicate, job, engine, labels)
     found = dict(runner.run("replicate", task, range(replicates), f"Calibrating {engine} on {replicates} data sets"))
     ranks = pd.DataFrame([found[index]["ranks"] for index in range(replicates)], columns=labels)
     if ranks.isna().all(axis=None):
         raise FitError(f"Every replicate failed. The first said: {found[0]['error']}")
-    return Calibration(engine, ranks, sum(int(one["unconverged"]) for one in found.values()))
+    return Calibration(engine, ranks, sum(int(one["unconverged"]) for one in found.values()), job.model)
 
 
 def _replicate(job: Job, engine: str, labels: list[str], index: int) -> Arrays:
     rng = generator(job.seed, index)
-    simulation = simulate_data(job.model, rng)
     try:
+        simulation = simulate_data(job.model, rng)
         fit = run_engine(engine, replace(job, model=simulation.model, seed=int(rng.integers(2**63))), Runner(workers=1))
     except FitError as error:
         return {"ranks": np.full(len(labels), np.nan), "unconverged": np.array(False), "error": np.array(str(error))}

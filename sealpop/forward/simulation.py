@@ -1,14 +1,18 @@
 """Data simulated from a model, with the truth that made them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from sealpop.errors import InputError
+from sealpop import limits
+from sealpop.errors import FitError, InputError
 from sealpop.kernels.readings import Random, generator
 from sealpop.models import Model
 from sealpop.models.paths import run_forward
+from sealpop.models.settings import settled
+from sealpop.models.statespace import StateSpace
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
 from sealpop.results.shown import Shown
@@ -21,23 +25,52 @@ class Simulation(Shown):
     model: Model
     truth: Posterior
 
+    @property
+    def data(self) -> pd.DataFrame:
+        """The table in pups.csv, which a fit of the same model can read."""
+        table = self.model.counts.to_frame().dropna(axis=1)
+        if isinstance(self.model, StateSpace) or not self.model.whole_numbers:
+            return table
+        # A normal error can take a small count below zero, which no survey would report.
+        return table.assign(pups=np.rint(table["pups"].clip(lower=0)))
+
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         rows = [(label, values[0]) for label, values in self.truth.parameters.items()]
         return ["Counts were simulated from these parameters."], pd.DataFrame(rows, columns=["quantity", "value"])
 
 
-def simulate_data(model: Model, rng: np.random.Generator, fixed: dict[str, float] | None = None) -> Simulation:
+def simulate_data(model: Model, rng: np.random.Generator, fixed: Mapping[str, float] | None = None) -> Simulation:
     """Parameters from the prior (or `fixed`), a population from them, and counts of it.
 
     Counts that build the first-year prior are kept as they are, and so are the gaps, which makes
     the result a draw from exactly the joint distribution that a fit assumes.
     """
-    theta = _parameters(model, rng, fixed or {})
+    model, by_row = settled(model, fixed or {})
+    theta = _parameters(model, rng, by_row)
     counts, path, last_state = _simulate(model, theta, rng)
     values = np.where(model.counts.seen & ~model.in_first_prior, counts[..., 0], model.counts.values)
+    for t, r in np.argwhere(model.counts.seen & ~np.isfinite(values))[:1]:
+        given = ", ".join(f"{label} = {x:.4g}" for label, x in zip(model.priors.labels, theta[:, 0], strict=True))
+        raise FitError(f"The simulation reached {values[t, r]} in year {model.counts.years[t]}, with {given}.")
     zero = np.zeros(1, dtype=int)
     truth = Posterior.from_sample(model, Sample(theta, path, last_state, np.zeros(1), zero), zero, "independent")
     return Simulation(model.with_values(values), truth)
+
+
+def of_length(model: Model, years: int) -> Model:
+    """The model cut short, or run on with a count in every year, to be simulated. The last known SEs carry on."""
+    if not 2 <= years <= limits.YEARS:
+        raise InputError(f"The number of years must be from 2 to {limits.YEARS}, not {years}.")
+    if years <= (have := len(model.counts.years)):
+        return replace(model.without_surveys(), counts=model.counts.head(years))
+    model = model.extended(years - have)
+
+    def carried(table: np.ndarray) -> np.ndarray:
+        return np.concatenate([table[:have], pd.DataFrame(table).ffill().to_numpy()[have:]])
+
+    counts = model.counts
+    se = None if counts.se is None else carried(counts.se)
+    return replace(model, counts=replace(counts, values=carried(counts.values), se=se))
 
 
 def prior_predictive(model: Model, size: int) -> np.ndarray:
@@ -55,16 +88,19 @@ def _simulate(model: Model, theta: np.ndarray, rng: np.random.Generator) -> tupl
     return model.sample_counts(slice(None), path[:, 0], params, rng), path, last_state
 
 
-def _parameters(model: Model, rng: np.random.Generator, fixed: dict[str, float]) -> np.ndarray:
+def _parameters(model: Model, rng: np.random.Generator, fixed: dict[int, float]) -> np.ndarray:
     priors = model.priors
     theta = priors.sample(rng, 1000 if fixed else 1)
-    for label, value in fixed.items():
-        if label not in priors.labels:
-            raise InputError(f"There is no parameter {label!r}; the model has {', '.join(priors.labels)}.")
-        theta[priors.labels.index(label)] = value
     with np.errstate(all="ignore"):
-        possible = np.isfinite(priors.log_density(theta))
+        for row, value in fixed.items():
+            theta[row], prior = value, priors.distributions[row]
+            if not prior.log_density(theta[row, :1]) > -np.inf:
+                raise InputError(
+                    f"The prior rules out {priors.labels[row]}={value:g}: it is {prior}. Change it in a model file "
+                    "(`sealpop preset` prints one), or with model.with_priors."
+                )
+        possible = priors.allows(theta)
     if not possible.any():
-        given = ", ".join(f"{label}={value:g}" for label, value in fixed.items())
-        raise InputError(f"The prior rules out {given}: a value is out of range, or the population cannot grow.")
+        given = ", ".join(f"{priors.labels[row]}={value:g}" for row, value in fixed.items())
+        raise InputError(f"The prior rules out {given}: the population cannot grow, or another condition fails.")
     return theta[:, [possible.argmax()]]

@@ -21,6 +21,8 @@ type Setting = float | str | Callable[[Array, Named], Array]
 TINY, HUGE = 1e-300, 1e300
 # NumPy's own generators stop near here; a Poisson count is then its mean to eight digits.
 LARGEST_MEAN = 1e16
+# A difference of two gammaln is noise far beyond this size or degrees of freedom, where the limit is as good.
+LARGEST_SIZE = 1e9
 
 
 class _WithSettings(Observation):
@@ -76,7 +78,7 @@ class StudentErrors(_WithSettings):
         return _value(self.scale, true, params, xp) * xp.sqrt((df + 3) / (df + 1)) + 0 * true
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        scale, df = _value(self.scale, true, params, xp), _value(self.df, true, params, xp)
+        scale, df = _value(self.scale, true, params, xp), xp.minimum(_value(self.df, true, params, xp), LARGEST_SIZE)
         z = (count - true) / scale
         constant = xp.gammaln((df + 1) / 2) - xp.gammaln(df / 2) - xp.log(scale * xp.sqrt(df * np.pi))
         return constant - (df + 1) / 2 * xp.log1p(z * z / df)
@@ -133,12 +135,12 @@ class NegativeBinomialCounts(_WithSettings):
         return xp.sqrt(xp.maximum(true, 0.0) + true * true / _value(self.size, true, params, xp) + 0.5)
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        mean, size = _positive(true, xp), _value(self.size, true, params, xp)
+        mean, size = _positive(true, xp), xp.minimum(_value(self.size, true, params, xp), LARGEST_SIZE)
         ways = xp.gammaln(count + size) - xp.gammaln(size) - xp.gammaln(count + 1)
         return ways - size * xp.log1p(mean / size) + count * (xp.log(mean) - xp.log(mean + size))
 
     def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
-        size = _value(self.size, true, params)
+        size = np.minimum(_value(self.size, true, params), LARGEST_SIZE)
         return _poisson(true * rng.gamma(size, 1 / size, true.shape), rng)
 
 

@@ -8,15 +8,28 @@ from sealpop.errors import InputError
 from sealpop.models.model import Model
 from sealpop.models.rehearsal import PARTICLES, Rehearsal, rehearse, some_parameters
 
+# Saved fits and PyMC models have variables or dimensions with these names.
+RESERVED = (
+    "age ancestor cell chain count counts diverging draw energy exact_log_weight first_noise last_state log_weight "
+    "noise region run sample survey year"
+)
+
 
 def probed[M: Model](model: M) -> M:
     """The model, with any coupling of regions declared. Code that no engine can run rightly is refused."""
+    notes, years = [], model.counts.years
+    if lost := [survey for survey in model.surveys if survey.year not in years]:
+        model = replace(model, surveys=tuple(survey for survey in model.surveys if survey.year in years))
+        notes += [
+            f"The {survey.year} survey is not used: the counts run from {years[0]} to {years[-1]}." for survey in lost
+        ]
     theta = some_parameters(model)
     first = rehearse(model, theta)
+    _check_names(model, first)
     _check_draws(model, first)
     _check_repeats(model, theta, first)
     _check_particles(model, theta, first)
-    notes = _unread(model, theta, first)
+    notes += _unread(model, theta, first)
     if any(draw.fractional for draw in first.draws):
         notes.append("A binomial draw is given a number of trials that is not whole. Round it with draw.whole.")
     if len(model.counts.regions) > 1 and not model.moves_together and _mixes_regions(model, theta, first):
@@ -34,6 +47,15 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
 def _alike(a: Rehearsal, b: Rehearsal) -> bool:
     same_size = len(a.reported) == len(b.reported) and a.states[0].shape == b.states[0].shape
     return same_size and all(map(_same, [a.regional, *a.reported], [b.regional, *b.reported]))
+
+
+def _check_names(model: Model, first: Rehearsal) -> None:
+    names = [*(parameter.symbol for parameter in model.priors.free), *first.quantities]
+    for name in names:
+        if name in RESERVED.split() or "/" in name:
+            raise InputError(f"{name!r} is a name that saved fits use, or has a / in it. Choose another.")
+        if names.count(name) > 1:
+            raise InputError(f"{name!r} names both a parameter and a reported quantity. Rename one.")
 
 
 def _check_draws(model: Model, first: Rehearsal) -> None:

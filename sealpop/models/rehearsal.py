@@ -74,11 +74,13 @@ class _Whole(Relaxed):
 
 @dataclass
 class Rehearsal:
-    """Lists run over the years. Every array ends in (region, particle)."""
+    """The first three lists run over the years, and their arrays end in (region, particle)."""
 
     states: list[np.ndarray] = field(default_factory=list)
     draws: list[_Whole] = field(default_factory=list)
     likelihoods: list[np.ndarray] = field(default_factory=list)
+    quantities: list[str] = field(default_factory=list)
+    # Their values, the surveys' likelihood and the prior's condition.
     reported: list[np.ndarray] = field(default_factory=list)
 
     @property
@@ -131,7 +133,9 @@ def _run(model: Model, given: Params, shape: tuple[int, int], arrange: Arrange, 
         done.likelihoods.append(np.broadcast_to(model.state_log_likelihood(t, list(done.states[-1]), params), shape))
     whole_path, condition = np.stack(path), model.priors.condition
     others = [model.log_survey(whole_path, params), True if condition is None else condition(given)]
-    done.reported = [np.asarray(x, dtype=float) for x in (*model.quantities(whole_path, params).values(), *others)]
+    quantities = model.quantities(whole_path, params)
+    done.quantities = list(quantities)
+    done.reported = [np.asarray(x, dtype=float) for x in (*quantities.values(), *others)]
 
 
 def _coarse(x: np.ndarray) -> np.ndarray:

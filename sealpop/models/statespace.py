@@ -14,7 +14,7 @@ from sealpop import limits
 from sealpop.arguments import checked
 from sealpop.data import Counts, read_pups
 from sealpop.errors import InputError
-from sealpop.models.arrays import NUMPY, Array, Named, Params, State, stack
+from sealpop.models.arrays import NUMPY, Array, Named, Params, State, YearParams, stack
 from sealpop.models.draws import Draws
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
@@ -78,7 +78,7 @@ class StateSpace(Model):
         return self._state(partial(self.step, _unpacked([x + 0.0 for x in state[1:]])), t, params, draw)
 
     def _state(self, make: Callable[..., Any], t: Any, params: Params, draw: Draws) -> State:
-        zero, p = self._zero(params), self._named(t, params, draw.xp)
+        zero, p = self._zero(params), Named(self.in_year(t, params, draw.xp), draw.xp)
         made = make(p, _EachSeries(draw, zero))
         if made is None:
             raise InputError(f"{self.name}'s first and step must each return the state.")
@@ -93,12 +93,12 @@ class StateSpace(Model):
         some = next((params[one.name] for one in self.priors.free if one.name in params), 0.0)
         return np.zeros((len(self.counts.regions), 1)) * some
 
-    def _named(self, t: Any, params: Params, xp: Any) -> Named:
-        values = self.in_year(t, params, xp)
+    def in_year(self, t: Any, params: Params, xp: Any = NUMPY) -> YearParams:
+        values = super().in_year(t, params, xp)
         if self.starts_from_data:
             values["first_value"] = self.counts.values[0][:, None]
         values.on_request["t"] = lambda: values["year"] - (self.counts.first_year - 1.0)
-        return Named(values, xp)
+        return values
 
     def quantities(self, path: Array, params: Params) -> dict[str, Array]:
         parts = [path[:, k] for k in range(1, self.sizes[0])]
@@ -106,7 +106,9 @@ class StateSpace(Model):
             names = ["state"] if len(parts) == 1 else [f"state{k}" for k in range(1, len(parts) + 1)]
             found = dict(zip(names, parts, strict=True))
             return found if self.observe is None else {SIGNAL: path[:, 0]} | found
-        p = Named(params, NUMPY if isinstance(path, np.ndarray) else import_module("pytensor.tensor"))
+        xp = NUMPY if isinstance(path, np.ndarray) else import_module("pytensor.tensor")
+        # A path may hold only some years, so what changes by year is not on offer.
+        p = Named(params, xp)
         found = {name: function(_unpacked(parts), p) for name, function in self.report.items()}
         return {SIGNAL: path[:, 0]} | found
 

@@ -1,0 +1,157 @@
+"""The likelihood at given parameters: the mean of independent unbiased estimates, whose scatter gives its error."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sealpop.errors import InputError
+from sealpop.exact.estimator import Estimator
+from sealpop.models import Gamma, HalfNormal, LogNormal, Model
+from sealpop.models.rehearsal import PARTICLES, rehearse
+from sealpop.models.settings import settled
+from sealpop.results.shown import Shown
+from sealpop.results.weights import Weights, log_mean_with_error
+from sealpop.results.wording import plus_minus
+from sealpop.runs import Runner
+
+PILOT = 32
+# Up to this SD of their logarithms, a few hundred estimates show the tail that their mean depends on.
+STEADY = 1.0
+LEAST_RUNS, MOST_RUNS = 64, 2_000_000
+# In random draws. Asking for less than the usual error raises it in proportion.
+BUDGET = 2e8
+USUAL_ERROR = 0.02
+LEAST_EFFECTIVE = 25
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`effective` is how many equally weighted runs the estimate is worth."""
+
+    log_likelihood: float
+    mcse: float
+    effective: float
+
+    @property
+    def reliable(self) -> bool:
+        return self.effective >= LEAST_EFFECTIVE
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Likelihood(Shown):
+    """The log likelihood at `parameters`, with the states summed out, and its Monte Carlo error."""
+
+    model: Model
+    parameters: dict[str, float]
+    log_likelihood: float
+    mcse: float
+    notes: list[str]
+    problems: list[str]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame({"log_likelihood": [self.log_likelihood], "mcse": [self.mcse]})
+
+    @property
+    def findings(self) -> list[str]:
+        return [f"The log likelihood is {plus_minus(self.log_likelihood, self.mcse)}.", *self.notes]
+
+
+def find_likelihood(
+    model: Model, given: Mapping[str, float], mcse: float, rng: np.random.Generator, runner: Runner
+) -> Likelihood:
+    model, values = settled(model, given)
+    theta = point(model, values)
+    notes = [*what_is_covered(model), *check_point(model, theta)]
+    found = estimate_at(Estimator.of(model), theta, mcse, rng, runner.announce)
+    parameters = dict(zip(model.priors.labels, theta.tolist(), strict=True))
+    return Likelihood(model, parameters, found.log_likelihood, found.mcse, notes, doubts(found, mcse))
+
+
+def point(model: Model, values: Mapping[int, float]) -> np.ndarray:
+    labels = model.priors.labels
+    if missing := [label for row, label in enumerate(labels) if row not in values]:
+        raise InputError(
+            f"A likelihood needs a value for every parameter, and has none for {', '.join(missing)}. "
+            f"Give each as --set '{missing[0]}=X', or from Python in `parameters`."
+        )
+    return np.array([values[row] for row in range(len(labels))], dtype=float)
+
+
+def check_point(model: Model, theta: np.ndarray) -> list[str]:
+    """Refuses values at which the model means nothing, and notes those that only the prior rules out."""
+    priors, outside = model.priors, []
+    with np.errstate(all="ignore"):
+        for label, prior, value in zip(priors.labels, priors.distributions, theta, strict=True):
+            if value < 0 and isinstance(prior, Gamma | HalfNormal | LogNormal) and getattr(prior, "shift", 0) >= 0:
+                raise InputError(f"{label} cannot be negative, and is given as {value:g}.")
+            if not prior.log_density(np.array(value)) > -np.inf:
+                outside.append(f"{label} = {value:g}")
+        allowed = priors.allows(theta[:, None]).all()
+    done = rehearse(model, np.repeat(theta[:, None], PARTICLES, axis=1))
+    spreads = [spread for draw in done.draws for _, spread in draw.arguments]
+    if np.isnan(done.regional).any(axis=(0, 1)).all() or not all(np.any(spread >= 0) for spread in spreads):
+        suspects = f" Outside their priors: {', '.join(outside)}." if outside else ""
+        raise InputError(
+            f"The model is undefined at these values: a chance is above 1, or an SD zero or negative.{suspects}"
+        )
+    if not allowed:
+        raise InputError("The model rules these values out. A seal model needs rates at which a population can grow.")
+    return [f"{one} is outside its prior, which a likelihood does not use." for one in outside]
+
+
+def what_is_covered(model: Model) -> list[str]:
+    notes = []
+    if model.in_first_prior.any():
+        notes.append("The first value of each series starts the model, so this is the likelihood of the rest given it.")
+    if model.surveys:
+        notes.append(f"It includes the survey of {', '.join(str(survey.year) for survey in model.surveys)}.")
+    if model.power != 1:
+        notes.append(f"Each count's density is raised to the power {model.power:g}.")
+    return notes
+
+
+def estimate_at(
+    estimator: Estimator,
+    theta: np.ndarray,
+    mcse: float,
+    rng: np.random.Generator,
+    say: Callable[[str], None] = lambda text: None,
+) -> Estimate:
+    """The pilot only plans: stopping when an error looks small would favour runs that missed the tail."""
+
+    def run(size: float) -> np.ndarray:
+        return estimator(np.repeat(theta[:, None], int(size), axis=1), rng)
+
+    estimator, budget = estimator.tuned(theta[:, None], rng), BUDGET * max(1, (USUAL_ERROR / mcse) ** 2)
+    while True:
+        pilot, most = run(PILOT), int(np.clip(budget / estimator.cost, LEAST_RUNS, MOST_RUNS))
+        spread = float(pilot.std(ddof=1)) if np.isfinite(pilot).all() else np.inf
+        if spread <= STEADY or most < 4 * LEAST_RUNS:
+            break
+        estimator = estimator.using(replace(estimator.effort, paths=4 * estimator.effort.paths))
+    size, runs = np.clip(1.3 * np.expm1(min(spread, 3.0) ** 2) / mcse**2, LEAST_RUNS, most), np.empty(0)
+    while True:
+        say(f"Likelihood: {int(size):,} {'more ' * bool(len(runs))}runs of {estimator.effort} ...")
+        runs = np.concatenate([runs, run(size)])
+        if runs.max() == -np.inf:
+            return Estimate(-np.inf, np.nan, 0.0)
+        found = Estimate(*log_mean_with_error(runs), Weights(runs).ess)
+        if (found.mcse <= mcse and found.reliable) or len(runs) >= most:
+            return found
+        size = min(len(runs), most - len(runs))
+
+
+def doubts(found: Estimate, mcse: float) -> list[str]:
+    if found.log_likelihood == -np.inf:
+        return ["No simulated path could have produced the data. The likelihood is zero, or too small to estimate."]
+    if not found.reliable:
+        return [
+            f"The estimate rests on the equivalent of {found.effective:.1f} runs, so it is probably too low, and by "
+            "more than its error. This happens where the data are very unlikely: try values nearer to a fit's."
+        ]
+    if found.mcse > mcse:
+        return [f"The work allowed gave an error of {found.mcse:.2g}, not {mcse:g}. A lower --mcse allows more work."]
+    return []
