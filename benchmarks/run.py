@@ -15,9 +15,9 @@ import jags
 import numpy as np
 from arviz_stats.base import array_stats
 from own import measure
+from sealpop.exact.guided import guided_sample
 
 import sealpop
-from sealpop.exact.guided import guided_sample
 from sealpop.exact.space import Space
 from sealpop.kernels.readings import Random, generator
 from sealpop.models.seals.presets import PRESETS

@@ -170,7 +170,7 @@ def _as_list(kind: Any, value: Any) -> list[Any]:
         try:
             return [_as(kind, value)]
         except _Mismatch:
-            _require(isinstance(value, Iterable) and not isinstance(value, str | bytes))
+            _require(isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping))
             _require(getattr(value, "ndim", 1) == 1)
     return [_as(kind, item) for item in value]
 

@@ -1,5 +1,7 @@
 """The command line: parse, call the library, print. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import sys
 import warnings
 
@@ -27,6 +29,10 @@ for _module in (population, comparing, simulating, deciding, field, inputs):
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 on success, 2 on bad input, 1 on a failed fit and 130 on Ctrl-C."""
+    if arguments is None:
+        # Imports make many objects that never become garbage, and need not be searched at the end either.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # A region's name or a "±" must not stop a finished fit from being printed.
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")

@@ -1,5 +1,6 @@
 """Results go to standard output; notes and warnings to standard error."""
 
+import shutil
 import textwrap
 import warnings as python_warnings
 from collections.abc import Collection, Iterable
@@ -11,15 +12,19 @@ import click
 from sealpop.errors import UnusedOption
 
 
+def _columns() -> int:
+    return max(shutil.get_terminal_size((120, 24)).columns, 40)
+
+
 def table(frame: Any, model: Any = None) -> None:
     from sealpop.results.readable import plain_text
 
-    click.echo(plain_text(frame, model, max_rows=80) + "\n")
+    click.echo(plain_text(frame, model, max_rows=80, width=_columns()) + "\n")
 
 
 def say(*sentences: str) -> None:
     for sentence in filter(None, sentences):
-        click.echo(textwrap.fill(sentence, 100, break_on_hyphens=False, break_long_words=False))
+        click.echo(textwrap.fill(sentence, min(_columns(), 100), break_on_hyphens=False, break_long_words=False))
 
 
 def verbatim(text: str) -> None:
@@ -60,6 +65,7 @@ def about_fits(*fits: Any, said: Collection[str] = ()) -> None:
         say(*relaxation(fit))
     if fits[0].model is not None:
         notes(fits[0].model.counts.notes)
+    notes(dict.fromkeys(note for fit in fits for note in fit.diagnostics.get("notes", ())))
     for fit in fits:
         warnings(f"{capitalised(engine_name(fit.engine))} has not converged. {problem}" for problem in fit.problems)
     warnings(text for text in fits[0].cautions if text not in said)

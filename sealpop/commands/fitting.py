@@ -1,5 +1,6 @@
 """`fit`."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Unpack
 
@@ -47,6 +48,11 @@ def _fit_and_save(engine: str, job: Job, runner: Runner) -> Fit:
     if runner.folder is not None:
         from sealpop.report.fit import fit_page
 
-        save_fit(result, runner.folder)
-        fit_page(result).write(runner.folder)
+        _ = result.cautions  # Found once, since both threads need them.
+        # Compressing the draws leaves the interpreter free for the report.
+        with ThreadPoolExecutor(1) as background:
+            saving = background.submit(save_fit, result, runner.folder)
+            page = fit_page(result)
+            saving.result()
+        page.write(runner.folder)
     return result

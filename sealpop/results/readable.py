@@ -62,6 +62,7 @@ PROBABILITIES = re.compile(r"probability(?!.*mcse).*|p_value|.*_p|aicc?_weight")
 LOG_DENSITIES = re.compile(r"log_evidence(?!.*mcse).*|mean_log_likelihood|aicc?(_(?!weight).*)?|log_score|gain")
 # The first of these that a table has is what its `lower` and `upper` surround.
 CENTRES = ("mean", "production", "fitted", "estimate", "rate", "percent_change")
+SHORT_HEADING, NARROWEST = 8, 22
 
 
 def heading(column: str) -> str:
@@ -114,19 +115,33 @@ def _column(name: str, values: pd.Series) -> list[str]:
     return [cell_text(value) for value in values.astype(object)]
 
 
-def plain_text(table: pd.DataFrame, model: Any = None, max_rows: int = 80) -> str:
-    """For a terminal. Headings wrap to the width of their columns."""
+def plain_text(table: pd.DataFrame, model: Any = None, max_rows: int = 80, width: int = 110) -> str:
+    """For a terminal. Headings wrap to their columns, and so do words if the table is wider than `width`."""
     half, cut = max_rows // 2, len(table) > max_rows
     shown = readable(pd.concat([table.head(half), table.tail(half)]) if cut else table, model)
-    headings, columns = [], []
-    for index, (name, is_text) in enumerate(zip(shown.columns, shown.attrs["is_text"], strict=True)):
-        cells = shown.iloc[:, index].tolist()
-        if cut:
-            cells.insert(half, "...")
-        width = max(map(len, [*cells, *name.split(), "Monte Carlo" if name == HEADINGS["mcse"] else ""]))
-        align = str.ljust if is_text else str.rjust
-        headings.append([align(line, width) for line in textwrap.wrap(name, width) or [""]])
-        columns.append([align(cell, width) for cell in cells])
-    rows = [*reversed(list(zip_longest(*(lines[::-1] for lines in headings)))), *zip(*columns, strict=True)]
-    blanks = [" " * len(lines[0]) for lines in headings]
-    return "\n".join("  ".join(cell or blank for cell, blank in zip(row, blanks, strict=True)).rstrip() for row in rows)
+    names, rows, is_text = list(shown.columns), shown.to_numpy().tolist(), shown.attrs["is_text"]
+    if cut:
+        rows.insert(half, ["..."] * len(names))
+    words = [name.split() if len(name) > SHORT_HEADING else [name] for name in names]
+    sizes = [max(map(len, [*parts, *(row[i] for row in rows)]), default=1) for i, parts in enumerate(words)]
+    if wrappable := [i for i, name in enumerate(names) if is_text[i] and name != "Symbol"]:
+        widest = max(wrappable, key=sizes.__getitem__)
+        excess = max(sum(sizes) + 2 * (len(sizes) - 1) - width, 0)
+        longest = max(len(word) for row in (names, *rows) for word in ["", *row[widest].split()])
+        sizes[widest] = max(sizes[widest] - excess, min(sizes[widest], NARROWEST), longest)
+
+    def lines(cells: list[str], step: int) -> list[str]:
+        """Headings, with a step of -1, sit at the bottom of their lines."""
+        wrapped = [
+            textwrap.wrap(cell, size, break_on_hyphens=False)[::step] for cell, size in zip(cells, sizes, strict=True)
+        ]
+        padded = [
+            [
+                part.ljust(size) if text else part.rjust(size)
+                for part, size, text in zip(line, sizes, is_text, strict=True)
+            ]
+            for line in zip_longest(*wrapped, fillvalue="")
+        ]
+        return ["  ".join(line).rstrip() for line in padded[::step]]
+
+    return "\n".join([*lines(names, -1), *(line for row in rows for line in lines(row, 1))])
