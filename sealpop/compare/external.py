@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from sealpop.arguments import checked
 from sealpop.compare.labels import match_labels
 from sealpop.compare.mixing import SHORTEST_CHAIN, check_chains, follows_on
 from sealpop.compare.trees import open_tree, tree_table
@@ -43,8 +44,9 @@ STATISTICS = re.compile(r".*__|lp|deviance|logProb_.*")
 MOST_LISTED = 12
 
 
+@checked
 def read_draws(
-    path: DrawSource,
+    path: "DrawSource",
     model: Model | None = None,
     *,
     name: str | None = None,

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sealpop.data.layouts import region_of
+from sealpop.arguments import converted
+from sealpop.data.headings import region_of
 from sealpop.data.table import name_key, suggestion
 from sealpop.errors import InputError
 
@@ -54,6 +55,31 @@ class Counts:
     se: np.ndarray | None = None
     source: str = "the counts"
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "first_year", converted("first_year", self.first_year, int))
+        object.__setattr__(self, "regions", tuple(converted("regions", self.regions, Sequence[str])))
+        if len(set(self.regions)) < len(self.regions):
+            raise InputError(f"Each region needs a name of its own, not {', '.join(self.regions)}.")
+        object.__setattr__(self, "values", self._table("values"))
+        if self.se is not None:
+            object.__setattr__(self, "se", self._table("se"))
+            if self.se.shape != self.values.shape or (self.se < 0).any():
+                raise InputError("se must have a number of zero or more, or NaN, for each of the values.")
+
+    def _table(self, name: str) -> np.ndarray:
+        given = getattr(self, name)
+        try:
+            table = given if isinstance(given, np.ndarray) and given.dtype.kind in "iuf" else np.array(given, float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be an array of numbers, with NaN where one is missing.") from None
+        table = table[:, None] if table.ndim == 1 else table
+        if table.shape[1:] != (len(self.regions),):
+            raise InputError(
+                f"{name} must have a row for each year and a column for each of the {len(self.regions)} regions, "
+                f"not the shape {np.shape(given)}."
+            )
+        return table
 
     @property
     def years(self) -> np.ndarray:

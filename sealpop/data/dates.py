@@ -58,20 +58,23 @@ def read_dates(cells: Sequence[Cell], notes: list[str], order: str | None = None
     return dates
 
 
-def season_years(dates: Sequence[datetime.date]) -> list[int]:
+def season_years(dates: Sequence[datetime.date], notes: list[str]) -> list[int]:
     """Seasons start after the longest stretch of the calendar without a date, and take the year they start in."""
     days = [(date.month - 1) * 31 + date.day for date in dates]
     used = np.unique(days)
     start = used[np.diff(used, prepend=used[-1] - 12 * 31).argmax()]
+    if used[0] < start:
+        first = dates[days.index(start)]
+        notes.append(f"Seasons are taken to start by {first.day} {first:%B}, and are dated by the year they start in.")
     return [date.year - int(day < start) for date, day in zip(dates, days, strict=True)]
 
 
-def full_years(cells: Sequence[Cell], notes: list[str]) -> list[Cell]:
+def full_years(cells: Sequence[Cell], notes: list[str], are_years: bool = True) -> list[Cell]:
     """A column of years, with 98, 99, 00 or 98/99 written out. One that counts 1, 2, 3... is left alone."""
     found = {cell.text: re.fullmatch(r"['’]?(\d\d?)([/–-]\d\d)?", cell.plain) for cell in cells}
     short = {text: int(match[1]) for text, match in found.items() if match}
     years = sorted(set(short.values()))
-    if not years or any((cell.year or 0) > 99 for cell in cells):
+    if not (years and are_years) or any((cell.year or 0) > 99 for cell in cells):
         return list(cells)
     marked = any(not text.isdigit() or re.match(r"0\d", text) for text in short)
     if not (marked or years[0] >= UNCLEAR_YEARS.stop or np.diff(years).max(initial=0) > 40):

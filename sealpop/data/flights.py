@@ -8,20 +8,23 @@ import numpy as np
 
 from sealpop import limits
 from sealpop.data.cells import Cell
-from sealpop.data.dates import read_dates, season_years
+from sealpop.data.dates import full_years, read_dates, season_years
 from sealpop.data.grids import Source
+from sealpop.data.headings import BARE_TOTAL
 from sealpop.data.layouts import UNNAMED
-from sealpop.data.table import YEAR_NAMES, Column, headed, read_table, spelt_once, without_summary_rows
+from sealpop.data.rows import is_value
+from sealpop.data.table import SUMMARY_ROW, YEAR_NAMES, Column, Table, headed, read_table, spelt_once
 from sealpop.errors import InputError
 
 DATE_NAMES = ("date", "surveydate", "flightdate", "countdate")
+COLONY_NAMES = ("colony", "colonyname", "site", "sitename", "location", "island", "name")
 WHITE_NAMES = ("whitecoats", "whitecoat", "whites", "white", "whitecoatpups", "whitecoatcount")
 MOULTED_NAMES = ("moulteds", "moulted", "molted", "molteds", "moultedpups", "moltedpups", "moulting", "moultedcount")
 
 
 @dataclass(frozen=True, eq=False)
 class Season:
-    """One colony's flights in one season. `counts` is (flight, 2): whitecoats and moulted pups."""
+    """One colony's flights in one season. `counts` is (flight, 2): whitecoats and moulted pups, or NaN."""
 
     colony: str
     region: str
@@ -43,10 +46,11 @@ class Season:
 def read_flights(source: Source, date_order: str | None = None, **reading: Any) -> tuple[list[Season], list[str]]:
     """The seasons, and notes of what was assumed. docs/births.md lists the columns."""
     table = read_table(source, headed(*DATE_NAMES, *WHITE_NAMES), **reading)
-    table, _ = without_summary_rows(table, table.columns[0])
+    table = _without_totals(table)
     date, white, moulted = (table.required(*names) for names in (DATE_NAMES, WHITE_NAMES, MOULTED_NAMES))
-    colony = table.optional("colony", "colonyname", "site", "location", "island", "name")
-    region, year, use = table.optional("region", "area"), table.optional(*YEAR_NAMES), table.optional("use")
+    colony = table.optional(*COLONY_NAMES)
+    region = next((c for c in table.named("region", "area") if c.key == "region" or not c.has_digits), None)
+    year, use = table.optional(*YEAR_NAMES), table.optional("use")
     table.note_unused(date, white, moulted, colony, region, year, use)
     size, notes, numbers = len(date.cells), table.notes, table.numbers(white, moulted, whole=True)
     if not size:
@@ -54,14 +58,14 @@ def read_flights(source: Source, date_order: str | None = None, **reading: Any) 
     regions = spelt_once(region.cells) if region else [UNNAMED] * size
     colonies = spelt_once(colony.cells) if colony else regions
     dates = read_dates(date.cells, notes, date_order)
-    years = _seasons(dates, year)
+    years = _seasons(dates, year, notes)
 
     found: dict[tuple[str, str, int], dict[datetime.date, tuple[Cell, list[float]]]] = {}
     skipped = []
     for row, cell in enumerate(date.cells):
         flights = found.setdefault((colonies[row], regions[row], years[row]), {})
         counts = [numbers.count(column.cells[row]) for column in (white, moulted)]
-        if np.isnan(counts).any() or (use and use.cells[row].flag() is False):
+        if np.isnan(counts).all() or (use and use.cells[row].flag() is False):
             skipped.append(cell.row)
         elif dates[row] in flights:
             first = flights[dates[row]][0].row
@@ -72,7 +76,10 @@ def read_flights(source: Source, date_order: str | None = None, **reading: Any) 
             raise cell.error(f"takes {colonies[row]} past the limit of {limits.FLIGHTS} flights in a season")
     if skipped:
         rows = ", ".join(map(str, skipped[:20]))
-        notes.append(f"{len(skipped)} flights lack a count or have use = 0, and are left out: row {rows}.")
+        notes.append(f"{len(skipped)} flights have no counts or have use = 0, and are left out: row {rows}.")
+    if halves := [cell.row for own in found.values() for cell, counts in own.values() if np.isnan(counts).any()]:
+        rows = ", ".join(map(str, halves[:20]))
+        notes.append(f"One count is missing, and not taken as 0, in row {rows}. The flight's other count is used.")
     order = {key: index for index, key in enumerate(dict.fromkeys(key[:2] for key in found))}
     return [
         Season(*key, tuple(sorted(own)), np.array([own[day][1] for day in sorted(own)]).reshape(-1, 2))
@@ -80,11 +87,24 @@ def read_flights(source: Source, date_order: str | None = None, **reading: Any) 
     ], list(dict.fromkeys(notes))
 
 
-def _seasons(dates: list[datetime.date], stated: Column | None) -> list[int]:
-    years = season_years(dates)
+def _without_totals(table: Table) -> Table:
+    """A colony may be called Mean Rock, so a row with a date is a total only if it is called just that."""
+    date, labels = table.required(*DATE_NAMES), table.named(*COLONY_NAMES, "region", "area")
+    keep = []
+    for row, when in enumerate(date.cells):
+        pattern = BARE_TOTAL if is_value(when) else SUMMARY_ROW
+        cells = (column.cells[row] for column in (table.columns[0], date, *labels))
+        total = next((cell for cell in cells if pattern.fullmatch(cell.text)), None)
+        keep.append(total is None)
+        table.notes.extend([f"Row {total.row}, {total.text!r}, is left out."] if total else [])
+    return table.keeping(keep)
+
+
+def _seasons(dates: list[datetime.date], stated: Column | None, notes: list[str]) -> list[int]:
+    years = season_years(dates, [] if stated else notes)
     if stated is None:
         return years
-    labels = [cell.required_year() for cell in stated.cells]
+    labels = [cell.required_year() for cell in full_years(stated.cells, notes)]
     if {label - year for label, year in zip(labels, years, strict=True)} in ({-1}, {1}):
         return labels  # Named for the year they end in, or all flown after New Year.
     for cell, label, year, date in zip(stated.cells, labels, years, dates, strict=True):

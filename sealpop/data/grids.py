@@ -20,7 +20,7 @@ from sealpop.data.text import decode, read_bytes
 from sealpop.data.workbooks import Sheet, Shown, read_sheets
 from sealpop.errors import InputError
 
-type Source = str | Path | pd.DataFrame
+type Source = str | Path | pd.DataFrame | pd.Series
 type Row = list[Cell]
 
 # Two spaces stand for columns lined up with several, whose names may hold single ones.
@@ -41,11 +41,13 @@ class Grid:
 
 
 def name_of(source: Source) -> str:
-    return "The DataFrame" if isinstance(source, pd.DataFrame) else str(source)
+    return "The DataFrame" if isinstance(source, pd.DataFrame | pd.Series) else str(source)
 
 
 def grids(source: Source, notes: list[str], encoding: str | None = None, sheet: str | None = None) -> list[Grid]:
     """Each sheet of a workbook, or each way to split a text file."""
+    if isinstance(source, pd.Series):
+        source = source.to_frame("count" if source.name is None else source.name)
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(f"A table is given as a file's name or a DataFrame, not as {type(source).__name__}.")
     name = name_of(source)

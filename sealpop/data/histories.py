@@ -11,10 +11,21 @@ import numpy as np
 
 from sealpop import limits
 from sealpop.data.cells import FLAGS, Cell, Numbers
+from sealpop.data.covariates import read_covariates
 from sealpop.data.grids import Source
-from sealpop.data.sightings import Record, Sightings, find_sightings
-from sealpop.data.states import BREEDER, NON_BREEDER, NOT_LOOKED_FOR, UNKNOWN, UNSEEN, code_of, read_states
-from sealpop.data.table import YEAR_NAMES, headed, name_key, read_table
+from sealpop.data.sightings import FIELDS, Record, Sightings, find_sightings
+from sealpop.data.states import (
+    BLANK,
+    BREEDER,
+    NEWBORN,
+    NON_BREEDER,
+    NOT_LOOKED_FOR,
+    UNKNOWN,
+    UNSEEN,
+    code_of,
+    read_states,
+)
+from sealpop.data.table import name_key
 from sealpop.errors import InputError
 
 MARKS = ("brand", "tag", "pelage")
@@ -76,20 +87,20 @@ def read_histories(
     """docs/resightings.md lists the layouts and columns."""
     if both := set(breeder) & set(non_breeder):
         raise InputError(f"The code {both.pop()!r} is given for both breeders and non-breeders.")
-    found, doubts = find_sightings(source, **reading), list[str]()
-    table, records = found.table, found.records
+    found = find_sightings(source, **reading)
+    table, records, doubts = found.table, found.records, found.doubts
     names, span = list(dict.fromkeys(record.animal for record in records)), _span(records)
     copies = np.array([found.copies.get(name, 1) for name in names])
     if np.abs(copies).sum() * len(span) > limits.ANIMAL_YEARS:
         raise InputError(f"{table.source} is over the limit of {limits.ANIMAL_YEARS:,} animal-years.")
-    given = dict.fromkeys(map(str, breeder), BREEDER) | dict.fromkeys(map(str, non_breeder), NON_BREEDER)
+    given = dict.fromkeys(breeder, BREEDER) | dict.fromkeys(non_breeder, NON_BREEDER)
     arrays, places = _arrays(found, names, span, given, doubts)
 
     seen = arrays["state"] >= UNKNOWN
     if not (seen[copies != 0].sum(axis=1) > 1).any():
         raise InputError(f"{table.source}: no animal is seen in two years, so survival cannot be estimated.")
     if never := int((~seen.any(axis=1) & (copies != 0)).sum()):
-        table.notes.append(f"{never} animals are never seen, and are left out.")
+        table.notes.append(f"{never} animals are never seen as adults, and are left out.")
     if len(idle := span[~seen.any(axis=0)]):
         table.notes.append(f"No animal is seen in {', '.join(map(str, idle))}, so nobody is taken to have looked.")
         arrays["state"][:, ~seen.any(axis=0)] = NOT_LOOKED_FOR
@@ -127,18 +138,19 @@ def _arrays(
     def column(*keys: str) -> list[Cell]:
         return [record.cells[key] for record in records for key in keys if key in record.cells]
 
-    meanings = {
-        key: read_states(
-            cells, key == "code", given if key == "state" or not column("state") else {}, table.notes, doubts
-        )
-        for key in ("code", "state")
-        if (cells := column(key))
-    }
+    for cell in column(*FIELDS):
+        if cell.uncalculated:
+            raise cell.error("is not a value")
+    if given and not column("code", "state"):
+        raise InputError(f"{table.source} has no column of states for --breeder and --non-breeder. Head it 'state'.")
+    meanings = _meanings(records, given, table.notes, doubts)
     numbers = Numbers(column(*MASSES), table.delimiter, table.notes, table.decimal)
     arrays = {name: np.full((len(names), len(span)), np.nan) for name in ("state", *MASSES, *MARKS)}
     rows, places = {name: row for row, name in enumerate(names)}, dict[tuple[int, int], Record]()
     for record in records:
         at = rows[record.animal], record.year - span[0]
+        if "state" in record.cells and meanings["state"].get(code_of(record.cells["state"])) == NEWBORN:
+            continue
         for name, value in _values(record, meanings, numbers).items():
             before = arrays[name][at]
             if name == "state" and UNKNOWN in (before, value) and min(before, value) == UNKNOWN:
@@ -147,6 +159,7 @@ def _arrays(
                 value = _reconciled(record, places[at], name, (before, value), doubts)
             arrays[name][at] = value
         places[at] = record
+    _question_gaps(records, arrays["state"], rows, span[0])
     arrays["state"] = np.nan_to_num(arrays["state"], nan=NOT_LOOKED_FOR if "code" in meanings else UNSEEN).astype(int)
     for name in MASSES:
         typical = np.median(known) if len(known := arrays[name][arrays[name] > 0]) else np.nan
@@ -154,6 +167,43 @@ def _arrays(
             record = places[i, t]
             raise _fault(record, record.cells[name], f"is far from the median of {typical:.4g}. Check it and its units")
     return arrays, places
+
+
+def _meanings(
+    records: list[Record], given: dict[str, int], notes: list[str], doubts: list[str]
+) -> dict[str, dict[str, int]]:
+    """Of the codes in histories, and of those in a column of states."""
+    codes, states = ([record.cells[key] for record in records if key in record.cells] for key in ("code", "state"))
+    meanings = {"code": read_states(codes, True, {} if states else given, notes, doubts)} if codes else {}
+
+    def is_sighting(cells: dict[str, Cell]) -> bool:
+        unseen = "code" in cells and meanings["code"][code_of(cells["code"])] < UNKNOWN
+        return not unseen and bool("seen" not in cells or cells["seen"].flag())
+
+    if states:
+        # A 0 beside an animal that was not seen says nothing, so it cannot be in doubt.
+        cells = [r.cells["state"] for r in records if "state" in r.cells]
+        seen = [is_sighting(r.cells) for r in records if "state" in r.cells]
+        telling = [cell for cell, own in zip(cells, seen, strict=True) if own or code_of(cell) != "0"]
+        meanings["state"] = {"0": UNSEEN} | read_states(telling, False, given, notes, doubts)
+        if born := sum(meanings["state"][code_of(cell)] == NEWBORN for cell in cells):
+            notes.append(
+                f"{born} rows record an animal's own birth. The model is of adults, so a history starts at the first "
+                "sighting after that."
+            )
+    return meanings
+
+
+def _question_gaps(records: list[Record], state: np.ndarray, rows: dict[str, int], first_year: int) -> None:
+    """A blank stands for 0 only in a table without zeros, and NA for a missed occasion only in one with them."""
+    coded = [(record, code_of(record.cells["code"])) for record in records if "code" in record.cells]
+    doubtful = BLANK if any(code in ("0", "no", "false", "f", "n") for _, code in coded) else "na"
+    for record, code in coded:
+        i, t = rows[record.animal], record.year - first_year
+        if code == doubtful and (state[i, :t] >= UNKNOWN).any() and (state[:, t] >= UNKNOWN).any():
+            raise record.cells["code"].error(
+                "may mean that the animal was not seen, or not looked for. Write 0 for the first, or . for the second"
+            )
 
 
 def _values(record: Record, meanings: dict[str, dict[str, int]], numbers: Numbers) -> dict[str, float]:
@@ -218,11 +268,12 @@ def _covariate(found: Sightings, source: Source | None, span: np.ndarray) -> np.
     table = found.table
     pairs = [(record.year, record.cells["covariate"]) for record in found.records if "covariate" in record.cells]
     if source is not None:
-        table = read_table(source, headed(*YEAR_NAMES))
-        year = table.required(*YEAR_NAMES)
-        if len(others := [column for column in table.columns if column is not year and column.has_digits]) != 1:
-            raise InputError(f"{table.source} must have a column of years and one of numbers.")
-        pairs = [(when.required_year(), cell) for when, cell in zip(year.cells, others[0].cells, strict=True)]
+        covariates = read_covariates(source, decimal=table.decimal)
+        if len(covariates.names) != 1:
+            raise InputError(f"{covariates.source} must have a column of years and one of numbers.")
+        table.notes.extend([*covariates.notes, *["The sightings' own covariate is not used."] * bool(pairs)])
+        later = covariates.required(covariates.names[0], span[1:])[:, 0].tolist()
+        return np.array([np.mean(later), *later])
     numbers, values = (
         Numbers((cell for _, cell in pairs), table.delimiter, table.notes, table.decimal),
         dict[int, Cell](),

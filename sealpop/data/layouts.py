@@ -2,43 +2,34 @@
 
 import itertools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from sealpop.data.cells import Cell
+from sealpop.data.dates import is_dated
 from sealpop.data.grids import Row
-from sealpop.data.table import (
-    REGION_NAMES,
-    YEAR_NAMES,
-    Column,
-    Table,
-    by_year,
-    headed,
-    name_key,
-    spelt_once,
+from sealpop.data.headings import (
+    COUNT_NAMES,
+    PLACE_WORDS,
+    ROLES,
+    Sense,
+    pup_series,
+    region_of,
+    role_of,
+    stem_of,
 )
+from sealpop.data.table import REGION_NAMES, YEAR_NAMES, Column, Table, by_year, headed, name_key, spelt_once
 from sealpop.errors import InputError
 
 UNNAMED = "All"
-COUNT_NAMES = (
-    "pups",
-    "pupproduction",
-    "production",
-    "pupcount",
-    "pupcounts",
-    "pupsborn",
-    "estimate",
-    "count",
-    "counts",
-)
 STEP_NAMES = ("t", "time", "step", "timestep", "generation", "occasion", "period", "day", "week")
 VAGUE_COUNT_NAMES = ("prod", "n", "number", "value", "total")
-COUNT_WORDS = r"pup[ _.]?(production|counts?)|pups|production|estimate|counts?"
-ROLES = {
-    "se": r"s\.?e\.?|s\.?d\.?|std?[ _.]*(err(or)?|dev)|standard[ _.]?(error|deviation)",
-    "cv": r"%? ?cv[ _]*(\(?%\)?|percent|pct)?",
-    "limit": r"(95%? ?)?(lower|upper|lcl|ucl|lci|uci|ci|min|max|lo|hi|low|high)([ _.]?(95%?|ci|cl|limit|count))*",
-}
+# These head regions, but also observers, or what was counted.
+VAGUE_REGION_NAMES = ("series", "name")
 PLAUSIBLE_YEARS = range(1700, 2200)
+
+# Whether the user asked for the series of that name, which settles any doubt about what it is.
+type Wanted = Callable[[str], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +45,12 @@ class Series:
 
 def heading_rank(row: Row) -> int:
     years = [cell.year or 0 for cell in row if cell.numeric or cell.year]
-    steps = {(later > earlier) - (later < earlier) for earlier, later in itertools.pairwise(years)}
+    in_order = len({(later > earlier) - (later < earlier) for earlier, later in itertools.pairwise(years)}) == 1
     named = any(name_key(cell.text) in (*YEAR_NAMES, *REGION_NAMES) for cell in row)
-    if len(years) > 1 and all(year in PLAUSIBLE_YEARS for year in years) and not row[0].numeric:
-        return 2 if named or (not row[0].text and len(steps) == 1) else int(len(steps) == 1 and not row[0].year)
+    if len(years) > 1 and all(year in PLAUSIBLE_YEARS for year in years):
+        if row[0].year:
+            return int(in_order and len(years) == len(row) > 2 and len(set(years)) > 1)
+        return 2 if named or (not row[0].text and in_order) else int(in_order)
     return 2 if named and len(years) < len(row) / 2 else headed(*YEAR_NAMES)(row)
 
 
@@ -66,41 +59,50 @@ def years_down(table: Table, steps: bool = False) -> tuple[Table, Column]:
 
     With `steps`, a table without years is timed 1, 2, 3...
     """
-    if sum(column.heading.year in PLAUSIBLE_YEARS for column in table.columns) > 1:
+    if sum(_heading_year(column).year in PLAUSIBLE_YEARS for column in table.columns) > 1:
         table = _turned(table)
     year = _year_column(table) or (_steps(table) if steps else table.required("year"))
     columns = [year, *(column for column in table.columns if column is not year and not _is_row_numbers(column))]
     return by_year(replace(table, columns=columns), year)
 
 
-def find_series(table: Table, steps: bool = False) -> list[Series]:
+def find_series(table: Table, wanted: Wanted, real: bool = False) -> list[Series]:
+    """Unless the values are `real`, only series of pups are returned."""
     for column in table.columns:
-        if re.search(r"thousands|['’(]000s?\b|[x×] ?1,?000", column.name, re.I) and column.has_digits:
+        if re.search(r"thousands|['’(]000s?\b|[x×] ?1,?000", column.name, re.I) and column.has_digits and not real:
             raise column.heading.error("is in thousands. Multiply the column out, as the model counts single pups")
-    table, year = years_down(table, steps)
+    table, year = years_down(table, steps=real)
     others = [column for column in table.columns if column is not year]
-    region = _region_column(table, year, others)
-    return _long(table, year, region, others) if region else _wide(table, year, others)
+    if (region := _region_column(table, year, others)) is None:
+        return _wide(table, year, others, wanted, real)
+    series = _long(table, year, region, others)
+    if real or region.key in set(REGION_NAMES) - set(VAGUE_REGION_NAMES):
+        return series
+    kept = _chosen([one.name for one in series], region.heading, wanted)
+    if unused := [one.name for one in series if one.name not in kept]:
+        table.notes.append(f"Rows not used: those of {', '.join(unused)}.")
+    return [one for one in series if one.name in kept]
 
 
-def role_of(heading: str) -> tuple[str, str]:
-    """What a heading such as "Sable SE" says its column is, and whose."""
-    for role, words in ROLES.items():
-        for pattern in (rf"(?P<of>.*?)(^|[ _.(\[-]+)({words})[)\]]?", rf"({words})[ _.(-]+(?P<of>.+?)\)?"):
-            if found := re.fullmatch(pattern, heading, re.I):
-                return role, region_of(found["of"])
-    return "count", region_of(heading)
-
-
-def region_of(heading: str) -> str:
-    """The heading without a word such as "pups" at either end."""
-    return re.sub(rf"(^|[ _.(-]+)({COUNT_WORDS})\)?$|^({COUNT_WORDS})[ _.-]+", "", heading, flags=re.I)
+def _chosen(names: list[str], place: Cell, wanted: Wanted) -> list[str]:
+    kept, doubt = pup_series(names)
+    if asked := [name for name in names if wanted(name)]:
+        return [*kept, *asked] if not doubt else asked
+    if doubt:
+        raise InputError(f"{place.where}: {doubt}. Name the series to use with --region, once for each.")
+    return kept
 
 
 def _is_row_numbers(column: Column) -> bool:
-    nameless = not column.name or re.fullmatch(r"index|id|row|Unnamed: \d+", column.name, re.I)
-    numbers = [cell.year for cell in column.cells]
-    return bool(nameless) and numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
+    nameless = re.fullmatch(r"|index|id|row|no\.?|Unnamed: \d+|\.\.\.1|(?-i:X)", column.name, re.I)
+    numbers = [cell.year or 0 for cell in column.cells]
+    if not nameless or not all(cell.text.isdigit() for cell in column.cells):
+        return False
+    # R keeps the old numbers of the rows that are left in a subset.
+    gapped = (
+        column.cells[0].column == "#1" and numbers == sorted(set(numbers)) and len(numbers) > 1 and numbers[-1] < 1000
+    )
+    return gapped or numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
 
 
 def _year_column(table: Table) -> Column | None:
@@ -109,7 +111,8 @@ def _year_column(table: Table) -> Column | None:
             table.notes.append("A season such as 1958/59 is dated by its first year.")
         return named[0]
     for column in [column for column in table.columns if not _is_row_numbers(column)][:2]:
-        if sum(cell.year in PLAUSIBLE_YEARS for cell in column.cells) > 0.7 * len(column.cells):
+        in_range = sum(cell.year in PLAUSIBLE_YEARS for cell in column.cells) > 0.7 * len(column.cells)
+        if in_range and column.key not in COUNT_NAMES:
             table.notes.append(f"No column is headed 'year', so the years were taken from {column.cells[0].column!r}.")
             return column
     return next((c for c in table.named(*STEP_NAMES) if all(cell.year is not None for cell in c.cells)), None)
@@ -118,7 +121,7 @@ def _year_column(table: Table) -> Column | None:
 def _steps(table: Table) -> Column:
     first = table.columns[0]
     times = [cell.year for cell in first.cells]
-    if len(table.columns) > 1 and times[0] in (0, 1) and times == list(range(times[0], times[0] + len(times))):
+    if len(table.columns) > 1 and times in (list(range(len(times))), list(range(1, len(times) + 1))):
         table.notes.append(f"The times were taken from the column {first.cells[0].column!r}.")
         return first
     if len(table.columns) > 1:
@@ -128,32 +131,50 @@ def _steps(table: Table) -> Column:
     return Column(first.heading._replace(text="t"), [c._replace(text=str(c.row - start)) for c in first.cells])
 
 
+def _distinct(*columns: Column) -> int:
+    return len(set(zip(*([name_key(cell.text) for cell in column.cells] for column in columns), strict=True)))
+
+
 def _region_column(table: Table, year: Column, others: list[Column]) -> Column | None:
-    """A column named as one or, if the years repeat, a column of text that tells the repeats apart."""
+    """The finest column that is named as one or, if the years repeat, one of text that tells the repeats apart."""
+    size, repeats = len(year.cells), _distinct(year) < len(year.cells)
 
-    def separates(column: Column) -> bool:
-        return len({(a.text, b.text) for a, b in zip(year.cells, column.cells, strict=True)}) == len(year.cells)
+    def holds_regions(column: Column) -> bool:
+        if not column.has_digits or sum(not (cell.numeric or cell.missing) for cell in column.cells) > size / 2:
+            return repeats or column.key not in VAGUE_REGION_NAMES or _distinct(column) == 1
+        # Numbers are codes of sites only if they recur, beside a column of counts: an area may be in hectares.
+        recur = _distinct(column) == 1 or (repeats and _distinct(column) < size)
+        return recur and column.has_digits and bool(table.named(*COUNT_NAMES))
 
-    has_counts = bool(table.named(*COUNT_NAMES))
-    named = [column for column in table.named(*REGION_NAMES) if has_counts or not column.has_digits]
+    named = [column for column in table.named(*REGION_NAMES) if holds_regions(column)]
     if named:
-        return next(filter(separates, named), named[0])
-    texts = [c for c in others if not c.has_digits and all(cell.text for cell in c.cells)]
-    if len({cell.text for cell in year.cells}) <= 0.7 * len(year.cells) and (
-        found := next(filter(separates, texts), None)
-    ):
-        table.notes.append(f"The regions were taken from the column {found.name!r}.")
-        return found
-    return None
+        separating = [column for column in named if _distinct(year, column) == size] or named
+        return max(separating, key=lambda column: (column.key not in VAGUE_REGION_NAMES, _distinct(column)))
+    texts = [c for c in others if not c.has_digits and all(x.text for x in c.cells) and _distinct(year, c) == size]
+    if _distinct(year) > 0.7 * size or not texts:
+        return None
+    for column in texts:
+        dated = sum(map(is_dated, column.cells)) > size / 2
+        if not (dated or Sense.of(column.name).says_other) and _distinct(column) < size:
+            table.notes.append(f"The regions were taken from the column {column.name!r}.")
+            return column
+    raise texts[0].heading.error(
+        "tells several rows of one year apart, but does not seem to name regions. Keep one count for each year "
+        "(`sealpop births` makes one from flights), or head the column 'region' if that is what it holds"
+    )
 
 
 def _long(table: Table, year: Column, region: Column, others: list[Column]) -> list[Series]:
     numeric = [column for column in others if column is not region and column.has_digits]
-    plain = [column for column in numeric if role_of(column.name)[0] == "count" and column.key not in YEAR_NAMES]
-    count = table.optional(*COUNT_NAMES, *VAGUE_COUNT_NAMES) or (
-        plain[0] if len(plain) == 1 else table.required("pups")
-    )
-    errors = [column for column in numeric if role_of(column.name)[0] in ("se", "cv")]
+    plain = {c.name: c for c in numeric if role_of(c.name)[0] in ("count", "limit") and c.key not in YEAR_NAMES}
+    kept, doubt = pup_series([name for name in plain if role_of(name)[0] == "count"] or list(plain))
+    table.named(*COUNT_NAMES)  # Refuses two columns of one name.
+    if len(kept) == 1 and not doubt:
+        count = plain[kept[0]]
+    else:
+        count = table.optional(*COUNT_NAMES, *VAGUE_COUNT_NAMES) or table.required("pups")
+    own = ("", count.key, name_key(region_of(count.name)), "pup", *VAGUE_COUNT_NAMES)
+    errors = [c for c in numeric if role_of(c.name)[0] in ("se", "cv") and name_key(role_of(c.name)[1]) in own]
     error = min(errors, key=lambda column: role_of(column.name)[0] != "se", default=None)
     table.note_unused(year, region, count, error)
     rows: dict[str, list[int]] = {}
@@ -171,52 +192,82 @@ def _long(table: Table, year: Column, region: Column, others: list[Column]) -> l
     ]
 
 
-def _wide(table: Table, year: Column, others: list[Column]) -> list[Series]:
+def _wide(table: Table, year: Column, others: list[Column], wanted: Wanted, real: bool) -> list[Series]:
     candidates = [c for c in others if c.key not in YEAR_NAMES and (c.has_digits or all(x.missing for x in c.cells))]
+    names, errors = _owners(candidates, wanted)
+    table.named(*COUNT_NAMES)  # Refuses two columns of one name.
+    for column in names:
+        if not column.name and len(candidates) > 1:
+            raise InputError(f"{column.cells[0].where}: the column has no heading. Head it with its region's name.")
+    if lone := table.optional(*COUNT_NAMES) if real and not any(map(wanted, names.values())) else None:
+        names = {lone: UNNAMED}
+    elif names and not real:
+        counted = [column for column in names if column.has_digits] or list(names)
+        kept = _chosen([column.name for column in counted], counted[0].heading, wanted)
+        names = {c: name for c, name in names.items() if c.name in kept or c not in counted}
+        _question_fractions([column for column in counted if column in names and not wanted(column.name)])
+    seen = set()
+    for column, name in names.items():
+        if name_key(name) in seen:
+            raise column.heading.error("names a region that already has a column. Give each a name of its own")
+        seen.add(name_key(name))
+    table.note_unused(year, *names, *(errors.get(column) for column in names))
+    return [
+        Series(name, year.cells, column.cells, *((error.cells, error.name) if (error := errors.get(column)) else ()))
+        for column, name in names.items()
+    ]
+
+
+def _owners(candidates: list[Column], wanted: Wanted) -> tuple[dict[Column, str], dict[Column, Column]]:
+    """The columns of counts with their regions' names, and the column of errors of each that has one."""
     roles = {column: role_of(column.name) for column in candidates}
-    compass = bool({"ne", "nw", "sw"} & {word for c in candidates for word in re.split(r"[ _]", c.name.casefold())})
-    owners = {name_key(of): column for column, (role, of) in reversed(roles.items()) if role == "count"}
-    lone = table.optional(*COUNT_NAMES)
-    found: dict[Column, Series] = {}
-    extras: list[tuple[Column, Column]] = []
+    words = {word for column in candidates for word in re.split(r"[ _]", column.name.casefold())}
+    compass = bool({"ne", "nw", "sw"} & words) or ({"n", "s"} <= words)
+    counts = [(column, of) for column, (role, of) in reversed(roles.items()) if role == "count"]
+    owners = {name_key(stem_of(of)): c for c, of in counts} | {name_key(of): c for c, of in counts}
+    names, errors = dict[Column, str](), dict[Column, Column]()
     for column, (role, of) in roles.items():
-        owner = owners.get(name_key(of)) if of else next(reversed(found), None)
-        if role != "count" and owner is not None and not (compass and role == "se"):
-            extras += [(owner, column)] if role != "limit" else []
-        elif role in ("se", "cv") and not compass and not re.match(rf"({ROLES['se']}) ", column.name, re.I):
+        owner = owners.get(name_key(of)) or owners.get(name_key(stem_of(of))) if of else next(reversed(names), None)
+        if role == "count" or (compass and role == "se") or (role == "limit" and wanted(column.name)):
+            names[column] = (of if role == "count" else column.name) or UNNAMED
+        elif owner is not None:
+            if role == "se" or (role == "cv" and owner not in errors):
+                errors[owner] = column
+        elif role != "limit" and not re.match(rf"({ROLES['se']}) ", column.name, re.I):
             raise column.heading.error(
                 "looks like an error column, but of no column of counts. Name it as in 'Orkney SE'"
             )
-        elif lone is None or column is lone:
-            if not column.name and len(candidates) > 1:
-                raise InputError(f"{column.cells[0].where}: the column has no heading. Head it with its region's name.")
-            found[column] = Series((of if role == "count" else column.name) or UNNAMED, year.cells, column.cells)
-    used = [year, *found]
-    for owner, column in sorted(extras, key=lambda pair: roles[pair[1]][0] != "se"):
-        if owner in found and found[owner].errors is None:
-            found[owner] = replace(found[owner], errors=column.cells, error_heading=column.name)
-            used.append(column)
-    seen = set()
-    for column, series in found.items():
-        if name_key(series.name) in seen:
-            raise column.heading.error("names a region that already has a column. Give each a name of its own")
-        seen.add(name_key(series.name))
-    table.note_unused(*used)
-    return list(found.values())
+        else:
+            pair = sum(other == (role, of) for other in roles.values()) > 1
+            if pair and PLACE_WORDS.isdisjoint(of.casefold().split()) and not any(wanted(c.name) for c in candidates):
+                raise column.heading.error("looks like one limit of an interval. Name the series to use with --region")
+            names[column] = column.name
+    return {c: stem_of(name) if c in errors else name for c, name in names.items()}, errors
+
+
+def _question_fractions(columns: list[Column]) -> None:
+    """Small numbers with decimals, beside columns of whole ones, are more likely weather than pups."""
+    small = [c for c in columns if all(x.missing or re.fullmatch(r"-?\d\d?([.,]\d\d?)?", x.plain) for x in c.cells)]
+    broken = [c for c in columns if any(re.search(r"[.,](0?[1-9]|[1-9]\d)$", cell.plain) for cell in c.cells)]
+    for column in broken if len(broken) < len(columns) else ():
+        if column in small and not Sense.of(column.name).says_count:
+            raise column.heading.error("does not seem to hold counts. Name the series to use with --region")
+
+
+def _heading_year(column: Column) -> Cell:
+    """R turns a heading 2001 into X2001."""
+    return column.heading._replace(text=re.sub(r"^(x|y|yr|year)[ _.]?(?=\d{4}$)", "", column.name, flags=re.I))
 
 
 def _turned(table: Table) -> Table:
     """Years across the top become years down the side. Each cell still knows its own place."""
-    years = [
-        column
-        for column in table.columns
-        if (re.match(r"\d", column.name) and column.has_digits) or column.heading.year
-    ]
+    years = [c for c in table.columns if (re.match(r"\d", c.name) and c.has_digits) or _heading_year(c).year]
     labels = [column for column in table.columns if column not in years and not _is_row_numbers(column)]
-    label = next(iter(table.named(*REGION_NAMES) or labels), None)
+    options = table.named(*REGION_NAMES) or [column for column in labels if not column.has_digits] or labels
+    label = max(options, key=_distinct, default=None)
     table.notes.append("The years run across the top.")
     table.note_unused(label, *years)
     names = label.cells if label else [cell._replace(text="") for cell in years[0].cells]
     columns = [Column(name, [column.cells[row] for column in years]) for row, name in enumerate(names)]
-    year = Column(years[0].heading._replace(text="year"), [column.heading for column in years])
+    year = Column(years[0].heading._replace(text="year"), [_heading_year(column) for column in years])
     return replace(table, columns=[year, *columns])

@@ -9,24 +9,24 @@ from typing import Literal
 import numpy as np
 
 from sealpop import limits
+from sealpop.arguments import checked
 from sealpop.data.cells import Cell, Numbers
-from sealpop.data.counts import Counts, pick_regions
+from sealpop.data.counts import Counts, pick_regions, region_key
 from sealpop.data.grids import Source
-from sealpop.data.layouts import UNNAMED, Series, find_series, heading_rank, role_of
+from sealpop.data.headings import BARE_TOTAL, NAMED_TOTAL, role_of, stem_of
+from sealpop.data.layouts import UNNAMED, Series, find_series, heading_rank
 from sealpop.data.table import read_table
 from sealpop.errors import InputError
 
 type Zeros = Literal["counts", "missing"]
 
-TOTAL_NAME = re.compile(
-    r"(.*[\W_])?(sub|grand)?(totals?|sum|overall|combined)([\W_].*)?|all([\W_]+(regions|colonies|sites))?", re.I
-)
 # A zero is doubted if a count beside it, halved for each year between them, still comes to this.
 DOUBTFUL_ZERO = 20
 # Sums of any few series are looked for among up to this many; among more, only the sum of all the others.
 MAX_SUBSET_SEARCH = 12
 
 
+@checked
 def read_pups(
     source: Source,
     *,
@@ -43,17 +43,16 @@ def read_pups(
     cell, and the option that settles it. With `regions`, only those are read. With `real`, the values
     are any real numbers and not pups: 0 and -1 mean themselves, and rows without years are timed 1, 2, 3...
     """
-    if zeros not in (None, "counts", "missing"):
-        raise InputError(f"Zeros are 'counts' or 'missing', not {zeros!r}.")
     table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal)
-    series, notes = find_series(table, steps=real), table.notes
+    keys, notes = {region_key(region) for region in regions}, table.notes
+    series = find_series(table, lambda name: bool(keys & {region_key(name), region_key(stem_of(name))}), real)
     if len(series) > limits.SERIES:
         raise InputError(f"{table.source} has {len(series):,} series; the limit is {limits.SERIES:,}.")
     cells = [cell for one in series for cell in (*one.counts, *(one.errors or ()))]
     numbers = Numbers(cells, table.delimiter, notes, decimal, whole=not real)
     if regions:
         series = [series[i] for i in pick_regions(regions, [one.name for one in series], table.source)]
-    elif totals := [one for one in series if TOTAL_NAME.fullmatch(one.name)][: len(series) - 1]:
+    elif totals := [one for one in series if BARE_TOTAL.fullmatch(one.name)][: len(series) - 1]:
         notes += [f"{one.name!r} is a total, so it is not a region." for one in totals]
         series = [one for one in series if one not in totals]
 
@@ -74,6 +73,7 @@ def read_pups(
     notes += [f"{name} has no counts, and is left out." for name in itertools.compress(names, ~keep)]
     if not regions:
         keep &= ~_sums(values, names, notes)
+        keep &= ~_named_totals(values, names, keep, table.source, notes)
     se = se[:, keep]
     counts = Counts(first, tuple(itertools.compress(names, keep)), values[:, keep], None if np.isnan(se).all() else se)
     return replace(counts, source=table.source, notes=tuple(dict.fromkeys(notes)))
@@ -114,7 +114,7 @@ def _standard_error(cell: Cell, heading: str, count: float, numbers: Numbers) ->
     if role_of(heading)[0] == "se":
         return numbers.count(cell)
     percent = cell.text.endswith("%") or re.search("%|percent|pct", heading, re.I)
-    cv = numbers.count(cell._replace(text=cell.text.rstrip("% ")))
+    cv = numbers.count(cell.without_percent)
     if cv > 2 and not percent:
         raise cell.error("is large for a CV. If the column is in percent, head it 'CV %'")
     return abs(count) * cv / (100 if percent else 1)
@@ -129,6 +129,23 @@ def _question_zeros(values: np.ndarray, empty: np.ndarray, cells: dict[int, Cell
                     f"may mean a missing count, as it is next to {values[near]:,.0f}. Give --zeros missing, or "
                     "--zeros counts if no pups were born"
                 )
+
+
+def _named_totals(values: np.ndarray, names: list[str], keep: np.ndarray, source: str, notes: list[str]) -> np.ndarray:
+    """A "UK total" holds the other series, but "Orkney total" may be one region among them."""
+    named = keep & np.array([bool(NAMED_TOTAL.fullmatch(name)) for name in names])
+    rest, found = values[:, keep & ~named], np.zeros(len(names), dtype=bool)
+    for whole in np.flatnonzero(named) if rest.shape[1] > 1 else ():
+        total, least = 1.02 * values[:, whole] + 1, np.sort(rest, axis=1)[:, :2].sum(axis=1)
+        if not (total < np.nansum(rest, axis=1)).any():
+            found[whole] = True
+            notes.append(f"{names[whole]!r} is a total, so it is not a region. Name it with --region to use it.")
+        elif not (total < least).any():
+            raise InputError(
+                f"{source}: {names[whole]!r} may be a region, or a total of some of the others. "
+                "Name the series to use with --region, once for each."
+            )
+    return found
 
 
 def _sums(values: np.ndarray, names: list[str], notes: list[str]) -> np.ndarray:

@@ -5,7 +5,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sealpop.data.cells import Cell, Numbers
 from sealpop.data.dates import full_years
@@ -82,6 +82,9 @@ class Table:
         cells = (cell for column in columns if column is not None for cell in column.cells)
         return Numbers(cells, self.delimiter, self.notes, self.decimal, whole)
 
+    def keeping(self, rows: list[bool]) -> "Table":
+        return replace(self, columns=[Column(c.heading, list(itertools.compress(c.cells, rows))) for c in self.columns])
+
     def note_unused(self, *used: Column | None) -> None:
         if unused := [column.name or "(no heading)" for column in self.columns if column not in used]:
             self.notes.append(f"Columns not used: {', '.join(unused)}.")
@@ -103,6 +106,7 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    row_names: bool = False,
 ) -> Table:
     """CSV, TSV, space-separated text, xlsx or a DataFrame.
 
@@ -110,7 +114,7 @@ def read_table(
     have empty names.
     """
     notes: list[str] = []
-    return best_table(grids(source, notes, encoding, sheet), rank, name_of(source), notes, decimal)
+    return best_table(grids(source, notes, encoding, sheet), rank, name_of(source), notes, decimal, row_names)
 
 
 def best_table(
@@ -206,23 +210,16 @@ def _columns(heading: Row, grid: Grid, notes: list[str]) -> list[Column]:
     return columns
 
 
-def without_summary_rows(table: Table, label: Column) -> tuple[Table, Column]:
-    """The table without rows that `label` calls a total or a mean, and that column of it."""
-    keep = [not SUMMARY_ROW.fullmatch(cell.text) for cell in label.cells]
-    for cell in itertools.compress(label.cells, (not kept for kept in keep)):
-        table.notes.append(f"Row {cell.row}, {cell.text!r}, is left out.")
-    columns = [Column(column.heading, list(itertools.compress(column.cells, keep))) for column in table.columns]
-    return Table(table.source, columns, table.notes, table.delimiter, table.decimal), columns[
-        table.columns.index(label)
-    ]
-
-
 def by_year(table: Table, year: Column) -> tuple[Table, Column]:
-    """The table without its totals, and its column of years with any two-digit ones written out."""
-    table, year = without_summary_rows(table, year)
-    if year.key in YEAR_NAMES:
-        year.cells[:] = full_years(year.cells, table.notes)
-    return table, year
+    """The table without rows for a total or a mean, and its column of years with any two-digit ones written out."""
+    totals = [cell for cell in year.cells if SUMMARY_ROW.fullmatch(cell.text)]
+    table.notes.extend(f"Row {cell.row}, {cell.text!r}, is left out." for cell in totals)
+    kept = table.keeping([cell not in totals for cell in year.cells])
+    year = kept.columns[table.columns.index(year)]
+    if not year.cells:
+        raise InputError(f"{table.source} has no rows of data.")
+    year.cells[:] = full_years(year.cells, table.notes, year.key in YEAR_NAMES)
+    return kept, year
 
 
 def spelt_once(cells: Sequence[Cell]) -> list[str]:

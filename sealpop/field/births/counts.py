@@ -2,7 +2,8 @@
 
 A pup is a whitecoat from birth until it moults, and is there until it leaves. Pups are independent,
 so the counts' covariance is the production times one pup's covariance of being counted in each
-class on each flight. The share of moulted pups that are recognised as such also varies by flight.
+class on each flight. The share of moulted pups that are recognised as such varies between colonies,
+so all of one season's flights have the same share.
 """
 
 from dataclasses import dataclass
@@ -67,7 +68,9 @@ class Flights:
         # From true class to counted class.
         counted = c.detection * np.array([[1, 0], [1 - c.moult_classification, c.moult_classification]])
         self.once = (there[..., None] * np.stack([1 - moulted, moulted], axis=-1) @ counted).reshape(len(age), -1)
-        self.seen_moulted = c.detection * there * moulted
+        # A pup that is misclassified leaves one count and joins the other.
+        swap = np.array([1, -1])
+        self.misjudged = np.kron(c.detection * there * moulted, swap)
         self.variance = c.classification_variance
 
         early, late = np.triu_indices(size, 1)
@@ -75,16 +78,16 @@ class Flights:
         classes = (both * np.array([[1 - after, after - before], [0 * both, before]])).transpose(2, 3, 0, 1)
         twice: np.ndarray = np.zeros((len(age), size, size, 2, 2))
         twice[:, early, late] = counted.T @ classes @ counted
+        twice[:, early, late] += self.variance * c.detection**2 * classes[..., 1:, 1:] * np.outer(swap, swap)
         twice = twice.swapaxes(2, 3).reshape(len(age), 2 * size, 2 * size)
         self.twice = (twice + twice.swapaxes(1, 2) + self.once[..., None] * np.eye(2 * size)).reshape(len(age), -1)
-        # A pup that is misclassified leaves one count and joins the other.
-        self.swaps = np.array([np.kron(np.diag(row), [[1, -1], [-1, 1]]).ravel() for row in np.eye(size)])
 
     def moments(self, production: np.ndarray, daily: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For several curves at once: `production` is (curve, 1) and `daily` (curve, day) is each day's share."""
-        once, moulted = daily @ self.once, daily @ self.seen_moulted
-        misjudged = self.variance * production * (production - 1).clip(0) * moulted**2
-        second = (production * (daily @ self.twice) + misjudged @ self.swaps).reshape(len(once), once.shape[1], -1)
+        once, misjudged = daily @ self.once, daily @ self.misjudged
+        pairs = self.variance * production * (production - 1).clip(0) * misjudged
+        second = (production * (daily @ self.twice)).reshape(len(once), once.shape[1], -1)
+        second += pairs[:, :, None] * misjudged[:, None, :]
         mean = production * once
         return mean, second - mean[:, :, None] * once[:, None, :]
 
@@ -93,13 +96,19 @@ class Flights:
         return born[:, 1:] - born[:, :-1]
 
 
-def simulate_flights(births: np.ndarray, days: np.ndarray, c: Constants, rng: np.random.Generator) -> np.ndarray:
-    """(flight, 2): the counts of pups born at the times `births`, followed one by one."""
+def simulate_flights(
+    births: np.ndarray, days: np.ndarray, c: Constants, rng: np.random.Generator, shared: bool = True
+) -> np.ndarray:
+    """(flight, 2): the counts of pups born at the times `births`, followed one by one.
+
+    Unless the classification is `shared`, each flight has its own, which is not what the fit assumes.
+    """
     age, size = days[:, None] - births, len(births)
     there = (age > 0) & (age < rng.normal(c.leaving_age, c.leaving_age_sd, size))
     seen = there & (rng.random(age.shape) < c.detection)
     moulted = (seen & (age > rng.normal(c.moult_age, c.moult_age_sd, size))).sum(axis=1)
     share, variance = c.moult_classification, c.classification_variance
     weight = max(share * (1 - share) / variance - 1, 1e-6) if variance else 0
-    recognised = rng.binomial(moulted, rng.beta(share * weight, (1 - share) * weight, len(days)) if weight else share)
+    shares = rng.beta(share * weight, (1 - share) * weight, 1 if shared else len(days)) if weight else share
+    recognised = rng.binomial(moulted, shares)
     return np.stack([seen.sum(axis=1) - recognised, recognised], axis=1)

@@ -17,6 +17,13 @@ FURTHEST = 4.0
 # The optimiser's units: log production, mean birth day, log SD and shape, each of like curvature.
 UNITS = np.array([0.1, 2.0, 0.2, 0.5])
 STEP = 1e-5
+# A fall in the deviance of less than this moves no figure that is reported.
+SETTLED = 0.02
+RESTARTS = 4
+
+
+class Unconverged(ArithmeticError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -35,18 +42,25 @@ class Estimate:
 
 
 class Likelihood:
-    """−2 log L of the multivariate normal, less a constant, with the variance scale at its best value."""
+    """−2 log L of the multivariate normal, less a constant, with the variance scale at its best value.
+
+    A missing count is left out. `lowest` is the least deviance that any search has met, and where.
+    """
 
     def __init__(self, days: np.ndarray, counts: np.ndarray, constants: Constants) -> None:
-        self.flights, self.counts = Flights(days, constants), counts.ravel()
-        self.floor = LEAST_VARIANCE * np.eye(counts.size)
-        most = counts.sum(axis=1).max()
+        self.flights, self.seen = Flights(days, constants), np.flatnonzero(~np.isnan(counts))
+        self.counts, self.floor = counts.ravel()[self.seen], LEAST_VARIANCE * np.eye(len(self.seen))
+        self.lowest: tuple[float, np.ndarray] = (np.inf, np.zeros(4))
+        most = np.nansum(counts, axis=1).max()
         limits = [np.log([0.9 * most, 100 * most / constants.detection]), [days[0] - 60, days[-1] + 60]]
         self.bounds = np.array([*limits, np.log(BIRTH_SD), SHAPE]) / UNITS[:, None]
 
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         log_production, mean, log_sd, shape = (points * UNITS).T[..., None]
-        return self.flights.moments(np.exp(log_production), self.flights.daily(mean, np.exp(log_sd), shape))
+        counts, covariance = self.flights.moments(
+            np.exp(log_production), self.flights.daily(mean, np.exp(log_sd), shape)
+        )
+        return counts[:, self.seen], covariance[:, self.seen[:, None], self.seen]
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The deviance and the scale, for each row of `points`."""
@@ -65,8 +79,16 @@ class Likelihood:
             values = self(np.concatenate([start[:hold], free]) + steps)[0]
             return values[0], (values[1:] - values[0]) / STEP
 
-        found = optimize.minimize(with_slope, start[hold:], jac=True, bounds=self.bounds[hold:], tol=1e-6)
-        return float(found.fun), np.concatenate([start[:hold], found.x])
+        free, before = start[hold:], np.inf
+        for _ in range(RESTARTS):
+            found = optimize.minimize(with_slope, free, jac=True, bounds=self.bounds[hold:], tol=1e-6)
+            # Rounding in the slope can fail the last line search at the minimum itself. A fresh start tells.
+            if np.isfinite(found.fun) and (found.success or before - found.fun < SETTLED):
+                least = float(found.fun), np.concatenate([start[:hold], found.x])
+                self.lowest = min(self.lowest, least, key=lambda one: one[0])
+                return least
+            free, before = found.x, found.fun
+        raise Unconverged(found.message)
 
     def starts(self, days: np.ndarray) -> np.ndarray:
         """The best of a grid of curves, each with the production that matches the total count."""
@@ -78,19 +100,36 @@ class Likelihood:
 
 
 def estimate(days: np.ndarray, counts: np.ndarray, constants: Constants) -> Estimate:
-    totals = counts.sum(axis=1)
-    if len(days) < FEWEST_FLIGHTS:
-        return Estimate(flag=f"too few flights: {len(days)}, and {FEWEST_FLIGHTS} are needed")
-    if not totals.any():
+    """A season that cannot be fitted is flagged, so that it never costs the others."""
+    if (flights := np.isfinite(counts).sum() / 2) < FEWEST_FLIGHTS:
+        return Estimate(flag=f"too few flights: {flights:g}, and {FEWEST_FLIGHTS} are needed")
+    if not np.nansum(counts):
         return Estimate(production=0.0, flag="no pups were seen")
-    likelihood = Likelihood(days, counts, constants)
-    least, best = min(map(likelihood.minimise, likelihood.starts(days)), key=lambda found: found[0])
+    try:
+        return _estimate(Likelihood(days, counts, constants), days, np.nansum(counts, axis=1))
+    except (ArithmeticError, ValueError, RuntimeError):
+        return Estimate(flag="the fit did not converge, so there is no estimate; check its dates and counts")
 
-    # The scale is fitted from the same few counts, so the cut-off is that of an F test, not of χ².
-    telling = ((likelihood.moments(best[None])[0][0] > 0.5) | (likelihood.counts > 0)).sum()
-    freedom = max(telling - len(best), 1)
-    cut_off = counts.size * np.log1p(special.fdtri(1, freedom, 0.95) / freedom)
-    lower, upper = (_limit(likelihood, best, least, cut_off, side) for side in (-1, 1))
+
+def _profiled(likelihood: Likelihood, days: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The best point and the limits of production. If the walk to a limit finds a better point, it starts again."""
+    for start in likelihood.starts(days):
+        likelihood.minimise(start)
+    for _ in range(RESTARTS):
+        least, best = likelihood.lowest
+        # The scale is fitted from the same few counts, so the cut-off is that of an F test, not of χ².
+        telling = ((likelihood.moments(best[None])[0][0] > 0.5) | (likelihood.counts > 0)).sum()
+        freedom = max(telling - len(best), 1)
+        cut_off = len(likelihood.counts) * np.log1p(special.fdtri(1, freedom, 0.95) / freedom)
+        lower, upper = (_limit(likelihood, best, least, cut_off, side) for side in (-1, 1))
+        if likelihood.lowest[0] > least - SETTLED or np.isinf(upper):
+            return best, lower, upper
+        likelihood.minimise(likelihood.lowest[1])
+    raise Unconverged
+
+
+def _estimate(likelihood: Likelihood, days: np.ndarray, totals: np.ndarray) -> Estimate:
+    best, lower, upper = _profiled(likelihood, days)
     log_production, mean, log_sd, shape = best * UNITS
 
     if totals.argmax() == len(days) - 1:

@@ -12,6 +12,7 @@ from sealpop.field.births.counts import Constants, Flights
 from sealpop.field.births.estimate import Estimate, estimate
 from sealpop.field.births.regions import regional_totals
 from sealpop.results.shown import Shown
+from sealpop.results.wording import error_text, rounded
 from sealpop.runs import Runner
 from sealpop.runs.progress import progress_bar
 
@@ -56,8 +57,9 @@ class Production(Shown):
             last = known[known["year"] == known["year"].max()]
             se = np.sqrt(((last["production"] * last["cv"]) ** 2).sum())
             where = last["colony"].iloc[0] if len(last) == 1 else f"the {len(last)} colonies with an estimate"
-            born = f"{last['production'].sum():,.0f} pups (standard error {se:,.0f})"
-            sentences = [f"In {last['year'].iloc[0]}, {born} were born at {where}. {sentences[0]}"]
+            error = f"standard error {error_text(se)}" + " if their errors are independent" * (len(last) > 1)
+            born = f"{rounded(last['production'].sum(), max(se, 10))} pups"
+            sentences = [f"In {last['year'].iloc[0]}, {born} were born at {where} ({error}). {sentences[0]}"]
         return sentences
 
     @property

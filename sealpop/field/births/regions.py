@@ -7,11 +7,16 @@ import pandas as pd
 MOST_FILLED = 0.2
 # The CV of a filled-in colony, for each year to its nearest estimate. It is an assumption.
 FILLED_CV = 0.25
+INDEPENDENT = (
+    "A region's standard error assumes that the errors of its colonies are independent. An error in detection, or in "
+    "the ages of moulting and leaving, is shared by them all and is left out, so it is a lower bound, and "
+    "--se-scale 1 would trust these totals too much. Without --se-scale, a fit estimates their precision itself."
+)
 
 
 def regional_totals(production: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """The table in regions.csv, and what was assumed."""
-    rows, notes = [], ["A region's standard error assumes that the errors of its colonies are independent."]
+    rows, notes = [], [INDEPENDENT]
     for region, own in production.groupby("region", sort=False):
         pups, cv = (own.pivot(index="year", columns="colony", values=name) for name in ("production", "cv"))
         if len(never := pups.columns[pups.isna().all()]):

@@ -95,8 +95,8 @@ class CaptureModel:
             raise InputError(f"Animal {self.histories.animals[animal]!r} is seen when it has no mark to be known by.")
         return params
 
-    def maximum_likelihood(self) -> tuple[dict[str, float], float]:
-        """The estimates and −2 log L, for a model whose parameters are all probabilities."""
+    def maximum_likelihood(self) -> tuple[dict[str, float], float] | None:
+        """The estimates and −2 log L, for a model whose parameters are all probabilities; None if not converged."""
 
         def named(logits: np.ndarray) -> dict[str, float]:
             return dict(zip(self.priors, special.expit(logits).tolist(), strict=True))
@@ -109,4 +109,6 @@ class CaptureModel:
             bounds=[(-15, 15)] * len(start),
             tol=1e-12,
         )
-        return named(found.x), float(found.fun)
+        # So tight a tolerance can fail the last line search at the maximum itself, where the slope is nil.
+        converged = np.isfinite(found.fun) and (found.success or np.abs(found.jac).max() < 1e-3)
+        return (named(found.x), float(found.fun)) if converged else None

@@ -1,1 +1,4 @@
-"""Trends in counts, as in section 2.3 of Russell et al. (2019): `regressions` fits one series, `result` all of them."""
+"""Trends in counts, as in section 2.3 of Russell et al. (2019).
+
+`regressions` fits one series by maximising its `likelihood`, and `result` holds all of them.
+"""

@@ -1,18 +1,14 @@
-"""Constant, exponential and smooth regressions of counts on the year. statsmodels does the fitting."""
+"""Constant, exponential and smooth regressions of counts on the year."""
 
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize, stats
-from statsmodels.gam.generalized_additive_model import GLMGam
-from statsmodels.gam.smooth_basis import GenericSmoothers, UnivariateGenericSmoother
-from statsmodels.genmod import families
-from statsmodels.genmod.generalized_linear_model import GLM
-from statsmodels.tools.sm_exceptions import PerfectSeparationError
+from scipy import linalg, special
+
+from sealpop.field.trends.likelihood import Unconverged, best_theta, information, least, log_likelihood, maximise
 
 KNOTS = 5
 # With fewer counts than these, AICc's correction swamps any evidence for the model.
@@ -20,8 +16,8 @@ FEWEST_FOR_NEGATIVE_BINOMIAL = 6
 FEWEST_FOR_SMOOTH = 7
 # A smooth with fewer degrees of freedom has collapsed to the straight line.
 LEAST_SMOOTH_EDF = 2.05
-LOG_THETA = (-4.0, 16.0)
-Z = stats.norm.ppf(0.975)
+POISSON = 1e18
+Z = special.ndtri(0.975)
 
 # Years to rows of a design matrix.
 type Basis = Callable[[np.ndarray], np.ndarray]
@@ -43,6 +39,11 @@ class Regression:
         """The mean, and its lower and upper limits."""
         return np.exp(self._limits(self.basis(years)))
 
+    def peak(self, first: int, last: int) -> tuple[int, float]:
+        """The year in which the mean is highest, and that mean."""
+        means = self.band(np.arange(first, last + 1))[0]
+        return first + int(means.argmax()), float(means.max())
+
     def percent_a_year(self, first: int, last: int) -> np.ndarray:
         """From one year to another, with its lower and upper limits."""
         return 100 * np.expm1(self._limits(np.diff(self.basis(np.array([first, last])), axis=0))[:, 0] / (last - first))
@@ -56,14 +57,16 @@ class Regression:
 def fit_series(years: np.ndarray, counts: np.ndarray) -> tuple[str, dict[str, Regression]]:
     """The chosen model's name, and every model that could be fitted. Needs two counts and a finite slope."""
     bases = {name: partial(_powers, years.mean(), size) for name, size in (("constant", 1), ("exponential", 2))}
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # A perfect fit is no fault here.
+    with np.errstate(all="ignore"):
         if len(years) < FEWEST_FOR_NEGATIVE_BINOMIAL:
             fits = {name: _quasi_poisson(basis, years, counts) for name, basis in bases.items()}
             _, lower, upper = fits["exponential"].percent_a_year(0, 1)
             return "constant" if lower <= 0 <= upper else "exponential", fits
         fits = {name: _negative_binomial(basis, years, counts) for name, basis in bases.items()}
-        if len(years) >= FEWEST_FOR_SMOOTH and (smooth := _smooth(years, counts, fits["exponential"].theta)):
-            fits["smooth"] = smooth
+        # A run of zeros can send a spline to −∞. The other models still stand.
+        with suppress(Unconverged, linalg.LinAlgError):
+            if len(years) >= FEWEST_FOR_SMOOTH and (smooth := _smooth(years, counts, fits["exponential"].theta)):
+                fits["smooth"] = smooth
     return min(fits, key=lambda name: fits[name].aicc), fits
 
 
@@ -73,20 +76,12 @@ def _powers(centre: float, size: int, years: np.ndarray) -> np.ndarray:
 
 def _quasi_poisson(basis: Basis, years: np.ndarray, counts: np.ndarray) -> Regression:
     """A few counts can lie on a line by luck, so the dispersion is at least Poisson's."""
-    fit = GLM(counts, basis(years), family=families.Poisson()).fit(wls_method="pinv")
-    dispersion = max(fit.pearson_chi2 / fit.df_resid, 1.0) if fit.df_resid else np.nan
-    reach = stats.t.ppf(0.975, fit.df_resid)
-    return Regression(basis, fit.params, dispersion * fit.normalized_cov_params, len(fit.params), reach=reach)
-
-
-def _family(theta: float) -> Any:
-    return families.NegativeBinomial(alpha=1 / theta)
-
-
-def _best_theta(counts: np.ndarray, mean: np.ndarray) -> float:
-    """The variance is mean + mean²/θ."""
-    found = optimize.minimize_scalar(lambda x: -_family(np.exp(x)).loglike(counts, mean), bounds=LOG_THETA)
-    return float(np.exp(found.x))
+    design = basis(years)
+    coefficients, spare = maximise(design, counts, POISSON), len(years) - design.shape[1]
+    mean = np.exp(design @ coefficients)
+    dispersion = max((np.square(counts - mean) / mean).sum() / spare, 1.0) if spare else np.nan
+    covariance = dispersion * linalg.inv(information(design, mean, POISSON))
+    return Regression(basis, coefficients, covariance, len(coefficients), reach=special.stdtrit(spare, 0.975))
 
 
 def _aicc(log_likelihood: float, edf: float, size: int) -> float:
@@ -95,16 +90,13 @@ def _aicc(log_likelihood: float, edf: float, size: int) -> float:
 
 
 def _negative_binomial(basis: Basis, years: np.ndarray, counts: np.ndarray) -> Regression:
-    """The coefficients and θ in turn. They are nearly orthogonal, so a few rounds are enough."""
-    theta, start = 10.0, None
-    for _ in range(25):
-        fit = GLM(counts, basis(years), family=_family(theta)).fit(start_params=start)
-        before, theta, start = theta, _best_theta(counts, fit.mu), fit.params
-        if abs(1 / theta - 1 / before) < 1e-4 * (1 / theta + 1 / counts.mean()):
-            break
-    return Regression(
-        basis, fit.params, fit.cov_params(), len(fit.params), before, _aicc(fit.llf, len(fit.params), len(years))
-    )
+    """θ maximises the profile likelihood."""
+    design = basis(years)
+    theta = best_theta(lambda own: log_likelihood(counts, np.exp(design @ maximise(design, counts, own)), own))
+    coefficients = maximise(design, counts, theta)
+    mean, edf = np.exp(design @ coefficients), len(coefficients)
+    aicc = _aicc(log_likelihood(counts, mean, theta), edf, len(years))
+    return Regression(basis, coefficients, linalg.inv(information(design, mean, theta)), edf, theta, aicc)
 
 
 def thin_plate(years: np.ndarray) -> Basis:
@@ -123,28 +115,25 @@ def thin_plate(years: np.ndarray) -> Basis:
 def _smooth(years: np.ndarray, counts: np.ndarray, theta: float) -> Regression | None:
     """The penalty maximises the Laplace approximation to the likelihood with the curves integrated out."""
     basis = thin_plate(years)
-    line, curves = np.split(basis(years), [2], axis=1)
-    ridge = np.eye(curves.shape[1])
-    smoother = GenericSmoothers(years, [UnivariateGenericSmoother(years, curves, None, None, ridge)])
+    design = basis(years)
+    curves, is_curve = design[:, 2:], np.arange(KNOTS) >= 2
     centre = np.log(np.square(curves).sum() / (1 / theta + 1 / counts.mean()))
 
-    def fitted(log_penalty: float, theta: float) -> tuple[float, Any]:
+    def fitted(log_penalty: float) -> tuple[float, np.ndarray, float]:
         penalty = np.exp(log_penalty)
-        fit = GLMGam(counts, line, smoother=smoother, alpha=penalty / 2, family=_family(theta)).fit()
-        information = (curves.T * (fit.mu / (1 + fit.mu / theta))) @ curves
-        cost = penalty * fit.params[2:] @ fit.params[2:] + np.linalg.slogdet(ridge + information / penalty)[1]
-        return cost / 2 - _family(theta).loglike(counts, fit.mu), fit
+        first = np.exp(design @ maximise(design, counts, theta, penalty * is_curve))
+        own = best_theta(partial(log_likelihood, counts, first))
+        coefficients = maximise(design, counts, own, penalty * is_curve)
+        mean = np.exp(design @ coefficients)
+        spread = np.linalg.slogdet(np.eye(KNOTS - 2) + information(curves, mean, own) / penalty)[1]
+        cost = (penalty * np.square(coefficients[2:]).sum() + spread) / 2 - log_likelihood(counts, mean, own)
+        return cost, coefficients, own
 
-    def with_theta(log_penalty: float) -> tuple[float, Any, float]:
-        own = _best_theta(counts, fitted(log_penalty, theta)[1].mu)
-        return *fitted(log_penalty, own), own
-
-    try:
-        bounds = centre - 16, centre + 4
-        best = optimize.minimize_scalar(lambda x: with_theta(x)[0], bounds=bounds, options={"xatol": 0.05})
-        _, fit, theta = with_theta(best.x)
-    except (PerfectSeparationError, ValueError):  # The line is perfect, or a run of zeros sends the spline to −∞.
-        return None
-    edf = min(float(fit.edf.sum()), KNOTS)
-    aicc = _aicc(_family(theta).loglike(counts, fit.mu), edf, len(years))
-    return Regression(basis, fit.params, fit.cov_params(), edf, theta, aicc) if edf > LEAST_SMOOTH_EDF else None
+    log_penalty = least(lambda x: fitted(x)[0], centre - 16, centre + 4, 0.05)
+    _, coefficients, theta = fitted(log_penalty)
+    mean = np.exp(design @ coefficients)
+    known = information(design, mean, theta)
+    covariance = np.linalg.inv(known + np.diag(np.exp(log_penalty) * is_curve))
+    edf = float(np.trace(covariance @ known))
+    aicc = _aicc(log_likelihood(counts, mean, theta), edf, len(years))
+    return Regression(basis, coefficients, covariance, edf, theta, aicc) if edf > LEAST_SMOOTH_EDF else None

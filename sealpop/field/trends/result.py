@@ -8,16 +8,21 @@ import numpy as np
 import pandas as pd
 
 from sealpop.data import Counts
+from sealpop.data.pups import DOUBTFUL_ZERO
 from sealpop.errors import InputError
 from sealpop.field.trends.regressions import FEWEST_FOR_NEGATIVE_BINOMIAL, Regression, fit_series
 from sealpop.results.posterior import TOTAL
 from sealpop.results.shown import Shown
+from sealpop.results.wording import rounded
 from sealpop.runs.progress import progress_bar
 
 COLUMNS = (
     "series model percent_a_year lower upper from to counts errors theta edf aicc_constant aicc_exponential "
-    "aicc_smooth smooth_percent_a_year smooth_lower smooth_upper note"
+    "aicc_smooth smooth_percent_a_year smooth_lower smooth_upper note peak_year peak recent_from "
+    "recent_percent_a_year recent_lower recent_upper"
 )
+RECENT_YEARS = 5
+MOST_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +41,17 @@ class Trend:
             return cls(years, counts, note=f"{'one count' if len(years) else 'no counts'} in this period")
         if not (counts[1:].any() and counts[:-1].any()):
             return cls(years, counts, note="no pups, or pups in the first or last year only, so there is no rate")
+        try:
+            model, fits = fit_series(years.astype(float), counts)
+        except (ArithmeticError, ValueError):
+            return cls(years, counts, note="the fit did not converge, so there is no rate")
         note = "two counts give a rate but no interval" if len(years) == 2 else ""
-        return cls(years, counts, *fit_series(years.astype(float), counts), note)
+        if (zeros := (counts == 0).sum()) >= len(years) / 2 and counts.max() >= DOUBTFUL_ZERO:
+            note = (
+                f"{zeros} of its {len(years)} counts are 0, so a rate describes it poorly. "
+                "If those years were not surveyed, give --zeros missing"
+            )
+        return cls(years, counts, model, fits, note)
 
     def row(self) -> dict[str, Any]:
         row: dict[str, Any] = {"model": self.model, "counts": len(self.years), "note": self.note, "errors": ""}
@@ -51,6 +65,13 @@ class Trend:
         if self.fits:
             errors = "quasi-Poisson" if len(self.years) < FEWEST_FOR_NEGATIVE_BINOMIAL else "negative binomial"
             row |= {"errors": errors, "theta": self.fits["exponential"].theta, "edf": self.fits[self.model].edf}
+        if self.model == "smooth":
+            smooth, first, last = self.fits["smooth"], self.years[0], self.years[-1]
+            # It starts at a count, or it would be the curve's guess about a gap.
+            recent = self.years[self.years <= max(last - RECENT_YEARS, first)][-1]
+            row["peak_year"], row["peak"] = smooth.peak(first, last)
+            labels = ["recent_from", "recent_percent_a_year", "recent_lower", "recent_upper"]
+            row |= zip(labels, (recent, *smooth.percent_a_year(recent, last)), strict=True)
         return row
 
 
@@ -65,7 +86,15 @@ class Trends(Shown):
     def table(self) -> pd.DataFrame:
         """The table in trends.csv."""
         rows = [{"series": name, **trend.row()} for name, trend in self.series.items()]
-        return pd.DataFrame(rows, columns=COLUMNS.split()).astype({"from": "Int64", "to": "Int64"})
+        return pd.DataFrame(rows, columns=COLUMNS.split()).astype(
+            dict.fromkeys(("from", "to", "peak_year", "recent_from"), "Int64")
+        )
+
+    @property
+    def brief(self) -> pd.DataFrame:
+        """The columns to show, with the peak and the recent rate if any series is smooth."""
+        shown = ["series", "model", "from", "to", "percent_a_year", "lower", "upper"]
+        return self.table[shown + ["peak_year", "recent_percent_a_year"] * self.table["peak"].notna().any().item()]
 
     @cached_property
     def fitted(self) -> pd.DataFrame:
@@ -85,18 +114,34 @@ class Trends(Shown):
         if rated.empty:
             return ["No series has enough counts for a rate with an interval."]
         rising, falling = (rated["lower"] > 0).sum(), (rated["upper"] < 0).sum()
-        tally = f"Of {len(self.table)} series, {rising} clearly rose and {falling} clearly fell."
-        if len(rated) > 1 and rated["series"].iloc[-1] != TOTAL:
-            return [tally]
-        row = rated.iloc[-1]
-        caveat = " The rate was not steady: a smooth curve fits better." if row["model"] == "smooth" else ""
-        change = f"{row['percent_a_year']:+.1f}% a year (95% interval {row['lower']:+.1f} to {row['upper']:+.1f})"
-        sentence = f"From {row['from']} to {row['to']}, {row['series']} changed by {change}.{caveat}"
-        return [sentence, *[tally] * (len(self.table) > 1)]
+        tally = f"Of {len(self.table)} series, {rising} clearly rose and {falling} clearly fell over the whole period."
+        lead = rated.iloc[-1:] if len(rated) == 1 or rated["series"].iloc[-1] == TOTAL else rated.iloc[:0]
+        # Those whose recent rate is the most unlike their average come first.
+        smooth = rated.drop(lead.index).dropna(subset="peak")
+        smooth = smooth.loc[
+            (smooth["recent_percent_a_year"] - smooth["percent_a_year"]).abs().nlargest(MOST_NAMED).index
+        ]
+        first, others = ([_sentence(row) for _, row in rows.iterrows()] for rows in (lead, smooth))
+        return [*first, *[tally] * (len(self.table) > 1), *others]
 
     @property
     def problems(self) -> list[str]:
         return [f"{name}: {trend.note}." for name, trend in self.series.items() if trend.note]
+
+
+def _sentence(row: pd.Series) -> str:
+    def rate(kind: str) -> str:
+        mean, lower, upper = (row[kind + name] for name in ("percent_a_year", "lower", "upper"))
+        return f"{mean:+.1f}% a year (95% interval {lower:+.1f} to {upper:+.1f})"
+
+    if row["model"] != "smooth":
+        return f"From {row['from']} to {row['to']}, {row['series']} changed by {rate('')}."
+    peak = "peaked in" if row["from"] < row["peak_year"] < row["to"] else "was highest in"
+    return (
+        f"{row['series']} {peak} {row['peak_year']}, at about {rounded(row['peak'])}, and from {row['recent_from']} to "
+        f"{row['to']} changed by {rate('recent_')}. Its rate was not steady, so no one figure describes {row['from']} "
+        f"to {row['to']}."
+    )
 
 
 def fit_trends(counts: Counts, first: int | None, last: int | None, progress: bool) -> Trends:
@@ -106,7 +151,7 @@ def fit_trends(counts: Counts, first: int | None, last: int | None, progress: bo
         span = f"{counts.years[0]} to {counts.years[-1]}"
         raise InputError(f"{counts.source} has no counts from {first} to {last}; it runs from {span}.")
     columns, notes = dict(zip(counts.regions, counts.values.T, strict=True)), list(counts.notes)
-    if len(columns) > 1 and counts.seen[within].all(axis=1).sum() > 2:
+    if len(columns) > 1 and TOTAL not in columns and counts.seen[within].all(axis=1).sum() > 2:
         columns[TOTAL] = counts.values.sum(axis=1)
         notes.append("The total is fitted to the years in which every series was counted.")
     series = {}
