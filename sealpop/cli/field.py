@@ -15,7 +15,7 @@ date_order = click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"
 @click.argument("source", metavar="FILE")
 @click.option("--detection", type=float, help="Chance that a pup is counted. [default: 0.95]")
 @click.option("--moult-classification", type=float, help="Share of moulted pups counted as such. [default: 0.55]")
-@click.option("--moult-classification-sd", type=float, help="Its SD between flights. [default: 0.07]")
+@click.option("--moult-classification-sd", type=float, help="Its SD between colonies. [default: 0.07]")
 @click.option("--moult-age", type=float, help="Mean age at moulting, in days. [default: 23]")
 @click.option("--moult-age-sd", type=float, help="[default: 5]")
 @click.option("--leaving-age", type=float, help="Mean age at leaving, in days. [default: 31.5]")
@@ -25,12 +25,13 @@ def births(**options: Any) -> None:
     """Estimate pup production from aerial counts.
 
     FILE has a row for each flight: colony, date, whitecoats, moulted and, if you like, region.
-    The word "example" names a small simulated file.
+    The word "example" names a small simulated file. The standard errors in regions.csv take the
+    colonies as independent, so they are lower bounds: without --se-scale, a fit estimates its own.
 
     \b
     Example:
       sealpop births example --out production
-      sealpop fit --pups production/regions.csv --se-scale 1
+      sealpop fit --pups production/regions.csv
     """
     options = shared.given(options)
     result = sealpop.births(progress=True, **options)
@@ -53,7 +54,7 @@ def trends(**options: Any) -> None:
     """
     options = shared.given(options)
     result = sealpop.trends(progress=True, **options)
-    printing.result(result, result.table.iloc[:, :8], options)
+    printing.result(result, result.brief, options)
 
 
 @click.command()

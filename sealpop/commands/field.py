@@ -5,21 +5,24 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from sealpop import limits
+from sealpop.arguments import checked, warn_unused
 from sealpop.data import BUNDLED, read_pups
 from sealpop.data.flights import read_flights
 from sealpop.data.grids import Source
 from sealpop.data.histories import read_histories
+from sealpop.data.pups import Zeros
 from sealpop.errors import InputError
 from sealpop.field.births.counts import Constants
-from sealpop.field.births.production import SEASONS_A_TASK, Production, estimate_all
+from sealpop.field.births.production import Production, estimate_all
 from sealpop.field.resightings.model import CaptureModel
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.resightings.simulation import COLONIES, simulate_colony
+from sealpop.field.trends.result import Trends, fit_trends
 from sealpop.kernels.readings import generator
 from sealpop.results.store import save_fit
 from sealpop.results.tables import write_tables
@@ -27,12 +30,12 @@ from sealpop.runs import Runner
 from sealpop.runs.files import write_bytes
 from sealpop.runs.folder import claim
 
-if TYPE_CHECKING:
-    from sealpop.field.trends.result import Trends
-
 type Folder = str | Path | None
 
+PUP_SURVIVAL, BREEDING_AGE = 0.6, 6
 
+
+@checked
 def births(
     source: Source,
     *,
@@ -44,17 +47,31 @@ def births(
     progress: bool = False,
     out: Folder = None,
     overwrite: bool = False,
-    **constants: float,
+    detection: float = Constants.detection,
+    moult_classification: float = Constants.moult_classification,
+    moult_classification_sd: float = Constants.moult_classification_sd,
+    moult_age: float = Constants.moult_age,
+    moult_age_sd: float = Constants.moult_age_sd,
+    leaving_age: float = Constants.leaving_age,
+    leaving_age_sd: float = Constants.leaving_age_sd,
 ) -> Production:
     """Pup production of each colony and season, from counts of whitecoats and moulted pups.
 
-    The `constants` default to the paper's: `detection`, `moult_classification`, `moult_age`,
-    `leaving_age`, and the last three with `_sd`. "example" names a small simulated table.
+    The constants default to the paper's; ages are in days. "example" names a small simulated table.
     """
-    assumed = Constants(**constants)
+    assumed = Constants(
+        detection=detection,
+        moult_classification=moult_classification,
+        moult_classification_sd=moult_classification_sd,
+        moult_age=moult_age,
+        moult_age_sd=moult_age_sd,
+        leaving_age=leaving_age,
+        leaving_age_sd=leaving_age_sd,
+    )
+    _warn_unwritten(out, overwrite)
     source = _bundled(source, example="simulated-flights.csv")
     seasons, notes = read_flights(source, date_order, encoding=encoding, sheet=sheet, decimal=decimal)
-    with Runner(workers if len(seasons) > 3 * SEASONS_A_TASK else 1, progress=progress) as runner:
+    with Runner(workers, progress=progress) as runner:
         if out is not None:
             text = repr([(one.colony, one.region, one.year, one.dates, one.counts.tolist()) for one in seasons])
             job = {"command": "births", "data": hashlib.sha256(text.encode()).hexdigest(), **asdict(assumed)}
@@ -68,23 +85,28 @@ def births(
     return result
 
 
+@checked
 def trends(
     source: Source,
     *,
     first: int | None = None,
     last: int | None = None,
+    regions: Sequence[str] = (),
+    zeros: Zeros | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
     progress: bool = False,
     out: Folder = None,
     overwrite: bool = False,
-    **reading: Any,
-) -> "Trends":
+) -> Trends:
     """The trend of each series from year `first` to year `last`.
 
-    `reading` is for `read_pups`. "british" and "atlantic" name the bundled counts.
+    The table is read by `read_pups`. "british" and "atlantic" name the bundled counts.
     """
-    from sealpop.field.trends.result import fit_trends
-
-    counts = read_pups(_bundled(source, british="british-pups.csv", atlantic="atlantic-pups.csv"), **reading)
+    _warn_unwritten(out, overwrite)
+    source = _bundled(source, british="british-pups.csv", atlantic="atlantic-pups.csv")
+    counts = read_pups(source, regions=regions, zeros=zeros, encoding=encoding, sheet=sheet, decimal=decimal)
     result = fit_trends(counts, first, last, progress)
     if out is not None:
         from sealpop.report.counts import trends_page
@@ -95,40 +117,56 @@ def trends(
     return result
 
 
+@checked
 def resightings(
     source: Source,
     *,
     covariate: Source | None = None,
-    breeder: Sequence[str] = (),
-    non_breeder: Sequence[str] = (),
+    breeder: Sequence[str | int] = (),
+    non_breeder: Sequence[str | int] = (),
+    groups: int | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
     transients: bool | None = None,
-    pup_survival: float = 0.6,
-    breeding_age: int = 6,
+    pup_survival: float = PUP_SURVIVAL,
+    breeding_age: int = BREEDING_AGE,
     ess: int = 400,
     seed: int = 0,
     workers: int | None = None,
     progress: bool = False,
     out: Folder = None,
     overwrite: bool = False,
-    **reading: Any,
 ) -> Resightings:
     """Survival and fecundity from marked animals, by the richest model that the file supports.
 
     `breeder` and `non_breeder` list the file's codes for each state. `pup_survival` and
-    `breeding_age` are for the Leslie projection. `reading` takes `groups` for an .inp file,
-    `date_order`, `encoding`, `sheet` and `decimal`. "example" names a small simulated table.
+    `breeding_age` are for the Leslie projection. `groups` is how many columns of an .inp file
+    count animals. "example" names a small simulated table.
     """
     if not (1 <= ess <= limits.ESS and seed >= 0):
         raise InputError(f"The ESS must be between 1 and {limits.ESS:,}, and the seed zero or more.")
     if not (0 < pup_survival <= 1 and 2 <= breeding_age <= 20):
         raise InputError("Pup survival must be above 0 and at most 1, and the breeding age from 2 to 20.")
     source = _bundled(source, example="simulated-resightings.csv")
-    histories = read_histories(source, covariate=covariate, breeder=breeder, non_breeder=non_breeder, **reading)
-    model, folder, started = (
-        CaptureModel(histories, transients),
-        None if out is None else Path(out),
-        time.perf_counter(),
+    _warn_unwritten(out, overwrite)
+    histories = read_histories(
+        source,
+        covariate=covariate,
+        breeder=[str(code) for code in breeder],
+        non_breeder=[str(code) for code in non_breeder],
+        groups=groups,
+        date_order=date_order,
+        encoding=encoding,
+        sheet=sheet,
+        decimal=decimal,
     )
+    model, started = CaptureModel(histories, transients), time.perf_counter()
+    folder = None if out is None else Path(out)
+    if not model.has_breeding:
+        leslie = {"pup_survival": pup_survival != PUP_SURVIVAL, "breeding_age": breeding_age != BREEDING_AGE}
+        warn_unused((name for name, given in leslie.items() if given), "on a file without breeding states")
     model.starting_values()
     identity = {"model": model.describe(), "data_hash": histories.digest()}
     with Runner(workers, progress=progress) as runner:
@@ -152,6 +190,7 @@ def resightings(
     return result
 
 
+@checked
 def simulate_resightings(
     colony: str = "isle-of-may",
     *,
@@ -168,6 +207,7 @@ def simulate_resightings(
     study = replace(COLONIES[colony], **sizes)
     if not (10 <= study.animals <= 20_000 and 3 <= study.years <= 100 and seed >= 0):
         raise InputError("A study needs 10 to 20,000 animals, 3 to 100 years, and a seed of zero or more.")
+    _warn_unwritten(out, overwrite)
     table, truth = simulate_colony(study, generator(seed))
     if out is not None:
         claim(Path(out), {"command": "simulate-resightings", "colony": colony, "seed": seed, **sizes}, overwrite)
@@ -175,6 +215,10 @@ def simulate_resightings(
             Path(out), {"sightings": table, "truth": pd.DataFrame(truth.items(), columns=["quantity", "value"])}
         )
     return table, truth
+
+
+def _warn_unwritten(out: Folder, overwrite: bool) -> None:
+    warn_unused(["overwrite"] * (overwrite and out is None), "without out, since nothing is written")
 
 
 def _bundled(source: Source, **files: str) -> Source:

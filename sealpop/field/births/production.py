@@ -14,6 +14,7 @@ from sealpop.field.births.regions import regional_totals
 from sealpop.results.shown import Shown
 from sealpop.results.wording import error_text, rounded
 from sealpop.runs import Runner
+from sealpop.runs.pools import Pool
 from sealpop.runs.progress import progress_bar
 
 SEASONS_A_TASK = 40
@@ -85,7 +86,8 @@ def estimate_all(seasons: list[Season], constants: Constants, runner: Runner) ->
     flown = [(season.days, season.counts) for season in seasons]
     starts, found = range(0, len(flown), SEASONS_A_TASK), dict[int, list[Estimate]]()
     with progress_bar(f"Fitting {len(flown):,} birth curves", len(starts), runner.progress) as advance:
-        for start, estimates in runner.pool.map(partial(_estimate_some, flown, constants), starts):
+        pool = runner.pool if len(starts) > 3 else Pool()  # Workers take longer to start than a few seasons to fit.
+        for start, estimates in pool.map(partial(_estimate_some, flown, constants), starts):
             found[start] = estimates
             advance(len(found))
     return [one for start in starts for one in found[start]]

@@ -1,5 +1,6 @@
 """The richest model that a file's histories support."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,30 @@ from sealpop.models.distributions import Beta, Distribution
 
 FEWEST_WEIGHINGS = 10
 KINDS = {Condition: "constant Cormack-Jolly-Seber", LastState: "multi-state", Mass: "mass-dependent"}
+PLAIN_NAMES = {
+    "survival": "yearly apparent survival",
+    "transience": "share that never return",
+    "tag_loss": "yearly tag loss",
+    "breeding_when_marked": "chance of a pup when marked",
+    "breeding_after_pup": "chance of a pup after a pup",
+    "breeding_after_skip": "chance of a pup after none",
+    "beta": "share of mass kept through nursing",
+    "delta": "factor of mass for a pregnancy",
+    "gain": "yearly factor of mass gain",
+    "gain_slope": "change in gain with the covariate",
+    "pupping_logit": "logit of pupping at the mean mass",
+    "pupping_intercept": "logit of pupping at no mass",
+    "pupping_slope": "change in that logit with mass",
+    "sd_postpartum": "SD of postpartum mass",
+    "sd_weaning": "SD of weaning mass",
+    "mass_when_marked": "mean mass when marked",
+    "sd_when_marked": "SD of mass when marked",
+    "fecundity": "share of years with a pup",
+    "naive_fecundity": "fecundity if unseen years had no pup",
+    "skipping_mass": "mass with an even chance of a pup",
+    "growth_rate": "yearly growth rate",
+    "bayesian_p_value": "Bayesian p-value of the fecundity",
+}
 STARTS = {"survival": 0.85, "transience": 0.1, "tag_loss": 0.05}
 
 
@@ -63,6 +88,12 @@ class CaptureModel:
         if any(states) and not all(states):
             self.notes.append("Every breeding state is the same, so they are not used.")
         return (LastState if all(states) else Condition)(histories)
+
+    def plain_name(self, label: str) -> str:
+        if found := re.fullmatch(r"resighting(?:_(brand|tag|pelage|other))?(_non_breeder)?", label):
+            whose = " of a non-breeder" if found[2] else " of a breeder" * self.has_breeding
+            return f"chance of resighting{whose}" + f", by {found[1]}" * bool(found[1])
+        return PLAIN_NAMES.get(label, label)
 
     def describe(self) -> str:
         status = self.status

@@ -12,6 +12,7 @@ from sealpop.field.resightings.model import CaptureModel
 from sealpop.models.arrays import Params
 from sealpop.results import Fit
 from sealpop.results.shown import Shown
+from sealpop.results.wording import error_text, probability, rounded_interval
 
 COARSEST = 1.3
 
@@ -45,7 +46,7 @@ class Resightings(Shown):
 
     @cached_property
     def maximum_likelihood(self) -> tuple[dict[str, float], float] | None:
-        """The estimates and −2 log L. None for the mass-dependent model."""
+        """The estimates and −2 log L. None for the mass-dependent model, or if the search did not converge."""
         return None if isinstance(self.model.condition, Mass) else self.model.maximum_likelihood()
 
     @cached_property
@@ -128,9 +129,8 @@ class Resightings(Shown):
         rows, h = self.table.set_index("quantity"), self.model.histories
 
         def said(name: str) -> str:
-            return "{mean:.3f} (95% interval {lower:.3f} to {upper:.3f}; Monte Carlo error {mcse:.4f})".format(
-                **rows.loc[name]
-            )
+            mean, lower, upper = rounded_interval(*rows.loc[name, ["mean", "lower", "upper"]])
+            return f"{mean} (95% interval {lower} to {upper}; Monte Carlo error {error_text(rows['mcse'][name])})"
 
         answer = f"Yearly apparent survival is {said('survival')}."
         if self.model.has_breeding:
@@ -148,11 +148,16 @@ class Resightings(Shown):
     @property
     def notes(self) -> list[str]:
         flat = isinstance(self.model.condition, Mass) and not self._environments
-        return self.model.notes + ["Pupping does not clearly rise with mass, so there is no skipping point."] * flat
+        lost = not (isinstance(self.model.condition, Mass) or self.maximum_likelihood)
+        return [
+            *self.model.notes,
+            *["Pupping does not clearly rise with mass, so there is no skipping point."] * flat,
+            *["The search for the maximum likelihood did not converge, so only the posterior is given."] * lost,
+        ]
 
     @property
     def problems(self) -> list[str]:
         found = [f"The fit has not converged. {problem}" for problem in self.fit.problems] + self.model.histories.doubts
         p_value = self.table.set_index("quantity")["mean"].get("bayesian_p_value", 0.5)
-        misfit = f"The Bayesian p-value is {p_value:.3f}, so the model does not reproduce the fecundity that it infers."
+        misfit = f"The Bayesian p-value is {probability(p_value)}, so the model does not reproduce the fecundity that it infers."
         return found + [misfit] * (not 0.025 < p_value < 0.975)
