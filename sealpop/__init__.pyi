@@ -2,7 +2,7 @@ from .commands.comparing import compare_engines
 from .commands.deciding import forecast, hindcast, select
 from .commands.field import births, resightings, simulate_resightings, trends
 from .commands.fitting import fit
-from .commands.simulating import simulate
+from .commands.simulating import likelihood, likelihood_profile, simulate
 from .commands.studies import calibrate, measure_bias
 from .compare.agreement import Comparison
 from .compare.external import read_draws
@@ -38,6 +38,8 @@ __all__ = [
     "fit_shifted_gamma",
     "forecast",
     "hindcast",
+    "likelihood",
+    "likelihood_profile",
     "linear_gaussian",
     "load_fit",
     "load_model",

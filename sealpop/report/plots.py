@@ -1,5 +1,6 @@
 """What each result's `plot` method draws."""
 
+import inspect
 from collections.abc import Iterable
 from functools import singledispatch
 from typing import Any
@@ -9,10 +10,11 @@ from matplotlib.figure import Figure
 from sealpop.compare import Comparison
 from sealpop.compare.calibration import Calibration
 from sealpop.compare.hindcast import Hindcast
+from sealpop.compare.profile import Profile
 from sealpop.compare.selection import Selection
 from sealpop.compare.study import BiasStudy
 from sealpop.data.table import suggestion
-from sealpop.errors import InputError
+from sealpop.errors import ArgumentError, InputError
 from sealpop.field.births.production import Production
 from sealpop.field.resightings.condition import Mass
 from sealpop.field.resightings.result import Resightings
@@ -22,6 +24,7 @@ from sealpop.forward.simulation import Simulation
 from sealpop.report import bias, calibration, counts, decisions, posteriors, resightings
 from sealpop.report.chart import Chart
 from sealpop.report.fit import curve_charts, own_curves
+from sealpop.report.likelihood import profile_chart
 from sealpop.report.style import figure
 from sealpop.results import Fit
 from sealpop.results.posterior import TOTAL
@@ -48,12 +51,28 @@ def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Char
 
 
 def plot(result: Any, *which: Any, **options: Any) -> Figure:
-    return figure(_chart(result, *which, **options))
+    draw = _chart.dispatch(type(result))
+    try:
+        inspect.signature(draw).bind(result, *which, **options)
+    except TypeError as error:
+        takes = ", ".join(list(inspect.signature(draw).parameters)[1:]) or "no arguments"
+        raise ArgumentError(f"plot: {error}. This result's takes {takes}.") from None
+    return figure(draw(result, *which, **options))
 
 
 @singledispatch
-def _chart(fit: Any, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
-    return _overlaid([fit], quantity, region)
+def _chart(result: Any, *which: Any, **options: Any) -> Chart | Figure:
+    raise InputError(f"A {type(result).__name__} has no figure.")
+
+
+@_chart.register
+def _(result: Fit, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
+    return _overlaid([result], quantity, region)
+
+
+@_chart.register
+def _(result: Profile) -> Chart | Figure:
+    return profile_chart(result)
 
 
 @_chart.register

@@ -59,7 +59,7 @@ HEADINGS = {
 }
 WORDS = {"aicc": "AICc", "aic": "AIC", "sd": "SD", "ess": "ESS", "pbr": "PBR", "mcse": "Monte Carlo error"}
 PROBABILITIES = re.compile(r"probability(?!.*mcse).*|p_value|.*_p|aicc?_weight")
-LOG_DENSITIES = re.compile(r"log_evidence(?!.*mcse).*|mean_log_likelihood|aicc?(_(?!weight).*)?|log_score|gain")
+LOG_DENSITIES = re.compile(r"log_evidence(?!.*mcse).*|(mean_)?log_likelihood|aicc?(_(?!weight).*)?|log_score|gain")
 # The first of these that a table has is what its `lower` and `upper` surround.
 CENTRES = ("mean", "production", "fitted", "estimate", "rate", "percent_change")
 SHORT_HEADING, NARROWEST = 8, 22
