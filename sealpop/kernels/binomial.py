@@ -54,7 +54,7 @@ def _binomial_rows(n: np.ndarray, p: np.ndarray, z: np.ndarray, out: np.ndarray)
             ks[i] = _by_expansion(ns[i], ps[i], zs[i])
         for i in range(len(ks)):
             if ks[i] == UNDECIDED:
-                ks[i] = _by_summation(ns[i], ps[i], zs[i])
+                ks[i] = by_summation(ns[i], ps[i], zs[i])
 
 
 @kernel(inline="always")
@@ -62,7 +62,7 @@ def expansion(n: float, p: float, z: float) -> tuple[float, float]:
     """A real number whose floor is the quantile, and a bound on its error."""
     q = 1 - p
     pq, skew, z2 = p * q, q - p, z * z
-    sd = math.sqrt(n * pq)
+    sd = np.sqrt(n * pq)
     r = 1 / sd
     third = skew * (2 + pq) * (z2 * (3 * z2 + 7) - 16) * (1 / 1620)
     second = z * (14 * pq - 2 - (1 + 2 * pq) * z2) * (1 / 72)
@@ -71,15 +71,22 @@ def expansion(n: float, p: float, z: float) -> tuple[float, float]:
 
 
 @kernel(inline="always")
+def floored(n: float, p: float, z: float, value: float, error: float) -> tuple[float, bool]:
+    """The expansion's answer, and whether it is certain. Like `expansion`, it also runs on symbols."""
+    variance, k = n * p * (1 - p), np.floor(value - error)
+    applies = (variance >= MIN_VARIANCE) & (z * z <= MAX_Z**2) & (z * z <= 4 * variance)
+    return k, applies & (k >= 0) & (k <= n) & (k == np.floor(value + error))
+
+
+@kernel(inline="always")
 def _by_expansion(n: float, p: float, z: float) -> float:
     value, error = expansion(n, p, z)
-    variance, k = n * p * (1 - p), np.floor(value - error)
-    applies = (variance >= MIN_VARIANCE) & (z * z <= min(MAX_Z**2, 4 * variance)) & (n > 0)
-    return max(0.0, min(k, n)) if applies & (k == np.floor(value + error)) else UNDECIDED
+    k, certain = floored(n, p, z, value, error)
+    return k if certain else UNDECIDED
 
 
 @kernel
-def _by_summation(n: float, p: float, z: float) -> float:
+def by_summation(n: float, p: float, z: float) -> float:
     if not (0 <= n < 2.0**53 and 0 <= p <= 1 and z == z):
         return np.nan
     if n == 0 or p == 0 or p == 1:
@@ -150,4 +157,4 @@ def _negative_binomial(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarra
 def _at_most(k: float, n: float, q: float, z: float) -> bool:
     """At most k failures precede the n-th success exactly when n + k trials hold at most k."""
     failures = _by_expansion(n + k, q, z)
-    return (_by_summation(n + k, q, z) if failures == UNDECIDED else failures) <= k
+    return (by_summation(n + k, q, z) if failures == UNDECIDED else failures) <= k

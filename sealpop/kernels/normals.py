@@ -16,10 +16,14 @@ SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
 COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 
 
-def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """The same distribution as `rng.standard_normal(shape)`, from a stream that `rng` seeds."""
+def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], room: np.ndarray | None = None) -> np.ndarray:
+    """The same distribution as `rng.standard_normal(shape)`, from a stream that `rng` seeds.
+
+    `room` is a flat array to write it in, with one place to spare.
+    """
     size = math.prod(shape)
-    x, y = out = np.empty((2, (size + 1) // 2))
+    half = (size + 1) // 2
+    x, y = out = np.empty((2, half)) if room is None else room[: 2 * half].reshape(2, half)
     for_radius, for_angle = rng.bit_generator.random_raw(2)
     _fill_uniform(for_radius, x)
     _to_coordinates(for_angle, np.log(x, out=x), y)

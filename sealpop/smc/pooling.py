@@ -1,6 +1,7 @@
 """The `liu-west` engine: independent runs of the filter, pooled in proportion to their evidence."""
 
-from dataclasses import asdict, astuple
+import math
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
@@ -15,11 +16,15 @@ from sealpop.results.weights import Weights, checked, log_mean_with_error
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.smc.filter import ParticleFilter
+from sealpop.smc.fused import moves_for
+from sealpop.smc.moves import Moves
 from sealpop.smc.settings import FilterSettings
 
 # Pooled draws are thinned to about this many, so that memory does not grow with the runs.
 POOLED_DRAWS = 40_000
 SAVED_DRAWS = 10_000
+# Long paths get fewer draws, down to a tenth, so that each run saves about this many numbers.
+SAVED_NUMBERS = 250_000
 MIN_EFFECTIVE_RUNS = 3.0
 MIN_ESS = 100.0
 
@@ -28,18 +33,23 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
     samples: list[Any] = [None] * runs
     health = np.empty((runs, max(len(model.counts.years) - 1, 1), 5))
     work, label = 0, f"Filter, {runs} runs of {settings.particles:,} particles"
-    for run, arrays in runner.run("filter", partial(run_filter, model, settings, seed), range(runs), label):
+    notes: list[str] = []
+    moves = moves_for(model, settings, runs, notes.append)
+    for run, arrays in runner.run("filter", partial(run_filter, moves, settings, seed), range(runs), label):
         health[run], work = arrays.pop("health"), work + int(arrays.pop("work"))
-        samples[run] = _thinned(Sample(**arrays), max(POOLED_DRAWS // runs, 20), generator(seed, run, 1))
+        sample = Sample(**arrays)
+        size = min(POOLED_DRAWS, 8 * _draws_to_save(sample))
+        samples[run] = _thinned(sample, max(size // runs, 20), generator(seed, run, 1))
 
     run_of = np.repeat(np.arange(runs), [len(sample) for sample in samples])
     pooled = Sample.join(samples)
     weights = checked(pooled.log_weight, "the survey year")
     posterior = Posterior.from_sample(model, pooled, run_of, "runs")
     evidences = [Weights(sample.log_weight).log_sum if len(sample) else -np.inf for sample in samples]
-    log_evidence, log_evidence_mcse = log_mean_with_error(np.array(evidences))
+    log_evidence, error = log_mean_with_error(np.array(evidences)) if settings.weighs_rightly else (None, None)
     lineage = np.unique(run_of * settings.particles + pooled.ancestor, return_inverse=True)[1]
     diagnostics = {
+        "notes": tuple(notes),
         "runs": runs,
         "particle_years": work,
         "effective_runs": posterior.effective_runs,
@@ -54,21 +64,27 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
     return Fit(
         engine="liu-west",
         posterior=posterior,
-        settings=asdict(settings) | {"runs": runs},
+        settings=settings.identity() | {"runs": runs},
         diagnostics=diagnostics,
         problems=problems,
         # Runs that have all missed the same part of the posterior agree with each other.
         errors_hold=not problems,
-        log_evidence=log_evidence if settings.correct_tempering else None,
-        log_evidence_mcse=log_evidence_mcse if settings.correct_tempering else None,
+        log_evidence=log_evidence,
+        log_evidence_mcse=error,
     )
 
 
-def run_filter(model: Model, settings: FilterSettings, seed: int, run: int) -> Arrays:
-    particle_filter = ParticleFilter(model, settings, seed, run)
+def run_filter(moves: Moves, settings: FilterSettings, seed: int, run: int) -> Arrays:
+    particle_filter = ParticleFilter(moves.model, settings, seed, run, moves=moves)
     health = np.array([astuple(year) for year in particle_filter])
-    sample = _thinned(particle_filter.finish(), SAVED_DRAWS, particle_filter.rng)
+    sample = particle_filter.finish()
+    sample = _thinned(sample, _draws_to_save(sample), particle_filter.rng)
     return sample.arrays() | {"health": health, "work": np.array(particle_filter.particle_years)}
+
+
+def _draws_to_save(sample: Sample) -> int:
+    numbers = sum(math.prod(values.shape[:-1]) for values in sample.arrays().values())
+    return max(SAVED_DRAWS // 10, min(SAVED_DRAWS, SAVED_NUMBERS // numbers))
 
 
 def _thinned(sample: Sample, size: int, rng: np.random.Generator) -> Sample:

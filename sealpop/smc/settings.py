@@ -1,8 +1,10 @@
 """The filter's stages and their switches. The defaults follow Thomas et al. (2019), section S3."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from sealpop import limits
+from sealpop.arguments import check_fields
 from sealpop.errors import InputError
 from sealpop.kernels.readings import Route
 from sealpop.smc.smoothing import Jitter
@@ -18,6 +20,8 @@ class FilterSettings:
     tempering: exponent of the resampling probabilities; 1 is untempered and 0 never resamples.
     correct_tempering: False leaves the tempering out of the new weights. That is wrong, and is
         here to be studied.
+    drop_weights: True resamples by the tempered look-ahead alone, and forgets the earlier weights.
+        That is wrong too.
     discount: δ of the kernel smoothing; 1 is off.
     jitter: Liu and West's kernel, or the formula as the 2019 paper prints it.
     final_rejection: threshold of the last rejection control, in mean weights; 0 is off.
@@ -30,6 +34,7 @@ class FilterSettings:
     look_ahead: bool = True
     tempering: float = 0.25
     correct_tempering: bool = True
+    drop_weights: bool = False
     discount: float = 0.99997
     jitter: Jitter = "liu-west"
     final_rejection: float = 100.0
@@ -37,6 +42,7 @@ class FilterSettings:
     binomial: Route = "compiled"
 
     def __post_init__(self) -> None:
+        check_fields(self)
         rules = {
             "particles": (2 <= self.particles <= limits.PARTICLES, f"between 2 and {limits.PARTICLES:,} in each run"),
             "initial_rejection": (0 <= self.initial_rejection <= 100, "between 0 and 100"),
@@ -49,3 +55,14 @@ class FilterSettings:
         for name, (valid, rule) in rules.items():
             if not valid:
                 raise InputError(f"The filter's {name} must be {rule}, not {getattr(self, name)!r}.")
+        if self.drop_weights and not self.correct_tempering:
+            raise InputError("Dropped weights and uncorrected tempering are two readings of one step. Choose one.")
+
+    @property
+    def weighs_rightly(self) -> bool:
+        """Whether the weights undo the resampling. If not, their sum is no evidence, and a fit has none."""
+        return self.correct_tempering and not self.drop_weights
+
+    def identity(self) -> dict[str, Any]:
+        """What a folder of runs is claimed for. Folders older than `drop_weights` do not mention it."""
+        return {name: value for name, value in asdict(self).items() if value or name != "drop_weights"}

@@ -2,12 +2,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from support import SERIES, assert_is_prior, assert_matches_kalman, seal_model
+from scipy import stats
+from support import SERIES, assert_is_prior, assert_matches_kalman, assert_moments, assert_same_posterior, seal_model
 
 import sealpop
 from sealpop import FilterSettings, FitError, ParticleFilter
+from sealpop.models import Beta, BinomialCounts, Model, Observation
 from sealpop.models.observations import ConstantCV
 from sealpop.models.seals.processes import Process
+from sealpop.smc.look_ahead import look_ahead
 
 OFF = {"initial_rejection": 0, "final_rejection": 0}
 
@@ -147,3 +150,93 @@ def test_a_region_may_start_late():
     assert (
         orkney["lower"] < values[6, 1] * 1.1 and orkney["upper"] > values[6, 1] and orkney["sd"] < 0.1 * orkney["mean"]
     )
+
+
+def kalman_on_a_grid(model, update):
+    """Parameters' means and SDs. `update` lists a year's stages: noise that is added, then a count's variance."""
+    persistence, drift = (g.ravel() for g in np.meshgrid((np.arange(100) + 0.5) / 100, np.linspace(-5, 5, 201)))
+    log_weight = stats.beta(2, 2).logpdf(persistence) + stats.norm.logpdf(drift)
+    mean, variance, values = 0 * drift, 1 + 0 * drift, model.counts.values[:, 0]
+    for t, y in enumerate(values):
+        if t:
+            mean, variance = drift + persistence * mean, persistence**2 * variance
+        for then, observed_with in update(t, t == len(values) - 1):
+            variance = variance + then
+            if observed_with:
+                log_weight += stats.norm.logpdf(y, mean, np.sqrt(variance + observed_with))
+                gain = variance / (variance + observed_with)
+                mean, variance = mean + gain * (y - mean), variance * (1 - gain)
+    weight = np.exp(log_weight - log_weight.max())
+    means = np.average([persistence, drift], axis=1, weights=weight)
+    sds = np.sqrt(np.diag(np.cov([persistence, drift], aweights=weight, bias=True)))
+    return {"persistence": (means[0], sds[0]), "drift": (means[1], sds[1])}
+
+
+@pytest.mark.parametrize(("particles", "runs"), [(20_000, 16), (40, 400)])
+def test_dropped_weights_sample_the_product_of_tempered_look_aheads_however_the_particles_are_split(particles, runs):
+    """Years 0 and 1 count for nothing, the last in full, and the others through the look-ahead to the power 0.25."""
+    model = sealpop.linear_gaussian(np.array([0.3, 1.4, 2.2, 2.1, 3.0, 2.2]))
+    wanted = kalman_on_a_grid(model, lambda t, last: [(0.25, 1)] if last else [(0, 4 * (t > 1)), (0.25 * (t > 0), 0)])
+    fit = run(model, particles=particles, runs=runs, drop_weights=True, **OFF)
+    for label, (mean, sd) in wanted.items():
+        assert_moments(fit.posterior, label, mean, sd, most=0.06)
+    assert fit.log_evidence is None
+
+
+def test_only_a_folder_with_dropped_weights_mentions_them():
+    assert (
+        "drop_weights" not in FilterSettings().identity()
+        and FilterSettings(drop_weights=True).identity()["drop_weights"]
+    )
+    with pytest.raises(sealpop.InputError, match="Choose one"):
+        FilterSettings(drop_weights=True, correct_tempering=False)
+
+
+class Cohort(Model):
+    def first_state(self, params, draw):
+        return [draw.binomial(np.full((1, 1), 32.0), params["s"])]
+
+    def next_state(self, state, params, draw, t):
+        return [draw.binomial(state[0], params["s"])]
+
+    def quantities(self, path, params):
+        return {"alive": path[:, 0]}
+
+
+@dataclass(frozen=True)
+class Detected(Observation):
+    """At an expected state, which is no whole number, this is NaN."""
+
+    def sd(self, true, params, se, xp=np):
+        return np.sqrt(0.03 * true + 1)
+
+    def log_density(self, count, true, params, se, xp=np):
+        return stats.binom.logpmf(count, true, 0.97)
+
+
+@pytest.mark.parametrize("observation", [Detected(), BinomialCounts(0.97)], ids=["own", "ours"])
+def test_the_look_ahead_spares_particles_whose_expected_state_could_not_give_the_count(observation):
+    counts, n, grid = [27, 27, 27, 22, 22, 22, 22, 18, 18, 18], np.arange(33), (np.arange(200) + 0.5) / 200
+    chances, step = np.tile(1.0 * (n == 32), (200, 1)), stats.binom.pmf(n, n[:, None], grid[:, None, None])
+    for count in counts:
+        chances = np.einsum("si,sij->sj", chances, step) * stats.binom.pmf(count, n, 0.97)
+    weight = chances.sum(axis=1) * stats.beta.pdf(grid, 8, 2) / 200
+    mean = np.average(grid, weights=weight)
+    table = sealpop.Counts(1, ("A",), np.array(counts, float)[:, None])
+    model = Cohort(name="cohort", counts=table, priors={"s": Beta(8, 2)}, observation=observation)
+    fit = run(model, particles=4000, runs=20)
+    assert_moments(fit.posterior, "s", mean, np.average((grid - mean) ** 2, weights=weight) ** 0.5)
+    assert abs(fit.log_evidence - np.log(weight.sum())) < 4.5 * fit.log_evidence_mcse < 0.3
+
+
+def test_under_normal_errors_the_look_ahead_is_the_likelihood_at_the_expected_state():
+    model, before = sealpop.linear_gaussian(SERIES), np.array([[-1.0, 3.0]])
+    found = look_ahead(model, 3, [before], {"persistence": 0.5, "drift": 0.2})
+    np.testing.assert_allclose(found, stats.norm.logpdf(SERIES[3], 0.2 + 0.5 * before))
+
+
+def test_integrating_out_psi_changes_no_posterior_even_with_a_change_of_method():
+    model = sealpop.load_model(pups=seal_model(years=7).counts, method_change=[1988])
+    one, other = (run(model, particles=5000, runs=20, integrate_precision=choice) for choice in (True, False))
+    assert_same_posterior(one.posterior, other.posterior, ["psi", "count_ratio[1988]", "pups_1990"])
+    assert abs(one.log_evidence - other.log_evidence) < 4.5 * np.hypot(one.log_evidence_mcse, other.log_evidence_mcse)

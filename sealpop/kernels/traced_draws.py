@@ -1,0 +1,68 @@
+"""The exact reading of the draw interface, for the compiler: each count is its quantile at given noise."""
+
+from functools import cache
+from typing import Any, NoReturn
+
+import numba
+import numpy as np
+
+from sealpop.kernels import binomial, poisson
+from sealpop.kernels.native import patched
+from sealpop.kernels.symbolic_arrays import elementwise
+from sealpop.kernels.symbols import Untraceable, Value
+from sealpop.models.arrays import Array, State
+from sealpop.models.draws import Draws
+
+
+class TracedQuantiles(Draws):
+    """Draws use `noise` in turn. `rows` notes how many regions' noise each one took."""
+
+    def __init__(self, noise: State) -> None:
+        self.noise, self.rows = noise, list[int]()
+
+    def _next(self, *arguments: Array) -> Array:
+        shape = np.broadcast_shapes(*map(np.shape, arguments), (1, 1))
+        if len(shape) > 2:
+            raise Untraceable("it draws several values for a region at once")
+        self.rows.append(shape[0])
+        return self.noise[len(self.rows) - 1][: shape[0]]
+
+    def binomial(self, n: Array, p: Array) -> Array:
+        return elementwise(_binomial, n, p, self._next(n, p))
+
+    def poisson(self, mean: Array) -> Array:
+        return elementwise(lambda m, z: patched(1.0, m, slow_paths()[1], m, z), mean, self._next(mean))
+
+    def normal(self, mean: Array, sd: Array) -> Array:
+        return mean + sd * self._next(mean, sd)
+
+    def gamma(self, *_: Any, **__: Any) -> NoReturn:  # type: ignore[override]
+        raise Untraceable("only binomial, Poisson, normal and lognormal draws compile")
+
+    negative_binomial = scattered = gamma  # type: ignore[assignment]
+
+
+def _binomial(n: Value, p: Value, z: Value) -> Value:
+    k, certain = binomial.floored.py_func(n, p, z, *binomial.expansion.py_func(n, p, z))
+    return patched(~certain, k, slow_paths()[0], n, p, z)
+
+
+def _summed_binomial(n: float, p: float, z: float) -> float:
+    return binomial.by_summation(n, p, z)
+
+
+def _poisson(mean: float, z: float) -> float:
+    return poisson.one_quantile(mean, z)
+
+
+@cache
+def slow_paths() -> list[Any]:
+    """The binomial's and the Poisson's. A process that compiles what another has traced must call this first."""
+    paths = []
+    for function, signature in ((_summed_binomial, "f8(f8, f8, f8)"), (_poisson, "f8(f8, f8)")):
+        try:
+            paths.append(numba.cfunc(signature, cache=True)(function))
+        except (RuntimeError, OSError):  # There is nowhere to keep a cache.
+            paths.append(numba.cfunc(signature)(function))
+        patched(0.0, 0.0, paths[-1])  # Tells the linker its name.
+    return paths
