@@ -13,6 +13,7 @@ from sealpop.models import Model
 from sealpop.models.arrays import Params, State
 
 
+@dataclass(frozen=True)
 class Weighing:
     """By the likelihood. The filter's limit has other rules."""
 
@@ -23,6 +24,10 @@ class Weighing:
     def of_year(self, batch: "Batch", t: int, before: State, state: State) -> np.ndarray:
         """Year t's log weight, region by region."""
         return batch.model.log_likelihood(t, state[0], batch.params(t))
+
+    def of_path(self, batch: "Batch", path: np.ndarray) -> np.ndarray | float:
+        """Any log weight that cannot be shared out among the regions."""
+        return 0.0
 
 
 @dataclass(frozen=True, eq=False)

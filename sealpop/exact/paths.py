@@ -7,6 +7,7 @@ of the parameters. With no guide it is a plain one, which suits any model that c
 What is carried from year to year is one array: the states, and in its last row their log weights.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from sealpop.exact.guide import Steering, expected_state, plan
 from sealpop.kernels.families import gather_copies, resample_copies
 from sealpop.kernels.normals import standard_normal
 from sealpop.kernels.readings import Quantiles, Random
+from sealpop.kernels.tracing import Layout
 from sealpop.models.draws import Draws
 from sealpop.results.sample import refuse_nan
 
@@ -66,25 +68,42 @@ def follow(batch: Batch, effort: Effort, rng: np.random.Generator) -> Followed:
 
 
 def _follow(batch: Batch, effort: Effort, rng: np.random.Generator) -> Followed:
-    model, layout, carried = batch.model, batch.layout, None
-    history: list[tuple[np.ndarray, np.ndarray | None]] = []
+    walk = Walk()
     with np.errstate(all="ignore"):
-        steering = plan(batch, effort.passes) if effort.passes else None
-        for t in batch.years:
-            carried, parents = paths_year(batch, t, carried, effort.paths, rng, steering and steering[t])
-            kept = model.track(list(layout.to_model(carried[:-1])))
-            history.append((layout.from_model(kept, effort.paths, batch.size, np.float32), parents))
-    assert carried is not None
+        for steering in plan(batch, effort.passes) if effort.passes else [None] * len(batch.years):
+            walk = walk.on(batch, effort.paths, rng, steering)
+    return walk.picked(batch.layout, rng)
 
-    def chosen(x: np.ndarray) -> np.ndarray:
-        return layout.to_model(gather_copies(x, pick) if effort.paths > 1 else x)[:, 0]
 
-    pick = (carried[-1] + rng.gumbel(size=carried[-1].shape)).argmax(axis=0)[None].astype(np.int32)
-    last_state, years = chosen(carried[:-1]).astype(np.float32), []
-    for values, parents in history[::-1]:
-        years.append(chosen(values))
-        pick = pick if parents is None else gather_copies(parents[None], pick)[0]
-    return Followed(np.stack(years[::-1]), last_state, log_mean_weight(carried))
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """Paths through some years. For each of those, `history` has the tracked values and then the parents."""
+
+    carried: np.ndarray | None = None
+    history: Sequence[np.ndarray] = ()
+
+    def on(self, batch: Batch, paths: int, rng: np.random.Generator, steering: Steering | None = None) -> "Walk":
+        layout = batch.layout
+        carried, parents = _year(batch, len(self.history) // 2, self.carried, paths, rng, steering)
+        kept = layout.from_model(batch.model.track(list(layout.to_model(carried[:-1]))), paths, batch.size, np.float32)
+        if parents is None:
+            parents = np.arange(paths, dtype=np.int32).repeat(kept[0, 0].size).reshape(kept[0].shape)
+        return Walk(carried, [*self.history, kept, parents])
+
+    def picked(self, layout: Layout, rng: np.random.Generator) -> Followed:
+        """One path of each draw, by its weight."""
+        assert self.carried is not None
+        log_weight, years = self.carried[-1], []
+        pick = (log_weight + rng.gumbel(size=log_weight.shape)).argmax(axis=0)[None]
+
+        def chosen(x: np.ndarray) -> np.ndarray:
+            return gather_copies(x, pick) if len(log_weight) > 1 else x
+
+        last_state = layout.to_model(chosen(self.carried[:-1]))[:, 0].astype(np.float32)
+        for values, parents in zip(self.history[-2::-2], self.history[::-2], strict=True):
+            years.append(layout.to_model(chosen(values))[:, 0])
+            pick = chosen(parents[None])[0]
+        return Followed(np.stack(years[::-1]), last_state, log_mean_weight(self.carried))
 
 
 def log_mean_weight(carried: np.ndarray) -> np.ndarray:
@@ -97,13 +116,13 @@ def log_mean_weight(carried: np.ndarray) -> np.ndarray:
     return np.where(found < np.inf, found, -np.inf)
 
 
-def paths_year(
+def _year(
     batch: Batch,
     t: int,
     carried: np.ndarray | None,
     paths: int,
     rng: np.random.Generator,
-    steering: Steering | None = None,
+    steering: Steering | None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """What is carried out of year t, and each path's parent, if they were resampled."""
     model, layout, params, parents = batch.model, batch.layout, batch.params(t), None

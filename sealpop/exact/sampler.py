@@ -60,20 +60,20 @@ def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     )
 
 
-def first_proposal(start: Proposal, runner: Runner) -> Proposal:
+def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Proposal:
     """Fitted to the quick approximate likelihood, with the effort that the exact one needs there."""
     own = replace(start, stream=(*start.stream, 0, 1))
     if can_nest(start.space):
-        own = anneal_nested(own, runner, "Exact: searching from the prior, region by region")
+        own = anneal_nested(own, runner, f"{who}: searching from the prior, region by region")
         return with_effort(replace(own, stream=start.stream), 0)
     try:
-        found = with_effort(replace(start, mixture=anneal(own, 40, runner, "Exact: searching from the prior")), 0)
+        found = with_effort(replace(start, mixture=anneal(own, 40, runner, f"{who}: searching from the prior")), 0)
         if found.effort and found.effort.passes:
             return found
     except Impossible:
         pass
     # The approximation is then no better than the guide, so nothing that it found is kept.
-    label = "Exact: the model is too far from linear for a guide, so searching with plain particle filters"
+    label = f"{who}: the model is too far from linear for a guide, so searching with plain particle filters"
     plain = replace(start, effort=RIVAL, mixture=anneal(replace(own, effort=RIVAL), 20, runner, label))
     return with_effort(replace(plain, effort=replace(RIVAL, paths=RIVAL.paths // 4)), 0)
 
