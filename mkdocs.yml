@@ -7,15 +7,26 @@ theme:
 nav:
   - Start here: index.md
   - Lessons: lessons.md
-  - Population models:
+  - Seal models:
       - The British model: model.md
       - The other presets: presets.md
       - Your own counts: data.md
-      - Your own model: own-model.md
+      - Your own seal model: own-model.md
+      - Populations that change: changing.md
+      - Does the model fit?: checks.md
       - Selection and forecasts: decisions.md
+      - Hindcasts: hindcasts.md
+  - Other models:
+      - Any state-space model: state-space.md
+      - Textbook models: textbook.md
+      - Likelihoods: likelihood.md
   - Fitting:
       - Engines: engines.md
+      - The filter's limit: limit.md
+      - NUTS, PyMC and ArviZ: pymc.md
+      - SMC-ABC: abc.md
       - Comparing engines: compare.md
+      - Other people's draws: draws.md
       - Bias and calibration: bias.md
       - The published results: reproduction.md
       - Long runs and clusters: runs.md
@@ -39,6 +50,7 @@ plugins:
             heading_level: 3
             separate_signature: true
             show_signature_annotations: false
+            extensions: [unpack_typeddict]
 validation:
   anchors: warn
   omitted_files: warn

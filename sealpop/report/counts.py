@@ -65,7 +65,10 @@ def trends_page(result: "Trends") -> Page:
         "The rate is always that of the exponential model. Where a smooth model is chosen, the rate was not steady: "
         "--from and --to give it for a shorter period.",
     )
-    page.table(result.table.iloc[:MOST_ROWS, :9])
+    page.table(result.brief.head(MOST_ROWS))
+    if len(peaked := result.table.dropna(subset="peak")):
+        page.section("Peak and recent rate", "For the series whose rate was not steady.")
+        page.table(peaked.filter(regex="^(series|peak|recent_)").head(MOST_ROWS))
     page.section("The chosen models", "Bands are 95% confidence intervals for the mean.")
     shown = [name for name, trend in result.series.items() if len(trend.years)][-2 * MOST_FIGURES :]
     page.figures((f"{name}: {result.series[name].model}", trend_figure(result, name)) for name in shown)

@@ -2,9 +2,11 @@
 
 import re
 import textwrap
-from itertools import zip_longest
+from collections.abc import Callable, Iterator
+from itertools import pairwise, zip_longest
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sealpop.results.tables import cell_text
@@ -14,6 +16,7 @@ from sealpop.results.wording import (
     engine_label,
     error_text,
     plain_name,
+    plus_minus,
     probability,
     rounded,
     rounded_interval,
@@ -54,65 +57,89 @@ HEADINGS = {
     "log_score": "Mean log score",
     "false_alarm_rate": "False alarms, at most",
     "where": "Worst place",
+    "percent_a_year": "% a year",
+    "recent_percent_a_year": "Recent % a year",
     "birth_sd": "SD of birth dates",
     "edf": "Degrees of freedom",
 }
 WORDS = {"aicc": "AICc", "aic": "AIC", "sd": "SD", "ess": "ESS", "pbr": "PBR", "mcse": "Monte Carlo error"}
 PROBABILITIES = re.compile(r"probability(?!.*mcse).*|p_value|.*_p|aicc?_weight")
-LOG_DENSITIES = re.compile(r"log_evidence(?!.*mcse).*|(mean_)?log_likelihood|aicc?(_(?!weight).*)?|log_score|gain")
+# By the first pattern that a column's name matches.
+FORMATS: dict[str, Callable[[float], str]] = {
+    ".*mcse.*|split_half|gain_se": error_text,
+    "sd|ess": lambda value: rounded(value, value),
+    "discount|(peak_)?year|recent_from": "{:.10g}".format,
+    PROBABILITIES.pattern: probability,
+    # Only the differences between log densities matter.
+    "log_evidence.*|(mean_)?log_likelihood|aicc?(_.*)?|log_score|gain|(prior_)?overlap": "{:.2f}".format,
+}
 # The first of these that a table has is what its `lower` and `upper` surround.
-CENTRES = ("mean", "production", "fitted", "estimate", "rate", "percent_change")
+CENTRES = ("mean", "production", "fitted", "estimate", "rate", "percent_a_year")
 SHORT_HEADING, NARROWEST = 8, 22
 
 
 def heading(column: str) -> str:
     if column in HEADINGS:
         return HEADINGS[column]
-    if column.endswith("_mcse"):
-        return "± error"
+    if (last := column.rpartition("_")[2]) in ("lower", "upper", "mcse"):
+        return HEADINGS[last]
     words = column.replace("no_survey", "without_survey").split("_")
     return capitalised(" ".join(WORDS.get(word, word) for word in words))
 
 
 def readable(table: pd.DataFrame, model: Any = None) -> pd.DataFrame:
     """Every cell as text. `attrs["is_text"]` says which columns hold words, and not numbers."""
-    cells = {name: _column(str(name), table[name]) for name in table}
-    centre = next((name for name in CENTRES if name in table), None)
-    if centre and {"lower", "upper"} <= set(table):
-        trio = [centre, "lower", "upper"]
-        rows = [rounded_interval(*row) for row in table[trio].to_numpy(float, na_value=float("nan"))]
+    table = table.rename(columns=str)
+    cells = {name: _column(name, table[name]) for name in table}
+    for trio in _intervals(table):
+        rows = [rounded_interval(*row) for row in _numbers(table[trio])]
         cells |= {name: [row[i] for row in rows] for i, name in enumerate(trio)}
-    columns = [(heading(str(name)), cells[name], table[name].dtype.kind not in "iuf") for name in table]
-    if "quantity" in table:
-        names, at = [plain_name(str(label), model) for label in table["quantity"]], list(table).index("quantity")
-        if names != cells["quantity"]:
-            columns[at : at + 1] = [("Quantity", names, True), ("Symbol", cells["quantity"], True)]
-    shown = pd.DataFrame(
-        list(zip(*(c[1] for c in columns), strict=True)), columns=[c[0] for c in columns], dtype=object
-    )
-    shown.attrs["is_text"] = [c[2] for c in columns]
+    for name, error in _with_errors(table):
+        pairs = zip(_numbers(table[[name, error]]), cells[name], strict=True)
+        word = probability if PROBABILITIES.fullmatch(name) else plus_minus
+        cells[name] = [word(value, size) if size > 0 else alone for (value, size), alone in pairs]
+        del cells[error]
+    columns = [(heading(name), texts, table[name].dtype.kind not in "iuf") for name, texts in cells.items()]
+    for at, name in reversed(list(enumerate(cells))):
+        names = [plain_name(label, model) for label in cells[name]] if name in ("quantity", "parameter") else None
+        if names and names != cells[name]:
+            columns[at : at + 1] = [(heading(name), names, True), ("Symbol", cells[name], True)]
+    headings, texts, is_text = zip(*columns, strict=True) if columns else ((), (), ())
+    shown = pd.DataFrame(list(zip(*texts, strict=True)), columns=list(headings), dtype=object)
+    shown.attrs["is_text"] = list(is_text)
     return shown
 
 
+def _numbers(values: pd.Series | pd.DataFrame) -> np.ndarray:
+    return values.to_numpy(float, na_value=np.nan)
+
+
+def _intervals(table: pd.DataFrame) -> Iterator[list[str]]:
+    """The names of each estimate and its interval's ends, which may share a prefix."""
+    for prefix in (name.removesuffix("lower") for name in table if name.endswith("lower")):
+        centres = [name for name in (*(prefix + centre for centre in CENTRES), prefix[:-1]) if name in table]
+        if centres and f"{prefix}upper" in table:
+            yield [centres[0], f"{prefix}lower", f"{prefix}upper"]
+
+
+def _with_errors(table: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    """Each column that is followed by its own Monte Carlo error. The two are shown as one."""
+    for name, error in pairwise(table):
+        numeric = table[name].dtype.kind == table[error].dtype.kind == "f"
+        own = "mcse" in error.split("_") and name.startswith(error.partition("mcse")[0][:-1])
+        if numeric and own and not re.fullmatch("sd|.*(upper|mcse)", name):
+            yield name, error
+
+
 def _column(name: str, values: pd.Series) -> list[str]:
-    if name == "engine":
+    if name in ("engine", "reference"):
         return [engine_label(str(engine)) for engine in values]
     if values.dtype.kind == "b":
         return [NOTHING if value is pd.NA else "yes" if value else "no" for value in values]
-    if values.dtype.kind == "f":
-        numbers = values.to_numpy(float, na_value=float("nan"))
-        if name == "sd" or "mcse" in name.split("_"):
-            return [error_text(value) if name != "sd" else rounded(value, value) for value in numbers]
-        if name == "ess":
-            return [rounded(value, value) for value in numbers]
-        if name == "discount":
-            return [f"{value:.10g}" for value in numbers]
-        if PROBABILITIES.fullmatch(name):
-            return [probability(value) for value in numbers]
-        if LOG_DENSITIES.fullmatch(name):
-            # Only their differences matter.
-            return [NOTHING if value != value else f"{value:.2f}" for value in numbers]
-    return [cell_text(value) for value in values.astype(object)]
+    if values.dtype.kind != "f":
+        return [cell_text(value) for value in values.astype(object)]
+    word = next((word for pattern, word in FORMATS.items() if re.fullmatch(pattern, name)), cell_text)
+    return [NOTHING if np.isnan(value) else word(value) for value in _numbers(values)]
 
 
 def plain_text(table: pd.DataFrame, model: Any = None, max_rows: int = 80, width: int = 110) -> str:
