@@ -1,13 +1,14 @@
 """The likelihood at given parameters: the mean of independent unbiased estimates, whose scatter gives its error."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from sealpop.errors import InputError
 from sealpop.exact.estimator import Estimator
+from sealpop.exact.wide import WideFilter
 from sealpop.models import Gamma, HalfNormal, LogNormal, Model
 from sealpop.models.rehearsal import PARTICLES, rehearse
 from sealpop.models.settings import settled
@@ -20,10 +21,14 @@ PILOT = 32
 # Up to this SD of their logarithms, a few hundred estimates show the tail that their mean depends on.
 STEADY = 1.0
 LEAST_RUNS, MOST_RUNS = 64, 2_000_000
-# In random draws. Asking for less than the usual error raises it in proportion.
+# In random draws. An error below the usual one raises it, and one above the rough one lowers it.
 BUDGET = 2e8
-USUAL_ERROR = 0.02
+USUAL_ERROR, ROUGH_ERROR = 0.02, 0.1
 LEAST_EFFECTIVE = 25
+# Of the weights, on which the wide filter resamples.
+POWERS = (0.3, 0.1)
+
+type Method = Estimator | WideFilter
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,30 @@ def what_is_covered(model: Model) -> list[str]:
     return notes
 
 
+def _runs(method: Method, theta: np.ndarray, size: float, rng: np.random.Generator) -> np.ndarray:
+    return method(np.repeat(theta[:, None], int(size), axis=1), rng)
+
+
+def _steadiest(
+    estimator: Estimator, theta: np.ndarray, budget: float, rng: np.random.Generator
+) -> tuple[Method, float]:
+    """A method and effort whose estimates scatter little, and the SD of their logarithms."""
+
+    def spread(pilot: np.ndarray) -> float:
+        return float(pilot.std(ddof=1)) if np.isfinite(pilot).all() else np.inf
+
+    method: Method = estimator.tuned(theta[:, None], rng)
+    pilot, model = _runs(method, theta, PILOT, rng), estimator.proposal.model
+    # All are unbiased, so on the log scale the one that finds more of the likely paths is the higher.
+    for rival in [WideFilter(model, power) for power in POWERS if spread(pilot) > STEADY and WideFilter.suits(model)]:
+        if (other := _runs(rival, theta, PILOT / 2, rng)).mean() > pilot.mean():
+            method, pilot = rival, other
+    while spread(pilot) > STEADY and 4 * LEAST_RUNS * method.cost <= budget:
+        method = method.times(4)
+        pilot = _runs(method, theta, PILOT / 2, rng)
+    return method, spread(pilot)
+
+
 def estimate_at(
     estimator: Estimator,
     theta: np.ndarray,
@@ -121,21 +150,13 @@ def estimate_at(
     say: Callable[[str], None] = lambda text: None,
 ) -> Estimate:
     """The pilot only plans: stopping when an error looks small would favour runs that missed the tail."""
-
-    def run(size: float) -> np.ndarray:
-        return estimator(np.repeat(theta[:, None], int(size), axis=1), rng)
-
-    estimator, budget = estimator.tuned(theta[:, None], rng), BUDGET * max(1, (USUAL_ERROR / mcse) ** 2)
-    while True:
-        pilot, most = run(PILOT), int(np.clip(budget / estimator.cost, LEAST_RUNS, MOST_RUNS))
-        spread = float(pilot.std(ddof=1)) if np.isfinite(pilot).all() else np.inf
-        if spread <= STEADY or most < 4 * LEAST_RUNS:
-            break
-        estimator = estimator.using(replace(estimator.effort, paths=4 * estimator.effort.paths))
+    budget = BUDGET * max((USUAL_ERROR / mcse) ** 2, min(1, ROUGH_ERROR / mcse) ** 2)
+    method, spread = _steadiest(estimator, theta, budget, rng)
+    most = int(np.clip(budget / method.cost, LEAST_RUNS, MOST_RUNS))
     size, runs = np.clip(1.3 * np.expm1(min(spread, 3.0) ** 2) / mcse**2, LEAST_RUNS, most), np.empty(0)
     while True:
-        say(f"Likelihood: {int(size):,} {'more ' * bool(len(runs))}runs of {estimator.effort} ...")
-        runs = np.concatenate([runs, run(size)])
+        say(f"Likelihood: {int(size):,} {'more ' * bool(len(runs))}runs of {method} ...")
+        runs = np.concatenate([runs, _runs(method, theta, size, rng)])
         if runs.max() == -np.inf:
             return Estimate(-np.inf, np.nan, 0.0)
         found = Estimate(*log_mean_with_error(runs), Weights(runs).ess)
@@ -152,6 +173,6 @@ def doubts(found: Estimate, mcse: float) -> list[str]:
             f"The estimate rests on the equivalent of {found.effective:.1f} runs, so it is probably too low, and by "
             "more than its error. This happens where the data are very unlikely: try values nearer to a fit's."
         ]
-    if found.mcse > mcse:
+    if found.mcse > 1.5 * mcse:
         return [f"The work allowed gave an error of {found.mcse:.2g}, not {mcse:g}. A lower --mcse allows more work."]
     return []

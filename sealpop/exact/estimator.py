@@ -30,9 +30,8 @@ class Estimator:
         parts = 1 + theta.shape[1] * self.proposal.model.counts.values.size // CELLS_AT_ONCE
         return np.concatenate([self.proposal.weigh(x, rng).log_weight for x in np.array_split(theta, parts, axis=1)])
 
-    @property
-    def effort(self) -> Effort:
-        return self.proposal.effort or LEAST
+    def __str__(self) -> str:
+        return str(self.proposal.effort)
 
     @property
     def cost(self) -> float:
@@ -42,7 +41,8 @@ class Estimator:
     def tuned(self, theta: np.ndarray, rng: np.random.Generator) -> "Estimator":
         """With the guide or without, and with enough paths, for points like these columns."""
         points = theta[:, np.arange(TRIALS) % theta.shape[1]]
-        return self.using(effort_needed(self.proposal, points, LEAST, rng))
+        return Estimator(replace(self.proposal, effort=effort_needed(self.proposal, points, LEAST, rng)))
 
-    def using(self, effort: Effort) -> "Estimator":
-        return Estimator(replace(self.proposal, effort=effort))
+    def times(self, factor: int) -> "Estimator":
+        effort = self.proposal.effort or LEAST
+        return Estimator(replace(self.proposal, effort=replace(effort, paths=factor * effort.paths)))

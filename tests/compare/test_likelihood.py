@@ -11,7 +11,9 @@ from support import seal_model
 
 import sealpop
 from sealpop import InputError
+from sealpop.compare.likelihood import Estimate, doubts
 from sealpop.kernels.readings import Random, generator
+from sealpop.models import Beta, BinomialCounts, state_space
 from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.results.weights import log_mean_with_error
 
@@ -43,6 +45,22 @@ def test_a_nonlinear_preset_equals_its_reference(name, reference, parameters):
     found = sealpop.likelihood(name, parameters=parameters, mcse=0.05)
     assert not found.problems
     assert abs(found.log_likelihood - reference(data_of(name), **parameters)) < 4.5 * found.mcse < 0.25
+
+
+def test_the_answer_holds_where_the_data_are_very_unlikely():
+    y, poor = data_of("ricker")[:12], {"log_r": 2.5, "sigma": 0.2, "phi": 10}
+    found = sealpop.likelihood("ricker", data=sealpop.Counts(1, ("a", "b"), np.c_[y, y]), parameters=poor, mcse=0.2)
+    assert not found.problems
+    assert abs(found.log_likelihood - 2 * ricker_on_a_grid(y, **poor)) < 4.5 * found.mcse < 1
+
+
+def test_a_few_dominant_runs_or_none_are_warned_of():
+    assert "too low" in doubts(Estimate(-10.0, 0.01, 3.0), 0.02)[0] and not doubts(Estimate(-10.0, 0.01, 300.0), 0.02)
+    never = state_space(
+        [3, 9], priors={"p": Beta(1, 1)}, first=5, step=lambda n, p, draw: n, errors=BinomialCounts("p")
+    )
+    found = sealpop.likelihood(never, parameters={"p": 0.5}, mcse=1)
+    assert found.log_likelihood == -np.inf and "zero" in found.problems[0]
 
 
 def test_the_stated_error_is_the_scatter_between_seeds():
