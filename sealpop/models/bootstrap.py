@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from sealpop.arguments import checked
 from sealpop.errors import InputError
 from sealpop.models.distributions import Gamma
 
 
+@checked
 def fit_shifted_gamma(replicates: Any) -> Gamma:
     """Maximum likelihood for κ0 + Ga(κ1, κ2) with κ0 ≥ 0, by profiling over the shift κ0."""
     from scipy import optimize, stats
