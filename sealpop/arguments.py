@@ -187,6 +187,8 @@ def _wanted(kind: Any) -> str:
         return f"a list, each item {_wanted(inner[0])}"
     if origin in MAPPINGS:
         return f"a dictionary, each value {_wanted(inner[1])}"
+    if origin is collections.abc.Callable:
+        return "a function"
     return WORDS.get(kind) or f"a {getattr(origin or kind, '__name__', kind)}"
 
 

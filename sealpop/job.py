@@ -1,7 +1,7 @@
 """The options that `fit` and the commands built on it share, checked and gathered in one place."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -27,6 +27,7 @@ class Job:
     runs: int | None = None
     abc_particles: int = 1000
     tolerance: float = 2.0
+    summaries: Callable[[Any], Any] | None = None
     seed: int = 0
     workers: int | None = None
     scheduler: str | None = None

@@ -3,7 +3,7 @@
 Each is the command line's option of that name, with underscores. One left out, or None, has its default.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -63,6 +63,7 @@ class EngineOptions(FilterOptions, total=False):
     runs: int | None
     abc_particles: int | None
     tolerance: float | None
+    summaries: Callable[[Any], Any] | None
 
 
 class OutputOptions(TypedDict, total=False):
@@ -93,7 +94,7 @@ READ_BY = {
     "nuts": {"ess"},
     "limit": {"ess", *_SHAPE_THE_LIMIT.split()},
     "liu-west": {"runs", *FilterOptions.__annotations__},
-    "abc": {"runs", "particles", "abc_particles", "tolerance"},
+    "abc": {"runs", "particles", "abc_particles", "tolerance", "summaries"},
 }
 
 

@@ -91,7 +91,7 @@ filtering = group(
 )
 discount = click.option("--discount", type=float, help="Filter: kernel smoothing; 1 is none. [default: 0.99997]")
 ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 4000; 1000 for NUTS or movement]")
-tolerance = click.option("--tolerance", type=float, help="ABC: in standard errors of the summaries. [default: 2]")
+tolerance = click.option("--tolerance", type=float, help="ABC: how near simulations must come. [default: 2]")
 cores = click.option("--workers", type=int, help="Processes to use. [default: every core]")
 workers = group(
     cores,

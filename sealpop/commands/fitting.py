@@ -22,10 +22,11 @@ def fit(model: str | Path | Model = "british", *, engine: str = "exact", **optio
     The options are the command line's, with underscores:
 
     - the model: `pups`, `regions`, `survey` and the rest of `load_model`'s;
-    - the effort: `ess`, `runs`, ABC's `tolerance`, and every field of `FilterSettings`;
+    - the effort: `ess`, `runs`, ABC's `tolerance` and `summaries`, and every field of `FilterSettings`;
     - the work: `seed`, `workers`, `scheduler`, `progress`, `out`, `overwrite`.
 
-    With `out`, finished runs are saved there and the same call resumes from them.
+    One that the engine does not read gives a warning. With `out`, finished runs are saved there and the
+    same call resumes from them.
     """
     job = Job.of(model, options)
     warn_ignored(options, [engine])

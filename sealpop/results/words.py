@@ -28,7 +28,7 @@ DIAGNOSES = {
     "abc": (
         "{runs} independent runs reached a tolerance of {tolerance_reached:.2g} in at most {stages} stages, accepting "
         "{acceptance:.1%} of their last moves.",
-        "ABC matches only summaries of the data, so expect wider intervals.",
+        "ABC matches only summaries of the data, so it is approximate.",
     ),
     "liu-west": (
         "{runs} independent runs, which count as {effective_runs:.1f} once weighted by their evidence.",

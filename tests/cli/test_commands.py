@@ -1,9 +1,14 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
+
+import sealpop.models
+from sealpop.cli import sealpop as commands
+from sealpop.models.loading import PRESETS
 
 QUICK = ("--engine", "liu-west", "--particles", 1000, "--runs", 3, "--workers", 1)
 
@@ -53,3 +58,9 @@ def test_simulated_counts_are_fitted_and_the_files_have_their_columns(command, t
 def test_bad_input_exits_with_2_and_says_why(command, arguments, message):
     code, _, err = command(*arguments)
     assert code == 2 and message in err
+
+
+def test_the_reference_pages_have_every_command_preset_and_part_of_a_model():
+    listed, api = ((Path(__file__).parents[2] / f"docs/{name}.md").read_text("utf-8") for name in ("commands", "api"))
+    assert not [name for name in (*commands.commands, *PRESETS) if f"`{name}" not in listed]
+    assert not [name for name in sealpop.models.__all__ if f".{name}" not in api]
