@@ -50,7 +50,6 @@ plugins:
             heading_level: 3
             separate_signature: true
             show_signature_annotations: false
-            extensions: [unpack_typeddict]
 validation:
   anchors: warn
   omitted_files: warn

@@ -67,12 +67,16 @@ class EngineOptions(FilterOptions, total=False):
 
 
 class OutputOptions(TypedDict, total=False):
+    """One `seed` gives one result. `out` is a folder for the files, and `overwrite` replaces another job's there."""
+
     seed: int | None
     out: str | Path | None
     overwrite: bool | None
 
 
 class WorkOptions(OutputOptions, total=False):
+    """`workers` is how many processes to use, and `scheduler` the address of a Dask cluster to use instead."""
+
     workers: int | None
     scheduler: str | None
     progress: bool | None

@@ -19,7 +19,7 @@ def calibration_page(calibration: Calibration) -> Page:
         "band. A hump means biased estimates. Rising and then falling below zero means intervals that are too narrow; "
         f"the reverse, too wide. A correct engine fails some test here at most {FALSE_ALARM:.0%} of the time.",
     )
-    model = getattr(calibration, "model", None)
+    model = calibration.model
     page.figures((caption(label, model), chart) for label, chart in rank_figures(calibration))
     page.section("Coverage", "How often the central 50% and 95% intervals hold the truth.")
     page.table(calibration.table[[name for name in calibration.table if not name.endswith(("0_p", "5_p"))]], model)

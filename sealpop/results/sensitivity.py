@@ -26,9 +26,7 @@ def log_likelihoods(model: Model, posterior: Posterior) -> tuple[np.ndarray, np.
     counts = sum((model.log_likelihood(t, n.astype(float), params).sum(axis=0) for t, n in enumerate(counted)), zero)
     surveys = zero
     for survey in model.surveys:
-        adults = posterior.population["adults"][survey.year - model.counts.first_year]
-        covered = adults[list(survey.regions)].sum(axis=0, dtype=float)
-        surveys = surveys + survey.estimate.log_density(model.as_surveyed(survey, covered, params))
+        surveys = surveys + survey.estimate.log_density(model.surveyed_in(survey, posterior.population, params))
     return counts, surveys
 
 
