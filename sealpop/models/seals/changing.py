@@ -50,6 +50,10 @@ class ChangingSealModel(SealModel):
         return not any(isinstance(process, Exchange) for process in self.processes)
 
     @property
+    def multiplicative(self) -> bool:
+        return not self.closed
+
+    @property
     def ridge(self) -> Ridge | None:
         return None if self.priors.condition is None else super().ridge
 
@@ -119,6 +123,8 @@ class ChangingSealModel(SealModel):
         return found
 
     def measured(self, t: int | slice, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+        # Pups wash ashore from elsewhere, so even an empty site can have a count.
+        true = true if self.closed else true + params["arrivals"]
         if not self.method_changes:
             return true
         return true * self._count_ratio(self.counts.years[t, None, None], params)
