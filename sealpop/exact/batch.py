@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sealpop.exact.linearise import Linearisation
+from sealpop.exact.linearise import Linearisation, to_guide
 from sealpop.kernels.tracing import Layout
 from sealpop.models import Model
 from sealpop.models.arrays import Params, State
@@ -86,7 +86,7 @@ class Batch:
         """By year: the counts, and below them the power of each one's likelihood, as a uniform input."""
         model, layout = self.model, self.layout
         powers = model.in_likelihood * (model.power * self.weighing.powers(len(model.in_likelihood)))[:, None]
-        rows = np.stack([np.where(model.in_likelihood, model.counts.values, 0.0), powers], axis=1)
+        rows = np.stack([*to_guide(model, [np.where(model.in_likelihood, model.counts.values, 0.0)]), powers], axis=1)
         return rows.reshape(-1, 2 * layout.width, 1, layout.groups, 1)
 
     def first_noise(self, noise: np.ndarray | None = None) -> np.ndarray:

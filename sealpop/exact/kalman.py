@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from sealpop.exact.batch import Batch
-from sealpop.exact.linearise import Form, Matrix
+from sealpop.exact.linearise import Form, Matrix, from_guide
 from sealpop.exact.matrices import dot, lower, plus_outer, sandwich, symmetric, transposed, triangle
 from sealpop.kernels.native import Kernel, compiled
 from sealpop.kernels.symbols import Program, Value, apply, inputs, where
@@ -40,7 +40,7 @@ def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[np.ndarray]]:
 def tracked(batch: Batch, states: list[np.ndarray]) -> np.ndarray:
     """The path through these states, which have one copy."""
     by_class = np.stack([batch.layout.to_model(state)[:, 0] for state in states], axis=1)
-    return stack(batch.model.track(list(by_class))).swapaxes(0, 1)
+    return stack(batch.model.track(from_guide(batch.model, list(by_class)))).swapaxes(0, 1)
 
 
 def linear_year(form: Form, constants: int, point: Rows) -> tuple[list[Value], Matrix, Matrix]:

@@ -70,6 +70,7 @@ class Linearisation:
         layout, years, (classes, *draws) = Layout.of(model), range(len(model.counts.years)), model.sizes
         size, width, whole = classes * layout.width, layout.width, model.whole_numbers
         floors = [SMALLEST_COUNT if whole and k not in model.real_classes else -np.inf for k in range(classes)]
+        floors = to_guide(model, floors)
 
         def form(t: int, step: Program, count: Program, traced: bool) -> Form:
             rows = draws[t > 0] * width
@@ -120,16 +121,33 @@ class Linearisation:
         return np.concatenate([measured, slope, variance, score])
 
 
+def to_guide(model: Model, state: State) -> State:
+    """The coordinates in which the model is linearised: log(n + 1) for a multiplicative one's numbers."""
+    logged = [model.multiplicative and k not in model.real_classes for k in range(len(state))]
+    return [np.log(x + 1) if own else x for x, own in zip(state, logged, strict=True)]
+
+
+def from_guide(model: Model, state: State) -> State:
+    logged = [model.multiplicative and k not in model.real_classes for k in range(len(state))]
+    return [np.exp(x) - 1 if own else x for x, own in zip(state, logged, strict=True)]
+
+
 def _step(model: Model, t: Any, params: Params, state: State, noise: State) -> State:
-    return model.next_state(state, params, Relaxed(noise), t) if state else model.first_state(params, Relaxed(noise))
+    draw = Relaxed(noise)
+    after = model.next_state(from_guide(model, state), params, draw, t) if state else model.first_state(params, draw)
+    return to_guide(model, after)
 
 
 def _count(model: Model, t: Any, params: Params, counted: Array) -> list[Array]:
     """What is measured, its variance, and the count's log density."""
+    [counted] = from_guide(model, [counted])
     measured, sd = model.count_moments(t, counted, params)
     count = np.nan_to_num(model.counts.values[t], nan=1.0)[:, None]
     # Whole animals blur even a perfect count, as seen from the noise.
-    return [measured, sd * sd + model.whole_numbers / 12, model.count_log_density(t, count, counted, params)]
+    variance, log_density = sd * sd + model.whole_numbers / 12, model.count_log_density(t, count, counted, params)
+    if model.multiplicative:
+        return [np.log(measured + 1), variance / (measured + 1) ** 2, log_density]
+    return [measured, variance, log_density]
 
 
 @cache

@@ -14,6 +14,7 @@ import numpy as np
 
 from sealpop.exact.batch import Batch
 from sealpop.exact.guide import Steering, expected_state, plan
+from sealpop.exact.linearise import to_guide
 from sealpop.kernels.families import gather_copies, resample_copies
 from sealpop.kernels.normals import standard_normal
 from sealpop.kernels.readings import Quantiles, Random
@@ -127,7 +128,7 @@ def _year(
     """What is carried out of year t, and each path's parent, if they were resampled."""
     model, layout, params, parents = batch.model, batch.layout, batch.params(t), None
     if steering is not None:
-        expected = steering.mean if carried is None else expected_state(batch, t, carried[:-1])
+        expected = steering.mean if carried is None else expected_state(batch, t, _guided(batch, carried[:-1]))
     if carried is not None and paths > 1:
         promise = carried[-1] if steering is None else carried[-1] + steering.promise(expected)
         parents, log_chance = resample_copies(promise, 0.0 if steering is None else EVEN_SHARE, rng)
@@ -140,7 +141,7 @@ def _year(
 
     draw: Draws = _RandomCopies(rng, (paths, layout.regions, batch.size))
     if steering is not None:
-        noise, log_ratio = _propose(steering, expected, paths, layout.width, rng)
+        noise, log_ratio = _propose(steering, expected, paths, _unguided(batch, paths), rng)
         draw, log_weight = Quantiles(layout.to_model(noise if t else batch.first_noise(noise))), log_weight + log_ratio
     before = [] if carried is None else list(layout.to_model(carried[:-1]))
     state = model.next_state(before, params, draw, t) if t else model.first_state(params, draw)
@@ -155,6 +156,14 @@ def _year(
     return out, parents
 
 
+def _guided(batch: Batch, states: np.ndarray) -> np.ndarray:
+    """The states in the guide's coordinates."""
+    if not batch.model.multiplicative:
+        return states
+    classes = to_guide(batch.model, list(batch.layout.to_model(states)))
+    return batch.layout.from_model(classes, states.shape[1], batch.size)
+
+
 class _RandomCopies(Random):
     """Every path has draws of its own, even of something that the parameters alone decide."""
 
@@ -166,11 +175,17 @@ class _RandomCopies(Random):
         return np.broadcast_shapes(super()._shape(*arrays), (self.shape[0], 1, 1))
 
 
+def _unguided(batch: Batch, paths: int) -> float:
+    share = min(UNGUIDED_PER_PATH * paths, MOST_UNGUIDED) / batch.layout.width
+    # There every year's count steers the path, so each year that ignores the guide wastes it.
+    return share / len(batch.years) if batch.model.multiplicative else share
+
+
 def _propose(
-    steering: Steering, expected: np.ndarray, paths: int, width: int, rng: np.random.Generator
+    steering: Steering, expected: np.ndarray, paths: int, unguided: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Noise, and the log ratio of its prior density to that of the proposal."""
-    shape, unguided = (paths, *expected.shape[2:]), min(UNGUIDED_PER_PATH * paths, MOST_UNGUIDED) / width
+    shape = (paths, *expected.shape[2:])
     plain = standard_normal(rng, (steering.form.draws, *shape))
     noise, log_guide = steering.propose(expected, plain, rng.random(shape) < unguided)
     top = np.maximum(log_guide, 0.0)

@@ -159,6 +159,11 @@ class Model(ABC):
         return true
 
     @property
+    def multiplicative(self) -> bool:
+        """Whether its whole numbers and counts are more nearly linear in their logarithms. Only speed depends on it."""
+        return False
+
+    @property
     def real_classes(self) -> tuple[int, ...]:
         """In a model of whole numbers, the state classes that are real numbers instead."""
         return ()
