@@ -23,6 +23,8 @@ RATES = {
 PROBABILITIES = ("phi_a", "phi_pmax", "alpha")
 # Far beyond any colony. It keeps a wild draw from overflowing.
 MOST_BREEDERS = 1e9
+# Breeders come in groups, so a colony smaller than this is no more changeable than one of this size.
+SMALL_COLONY = 25
 
 
 def shifted(symbol: str, params: Params, shift: Array, xp: Any = None) -> Array:
@@ -78,11 +80,11 @@ class Slope:
 class Exchange(Process):
     """Breeders come from, and go to, a population that nobody counts: n′ ~ Poisson(n·exp(m + s·z) + arrivals).
 
-    m is net immigration. s² = σ² + τ²/(n + 1), since a few newcomers matter more to a small colony.
+    m is net immigration. s² = σ² + τ²/(1 + n/25), since a few newcomers matter more to a small colony.
     """
 
     def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
         xp, breeders = draw.xp, state[-1]
-        sd = xp.sqrt(params["exchange_sd"] ** 2 + params["turnover"] ** 2 / (breeders + 1))
+        sd = xp.sqrt(params["exchange_sd"] ** 2 + params["turnover"] ** 2 / (1 + breeders / SMALL_COLONY))
         gain = xp.exp(xp.minimum(draw.normal(params["immigration"] + 0 * breeders, sd), LARGEST_EFFECT))
         return [*state[:-1], draw.poisson(xp.minimum(breeders * gain + params["arrivals"], MOST_BREEDERS))]
