@@ -24,8 +24,8 @@ def select(**options: Any) -> None:
     """
     options = shared.given(options)
     result = sealpop.select(progress=True, **options)
-    printing.table(result.table.filter(regex="^(model|log_evidence|probability)(_no_survey)?$|^(mcse|aicc_weight)$"))
-    printing.say(*result.findings)
+    printing.say(*result.findings, "")
+    printing.table(result.brief)
     printing.notes(dict.fromkeys(note for fit in result.fits.values() if fit.model for note in fit.model.counts.notes))
     printing.warnings(result.problems)
     printing.report(options)

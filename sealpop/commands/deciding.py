@@ -54,9 +54,9 @@ def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **opt
         raise InputError("Selection needs at least two models.")
     if engine not in ("exact", "liu-west"):
         raise InputError(f"Selection needs the evidence, which exact and liu-west estimate and {engine} does not.")
-    if engine == "liu-west" and (options.get("correct_tempering") is False or options.get("drop_weights")):
-        raise InputError("Selection needs the evidence, which a filter with wrong weights does not estimate.")
     jobs = _jobs(models, engine, 1000, options)
+    if engine == "liu-west" and not all(job.filter.weighs_rightly for job in jobs.values()):
+        raise InputError("Selection needs the evidence, which a filter with wrong weights does not estimate.")
     require_same_data({name: job.model for name, job in jobs.items()})
     identities = [job.identity("fit", **engine_settings(engine, job)) for job in jobs.values()]
     first, fits, without = next(iter(jobs.values())), {}, {}

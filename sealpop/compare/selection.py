@@ -129,13 +129,20 @@ class Selection(Shown):
         if self.quantity is None:
             return sentences
         last = self.population[self.population["quantity"] == self.quantity].iloc[-1]
-        name = plain_name(self.quantity, next(iter(self.fits.values())).model)
+        name = plain_name(f"{self.quantity}_{last['year']}", next(iter(self.fits.values())).model)
         return [
             *sentences,
-            f"Averaged over the models, the estimate of {name} in {last['year']} is "
+            f"Averaged over the models, the estimate of {name} is "
             f"{with_interval(last['mean'], last['lower'], last['upper'])}, with a Monte Carlo error of "
             f"{error_text(last['mcse'])}.",
         ]
+
+    @property
+    def brief(self) -> pd.DataFrame:
+        return self.table.filter(regex="^(model|log_evidence|probability)(_no_survey)?$|^(mcse|aicc_weight)$")
+
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return super()._shown()[0], self.brief
 
     def _both(self, name: str) -> bool:
         return self.fits[name].converged and self.without_survey.get(name, self.fits[name]).converged

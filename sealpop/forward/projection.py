@@ -105,7 +105,7 @@ class Forecast(Shown):
         opening = f"{taking}, the" if self.has_limit else "The"
         sentences = [
             f"Do not rely on this forecast: {self.doubt}." * bool(self.doubt),
-            f"{opening} forecast of {plain_name(self.quantity, self.fit.model)} in {end} is "
+            f"{opening} forecast of {plain_name(f'{self.quantity}_{end}', self.fit.model)} is "
             f"{with_interval(size['mean'], size['lower'], size['upper'])}, with a Monte Carlo error of "
             f"{error_text(size['mcse'])}. The chance of a decline from {start} is "
             f"{probability(total['probability_of_decline'], total['mcse'])}.",

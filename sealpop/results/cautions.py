@@ -24,11 +24,10 @@ def conflicts(model: Model, posterior: Posterior) -> Iterator[str]:
                 "check both."
             )
     for survey in model.surveys:
-        adults = sum(posterior[f"adults_{survey.year}[{posterior.regions[r]}]"] for r in survey.regions)
-        mean = posterior.mean(model.as_surveyed(survey, adults, model.params(posterior.theta)))
+        mean = posterior.mean(model.surveyed_in(survey, posterior.population, model.params(posterior.theta)))
         draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)
         if not TAIL < (draws < mean).mean() < 1 - TAIL:
             yield (
-                f"The counts and priors contradict the {survey.year} survey: the fit has {mean:,.0f} adults, and the "
-                f"survey about {draws.mean():,.0f}."
+                f"The counts and priors contradict the {survey.year} survey: the fit has {rounded(mean)}, and the "
+                f"survey about {rounded(draws.mean())}."
             )

@@ -13,6 +13,7 @@ from sealpop.results.posterior import Posterior
 from sealpop.results.predictive import COLUMNS, predictive_checks
 from sealpop.results.sensitivity import power_scaling
 from sealpop.results.shown import Shown
+from sealpop.results.wording import engine_name
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,10 +42,9 @@ class Fit(Shown):
 
     @property
     def main_quantity(self) -> str:
-        """The model's choice; or else the one that surveys estimate, or the counted one."""
-        if self.model is not None and self.model.main_quantity:
-            return self.model.main_quantity
-        return "adults" if "adults" in self.posterior.population else next(iter(self.posterior.population))
+        """The model's choice, or else the counted one. With no model to ask, the one after that, if there is one."""
+        names = list(self.posterior.population)
+        return names[:2][-1] if self.model is None else self.model.main_quantity or names[0]
 
     @cached_property
     def headline(self) -> list[str]:
@@ -118,4 +118,4 @@ class Fit(Shown):
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         unconverged = [f"Not converged: {problem}" for problem in self.problems]
-        return [*self.misfits, f"Fit by {self.engine}.", *unconverged], self.summary
+        return [*self.misfits, f"Fit by {engine_name(self.engine)}.", *unconverged], self.summary.iloc[:, :6]

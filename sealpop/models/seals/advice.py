@@ -1,16 +1,11 @@
 """What a seal model says in words: its names for things, what it sees in the counts, and what to try next."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from sealpop.models.observations import ConstantCV
-
-if TYPE_CHECKING:
-    from sealpop.models.seals.model import SealModel
 
 FEW_COUNTS = 8
 # A series has fallen if its last counts are under this share of its highest.
@@ -49,10 +44,15 @@ NAMES = {
     "fecundity_rate": "fecundity",
     "immigration_rate": "net immigration",
     "capacity": "pups born at capacity",
+    "intrinsic_growth": "yearly growth without crowding",
+    "share_growing": "share when growing",
+    "share_at_capacity": "share at capacity",
+    "pup_survival_at_capacity": "pup survival at capacity",
+    "fecundity_at_capacity": "fecundity at capacity",
 }
 
 
-def seen_in_counts(model: SealModel) -> Iterator[str]:
+def seen_in_counts(model: Any) -> Iterator[str]:
     counts = model.counts
     if (size := int(counts.seen.sum(axis=0).max())) < FEW_COUNTS:
         yield (
@@ -96,7 +96,7 @@ def _surge(name: str, years: np.ndarray, counts: np.ndarray) -> Iterator[str]:
         )
 
 
-def remedy(model: SealModel, check: str, year: int) -> str:
+def remedy(model: Any, check: str, year: int) -> str:
     change = "more rates that drift, with --drift" if model.can_decline else "the preset drifting, or --drift phi_a"
     several = len(model.counts.regions) > 1 and "precision_z" not in model.priors.rows
     if "precision" not in model.priors.rows:

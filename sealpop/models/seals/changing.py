@@ -152,4 +152,8 @@ class ChangingSealModel(SealModel):
             names[f"region_sd_{rate}"] = f"SD between regions of {NAMES[rate]}"
             names[f"drift_sd_{rate}"] = f"yearly drift of {NAMES[rate]}"
             names[f"persistence_{rate}"] = f"persistence of the drift in {NAMES[rate]}"
-        return NAMES | names | {s.parameter: f"effect of {s.covariate} on {NAMES[s.rate]}" for s in self.slopes}
+        return (
+            super().plain_names
+            | names
+            | {s.parameter: f"effect of {s.covariate} on {NAMES[s.rate]}" for s in self.slopes}
+        )

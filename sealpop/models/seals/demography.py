@@ -1,8 +1,6 @@
 """What a fit implies about the population: growth, the Leslie matrix's eigenanalysis, and its full size."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +11,8 @@ from sealpop.models.draws import Expected
 from sealpop.models.seals.processes import Breed, SurviveAndAge
 from sealpop.models.seals.rates import fecundity, pup_survival
 
-if TYPE_CHECKING:
-    from sealpop.models.seals.model import SealModel
-    from sealpop.results.posterior import Posterior
 
-
-def growth_rates(posterior: Posterior) -> pd.DataFrame:
+def growth_rates(posterior: Any) -> pd.DataFrame:
     """Each year's adults over the year before's, in all regions together."""
     rows = [
         {"year": year, "region": TOTAL, **posterior.estimate(after / before.clip(1))}
@@ -28,7 +22,7 @@ def growth_rates(posterior: Posterior) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["year", "region", "mean", "sd", "lower", "upper", "mcse", "ess"])
 
 
-def eigenanalysis(model: SealModel, theta: np.ndarray) -> dict[str, np.ndarray]:
+def eigenanalysis(model: Any, theta: np.ndarray) -> dict[str, np.ndarray]:
     """Growth and stable age structure of the mean dynamics, without crowding and at capacity.
 
     Shares are of pups and females, as in the Leslie matrix. Only survival and breeding count.
@@ -40,16 +34,23 @@ def eigenanalysis(model: SealModel, theta: np.ndarray) -> dict[str, np.ndarray]:
     rate = pup_survival if model.crowded == "pup_survival" else fecundity
     found = {f"{model.crowded}_at_capacity": rate(params["capacity"] + 0 * theta[0], regimes["at_capacity"])[0]}
     for regime, fixed in regimes.items():
-        values, vectors = np.linalg.eig(_leslie(model, fixed, theta.shape[1]))
-        top, draws = values.real.argmax(axis=1), np.arange(len(values))
+        growth, shares = _dominant(_leslie(model, fixed, theta.shape[1]))
         if regime == "growing":
-            found["intrinsic_growth"] = values.real[draws, top]
-        shares = vectors.real[draws, :, top].T
-        found |= {f"share_{regime}[age {age}]": share for age, share in enumerate(shares / shares.sum(axis=0))}
+            found["intrinsic_growth"] = growth
+        found |= {f"share_{regime}[age {age}]": share for age, share in enumerate(shares)}
     return found
 
 
-def _leslie(model: SealModel, params: Params, size: int) -> np.ndarray:
+def _dominant(leslie: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The leading eigenvalue, and its vector as shares, by raising each matrix to the power 4,096."""
+    power = leslie
+    for _ in range(4):
+        power = np.linalg.matrix_power(power / power.max(axis=(1, 2), keepdims=True), 8)
+    shares = power.sum(axis=2) / power.sum(axis=(1, 2))[:, None]
+    return np.einsum("dij,dj->d", leslie, shares), shares.T
+
+
+def _leslie(model: Any, params: Params, size: int) -> np.ndarray:
     """(draw, to, from), found by sending one animal of each age through survival and breeding."""
     classes, params = model.breeding_age + 1, params | {"capacity": np.ones((1, 1))}
     state = list(np.broadcast_to(np.eye(classes)[:, :, None, None], (classes, classes, 1, size)))
@@ -58,7 +59,7 @@ def _leslie(model: SealModel, params: Params, size: int) -> np.ndarray:
     return np.moveaxis(stack(state)[:, :, 0], -1, 0)
 
 
-def demography(model: SealModel, posterior: Posterior) -> pd.DataFrame:
+def demography(model: Any, posterior: Any) -> pd.DataFrame:
     """The table in demography.csv. The paper gives its eigenanalysis `at_posterior_mean`."""
     theta = posterior.theta
     at_mean = eigenanalysis(model, theta @ posterior.weights.normalised[:, None])

@@ -13,11 +13,13 @@ from sealpop.data.grids import Source
 from sealpop.errors import InputError
 from sealpop.models.arrays import Array, Params, State
 from sealpop.models.coordinates import Ridge
+from sealpop.models.curves import Curves
 from sealpop.models.distributions import Beta
 from sealpop.models.draws import Draws
 from sealpop.models.model import Model
 from sealpop.models.seals import advice
 from sealpop.models.seals.demography import demography, growth_rates
+from sealpop.models.seals.figures import seal_curves
 from sealpop.models.seals.harvest import Harvest, removal_rows
 from sealpop.models.seals.processes import Breed, Process, SurviveAndAge, recruits
 from sealpop.models.seals.rates import (
@@ -149,13 +151,27 @@ class SealModel(Model):
 
     @property
     def plain_names(self) -> dict[str, str]:
-        return advice.NAMES
+        whole = "seals aged 1 and over in {}, all colonies"
+        return advice.NAMES | {f"adults_{year}_all_colonies": whole.format(year) for year, _ in self.monitored_shares}
 
     def warnings(self) -> list[str]:
         return list(advice.seen_in_counts(self)) if self.power > 0 else []
 
     def remedy(self, check: str, year: int) -> str:
         return advice.remedy(self, check, year)
+
+    @property
+    def main_quantity(self) -> str:
+        return "adults"
+
+    def curves(self, params: Params, population: dict[str, np.ndarray]) -> list[Curves]:
+        return seal_curves(self.counts.regions, self.counts.years, params, population)
+
+    def integrated(self) -> Model:
+        # It subclasses this class.
+        from sealpop.models.seals.precision import IntegratedPrecision
+
+        return IntegratedPrecision.of(self)
 
     def tables(self, posterior: Any) -> dict[str, pd.DataFrame]:
         return {"growth": growth_rates(posterior), "demography": demography(self, posterior)}
