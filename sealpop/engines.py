@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from loky import cpu_count
@@ -41,6 +41,18 @@ def _liu_west(job: Job, runner: Runner) -> Fit:
     return fit_filter(job.model, job.filter, job.runs or 16, job.seed, runner)
 
 
+def _limit(job: Job, runner: Runner) -> Fit:
+    from sealpop.smc.limit.engine import fit_limit
+
+    return fit_limit(job.model, job.filter, job.ess or 1000, job.seed, runner)
+
+
+def _limit_settings(job: Job) -> dict[str, Any]:
+    from sealpop.smc.limit.engine import deciding
+
+    return deciding(job.filter)
+
+
 def _abc(job: Job, runner: Runner) -> Fit:
     from sealpop.ppl.smc_abc import fit_abc
 
@@ -72,7 +84,8 @@ def _abc_memory(job: Job) -> float:
 ENGINES = {
     "exact": Engine(_exact, _draws_memory),
     "nuts": Engine(_nuts, _nuts_memory),
-    "liu-west": Engine(_liu_west, _filter_memory, lambda job: asdict(job.filter)),
+    "limit": Engine(_limit, _draws_memory, _limit_settings),
+    "liu-west": Engine(_liu_west, _filter_memory, lambda job: job.filter.identity()),
     "abc": Engine(_abc, _abc_memory, lambda job: {"abc_particles": job.abc_particles, "tolerance": job.tolerance}),
 }
 

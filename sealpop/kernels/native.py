@@ -13,6 +13,9 @@ from sealpop.kernels.machine_code import load
 from sealpop.kernels.symbols import Program, Value, apply
 
 LANES = 8
+# Once it has freed a block this large, glibc keeps smaller ones for reuse. Until then it hands each back to the
+# system, and getting fresh pages takes several times as long as the kernel that fills them.
+np.empty(31 << 20, np.uint8)
 
 type Sizes = tuple[tuple[int, int], ...]
 

@@ -1,0 +1,149 @@
+"""Independent runs of the limit, added until the ESS is reached, and their checks."""
+
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.exact.batch import Batch
+from sealpop.exact.linearise import Linearisation
+from sealpop.exact.mixture import Mixture
+from sealpop.exact.paths import Effort, follow
+from sealpop.exact.proposal import Proposal
+from sealpop.exact.sampler import first_proposal
+from sealpop.exact.space import Space
+from sealpop.kernels.readings import generator
+from sealpop.kernels.tracing import Layout
+from sealpop.models import Model
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample
+from sealpop.results.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+from sealpop.smc.limit.drift import resampling_years
+from sealpop.smc.limit.reading import Misreading
+from sealpop.smc.limit.sequence import Plan
+from sealpop.smc.limit.states import ByKalman, ByParticles
+from sealpop.smc.limit.yearly import yearly_tables
+from sealpop.smc.settings import FilterSettings
+
+# The filter's settings that its limit depends on. The rest change only its noise.
+DECIDING = ("discount", "jitter", "integrate_precision", "correct_tempering", "drop_weights")
+DECIDING_IF_MISREAD = ("tempering", "look_ahead", "initial_rejection")
+PARTICLES, MOST_MOVES = 1536, 16
+# With a particle filter inside each.
+NESTED_PARTICLES, NESTED_MOVES = 384, 3
+LEAST_PATHS = 4
+PILOT = 200_000
+# One run is worth at least this many draws, or more of them would not help.
+LEAST_WORTH = 12
+# Runs whose log evidences scatter more than this have each missed some of the posterior.
+MOST_SCATTER = 1.5
+
+
+def deciding(settings: FilterSettings) -> dict[str, Any]:
+    names = DECIDING if settings.weighs_rightly and settings.tempering else DECIDING + DECIDING_IF_MISREAD
+    return {name: getattr(settings, name) for name in names}
+
+
+def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runner: Runner) -> Fit:
+    plan, runs = _plan(model, settings, seed, runner), dict[int, Arrays]()
+    wanted = 16 if ess > 500 else 8
+    while True:
+        label = f"Limit at discount {settings.discount:.10g}, runs {len(runs) + 1} to {wanted}"
+        runs |= dict(runner.run("limit", plan.run, range(len(runs), wanted), label))
+        ordered = [runs[index] for index in range(wanted)]
+        samples = [Sample(**{field.name: run[field.name] for field in fields(Sample)}) for run in ordered]
+        run_of = np.arange(wanted).repeat([len(sample) for sample in samples])
+        posterior = Posterior.from_sample(model, Sample.join(samples), run_of, "runs")
+        reached = float(np.nan_to_num(np.min([posterior.ess(values) for values in posterior.parameters.values()])))
+        if reached >= ess or wanted >= max(ess / LEAST_WORTH, 24):
+            break
+        wanted = 2 * int(np.ceil(wanted * np.clip(1.05 * ess / (reached + 1), 1.2, 2) / 2))
+
+    # Each run's weights add up to the surveys' likelihood.
+    for run in ordered:
+        run["evidence"] = np.append(run["evidence"], run["evidence"][-1] + Weights(run["log_weight"]).log_sum)
+    evidences, corrections = np.array([run["evidence"][-1] for run in ordered]), [run["correction"] for run in ordered]
+    found: dict[str, Any] = {
+        "runs": wanted,
+        "particles": plan.particles,
+        "min_ess": reached,
+        "correction_ess_share": float(np.mean([Weights(own).ess / len(own) for own in corrections])),
+        "pareto_k": pareto_k(np.concatenate(corrections).astype(float)),
+        "evidence_scatter": float(evidences.std(ddof=1)),
+        "renewal": float(np.mean([run["renewal"].clip(max=1).mean() for run in ordered])),
+        "notes": plan.linear.notes,
+        "tables": yearly_tables(model, list(posterior.population), ordered, plan.misreading is None),
+    }
+    problems = _problems(found, ess)
+    log_evidence, log_evidence_mcse = log_mean_with_error(evidences) if plan.misreading is None else (None, None)
+    return Fit(
+        engine="limit",
+        posterior=posterior,
+        settings=deciding(settings) | {"ess": ess},
+        diagnostics=found | {"summary": _summary(found, plan)},
+        problems=problems,
+        errors_hold=found["pareto_k"] < MAX_PARETO_K and found["evidence_scatter"] < MOST_SCATTER,
+        log_evidence=log_evidence,
+        log_evidence_mcse=log_evidence_mcse,
+    )
+
+
+def _plan(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> Plan:
+    misread = not settings.weighs_rightly and resampling_years(model, settings).any()
+    if misread and settings.integrate_precision and model.integrated() is not model:
+        raise InputError("A misread filter's limit needs the precision as a parameter. Give --no-integrate-precision.")
+    linear = Linearisation.of(model)
+    task = partial(_trials, linear, settings, seed, runner.saving_in(None))
+    [(_, saved)] = runner.run("limit-trials", task, [0], here=True)
+    effort, space = Effort(*saved["effort"].tolist()), Space(model, tuple(saved["starts"].tolist()))
+    misreading = Misreading(settings, float(saved["log_threshold"]), effort.passes > 0) if misread else None
+    if effort.passes:
+        states = ByKalman(replace(effort, paths=max(effort.paths, LEAST_PATHS)))
+        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed)
+    if misread:
+        linear = replace(linear, layout=Layout(linear.layout.regions, linear.layout.regions))
+    # Most moves come in the early years, when few paths will do.
+    nested = ByParticles(max(effort.paths // 4, 32))
+    return Plan(linear, replace(space, starts=()), settings, nested, misreading, NESTED_PARTICLES, NESTED_MOVES, seed)
+
+
+def _trials(linear: Linearisation, settings: FilterSettings, seed: int, runner: Runner, index: int) -> Arrays:
+    """The exact engine's choice of effort and starts, and the threshold of the initial rejection control."""
+    model, log_threshold = linear.model, -np.inf
+    found = first_proposal(Proposal(linear, Space(model), Mixture.prior(), (seed,)), runner, "Limit").arrays()
+    if settings.initial_rejection and not settings.weighs_rightly:
+        rng = generator(seed, index, 8)
+        batch = Batch(linear, [model.priors.sample(rng, PILOT)] * min(2, len(linear.forms)))
+        first = follow(batch, Effort(1, 0), rng).log_likelihood.sum(axis=0)
+        log_threshold = Weights(first).log_sum + np.log(settings.initial_rejection / PILOT)
+    return {"effort": found["effort"], "starts": found["starts"], "log_threshold": np.array(log_threshold)}
+
+
+def _summary(found: dict[str, Any], plan: Plan) -> str:
+    how = "Each particle holds a particle filter, so nothing is approximated."
+    if isinstance(plan.states, ByKalman):
+        how = (
+            "Exact paths correct its Gaussian shortcut; that and any survey keep "
+            f"{found['correction_ess_share']:.0%} of the ESS, with a Pareto k of {found['pareto_k']:.2f}."
+        )
+    return (
+        f"{found['runs']} independent runs of {found['particles']:,} particles, with an ESS of at least "
+        f"{found['min_ess']:,.0f} for each parameter. {how}"
+    )
+
+
+def _problems(found: dict[str, Any], ess: int) -> tuple[str, ...]:
+    advice = "Strong smoothing, many regions and data that conflict with the model do this. Try fewer with --region"
+    checks = {
+        f"A few exact paths carry too much weight: Pareto k is {found['pareto_k']:.2f}, and should be under "
+        f"{MAX_PARETO_K}. {advice}, or use the filter itself with many --particles.": found["pareto_k"] < MAX_PARETO_K,
+        f"The runs disagree: their log evidences have an SD of {found['evidence_scatter']:.1f}, so each has missed "
+        f"part of the posterior. {advice}, or a --discount nearer 1.": found["evidence_scatter"] < MOST_SCATTER,
+        f"{found['runs']} runs gave an ESS of only {found['min_ess']:.0f}, short of {ess}. {advice}, or lower "
+        "--ess.": found["min_ess"] >= ess,
+    }
+    return tuple(problem for problem, passed in checks.items() if not passed)
