@@ -1,5 +1,8 @@
 """The bounds on a job. Anything beyond the largest is refused before work starts."""
 
+from contextlib import suppress
+from pathlib import Path
+
 import psutil
 
 from sealpop.errors import InputError
@@ -20,7 +23,39 @@ ESS = 1_000_000
 ROUGH_ESS = 100
 
 
+# Where each version of cgroups is mounted, and its files of the limit and of what is in use.
+CGROUPS = {
+    "": ("sys/fs/cgroup", "memory.max", "memory.current"),
+    "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
+}
+
+
+def cgroup_room(root: Path = Path("/")) -> list[int]:
+    """The bytes left under each limit that a container or a batch job puts on this process."""
+    room = []
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            for mount, limit, used in (CGROUPS[name] for name in controllers.split(",") if name in CGROUPS):
+                # Any ancestor may hold the limit, and a container sees its own group as the root.
+                own = Path(group.lstrip("/"))
+                for folder in (root / mount / path for path in (own, *own.parents)):
+                    with suppress(OSError, ValueError):  # No such group, or the limit is "max".
+                        room.append(max(int((folder / limit).read_text()) - _in_use(folder, used), 0))
+    return room
+
+
+def _in_use(folder: Path, used: str) -> int:
+    """Cached files are counted as used, but give way."""
+    taken = 0
+    with suppress(OSError, ValueError):
+        taken = int((folder / used).read_text())
+        sizes = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        taken -= sum(int(sizes.get(f"total_{name}", sizes.get(name, 0))) for name in ("inactive_file", "active_file"))
+    return taken
+
+
 def require_memory(needed: float, job: str, advice: str) -> None:
-    free = psutil.virtual_memory().available
+    free = min([psutil.virtual_memory().available, *cgroup_room()])
     if needed > free:
         raise InputError(f"{job} would need about {needed / 1e9:,.1f} GB, and {free / 1e9:.1f} GB is free. {advice}")

@@ -23,6 +23,7 @@ from sealpop.field.resightings.model import CaptureModel
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.resightings.simulation import COLONIES, simulate_colony
 from sealpop.field.trends.result import Trends, fit_trends
+from sealpop.kernels.compiled import house_pytensor
 from sealpop.kernels.readings import generator
 from sealpop.results.store import save_fit
 from sealpop.results.tables import write_tables
@@ -173,6 +174,7 @@ def resightings(
         if folder is not None:
             claim(folder, {"command": "resightings", "seed": seed, **identity}, overwrite)
         runner.announce(f"Fitting {model.describe()}")
+        house_pytensor()
         from sealpop.field.resightings.sampling import fit_histories
 
         fit, tallies = fit_histories(model, ess, seed, runner.saving_in(folder))

@@ -1,9 +1,11 @@
-"""Where tasks run: in this process, in worker processes, or on a Dask cluster."""
+"""Where tasks run: in this process, or in worker processes."""
 
 import os
 import signal
+import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
@@ -11,9 +13,11 @@ from typing import Any
 import psutil
 from threadpoolctl import ThreadpoolController
 
-from sealpop.errors import FitError, InputError
+from sealpop.errors import FitError
 
 RESTARTS = 2
+# These run threads of their own, whose locks a forked worker would inherit and wait on for ever.
+UNSAFE_TO_FORK = ("jax", "nutpie", "pytensor", "torch", "numba.np.ufunc.omppool", "numba.np.ufunc.tbbpool")
 RESUME = "Finished runs are kept; repeat the command to carry on"
 
 type Task = Callable[[int], Any]
@@ -44,7 +48,7 @@ class Pool:
 class ProcessPool(Pool):
     """Worker processes on this machine. If one dies, its task is run again."""
 
-    def __init__(self, workers: int, start_method: str) -> None:
+    def __init__(self, workers: int, start_method: str | None = None) -> None:
         self.workers, self.start_method = workers, start_method
         self._executor: Any = None
 
@@ -63,13 +67,8 @@ class ProcessPool(Pool):
         raise FitError(f"Worker processes keep dying, perhaps for lack of memory. {RESUME}, with fewer --workers.")
 
     def _attempt(self, task: Task, waiting: list[int]) -> Iterator[tuple[int, Any]]:
-        from loky import ProcessPoolExecutor
-        from loky.backend import get_context
-
-        if self._executor is None:
-            self._executor = ProcessPoolExecutor(
-                self.workers, context=get_context(self.start_method), initializer=_serve, initargs=(os.getpid(),)
-            )
+        if self._executor is None and waiting:
+            self._start()
         running: dict[Future, int] = {}
         while waiting or running:
             # A short queue keeps few results in memory at once.
@@ -79,15 +78,34 @@ class ProcessPool(Pool):
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
 
+    def _start(self) -> None:
+        from loky import ProcessPoolExecutor
+        from loky.backend import get_context
+
+        method = self.start_method or ("fork" if _can_fork() else "loky")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*fork")  # Both warnings are of threads, which were looked for.
+            self._executor = ProcessPoolExecutor(
+                self.workers, context=get_context(method), initializer=_serve, initargs=(os.getpid(),)
+            )
+            self._executor.submit(int)  # Workers start with the first task.
+
     def close(self) -> None:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
             self._executor = None
 
 
+def _can_fork() -> bool:
+    """A forked worker has this process's imports and compiled code already, which saves it a second or more."""
+    threads = [one for one in threading.enumerate() if not type(one).__module__.startswith("rich.")]
+    return sys.platform == "linux" and len(threads) == 1 and sys.modules.keys().isdisjoint(UNSAFE_TO_FORK)
+
+
 def _serve(parent: int) -> None:
     """A worker leaves Ctrl-C to its parent, and does not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__  # A progress bar puts its own, with a lock, in their place.
 
     def watch() -> None:
         try:
@@ -98,33 +116,3 @@ def _serve(parent: int) -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-class DaskPool(Pool):
-    """Workers of a Dask scheduler. Results come back here, so no shared disk is needed."""
-
-    def __init__(self, address: str) -> None:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise InputError("--scheduler needs Dask: install sealpop with its `cluster` extra.") from None
-        try:
-            self._client = Client(address, timeout="10s", set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
-
-    def map(self, task: Task, indices: Sequence[int]) -> Iterator[tuple[int, Any]]:
-        from concurrent.futures import CancelledError
-
-        from distributed import KilledWorker, as_completed
-
-        running = {self._client.submit(run_task, task, index, pure=False): index for index in indices}
-        try:
-            for future in as_completed(list(running), loop=self._client.loop):
-                yield running.pop(future), future.result()
-                future.release()
-        except (KilledWorker, CancelledError, OSError) as error:
-            raise FitError(f"The cluster lost a run ({error}). {RESUME}.") from None
-
-    def close(self) -> None:
-        self._client.close()

@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Self
 
 from sealpop.errors import InputError
+from sealpop.runs.cluster import DaskPool
 from sealpop.runs.folder import Arrays, load_run, save_run
-from sealpop.runs.pools import DaskPool, Pool, ProcessPool
+from sealpop.runs.pools import Pool, ProcessPool
 from sealpop.runs.progress import progress_bar
 
 
@@ -31,9 +32,9 @@ class Runner:
         self.part = ""
         self.resumed = 0
         if scheduler is not None:
-            self.pool: Pool = DaskPool(scheduler)
+            self.pool: Pool = DaskPool(scheduler, self.announce)
         elif self.workers > 1:
-            self.pool = ProcessPool(self.workers, os.environ.get("SEALPOP_START_METHOD", "loky"))
+            self.pool = ProcessPool(self.workers, os.environ.get("SEALPOP_START_METHOD"))
         else:
             self.pool = Pool()
 

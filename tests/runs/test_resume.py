@@ -107,6 +107,7 @@ def test_more_effort_extends_a_fit(options, more, tmp_path):
     assert_identical(extended, sealpop.fit(**options | more))
 
 
+@pytest.mark.filterwarnings("ignore:.*no effect")
 def test_another_jobs_folder_is_left_alone_unless_asked(tmp_path):
     def contents():
         return {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
@@ -130,8 +131,7 @@ def test_another_jobs_folder_is_left_alone_unless_asked(tmp_path):
         sealpop.fit(**SMALL, out=tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore:.*fork")
-@pytest.mark.parametrize(("method", "workers"), [("fork", 3), ("spawn", 2)])
+@pytest.mark.parametrize(("method", "workers"), [("fork", 3), ("loky", 2), pytest.param("spawn", 2, marks=pytest.mark.slow)])
 def test_any_workers_give_one_result(method, workers, monkeypatch, uninterrupted):
     monkeypatch.setenv("SEALPOP_START_METHOD", method)
     assert_identical(sealpop.fit(**OPTIONS, workers=workers), uninterrupted)
@@ -139,6 +139,7 @@ def test_any_workers_give_one_result(method, workers, monkeypatch, uninterrupted
     assert_identical(sealpop.fit(**exact, workers=workers), sealpop.fit(**exact, workers=1))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_that_result_even_if_it_loses_a_worker(tmp_path, uninterrupted):
     from concurrent.futures import ThreadPoolExecutor
 
