@@ -46,9 +46,10 @@ def show_unused_options() -> None:
     """From now on, the library's warnings of unused options print as ours do, and name the flags."""
     usual = python_warnings.showwarning
 
-    def show(warning: Any, *where: Any, **more: Any) -> None:
+    def show(*details: Any, **more: Any) -> None:
+        warning = details[0]
         if not isinstance(warning, UnusedOption):
-            return usual(warning, *where, **more)
+            return usual(*details, **more)
         flags = {option.name: option.opts[0] for option in click.get_current_context().command.params}
         warnings([str(UnusedOption([flags.get(name, name) for name in warning.names], warning.where))])
 

@@ -106,8 +106,8 @@ def lift_legend(drawn: Figure) -> dict[str, Pen]:
 def _pen(handle: Any) -> Pen | None:
     handle = handle[0] if isinstance(handle, tuple) else handle  # Error bars come with their line.
     if isinstance(handle, PolyCollection | Patch):
-        colour = tuple(np.ravel(handle.get_facecolor())[:4])
-        return Pen("area", to_hex(colour), opacity=colour[3]) if colour else None
+        face: Any = tuple(np.ravel(handle.get_facecolor())[:4])
+        return Pen("area", to_hex(face), opacity=face[3]) if face else None
     if not isinstance(handle, Line2D):
         return None
     colour = to_hex(handle.get_color())

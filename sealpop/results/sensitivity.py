@@ -36,7 +36,7 @@ def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.D
     values = np.stack([drawn[label] for label in labels])
     parts = {"prior": model.priors.log_density(drawn.theta), "likelihood": sum(log_likelihoods(model, drawn))}
     log_densities = np.nan_to_num(np.stack(list(parts.values())), neginf=-1e3)
-    batches = (slice(None), *np.array_split(np.arange(DRAWS), BATCHES))
+    batches = (np.arange(DRAWS), *np.array_split(np.arange(DRAWS), BATCHES))
     found = np.stack([sensitivities(values[:, batch], log_densities[:, batch]) for batch in batches], axis=1)
     table = pd.DataFrame({"quantity": labels})
     for name, (whole, *each) in zip(parts, found, strict=True):

@@ -1,8 +1,10 @@
 """The papers' figures of a seal population, for a fit's report."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from sealpop.models.arrays import Params
+from sealpop.models.arrays import Array, Params
 from sealpop.models.curves import Curve, Curves
 from sealpop.models.seals.rates import fecundity, pup_survival
 
@@ -47,8 +49,14 @@ def _density_dependence(regions: tuple[str, ...], params: Params, pups: np.ndarr
     typical = pups.mean(axis=-1)
     capacity = np.median(np.broadcast_to(params["capacity"], pups.shape[1:]), axis=-1)
     most = 1.3 * np.maximum(typical.max(axis=0), np.minimum(capacity, 3 * typical.max(axis=0)))
+    rate: Callable[[Array, Params], Array]
     if "pup_crowding" in params:
-        x_label, y_label, rate, seen = "Pups born", "Pup survival", pup_survival, np.sort(typical, axis=0)[[0, -1]].T
+        x_label, y_label, rate, seen = (
+            "Pups born",
+            "Pup survival",
+            pup_survival,
+            list(np.sort(typical, axis=0)[[0, -1]].T),
+        )
     elif "breeding_crowding" in params:
         x_label, y_label, rate, seen = "Breeding females", "Fecundity", fecundity, [None] * len(regions)
         most = most * np.median((1 + params["breeding_crowding"]) / params["fecundity"])
