@@ -159,13 +159,16 @@ def _readings(row: Row, below: list[Row], row_names: bool) -> list[Row]:
 def _best_heading(rows: list[Row], rank: Callable[[Row], int], row_names: bool) -> tuple[tuple, Row]:
     """The likeliest headings, and a score: those with the most numbers lined up beneath them."""
     numbers = [0 if is_comment(row) else sum(cell.numeric for cell in row) for row in rows]
+    values = [
+        count or (not is_comment(row) and any(map(is_value, row))) for row, count in zip(rows, numbers, strict=True)
+    ]
     candidates, lone = [], all(len(row) == 1 for row in rows if not is_comment(row))
     lone &= all(re.fullmatch(r"[\w.+-]+", row[0].text) or row[0].numeric for row in rows[1:] if not is_comment(row))
     for index, row in enumerate(rows):
         for heading in _readings(row, rows[index + 1 : index + 20], row_names):
             filled = sum(bool(cell.text) for cell in heading)
             if (width(heading) > 1 or (lone and not is_comment(row))) and (level := rank(heading)):
-                below = zip(rows[index + 1 :], numbers[index + 1 :], strict=True)
+                below = zip(rows[index + 1 :], values[index + 1 :], strict=True)
                 lined_up = sum(count for other, count in below if count and fits(other, heading))
                 # A comment or a title that merely fits is no evidence of headings.
                 if level > 1 or (not is_comment(row) and filled >= len(heading) - 1 and not any(numbers[:index])):

@@ -20,7 +20,9 @@ SPELLINGS = [
     "%Y%m%d",
     "%a %d %B %Y",
 ]
-SPELLINGS += ["%Y-%m-%dT10:30:00Z", "%d/%m/%Y 09:15", "%Y/%m/%d"]
+SPELLINGS += ["%Y-%m-%dT10:30:00Z", "%d/%m/%Y 09:15", "%Y/%m/%d", "%a %d/%m/%Y", "%A, %m/%d/%Y %I:%M %p"]
+SPELLINGS += ["%d/%m/%Y 23:30 BST", "%d.%m.%Y 10.30 CET", "09:15 %d/%m/%Y", "%d/%m/%Y (%a)", "%a %b %d 10:30:00 UTC %Y"]
+SPELLINGS += ["%Y-%m-%d 23:59:00-05", "%d/%m/%Y at 2pm", "%dth of %B %Y", "%d%b%Y", "%Y%m%dT1030", "%d/%m/%Y 10h30"]
 
 
 def cells(*texts):
@@ -36,10 +38,31 @@ def read(tmp_path):
     return read
 
 
-@given(st.lists(st.dates(datetime.date(1985, 1, 1), datetime.date(2040, 1, 1))), st.sampled_from(SPELLINGS))
+@given(st.lists(st.dates(datetime.date(1940, 1, 1), datetime.date(2026, 12, 31))), st.sampled_from(SPELLINGS))
 def test_any_usual_spelling(dates, spelling):
     dates = [*dates, datetime.date(2018, 11, 28)]
-    assert read_dates(cells(*(date.strftime(spelling) for date in dates)), []) == dates
+    order = "dmy" if "%y" in spelling else None  # Several such dates may look as if their years came first.
+    assert read_dates(cells(*(date.strftime(spelling) for date in dates)), [], order) == dates
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        (["Wed 14/10/2018"], "wrong weekday.*Sunday"),
+        (["2 Oct 31"], "1931 or 2031"),
+        (["18/10/02", "18/10/14", "18/10/26"], "year first or last"),
+        (["02/10/2018 10:30 CET"], "--date-order"),
+    ],
+)
+def test_a_date_with_two_readings_is_a_question(texts, message):
+    with pytest.raises(InputError, match=message):
+        read_dates(cells(*texts), [])
+
+
+def test_no_flight_is_lost(read):
+    rows = ["Mean Rock,2 Oct 75,NA,NA", "Mean Rock,14 Oct 75,300,", "Mean Rock,26 Oct 75,500,120", "Total,,800,120"]
+    [season] = read("\n".join(["colony,date,whitecoats,moulted", *rows]))
+    assert season.year == 1975 and str(season.counts.tolist()) == "[[300.0, nan], [500.0, 120.0]]"
 
 
 @given(st.text("0123456789/-. :TNovZ+", min_size=1, max_size=14))

@@ -101,3 +101,66 @@ def test_unknown_events_are_reported():
     histories = read_histories(shared("data/fur-seal-resightings.csv"))
     assert len(histories.animals) == 1244 and sum("miscoded" in doubt for doubt in histories.doubts) == 4
     assert any("animal '771'" in doubt for doubt in histories.doubts)
+
+
+def coded(histories):
+    return " ".join("".join(".0?nb"[state + 3] for state in row) for row in histories.state)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "expected"),
+    [
+        ("a.csv", "animal,date,pupped|A,2010-11-02,yes|A,2011-11-18,no|B,2011-11-20,yes", "bn 0b"),
+        ("a.csv", "animal,date|Z,2 Nov 2010|A,18 Nov 2010|A,20 Nov 2011", "?0 ??"),
+        ("a.csv", "animal,year|#1,2001|#1,2002|#2,2002", "?? 0?"),
+        ("a.csv", "id,y99,y00,y01|a,1,0,1|b,0,1,1", "?0? 0??"),
+        ("a.csv", "id,season,event|1,2001,1|1,2002,2|1,2003,5|2,2001,4|3,2001,1", "0bn b00"),
+        ("a.csv", "id,year,seen,state|a,2001,1,1|a,2002,0,0|a,2003,1,2|b,2002,1,1", "b0n 0b0"),
+        ("a.csv", "y1,y2,y3|1,,1|1,1,", "?0? ??0"),
+        ("a.csv", "y1,y2,y3|1,NA,1|1,1,0", "?.? ??0"),
+        ("a.txt", "BNB|B0B|BBN", "bnb b0b bbn"),
+        ("a.txt", "ch|0BB|BNB", "0bb bnb"),
+        ("a.txt", "011 Female|110 Male", "0?? ??0"),
+        ("a.txt", "011 2|110 1", "0?? 0?? ??0"),
+        ("a.txt", "Amber 011|Blue 110", "0?? ??0"),
+        ("a.txt", "H: S: $COV:sex|110 2 male|011 1 female", "??0 ??0 0??"),
+        ("a.txt", "H:1 H:2 H:3 S:|1 1 0 2|0 1 1 1", "??0 ??0 0??"),
+        ("a.txt", "/* seals */|110 2;|011 1;", "??0 ??0 0??"),
+        ("a.inp", "ch\tfreq\tage|110\t2\tAdult|011\t1\tYoung", "??0 ??0 0??"),
+        ("a.inp", "glabel(1)=Females;|comment tag #3,|two lines;|110| 2;|011 1;", "??0 ??0 0??"),
+        ("a.inp", "glabel(1)=F; glabel(2)=M;|111 1 2;", "??? ??? ???"),
+        ("a.inp", "time interval 1 2;|111 1;", "??.?"),
+        ("a.inp", "1.1 1;|111 1;", "?.? ???"),
+        ("a.inp", "110 1|011 1", "??0 0??"),
+    ],
+)
+def test_each_row_and_code_is_read_as_it_is_meant(read, name, text, expected):
+    assert coded(read(text.replace("|", "\n") + "\n", name)) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.csv", "id,year,event|1,2001,2|1,2002,2|2,2001,3", "number those in different ways"),
+        ("a.csv", "id,year,state|1,2001,1|1,2002,0|1,2003,2", "row 3.*not seen, or seen without"),
+        ("a.csv", "id,year,state|1,2001,B|1,2002,B|1,2003,dead", "row 4.*death"),
+        ("a.csv", "y1,y2,y3|1,,1|1,1,0", "row 2.*not looked for"),
+        ("a.csv", "y1,y2,y3|1,NA,1|1,1,NA", "row 2.*not looked for"),
+        ("a.csv", "ch,n|110,5|011,2", "'freq'"),
+        ("a.inp", "1101 2 35;|0110 0 41;|1111 3 38;", "--groups"),
+        ("a.inp", "10100100 3;|11000000 2;|00101010 4;|10001000 5;", "LDLD"),
+        ("a.inp", "/* live and dead */ 1011 3;", "LDLD"),
+        ("a.inp", "recovery matrix group=1;|7 4 1;|8 5;", "summary of deaths"),
+        ("a.inp", "111 1;|/* never closed|110 2;", "row 2.*never closed"),
+        ("a.inp", "comment seals|110 2;|111 1;", "row 1.*runs into"),
+        ("a.inp", "time interval 1 0.5;|111 1;", "whole numbers of years"),
+    ],
+)
+def test_two_readings_are_a_question(read, name, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text.replace("|", "\n") + "\n", name)
+
+
+def test_what_cannot_be_told_is_said(read):
+    assert "LDLD" in read("1010 3;\n1100 2;", "a.inp").doubts[0] and not read("1010 3;\n0110 2;", "a.inp").doubts
+    assert coded(read("id,year,state\n1,1,1\n1,2,0\n1,3,2\n2,2,1", breeder=["1"], non_breeder=["2"])) == "b0n 0b0"

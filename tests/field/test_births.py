@@ -1,9 +1,10 @@
 import datetime
+import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import shared
 
 import sealpop
@@ -70,6 +71,31 @@ def test_a_poor_season_is_flagged_and_leaves_the_others():
     assert table["production"][[0, 1, 4]].tolist() == pytest.approx([600, np.nan, 0], rel=0.1, nan_ok=True)
 
 
+def test_a_search_that_fails_is_flagged_and_leaves_the_others(monkeypatch):
+    def cut_short(function, start, bounds, **options):
+        failing = bounds[-3, 0] > -15  # The later season's earliest birth day.
+        found = minimize(function, start, bounds=bounds, **options, options={"maxiter": 1 if failing else 999})
+        return optimize.OptimizeResult(found, fun=found.fun - failing * next(falls))
+
+    rng, minimize, falls = np.random.default_rng(3), optimize.minimize, itertools.count()
+    monkeypatch.setattr(optimize, "minimize", cut_short)
+    table = sealpop.births(
+        pd.concat([rows(f"{k}", 2018, DAYS + k, season(rng)) for k in (0, 20)], ignore_index=True)
+    ).table
+    assert table["production"].tolist() == pytest.approx([600, np.nan], rel=0.1, nan_ok=True)
+    assert "did not converge" in table["flag"][1]
+
+
+def test_a_flight_with_one_count_still_tells():
+    counts = season(np.random.default_rng(4)).astype(float)
+    counts[1, 1] = np.nan
+    kept, dropped = (
+        estimate(DAYS, counts, Constants()),
+        estimate(np.delete(DAYS, 1), np.delete(counts, 1, 0), Constants()),
+    )
+    assert kept.lower < 600 < kept.upper and kept.cv < dropped.cv
+
+
 def test_a_missing_colony_is_not_a_decline():
     sizes = {"big": 900.0, "middle": 600.0, "small": 200.0}
     table = pd.DataFrame(
@@ -90,7 +116,7 @@ def test_counts_to_production_to_population(command, tmp_path):
     assert list(production)[:6] == ["colony", "year", "production", "cv", "lower", "upper"]
     assert command("trends", "births/production.csv", "--out", "trends")[0] == 0
     assert pd.read_csv(tmp_path / "trends/trends.csv")["percent_a_year"].iloc[-1] == pytest.approx(5, abs=1)
-    options = ("--se-scale", 1, "--ess", 200, "--workers", 1, "--out", "fit")
+    options = ("--se-scale", 2, "--ess", 200, "--workers", 1, "--out", "fit")
     assert command("fit", "--pups", "births/regions.csv", *options)[0] == 0
     last = pd.read_csv(tmp_path / "fit/population.csv").query("quantity == 'pups'").iloc[-1]
     assert abs(last["mean"] - 1420 * 1.05**7) < 4 * last["sd"] < 200

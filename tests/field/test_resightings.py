@@ -5,12 +5,12 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 from support import assert_moments, shared
 
 import sealpop
 from sealpop.data.histories import read_histories
-from sealpop.field.resightings import derived, summing
+from sealpop.field.resightings import derived, mass, summing
 from sealpop.field.resightings.condition import Mass
 from sealpop.field.resightings.model import CaptureModel
 from sealpop.field.resightings.simulation import COLONIES
@@ -135,13 +135,39 @@ def test_the_gradient_is_the_likelihoods():
     )
 
 
-def test_growth_is_the_leslie_matrixs_and_the_scenarios_are_table_3():
+def test_growth_is_the_leslie_matrixs():
     leslie = np.diag([0.5 * 0.6 * 0.8] + [0.9] * 5, -1)
     leslie[6, 6], leslie[0, 5:] = 0.9, 0.9 * 0.7
     rates = {"survival": np.array([0.9]), "fecundity": np.array([0.7]), "transience": 0.2}
     assert derived.growth_rate(rates, 0.6, 6) == pytest.approx(np.linalg.eigvals(leslie).real.max())
-    assert (skipping := derived.skipping_mass(P, 1)) == pytest.approx(93.5, abs=0.1)
-    assert list(derived.scenario(P, skipping, 1).values()) == pytest.approx([0.5, 0.423, 0.696], abs=0.005)
+
+
+def test_the_scenarios_are_what_becomes_of_simulated_mothers():
+    """Without noise in the masses, a mother's chance of a pup is the share of many like her that have one."""
+    params = {
+        "gain": 1.2,
+        "gain_slope": -0.1,
+        "delta": 1.3,
+        "beta": 0.6,
+        "pupping_intercept": -5,
+        "pupping_slope": 0.05,
+    }
+    skipping, rng, size = derived.skipping_mass(params, 0.5), np.random.default_rng(0), 100_000
+    assert skipping == pytest.approx(100 / 1.15)
+    weaning, years = np.full(size, skipping), []
+    for _ in range(2):
+        foraged = 1.15 * weaning
+        years.append(rng.random(size) < special.expit(0.05 * foraged - 5))
+        weaning = mass.draw_season(params | {"sd_weaning": 0}, foraged, 0, years[-1], rng)[1]
+    shares = [years[0].mean(), years[1][years[0]].mean(), years[1][~years[0]].mean()]
+    expected = derived.scenario(params, skipping, 0.5).values()
+    assert list(expected) == pytest.approx(shares, abs=4 * 0.5 / np.sqrt(size / 2))
+
+
+def test_a_search_that_fails_gives_no_maximum_likelihood(monkeypatch):
+    model, minimize = model_of(HISTORIES, False)[0], optimize.minimize
+    monkeypatch.setattr(optimize, "minimize", lambda *args, **more: minimize(*args, **more, options={"maxiter": 1}))
+    assert model.maximum_likelihood() is None
 
 
 def test_the_dippers_maximum_likelihood():

@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import shared
 
 import sealpop
+from sealpop.field.trends import result
+from sealpop.field.trends.likelihood import Unconverged
 from sealpop.field.trends.regressions import fit_series
 
 
@@ -44,6 +46,43 @@ def test_series_without_a_rate_are_kept_and_explained():
     assert found["percent_a_year"]["two"] == pytest.approx(100) and np.isnan(found["lower"]["two"])
     with pytest.raises(sealpop.InputError, match="from 2000 to 2007"):
         sealpop.trends(table, first=2010)
+
+
+@pytest.mark.parametrize(
+    "counts", [[120, 0, 0, 0, 0, 0, 0, 0, 95, 130], [500, 0, 0, 0, 0, 0, 0, 1], [3, 0, 9000, 2, 0, 1e6, 40]]
+)
+def test_awkward_series_reach_the_maximum_that_scipy_finds(counts):
+    def cost(x):
+        mean, theta = np.exp(x[0] + x[1] * years), np.exp(x[2])
+        return -stats.nbinom.logpmf(counts, theta, theta / (theta + mean)).sum()
+
+    years = np.arange(len(counts), dtype=float)
+    best = optimize.minimize(cost, [np.log(np.mean(counts)), 0, 0], method="Nelder-Mead", tol=1e-7)
+    found = fit_series(years, np.array(counts, dtype=float))[1]["exponential"]
+    assert best.success and [found.coefficients[1], np.log(found.theta)] == pytest.approx(best.x[1:], abs=1e-3)
+
+
+def test_a_bad_series_is_flagged_and_leaves_the_others(monkeypatch):
+    def failing(years, counts):
+        if counts[0] == 7:
+            raise Unconverged
+        return fit_series(years, counts)
+
+    monkeypatch.setattr(result, "fit_series", failing)
+    table = pd.DataFrame({"year": range(2000, 2008), "A": [500] + [0] * 6 + [1], "B": 100 * 2 ** np.arange(8), "C": 7})
+    found = sealpop.trends(table, zeros="counts")
+    assert found.table["percent_a_year"][1] == pytest.approx(100)
+    assert "A: 6 of its 8 counts are 0" in found.problems[0] and "C: the fit did not converge" in found.problems[1]
+
+
+def test_a_rise_and_crash_gives_its_peak_and_recent_rate():
+    years = np.arange(1980, 2021)
+    mean = 5000 * np.exp(-(((years - 2005) / 14) ** 2))
+    found = sealpop.trends(pd.DataFrame({"year": years, "pups": np.random.default_rng(0).poisson(mean)}))
+    row, recent = found.table.iloc[0], 100 * ((mean[-1] / mean[-6]) ** 0.2 - 1)
+    assert row["lower"] > 0 and abs(row["peak_year"] - 2005) <= 1 and row["peak"] == pytest.approx(5000, rel=0.05)
+    assert row["recent_percent_a_year"] == pytest.approx(recent, abs=1.5)
+    assert "peaked in" in found.findings[0] and "changed by -" in found.findings[0]
 
 
 def test_the_us_colonies(command, tmp_path):
