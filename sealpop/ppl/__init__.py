@@ -1,5 +1,9 @@
-"""A model as a `pm.Model`, and the engines that fit it with PyMC. Importing this imports PyMC."""
+"""The relaxation, the engines that use PyMC and its sampler, and a model as a `pm.Model`."""
 
-from sealpop.ppl.relaxation import to_pymc
+import lazy_loader
 
-__all__ = ["to_pymc"]
+from sealpop.kernels.compiled import house_pytensor
+
+house_pytensor()
+# Importing PyMC takes seconds, and the `nuts` engine does without it.
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs={"relaxation": ["to_pymc"]})

@@ -4,27 +4,28 @@ import dataclasses
 import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import nutpie
-import pymc as pm
-import pytensor
 from arviz_stats.base import array_stats
 
 from sealpop.errors import FitError
 from sealpop.limits import ROUGH_ESS
 from sealpop.results import Posterior
 from sealpop.runs import Runner
-from sealpop.runs.folder import Arrays
+from sealpop.runs.folder import Arrays, load_run
 from sealpop.runs.progress import progress_bar
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 CHAINS = 4
 MAX_ROUNDS = 6
 MAX_RHAT = 1.01
 HOPELESS_RHAT = 1.2
 # After a divergence, sampling starts again with the next, smaller, step.
-TARGET_ACCEPT = (0.9, 0.98, 0.995)
+TARGET_ACCEPT = (0.8, 0.9, 0.98, 0.995)
 # Chains with less ESS each than this keep R-hat over its limit however many there are, so they are lengthened.
 CHAIN_ESS = 90
 LONGER = 4
@@ -35,25 +36,30 @@ COMPILING = "NUTS: compiling (a minute or two the first time)"
 class Pace:
     """`target` is the acceptance rate that sets the step. Chains run `thin` times as long as the draws they keep."""
 
-    target: float = TARGET_ACCEPT[0]
+    target: float = 0.9
     thin: int = 1
 
     def __str__(self) -> str:
         return f"{self.target}" + f"-x{self.thin}" * (self.thin > 1)
 
 
-def compile_sampler(pymc_model: pm.Model, **options: Any) -> Any:
+USUAL_PACE = Pace()
+
+
+def compile_sampler(pymc_model: "pm.Model") -> Any:
+    import pytensor
+
     # Transformed variables cannot leave their bounds, and the checks are slow to compile.
     pymc_model.check_bounds = False
     # With fast maths, fresh and cached code round differently, and one seed gives two results.
     with pytensor.config.change_flags(numba__fastmath=False):
-        return nutpie.compile_pymc_model(pymc_model, backend="numba", **options)
+        return nutpie.compile_pymc_model(pymc_model, backend="numba")
 
 
 def sample_chains(
     sampler: Any, start: Callable[[int], np.ndarray], seed: int, runner: Runner, label: str, pace: Pace, **settings: Any
 ) -> Arrays:
-    """Each variable, and "diverging", with the chains end to end on the last axis. `start` takes a seed."""
+    """Each variable, "diverging" and "energy", with the chains end to end on the last axis. `start` takes a seed."""
     kept = settings["draws"]
     draws = pace.thin * kept
     settings |= {"draws": draws, "target_accept": pace.target}
@@ -76,6 +82,7 @@ def sample_chains(
     if any(values.shape[1] < draws or np.isnan(values).any() for values in found.values()):
         raise KeyboardInterrupt  # nutpie swallows Ctrl-C and returns what it has.
     found = {name: values[:, :: pace.thin] for name, values in found.items()}
+    found["energy"] = trace["sample_stats"]["energy"].values[:, :: pace.thin]
     found["diverging"] = trace["sample_stats"]["diverging"].values.reshape(CHAINS, kept, pace.thin).any(axis=-1)
     return {name: np.moveaxis(x.reshape(CHAINS * kept, *x.shape[2:]), 0, -1) for name, x in found.items()}
 
@@ -86,9 +93,12 @@ def sample_until(
     task: Callable[[Pace, int], Arrays],
     gather: Callable[[list[Arrays]], Posterior],
     runner: Runner,
+    pace: Pace = USUAL_PACE,
 ) -> tuple[list[Arrays], Posterior, dict[str, Any]]:
     """Rounds of `task(pace, index)` until every parameter has a bulk ESS of `ess`; and their diagnostics."""
-    pace, rounds = Pace(), list[Arrays]()
+    rounds = list[Arrays]()
+    if runner.folder and load_run(runner.folder, f"{runner.part}{name}-{USUAL_PACE}-00000"):
+        pace = USUAL_PACE  # Saved rounds are resumed, even if they did not start as quickly.
     while True:
         [(_, arrays)] = runner.run(f"{name}-{pace}", partial(task, pace), [len(rounds)], here=True)
         rounds.append(arrays)

@@ -1,146 +1,177 @@
 """A model as a `pm.Model`: each binomial becomes mean + SD·z, with z a standard normal variable."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
+from pytensor.graph.traversal import ancestors
 
+from sealpop.arguments import checked
+from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.arrays import Array, Params
-from sealpop.models.coordinates import from_ridge, to_ridge
-from sealpop.models.distributions import Beta, Distribution, Gamma
 from sealpop.models.draws import Relaxed
-from sealpop.models.priors import Parameter
+from sealpop.models.paths import run_forward
+from sealpop.models.probing import probed
+from sealpop.ppl.densities import NOISE, count_tape, filled, first_cells, first_noise_tape, first_state, path_tape
+from sealpop.ppl.ops import Function, joined
+from sealpop.ppl.priors import custom, declare_priors
+
+GRID = np.linspace(-10, 10, 801)
 
 
+@checked
 def to_pymc(model: Model) -> pm.Model:
     """The continuous relaxation of `model`, to sample or extend like any PyMC model.
 
-    It holds the parameters under their symbols (`phi_a`, `chi`, ...), the quantities (`pups`,
-    `adults`, `total`) by year and region, the data `counts`, and the noise (`first_noise`,
-    `noise`). Likelihoods and the prior's truncation are potentials, which PyMC's forward samplers
-    ignore: use `sealpop.simulate` for predictive draws.
+    It holds the parameters under their symbols (`phi_a`, `chi`, ...), the noise (`first_noise`,
+    `noise`), the quantities (`pups`, `adults`, `total`) by year and region, and the data `counts`.
+    The observed variables are `count`, for each cell of `counts` in the likelihood, and `survey`.
     """
-    counts = model.counts
-    with pm.Model() as pymc_model:
+    model = probed(model)
+    with _Relaxation(source=model) as pymc_model:
         # Constant lengths give static shapes, which compile to simpler code.
-        for dim, labels in {"year": tuple(counts.years.tolist()), "region": counts.regions}.items():
+        for dim, labels in {"year": tuple(model.counts.years.tolist()), "region": model.counts.regions}.items():
             pymc_model.add_coord(dim, labels, length=pt.constant(len(labels)))
-        params = model.derive(declare_priors(model))
-        path = _path(model, params)
-        for name, values in model.quantities(path, params).items():
-            pm.Deterministic(name, values[..., 0], dims=("year", "region"))
-
-        observed = pt.specify_shape(pm.Data("counts", observed_counts(model)), counts.values.shape)
-        se = np.nan_to_num(model.errors(slice(None)), nan=1.0)
-        terms = model.observation.log_density(
-            observed[..., None], model.measured(slice(None), path[:, 0], params, pt), params, se, pt
-        )
-        pm.Potential("count_likelihood", (model.power * model.in_likelihood[..., None] * terms).sum())
-        pm.Potential("survey_likelihood", pt.sum(model.log_survey(path, params, pt)))
+        params = declare_priors(model)
+        theta = joined([params[parameter.name] for parameter in model.priors.free])
+        counts = pm.Data("counts", filled(model, model.counts.values), dims=("year", "region"))
+        quantities = _quantities(model, theta, counts[first_cells(model)])
+        if model.in_likelihood.any():
+            _observe_counts(model, theta, next(iter(quantities.values())), counts)
+        if model.surveys:
+            _observe_surveys(model, quantities, model.priors.fixed | params)
     return pymc_model
 
 
-def observed_counts(model: Model) -> np.ndarray:
-    """Missing cells hold a harmless 1, since even a masked NaN spoils a gradient."""
-    return np.nan_to_num(model.counts.values, nan=1.0)
+def _quantities(model: Model, theta: Array, first_counts: Array) -> dict[str, Array]:
+    (years, regions), (_, first_draws, yearly_draws) = model.counts.values.shape, model.sizes
+    params = model.params(model.priors.sample(np.random.default_rng(0), 1))
+    draws = [Relaxed(np.zeros((max(model.sizes[1:]), regions, 1))) for _ in range(years)]
+    with np.errstate(all="ignore"):
+        names = list(model.quantities(run_forward(model, params, draws.__getitem__)[0], params))
+        corrected = [np.ndim(draw.log_correction) > 0 for draw in draws]
+
+    def standard(name: str, *shape: int) -> Array:
+        return pm.Normal(name, shape=shape) if all(shape) else np.zeros(shape)
+
+    first = _first_noise(model, theta, first_counts) if corrected[0] else standard("first_noise", first_draws, regions)
+    noise = standard("noise", years - 1, yearly_draws, regions)
+    found = Function(path_tape(model, names))(theta, first, noise, first_counts)
+    if any(corrected[1:]):
+        pm.Potential("later_years_density", found[1:, -1].sum())
+    return {name: pm.Deterministic(name, found[:, k], dims=("year", "region")) for k, name in enumerate(names)}
 
 
-def sampling_order(model: Model) -> list[Parameter]:
-    """The free parameters, with the ridge's after those that place it."""
-    ridge = model.ridge
-    return sorted(model.priors.free, key=lambda p: ridge is not None and p.name == ridge.parameter)
+def _first_noise(model: Model, theta: Array, first_counts: Array) -> Array:
+    """Where a draw keeps its true density, its noise is not quite normal."""
+    density, zeros = Function(first_noise_tape(model)), np.zeros((model.sizes[1], len(model.counts.regions)))
 
+    def random(zeros: np.ndarray, theta: np.ndarray, counts: np.ndarray, rng: Any, size: Any) -> np.ndarray:
+        noise = rng.standard_normal((*zeros.shape, 1))
+        first_state(model, model.params(theta[:, None]), _Corrected(noise, rng), list(counts[..., None]))
+        return noise[..., 0]
 
-def declare_priors(model: Model) -> Params:
-    """Add the model's parameters to the open `pm.Model`, and return them by name."""
-    priors, ridge = model.priors, model.ridge
-    params = {name: pt.as_tensor(value) for name, value in priors.fixed.items()}
-    for parameter in sampling_order(model):
-        if ridge is not None and parameter.name == ridge.parameter:
-            declared = _on_ridge(parameter.symbol, parameter.prior, *ridge.guide(params))
-        else:
-            declared = variable(parameter.symbol, parameter.distributions, parameter.regional)
-        params[parameter.name] = declared[:, None] if parameter.regional else declared
-    if priors.condition is not None:
-        pm.Potential("truncation", pt.switch(priors.condition(params), -np.log(priors.mass), -np.inf))
-    return params
-
-
-def variable(symbol: str, distributions: list[Distribution], regional: bool) -> Array:
-    if len({type(distribution) for distribution in distributions}) > 1:
-        parts = [variable(f"{symbol}_{r}", [one], False) for r, one in enumerate(distributions)]
-        return pm.Deterministic(symbol, pt.stack(parts), dims="region")
-    first, dims = distributions[0], "region" if regional else None
-
-    def field(name: str) -> np.ndarray:
-        values = np.array([getattr(distribution, name) for distribution in distributions], dtype=float)
-        return values if regional else values[0]
-
-    if isinstance(first, Beta):
-        unit = pm.Beta(f"{symbol}_unit", field("a"), field("b"), dims=dims)
-        return pm.Deterministic(symbol, field("lower") + (field("upper") - field("lower")) * unit, dims=dims)
-    if isinstance(first, Gamma):
-        name = f"{symbol}_excess" if field("shift").any() else symbol
-        excess = pm.Gamma(name, alpha=field("shape"), beta=1 / field("scale"), dims=dims)
-        return excess if name == symbol else pm.Deterministic(symbol, field("shift") + excess, dims=dims)
-    return pm.Normal(symbol, field("mean"), field("sd"), dims=dims)
-
-
-class _RidgeTransform(Transform):
-    """`sealpop.models.coordinates` as PyMC wants it. The last two inputs place the ridge."""
-
-    name = "ridge"
-    ndim_supp = 0
-
-    def __init__(self, upper: float) -> None:
-        self.upper = upper
-
-    def forward(self, value: Array, *inputs: Array) -> Array:
-        return to_ridge(value, inputs[-2], inputs[-1], self.upper, pt)
-
-    def backward(self, value: Array, *inputs: Array) -> Array:
-        return from_ridge(value, inputs[-2], inputs[-1], self.upper, pt)[0]
-
-    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        return from_ridge(value, inputs[-2], inputs[-1], self.upper, pt)[1]
-
-
-def _on_ridge(symbol: str, prior: Any, lower: Array, typical: Array) -> Array:
-    return pm.CustomDist(
-        symbol,
-        lower,
-        typical,
-        logp=lambda value, lower, typical: prior.log_density(value, pt),
-        support_point=lambda rv, size, lower, typical: (lower + pt.minimum(typical, prior.upper)) / 2,
-        default_transform=_RidgeTransform(prior.upper),
+    return custom(
+        "first_noise",
+        zeros,
+        theta,
+        first_counts,
+        logp=lambda value, zeros, theta, counts: density(theta, value, counts).sum(),
+        random=random,
+        support_point=lambda rv, size, zeros, *_: zeros,
+        signature="(d,r),(p),(k,r)->(d,r)",
     )
 
 
-def _path(model: Model, params: Params) -> Array:
-    _, first_draws, yearly_draws = model.sizes
-    years, regions = model.counts.values.shape
-    draw = Relaxed(pm.Normal("first_noise", shape=(first_draws, regions))[..., None], pt)
-    first = pt.stack(model.first_state(params, draw))
-    pm.Potential("first_year_density", pt.sum(draw.log_correction))
-    states = first[None]
-    if years > 1:
-        classes = range(first.type.shape[0])
+class _Corrected(Relaxed):
+    """Draws the noise of each `scattered` afresh, from its corrected density on a grid."""
 
-        def step(t: Array, noise: Array, state: Array, *values: Array) -> Array:
-            inner = dict(zip(params, values, strict=True))
-            ages = [state[age][:, None] for age in classes]
-            return pt.stack(model.next_state(ages, inner, Relaxed(noise[..., None], pt), t))[..., 0]
+    def __init__(self, noise: np.ndarray, rng: np.random.Generator) -> None:
+        super().__init__(noise)
+        self.rng = rng
 
-        later = pytensor.scan(
-            step,
-            sequences=[pt.arange(1, years), pm.Normal("noise", shape=(years - 1, yearly_draws, regions))],
-            outputs_info=[first[..., 0]],
-            non_sequences=list(params.values()),
-            return_updates=False,
-        )
-        states = pt.concatenate([states, later[..., None]])
-    return pt.stack(model.track([states[:, age] for age in range(first.type.shape[0])]), axis=1)
+    def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
+        trial, row = Relaxed([GRID]), self.noise[self.used]
+        with np.errstate(all="ignore"):
+            trial.scattered(mean + 0 * row, sd + 0 * row, factor)
+            density = np.nan_to_num(np.exp(trial.log_correction - GRID**2 / 2))
+        for r, heights in enumerate(density):
+            reached = np.cumsum(heights) - heights / 2
+            row[r] = np.interp(self.rng.random() * reached[-1], reached, GRID)
+        return super().scattered(mean, sd, factor)
+
+
+def _observe_counts(model: Model, theta: Array, counted: Array, counts: Array) -> None:
+    cells, se, density = np.nonzero(model.in_likelihood), filled(model, model.counts.se), Function(count_tape(model))
+    labels = [f"{model.counts.regions[r]} {model.counts.years[t]}" for t, r in zip(*cells, strict=True)]
+    pm.modelcontext(None).add_coord("cell", labels, length=pt.constant(len(labels)))
+
+    def logp(value: Array, zeros: Array, theta: Array, counted: Array) -> Array:
+        return density(theta, counted, pt.ones(se.shape)[cells].set(value), se)[:, 0][cells]
+
+    def random(zeros: np.ndarray, theta: np.ndarray, counted: np.ndarray, rng: Any, size: Any) -> np.ndarray:
+        params = model.params(theta[:, None])
+        return model.sample_counts(slice(None), counted[..., None], params, rng, se[..., None])[..., 0][cells]
+
+    _observed("count", "cell", counts[cells], logp, random, theta, counted)
+
+
+def _observe_surveys(model: Model, quantities: dict[str, Array], params: Params) -> None:
+    """A survey's value is its estimate's mean. Its error has the estimate's shape, so the likelihood is the model's."""
+    estimates = [survey.estimate for survey in model.surveys]
+    means = np.array([float(f"{one.sample(np.random.default_rng(0), 100_000).mean():.3g}") for one in estimates])
+    labels = [f"survey {number} ({survey.year})" for number, survey in enumerate(model.surveys, 1)]
+    pm.modelcontext(None).add_coord("estimate", labels, length=pt.constant(len(labels)))
+
+    def logp(value: Array, zeros: Array, adults: Array) -> Array:
+        return pt.stack([one.log_density(adults[k] + (means[k] - value[k]), pt) for k, one in enumerate(estimates)])
+
+    def random(zeros: np.ndarray, adults: np.ndarray, rng: Any, size: Any) -> np.ndarray:
+        return adults + means - np.concatenate([one.sample(rng, 1) for one in estimates])
+
+    adults = pt.stack([model.surveyed_in(survey, quantities, params) for survey in model.surveys])
+    _observed("survey", "estimate", means, logp, random, adults)
+
+
+def _observed(name: str, dim: str, values: Array, logp: Any, random: Any, *inputs: Array) -> None:
+    zeros = np.zeros(len(pm.modelcontext(None).coords[dim]))
+    signature = ",".join(["(n)", *(("(p)", "(y,r)")[x.ndim - 1] for x in inputs)]) + "->(n)"
+    parts = {"logp": logp, "random": random, "support_point": lambda rv, size, zeros, *_: zeros + 1}
+    custom(name, zeros, *inputs, signature=signature, observed=values, dims=dim, **parts)
+
+
+class _Relaxation(pm.Model):
+    """Refuses two things that PyMC would do without a word, and wrongly."""
+
+    def __init__(self, *arguments: Any, source: Model | None = None, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._source = source
+
+    def set_data(self, name: str, values: Any, coords: Any = None) -> None:
+        if name == "counts" and self._source is not None:
+            counts, values = self._source.counts, np.asarray(values, dtype=float)
+            if values.shape != counts.values.shape or not np.isfinite(values[counts.seen]).all():
+                raise InputError(
+                    f"counts must be {counts.values.shape} (year, region), with a value wherever there was one. "
+                    "For other years, regions or gaps, call to_pymc on a new model."
+                )
+            if (np.nan_to_num(values[~counts.seen], nan=1.0) != 1).any():
+                warnings.warn("Values in the model's gaps are not used: call to_pymc on a new model.", stacklevel=3)
+            values = np.where(counts.seen, values, 1.0)
+        super().set_data(name, values, coords)
+
+    def compile_fn(self, outs: Any, *, inputs: Any = None, **options: Any) -> Any:  # type: ignore[override]
+        given, noise = set(inputs or ()), {self[name] for name in NOISE if name in self.named_vars}
+        if self._source is not None and given & set(self.free_RVs) and not given & noise:
+            needed = set(ancestors(outs if isinstance(outs, list | tuple) else [outs], blockers=given))
+            if needed & noise:
+                dims = self.named_vars_to_dims
+                names = [x.name for x in self.deterministics if dims.get(x.name) == ("year", "region")]
+                raise InputError(
+                    "These draws have no noise, as those in posterior.nc have none, so PyMC would replace the fitted "
+                    f"states with new ones. Pass freeze_vars={names} to keep them."
+                )
+        return super().compile_fn(outs, inputs=inputs, **options)

@@ -82,7 +82,8 @@ def _given_states(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """New counts wherever there is a real one, and the log likelihood of each count and survey, by its label."""
     counts, params = model.counts, model.params(posterior.theta[:, picks])
-    counted = next(iter(posterior.population.values()))[..., picks].astype(float)
+    population = {name: values[..., picks] for name, values in posterior.population.items()}
+    counted = next(iter(population.values())).astype(float)
     replicated, terms = np.empty(counted.shape, dtype=np.float32), {}
     with np.errstate(all="ignore"):
         for t, year in enumerate(counts.years):
@@ -90,8 +91,7 @@ def _given_states(
             found = model.log_likelihood(t, counted[t], params)
             terms |= {f"{counts.regions[r]} {year}": found[r] for r in np.flatnonzero(model.in_likelihood[t])}
         for number, survey in enumerate(model.surveys, 1):
-            adults = posterior.population["adults"][survey.year - counts.first_year][list(survey.regions)]
-            estimated = model.as_surveyed(survey, adults[:, picks].sum(axis=0, dtype=float), params)
+            estimated = model.surveyed_in(survey, population, params)
             terms[f"survey {number} ({survey.year})"] = survey.estimate.log_density(estimated)
     return replicated, terms
 

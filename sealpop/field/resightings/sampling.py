@@ -18,7 +18,7 @@ from sealpop.field.resightings.model import CaptureModel
 from sealpop.kernels.readings import generator
 from sealpop.models import Normal
 from sealpop.ppl.chains import CHAINS, COMPILING, Pace, chain_problems, compile_sampler, sample_chains, sample_until
-from sealpop.ppl.relaxation import variable
+from sealpop.ppl.priors import variable
 from sealpop.results import Fit, Posterior
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
