@@ -1,28 +1,36 @@
-"""Prints the tables of docs/births.md: `uv run python studies/births.py [DAILY_BIRTHS.csv]`.
+"""Regenerates the tables of docs/births.md. Those of real data need the folder `shared` beside the checkout."""
 
-The optional file has observed births, with a row for each day, a column for each season, and no headings.
-"""
-
-import sys
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import stats
-from tables import markdown
+from tables import ROOT, markdown, publish
 
+import sealpop
 from sealpop.field.births.counts import Constants, simulate_flights
 from sealpop.field.births.estimate import estimate
 from sealpop.runs import Runner
 
+DATA = ROOT.parent / "shared" / "data"
 SEASONS = 400
 CURVE = stats.lognorm(0.3, loc=2, scale=30)
 FLIGHTS = {3: [28, 44, 60], 4: [22, 36, 50, 64], 5: [20, 32, 44, 56, 68]}
-PLANS = ((50, 5), (500, 3), (500, 4), (500, 5), (5000, 5))
+# Pups, flights, and whether the flights share their moult classification.
+PLANS = (
+    (50, 5, True),
+    (500, 3, True),
+    (500, 4, True),
+    (500, 5, True),
+    (5000, 4, True),
+    (5000, 5, True),
+    (5000, 5, False),
+)
 
 
-def lognormal_season(pups: int, flights: int, index: int) -> list[float]:
+def lognormal_season(pups: int, flights: int, shared: bool, index: int) -> list[float]:
     rng = np.random.default_rng([pups, flights, index])
-    return judged(CURVE.rvs(pups, rng), np.array(FLIGHTS[flights], dtype=float), rng)
+    return judged(CURVE.rvs(pups, rng), np.array(FLIGHTS[flights], dtype=float), rng, shared)
 
 
 def observed_season(daily: np.ndarray, flights: int, index: int) -> list[float]:
@@ -33,8 +41,8 @@ def observed_season(daily: np.ndarray, flights: int, index: int) -> list[float]:
     return judged(births + rng.random(len(births)), days, rng)
 
 
-def judged(births: np.ndarray, days: np.ndarray, rng: np.random.Generator) -> list[float]:
-    found, truth = estimate(days, simulate_flights(births, days, Constants(), rng), Constants()), len(births)
+def judged(births: np.ndarray, days: np.ndarray, rng: np.random.Generator, shared: bool = True) -> list[float]:
+    found, truth = estimate(days, simulate_flights(births, days, Constants(), rng, shared), Constants()), len(births)
     return [100 * (found.production / truth - 1), 100 * (found.lower < truth < found.upper), found.cv]
 
 
@@ -50,11 +58,34 @@ def row(runner: Runner, task) -> dict[str, str]:
     }
 
 
+def beside_the_original() -> list[dict[str, str]]:
+    theirs = pd.read_csv(DATA / "aerial-production-2018.csv", index_col="Colony")
+    ours = sealpop.births(DATA / "aerial-counts-2018.csv", detection=1, moult_classification=0.9).table
+    columns = {
+        "Production, ours / theirs": ("production", "PROD", ",.0f"),
+        "CV": ("cv", "CV", ".3f"),
+        "Mean birth day": ("birth_mean", "BirthMu", ".1f"),
+        "Birth SD": ("birth_sd", "Birthsd", ".1f"),
+    }
+    return [
+        {"Colony": colony}
+        | {name: f"{own[a]:{form}} / {theirs[b][colony]:{form}}" for name, (a, b, form) in columns.items()}
+        for colony, own in ours.set_index("colony").iterrows()
+    ]
+
+
 if __name__ == "__main__":
     with Runner() as runner:
-        print(markdown([{"Pups": n, "Flights": k} | row(runner, partial(lognormal_season, n, k)) for n, k in PLANS]))
-        if len(sys.argv) > 1:
-            daily = np.loadtxt(sys.argv[1], delimiter=",", dtype=int, encoding="utf-8-sig")
-            daily = daily[:, daily.any(axis=0)]
-            print(f"\n{daily.shape[1]} seasons of {daily.sum(axis=0).min()} to {daily.sum(axis=0).max()} births\n")
-            print(markdown([{"Flights": k} | row(runner, partial(observed_season, daily, k)) for k in (4, 5)]))
+        rows = [
+            {"Pups": n, "Flights": k, "Classification": "shared" if shared else "by flight"}
+            | row(runner, partial(lognormal_season, n, k, shared))
+            for n, k, shared in PLANS
+        ]
+        publish("births.md", "lognormal", markdown(rows))
+        if DATA.is_dir():
+            publish("births.md", "original", markdown(beside_the_original()))
+            daily = np.loadtxt(DATA / "fur-seal-daily-births.csv", delimiter=",", dtype=int, encoding="utf-8-sig")
+            seasons = partial(observed_season, daily[:, daily.any(axis=0)])
+            publish(
+                "births.md", "observed", markdown([{"Flights": k} | row(runner, partial(seasons, k)) for k in (4, 5)])
+            )

@@ -128,7 +128,7 @@ class Numbers:
         if cell.missing:
             return math.nan
         if (value := self.read(cell)) is None:
-            marked = re.fullmatch(r"([\d.,]+) ?[^\d\s]{1,2}", cell.text, re.ASCII)
+            marked = re.fullmatch(r"([\d.,]+) ?[^\d\s%−-]{1,2}", cell.text, re.ASCII)
             way_out = f"If it is {marked[1]} with a footnote, remove the mark" if marked else "Correct it"
             raise cell.error(f"is not a number. {way_out}; if it is missing, write NA")
         if abs(value) > 1e12:

@@ -38,7 +38,8 @@ class DrawTable:
 
     def error(self, name: str, draw: int, complaint: str) -> InputError:
         row = f"row {self.rows[draw]}, " if self.rows else ""
-        text = self.unreadable.get((name, draw), str(self.frame[name].iloc[draw]))
+        value = self.frame[name].iloc[draw]
+        text = self.unreadable.get((name, draw), "NA" if pd.isna(value) else str(value))
         return InputError(f"{self.source}, {row}draw {draw + 1}, {name}: {text!r} {complaint}.")
 
     def finite(self, name: str, also: float = 0.0) -> np.ndarray:

@@ -37,6 +37,8 @@ def read_harvest(source: Source, notes: list[str], regions: Sequence[str] = (), 
         if (key := (cell.required_year(), name)) in rows:
             raise cell.error(f"appears twice for {name}. Add the two rows together")
         found = [numbers.count(column.cells[index]) if column else 0.0 for column in taken]
+        if any(column and column.cells[index].text and math.isnan(x) for column, x in zip(taken, found, strict=True)):
+            table.notes.append(f"A number marked as missing in row {cell.row} was read as none taken.")
         pups, adults, all_ages = (0.0 if math.isnan(value) else value for value in found)
         rows[key] = (*key, pups, adults, all_ages)
     table.note_unused(year, region, *taken)

@@ -69,8 +69,8 @@ def _without_comments(heading: Row, rows: list[Row], notes: list[str]) -> list[R
 
 
 def _is_units(row: Row, below: list[Row]) -> bool:
-    """It has words where the rows below have numbers or dates, and nothing that they have."""
-    unlike = False
+    """It has words where the rows below have numbers or dates, and nothing that they have; or it has only dashes."""
+    unlike = len(row) > 1 and all(cell.missing for cell in row)
     for index, cell in enumerate(row):
         column = [other[index] for other in below if index < len(other) and not other[index].missing]
         if is_value(cell) or any(cell.text == other.text for other in column):

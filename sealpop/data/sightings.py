@@ -9,6 +9,7 @@ from typing import Any
 from sealpop.data.cells import Cell
 from sealpop.data.dates import full_years, read_dates, season_years
 from sealpop.data.grids import OLD_WORKBOOK, ZIP, Row, Source, note_ignored
+from sealpop.data.headings import BARE_TOTAL
 from sealpop.data.mark import frequencies, read_mark
 from sealpop.data.states import NO, WORDS, code_of
 from sealpop.data.table import YEAR_NAMES, Column, Table, headed, name_key, read_table
@@ -71,6 +72,9 @@ def find_sightings(
         note_ignored(found.table.notes, "A MARK file has no dates", date_order=date_order)
         return found
     table = read_table(source, _heading_rank, row_names=True, **reading)
+    if len(table.columns[0].cells) > 1 and BARE_TOTAL.fullmatch((last := table.columns[0].cells[-1]).text):
+        table.notes.append(f"Row {last.row}, {last.text!r}, is left out.")
+        table = table.keeping([cell is not last for cell in table.columns[0].cells])
     if groups is not None and any(column.name for column in table.columns):
         note_ignored(table.notes, "The table has headings", groups=groups)
     animal, yearly = table.optional(*ANIMAL_NAMES), _yearly_columns(table)
@@ -168,16 +172,22 @@ def _long(table: Table, animal: Column, when: Column, date_order: str | None) ->
         years = season_years(read_dates(when.cells, table.notes, date_order), table.notes)
     else:
         years = [cell.required_year() for cell in full_years(when.cells, table.notes, when.key in YEAR_NAMES)]
-    records = []
+    records, first = [], dict[str, Cell]()
     for row, (name, year) in enumerate(zip(animal.cells, years, strict=True)):
         if name.missing or name.uncalculated:
             raise name.error("should name the animal. Fill it in on every row")
-        records.append(
-            Record(
-                name.plain.removesuffix(".0"), year, when.cells[row], {key: c.cells[row] for key, c in columns.items()}
+        # Case tells colour rings apart, so spellings cannot simply be merged as those of regions are.
+        other = first.setdefault(_named(name).casefold().replace(" ", "").rstrip("."), name)
+        if _named(other) != _named(name):
+            raise name.error(
+                f"may be the animal {other.text!r} of row {other.row}. Spell them alike if so; or else rename one"
             )
-        )
+        records.append(Record(_named(name), year, when.cells[row], {key: c.cells[row] for key, c in columns.items()}))
     return Sightings(table, records)
+
+
+def _named(cell: Cell) -> str:
+    return cell.plain.removesuffix(".0")
 
 
 def _yearly_columns(table: Table) -> dict[str, dict[int, Column]]:
@@ -259,9 +269,9 @@ def _by_animal(
 
 
 def _whole(cell: Cell) -> int:
-    if not (found := re.fullmatch(r"(-?\d{1,7})([.,]0{1,2})?", cell.plain)):
+    if not re.fullmatch(r"-?\d{1,6}", code := code_of(cell)) or re.search(r"[.,]\d{3}$", cell.text):
         raise cell.error("is not a number of animals")
-    return int(found[1])
+    return int(code)
 
 
 def _counted(table: Table, rows: list[Row], years: list[int], doubts: list[str]) -> Sightings:

@@ -29,7 +29,7 @@ LIST_THEM = "List the codes with --breeder and --non-breeder"
 
 def code_of(cell: Cell) -> str:
     """The same for every spelling of a code. A blank and a dot are themselves; any other missing value is "na"."""
-    if cell.numeric and re.fullmatch(r"-?\d+([.,]0*)?([eE][+-]?\d+)?", cell.plain):
+    if cell.numeric and re.fullmatch(r"-?\d+([.,]0*)?|-?\d+([.,]\d*)?[eE][+-]?\d+", cell.plain):
         return f"{float(cell.plain.replace(',', '.')):g}"
     if cell.missing:
         return cell.text if cell.text in (MISSED, BLANK) else "na"
