@@ -5,7 +5,7 @@ So `svg` writes them for reports directly, and `style.figure` turns one into a m
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -64,11 +64,11 @@ class Chart:
 
     def line(self, x: Any, y: Any, index: int = 0, label: str | None = None, **pen: Any) -> None:
         """Series differ in dash as well as colour."""
-        look = {"colour": COLOURS[index % len(COLOURS)], "dash": DASHES[index % len(DASHES)]} | pen
-        self._add(Pen("line", **look), x, y, label=label)
+        usual = Pen("line", COLOURS[index % len(COLOURS)], dash=DASHES[index % len(DASHES)])
+        self._add(replace(usual, **pen), x, y, label=label)
 
     def points(self, x: Any, y: Any, colour: str = BLACK, label: str | None = None, **pen: Any) -> None:
-        self._add(Pen("points", colour, **{"size": 3.0} | pen), x, y, label=label)
+        self._add(replace(Pen("points", colour, size=3.0), **pen), x, y, label=label)
 
     def area(
         self, x: Any, low: Any, high: Any, colour: str = GREY, opacity: float = 0.2, label: str | None = None
@@ -124,7 +124,8 @@ class Chart:
 
     def _add(self, pen: Pen, x: Any, y: Any, top: Any = None, label: str | None = None) -> None:
         given = [np.atleast_1d(np.asarray(values, float)) for values in (x, y, top) if values is not None]
-        self.marks.append(Mark(pen, *np.broadcast_arrays(*given), label=label))  # type: ignore[misc]
+        x, y, *rest = np.broadcast_arrays(*given)
+        self.marks.append(Mark(pen, x, y, rest[0] if rest else None, label))
 
 
 def _range(parts: list[np.ndarray], limits: Limits, within: tuple[float, float]) -> tuple[float, float]:
