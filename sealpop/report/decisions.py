@@ -4,19 +4,16 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from sealpop.compare.hindcast import WALK, Hindcast
 from sealpop.compare.selection import Selection
 from sealpop.forward.projection import Forecast
+from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
-from sealpop.report.posteriors import MAX_REGIONS_SHOWN, trajectory
-from sealpop.report.style import GREY, band, legend, line, panel
+from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, leading, over_time, trajectory
 from sealpop.results import Fit
 from sealpop.results.posterior import TOTAL
-from sealpop.results.wording import capitalised, plain_name, time_name
 
 # Counts that span more than this factor are drawn on a log scale.
 WIDE_RANGE = 20
@@ -25,10 +22,6 @@ WIDE_RANGE = 20
 def labelled(fits: dict[str, Fit]) -> list[Fit]:
     """So that a legend names the models, and not their engine."""
     return [replace(fit, engine=name) for name, fit in fits.items()]
-
-
-def _title(name: str, fit: Fit) -> str:
-    return capitalised(plain_name(name, fit.model))
 
 
 def selection_page(selection: Selection) -> Page:
@@ -41,12 +34,14 @@ def selection_page(selection: Selection) -> Page:
     page.table(table.filter(regex="^(model|log_evidence|mcse|probability)"))
     page.section("Population under each model", "Lines are posterior means, and bands are 95% intervals.")
     first = next(iter(selection.fits.values()))
-    names = [x for x in list(first.posterior.population)[:2] if x in set(selection.population["quantity"])]
+    names = [x for x in leading(first) if x in set(selection.population["quantity"])]
     for caption, fits in {"all the data": selection.fits, "counts alone": selection.without_survey}.items():
         if (named := labelled(fits)) and names:
-            page.figures((f"{_title(x, first)}: {caption}", trajectory(named, first.model, x, TOTAL)) for x in names)
+            page.figures(
+                (f"{axis_label(x, first.model)}: {caption}", trajectory(named, first.model, x, TOTAL)) for x in names
+            )
     if selection.quantity:
-        page.text(f"{_title(selection.quantity, first)} in {first.posterior.years[-1]}:")
+        page.text(f"{axis_label(selection.quantity, first.model)} in {first.posterior.years[-1]}:")
         sizes = {f"{selection.quantity}_{name}": name for name in ("mean", "lower", "upper", "mcse")}
         page.table(table[["model", *sizes]].rename(columns=sizes))
     page.section(
@@ -71,23 +66,29 @@ def forecast_page(forecast: Forecast) -> Page:
     return page
 
 
-def _paths(forecast: Forecast) -> Iterator[tuple[str, Figure]]:
+def _paths(forecast: Forecast) -> Iterator[tuple[str, Chart]]:
     regions = forecast.posterior.regions
     for name in dict.fromkeys((forecast.quantity, next(iter(forecast.posterior.population)))):
         for region in (TOTAL, *regions[:MAX_REGIONS_SHOWN]) if len(regions) > 1 else regions:
-            yield _title(name, forecast.fit) + f": {region}" * (len(regions) > 1), outlook(forecast, name, region)
+            yield (
+                axis_label(name, forecast.fit.model) + f": {region}" * (len(regions) > 1),
+                outlook(forecast, name, region),
+            )
 
 
-def outlook(forecast: Forecast, name: str, region: str) -> Figure:
+def outlook(forecast: Forecast, name: str, region: str) -> Chart:
     table, start = forecast.population, forecast.fit.posterior.years[-1]
     rows = table[(table["quantity"] == name) & (table["region"] == region)]
-    figure, axes = panel(time_name(start), _title(name, forecast.fit))
+    chart = over_time(forecast.posterior.years, axis_label(name, forecast.fit.model))
     parts = {"fitted": rows[rows["year"] <= start], "forecast": rows[rows["year"] >= start]}
     for index, (label, own) in enumerate(parts.items()):
-        band(axes, own["year"], own, index, label)
-    axes.axvline(start, color=GREY, linewidth=0.8)
-    legend(axes)
-    return figure
+        chart.area(own["year"], own["lower"], own["upper"], COLOURS[index])
+        chart.line(own["year"], own["mean"], index, label)
+    if forecast.fit.model is not None and name == next(iter(forecast.posterior.population)):
+        counts = forecast.fit.model.counts
+        shown = counts.values if region == TOTAL else counts.select([region]).values
+        chart.points(counts.years, shown.sum(axis=1), label="data")
+    return chart
 
 
 def hindcast_page(hindcast: Hindcast) -> Page:
@@ -108,21 +109,24 @@ def hindcast_page(hindcast: Hindcast) -> Page:
     return page
 
 
-def by_horizon(hindcast: Hindcast, measure: str = "log_score") -> Figure:
-    figure, axes = panel("Years ahead", "Mean log score" if measure == "log_score" else "Coverage")
+def by_horizon(hindcast: Hindcast, measure: str = "log_score") -> Chart:
     scores = hindcast.scores[hindcast.scores["horizon"] != "all"]
-    for index, (name, own) in enumerate(scores.groupby("model", sort=False)):
-        style = line(index) | ({"color": GREY} if name == WALK else {})
-        axes.plot(own["horizon"].astype(int), own[measure], marker="o", markersize=3, label=name, **style)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    chart = Chart("Years ahead", "Mean log score" if measure == "log_score" else "Coverage")
+    if (horizons := scores["horizon"].unique()).size <= 10:
+        chart.x_ticks = {float(horizon): str(horizon) for horizon in horizons}
     if measure == "coverage_95":
-        axes.axhline(0.95, color="black", linewidth=0.6)
-        axes.set_ylim(0, 1.02)
-    legend(axes)
-    return figure
+        chart.level(0.95)
+        chart.y_limits = (0.0, 1.02)
+    names = list(hindcast.models)
+    for name, own in scores.groupby("model", sort=False):
+        index = len(names) if name == WALK else names.index(str(name))
+        colour = GREY if name == WALK else COLOURS[index % len(COLOURS)]
+        chart.line(own["horizon"], own[measure], index, str(name), colour=colour)
+        chart.points(own["horizon"], own[measure], colour)
+    return chart
 
 
-def hindcast_figure(hindcast: Hindcast, region: str) -> Figure:
+def hindcast_figure(hindcast: Hindcast, region: str) -> Chart:
     """The counts of one region, and the predictions from as many origins as can be told apart."""
     rows, counts = hindcast.predictions, next(iter(hindcast.models.values())).counts
     rows, values = rows[rows["region"] == region], counts.values[:, counts.regions.index(region)]
@@ -130,17 +134,19 @@ def hindcast_figure(hindcast: Hindcast, region: str) -> Figure:
     for origin in sorted(set(rows["origin"])):
         if not origins or origin >= origins[-1] + rows["horizon"].max():
             origins.append(origin)
-    figure, axes = panel(time_name(counts.first_year), "Count")
+    chart = over_time(counts.years.tolist(), "Count")
     for index, name in enumerate(hindcast.models):
         for origin in origins:
             own = rows[(rows["model"] == name) & (rows["origin"] == origin)]
             # A lone prediction is widened, so that its band shows.
             own = own if len(own) != 1 else own.iloc[[0, 0]].assign(year=own["year"].item() + np.array([-0.4, 0.4]))
-            band(axes, own["year"], own, index, name if origin == origins[0] else None)
-    axes.plot(counts.years, values, "ko", markersize=2.5, label="counts")
-    if np.nanmin(values) >= 0 and max(np.nanmax(values), rows["upper"].max()) > WIDE_RANGE * max(np.nanmin(values), 1):
-        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
-        axes.set_ylim(bottom=np.floor(0.7 * min(np.nanmin(values), rows["lower"].min())))
-        axes.yaxis.set(major_locator=LogLocator(), minor_formatter=NullFormatter(), major_formatter="{x:,.0f}")
-    legend(axes)
-    return figure
+            chart.band(own["year"], own, index, name if origin == origins[0] else None)
+    chart.points(counts.years, values, label="data")
+    least, most = np.nanmin(values), max(np.nanmax(values), rows["upper"].max())
+    if least >= 0 and most > WIDE_RANGE * max(least, 1):
+        # Zeros have no place on a log scale, so they sit on its floor.
+        chart.log_y, floor = True, max(0.7 * min(least, rows["lower"].min()), 0.5)
+        chart.y_limits = (floor, None)
+        if (values == 0).any():
+            chart.points(counts.years[values == 0], floor, label="none counted", marker="s")
+    return chart

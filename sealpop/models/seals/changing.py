@@ -51,7 +51,7 @@ class ChangingSealModel(SealModel):
 
     @property
     def multiplicative(self) -> bool:
-        return not self.closed
+        return not self.closed and self.observation.support != "real"
 
     @property
     def ridge(self) -> Ridge | None:
