@@ -39,7 +39,7 @@ def checked[**P, R](function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        name, parameters = function.__name__, signature.parameters
+        name, parameters = function.__qualname__.removesuffix(".__init__"), signature.parameters
         if not any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters.values()):
             _refuse_unknown(name, options, parameters)
         try:
@@ -52,6 +52,8 @@ def checked[**P, R](function: Callable[P, R]) -> Callable[P, R]:
                 del bound.arguments[key]  # Later positional arguments are then passed by name.
             elif parameter.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD):
                 bound.arguments[key] = converted(key, value, parameter.annotation)
+        if bound.arguments.get("overwrite") and "out" not in bound.arguments:
+            warn_unused(["overwrite"], "without out, since nothing is written")
         return function(*bound.args, **bound.kwargs)
 
     call.__signature__ = signature  # type: ignore[attr-defined]
@@ -93,7 +95,7 @@ def converted(name: str, value: Any, annotation: Any) -> Any:
         return _as(annotation, value)
     except _Mismatch:
         simple = isinstance(value, str | numbers.Number | list | tuple | dict | None)
-        shown = reprlib.repr(value) if simple else f"a {type(value).__name__}"
+        shown = reprlib.repr(value) if simple else _one(type(value))
         raise ArgumentError(f"{name} must be {_wanted(annotation)}, not {shown}.") from None
 
 
@@ -151,7 +153,7 @@ def _as_scalar(kind: type, value: Any) -> Any:
     if getattr(value, "shape", None) == ():
         value = value.item()
     if kind is str:
-        _require(isinstance(value, str))
+        _require(isinstance(value, str) and "\0" not in value)
         return value
     if kind is bool:
         _require(isinstance(value, int) and value in (0, 1))
@@ -180,7 +182,8 @@ def _wanted(kind: Any) -> str:
         return _wanted(kind.__value__)
     origin, inner = get_origin(kind), get_args(kind)
     if origin in UNIONS:
-        return " or ".join(dict.fromkeys(_wanted(option) for option in inner if option is not type(None)))
+        *rest, last = dict.fromkeys(_wanted(option) for option in inner if option is not type(None))
+        return f"{', '.join(rest)} or {last}" if rest else last
     if origin is Literal:
         return " or ".join(map(repr, inner))
     if origin in SEQUENCES:
@@ -189,7 +192,12 @@ def _wanted(kind: Any) -> str:
         return f"a dictionary, each value {_wanted(inner[1])}"
     if origin is collections.abc.Callable:
         return "a function"
-    return WORDS.get(kind) or f"a {getattr(origin or kind, '__name__', kind)}"
+    return WORDS.get(kind) or _one(origin or kind)
+
+
+def _one(kind: Any) -> str:
+    name = "array" if (name := getattr(kind, "__name__", str(kind))) == "ndarray" else name
+    return f"{'an' if name[0] in 'aeiouAEIOU' else 'a'} {name}"
 
 
 def _is(value: Any, module: str, name: str) -> bool:

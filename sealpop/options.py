@@ -116,5 +116,5 @@ def warn_ignored(options: Mapping[str, Any], engines: Collection[str]) -> None:
             warn_unused(["particles"], f"on ABC beyond {MAX_ABC_PARTICLES:,}, which it will use")
     if "scheduler" in given and "workers" in given:
         warn_unused(["workers"], "with a scheduler, whose own workers are used")
-    if options.get("overwrite") and "out" not in given:
-        warn_unused(["overwrite"], "without out, since nothing is written")
+    if "jitter" in given and options.get("discount") == 1 and {"limit", "liu-west"} & set(known):
+        warn_unused(["jitter"], "at a discount of 1, where nothing is smoothed")

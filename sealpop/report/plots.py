@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from sealpop.arguments import warn_unused
 from sealpop.compare import Comparison
 from sealpop.compare.calibration import Calibration
 from sealpop.compare.hindcast import Hindcast
@@ -40,12 +41,15 @@ def _named(name: Any, choices: Iterable[Any]) -> Any:
 
 def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Chart | Figure:
     first, model = fits[0].posterior, fits[0].model
+    if f"{quantity}[{region}]" in first.parameters:
+        quantity, region = f"{quantity}[{region}]", None
     own = {curves.y_label.lower().replace(" ", "_"): curves for curves in own_curves(fits[0])} if quantity else {}
     quantity = _named(quantity, [*first.population, *first.parameters, *own])
     if quantity not in (*first.population, *first.parameters):
         charts = dict(curve_charts(own[quantity]))
         return charts[_named(region, reversed(charts))]
     if quantity in first.parameters:
+        warn_unused(["region"] * (region is not None), "on the plot of this parameter")
         return posteriors.marginal(fits, model, quantity)
     return posteriors.trajectory(fits, model, quantity, _named(region, [TOTAL, *first.regions]))
 

@@ -84,7 +84,9 @@ def test_the_density_dependence_curve_starts_at_the_uncrowded_survival_and_falls
     assert (np.diff(curve.draws, axis=0) <= 0).all() and (curve.draws[-1] < curve.draws[0] / 1.5).mean() > 0.9
 
 
-@pytest.mark.parametrize("which", [(), ("phi_a",), ("adults", NAME), ("pup_survival",), ("adults_for_each_pup",)])
+@pytest.mark.parametrize(
+    "which", [(), ("phi_a",), ("adults", NAME), ("chi", NAME), ("pup_survival",), ("adults_for_each_pup",)]
+)
 def test_plot_gives_a_matplotlib_figure(fitted, which):
     drawn = fitted[0].plot(*which)
     assert isinstance(drawn, Figure) and drawn.axes[0].lines and drawn._repr_png_()
