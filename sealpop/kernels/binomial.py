@@ -9,6 +9,7 @@ Counts are held as floats, which are exact to 2⁵³. A NaN or impossible input 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,8 +34,8 @@ def binomial_quantile(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray
 
 def negative_binomial_quantile(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The quantile at Φ(z) of the number of failures before the n-th success."""
-    flat = [np.broadcast_to(x, z.shape).astype(float).ravel() for x in (n, p, z)]
-    return _negative_binomial(*flat).reshape(z.shape)
+    flat = [_rows(x, z.shape) if np.shape(x) == z.shape else np.full(z.shape, x, float) for x in (n, p, z)]
+    return _negative_binomial(*(x.ravel() for x in flat)).reshape(z.shape)
 
 
 def _rows(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -54,39 +55,60 @@ def _binomial_rows(n: np.ndarray, p: np.ndarray, z: np.ndarray, out: np.ndarray)
             ks[i] = _by_expansion(ns[i], ps[i], zs[i])
         for i in range(len(ks)):
             if ks[i] == UNDECIDED:
-                ks[i] = by_summation(ns[i], ps[i], zs[i])
+                ks[i] = _by_summation(ns[i], ps[i], zs[i])
 
 
 @kernel(inline="always")
 def expansion(n: float, p: float, z: float) -> tuple[float, float]:
     """A real number whose floor is the quantile, and a bound on its error."""
-    q = 1 - p
-    pq, skew, z2 = p * q, q - p, z * z
+    # Factors that depend on p alone stand apart, so that draws with one p can share them.
+    pq, skew, z2 = p * (1 - p), 1 - 2 * p, z * z
     sd = np.sqrt(n * pq)
     r = 1 / sd
-    third = skew * (2 + pq) * (z2 * (3 * z2 + 7) - 16) * (1 / 1620)
-    second = z * (14 * pq - 2 - (1 + 2 * pq) * z2) * (1 / 72)
-    value = n * p + sd * z + (2 + 2 * p + skew * z2) * (1 / 6) + r * (second + r * third)
-    return value, ERROR_BOUND * (1 + z2 * (0.25 + 0.02 * z2 * z2)) * r * r * r + 2e-15 * n
+    third = (skew * (2 + pq) * (1 / 1620)) * (z2 * (3 * z2 + 7) - 16)
+    second = z * ((14 * pq - 2) * (1 / 72) - ((1 + 2 * pq) * (1 / 72)) * z2)
+    value = n * p + (1 + p) * (1 / 3) + sd * z + (skew * (1 / 6)) * z2 + r * (second + r * third)
+    bound = ERROR_BOUND + z2 * (0.25 * ERROR_BOUND + (0.02 * ERROR_BOUND) * z2 * z2)
+    return value, bound * r * (r * r) + 2e-15 * n
 
 
 @kernel(inline="always")
-def floored(n: float, p: float, z: float, value: float, error: float) -> tuple[float, bool]:
-    """The expansion's answer, and whether it is certain. Like `expansion`, it also runs on symbols."""
-    variance, k = n * p * (1 - p), np.floor(value - error)
-    applies = (variance >= MIN_VARIANCE) & (z * z <= MAX_Z**2) & (z * z <= 4 * variance)
-    return k, applies & (k >= 0) & (k <= n) & (k == np.floor(value + error))
+def _applies(n: float, p: float, z: float) -> bool:
+    variance = n * (p * (1 - p))
+    return (variance >= MIN_VARIANCE) & (z * z <= MAX_Z**2) & (z * z <= 4 * variance) & (n > 0)
+
+
+def quick_guess(n: Any, p: Any, z: Any) -> tuple[Any, Any]:
+    """The quantile and whether it is certain, in half the arithmetic. It runs on arrays and on the compiler's symbols.
+
+    The expansion's last term is left out, and counted in the error instead. Where the variance is at
+    least 4 and |z| at most 4, the two come to under (0.055 + 0.015·z⁴)/variance.
+    """
+    pq, z2 = p * (1 - p), z * z
+    variance = n * pq
+    sd = np.sqrt(variance)
+    second = z * ((14 * pq - 2) * (1 / 72) - ((1 + 2 * pq) * (1 / 72)) * z2)
+    value = n * p + (p - 0.5) * (1 / 3) + sd * z + ((1 - 2 * p) * (1 / 6)) * z2 + second / sd
+    k = np.rint(value)
+    room = (0.5 - 2e-15 * n - abs(value - k)) * variance
+    return k, (room > 0.055 + 0.015 * z2 * z2) & (variance >= 4) & (z2 <= 16) & (k >= 0) & (k <= n)
+
+
+@kernel
+def one_quantile(n: float, p: float, z: float) -> float:
+    k = _by_expansion(n, p, z)
+    return _by_summation(n, p, z) if k == UNDECIDED else k
 
 
 @kernel(inline="always")
 def _by_expansion(n: float, p: float, z: float) -> float:
     value, error = expansion(n, p, z)
-    k, certain = floored(n, p, z, value, error)
-    return k if certain else UNDECIDED
+    k = np.floor(value - error)
+    return max(0.0, min(k, n)) if _applies(n, p, z) & (k == np.floor(value + error)) else UNDECIDED
 
 
 @kernel
-def by_summation(n: float, p: float, z: float) -> float:
+def _by_summation(n: float, p: float, z: float) -> float:
     if not (0 <= n < 2.0**53 and 0 <= p <= 1 and z == z):
         return np.nan
     if n == 0 or p == 0 or p == 1:
@@ -138,23 +160,34 @@ def _normal_cdf(z: float) -> float:
 
 @kernel
 def _negative_binomial(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray:
-    out = np.full(len(n), np.nan)
+    """At most k failures precede the n-th success exactly when n + k trials hold at most k."""
+    out = np.empty(len(n))
     for i in range(len(n)):
-        if not (0 <= n[i] < 2.0**50 and 1e-6 < p[i] <= 1 and abs(z[i]) < np.inf):
-            continue
-        q, w = 1 - p[i], min(max(z[i], -FAR_Z), FAR_Z)
-        guess = (n[i] * q + math.sqrt(n[i] * q) * w + (1 + q) * (w * w - 1) / 6) / p[i]
-        k = max(np.floor(guess + 0.5), 0.0) if n[i] > 0 else 0.0
-        while k > 0 and _at_most(k - 1, n[i], q, w):
-            k -= 1
-        while not _at_most(k, n[i], q, w):
-            k += 1
-        out[i] = k
+        k, q = _guess_failures(n[i], p[i], z[i]), 1 - p[i]
+        enough, enough_error = expansion(n[i] + k, q, z[i])
+        short, short_error = expansion(n[i] + k - 1, q, z[i])
+        right = (enough + enough_error < k + 1) & (short - short_error >= k) & (k > 0) & (n[i] >= 1) & (p[i] > 1e-6)
+        out[i] = k if right & _applies(n[i] + k - 1, q, z[i]) else UNDECIDED
+    for i in range(len(n)):
+        if out[i] == UNDECIDED:
+            out[i] = _search_failures(n[i], p[i], z[i])
     return out
 
 
+@kernel(inline="always")
+def _guess_failures(n: float, p: float, z: float) -> float:
+    q = 1 - p
+    return np.floor((n * q + np.sqrt(n * q) * z + (1 + q) * (z * z - 1) * (1 / 6)) / p + 0.5)
+
+
 @kernel
-def _at_most(k: float, n: float, q: float, z: float) -> bool:
-    """At most k failures precede the n-th success exactly when n + k trials hold at most k."""
-    failures = _by_expansion(n + k, q, z)
-    return (by_summation(n + k, q, z) if failures == UNDECIDED else failures) <= k
+def _search_failures(n: float, p: float, z: float) -> float:
+    if not (0 <= n < 2.0**50 and 1e-6 < p <= 1 and abs(z) < np.inf):
+        return np.nan
+    z = min(max(z, -FAR_Z), FAR_Z)
+    k = max(_guess_failures(n, p, z), 0.0) if n > 0 else 0.0
+    while k > 0 and one_quantile(n + k - 1, 1 - p, z) <= k - 1:
+        k -= 1
+    while one_quantile(n + k, 1 - p, z) > k:
+        k += 1
+    return k

@@ -1,25 +1,50 @@
 """Ways to turn weighted particles into fewer or more even ones, all of them unbiased."""
 
+import math
+
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sealpop.kernels.compiled import kernel
+
+LINE = 64
 
 
 def residual(probabilities: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Sorted indices: ⌊size·p⌋ copies of each, and the rest drawn in proportion to what is left."""
-    expected = size * probabilities
-    copies = expected.astype(np.int64)
+    copies, left = _whole_parts(probabilities, size)
     # Cumulative exponentials, rescaled, are sorted uniforms: no search is needed.
     points = np.cumsum(rng.standard_exponential(size - int(copies.sum()) + 1))
-    _add_hits(copies, expected - copies, points[:-1] / points[-1])
-    return np.repeat(np.arange(len(copies), dtype=np.int32), copies)
+    _add_hits(copies, left, points[:-1] / points[-1])
+    return _repeated(copies, size)
 
 
 def systematic(probabilities: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Sorted indices picked by evenly spaced points with one random offset."""
-    copies = np.zeros(len(probabilities), dtype=np.int64)
+    copies = np.zeros(len(probabilities), dtype=np.int32)
     _add_hits(copies, probabilities, (rng.random() + np.arange(size)) / size)
-    return np.repeat(np.arange(len(copies), dtype=np.int32), copies)
+    return _repeated(copies, size)
+
+
+@kernel
+def _whole_parts(probabilities: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    copies, left = np.empty(len(probabilities), np.int32), np.empty(len(probabilities))
+    for i in range(len(copies)):
+        copies[i] = np.int32(size * probabilities[i])
+        left[i] = size * probabilities[i] - copies[i]
+    return copies, left
+
+
+@kernel
+def _repeated(copies: np.ndarray, size: int) -> np.ndarray:
+    """Each index as often as `copies` says, with no branch to mispredict: count the indices that end before a place."""
+    ends, end = np.zeros(size + 1, np.int32), 0
+    for count in copies:
+        end = min(end + count, size)
+        ends[end] += 1
+    for place in range(1, size):
+        ends[place] += ends[place - 1]
+    return ends[:size]
 
 
 @kernel
@@ -38,19 +63,27 @@ def _add_hits(copies: np.ndarray, shares: np.ndarray, points: np.ndarray) -> Non
         copies[i] += 1
 
 
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """`np.empty`, starting on a line of cache: a vector that straddles two costs double."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % LINE)
+
+
 def gather(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """`values.take(indices, axis=-1)` at twice the speed, for indices that are known to be in range."""
-    return _gather(values.reshape(-1, values.shape[-1]), indices).reshape(*values.shape[:-1], len(indices))
+    rows = values.reshape(-1, values.shape[-1])
+    out = aligned((len(rows), len(indices)), values.dtype)
+    _gather(rows, indices, out)
+    return out.reshape(*values.shape[:-1], len(indices))
 
 
 @kernel
-def _gather(rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    out = np.empty((len(rows), len(indices)), rows.dtype)
+def _gather(rows: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(rows)):
         source, target = rows[row], out[row]
         for i in range(len(indices)):
             target[i] = source[np.uint32(indices[i])]
-    return out
 
 
 def rejection_control(

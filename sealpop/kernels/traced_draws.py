@@ -43,12 +43,12 @@ class TracedQuantiles(Draws):
 
 
 def _binomial(n: Value, p: Value, z: Value) -> Value:
-    k, certain = binomial.floored.py_func(n, p, z, *binomial.expansion.py_func(n, p, z))
+    k, certain = binomial.quick_guess(n, p, z)
     return patched(~certain, k, slow_paths()[0], n, p, z)
 
 
-def _summed_binomial(n: float, p: float, z: float) -> float:
-    return binomial.by_summation(n, p, z)
+def _slow_binomial(n: float, p: float, z: float) -> float:
+    return binomial.one_quantile(n, p, z)
 
 
 def _poisson(mean: float, z: float) -> float:
@@ -59,7 +59,7 @@ def _poisson(mean: float, z: float) -> float:
 def slow_paths() -> list[Any]:
     """The binomial's and the Poisson's. A process that compiles what another has traced must call this first."""
     paths = []
-    for function, signature in ((_summed_binomial, "f8(f8, f8, f8)"), (_poisson, "f8(f8, f8)")):
+    for function, signature in ((_slow_binomial, "f8(f8, f8, f8)"), (_poisson, "f8(f8, f8)")):
         try:
             paths.append(numba.cfunc(signature, cache=True)(function))
         except (RuntimeError, OSError):  # There is nowhere to keep a cache.

@@ -7,14 +7,19 @@ out are dropped.
 
 import numpy as np
 
+from sealpop.kernels.resampling import gather
+
 # Copying a generation to drop its dead is worth it once this share of it has died.
-PRUNE_SHARE = 0.2
+PRUNE_SHARE = 0.4
+# Each search for the dead goes through the whole tree, so it waits for a few years' worth.
+PRUNE_EVERY = 3
 
 
 class Ancestry:
     def __init__(self, first: np.ndarray) -> None:
         self._values = [first]
         self._parents: list[np.ndarray | None] = [None]
+        self._unpruned = 0
         self.shape = first.shape[:-1]
 
     @property
@@ -26,7 +31,9 @@ class Ancestry:
         """Add a year. `values` is (..., particle); no `parents` means each is its own line."""
         self._values.append(values)
         self._parents.append(parents)
-        if parents is not None:
+        self._unpruned += parents is not None
+        if self._unpruned == PRUNE_EVERY:
+            self._unpruned = 0
             self._prune()
 
     def paths(self, particles: np.ndarray) -> np.ndarray:
@@ -48,7 +55,7 @@ class Ancestry:
             alive[links if len(living) == len(links) else links[living]] = True
             living = np.flatnonzero(alive)
             if len(living) < (1 - PRUNE_SHARE) * size:
-                self._values[t - 1] = self._values[t - 1].take(living, axis=-1)
+                self._values[t - 1] = gather(self._values[t - 1], living)
                 # Dead particles still stored in year t get a wrong parent; nothing reads it.
                 self._parents[t] = (np.cumsum(alive, dtype=np.int32) - 1)[links]
                 if t > 1:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from sealpop.kernels.resampling import gather
+from sealpop.kernels.resampling import aligned, gather
 from sealpop.models import Model
 
 REGION_PARTICLES = 24_576
@@ -36,7 +36,7 @@ def first_survivors(
         keep, arrays = batch()
         room = wanted - have
         tried += int(keep[room]) if len(keep) > room else arrays[0].shape[-1]
-        whole = whole or [np.empty((*array.shape[:-1], wanted), array.dtype) for array in arrays]
+        whole = whole or [aligned((*array.shape[:-1], wanted), array.dtype) for array in arrays]
         for target, array in zip(whole, arrays, strict=True):
             target[..., have : have + len(keep)] = gather(array, keep[:room])
         have += len(keep)

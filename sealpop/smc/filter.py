@@ -18,12 +18,12 @@ import numpy as np
 
 from sealpop.errors import FitError
 from sealpop.kernels.readings import generator
-from sealpop.kernels.resampling import rejection_control, residual
+from sealpop.kernels.resampling import gather, rejection_control, residual
 from sealpop.models import Model
 from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights, checked
 from sealpop.smc.ancestry import Ancestry
-from sealpop.smc.blocks import block_size, blocks, first_survivors, offspring
+from sealpop.smc.blocks import blocks, first_survivors, offspring
 from sealpop.smc.fused import moves_for
 from sealpop.smc.moves import Moves
 from sealpop.smc.settings import FilterSettings
@@ -72,7 +72,7 @@ class ParticleFilter:
         self.t = -1
         self.particle_years = 0
         self.ancestor = np.arange(self.settings.particles, dtype=np.int32)
-        self._block = block_size(model)
+        self._block = self.moves.block
 
     def __iter__(self) -> Iterator[YearReport]:
         while self.t < len(self.model.counts.years) - 1:
@@ -139,7 +139,7 @@ class ParticleFilter:
 
     def _from_prior(self) -> list[np.ndarray]:
         """One block's log weights, parameters, latest state, and tracked values in each year."""
-        theta = self.model.priors.sample(self.rng, self._block)
+        theta = self.moves.prior(self.rng)
         first, tracked, log_weight = self.moves.first(theta, self.rng)
         if self.t == 0:
             return [log_weight.copy(), theta, first, tracked]
@@ -167,26 +167,20 @@ class ParticleFilter:
             tracked[..., block], fit = self.moves.advance(self.t, theta, before, self.rng, self.state[..., block])
             log_weight[block] += fit
         self.weights = checked(log_weight, self._when)
-        self.ancestor = self.ancestor[parents]
+        self.ancestor = gather(self.ancestor, parents)
         self.ancestry.extend(tracked, parents if resamples else None)
         self.particle_years += settings.particles
 
-    def _look_ahead(self) -> np.ndarray:
-        """Step 4b."""
-        ahead = np.zeros(self.settings.particles)
-        for block in blocks(len(ahead), self._block) if self.settings.look_ahead else ():
-            ahead[block] = self.moves.look_ahead(self.t, self.theta[:, block], self.state[..., block])
-        return ahead
-
     def _resample(self) -> tuple[np.ndarray, np.ndarray]:
-        """Step 4c. Returns the parents, and the weights that step 4e multiplies by the likelihood."""
-        settings, before, ahead = self.settings, self.weights.log, self._look_ahead()
+        """Steps 4b and 4c. Returns the parents, and the weights that step 4e multiplies by the likelihood."""
+        settings, before = self.settings, self.weights.log
+        ahead = self.moves.look_ahead(self.t, self.theta, self.state) if settings.look_ahead else np.zeros(len(before))
         promise = checked(ahead if settings.drop_weights else before + ahead, self._when)
         chances = Weights(settings.tempering * promise.log)
         parents = residual(chances.normalised, settings.particles, self.rng)
         log_share = chances.log_sum - np.log(settings.particles)
         if settings.weighs_rightly:
-            return parents, before[parents] - chances.log[parents] + log_share
+            return parents, gather(before, parents) - gather(chances.log, parents) + log_share
         # The wrong readings keep the factor that all the weights share, neither dropped nor tempered,
         # so that runs pool to the same wrong answer that one huge run would give.
         if settings.drop_weights:

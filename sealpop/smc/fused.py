@@ -1,18 +1,23 @@
 """The filter's moves as machine code: the model's own year, traced, with each binomial still exact.
 
-It takes the same noise in the same order as `Moves`, so the two give one result, to rounding.
+From the same particles and generator, each move gives what the plain one gives, to rounding. Only the
+draws from the prior are made another way.
 """
 
+import math
+import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from sealpop.kernels.gammas import QuickGammas
 from sealpop.kernels.native import compiled
 from sealpop.kernels.normals import standard_normal
+from sealpop.kernels.resampling import aligned
 from sealpop.kernels.symbolic_arrays import symbol_array
-from sealpop.kernels.symbols import Program, Untraceable, inputs
+from sealpop.kernels.symbols import LEAVES, Program, Untraceable, inputs
 from sealpop.kernels.traced_draws import TracedQuantiles, slow_paths
 from sealpop.kernels.tracing import CONSTANTS, Layout, Trace, trace
 from sealpop.models import Model
@@ -21,16 +26,15 @@ from sealpop.smc.look_ahead import look_ahead
 from sealpop.smc.moves import Moves
 from sealpop.smc.settings import FilterSettings
 
-# With fewer particles than this in all, NumPy is done before the compiler would be.
-WORTH_COMPILING = 100_000
+# With fewer particles than this, NumPy is done about as soon as the compiler would be.
+WORTH_COMPILING = 50_000
+_OWN = threading.local()
 
 
-def moves_for(
-    model: Model, settings: FilterSettings, runs: int = 1, note: Callable[[str], None] = lambda text: None
-) -> Moves:
+def moves_for(model: Model, settings: FilterSettings, note: Callable[[str], None] = lambda text: None) -> Moves:
     """The fastest moves that serve. `note` hears why, if the model's code cannot be compiled."""
     model = model.integrated() if settings.integrate_precision else model
-    if settings.binomial == "compiled" and settings.particles * runs >= WORTH_COMPILING and len(model.counts.years) > 2:
+    if settings.binomial == "compiled" and settings.particles >= WORTH_COMPILING and len(model.counts.years) > 2:
         try:
             return FusedMoves.of(model)
         except Untraceable as reason:
@@ -64,32 +68,40 @@ class FusedMoves(Moves):
 
         return cls(
             model,
-            step=trace(model, step, [classes, draws], years, layout),
+            step=_interleaved(trace(model, step, [classes, draws], years, layout)),
             ahead=trace(model, ahead, [classes], years, layout),
             bounding=_bounding(model),
             noise_rows=noise_rows,
         )
 
+    @property
+    def block(self) -> int:
+        """There are few temporaries, so it is larger. Rows a multiple of 512 long would compete for cache lines."""
+        return super().block // 512 * 1024 + 72
+
+    def prior(self, rng: np.random.Generator) -> np.ndarray:
+        return super().prior(QuickGammas(rng.bit_generator))
+
     def advance(
         self, t: int, theta: np.ndarray, before: np.ndarray, rng: np.random.Generator, into: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         _, regions, size = into.shape
-        room = np.empty((self.model.sizes[2], regions * size + 8))
+        room = _scratch((self.model.sizes[2], regions * size + 8))
         for row, rows in zip(room, self.noise_rows[t], strict=False):
             standard_normal(rng, (rows, size), row)
         noise = room[:, : regions * size].reshape(len(room), regions, size)
-        tracked = np.empty((len(self.step.programs[t].outputs[1]) // self.step.layout.width, regions, size))
-        by_region = np.empty((1, regions, size))
+        tracked = aligned((len(self.step.programs[t].outputs[1]) // self.step.layout.width, regions, size))
+        by_region = aligned((1, regions, size))
         self._run(self.step, t, theta, [np.broadcast_to(before, into.shape), noise], [into, tracked, by_region])
         return tracked, self._total(by_region[0], t, theta, into[0])
 
     def look_ahead(self, t: int, theta: np.ndarray, before: np.ndarray) -> np.ndarray:
-        by_region = np.empty((1, *before.shape[1:]))
+        by_region = aligned((1, *before.shape[1:]))
         self._run(self.ahead, t, theta, [before], [by_region])
         return self._total(by_region[0], t, theta, before[0])
 
     def bound(self, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        theta, allowed = np.empty(unbounded.shape), np.empty((1, unbounded.shape[1]))
+        theta, allowed = aligned(unbounded.shape), aligned((1, unbounded.shape[1]))
         compiled(self.bounding, 1)(unbounded, out=[theta, allowed])
         return theta, allowed[0] > 0
 
@@ -104,6 +116,27 @@ class FusedMoves(Moves):
         kernel = compiled(traced.programs[t], CONSTANTS + 1 + len(given), (CONSTANTS,))
         arrays = *layout.parameters(theta), traced.constants[t], *map(laid_out, given)
         kernel(*arrays, out=[laid_out(x, copy=False) for x in out])
+
+
+def _scratch(shape: tuple[int, ...]) -> np.ndarray:
+    """The same memory each time: the system is slow to hand out megabytes afresh."""
+    size = math.prod(shape)
+    if len(getattr(_OWN, "room", ())) < size:
+        _OWN.room = aligned((size,))
+    return _OWN.room[:size].reshape(shape)
+
+
+def _interleaved(traced: Trace) -> Trace:
+    """Each step as early as it can be, so that the processor works on several draws at once."""
+    done = {}
+    for program in set(traced.programs.values()):
+        steps, depth = program.steps, list[int]()
+        for op, *args in steps:
+            depth.append(0 if op in LEAVES else 1 + max(depth[arg] for arg in args))
+        place = {old: new for new, old in enumerate(sorted(range(len(steps)), key=depth.__getitem__))}
+        moved = (steps[k] if steps[k][0] in LEAVES else (steps[k][0], *map(place.get, steps[k][1:])) for k in place)
+        done[program] = Program(tuple(moved), tuple(tuple(place[k] for k in group) for group in program.outputs))
+    return replace(traced, programs={t: done[program] for t, program in traced.programs.items()})
 
 
 def _bounding(model: Model) -> Program:

@@ -8,6 +8,7 @@ from sealpop.kernels.readings import Random, Route
 from sealpop.models import Model
 from sealpop.models.arrays import stack
 from sealpop.results.sample import refuse_nan
+from sealpop.smc.blocks import block_size, blocks
 from sealpop.smc.look_ahead import look_ahead
 
 
@@ -18,11 +19,20 @@ class Moves:
     model: Model
     route: Route = "compiled"
 
+    @property
+    def block(self) -> int:
+        """How many particles to take at a time."""
+        return block_size(self.model)
+
+    def prior(self, rng: np.random.Generator) -> np.ndarray:
+        return self.model.priors.sample(rng, self.block)
+
     def first(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The first year's state, and then what `advance` returns."""
         model, params = self.model, self.model.params(theta)
         state = model.first_state(params, Random(rng, theta.shape[1], self.route))
-        by_region = model.state_log_likelihood(0, state, params)
+        counted = model.in_likelihood[0].any()
+        by_region = model.state_log_likelihood(0, state, params) if counted else np.zeros(np.shape(state[0]))
         return stack(state), stack(model.track(state)).astype(np.float32), self._total(by_region, 0, theta, state[0])
 
     def advance(
@@ -37,8 +47,12 @@ class Moves:
         return stack(model.track(list(into))), self._total(by_region, t, theta, into[0])
 
     def look_ahead(self, t: int, theta: np.ndarray, before: np.ndarray) -> np.ndarray:
-        by_region = look_ahead(self.model, t, list(before), self.model.params(theta))
-        return self._total(by_region, t, theta, before[0])
+        """Of any number of particles."""
+        ahead = np.empty(theta.shape[1])
+        for block in blocks(len(ahead), self.block):
+            by_region = look_ahead(self.model, t, list(before[..., block]), self.model.params(theta[:, block]))
+            ahead[block] = self._total(by_region, t, theta[:, block], before[0, :, block])
+        return ahead
 
     def bound(self, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters on their own scale, and whether the truncated prior allows them."""

@@ -34,7 +34,7 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
     health = np.empty((runs, max(len(model.counts.years) - 1, 1), 5))
     work, label = 0, f"Filter, {runs} runs of {settings.particles:,} particles"
     notes: list[str] = []
-    moves = moves_for(model, settings, runs, notes.append)
+    moves = moves_for(model, settings, notes.append)
     for run, arrays in runner.run("filter", partial(run_filter, moves, settings, seed), range(runs), label):
         health[run], work = arrays.pop("health"), work + int(arrays.pop("work"))
         sample = Sample(**arrays)

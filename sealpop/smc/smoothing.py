@@ -14,9 +14,12 @@ from typing import Literal
 
 import numpy as np
 
+from sealpop.kernels.compiled import kernel
 from sealpop.kernels.normals import standard_normal
 
 type Jitter = Literal["liu-west", "printed"]
+
+CHUNK = 512
 
 
 def shrinkage_and_spread(discount: float, jitter: Jitter) -> tuple[float, float]:
@@ -36,11 +39,7 @@ class Kernel:
     @classmethod
     def fitted(cls, unbounded: np.ndarray, weights: np.ndarray, discount: float, jitter: Jitter) -> "Kernel":
         """The kernel for particles (parameter, particle) with normalised weights."""
-        mean = unbounded @ weights
-        covariance = np.zeros((len(mean), len(mean)))
-        for start in range(0, len(weights), 4096):
-            centred = unbounded[:, start : start + 4096] - mean[:, None]
-            covariance += (centred * weights[start : start + 4096]) @ centred.T
+        mean, covariance = _moments(np.ascontiguousarray(unbounded), weights)
         # Not Cholesky: once few ancestors remain, the covariance is singular.
         values, vectors = np.linalg.eigh(covariance)
         shrinkage, spread = shrinkage_and_spread(discount, jitter)
@@ -48,6 +47,37 @@ class Kernel:
 
     def __call__(self, unbounded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         moved = self.root @ standard_normal(rng, unbounded.shape)
-        moved += self.offset
-        moved += self.shrinkage * unbounded
+        _add_shrunk(moved, unbounded, self.shrinkage, self.offset)
         return moved
+
+
+@kernel
+def _add_shrunk(noise: np.ndarray, x: np.ndarray, shrinkage: float, offset: np.ndarray) -> None:
+    for row in range(len(x)):
+        target, source, shift = noise[row], x[row], offset[row, 0]
+        for i in range(len(source)):
+            target[i] = target[i] + shift + shrinkage * source[i]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean and covariance, in one pass. Sums are taken about the heaviest particle, for precision."""
+    size, origin = len(x), x[:, weights.argmax()].copy()
+    mean, products = np.zeros(size), np.zeros((size, size))
+    centred, weighted = np.empty((size, CHUNK)), np.empty(CHUNK)
+    for start in range(0, len(weights), CHUNK):
+        share = weights[start : start + CHUNK]
+        for a in range(size):
+            row, own, total = x[a, start : start + CHUNK], centred[a], 0.0
+            for i in range(len(share)):
+                own[i] = row[i] - origin[a]
+                weighted[i] = own[i] * share[i]
+                total += weighted[i]
+            mean[a] += total
+            for b in range(a + 1):
+                other, total = centred[b], 0.0
+                for i in range(len(share)):
+                    total += weighted[i] * other[i]
+                products[a, b] += total
+                products[b, a] = products[a, b]
+    return origin + mean, products - mean.reshape(size, 1) * mean

@@ -34,6 +34,19 @@ def test_is_scipys_quantile_for_mixed_sizes_and_chances():
     assert_is_quantile(stats.binom(n, p), binomial_quantile(n, p, z), z)
 
 
+def test_the_quick_guess_is_right_whenever_it_is_certain():
+    """Also just either side of where the quantile steps, where a bound that was too tight would show."""
+    rng, size = generator(4), 100_000
+    p = special.expit(rng.uniform(-7, 7, size))
+    n = np.ceil(10 ** rng.uniform(0, 3, size) / (p * (1 - p)))
+    sd = np.sqrt(n * p * (1 - p))
+    k = np.clip(np.rint(n * p + sd * rng.uniform(-4.5, 4.5, size)), 0, n - 1)
+    step = special.ndtri(stats.binom.cdf(k, n, p)).clip(-8, 8)
+    for z, least in ((rng.standard_normal(size), 0.75), (step - 1e-6, 0), (step + 1e-6, 0)):
+        guess, certain = binomial.quick_guess(n, p, z)
+        assert certain.mean() >= least and (guess == binomial_quantile(n, p, z))[certain].all()
+
+
 def test_the_expansion_stays_within_its_error_bound():
     rng, size = generator(2), 30_000
     p = np.where(rng.random(size) < 0.5, rng.random(size), special.expit(rng.uniform(-9, 9, size)))

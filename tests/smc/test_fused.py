@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from support import seal_model
+from support import SERIES, assert_matches_kalman, seal_model
 
 import sealpop
 from sealpop import FilterSettings, FitError, ParticleFilter
 from sealpop.models import Process
-from sealpop.smc.fused import FusedMoves, moves_for
+from sealpop.smc.fused import WORTH_COMPILING, FusedMoves, moves_for
 from sealpop.smc.moves import Moves
 
 
@@ -32,6 +32,10 @@ def shortened(name, **options):
     return replace(model, counts=model.counts.head(7))
 
 
+class SameStart(FusedMoves):
+    block, prior = Moves.block, Moves.prior
+
+
 MODELS = {
     "british": lambda: sealpop.load_model(),
     "movement, with psi integrated out": lambda: shortened("dds").integrated(),
@@ -46,11 +50,15 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_it_gives_the_plain_filters_particles(name):
     model, settings = MODELS[name](), FilterSettings(particles=1001, discount=0.9, initial_rejection=0.1)
-    fused, plain = (
-        ParticleFilter(model, settings, moves=moves).finish() for moves in (FusedMoves.of(model), Moves(model))
-    )
+    both = SameStart.of(model), Moves(model)
+    fused, plain = (ParticleFilter(model, settings, moves=moves).finish() for moves in both)
     for field, values in plain.arrays().items():
         np.testing.assert_allclose(getattr(fused, field), values, rtol=1e-5, atol=1e-7, err_msg=field)
+
+
+def test_with_its_own_draws_from_the_prior_it_matches_the_kalman_filter():
+    options = {"particles": WORTH_COMPILING, "runs": 16, "discount": 1, "workers": 1}
+    assert_matches_kalman(sealpop.fit(sealpop.linear_gaussian(SERIES), engine="liu-west", **options))
 
 
 def test_a_large_run_is_compiled_and_can_be_sent_to_workers():

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from sealpop.kernels.gammas import QuickGammas
 from sealpop.kernels.normals import standard_normal
 from sealpop.kernels.readings import generator
 from sealpop.kernels.resampling import rejection_control, residual, systematic
@@ -37,6 +38,13 @@ def test_the_noise_is_normal_into_the_tails_and_independent():
     # Neighbours come from neighbouring bits, and the two halves from the same radii.
     for one, other in ((z[1:], z[:-1]), np.split(z, 2), np.split(z * z, 2)):
         assert abs(np.corrcoef(one, other)[0, 1]) < 4.5 / np.sqrt(len(one))
+
+
+@pytest.mark.parametrize("shape", [0.5, 1, 1.6, 28.08])
+def test_quick_gammas_and_betas_have_their_distributions(shape):
+    rng = QuickGammas(generator(0).bit_generator)
+    assert stats.kstest(rng.gamma(shape, 3.0, 300_000), stats.gamma(shape, 0, 3).cdf).pvalue > 1e-4
+    assert stats.kstest(rng.beta(shape, 1.2, 100_000), stats.beta(shape, 1.2).cdf).pvalue > 1e-4
 
 
 def test_rejection_control_keeps_each_expected_weight():
@@ -75,3 +83,11 @@ def test_the_tree_forgets_dead_lines():
     for _ in range(200):
         tree.extend(rng.random(size), np.sort(rng.integers(size, size=size)).astype(np.int32))
     assert tree.size < 15 * size
+
+
+def test_the_kernel_takes_the_weighted_covariance_even_far_from_zero():
+    rng = generator(1)
+    x, weights = 1e6 + rng.normal(size=(3, 3)) @ rng.normal(size=(3, 1300)), rng.dirichlet(np.ones(1300))
+    kernel = Kernel.fitted(x, weights, 0.5, "printed")
+    np.testing.assert_allclose(kernel.root @ kernel.root.T, 0.25 * np.cov(x, aweights=weights, bias=True), rtol=1e-7)
+    np.testing.assert_allclose(kernel.offset[:, 0], 0.5 * x @ weights, rtol=1e-12)
