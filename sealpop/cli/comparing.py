@@ -11,25 +11,35 @@ from sealpop.cli import printing
 
 @click.command()
 @shared.model_name
-@click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: exact,nuts,liu-west]")
-@click.option("--draws", metavar="FILE", multiple=True, help="Your own draws, as netCDF or CSV; repeatable.")
-@shared.off_switch("--no-bias-panel", "bias_panel", "Skip the short one-region bias study.")
+@click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: exact,nuts,limit,liu-west]")
+@click.option("--draws", metavar="FILE", multiple=True, help="Your own draws: a table or netCDF; repeatable.")
+@click.option("--bias-panel/--no-bias-panel", default=None, help="Add a short bias study of one region.")
 @click.option("--margin", type=float, help="Largest difference in means that agrees, in SDs. [default: 0.2]")
 @shared.fitting
 def compare(**options: Any) -> None:
     """Fit MODEL with several engines, and measure how far they agree.
 
+    The filter's error is split into smoothing bias and too few particles.
+
     \b
     Example:
       sealpop compare --region "Outer Hebrides" --runs 32
     """
+    from sealpop.compare.agreement import SHOWN
+    from sealpop.results.wording import engine_label
+
     options = shared.given(options)
     result = sealpop.compare_engines(progress=True, **options)
-    printing.table(result.headline[["engine", "quantity", "difference_sd", "mcse", "sd_ratio", "overlap", "verdict"]])
-    printing.say(*(result.sentence(other.engine) for other in result.others))
+    if result.findings:
+        printing.say(" ".join(result.findings), "\n")
+    printing.say(*(result.sentence(other.engine) for other in result.others), "\n")
+    for engine, rows in result.headline[SHOWN].groupby("engine", sort=False):
+        printing.say(f"{engine_label(str(engine))} minus {engine_label(result.reference.engine)}:")
+        printing.table(rows.drop(columns="engine"), result.model)
     if result.bias is not None:
         printing.say(f"Kernel smoothing on {result.bias.reference.posterior.regions[0]} alone:", *result.bias.findings)
-    printing.about_fits(*result.fits.values())
+    printing.notes(result.notes)
+    printing.about_fits(*result.fits.values(), said=result.model.warnings() if result.model else ())
     printing.report(options)
 
 
@@ -37,23 +47,24 @@ def compare(**options: Any) -> None:
 @shared.model_name
 @click.option("--discounts", metavar="A,B", callback=shared.listed(float), help="[default: six, from 1 to 0.95]")
 @click.option("--particle-counts", metavar="A,B", callback=shared.listed(int), help="Study each of these too.")
+@click.option("--engines", metavar="A,B", callback=shared.listed(str), help="One, or both. [default: limit,liu-west]")
+@click.option("--limit-ess", type=int, help="ESS of the limit at each discount. [default: 1000]")
 @click.option("--replicates", type=int, help="Study this many simulated data sets instead of the data.")
 @shared.fitting
 def bias(**options: Any) -> None:
     """Measure the filter's bias against the exact posterior, and recommend a discount.
 
-    The defaults here are 24 runs for each discount, and an ESS of 10000 for the exact posterior.
+    The limit gives the bias with infinitely many particles; --engines limit runs that alone. The
+    defaults here are 24 runs for each discount, and an ESS of 10000 for the exact posterior.
 
     \b
     Example:
       sealpop bias --region "Outer Hebrides"
     """
     options = shared.given(options)
-    if "discount" in options:
-        options["discounts"] = [*options.get("discounts", [1]), options.pop("discount")]
     result = sealpop.measure_bias(progress=True, **options)
-    printing.table(result.settings.drop(columns="errors_hold").astype({"discount": str}))
-    printing.say(*result.findings, result.recommendation)
+    printing.say(*result.answers, "\n", *result.findings, "\n")
+    printing.table(result.overview)
     printing.warnings(result.problems)
     printing.report(options)
 
@@ -75,10 +86,9 @@ def calibrate(**options: Any) -> None:
     """
     options = shared.given(options)
     result = sealpop.calibrate(progress=True, **options)
-    printing.table(
-        result.table[["quantity", "uniformity_p", "coverage_50", "coverage_95", "coverage_95_mcse", "verdict"]]
-    )
-    printing.say(*result.findings)
+    printing.say(*result.findings, "\n")
+    shown = ["quantity", "uniformity_p", "coverage_50", "coverage_95", "coverage_95_mcse", "verdict"]
+    printing.table(result.table[shown], getattr(result, "model", None))
     printing.warnings(result.problems)
     printing.report(options)
 

@@ -3,81 +3,111 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
+from sealpop.arguments import checked, warn_unused
 from sealpop.commands.fitting import fit_inside
 from sealpop.compare import Comparison, Margin
-from sealpop.compare.bias import study_bias
-from sealpop.compare.external import read_draws
+from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
+from sealpop.compare.external import read_draws, relabelled
 from sealpop.compare.study import BiasStudy
 from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, engine_settings
-from sealpop.errors import InputError
+from sealpop.errors import FitError, InputError
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
 from sealpop.kernels.readings import generator
 from sealpop.models import Model
+from sealpop.options import FitOptions, warn_ignored
 from sealpop.results import Fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
 
-DEFAULT_ENGINES = ("exact", "nuts", "liu-west")
+DEFAULT_ENGINES = ("exact", "nuts", "limit", "liu-west")
 PANEL_DISCOUNTS = (1.0, 0.997, 0.95)
 PANEL_PARTICLES = 100_000
 
 
+@checked
 def compare_engines(
     model: str | Path | Model = "british",
     *,
     engines: Sequence[str] | None = None,
-    draws: Sequence[str | Path | Fit] = (),
+    draws: Any = (),
     margin: float = Margin.mean,
-    bias_panel: bool = True,
-    **options: Any,
+    bias_panel: bool = False,
+    **options: Unpack[FitOptions],
 ) -> Comparison:
     """Fit a model with each engine, and judge the others against the most trusted of them.
 
-    `draws` adds posteriors made elsewhere (see `read_draws`); the default is then the exact engine
-    alone. `margin` is the largest difference in means, in posterior SDs, that counts as agreement.
-    With the default engines, `bias_panel` adds a short bias study of one region. The other options
-    are those of `fit`.
+    With the limit among them, as it is by default, the filter's error is split into smoothing bias
+    and too few particles. `draws` adds a posterior made elsewhere, or a list of them (see
+    `read_draws`); the default is then the exact engine alone. `margin` is the largest difference in
+    means, in posterior SDs, that counts as agreement. `bias_panel` adds a short bias study of one
+    region. The other options are those of `fit`.
     """
     job, limits = Job.of(model, options), Margin(margin)
-    supplied = _supplied([draws] if isinstance(draws, str | Path) else draws, job.model)
-    with_panel = bias_panel and engines is None and not supplied and not isinstance(model, Model)
-    engines = engines or (["exact"] if supplied else DEFAULT_ENGINES)
-    settings = {key: value for engine in engines for key, value in engine_settings(engine, job).items()}
-    names = [name for name in ENGINES if name in engines]
+    supplied = _supplied(draws if isinstance(draws, list | tuple) else [draws], job.model)
+    asked = engine_names(engines) or (["exact"] if supplied else DEFAULT_ENGINES)
+    settings = {engine: engine_settings(engine, job) for engine in asked}
+    names = [name for name in ENGINES if name in asked]
     if len(names) + len(supplied) < 2:
         raise InputError(f"A comparison needs two different engines out of {', '.join(ENGINES)}, or --draws.")
-    with job.started("compare", **settings | {"engine": names, "draws": [f.engine for f in supplied]}) as runner:
-        reference, *others = (fit_inside(name, name, job, runner) for name in names)
-        panel = (
-            _bias_panel(Job.of(model, options | {"regions": [_panel_region(job.model)]}), runner)
-            if with_panel
-            else None
-        )
-    comparison = Comparison(reference, (*others, *supplied), limits, panel)
+    if bias_panel and isinstance(model, Model) and len(model.counts.regions) > 1:
+        warn_unused(["bias_panel"], "on a model that is already built with several regions")
+        bias_panel = False
+    warn_ignored(options, [*names, *["exact", "liu-west"] * bias_panel])
+    # The default limit is an extra: it does not name the folder, and the rest goes on without it.
+    extra = "limit" if asked is DEFAULT_ENGINES else None
+    identity = {key: value for engine in asked if engine != extra for key, value in settings[engine].items()}
+    identity |= {"engine": [name for name in names if name != extra], "draws": [fit.engine for fit in supplied]}
+    fits, notes, panel = [], [], None
+    with job.started("compare", **identity) as runner:
+        for name in names:
+            try:
+                fits.append(fit_inside(name, name, job, runner))
+            except (FitError, InputError) as error:
+                if name != extra:
+                    raise
+                notes.append(f"The filter's error is not split, since its limit could not be found. {error}")
+        if bias_panel:
+            several = len(job.model.counts.regions) > 1
+            panel = _bias_panel(
+                Job.of(model, {**options, "regions": [_panel_region(job.model)]}) if several else job, runner
+            )
+    comparison = Comparison(fits[0], (*fits[1:], *supplied), limits, panel, tuple(notes))
     if job.folder is not None:
         from sealpop.report.comparison import comparison_page
 
-        write_tables(job.folder, {"agreement": comparison.table})
+        tables = {"agreement": comparison.table, "split": comparison.split}
+        write_tables(job.folder, {name: table for name, table in tables.items() if len(table)})
         comparison_page(comparison).write(job.folder)
     return comparison
 
 
-def _supplied(draws: Sequence[str | Path | Fit], model: Model) -> list[Fit]:
+def engine_names(engines: Sequence[str] | None) -> list[str]:
+    """They may be given as on the command line, with commas."""
+    return [name.strip() for one in engines or () for name in one.split(",") if name.strip()]
+
+
+def _supplied(draws: Sequence[Any], model: Model) -> list[Fit]:
     """The user's draws, each under a name of its own, checked before any fitting starts."""
-    known, fits = simulate_data(model, generator(0)).truth, list[Fit]()
+    fits = list[Fit]()
     for source in draws:
-        found = source if isinstance(source, Fit) else read_draws(source)
-        if not any(label in known for label in (*found.posterior.parameters, *found.posterior.cells)):
-            examples = ", ".join([*list(known.parameters)[:8], list(known.cells)[-1]])
-            raise InputError(f"{found.engine} has none of the model's quantities. Name them like this: {examples}.")
+        found = source if isinstance(source, Fit) else read_draws(source, model)
         while found.engine in [*ENGINES, *(other.engine for other in fits)]:
             found = replace(found, engine=f"{found.engine} (supplied)")
-        fits.append(found)
+        fits.append(_suited(found, model))
     return fits
+
+
+def _suited(fit: Fit, model: Model) -> Fit:
+    known = simulate_data(model, generator(0)).truth
+    fit = relabelled(fit, Fit(engine="truth", posterior=known, model=model))
+    if not any(label in known for label in (*fit.posterior.parameters, *fit.posterior.cells)):
+        examples = ", ".join([*list(known.parameters)[:8], list(known.cells)[-1]])
+        raise InputError(f"{fit.engine} has none of the model's quantities. Name them like this: {examples}.")
+    return fit
 
 
 def _panel_region(model: Model) -> str:
@@ -86,5 +116,5 @@ def _panel_region(model: Model) -> str:
 
 
 def _bias_panel(job: Job, runner: Runner) -> BiasStudy:
-    size = min(job.filter.particles, PANEL_PARTICLES)
-    return study_bias(replace(job, runs=min(job.runs or 16, 16)), PANEL_DISCOUNTS, [size], 0, runner.within("bias"))
+    grid = Grid(PANEL_DISCOUNTS, [min(job.filter.particles, PANEL_PARTICLES)], min(job.ess or LIMIT_ESS, LIMIT_ESS))
+    return study_bias(replace(job, runs=min(job.runs or 16, 16)), grid, 0, runner.within("bias"))

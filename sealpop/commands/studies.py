@@ -2,59 +2,83 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from sealpop import limits
-from sealpop.compare.bias import DISCOUNTS, study_bias
+from sealpop.arguments import checked, warn_unused
+from sealpop.commands.comparing import engine_names
+from sealpop.compare.bias import DISCOUNTS, LIMIT_ESS, Grid, study_bias
 from sealpop.compare.calibration import Calibration, run_calibration
 from sealpop.compare.study import BiasStudy
 from sealpop.engines import engine_settings
 from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
+from sealpop.options import FitOptions, warn_ignored
 from sealpop.results.tables import write_tables
 
+BIAS_ENGINES = ("limit", "liu-west")
 
+
+@checked
 def measure_bias(
     model: str | Path | Model = "british",
     *,
-    discounts: Sequence[float] = DISCOUNTS,
+    discounts: Sequence[float] | None = None,
     particle_counts: Sequence[int] = (),
     replicates: int = 0,
-    **options: Any,
+    engines: Sequence[str] = BIAS_ENGINES,
+    limit_ess: int | None = None,
+    **options: Unpack[FitOptions],
 ) -> BiasStudy:
-    """Run the filter at each discount, and at each particle count, and measure it against the true posterior.
+    """At each discount, measure the filter's limit, and the filter at each particle count, against the true posterior.
 
-    With `replicates`, the study is repeated on that many data sets simulated from the posterior,
-    without any survey. The other options are those of `fit`.
+    `engines` may name just one of "limit" and "liu-west". `ess` is the true posterior's, and `limit_ess`
+    each limit's: by default 1,000, or `ess` if that is less. A lone `discount` is studied beside 1. With
+    `replicates`, the study is repeated on that many data sets simulated from the posterior, without any
+    survey. The other options are those of `fit`.
     """
-    job = Job.of(model, {"runs": 24, "ess": 10_000} | options)
-    discounts, sizes = sorted({float(d) for d in discounts}), sorted(set(particle_counts)) or [job.filter.particles]
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    if "discount" in given:
+        discounts = [*(discounts or [1]), given.pop("discount")]
+    job, names = Job.of(model, {"runs": 24, "ess": 10_000} | given), engine_names(engines)
+    discounts = sorted({float(discount) for discount in (DISCOUNTS if discounts is None else discounts)})
+    sizes = sorted(set(particle_counts)) or [job.filter.particles]
     if not discounts or not 0 <= replicates <= limits.RUNS:
         raise InputError(f"A bias study needs at least one discount, and from 0 to {limits.RUNS:,} replicates.")
-    for discount, size in itertools.product(discounts, sizes):
+    if not names or not set(names) <= set(BIAS_ENGINES):
+        raise InputError(f"A bias study's engines are limit, liu-west or both, not {', '.join(names) or 'none'}.")
+    ess = min(job.ess or LIMIT_ESS, LIMIT_ESS) if limit_ess is None else limit_ess
+    for name, discount, size in itertools.product(names, discounts, sizes):
         # Refuses a bad value, or one that needs too much memory, before any work.
-        engine_settings("liu-west", replace(job, filter=replace(job.filter, discount=discount, particles=size)))
-    settings = asdict(job.filter) | {"discount": discounts, "particles": sizes, "simulated": replicates > 0}
+        engine_settings(name, replace(job, ess=ess, filter=replace(job.filter, discount=discount, particles=size)))
+    warn_ignored(given, ["exact", *names])
+    warn_unused(["particle_counts"] * bool(particle_counts and "liu-west" not in names), "on the limit")
+    warn_unused(["limit_ess"] * (limit_ess is not None and "limit" not in names), "without the limit")
+    warn_unused(["particles"] * bool(particle_counts and "particles" in given), "beside particle counts")
+    grid = Grid(discounts, sizes * ("liu-west" in names), ess if "limit" in names else None)
+    settings = job.filter.identity() | {"discount": discounts, "particles": sizes, "simulated": replicates > 0}
     with job.started("bias", **settings) as runner:
-        study = study_bias(job, discounts, sizes, replicates, runner)
+        study = study_bias(job, grid, replicates, runner)
     if job.folder is not None:
         from sealpop.report.bias import bias_page
 
-        write_tables(job.folder, {"bias": study.table, "correlations": study.correlations, "discounts": study.settings})
+        tables = {"bias": study.table, "correlations": study.correlations, "discounts": study.settings}
+        write_tables(job.folder, tables | ({"limit": study.the_limit.table} if study.the_limit else {}))
         bias_page(study).write(job.folder)
     return study
 
 
+@checked
 def calibrate(
     model: str | Path | Model = "british",
     *,
     engine: str = "exact",
     replicates: int = 200,
     years: int | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Calibration:
     """Check an engine by simulation-based calibration. Surveys are not simulated, so they are left out.
 
@@ -62,7 +86,8 @@ def calibrate(
     of `fit`, with lighter defaults: ESS 400 (100 for NUTS), and 4 runs of 20,000 particles.
     """
     lighter = {"liu-west": {"particles": 20_000}, "nuts": {"ess": limits.ROUGH_ESS}}.get(engine, {})
-    job = Job.of(model, {"ess": 400, "runs": 4} | lighter | options)
+    job = Job.of(model, {"ess": 400, "runs": 4} | lighter | {k: v for k, v in options.items() if v is not None})
+    warn_ignored(options, [engine])
     if not 2 <= replicates <= limits.RUNS:
         raise InputError(f"Calibration needs from 2 to {limits.RUNS:,} replicates, not {replicates}.")
     if years is not None:

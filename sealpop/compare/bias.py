@@ -1,6 +1,8 @@
 """Measures the filter's error against the true posterior, over a grid of its settings.
 
-A filter's estimate is off for three reasons, which are told apart like this:
+With infinitely many particles the filter gives its limit, so the limit's error is the smoothing bias,
+free of particle noise. The rest of a finite filter's error comes from too few particles. Finite
+filters also tell the causes apart by themselves, if roughly:
 
 - smoothing bias: the estimate at a discount, minus that at discount 1 with the same particles and seed;
 - finite-particle bias: at discount 1, the average of single runs' estimates minus the truth;
@@ -9,8 +11,8 @@ A filter's estimate is off for three reasons, which are told apart like this:
 All are in SDs of the true posterior.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -20,6 +22,7 @@ from sealpop.compare.jackknife import Replicates, error
 from sealpop.compare.kalman import kalman_fit
 from sealpop.compare.study import SETTING, BiasStudy
 from sealpop.engines import run_engine
+from sealpop.errors import FitError, InputError
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
 from sealpop.kernels.readings import generator
@@ -29,16 +32,22 @@ from sealpop.results.posterior import TOTAL
 from sealpop.runs import Runner
 
 DISCOUNTS = (1.0, 0.99997, 0.9997, 0.997, 0.99, 0.95)
+LIMIT_ESS = 1000
 
 
-def study_bias(
-    job: Job, discounts: Sequence[float], sizes: Sequence[int], replicates: int, runner: Runner
-) -> BiasStudy:
+@dataclass(frozen=True)
+class Grid:
+    """What to run at each discount: the filter at each of `sizes`, and its limit, unless `limit_ess` is None."""
+
+    discounts: Sequence[float]
+    sizes: Sequence[int]
+    limit_ess: int | None
+
+
+def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> BiasStudy:
     """On the job's data or, with `replicates`, on data simulated from draws of its posterior."""
-    reference = _truth(job, runner)
-    if not replicates:
-        return BiasStudy(*_measure(job, reference, discounts, sizes, runner), reference, job.filter.jitter, 0)
-    parts = []
+    reference, warnings = _truth(job, runner), list[str]()
+    parts = [] if replicates else [_measure(job, reference, grid, runner, warnings)]
     for index in range(replicates):
         rng, posterior = generator(job.seed, index, 2), reference.posterior
         pick = rng.choice(len(posterior.run), p=posterior.weights.normalised)
@@ -46,11 +55,10 @@ def study_bias(
         seed = int(rng.integers(2**63))
         own_job = replace(job, model=simulate_data(job.model, rng, truth).model, seed=seed)
         own_runner = runner.within(f"data{index + 1}")
-        parts.append(_measure(own_job, _truth(own_job, own_runner), discounts, sizes, own_runner))
+        parts.append(_measure(own_job, _truth(own_job, own_runner), grid, own_runner, warnings))
     keys = ([*SETTING, "quantity"], [*SETTING, "parameter", "quantity"], SETTING)
-    tables = (_averaged(frames, key) for frames, key in zip(zip(*parts, strict=True), keys, strict=True))
-    table, correlations, settings = tables
-    return BiasStudy(table, correlations, settings, reference, job.filter.jitter, replicates)
+    tables = [_averaged(frames, key) for frames, key in zip(zip(*parts, strict=True), keys, strict=True)]
+    return BiasStudy.of(tables, reference, job.filter.jitter, replicates, tuple(dict.fromkeys(warnings)))
 
 
 def _truth(job: Job, runner: Runner) -> Fit:
@@ -59,42 +67,64 @@ def _truth(job: Job, runner: Runner) -> Fit:
     return run_engine("exact", job, runner)
 
 
-def _measure(
-    job: Job, reference: Fit, discounts: Sequence[float], sizes: Sequence[int], runner: Runner
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: list[str]) -> list[pd.DataFrame]:
+    """The three tables. In each, the limit has infinitely many particles."""
     truth = reference.posterior
     labels = _labels(truth)
     exact, parameters = Replicates.of(truth, labels), len(truth.parameters)
+    chosen = [labels.index(label) for label in reference.headline if label in labels]
     tables, correlations, settings = [], [], []
-    for size in sizes:
-        unsmoothed = None
-        for discount in sorted(discounts, reverse=True):
-            own_job = replace(job, filter=replace(job.filter, particles=size, discount=discount))
-            fit = run_engine("liu-west", own_job, runner.within(f"discount{discount:.10g}-{size}"))
-            found = Replicates.of(fit.posterior, labels)
-            unsmoothed = found if discount == 1 else unsmoothed
-            setting = {"discount": discount, "particles": size}
-            columns = _errors(found, exact) | _coverage(found, truth, labels) | _causes(found, unsmoothed, exact)
-            tables.append(pd.DataFrame({"discount": discount, "quantity": labels, **columns, "particles": size}))
+    limits, unsmoothed = dict[float, Replicates](), dict[float, Replicates]()
+    for discount, size, fit in _fits(job, grid, runner, warnings):
+        found, setting = Replicates.of(fit.posterior, labels), {"discount": discount, "particles": size}
+        columns = _errors(found, exact) | _coverage(found, truth, labels)
+        if size == np.inf:
+            limits[discount], split = found, {}
+        else:
+            unsmoothed |= {size: found} if discount == 1 else {}
+            columns |= _causes(found, unsmoothed.get(size), exact)
+            split = _split(found, limits[discount], exact) if discount in limits else {}
+        tables.append(pd.DataFrame({"discount": discount, "quantity": labels, **columns, "particles": size, **split}))
 
-            change = (found.correlation[0] - exact.correlation[0])[:, parameters:]
-            pairs = pd.DataFrame(product(labels[:parameters], labels[parameters:]), columns=["parameter", "quantity"])
-            mcse = np.hypot(error(found.correlation), error(exact.correlation))[:, parameters:]
-            values = {"exact": exact.correlation[0][:, parameters:], "distortion": change, "mcse": mcse}
-            correlations.append(pairs.assign(**setting, **{name: x.ravel() for name, x in values.items()}))
+        change = (found.correlation[0] - exact.correlation[0])[:, parameters:]
+        pairs = pd.DataFrame(product(labels[:parameters], labels[parameters:]), columns=["parameter", "quantity"])
+        mcse = np.hypot(error(found.correlation), error(exact.correlation))[:, parameters:]
+        values = {"exact": exact.correlation[0][:, parameters:], "distortion": change, "mcse": mcse}
+        correlations.append(pairs.assign(**setting, **{name: x.ravel() for name, x in values.items()}))
 
-            health = {name: fit.diagnostics[name] for name in ("runs", "effective_runs", "ancestral_ess")}
-            chosen = [labels.index(label) for label in reference.headline if label in labels]
-            total = _total_error(found, exact, chosen, fit.posterior.degrees_of_freedom)
-            settings.append(setting | total | health | {"errors_hold": float(fit.errors_hold and reference.converged)})
-    return pd.concat(tables, ignore_index=True), pd.concat(correlations, ignore_index=True), pd.DataFrame(settings)
+        health = {"runs": fit.diagnostics["runs"], "effective_runs": fit.posterior.effective_runs}
+        health["ancestral_ess"] = fit.diagnostics.get("ancestral_ess", np.inf)
+        total = _total_error(found, exact, chosen, fit.posterior.degrees_of_freedom)
+        settings.append(setting | total | health | {"errors_hold": float(fit.errors_hold and reference.converged)})
+    # The widest table has every column, in order.
+    table = pd.concat(tables, ignore_index=True)[max(tables, key=lambda one: one.shape[1]).columns]
+    return [table, pd.concat(correlations, ignore_index=True), pd.DataFrame(settings)]
+
+
+def _fits(job: Job, grid: Grid, runner: Runner, warnings: list[str]) -> Iterator[tuple[float, float, Fit]]:
+    """Each discount, number of particles and fit: the limits first, and discount 1 before the others."""
+    discounts = sorted(grid.discounts, reverse=True)
+    for discount in discounts if grid.limit_ess else ():
+        own_job = replace(job, ess=grid.limit_ess, filter=replace(job.filter, discount=discount))
+        try:
+            fit = run_engine("limit", own_job, runner.within(f"discount{discount:.10g}"))
+        except (FitError, InputError) as error:
+            if not grid.sizes:
+                raise
+            warnings.append(f"At discount {discount:.10g} the limit could not be found. {error}")
+            continue
+        warnings += [f"At discount {discount:.10g} the limit has not converged. {text}" for text in fit.problems[:1]]
+        yield discount, np.inf, fit
+    for size, discount in product(grid.sizes, discounts):
+        own_job = replace(job, filter=replace(job.filter, particles=size, discount=discount))
+        yield discount, size, run_engine("liu-west", own_job, runner.within(f"discount{discount:.10g}-{size}"))
 
 
 def _labels(truth: Posterior) -> list[str]:
     """Parameters, then the first two quantities by year; by region too if there are several."""
     names, several = list(truth.population)[:2], len(truth.regions) > 1
     cells = [label for label, cell in truth.cells.items() if cell[0] in names and (several or cell[2] == TOTAL)]
-    return [*truth.parameters, *cells]
+    return [*truth.parameters, *(label for label in cells if np.ptp(truth[label]) > 0)]
 
 
 def _errors(found: Replicates, exact: Replicates) -> dict[str, np.ndarray]:
@@ -106,6 +136,15 @@ def _errors(found: Replicates, exact: Replicates) -> dict[str, np.ndarray]:
         "sd_ratio": ratio,
         "sd_ratio_mcse": np.hypot(error(found.sd), ratio * error(exact.sd)) / scale,
     }
+
+
+def _split(found: Replicates, limit: Replicates, exact: Replicates) -> dict[str, np.ndarray]:
+    """The two parts of `sealpop.compare.split`."""
+    to_limit = _errors(found, limit)
+    for name in ("bias_sd", "mcse"):
+        to_limit[name] = to_limit[name] * limit.sd[0] / exact.sd[0]
+    parts = {"limit": _errors(limit, exact), "too_few": to_limit}
+    return {f"{part}_{name.removeprefix('bias_')}": x for part, own in parts.items() for name, x in own.items()}
 
 
 def _coverage(found: Replicates, truth: Posterior, labels: list[str]) -> dict[str, np.ndarray]:
@@ -156,9 +195,11 @@ def _total_error(found: Replicates, exact: Replicates, chosen: list[int], freedo
 
 def _averaged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
     """Means over data sets. Each error column becomes the standard error of the mean before it."""
+    if len(frames) == 1:
+        return frames[0]
     groups = pd.concat(frames).groupby(keys, sort=False)
     means, errors = groups.mean(), groups.sem()
     for before, name in zip(means.columns, means.columns[1:], strict=False):
-        if name.endswith("mcse") and len(frames) > 1:
+        if name.endswith("mcse"):
             means[name] = errors[before]
     return means.reset_index()[frames[0].columns]

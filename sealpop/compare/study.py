@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtrit
 
+from sealpop.compare.split import largest_shift, largest_stretch, part_of
+from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.posterior import freedom_among
 from sealpop.results.shown import Shown
+from sealpop.results.wording import plus_minus
 
 SETTING = ["discount", "particles"]
 # A bias or a lead counts as shown at this many Monte Carlo errors. Several quantities are looked at.
@@ -18,7 +21,11 @@ LEAD = 2.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BiasStudy(Shown):
-    """`table`, `correlations` and `settings` are bias.csv, correlations.csv and discounts.csv."""
+    """`table`, `correlations` and `settings` are bias.csv, correlations.csv and discounts.csv.
+
+    They are the finite filters'. `limit` is the same study of the limit, if that was run too. If it
+    was run alone, the tables are its own, with infinitely many particles.
+    """
 
     table: pd.DataFrame
     correlations: pd.DataFrame
@@ -26,6 +33,36 @@ class BiasStudy(Shown):
     reference: Fit
     jitter: str
     replicates: int
+    limit: "BiasStudy | None" = None
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, tables: list[pd.DataFrame], reference: Fit, jitter: str, replicates: int, warnings: tuple[str, ...]
+    ) -> "BiasStudy":
+        """From the three tables, with the limit's rows among them."""
+
+        def part(limit: bool, inner: BiasStudy | None = None) -> BiasStudy:
+            own = (table[np.isinf(table["particles"]) == limit].reset_index(drop=True) for table in tables)
+            kept = (t.dropna(axis=1, how="all") if limit else t.astype({"particles": int}) for t in own)
+            table, correlations, settings = kept
+            return cls(table, correlations, settings, reference, jitter, replicates, inner, warnings)
+
+        infinite = np.isinf(tables[0]["particles"])
+        return part(True) if infinite.all() else part(False, part(True) if infinite.any() else None)
+
+    @property
+    def model(self) -> Model | None:
+        return self.reference.model
+
+    @property
+    def is_limit(self) -> bool:
+        return bool(np.isinf(self.settings["particles"]).all())
+
+    @property
+    def the_limit(self) -> "BiasStudy | None":
+        """The limit's study, whether it was run alone or not."""
+        return self if self.is_limit else self.limit
 
     @property
     def headline(self) -> pd.DataFrame:
@@ -35,7 +72,8 @@ class BiasStudy(Shown):
     def problems(self) -> list[str]:
         problems = [f"The reference has not converged. {problem}" for problem in self.reference.problems]
         doubtful = self.settings[self.settings["errors_hold"] < 1]
-        if len(doubtful):
+        problems += self.warnings
+        if len(doubtful) and not self.is_limit and self.reference.converged:
             problems.append(
                 f"At discount {_listed(doubtful)} the filter is short of ancestors or runs, so its errors are mostly "
                 "those of too few particles, and their Monte Carlo errors are unreliable. Raise --particles and "
@@ -45,20 +83,41 @@ class BiasStudy(Shown):
 
     @property
     def findings(self) -> list[str]:
-        """One sentence for each discount, at the most particles studied."""
-        rows, sentences = self.headline[self.headline["particles"] == self.settings["particles"].max()], []
-        for discount, own in rows.groupby("discount", sort=False):
-            setting = self.settings[self.settings["discount"] == discount].iloc[-1]
-            clear = own[own["bias_sd"].abs() > self._clear_at(setting["effective_runs"]) * own["mcse"]]
-            shown = clear if len(clear) else own
-            worst = shown.loc[shown["bias_sd"].abs().idxmax()]
-            sound = setting["errors_hold"] == 1
-            verdict = "clear bias" if len(clear) else "no bias shown" if sound else "too noisy to tell bias from error"
-            sentences.append(
-                f"Discount {discount:.10g}: {verdict}; the largest is "
-                f"{worst['bias_sd']:+.2f} ± {worst['mcse']:.2f} SD, on {worst['quantity']}."
-            )
+        """For each discount: the limit's bias, and then what too few particles add, at the most studied."""
+        most, limit, sentences = self.settings["particles"].max(), self.the_limit, []
+        for discount in self.settings["discount"].unique():
+            known = limit is not None and discount in limit.settings["discount"].to_numpy()
+            sentence = f"Discount {discount:.10g}: {(limit if limit and known else self)._bias_at(discount)}."
+            if known and limit is not self:
+                rows, setting = self._at(discount)
+                shift = largest_shift(part_of(rows, "too_few"), self.model, setting["errors_hold"] == 1)
+                sentence += f" Against that, with {setting['runs']:.0f} runs of {most:,} particles, {shift}."
+            sentences.append(sentence)
         return sentences
+
+    def _at(self, discount: float) -> tuple[pd.DataFrame, pd.Series]:
+        """The headline rows and the setting, at the most particles studied."""
+        most = self.settings["particles"].max()
+        rows, settings = (
+            t[(t["discount"] == discount) & (t["particles"] == most)] for t in (self.headline, self.settings)
+        )
+        return rows, settings.iloc[0]
+
+    def _clear(self, discount: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The rows whose means are clearly off, and those whose SDs are."""
+        rows, setting = self._at(discount)
+        bar = self._clear_at(setting["effective_runs"])
+        shifted, stretched = rows["bias_sd"].abs() > bar * rows["mcse"], (rows["sd_ratio"] - 1).abs()
+        return rows[shifted], rows[(stretched > bar * rows["sd_ratio_mcse"]) & (setting["errors_hold"] == 1)]
+
+    def _bias_at(self, discount: float) -> str:
+        (rows, setting), (shifted, stretched) = self._at(discount), self._clear(discount)
+        sound, clear = setting["errors_hold"] == 1, len(shifted) or len(stretched)
+        verdict = "clear bias" if clear else "no bias shown" if sound else "too noisy to tell bias from error"
+        if self.is_limit:
+            verdict = f"{verdict} with infinitely many particles" if sound else "the limit is too unsound to tell"
+        worst = f"{verdict}; at worst, {largest_shift(shifted if len(shifted) else rows, self.model)}"
+        return f"{worst}, and {largest_stretch(stretched, self.model)}" if len(stretched) else worst
 
     def _clear_at(self, runs: float) -> float:
         """Errors that come from few runs or data sets are uncertain too, so Student's t raises the bar."""
@@ -67,10 +126,12 @@ class BiasStudy(Shown):
     @property
     def recommendation(self) -> str:
         """The discount with the least total error at the most particles studied, if it can be told."""
+        if self.is_limit:
+            return self._from_the_limit()
         rows = self.settings[self.settings["particles"] == self.settings["particles"].max()]
         best = rows.loc[rows["total_error"].idxmin()]
         budget = f"{best['runs']:.0f} runs of {best['particles']:,.0f} particles"
-        least = f"{best['total_error']:.2f} ± {best['total_error_mcse']:.2f} SD"
+        least = f"{plus_minus(best['total_error'], best['total_error_mcse'])} SD"
         if best["errors_hold"] < 1:
             return (
                 f"At {budget}, the budget cannot tell which discount is best: even at {best['discount']:.10g}, where "
@@ -88,8 +149,34 @@ class BiasStudy(Shown):
             f"at {best['discount']:.10g}.{avoid}"
         )
 
+    def _from_the_limit(self) -> str:
+        """With no particle noise to buy off, less smoothing is always better. So it says where the bias starts."""
+        sound = self.settings[self.settings["errors_hold"] == 1]
+        biased = np.array([any(map(len, self._clear(discount))) for discount in sound["discount"]], dtype=bool)
+        parts = [f"no bias is shown at discount {_listed(sound[~biased])}"] * (not biased.all())
+        parts += [f"the filter is biased at discount {_listed(sound[biased])}"] * bool(biased.any())
+        if not parts:
+            return "The limit or the reference failed its checks at every discount, so the bias is not known."
+        return f"With infinitely many particles, {', and '.join(parts)}."
+
+    @property
+    def answers(self) -> list[str]:
+        """What the limit shows, and then the recommendation."""
+        return [*([self.limit.recommendation] if self.limit else []), self.recommendation]
+
+    @property
+    def overview(self) -> pd.DataFrame:
+        """Each setting's total error, the limit's first."""
+        settings = pd.concat([study.settings for study in (self.limit, self) if study is not None])
+        finite = settings["particles"] < np.inf
+        shown = settings[["discount", "particles", "total_error", "total_error_mcse", "bias", "noise"]].assign(
+            particles=settings["particles"].map("{:,.0f}".format).where(finite, "limit"),
+            ancestral_ess=settings["ancestral_ess"].where(finite),
+        )
+        return shown.dropna(axis=1, how="all").round({"bias": 2, "noise": 2}).reset_index(drop=True)
+
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, self.recommendation, *self.problems], self.settings
+        return [*self.answers, *self.findings, *self.problems], self.overview
 
 
 def _listed(rows: pd.DataFrame) -> str:

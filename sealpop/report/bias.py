@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from sealpop.compare.study import BiasStudy
+from sealpop.report.chart import BLACK, COLOURS, Chart
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
-from sealpop.report.style import GREY, legend, line, panel
+from sealpop.report.posteriors import caption, over_time
+from sealpop.results.wording import capitalised, engine_name, plain_name
 
 MEASURES = {
     "bias_sd": ("mcse", "Bias in the mean (SDs)", 0.0),
@@ -17,118 +18,156 @@ MEASURES = {
     "coverage": ("coverage_mcse", "Coverage of the 95% interval", 0.95),
     "distortion": ("mcse", "Change in correlation", 0.0),
 }
+RANGES = {"sd_ratio": (0.0, np.inf), "coverage": (0.0, 1.0), "distortion": (-2.0, 2.0)}
+MARKERS = "osD^v"
+KERNELS = {"liu-west": "Liu and West's kernel", "printed": "the kernel as the 2019 paper prints it"}
 
 
 def bias_page(study: BiasStudy) -> Page:
-    page = Page(f"{model_title(study.reference)}: the filter's bias", [study.recommendation], study.problems)
+    model, smooth = study.model, study.the_limit or study
+    page = Page(f"{model_title(study.reference)}: the filter's bias", study.answers, study.problems)
     data = f"{study.replicates} simulated data sets, averaged" if study.replicates else "the data given"
+    truth = "a Kalman filter" if study.reference.engine == "kalman" else engine_name(study.reference.engine)
     page.section(
         "Bias against discount",
-        f"The filter, with the {study.jitter} kernel, against the {study.reference.engine} posterior on {data}. "
-        "Lower discounts smooth more. Bars and bands are two Monte Carlo errors each way.",
+        f"The filter, with {KERNELS[study.jitter]}, against {truth} on {data}. Lower discounts smooth more. "
+        + "The limit is the filter with infinitely many particles. " * smooth.is_limit
+        + "Bars and bands are two Monte Carlo errors each way.",
         *study.findings,
     )
     page.figures(by_discount(study, "bias_sd"))
-    page.section(
-        "Bias against variance",
-        "Smoothing buys less noise with more bias. Total error is the root mean square error of the means and SDs of "
-        "the quantities above, in true posterior SDs.",
-    )
-    page.figures([("Each point is a discount", trade_off(study))])
-    page.table(_readable(study.settings.drop(columns="errors_hold")))
-    page.section("The states, year by year", "Coverage is how much of the true posterior the filter's interval holds.")
-    page.figures(by_year(study))
-    page.section("Spread of the parameters")
+    page.section("Spread against discount", "Smoothing usually widens a posterior before it moves it.")
     page.figures(by_discount(study, "sd_ratio"))
+    page.section(
+        "The states, year by year",
+        f"{'In the limit' if smooth.is_limit else 'With the most particles studied'}, at each discount. Coverage is "
+        "how much of the true posterior the filter's interval holds.",
+    )
+    page.figures(by_year(smooth))
+    page.section(
+        "Total error",
+        "This is the root mean square error of the means and SDs of the main quantities, in true posterior SDs. In a "
+        "finite filter, smoothing buys less noise with more bias.",
+    )
+    page.figures([] if study.is_limit else [("Each point is a discount", trade_off(study))])
+    page.table(study.overview)
     last = study.reference.headline[-1]
     page.section(
         "Correlation between parameters and states",
         f"Smoothing moves a particle's parameters but not its population. This is each parameter's correlation with "
-        f"{last}, minus the true one; correlations.csv has every year.",
+        f"{plain_name(last, model)}, minus the true one; correlations.csv has every year.",
     )
-    rows = study.correlations[study.correlations["quantity"] == last]
-    page.figures(
-        (str(name), against_discount(own, "distortion")) for name, own in rows.groupby("parameter", sort=False)
-    )
+    rows = _with_limit(study, "correlations").query("quantity == @last")
+    groups = rows.groupby("parameter", sort=False)
+    page.figures((caption(str(name), model), against_discount(own, "distortion")) for name, own in groups)
+    if not study.is_limit:
+        _add_causes(page, study)
+    return page
+
+
+def _add_causes(page: Page, study: BiasStudy) -> None:
+    rows = study.headline[study.headline["particles"] == study.headline["particles"].max()]
+    how = "Smoothing bias is the limit's. Too few particles is the filter minus its limit."
+    shown = {
+        "limit_sd": "smoothing_bias",
+        "limit_mcse": "a_mcse",
+        "too_few_sd": "too_few_particles",
+        "too_few_mcse": "b_mcse",
+    }
+    if study.limit is None:
+        how = "Smoothing bias is the change from discount 1, and finite-particle bias that of one run at discount 1."
+        shown = {"smoothing_sd": "smoothing_bias", "smoothing_mcse": "a_mcse"}
+        shown |= {"finite_particle_sd": "finite_particle_bias", "finite_particle_mcse": "b_mcse"}
     page.section(
         "Where the error comes from",
-        "Smoothing bias is the change from discount 1. Finite-particle bias is that of one run at discount 1, which "
-        "pooling runs reduces. Noise is the SD between single runs. The first two need discount 1 in the study.",
+        f"In true posterior SDs, with {rows['particles'].max():,} particles. {how} Noise is the SD between runs.",
     )
-    shown = ["discount", "particles", "quantity", "bias_sd", "mcse", "smoothing_sd", "smoothing_mcse"]
-    shown += ["finite_particle_sd", "finite_particle_mcse", "run_noise_sd"]
-    page.table(_readable(study.headline.filter(shown)))
-    return page
+    shown |= {"run_noise_sd": "noise"}
+    table = rows.filter(["discount", "quantity", *shown]).rename(columns=shown)
+    page.table(table.round({name: 2 for name in shown.values() if not name.endswith("mcse")}), study.model)
 
 
 def add_bias_panel(page: Page, study: BiasStudy) -> None:
     region = study.reference.posterior.regions[0]
     page.section(
         f"What smoothing does, on one region: {region}",
-        "On one region the filter keeps enough ancestors for its bias to be measured against the exact posterior. "
-        "The command sealpop bias runs the full study.",
+        "On one region the filter keeps enough ancestors to come near its limit. The command sealpop bias runs the "
+        "full study.",
         *study.findings,
         *study.problems,
     )
     worst = study.headline.groupby("quantity")["bias_sd"].agg(lambda bias: bias.abs().max()).nlargest(3).index
-    page.figures(figure for figure in by_discount(study, "bias_sd") if figure[0] in worst)
+    page.figures((caption(label, study.model), bias_chart(study, label)) for label in worst)
 
 
-def by_discount(study: BiasStudy, measure: str) -> Iterator[tuple[str, Figure]]:
-    for label, rows in study.headline.groupby("quantity", sort=False):
-        yield str(label), against_discount(rows, measure)
+def _with_limit(study: BiasStudy, table: str) -> pd.DataFrame:
+    return pd.concat([getattr(one, table) for one in (study.limit, study) if one is not None])
 
 
-def against_discount(rows: pd.DataFrame, measure: str) -> Figure:
+def by_discount(study: BiasStudy, measure: str) -> Iterator[tuple[str, Chart]]:
+    for label in study.headline["quantity"].unique():
+        yield caption(label, study.model), bias_chart(study, label, measure)
+
+
+def bias_chart(study: BiasStudy, label: str, measure: str = "bias_sd") -> Chart:
+    rows = _with_limit(study, "table")
+    return against_discount(rows[rows["quantity"] == label], measure)
+
+
+def against_discount(rows: pd.DataFrame, measure: str) -> Chart:
+    """The limit is a line, and finite filters are points beside it. Without a limit, they are joined up."""
     error, y_label, ideal = MEASURES[measure]
-    figure, axes = panel("Discount", y_label, height=2.3)
-    discounts = list(rows["discount"].unique())
-    axes.axhline(ideal, color=GREY, linewidth=0.8)
-    for index, (size, own) in enumerate(rows.groupby("particles")):
-        places = own["discount"].map(discounts.index) + 0.06 * index
-        axes.errorbar(
-            places, own[measure], 2 * own[error], marker="o", ms=3, label=f"{size:,} particles", **line(index)
-        )
-    axes.set_xticks(range(len(discounts)), [f"{discount:.10g}" for discount in discounts])
-    if rows["particles"].nunique() > 1:
-        legend(axes)
-    return figure
+    discounts = sorted(rows["discount"].unique(), reverse=True)
+    chart = Chart("Discount", y_label, height=2.3, y_within=RANGES.get(measure, (-np.inf, np.inf)))
+    chart.x_ticks = {place: f"{discount:.10g}" for place, discount in enumerate(discounts)}
+    chart.x_limits = (-0.3, len(discounts) - 0.6)
+    chart.level(ideal)
+    sizes = sorted(rows["particles"].unique(), reverse=True)
+    has_limit = bool(np.isinf(sizes[0]))
+    for index, size in enumerate(sizes):
+        own, finite = rows[rows["particles"] == size], index - has_limit
+        x, y = own["discount"].map(discounts.index) + 0.08 * index, own[measure]
+        colour = BLACK if finite < 0 else COLOURS[finite % len(COLOURS)]
+        chart.bars((x, x), (y - 2 * own[error], y + 2 * own[error]), colour)
+        if finite < 0 or not has_limit:
+            chart.line(x, y, index, colour=colour, size=1.3)
+        name = "limit" if finite < 0 else f"{size:,.0f} particles"
+        chart.points(x, y, colour, name, size=4.0, marker=MARKERS[index % len(MARKERS)])
+    return chart
 
 
-def trade_off(study: BiasStudy) -> Figure:
-    figure, axes = panel("Noise: Monte Carlo SD (posterior SDs)", "Bias (posterior SDs)")
+def trade_off(study: BiasStudy) -> Chart:
+    chart = Chart("Noise: Monte Carlo SD (posterior SDs)", "Bias (posterior SDs)")
+    chart.x_limits = (0.0, 1.3 * np.nan_to_num(study.settings["noise"].max(), nan=1.0))
+    chart.level(0.0)
     for index, row in enumerate(study.settings.itertuples()):
-        size = f", {row.particles:,}" if study.settings["particles"].nunique() > 1 else ""
-        marker = "osD^vPX"[index % 7]
-        axes.plot(
-            row.noise, row.bias, marker, color=line(index)["color"], label=f"{row.discount:.10g}{size}", clip_on=False
-        )
-    axes.set_xlim(0, 1.5 * np.nan_to_num(study.settings["noise"].max(), nan=1.0))
-    axes.set_ylim(bottom=0)
-    # Framed, so that its markers are not taken for points.
-    axes.legend(fontsize=8, title="Discount", title_fontsize=8)
-    return figure
+        size = f", {row.particles:,} particles" if study.settings["particles"].nunique() > 1 else ""
+        look = {"size": 6.0, "marker": MARKERS[index % len(MARKERS)]}
+        chart.points(row.noise, row.bias, COLOURS[index % len(COLOURS)], f"discount {row.discount:.10g}{size}", **look)
+    return chart
 
 
-def by_year(study: BiasStudy) -> Iterator[tuple[str, Figure]]:
+def total_bias(study: BiasStudy) -> Chart:
+    """The root mean square error of the main means and SDs, against the discount."""
+    rows = _with_limit(study, "settings").rename(columns={"total_error": "bias_sd", "total_error_mcse": "mcse"})
+    chart = against_discount(rows, "bias_sd")
+    chart.y_label, chart.y_within = "Total error (SDs)", (0.0, np.inf)
+    return chart
+
+
+def by_year(study: BiasStudy) -> Iterator[tuple[str, Chart]]:
     truth = study.reference.posterior
     table = study.table[study.table["particles"] == study.table["particles"].max()]
     for name in list(truth.population)[:2]:
-        rows = table[table["quantity"].isin([f"{name}_{year}" for year in truth.years])]
+        years = {f"{name}_{year}": year for year in truth.years}
+        rows = table[table["quantity"].isin(years)]
         for measure in ("bias_sd", "sd_ratio", "coverage"):
             error, y_label, ideal = MEASURES[measure]
-            figure, axes = panel("Year", y_label)
-            axes.axhline(ideal, color=GREY, linewidth=0.8)
+            chart = over_time(truth.years, y_label)
+            chart.y_within = RANGES.get(measure, chart.y_within)
+            chart.level(ideal)
             for index, (discount, own) in enumerate(rows.groupby("discount", sort=False)):
-                style, value, reach = line(index), own[measure], 2 * own[error]
-                axes.plot(truth.years, value, label=f"{discount:.10g}", **style)
-                axes.fill_between(truth.years, value - reach, value + reach, color=style["color"], alpha=0.12, lw=0)
-            legend(axes, columns=2)
-            yield (
-                f"{name.capitalize()}: {y_label[0].lower() + y_label[1:] if measure != 'sd_ratio' else y_label}",
-                figure,
-            )
-
-
-def _readable(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(discount=table["discount"].map("{:.10g}".format))
+                x, value, reach = own["quantity"].map(years), own[measure], 2 * own[error]
+                chart.area(x, value - reach, value + reach, COLOURS[index % len(COLOURS)], 0.12)
+                chart.line(x, value, index, f"discount {discount:.10g}")
+            yield capitalised(plain_name(name, study.model)), chart

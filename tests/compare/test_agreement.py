@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import sealpop
 from sealpop import Comparison, Fit, Posterior
 
 
@@ -59,3 +60,58 @@ def test_a_fit_whose_weight_is_all_on_one_draw_is_inconclusive():
     comparison = judge(Fit(engine="other", posterior=posterior, diagnostics={"ancestral_ess": 1.0}))
     assert comparison.verdict("other") == "inconclusive"
     assert comparison.table["sd_ratio_mcse"].item() < 10
+
+
+def test_draws_that_are_far_off_are_wrong_as_run_whatever_more_runs_would_do():
+    x = np.random.default_rng(2).normal(3, 0.1, 2000)
+    posterior = Posterior({"x": x}, np.zeros(2000), np.arange(2000) // 1000, "runs")
+    comparison = judge(Fit(engine="other", posterior=posterior, errors_hold=False))
+    assert (comparison.verdict("other"), comparison.as_run("other")) == ("inconclusive", "differs")
+    assert comparison.table["more_runs"].isna().all() and "more runs" not in comparison.sentence("other")
+    assert "wrong on 1 of 1" in comparison.sentence("other") and "3.0 SD too high" in comparison.sentence("other")
+
+
+def test_one_good_run_agrees_as_run_but_only_against_a_reference_that_can_show_it():
+    good = normal_fit("other", runs=1, each=50_000)
+    assert judge(good).as_run("other") == "agrees"
+    assert judge(good, problems=("R-hat is 2.",)).as_run("other") == "inconclusive"
+    assert Comparison(normal_fit("truth", runs=10, each=5, seed=3), (good,)).as_run("other") == "inconclusive"
+
+
+def test_three_runs_are_too_few_to_say_how_many_would_do():
+    comparison = judge(normal_fit("other", runs=3, each=20))
+    assert comparison.table["more_runs"].isna().all() and "too few" in comparison.sentence("other")
+
+
+def test_a_verdict_names_what_it_left_out():
+    reference = normal_fit("truth", each=5000, seed=0)
+    reference.posterior.parameters["y"] = -reference.posterior["x"]
+    assert "1 quantity checked" in (said := Comparison(reference, (normal_fit("other"),)).sentence("other"))
+    assert "lack them: y" in said
+
+
+@pytest.mark.parametrize(
+    ("limit", "finite", "said"),
+    [
+        ((0, 1), (1.5, 0.5), "mostly from too few particles"),
+        ((0.8, 1.5), (0.8, 1.5), "mostly bias"),
+        ((0, 1), (0, 1), "neither"),
+    ],
+)
+def test_the_split_finds_each_cause(limit, finite, said):
+    fits = normal_fit("limit", *limit, settings={"discount": 0.99}), normal_fit("liu-west", *finite, seed=2)
+    comparison = Comparison(normal_fit("truth", each=5000, seed=0), fits)
+    row = comparison.split.iloc[0]
+    assert row["limit_sd"] == pytest.approx(limit[0], abs=4.5 * row["limit_mcse"])
+    assert row["too_few_sd"] == pytest.approx(finite[0] - limit[0], abs=4.5 * row["too_few_mcse"])
+    assert row["too_few_sd_ratio"] == pytest.approx(finite[1] / limit[1], abs=4.5 * row["too_few_sd_ratio_mcse"])
+    assert said in comparison.findings[2] and ("clear bias" in comparison.findings[0]) == (limit[0] > 0)
+
+
+def test_the_report_leads_with_the_split(tmp_path):
+    model, options = sealpop.linear_gaussian(np.linspace(0, 5, 8)), {"particles": 3000, "ess": 300, "workers": 1}
+    comparison = sealpop.compare_engines(model, engines="exact,limit,liu-west", discount=0.7, out=tmp_path, **options)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.index("smoothing at discount 0.7") < page.index("<img") < page.index("Agreement")
+    assert "as_run" in (tmp_path / "agreement.csv").read_text().splitlines()[0] and (tmp_path / "split.csv").exists()
+    assert (comparison.split["too_few_sd"].abs() < 4.5 * comparison.split["too_few_mcse"]).all()

@@ -8,17 +8,18 @@ import sealpop
 from sealpop.compare.bias import _coverage
 from sealpop.compare.jackknife import Replicates, error
 
+TINY = {"particles": 100, "runs": 2, "workers": 1, "engines": ["liu-west"]}
 # Observations that climb make the posterior far from normal, which is what smoothing distorts.
 MODEL = sealpop.linear_gaussian(np.linspace(0, 8, 25) + np.tile(SERIES[:4], 7)[:25])
 
 
 @pytest.fixture(scope="module")
 def study():
-    return sealpop.measure_bias(MODEL, discounts=[1, 0.7], particle_counts=[30, 8000], runs=40, workers=1)
+    return sealpop.measure_bias(MODEL, discounts=[1, 0.7], particle_counts=[30, 8000], runs=40, workers=1, limit_ess=400)
 
 
 def test_the_kalman_reference_is_right():
-    study = sealpop.measure_bias(sealpop.linear_gaussian(SERIES), discounts=[1], particles=100, runs=2, workers=1)
+    study = sealpop.measure_bias(sealpop.linear_gaussian(SERIES), discounts=[1], **TINY)
     assert study.reference.engine == "kalman"
     assert_matches_kalman(study.reference)
 
@@ -45,8 +46,27 @@ def test_smoothing_bias_is_told_from_finite_particle_bias(study):
     assert "use discount 1:" in study.recommendation and "0.7: clear bias" in study.findings[1]
 
 
+def test_the_limit_is_the_bias_that_many_particles_show(study):
+    many, limit = study.table.query("discount == 0.7 and particles == 8000"), study.limit.table
+    assert (many["limit_sd"].to_numpy() == limit.query("discount == 0.7")["bias_sd"].to_numpy()).all()
+    assert (many["limit_sd"].abs() > 8 * many["limit_mcse"]).any()
+    assert (many["too_few_sd"].abs() < 4.5 * many["too_few_mcse"]).all()
+    np.testing.assert_allclose(study.table["limit_sd"] + study.table["too_few_sd"], study.table["bias_sd"], atol=1e-9)
+    assert "no bias is shown at discount 1, and the filter is biased at discount 0.7" in study.answers[0]
+    assert study.table["particles"].dtype.kind == "i" and np.isinf(limit["particles"]).all()
+
+
+def test_the_limit_can_be_asked_for_alone(tmp_path):
+    short = sealpop.linear_gaussian(np.linspace(0, 5, 8))
+    study = sealpop.measure_bias(short, discounts=[0.7], engines="limit", limit_ess=100, workers=1, out=tmp_path)
+    assert not list(tmp_path.glob("checkpoints/*filter*")) and study.the_limit is study
+    assert pd.read_csv(tmp_path / "bias.csv").equals(pd.read_csv(tmp_path / "limit.csv"))
+    assert "With infinitely many particles" in (tmp_path / "report.html").read_text("utf-8")
+
+
 def test_discounts_that_hardly_differ_cannot_be_told_apart():
-    study = sealpop.measure_bias(MODEL, discounts=[1, 0.99997], particles=3000, jitter="printed", workers=1)
+    study = sealpop.measure_bias(MODEL, discount=0.99997, jitter="printed", **TINY | {"particles": 3000, "runs": 24})
+    assert study.settings["discount"].tolist() == [1, 0.99997] and study.limit is None
     assert "cannot tell" in study.recommendation and study.jitter == "printed"
 
 
@@ -65,7 +85,7 @@ def test_coverage_and_errors_of_a_known_distortion():
 def test_the_command_on_simulated_seals_resumes(command, tmp_path):
     (tmp_path / "pups.csv").write_text("year,Rock\n2000,900\n2001,1000\n2002,1020\n2003,1150\n")
     arguments = ["bias", "--pups", "pups.csv", "--discounts", "1,0.9", "--particles", 500, "--runs", 3, "--ess", 300]
-    arguments += ["--replicates", 2, "--workers", 1, "--out", "b"]
+    arguments += ["--engines", "liu-west", "--replicates", 2, "--workers", 1, "--out", "b"]
     code, out, _ = command(*arguments)
     table, saved = (
         pd.read_csv(tmp_path / "b/bias.csv"),
@@ -81,7 +101,7 @@ def test_the_command_on_simulated_seals_resumes(command, tmp_path):
 
 @pytest.mark.slow
 def test_the_outer_hebrides():
-    table = sealpop.measure_bias(regions=["Outer Hebrides"], discounts=[1, 0.95]).table
+    table = sealpop.measure_bias(regions=["Outer Hebrides"], discounts=[1, 0.95], engines=["liu-west"]).table
     unsmoothed, smoothed = table.query("discount == 1"), table.query("discount == 0.95")
     assert unsmoothed["mcse"].max() <= 0.1 and (unsmoothed["bias_sd"].abs() < 4.5 * unsmoothed["mcse"]).all()
     assert (smoothed["bias_sd"].abs() > 10 * smoothed["mcse"]).any()

@@ -1,0 +1,127 @@
+"""The filter's error in its two parts, and those in words.
+
+The limit is what the filter would give with infinitely many particles. So the limit minus the exact
+posterior is the smoothing bias, and the filter minus its limit is the cost of too few particles.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sealpop.compare.gaps import gaps, shared_labels
+from sealpop.results import Fit, Posterior
+from sealpop.results.wording import engine_name, error_text, named, plus_minus, rounded
+
+# Each part has the columns PART_sd, PART_mcse, PART_sd_ratio and PART_sd_ratio_mcse.
+PARTS = {"limit": "smoothing bias", "too_few": "too few particles"}
+
+
+def split_table(reference: Fit, limit: Fit, finite: Fit | None) -> pd.DataFrame:
+    """In SDs of the reference, so the two shifts add up to the filter's, and the two ratios multiply."""
+    truth = reference.posterior
+    pairs = {"limit": (limit.posterior, truth)} if limit is not reference else {}
+    pairs |= {"too_few": (finite.posterior, limit.posterior)} if finite else {}
+    rows = []
+    for label in shared_labels(limit.posterior, truth) if pairs else ():
+        row: dict[str, Any] = {"quantity": label}
+        for part, (one, other) in pairs.items():
+            row |= _part(part, label, one, other, truth.sd(truth[label]))
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _part(part: str, label: str, one: Posterior, other: Posterior, unit: float) -> dict[str, float]:
+    if label not in one or not (scale := other.sd(other[label]) / unit):
+        return {}
+    mean, spread = gaps(label, one, other)
+    ratio = float(np.exp(spread.size))
+    found = {"sd": mean.size * scale, "mcse": mean.error * scale, "sd_ratio": ratio}
+    return {f"{part}_{name}": value for name, value in (found | {"sd_ratio_mcse": ratio * spread.error}).items()}
+
+
+def part_of(table: pd.DataFrame, part: str) -> pd.DataFrame:
+    """One part under the names that bias.csv gives the whole."""
+    names = {f"{part}_{name}": name for name in ("mcse", "sd_ratio", "sd_ratio_mcse")} | {f"{part}_sd": "bias_sd"}
+    return table[["quantity", *names]].rename(columns=names)
+
+
+def largest_shift(rows: pd.DataFrame, model: Any, with_error: bool = True) -> str:
+    """Such as "the mean of precision (psi) is 0.45 ± 0.04 SD too low"."""
+    worst = rows.iloc[np.argmax(rows["bias_sd"].abs())]
+    size = abs(worst["bias_sd"])
+    amount = plus_minus(size, worst["mcse"]) if with_error else rounded(size, max(size, 0.1))
+    return (
+        f"the mean of {named(worst['quantity'], model)} is {amount} SD too {'high' if worst['bias_sd'] > 0 else 'low'}"
+    )
+
+
+def largest_stretch(rows: pd.DataFrame, model: Any) -> str:
+    """The SD that is most clearly wrong."""
+    sure = np.abs(np.log(rows["sd_ratio"])) - 2 * (rows["sd_ratio_mcse"] / rows["sd_ratio"]).fillna(0)
+    worst = rows.iloc[np.argmax(sure)]
+    ratio = plus_minus(worst["sd_ratio"], worst["sd_ratio_mcse"])
+    return f"the SD of {named(worst['quantity'], model)} is {ratio} times the true one"
+
+
+def split_findings(
+    table: pd.DataFrame, reference: Fit, limit: Fit, finite: Fit | None, verdict: str, margin: float
+) -> list[str]:
+    """A sentence for each part, and one to weigh them. `verdict` is the limit's against the reference."""
+    main = table[table["quantity"].isin(reference.headline)]
+    parts = {part: part_of(main if len(main) else table, part) for part in PARTS if f"{part}_sd" in table}
+    said = []
+    if "limit" in parts:
+        rows = part_of(table, "limit") if verdict == "differs" else parts["limit"]
+        said.append(_smoothing(rows, reference, limit, verdict))
+    if finite is not None:
+        said.append(_too_few(parts["too_few"], reference, finite))
+    if len(parts) == 2 and reference.converged and limit.errors_hold:
+        said.append(_balance(*(_typical(rows) for rows in parts.values()), verdict, margin))
+    return said
+
+
+def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> str:
+    settings, model = limit.settings, reference.model
+    discount = settings.get("discount", 1)
+    causes = [f"smoothing at discount {discount:.10g}"] * (discount < 1)
+    causes += ["dropping the weights"] * bool(settings.get("drop_weights"))
+    causes += ["leaving the tempering uncorrected"] * (not settings.get("correct_tempering", True))
+    cause = (
+        ", with ".join(causes) + "," * (len(causes) > 1) if causes else "the filter's method, which smooths nothing,"
+    )
+    if failed := [fit for fit, sound in ((reference, reference.converged), (limit, limit.errors_hold)) if not sound]:
+        return f"The bias from {cause} is not known, since {engine_name(failed[0].engine)} failed its checks."
+    if verdict == "differs":
+        return (
+            f"There is a clear bias from {cause.rstrip(',')}: even with infinitely many particles, "
+            f"{largest_shift(rows, model)}, and {largest_stretch(rows, model)}."
+        )
+    shift, stretch = rows["bias_sd"].abs().max(), np.exp(np.abs(np.log(rows["sd_ratio"])).max()) - 1
+    return (
+        f"The bias from {cause} is {'small' if verdict == 'agrees' or shift < 0.2 > stretch else 'not clear'}: with "
+        f"infinitely many particles, the filter's main estimates are within {shift:.2f} SD of the true means and "
+        f"{stretch:.0%} of the true SDs (Monte Carlo error about {error_text(rows['mcse'].median())} SD)."
+    )
+
+
+def _too_few(rows: pd.DataFrame, reference: Fit, finite: Fit) -> str:
+    runs, particles = finite.posterior.runs, finite.settings.get("particles")
+    budget = f"{runs} run{'s' * (runs > 1)}" + (f" of {particles:,} particles" if particles else "")
+    shift, ratio = largest_shift(rows, reference.model, finite.errors_hold), rows["sd_ratio"].median()
+    return f"Against that limit, with {budget}, {shift}, and the SDs are typically {ratio:.2f} times as large."
+
+
+def _typical(rows: pd.DataFrame) -> float:
+    """The root mean square error of the means and SDs, in posterior SDs."""
+    return float(np.sqrt(np.nanmean(np.square([rows["bias_sd"], rows["sd_ratio"] - 1]))))
+
+
+def _balance(smoothing: float, too_few: float, verdict: str, margin: float) -> str:
+    if verdict != "differs" and max(smoothing, too_few) < margin / 2:
+        return "So neither smoothing nor too few particles does much harm here."
+    if too_few > 2 * smoothing:
+        return "So the filter's error comes mostly from too few particles, not from smoothing."
+    if smoothing > 2 * too_few:
+        return "So the filter's error is mostly bias, which more particles would not mend."
+    return "So bias and too few particles each cause a good part of the filter's error."
