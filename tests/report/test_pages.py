@@ -65,9 +65,18 @@ def test_a_report_has_its_answer_first_in_plain_words_and_keeps_names_as_text(fi
     order = ["seals aged 1 and over in 2010", "adult survival", "log scale", "Density dependence", "Effective draws"]
     places = [html.index(text) for text in order]
     assert places == sorted(places) and "split_half" not in html and "<b>" not in html
-    assert fit.verdict and html.index("does not describe") < places[0]
     for image in re.findall(r'base64,([^"]+)', html):
         assert not ElementTree.fromstring(base64.b64decode(image)).findall(".//{*}b")
+
+
+def test_a_misfit_is_said_before_the_answer(command, tmp_path):
+    counts = sealpop.load_model(regions=["Orkney"]).counts.to_frame()
+    counts.assign(pups=counts["pups"] * np.where(counts["year"] > 2002, 1.5, 1)).to_csv(
+        tmp_path / "step.csv", index=False
+    )
+    code, out, _ = command("fit", "--data", "step.csv", "--ess", 200, "--workers", 1, "--out", "fit")
+    assert code == 0 and out.startswith("The model does not describe") and "passed its checks" not in out
+    assert "does not describe" in re.search("<p .*", (tmp_path / "fit/report.html").read_text("utf-8"))[0]
 
 
 def test_no_axis_goes_beyond_a_parameters_range(fitted):
