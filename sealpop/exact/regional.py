@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
 from sealpop.exact.batch import Batch
-from sealpop.exact.kalman import kalman_year
 from sealpop.exact.linearise import Linearisation
 from sealpop.exact.space import Space
+from sealpop.exact.sweep import sweep
 
 # With more regional parameters than this, nesting them beats one mixture.
 MOST_TOGETHER = 6
@@ -102,7 +102,7 @@ class Regional:
         with np.errstate(all="ignore"):
             theta[space.regional_rows], log_prior = space.regional(u.reshape(size, regions, -1))
             parts = np.array_split(theta, -(-regions * theta.shape[1] // LANES_AT_ONCE) or 1, axis=1)
-            found = np.hstack([_approximate(Batch.at(linear, part)) for part in parts])
+            found = np.hstack([sweep(Batch.at(linear, part), range(len(linear.forms)))[-1, 0] for part in parts])
         log_ratio = np.where(log_prior < np.inf, log_prior, -np.inf).reshape(squares.shape) - log_proposal
         # A candidate that the approximation rules out may be possible all the same.
         return Candidates(u, log_ratio, np.where(np.abs(found) < 1e12, found, -1e12).reshape(squares.shape))
@@ -116,13 +116,6 @@ class Regional:
         points = space.to_point(shared)[0]
         points[space.regional_rows] = space.regional(np.take_along_axis(found.u, pick[None], axis=-1)[..., 0])[0]
         return points, found.log_mean() - np.take_along_axis(found.log_likelihood, pick, axis=-1).sum(axis=(0, 2))
-
-
-def _approximate(batch: Batch) -> np.ndarray:
-    carried = kalman_year(batch, 0, None)
-    for t in batch.years[1:]:
-        carried = kalman_year(batch, t, carried)
-    return carried[-1, 0]
 
 
 def _student(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -31,8 +31,15 @@ class _Truth(str):
     """A register of ones and zeros that is held as bits."""
 
 
-def assembly(program: Program, arrays_in: int, uniform: Collection[int], lanes: int, packed: dict[int, int]) -> str:
-    """`packed` gives the number of rows of each packed array."""
+def assembly(
+    program: Program,
+    arrays_in: int,
+    uniform: Collection[int],
+    lanes: int,
+    packed: dict[int, int],
+    in_place: bool = False,
+) -> str:
+    """`packed` gives the rows of each packed array. If `in_place`, nothing is stored until all has been read."""
     computed = [index for index, step in enumerate(program.steps) if step[0] not in LEAVES]
     parts = [computed[start : start + PART] for start in range(0, len(computed), PART)] or [[]]
     part_of = {index: number for number, part in enumerate(parts) for index in part}
@@ -41,7 +48,8 @@ def assembly(program: Program, arrays_in: int, uniform: Collection[int], lanes: 
     for group, rows in enumerate(program.outputs):
         for row, index in enumerate(rows):
             stores.setdefault(index, []).append((arrays_in + group, row))
-    parts[-1] += [index for index in stores if index not in part_of]
+    last_use |= dict.fromkeys(stores, len(parts) - 1) if in_place else {}
+    parts[-1] += [index for index in stores if in_place or index not in part_of]
 
     arrays = range(arrays_in + len(program.outputs))
     advances = [0 if array in uniform else 4 * packed.get(array, 2) for array in arrays]
@@ -53,11 +61,14 @@ def assembly(program: Program, arrays_in: int, uniform: Collection[int], lanes: 
         writer = _Writer(program, uniform, packed, lanes, slots, shared)
         for index in part:
             value = writer.compute(index)
-            for array, row in stores.get(index, ()):
+            for array, row in () if in_place else stores.get(index, ()):
                 writer.store(value, array, row)
             if index in part_of and last_use.get(index, number) > number:
                 slots[index] = free.pop() if free else len(slots)
                 writer.say(f"store {writer.floats} {writer.number(value)}, ptr {writer.slot(index)}, align 8")
+        for index in stores if in_place and number == len(parts) - 1 else ():
+            for array, row in stores[index]:
+                writer.store(writer.compute(index), array, row)
         free += [slots.pop(index) for index in list(slots) if last_use[index] == number]
         functions.append(writer.function(f"part{number}"))
     return "\n".join([*shared.values(), *functions, _loops(advances, lanes, len(parts), len(free))])

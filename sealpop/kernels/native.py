@@ -3,10 +3,11 @@
 import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from sealpop.kernels.llvm import PATCH, assembly
 from sealpop.kernels.machine_code import load
@@ -45,14 +46,21 @@ class Kernel:
     """
 
     def __init__(
-        self, program: Program, arrays_in: int, uniform: tuple[int, ...], lanes: int, packed: Sizes = ()
+        self,
+        program: Program,
+        arrays_in: int,
+        uniform: tuple[int, ...],
+        lanes: int,
+        packed: Sizes = (),
+        in_place: bool = False,
     ) -> None:
+        self._made_from = program, arrays_in, uniform, lanes, packed
         self.uniform, self.packed, self.rows_out = uniform, dict(packed), [len(group) for group in program.outputs]
         self.rows_in = [0] * arrays_in
         for op, *place in program.steps:
             if op == "input":
                 self.rows_in[place[0]] = max(self.rows_in[place[0]], place[1] + 1)
-        self._code, self.address = load(assembly(program, arrays_in, uniform, lanes, self.packed))
+        self._code, self.address = load(assembly(program, arrays_in, uniform, lanes, self.packed, in_place))
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
 
     def __call__(self, *arrays: Any, out: Sequence[Any] | None = None) -> list[Any]:
@@ -76,6 +84,16 @@ class Kernel:
         if copies and groups and particles:
             self._function((ctypes.c_int64 * len(table))(*table))
         return made
+
+    def recur(self, carried: int, *arrays: Any) -> list[Any]:
+        """Run the copies one after another, each overwriting the input `carried` with its first output."""
+        state, copies = arrays[carried], max(_with_four_axes(x).shape[1] for x in arrays)
+        repeated = as_strided(state, (len(state), copies, *state.shape[2:]), (state.strides[0], 0, *state.strides[2:]))
+        return self._in_place(*arrays, out=[repeated, *[None] * (len(self.rows_out) - 1)])
+
+    @cached_property
+    def _in_place(self) -> "Kernel":
+        return Kernel(*self._made_from, in_place=True)
 
     def _fitted(self, index: int, array: np.ndarray, rows: int, size: tuple[int, ...]) -> np.ndarray:
         """The array as the machine code expects it, which would otherwise read or write past its end."""

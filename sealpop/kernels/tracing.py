@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from sealpop.kernels.symbolic_arrays import symbol_array
 from sealpop.kernels.symbols import Program, Symbol, Untraceable, in_order, inputs
@@ -52,10 +51,15 @@ class Layout:
         return x
 
     def parameters(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inputs SHARED and REGIONAL. In the second, each group sees `theta` from its own region's row on."""
+        """The inputs SHARED and REGIONAL. In the second, each group sees `theta` from its own region's row on.
+
+        `theta` may have an axis of copies after its rows.
+        """
         theta = np.ascontiguousarray(theta, dtype=float)
-        rows, (down, along) = max(len(theta) - self.groups + 1, 0), theta.strides
-        return theta, as_strided(theta, (rows, 1, self.groups, theta.shape[1]), (down, 0, down, along))
+        shared = theta.reshape(len(theta), theta.shape[1] if theta.ndim == 3 else 1, 1, theta.shape[-1])
+        down, across = theta.strides[0], theta.strides[1] * (theta.ndim == 3)
+        shape = (max(len(theta) - self.groups + 1, 0), shared.shape[1], self.groups, theta.shape[-1])
+        return shared if theta.ndim == 3 else theta, np.ndarray(shape, float, theta, 0, (down, across, down, 8))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sealpop.kernels.native import compiled
+from sealpop.kernels.native import Kernel, compiled
 from sealpop.kernels.symbolic_arrays import symbol_array
 from sealpop.kernels.symbols import Program, inputs
 from sealpop.models import Model
@@ -30,54 +30,61 @@ class Drift:
         if settings.integrate_precision and model.integrated() is not model:
             self.moving[self.priors.rows["precision"]] = False
         self.size = int(self.moving.sum())
-        self.kernels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        self._step = _compiled(partial(_step, self.priors, self.moving, self.shrinkage), len(self.moving), self.size)
+        self.years &= self.size > 0
+        self._kernels: dict[int, np.ndarray] = {}
+        self._step = partial(_step, self.priors, self.moving, self.shrinkage)
+        self._compiled = _compiled(self._step, len(self.moving), self.size)
 
     def learn(self, t: int, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Year t's kernel, from the moments of the unbounded parameters before it."""
         # The symmetric root changes little from year to year, so the jitter's effect is smooth in time.
         values, vectors = np.linalg.eigh(covariance[np.ix_(self.moving, self.moving)])
         root = self.spread * (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        self.kernels[t] = (1 - self.shrinkage) * mean[self.moving, None], root.astype(np.float32)
+        self._kernels[t] = np.column_stack([root, (1 - self.shrinkage) * mean[self.moving]]).reshape(-1, 1)
 
     def thetas(self, theta: np.ndarray, jitter: np.ndarray, last: int) -> list[np.ndarray]:
         """The parameters in each year through `last`. `jitter` has `size` rows for each year that drifts."""
-        found, rows = [theta], iter(range(0, len(jitter), max(self.size, 1)))
-        u = self.priors.unbound(theta) if len(jitter) else theta
-        for t in range(1, last + 1):
-            if self.years[t] and self.size:
-                (offset, root), row = self.kernels[t], next(rows)
-                u, theta = self._step(u, theta, offset + root @ jitter[row : row + self.size])
-            found.append(theta)
-        return found
+        drifted = [theta, *self._through(theta, np.flatnonzero(self.years[: last + 1]), jitter)]
+        return [drifted[so_far] for so_far in np.cumsum(self.years[: last + 1])]
 
     def once(self, theta: np.ndarray, t: int, rng: np.random.Generator) -> np.ndarray:
         """The parameters in year t, from those the year before, with new jitter."""
-        if t not in self.kernels:
-            return theta
-        offset, root = self.kernels[t]
-        return self._step(
-            self.priors.unbound(theta), theta, offset + root @ rng.normal(size=(self.size, theta.shape[1]))
-        )[1]
+        return self._through(theta, [t], rng.normal(size=(self.size, theta.shape[1])))[0] if self.years[t] else theta
+
+    def _through(self, theta: np.ndarray, years: Any, jitter: np.ndarray) -> list[np.ndarray]:
+        if not len(years):
+            return []
+        kernels, both = (
+            np.stack([self._kernels[t] for t in years], axis=1),
+            np.vstack([self.priors.unbound(theta), theta]),
+        )
+        jitter = jitter.reshape(len(years), self.size, theta.shape[1]).astype(float).swapaxes(0, 1)
+        if self._compiled is not None:
+            return list(
+                self._compiled.recur(0, both[:, None, None], jitter[:, :, None], kernels[:, :, None])[1][
+                    :, :, 0
+                ].swapaxes(0, 1)
+            )
+        found = []
+        for k in range(len(years)):
+            both = self._step(both, jitter[:, k], kernels[:, k])
+            found.append(both[len(theta) :])
+        return found
 
 
-def _step(priors: Priors, moving: np.ndarray, shrinkage: float, u: Any, theta: Any, shift: Any) -> tuple[Any, Any]:
-    """As in the filter, a particle that would leave the truncated prior stays where it is."""
-    moved = u.copy()
-    moved[moving] = shrinkage * u[moving] + shift
-    bounded = priors.bound(moved)
-    allowed = priors.allows(bounded)
-    return (
-        (moved, bounded)
-        if priors.condition is None
-        else (np.where(allowed, moved, u), np.where(allowed, bounded, theta))
-    )
+def _step(priors: Priors, moving: np.ndarray, shrinkage: float, both: Any, jitter: Any, kernel: Any) -> Any:
+    """`both` is the parameters on the unbounded scale, above the same on their own."""
+    moved, kernel = both[: len(moving)].copy(), kernel.reshape(len(jitter), len(jitter) + 1)
+    moved[moving] = shrinkage * moved[moving] + kernel[:, :-1] @ jitter + kernel[:, -1:]
+    theta = priors.bound(moved)
+    # As in the filter, a particle that would leave the truncated prior stays where it is.
+    return np.where(priors.allows(theta), np.vstack([moved, theta]), both)
 
 
-def _compiled(step: Callable[..., Any], size: int, moving: int) -> Callable[..., Any]:
+def _compiled(step: Callable[..., Any], size: int, moving: int) -> Kernel | None:
+    sizes = 2 * size, moving, moving * (moving + 1)
     try:
-        found = step(*(symbol_array(inputs(group, rows))[:, None] for group, rows in enumerate((size, size, moving))))
-        program = Program.of(*(list(rows[:, 0]) for rows in found))
+        both = list(step(*(symbol_array(inputs(group, rows))[:, None] for group, rows in enumerate(sizes)))[:, 0])
     except Exception:  # A prior of the user's own that needs numbers.
-        return step
-    return lambda *arrays: [rows[:, 0, 0] for rows in compiled(program, 3)(*arrays)]
+        return None
+    return compiled(Program.of(both, both[size:]), 3, (2,))

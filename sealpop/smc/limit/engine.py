@@ -32,10 +32,10 @@ from sealpop.smc.settings import FilterSettings
 # The filter's settings that its limit depends on. The rest change only its noise.
 DECIDING = ("discount", "jitter", "integrate_precision", "correct_tempering", "drop_weights")
 DECIDING_IF_MISREAD = ("tempering", "look_ahead", "initial_rejection")
-PARTICLES, MOST_MOVES = 1536, 16
+PARTICLES, MOST_MOVES = 1536, 30
 # With a particle filter inside each.
 NESTED_PARTICLES, NESTED_MOVES = 384, 3
-LEAST_PATHS = 4
+LEAST_PATHS = 2
 PILOT = 200_000
 # One run is worth at least this many draws, or more of them would not help.
 LEAST_WORTH = 12
@@ -50,7 +50,7 @@ def deciding(settings: FilterSettings) -> dict[str, Any]:
 
 def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runner: Runner) -> Fit:
     plan, runs = _plan(model, settings, seed, runner), dict[int, Arrays]()
-    wanted = 16 if ess > 500 else 8
+    wanted = 12 if ess > 500 else 8
     while True:
         label = f"Limit at discount {settings.discount:.10g}, runs {len(runs) + 1} to {wanted}"
         runs |= dict(runner.run("limit", plan.run, range(len(runs), wanted), label))

@@ -10,33 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-EXAMINED = 96
+MOST_EXAMINED = 120
+WAVES = (1, 2, 3, 4, 6, 9, 14, 20, 30)
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """x = mean + (w + directions·stretch·directionsᵀ·w), with the first rows then multiplied by `root`."""
+    """x = mean + w stretched by `scales` along `directions`, with its first rows then multiplied by `root`."""
 
     mean: np.ndarray
     root: np.ndarray
     directions: np.ndarray
     scales: np.ndarray
-
-    @classmethod
-    def fitted(cls, x: np.ndarray, weights: np.ndarray, head: int, each_year: int) -> "Frame":
-        """`x` is `head` rows of parameters, and then `each_year` rows of jitter for each year."""
-        weights = (weights / weights.sum()).astype(np.float32)
-        ess, mean = 1 / np.square(weights).sum(), x @ weights
-        centred = x - mean[:, None]
-        covariance = np.atleast_2d(np.cov(centred[:head], aweights=weights, bias=True))
-        root = np.linalg.cholesky(covariance + np.diag(np.diag(covariance) / (10 * ess) + 1e-14))
-        centred[:head] = np.linalg.solve(root, centred[:head])
-        basis = _slow_changes(head, each_year, (len(x) - head) // max(each_year, 1))
-        examined = basis.T @ centred
-        values, vectors = np.linalg.eigh((examined * weights) @ examined.T)
-        real = np.abs(np.sqrt(values.clip(0)) - 1) > np.sqrt(len(values) / ess)
-        parts = mean[:, None], root, basis @ vectors[:, real], np.sqrt(values[real].clip(1e-6))[:, None]
-        return cls(*(part.astype(np.float32) for part in parts))
 
     def whitened(self, x: np.ndarray) -> np.ndarray:
         w = x - self.mean
@@ -49,9 +34,57 @@ class Frame:
         out += self.mean
 
 
-def _slow_changes(head: int, each_year: int, years: int) -> np.ndarray:
+class _Moments:
+    """Of weighted particles: the mean, and the covariance along a basis."""
+
+    def __init__(self, x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) -> None:
+        weights = (weights / weights.sum()).astype(np.float32)
+        self.ess, self.mean, self.basis = 1 / np.square(weights).sum(), x @ weights, basis
+        centred = (basis.T @ (x - self.mean[:, None])).astype(float)
+        self.covariance = (centred * weights) @ centred.T
+        own = self.covariance[:head, :head]
+        self.root = np.linalg.cholesky(own + np.diag(np.diag(own) / (10 * self.ess) + 1e-14))
+
+    def spectrum(self, size: int, of: "_Moments") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In the first `size` dimensions: the directions and variances that differ from 1, and `of`'s along them."""
+        whiten = np.eye(size)
+        whiten[: len(self.root), : len(self.root)] = np.linalg.inv(self.root)
+        own, other = (whiten @ side.covariance[:size, :size] @ whiten.T for side in (self, of))
+        values, vectors = np.linalg.eigh(own)
+        real = np.abs(np.sqrt(values.clip(0)) - 1) > np.sqrt(size / self.ess)
+        return vectors[:, real], values[real].clip(1e-6), (vectors * (other @ vectors)).sum(axis=0)[real]
+
+    def frame(self, size: int) -> Frame:
+        vectors, values, _ = self.spectrum(size, self)
+        basis = self.basis[:, :size]
+        rest = self.mean - basis @ (basis.T @ self.mean)
+        # James and Stein's shrinkage, for the part of the mean that is nearly all noise.
+        mean = self.mean - rest * min((len(rest) - size) / (self.ess * (rest @ rest) + 1e-30), 1)
+        parts = mean[:, None], self.root, basis @ vectors, np.sqrt(values)[:, None]
+        return Frame(*(part.astype(np.float32) for part in parts))
+
+
+def fit_frames(x: np.ndarray, weights: np.ndarray, cut: int, head: int, each_year: int) -> list[Frame]:
+    """For the particles before `cut` and for those after, a frame fitted to the others.
+
+    `x` is `head` rows of parameters, and then `each_year` rows of jitter for each year. As many slow
+    changes are examined as best predict one side from the other.
+    """
+    years = (len(x) - head) // max(each_year, 1)
+    tried = {min(waves, years) for waves in WAVES if waves == 1 or waves * each_year <= MOST_EXAMINED}
+    basis = _slow_changes(head, each_year, years, max(tried))
+    sides = [_Moments(x[:, own], weights[own] + 1e-12, basis, head) for own in (slice(cut, None), slice(cut))]
+
+    def loss(waves: int) -> float:
+        found = (one.spectrum(head + waves * each_year, other) for one, other in (sides, sides[::-1]))
+        return sum((np.log(values) + others * (1 / values - 1)).sum() for _, values, others in found)
+
+    size = head + min(sorted(tried), key=loss) * each_year
+    return [side.frame(size) for side in sides]
+
+
+def _slow_changes(head: int, each_year: int, years: int, waves: int) -> np.ndarray:
     """Orthonormal columns: the parameters themselves, and the first few cosines over the years of each jitter."""
-    waves = min(years, max(EXAMINED // max(each_year, 1), 1))
     cosines = np.cos(np.pi * np.outer(np.arange(years) + 0.5, np.arange(waves)) / max(years, 1))
     basis = np.zeros((head + years * each_year, head + waves * each_year), np.float32)
     basis[:head, :head] = np.eye(head)

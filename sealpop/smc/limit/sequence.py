@@ -18,7 +18,7 @@ from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights, checked, largest_exponent
 from sealpop.runs.folder import Arrays
 from sealpop.smc.limit.drift import Drift, resampling_years
-from sealpop.smc.limit.moves import Frame, squares
+from sealpop.smc.limit.moves import fit_frames, squares
 from sealpop.smc.limit.reading import Misreading
 from sealpop.smc.limit.states import ByKalman, ByParticles, Sums
 from sealpop.smc.limit.yearly import filtering_draws, predicted_counts
@@ -29,9 +29,9 @@ EVEN = 0.5
 MOST_STEPS_A_YEAR = 50
 ACCEPTANCE = 0.27
 # Moves go on until they have shrunk a particle's correlation with where it began by e to this power.
-RENEWAL = 0.5
-# So many particles get an exact path in each year, and in the last.
-YEARLY_PATHS = 192
+RENEWAL = 1.0
+# So many particles get an exact path in each year, and so many are kept at the end.
+YEARLY_PATHS = 128
 KEPT = 384
 
 
@@ -76,7 +76,7 @@ class _Run:
             predicted = predicted_counts(self.model, self.t, sample, self.drift, rng)
             self._take_in_year(last)
             sums, weights = self._as_the_filter_stands()
-            sample, u, weighed = self._exact_draws(sums, weights, self.plan.particles if last else YEARLY_PATHS)
+            sample, u, weighed = self._exact_draws(sums, weights, 2 * KEPT if last else YEARLY_PATHS)
             if self.t < 2 or self.t in self.resampling:
                 moments = self._moments(weights, u, Weights(weighed).normalised)
             log_evidence = weights.log_sum + Weights(weighed).log_sum - np.log(len(weighed))
@@ -126,7 +126,7 @@ class _Run:
             self.log_weight = alive.log + share * gain.clip(-1e30)
             power += share * (1 - power)
             if share < 1 or last:
-                self._renew(power, 2 * RENEWAL if share == 1 else RENEWAL)
+                self._renew(power, 1.5 * RENEWAL if share == 1 else RENEWAL)
             if share == 1:
                 return
 
@@ -134,12 +134,10 @@ class _Run:
         """Resample and move. Each half of the particles moves in a frame fitted to the other."""
         plan, weights, rng = self.plan, Weights(self.log_weight), self.rng
         parents = systematic(weights.normalised, plan.particles, rng)
-        # Copies stay in one half. Weights cannot have vanished from the other, as the cut is at their median.
-        cut = int(np.clip(parents.searchsorted(parents[plan.particles // 2]), 1, None))
-        halves, sources = (slice(cut), slice(cut, None)), (slice(parents[cut], None), slice(parents[cut] or 1))
-        frames = [
-            Frame.fitted(self.x[:, s], weights.normalised[s] + 1e-12, plan.space.size, self.drift.size) for s in sources
-        ]
+        # A particle's copies stay in one half.
+        median = int(np.clip(parents[plan.particles // 2], 1, plan.particles - 1))
+        frames = fit_frames(self.x, weights.normalised, median, plan.space.size, self.drift.size)
+        halves = slice(parents.searchsorted(median)), slice(parents.searchsorted(median), None)
         self.x, self.log_prior, *self.sums = (a.take(parents, axis=-1) for a in (self.x, self.log_prior, *self.sums))
         self.log_weight = np.full(plan.particles, weights.log_sum - np.log(plan.particles))
 

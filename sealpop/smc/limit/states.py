@@ -11,6 +11,7 @@ import numpy as np
 from sealpop.exact.batch import Batch
 from sealpop.exact.kalman import kalman_year
 from sealpop.exact.paths import Effort, Followed, Walk, follow, log_mean_weight
+from sealpop.exact.sweep import sweep
 
 type Sums = list[np.ndarray]
 
@@ -22,10 +23,9 @@ class ByKalman:
     effort: Effort
 
     def afresh(self, batch: Batch, rng: np.random.Generator) -> Sums:
-        carried = before = None
-        for t in batch.years:
-            before, carried = carried, kalman_year(batch, t, carried)
-        return [np.zeros(batch.size) if x is None else log_mean_weight(x).sum(axis=0) for x in (before, carried)]
+        before = sweep(batch, batch.years[:-1])
+        both = before, kalman_year(batch, batch.years[-1], before)
+        return [np.zeros(batch.size) if x is None else log_mean_weight(x).sum(axis=0) for x in both]
 
     def extended(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> Sums:
         """From the year before's."""
