@@ -7,7 +7,7 @@ from typing import Unpack
 
 import pandas as pd
 
-from sealpop.arguments import checked, tolerating
+from sealpop.arguments import checked, tolerating, warn_unused
 from sealpop.compare.likelihood import USUAL_ERROR, Likelihood, find_likelihood
 from sealpop.compare.profile import Profile, find_profile
 from sealpop.errors import InputError
@@ -36,6 +36,8 @@ def simulate(
     """
     job = Job.of(model, options)
     warn_ignored(options, [])
+    if options.get("likelihood_power") is not None:
+        warn_unused(["likelihood_power"], "on simulate")
     if years is not None:
         job = replace(job, model=of_length(job.model, years))
     simulation = simulate_data(job.model, generator(job.seed), parameters)

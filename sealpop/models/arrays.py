@@ -56,7 +56,7 @@ class YearParams(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         return self.on_request[name]()
 
-    def __or__(self, other: Any) -> "YearParams":
+    def __or__(self, other: Any) -> "YearParams":  # type: ignore[override]
         return YearParams({**self, **other}, self.on_request)
 
 

@@ -25,7 +25,7 @@ def as_covariates(given: Any, counts: Counts, onto: Covariates | None = None) ->
     elif not isinstance(given, Covariates):
         given = read_covariates(given)
     if onto is None:
-        return given  # type: ignore[no-any-return]
+        return given
     columns = dict(onto.columns)
     for name, new in given.columns.items():
         # A value for all regions also replaces that year's regional ones.
@@ -50,7 +50,7 @@ def _column(name: str, values: Any, counts: Counts) -> dict[tuple[int, str], flo
         values = values.to_numpy()
     try:
         by_year = values.items() if isinstance(values, Mapping | pd.Series) else enumerate(values, counts.first_year)
-        column = {}
+        column: dict[tuple[int, str], float] = {}
         for year, entry in by_year:
             row = np.asarray(entry, dtype=float).ravel()
             regions = [""] if len(row) == 1 else counts.regions

@@ -206,7 +206,7 @@ _SCIPY: dict[str, Any] = {
 def as_distribution(given: Any, where: str) -> Distribution:
     """`given` itself, or the equal of a frozen SciPy distribution."""
     if hasattr(given, "log_density") and not isinstance(given, type):
-        return given  # type: ignore[no-any-return]
+        return given
     family: Any = getattr(given, "dist", None)
     name, found = getattr(family, "name", None), None
     if name in _SCIPY:
@@ -219,4 +219,4 @@ def as_distribution(given: Any, where: str) -> Distribution:
             f"{where} cannot be {f'this SciPy {name}' if name else repr(given)[:60]}. Give a Beta, Gamma, HalfNormal, "
             f"LogNormal, Normal or Uniform, or one frozen SciPy {', '.join(_SCIPY)} (the last two with loc = 0)."
         )
-    return found  # type: ignore[no-any-return]
+    return found

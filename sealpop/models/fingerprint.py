@@ -27,7 +27,7 @@ def _projected(arrays: list[np.ndarray]) -> list[float]:
     values = np.arcsinh(np.concatenate([np.ravel(x) for x in arrays]))
     values = np.nan_to_num(values, nan=777.0, posinf=888.0, neginf=-888.0)
     weights = fixed_stream(0, 1).uniform(-1, 1, (2, len(values)))
-    return (weights * values).sum(axis=1).tolist()  # type: ignore[no-any-return]
+    return (weights * values).sum(axis=1).tolist()
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

@@ -18,6 +18,8 @@ from sealpop.models.classic.textbook import TEXTBOOK
 from sealpop.models.model import Model
 from sealpop.models.seals import building, loading, presets
 from sealpop.models.seals.description import MAX_FILE_BYTES
+from sealpop.models.seals.model import SealModel
+from sealpop.models.statespace import StateSpace
 
 PRESETS = (*presets.PRESETS, *TEXTBOOK)
 READING = ("regions", "zeros", "encoding", "sheet", "decimal")
@@ -56,7 +58,7 @@ def load_model(
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
-) -> Any:
+) -> SealModel | StateSpace:
     """A preset or a TOML file, for its own data or those in `pups`, and for all regions or only `regions`.
 
     `data` is another name for `pups`; a textbook model also takes an array. `se_scale` uses the table's
@@ -70,7 +72,8 @@ def load_model(
             raise InputError("data is another name for pups. Give only one.")
         options["pups"] = data
     is_preset = str(name).casefold() in PRESETS or not (Path(name).suffix or Path(name).is_file())
-    found = _content(preset_text(str(name)) if is_preset else decode(read_bytes(Path(name), MAX_FILE_BYTES), "", []))
+    text = preset_text(str(name)) if is_preset else decode(read_bytes(Path(name), MAX_FILE_BYTES), str(name), [])
+    found = _content(text)
     if "model" not in found:
         return loading.load_model(name, **options)
     for key in options.keys() - {"pups", "survey", "likelihood_power", *READING}:

@@ -192,7 +192,7 @@ class Model(ABC):
     def surveyed_in(self, survey: Survey, quantities: dict[str, np.ndarray], params: Params) -> np.ndarray:
         """The same from a posterior's quantities, each (year, region, draw)."""
         adults = quantities["adults"][survey.year - self.counts.first_year, list(survey.regions)]
-        return self.as_surveyed(survey, adults.sum(axis=0, dtype=float), params)  # type: ignore[no-any-return]
+        return self.as_surveyed(survey, adults.sum(axis=0, dtype=float), params)
 
     def as_surveyed(self, survey: Survey, adults: Array, params: Params) -> Array:
         """What a survey estimates, given the adults that it covers."""

@@ -81,8 +81,8 @@ class Priors:
         # Asked for now, so that it travels to workers ready made.
         if self.mass < 0.001:
             raise InputError(
-                "Under these priors the population can almost never grow, which the model requires. "
-                "Allow higher survival or fecundity."
+                "Under these priors the model's condition on its parameters almost never holds. In a seal model, "
+                "the population can almost never grow: allow higher survival or fecundity."
             )
 
     @classmethod

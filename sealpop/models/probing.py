@@ -1,5 +1,6 @@
 """Checks a model's code for the mistakes that would give a wrong answer in silence, before any fit."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -25,11 +26,11 @@ def probed[M: Model](model: M) -> M:
         ]
     theta = some_parameters(model)
     first = rehearse(model, theta)
-    _check_names(model, first)
+    _check_outputs(model, first)
     _check_draws(model, first)
     _check_repeats(model, theta, first)
     _check_particles(model, theta, first)
-    notes += _unread(model, theta, first)
+    notes += [*_unread(model, theta, first), *_about_covariates(model, theta, first)]
     if any(draw.fractional for draw in first.draws):
         notes.append("A binomial draw is given a number of trials that is not whole. Round it with draw.whole.")
     if len(model.counts.regions) > 1 and not model.moves_together and _mixes_regions(model, theta, first):
@@ -49,8 +50,11 @@ def _alike(a: Rehearsal, b: Rehearsal) -> bool:
     return same_size and all(map(_same, [a.regional, *a.reported], [b.regional, *b.reported]))
 
 
-def _check_names(model: Model, first: Rehearsal) -> None:
+def _check_outputs(model: Model, first: Rehearsal) -> None:
     names = [*(parameter.symbol for parameter in model.priors.free), *first.quantities]
+    for name, values in zip(first.quantities, first.reported, strict=False):
+        if values.shape != (*model.counts.values.shape, PARTICLES):
+            raise InputError(f"The reported quantity {name!r} must have a value for each year, region and particle.")
     for name in names:
         if name in RESERVED.split() or "/" in name:
             raise InputError(f"{name!r} is a name that saved fits use, or has a / in it. Choose another.")
@@ -108,14 +112,31 @@ def _check_particles(model: Model, theta: np.ndarray, first: Rehearsal) -> None:
             )
 
 
+def _differs(first: Rehearsal, model: Model, theta: np.ndarray, without: str | None = None) -> bool:
+    try:
+        return not _alike(first, rehearse(model, theta, without=without))
+    except InputError:
+        return True
+
+
+def _about_covariates(model: Model, theta: np.ndarray, first: Rehearsal) -> list[str]:
+    if (covariates := model.covariates) is None:
+        return []
+    notes = list(covariates.notes)
+    for name in covariates.names:
+        # Not `replace`, since a model may rightly refuse to be built without it.
+        lacking = copy(model)
+        vars(lacking)["covariate_values"] = {key: x for key, x in model.covariate_values.items() if key != name}
+        if not _differs(first, lacking, theta):
+            notes.append(f"Nothing in the model reads the covariate {name}.")
+    return notes
+
+
 def _unread(model: Model, theta: np.ndarray, first: Rehearsal) -> list[str]:
     """Refuses a parameter that the code runs just as well without. One left over from a preset gets a note."""
     notes = []
     for parameter in model.priors.parameters if len(model.counts.years) > 1 else ():
-        try:
-            if not _alike(first, rehearse(model, theta, without=parameter.name)):
-                continue
-        except InputError:
+        if _differs(first, model, theta, parameter.name):
             continue
         if parameter.symbol not in getattr(model, "description", {}).get("priors", ()):
             raise InputError(

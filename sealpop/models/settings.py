@@ -19,7 +19,7 @@ def rows_of(model: Model, key: str) -> list[int]:
     parameter = priors.find(stem if regional else key)
     rows = np.atleast_1d(np.arange(len(priors.labels))[priors.rows.get(parameter.name, slice(0))]).tolist()
     if not regional:
-        return rows  # type: ignore[no-any-return]
+        return rows
     places = [region_key(region) for region in priors.regions]
     if region_key(place) not in places:
         raise InputError(f"There is no parameter {key!r}; the regions are {', '.join(priors.regions)}.")

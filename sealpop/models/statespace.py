@@ -134,9 +134,9 @@ class StateSpace(Model):
 
     @cached_property
     def _whole(self) -> np.ndarray:
-        """Which state classes are counts."""
+        """Which state classes are counts. Huge floats are all whole, so they show nothing."""
         states = np.nan_to_num(stack(rehearse(self).states))
-        return ((states % 1 == 0) & (states >= 0)).all(axis=(0, 2, 3)) & (states < 1e3).any(axis=(0, 2, 3))
+        return ((states % 1 == 0) & (states >= 0)).all(axis=(0, 2, 3)) & (states < 1e12).any(axis=(0, 2, 3))
 
     @property
     def whole_numbers(self) -> bool:  # type: ignore[override]
@@ -212,7 +212,7 @@ def as_counts(data: Any, **reading: Any) -> Counts:
             f"The data have {len(data.years):,} rows and {len(data.regions):,} series; a model takes up to "
             f"{limits.YEARS} and {limits.REGIONS}."
         )
-    return data.select(reading["regions"]) if reading.get("regions") else data  # type: ignore[no-any-return]
+    return data.select(reading["regions"]) if reading.get("regions") else data
 
 
 def as_table(numbers: Any) -> np.ndarray:

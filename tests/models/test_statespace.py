@@ -101,12 +101,18 @@ def test_whole_animals_seen_binomially_match_enumeration(options):
         ({"priors": {"persistence": (0, 1), "drift": Uniform()}}, r"Uniform\(lower, upper\)"),
         ({"report": {"drift": lambda x, p: x}}, "both a parameter and a reported"),
         ({"report": {"noise": lambda x, p: x}}, "saved fits use"),
+        ({"report": {"twice": lambda x, p: 2 * p.drift}}, "for each year"),
         ({"covariates": {"rain": [1, 2]}}, "no rain for 3"),
     ],
 )
 def test_a_mistake_is_named_when_the_model_is_made(changes, message):
     with pytest.raises(InputError, match=message):
         autoregression(**changes)
+
+
+def test_only_a_covariate_that_nothing_reads_gets_a_note():
+    model = autoregression(covariates={"rain": np.ones(12), "wind": np.ones(12)}, observe=lambda x, p: x + p.rain)
+    assert model.counts.notes == ("Nothing in the model reads the covariate wind.",)
 
 
 @pytest.mark.parametrize("name", TEXTBOOK)

@@ -120,4 +120,4 @@ def _prior(name: str, entry: Any, positive: tuple[str, ...]) -> Distribution | f
     least = -1 if isinstance(prior, Normal) else getattr(prior, "lower", prior if isinstance(prior, int | float) else 0)
     if name in positive and least < 0:
         raise InputError(f"priors.{name}: it cannot be negative, and {prior} allows that.")
-    return prior  # type: ignore[no-any-return]
+    return prior
