@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 # These say how long or where to run, so changing them must find the same default folder.
-EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "margin", "replicates"}
+EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "limit_ess", "margin", "replicates"}
 HASHED_BYTES = 50_000_000
 
 

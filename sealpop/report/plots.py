@@ -112,10 +112,8 @@ def _(result: Hindcast, region: str | None = None) -> Chart | Figure:
 @_chart.register
 def _(result: BiasStudy, quantity: str | None = None) -> Chart | Figure:
     if quantity is None:
-        return bias.trade_off(result)
-    return bias.against_discount(
-        result.table[result.table["quantity"] == _named(quantity, result.table["quantity"])], "bias_sd"
-    )
+        return bias.total_bias(result) if result.is_limit else bias.trade_off(result)
+    return bias.bias_chart(result, _named(quantity, result.table["quantity"].unique()))
 
 
 @_chart.register

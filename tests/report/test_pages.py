@@ -70,11 +70,10 @@ def test_a_report_has_its_answer_first_in_plain_words_and_keeps_names_as_text(fi
 
 
 def test_a_misfit_is_said_before_the_answer(command, tmp_path):
-    counts = sealpop.load_model(regions=["Orkney"]).counts.to_frame()
-    counts.assign(pups=counts["pups"] * np.where(counts["year"] > 2002, 1.5, 1)).to_csv(
-        tmp_path / "step.csv", index=False
-    )
-    code, out, _ = command("fit", "--data", "step.csv", "--ess", 200, "--workers", 1, "--out", "fit")
+    counts = sealpop.load_model(regions=["Orkney", "North Sea"]).counts.to_frame()
+    counts["pups"] *= np.where(counts["year"] % 8 < 4, 1.2, 0.8)
+    counts.to_csv(tmp_path / "waves.csv", index=False)
+    code, out, _ = command("fit", "--data", "waves.csv", "--ess", 200, "--workers", 1, "--out", "fit")
     assert code == 0 and out.startswith("The model does not describe") and "passed its checks" not in out
     assert "does not describe" in re.search("<p .*", (tmp_path / "fit/report.html").read_text("utf-8"))[0]
 
