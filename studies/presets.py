@@ -1,6 +1,6 @@
-"""Prints the tables of docs/presets.md: `uv run python studies/presets.py`. An interrupted run resumes."""
+"""Rewrites the tables of docs/presets.md: `uv run python studies/presets.py`. An interrupted run resumes."""
 
-from tables import markdown
+from tables import markdown, publish
 
 import sealpop
 from sealpop.results.tables import cell_text
@@ -38,9 +38,10 @@ if __name__ == "__main__":
         }
         for row in selection.table.itertuples()
     ]
-    print(markdown(rows), *selection.findings, *selection.problems, sep="\n\n", flush=True)
+    publish("presets.md", "selection", markdown(rows))
+    print(*selection.findings, *selection.problems, sep="\n", flush=True)
     fits = selection.fits | {
         "atlantic --se-scale 3": sealpop.fit("atlantic", se_scale=3, out=f"{FOLDER}/atlantic-trebled"),
         "atlantic": sealpop.fit("atlantic", out=f"{FOLDER}/atlantic"),
     }
-    print(markdown([agreement(name, fit) for name, fit in fits.items()]))
+    publish("presets.md", "agreement", markdown([agreement(name, fit) for name, fit in fits.items()]))

@@ -135,7 +135,7 @@ class Hindcast(Shown):
             return table
         walk = table[walked].drop_duplicates(TARGET)
         own = {name: walk[f"walk_{name}"] for name in ("lower", "upper", "log_score")}
-        return pd.concat([table[walked], walk.assign(model=WALK, log_score_mcse=0.0, **own)])
+        return pd.concat([table[walked], walk.assign(model=WALK, log_score_mcse=0.0, walk_log_score=np.nan, **own)])
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -177,7 +177,7 @@ class Hindcast(Shown):
 def _record(rows: pd.DataFrame) -> dict[str, float]:
     gain = rows["log_score"] - rows["walk_log_score"]
     # Predictions of one year's counts go wrong together, and those of one refit share their draws.
-    by_year = (gain - gain.mean()).groupby(rows["year"].to_numpy()).sum()
+    by_year = (gain - gain.mean()).groupby(rows["year"].to_numpy()).sum(min_count=1)
     by_origin = rows["log_score_mcse"].groupby(rows["origin"].to_numpy()).sum()
     return {
         "predictions": len(rows),

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same_posterior, seal_model
+from support import SERIES, assert_moments, assert_same_posterior, kalman_answer, seal_model
 
 import sealpop
 
@@ -16,6 +16,15 @@ def saved(tmp_path_factory):
 def test_a_forecast_is_the_fit_with_those_years_missing(saved):
     longer = sealpop.fit(seal_model(years=23, missing=range(15, 23)), ess=1500, workers=1, seed=1)
     assert_same_posterior(sealpop.forecast(saved, years=8).posterior, longer.posterior, ["pups_2006", "adults_2006"])
+
+
+def test_a_model_of_real_numbers_forecasts_as_a_kalman_filter_does():
+    fit = sealpop.fit(sealpop.linear_gaussian(SERIES), ess=3000, workers=1)
+    found = sealpop.forecast(fit, years=3)
+    assert_moments(found.posterior, "state_14", *kalman_answer(np.r_[SERIES, [np.nan] * 3])[1]["state_14"])
+    assert "pbr" not in found.outlook and "seal" not in repr(found)
+    with pytest.raises(sealpop.InputError, match="no way to remove"):
+        sealpop.forecast(fit, removals=10)
 
 
 def test_removals_bring_decline_and_never_negative_numbers(saved):

@@ -7,6 +7,8 @@ import pytest
 from support import assert_same_posterior, seal_model
 
 import sealpop
+from sealpop.kernels.readings import Random, generator
+from sealpop.models.paths import run_forward
 from sealpop.models.seals.presets import PRESETS
 
 EXAMPLE = Path(__file__).parents[2] / "examples/harbour_seals.py"
@@ -40,13 +42,18 @@ def test_on_a_few_years_the_exact_engine_and_the_filter_agree(name, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PRESETS[1:])
-def test_parameters_are_recovered_from_simulated_data(name):
+@pytest.mark.parametrize("name", PRESETS)
+def test_the_truth_is_recovered_from_simulated_data_far_better_than_by_the_prior(name):
     simulation = sealpop.simulate(name, seed=1)
-    fit = sealpop.fit(simulation.model, ess=300)
-    ranks = [fit.posterior.mean(fit.posterior[label] < simulation.truth[label]) for label in fit.headline]
-    print(name, fit.timings, [round(rank, 3) for rank in ranks])
+    model, truth = simulation.model, simulation.truth
+    fit = sealpop.fit(model, ess=200, workers=1)
+    ranks = [fit.posterior.mean(fit.posterior[label] < truth[label]) for label in fit.headline]
     assert fit.converged and min(ranks) > 0.0002 and max(ranks) < 0.9998
+    # The prior holds the truth too, so the errors must also be much smaller than its own.
+    draw, params = Random(generator(0), 2000), model.params(model.priors.sample(generator(1), 2000))
+    prior = run_forward(model, params, lambda t: draw)[0][-1, 0].sum(axis=0)
+    label = f"pups_{model.counts.years[-1]}"
+    assert fit.posterior.mean(abs(fit.posterior[label] - truth[label])) < 0.3 * abs(prior - truth[label]).mean()
 
 
 @pytest.mark.slow
