@@ -16,10 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sealpop.errors import FitError
+from sealpop.arguments import checked as checked_arguments
+from sealpop.errors import FitError, InputError
 from sealpop.kernels.readings import generator
 from sealpop.kernels.resampling import gather, rejection_control, residual
 from sealpop.models import Model
+from sealpop.models.probing import probed
 from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights, checked
 from sealpop.smc.ancestry import Ancestry
@@ -56,6 +58,7 @@ class ParticleFilter:
     weights: Weights
     ancestry: Ancestry
 
+    @checked_arguments
     def __init__(
         self,
         model: Model,
@@ -65,8 +68,10 @@ class ParticleFilter:
         *,
         moves: Moves | None = None,
     ):
+        if min(seed, run) < 0:
+            raise InputError(f"The seed and the run must be zero or more, not {seed} and {run}.")
         self.settings = settings or FilterSettings(**model.filter_defaults)
-        self.moves = moves or moves_for(model, self.settings)
+        self.moves = moves or moves_for(probed(model), self.settings)
         self.model = self.moves.model
         self.rng = generator(seed, run)
         self.t = -1

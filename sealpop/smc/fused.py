@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from sealpop.arguments import warn_unused
 from sealpop.kernels.gammas import QuickGammas
 from sealpop.kernels.native import compiled
 from sealpop.kernels.normals import standard_normal
@@ -33,7 +34,10 @@ _OWN = threading.local()
 
 def moves_for(model: Model, settings: FilterSettings, note: Callable[[str], None] = lambda text: None) -> Moves:
     """The fastest moves that serve. `note` hears why, if the model's code cannot be compiled."""
-    model = model.integrated() if settings.integrate_precision else model
+    if settings.integrate_precision:
+        plain, model = model, model.integrated()
+        if model is plain and not model.filter_defaults.get("integrate_precision"):
+            warn_unused(["integrate_precision"], "on a model with no free precision")
     if settings.binomial == "compiled" and settings.particles >= WORTH_COMPILING and len(model.counts.years) > 2:
         try:
             return FusedMoves.of(model)
