@@ -42,8 +42,6 @@ plt.show()
 # females.
 #
 # ## NUTS against the exact answer
-#
-# Compiling takes a minute or two the first time.
 
 # %%
 model = sealpop.load_model(regions=["Outer Hebrides"])
@@ -90,7 +88,8 @@ relaxation(sealpop.fit(small, engine="nuts", ess=200))
 #
 # ## Worked solutions
 #
-# **1.** `to_pymc` gives an ordinary `pm.Model`, so the study is one more observed variable.
+# **1.** `to_pymc` gives an ordinary `pm.Model`, so the study is one more observed variable. PyMC takes a little while
+# to compile it the first time.
 
 # %%
 with sealpop.to_pymc(model) as extended:

@@ -63,14 +63,14 @@ def variable(symbol: str, distributions: list[Distribution], regional: bool, **p
 
     def logp(value: Array, *given: Array) -> Array:
         terms = [d.log_density(value[r] if regional else value, pt) for r, d in enumerate(distributions)]
-        return (pt.sum(terms) if regional else terms[0]) + more(value, *given)
+        return (pt.stack(terms) if regional else terms[0]) + more(value, *given) / len(terms)
 
     usual = {
         "logp": logp,
         "random": lambda *_, rng, size: each(lambda d: d.sample(rng, 1)[0]),
         "support_point": lambda rv, size, middle, *_: middle,
-        "default_transform": None if lower is None and upper is None else Interval(lower, upper),
-        "signature": ",".join("(r)" if x.ndim else "()" for x in inputs) + ("->(r)" if regional else "->()"),
+        "default_transform": None if lower is None and upper is None else Interval(bounds_fn=lambda *_: (lower, upper)),
+        "signature": ",".join("(r)" if x.ndim > regional else "()" for x in inputs) + "->()",
     }
     return custom(symbol, *inputs, dims=dims, **usual | parts)
 

@@ -5,13 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sealpop.results.groups import WEIGHTED, Group
+from sealpop.results.groups import Group
 from sealpop.results.posterior import Posterior
 
 if TYPE_CHECKING:
     import xarray as xr
-
-__all__ = ["WEIGHTED", "from_dataset", "to_netcdf"]
 
 # Smaller arrays take less room as they are.
 COMPRESS_FROM = 50_000

@@ -1,4 +1,4 @@
-"""Each model here takes a minute or so to compile, so the tests share as few as they can."""
+"""The `nuts` engine, against the prior, a Kalman filter and the other engines."""
 
 import json
 import os
@@ -7,41 +7,27 @@ import sys
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
-from support import assert_is_prior, assert_matches_reference, assert_same_posterior, seal_model, small_model
+from support import (
+    SERIES,
+    assert_is_prior,
+    assert_matches_kalman,
+    assert_matches_reference,
+    assert_same_posterior,
+    seal_model,
+    small_model,
+)
 
 import sealpop
-from sealpop.kernels.readings import generator
-from sealpop.models.coordinates import Coordinates
-from sealpop.models.draws import Relaxed
-from sealpop.models.paths import path_log_likelihood, run_forward
+from sealpop.errors import FitError
+from sealpop.models import BinomialCounts, Uniform
 from sealpop.results.words import relaxation
 
 
 def assert_converged(fit):
     found = fit.diagnostics
     assert fit.converged and found["min_bulk_ess"] >= 1000 and found["max_rhat"] < 1.01 and found["divergences"] == 0
-
-
-def test_the_pymc_model_has_the_density_of_the_numpy_one_and_can_be_extended():
-    model, rng = seal_model(years=4, missing=[2]), generator(0)
-    pymc_model = sealpop.to_pymc(model)
-    with pymc_model:
-        pm.Normal("tagging", pymc_model["phi_a"], 0.01, observed=0.95)
-    theta, noise = model.priors.sample(rng, 1), rng.standard_normal((4, 7, 1, 1))
-    coordinates, params = Coordinates(model.priors, model.ridge), model.params(theta)
-    u = coordinates.from_theta(theta)
-    names = ["phi_a_unit_logodds__", "phi_pmax_ridge__", "alpha_unit_logodds__", "rho_log__", "psi_log__"]
-    point = dict(zip([*names, "omega_excess_log__"], u[:6, 0], strict=True))
-    point |= {"chi_log__": u[6], "first_noise": noise[0, ..., 0], "noise": noise[1:, ..., 0]}
-
-    draws = [Relaxed(year) for year in noise]
-    path, _ = run_forward(model, params, lambda t: draws[t])
-    standard = np.append(noise, (theta[0] - 0.95) / 0.01)
-    expected = coordinates.to_theta(u)[1] + draws[0].log_correction + path_log_likelihood(model, path, params)
-    expected += (-0.5 * standard**2 - 0.5 * np.log(2 * np.pi)).sum() - np.log(0.01)
-    assert pymc_model.compile_logp(mode="FAST_COMPILE")(point) == pytest.approx(expected.item())
+    assert found["target_accept"] == 0.8
 
 
 def test_compare_on_the_british_data(command, tmp_path):
@@ -73,6 +59,41 @@ def test_with_no_data_it_returns_the_prior():
     assert one.summary.equals(again.summary)
 
 
+def test_it_matches_the_kalman_filter_and_claims_no_relaxation():
+    fit = sealpop.fit(sealpop.linear_gaussian(SERIES), engine="nuts", workers=1)
+    assert_matches_kalman(fit)
+    assert fit.converged and not relaxation(fit)
+
+
+def test_checkpoints_of_version_0_2_are_resumed(tmp_path):
+    """They began at a target of 0.9, and held each exact path and no energy."""
+    model, options = seal_model(years=4), {"engine": "nuts", "workers": 1, "out": tmp_path}
+    first = sealpop.fit(model, ess=50, **options)
+    [saved] = (tmp_path / "checkpoints").iterdir()
+    old = {name: values for name, values in np.load(saved).items() if name not in ("twins", "energy")}
+    np.savez(saved.with_name("nuts-500-0.9-00000.npz"), **old, exact_path=np.rint(old["path"]))
+    saved.unlink()
+    again = sealpop.fit(model, ess=50, **options)
+    assert again.diagnostics["resumed_runs"] == 1 and np.array_equal(again.posterior.theta, first.posterior.theta)
+    assert again.diagnostics["relaxation"]["reliable"]
+
+
+def test_data_that_no_path_can_give_are_explained():
+    priors, errors = {"p": Uniform(0, 1)}, BinomialCounts(chance="p")
+    model = sealpop.state_space(
+        [5, 900], priors=priors, first=20, step=lambda n, p, draw: draw.binomial(n, 0.9), errors=errors
+    )
+    with pytest.raises(FitError, match="no place to start"):
+        sealpop.fit(model, engine="nuts", workers=1)
+
+
+@pytest.mark.slow
+def test_the_chaotic_ricker_model_is_sampled_centred():
+    nuts, exact = (sealpop.fit("ricker", engine=engine, ess=400) for engine in ("nuts", "exact"))
+    assert nuts.converged
+    assert_same_posterior(nuts.posterior, exact.posterior, nuts.model.priors.labels)
+
+
 @pytest.mark.slow
 def test_for_a_few_seals_reweighting_says_that_it_fails():
     fit = sealpop.fit(small_model(4), engine="nuts", ess=200)
@@ -97,6 +118,6 @@ def test_on_one_region_the_unsmoothed_filter_matches_it():
 @pytest.mark.slow
 def test_fresh_and_cached_code_give_the_same_draws(tmp_path):
     script = "import sealpop; print(sealpop.fit(engine='nuts', ess=50).posterior.theta[:, -1].tolist())"
-    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    environment = os.environ | {"SEALPOP_CACHE_DIR": str(tmp_path)}
     fresh, cached = (subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in range(2))
     assert fresh == cached and len(json.loads(fresh)) == 10
