@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sealpop.results.groups import Group
+from sealpop.results.groups import WEIGHTED, Group
 from sealpop.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -57,8 +57,9 @@ def _packing(values: np.ndarray) -> dict[str, Any]:
     return {"chunks": tuple(chunks), "shuffle": True, "compression": "gzip", "compression_opts": 1}
 
 
-def from_dataset(weighted: "xr.Dataset") -> Posterior:
-    """The inverse of the group `weighted_posterior`."""
+def read_posterior(tree: "xr.DataTree") -> Posterior:
+    """The draws as the engine made them."""
+    weighted = tree[WEIGHTED].to_dataset()
     arrays = {str(name): np.moveaxis(variable.values, 0, -1) for name, variable in weighted.data_vars.items()}
     log_weight, run = arrays.pop("log_weight"), arrays.pop("run")
     extras = {name: arrays.pop(name) for name in weighted.attrs["extras"].split()}

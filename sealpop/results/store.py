@@ -14,8 +14,8 @@ from sealpop.data import Counts
 from sealpop.errors import InputError
 from sealpop.models.loading import description_of, rebuild
 from sealpop.results.fit import Fit
-from sealpop.results.groups import WEIGHTED, groups_of
-from sealpop.results.netcdf import from_dataset, to_netcdf
+from sealpop.results.groups import groups_of
+from sealpop.results.netcdf import read_posterior, to_netcdf
 from sealpop.results.tables import json_text, write_json, write_tables
 from sealpop.runs.files import write_bytes
 from sealpop.runs.folder import FORMAT_VERSION, check_version
@@ -57,7 +57,7 @@ def load_fit(folder: str | Path) -> Fit:
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             check_version(tree.attrs.get("format_version"), path)
-            record, posterior = json.loads(tree.attrs["run"]), from_dataset(tree[WEIGHTED].to_dataset())
+            record, posterior = json.loads(tree.attrs["run"]), read_posterior(tree)
             model = None
             if record.get("description"):
                 data = {name: table.values for name, table in tree["observed_data"].data_vars.items()}
