@@ -26,7 +26,7 @@ class Engine:
 def _exact(job: Job, runner: Runner) -> Fit:
     from sealpop.exact.sampler import fit_exact
 
-    return fit_exact(job.model, job.ess or (1000 if job.model.moves_together else 4000), job.seed, runner)
+    return fit_exact(job.model, job.ess, job.seed, runner)
 
 
 def _nuts(job: Job, runner: Runner) -> Fit:

@@ -12,17 +12,23 @@ from functools import partial
 import numpy as np
 
 from sealpop.errors import FitError
+from sealpop.exact.effort import noise, pairs
 from sealpop.exact.mixture import Mixture
 from sealpop.exact.proposal import BATCH, Proposal
 from sealpop.exact.regional import Regional
+from sealpop.exact.screen import Screen, log_leverage
 from sealpop.kernels.readings import generator
 from sealpop.results.weights import Weights, largest_exponent
 from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
 
 MAX_ROUNDS = 50
 # Once β is 1, more rounds only polish the mixture.
 MAX_POLISHING = 8
+SCREEN_TRIALS = 192
+# The SD of the log likelihood that a screen may leave unexplained.
+MOST_LEFT = 0.7
 NESTED_ROUNDS = 120
 POWERS = np.geomspace(1e-9, 1, 100)
 
@@ -31,44 +37,73 @@ class Impossible(FitError):
     """Next to nothing that was drawn could have produced the data."""
 
 
-def anneal(start: Proposal, enough: float, runner: Runner, label: str, rounds: int = MAX_ROUNDS) -> Mixture:
-    """A mixture fitted to draws from the posterior with an ESS of `enough` per parameter."""
+def anneal(
+    start: Proposal, enough: float, runner: Runner, label: str, least_rounds: int = 1, budget: float = np.inf
+) -> Mixture:
+    """A mixture fitted to posterior draws with an ESS of `enough` per parameter, or the best that `budget` buys."""
     size = start.space.size
-    batches, least = 2 * max(1, round(size / 5)), 8 * size + 40
-    # Approximate likelihoods take less time than sending for them would, so a round is one task, run here.
-    each, batches = (BATCH * batches // 2, 2) if start.effort else (BATCH * batches, 1)
-    rng, mixtures = generator(*start.stream), [start.mixture]
-    u, log_prior, log_target, log_drawn, log_start = np.empty((size, 0)), *np.empty((4, 0))
+    each, batches, least = BATCH * max(1, round(size / 5)), 2, 8 * size + 40
+    if start.effort is None and start.regional is None:
+        # Approximate likelihoods take less time than sending for them would, so a round is one task, run here.
+        # They can afford smaller steps too, in which a minor mode survives. Coupled regions often have one.
+        care = 6 if start.model.moves_together else 2
+        each, batches, least = 2 * care * each, 1, care * least
+    rng, mixtures, pool = generator(*start.stream), [start.mixture], dict[str, np.ndarray]()
     beta, polishing = 0.0, 0
     with progress_bar(label, 1, runner.progress) as advance:
-        for first in range(0, rounds * batches, batches):
+        for first in range(0, MAX_ROUNDS * batches, batches):
             task = partial(replace(start, mixture=mixtures[-1]).explore, each)
             found = dict(runner.run("", task, range(first, first + batches), here=batches == 1))
-            new = {name: np.concatenate([found[i][name] for i in sorted(found)], axis=-1) for name in found[first]}
-            by_each = [mixture.log_density(new["u"], new["log_prior"]) for mixture in mixtures]
-            log_drawn = np.append(
-                np.logaddexp(log_drawn, mixtures[-1].log_density(u, log_prior)), np.logaddexp.reduce(by_each)
-            )
-            u, log_prior = np.hstack([u, new["u"]]), np.append(log_prior, new["log_prior"])
-            log_target = np.append(log_target, new["log_prior"] + new["log_likelihood"])
-            log_start = np.append(log_start, by_each[0])
-            if len(log_target) < least:
+            pool = _pooled(pool, [found[index] for index in sorted(found)], mixtures)
+            if len(pool["log_prior"]) < least:
                 mixtures.append(start.mixture)
                 continue
-
-            beta = largest_exponent(log_start - log_drawn, log_target - log_start, beta, least)
-            log_weight = log_start - log_drawn + beta * (log_target - log_start)
-            mixtures.append(Mixture.fitted(u, _tamed(log_weight, least), rng, start.model.moves_together))
+            log_base = pool["log_start"] - pool["log_drawn"]
+            log_ratio = pool["log_prior"] + pool["log_likelihood"] - pool["log_start"]
+            beta = largest_exponent(log_base, log_ratio, beta, least)
+            weights = Weights(log_base + beta * log_ratio)
+            log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least)) if beta == 1 else 0)
+            mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, start.model.moves_together))
             advance(beta**0.25)
             polishing += beta == 1
-            if polishing and (polishing > MAX_POLISHING or Weights(log_weight).ess > enough * size):
+            spent = (first + batches) * each * start.cost > budget
+            if spent or polishing > MAX_POLISHING or (polishing >= least_rounds and weights.ess > enough * size):
                 break
-    if len(log_target) < least:
+    if len(pool["log_prior"]) < least:
         raise Impossible(
-            f"Only {len(log_target)} of {rounds * batches * each:,} draws from the prior could have produced the "
-            "data at all. Check the counts and surveys against each other and against the priors."
+            f"Only {len(pool['log_prior'])} of {MAX_ROUNDS * batches * each:,} draws from the prior could have "
+            "produced the data at all. Check the counts and surveys against each other and against the priors."
         )
     return mixtures[-1]
+
+
+def _pooled(pool: Arrays, parts: list[Arrays], mixtures: list[Mixture]) -> Arrays:
+    """With the latest mixture's draws added, and each draw's density under the first mixture and under all."""
+    new = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+    by_each = [mixture.log_density(new["u"], new["log_prior"]) for mixture in mixtures]
+    new |= {"log_start": by_each[0], "log_drawn": np.logaddexp.reduce(by_each)}
+    if not pool:
+        return new
+    pool["log_drawn"] = np.logaddexp(pool["log_drawn"], mixtures[-1].log_density(pool["u"], pool["log_prior"]))
+    return {name: np.concatenate([pool[name], new[name]], axis=-1) for name in new}
+
+
+def with_screen(proposal: Proposal, index: int) -> Proposal:
+    """With a screen, if the corrected approximation is about as near the exact likelihood as its estimates are."""
+    rng = generator(*proposal.stream, index, 5)
+    drawn = proposal.draw(4 * SCREEN_TRIALS, rng)
+    approximate = proposal.approximate(drawn)
+    log_weight = proposal.log_ratio(drawn) + approximate
+    if np.count_nonzero(log_weight > -np.inf) < 2 * SCREEN_TRIALS:
+        return proposal
+    typical = np.argsort(-log_weight - rng.gumbel(size=len(log_weight)))[:SCREEN_TRIALS]
+    found = pairs(proposal, drawn.points[:, typical], rng, proposal.effort)
+    with np.errstate(divide="ignore"):
+        gaps = np.logaddexp(found[::2], found[1::2]) - approximate[typical]
+    if not np.isfinite(np.median(gaps)):
+        return proposal
+    screen, left = Screen.fitted(drawn.u[:, typical], gaps)
+    return replace(proposal, screen=screen) if left.var() - noise(found) ** 2 / 2 < MOST_LEFT**2 else proposal
 
 
 def anneal_nested(start: Proposal, runner: Runner, label: str) -> Proposal:

@@ -17,9 +17,10 @@ MAX_PLAIN_PATHS = 4096
 # Linearising coupled regions costs about as much as this many paths, which thin the weights' tail.
 COUPLED_PATHS = 16
 MAX_PASSES = 5
-# Paths are added until the log likelihood's estimate has at most this SD. Plain ones are many, so less is asked.
-NOISE_SD = 0.6
-PLAIN_NOISE_SD = 0.8
+# Paths are added until the log likelihood's estimate has at most this SD. Past a cost of DEAR, more draws are the
+# better buy; and past DEAREST, a fit would take so long that it is better to say that it fell short.
+NOISE_SD, DEAR_NOISE_SD = 0.6, 0.95
+DEAR, DEAREST = 4000, 250_000
 # A plain filter of this size is the guide's rival.
 RIVAL = Effort(128, 0)
 # A region's start is vague if the counts leave it with this CV. Each costs the mixture a dimension.
@@ -49,7 +50,7 @@ def with_effort(proposal: Proposal, attempt: int) -> Proposal:
     return replace(proposal, effort=effort_needed(proposal, points, _doubled(failed), rng))
 
 
-def pairs(proposal: Proposal, points: np.ndarray, rng: np.random.Generator, effort: Effort) -> np.ndarray:
+def pairs(proposal: Proposal, points: np.ndarray, rng: np.random.Generator, effort: Effort | None) -> np.ndarray:
     """Two estimates of each log likelihood, side by side."""
     return replace(proposal, effort=effort).weigh(points.repeat(2, axis=1), rng).log_weight
 
@@ -57,17 +58,17 @@ def pairs(proposal: Proposal, points: np.ndarray, rng: np.random.Generator, effo
 def effort_needed(proposal: Proposal, points: np.ndarray, least: Effort, rng: np.random.Generator) -> Effort:
     """The cheapest way, from `least` up, to a steady estimate at these points."""
     trial = partial(pairs, proposal, points, rng)
-    effort, found = least, trial(least)
+    effort, found, size = least, trial(least), proposal.model.counts.values.size
     if not least.passes:
-        return _steadied(trial, effort, found)[0]
+        return _steadied(trial, effort, found, size)[0]
     while noise(found) > NOISE_SD and effort.passes < MAX_PASSES:
         if not improves(other := trial(further := replace(effort, passes=effort.passes + 1)), found):
             break
         effort, found = further, other
-    effort, found = _steadied(trial, effort, found, RIVAL.paths // 8)
+    effort, found = _steadied(trial, effort, found, size, RIVAL.paths // 8)
     if guide_fails(found.reshape(-1, 2)[::4].ravel(), pairs(proposal, points[:, ::4], rng, RIVAL)):
         return effort_needed(proposal, points, RIVAL, rng)
-    return _steadied(trial, effort, found)[0]
+    return _steadied(trial, effort, found, size)[0]
 
 
 def guide_fails(guided: np.ndarray, plain: np.ndarray) -> bool:
@@ -76,10 +77,15 @@ def guide_fails(guided: np.ndarray, plain: np.ndarray) -> bool:
     return bool(gain > 0.5 or (gain > -0.25 and noise(guided) > max(NOISE_SD, noise(plain))))
 
 
-def _steadied(trial: Trial, effort: Effort, found: np.ndarray, most: float = np.inf) -> tuple[Effort, np.ndarray]:
-    wanted = NOISE_SD if effort.passes else PLAIN_NOISE_SD
-    while noise(found) > wanted and effort.paths < most and (more := _doubled(effort)) != effort:
-        effort = _doubled(more) if noise(found) > 2 * wanted else more
+def _steadied(
+    trial: Trial, effort: Effort, found: np.ndarray, size: int, most: float = np.inf
+) -> tuple[Effort, np.ndarray]:
+    """`size` is the number of years and regions."""
+    while effort.paths < most and (more := _doubled(effort)) != effort:
+        wanted = NOISE_SD if size * effort.cost < DEAR else DEAR_NOISE_SD
+        if noise(found) <= wanted or size * more.cost > DEAREST * max(size / 500, 1):
+            break
+        effort = _doubled(more) if noise(found) > 2 * wanted and size * more.cost < DEAR else more
         found = trial(effort)
     return effort, found
 

@@ -101,7 +101,8 @@ def _steering(form: Form) -> Kernel:
     gains: list[Value] = []
     for column in transposed(by_noise)[::-1]:
         coupling = [dot(row, column) for row in curvature]
-        precision, pull = dot(column, coupling, 1.0), dot(column, slope)
+        # Rounding could take it below 1.
+        precision, pull = apply("maximum", dot(column, coupling, 1.0), 1.0), dot(column, slope)
         feedback = [x * (-1 / precision) for x in coupling]
         gains[:0] = apply("sqrt", precision), pull / precision, *feedback, *(x for x in column if not is_zero(x))
         slope = [x + own * pull for x, own in zip(slope, feedback, strict=True)]
@@ -126,6 +127,10 @@ def _count_terms(form: Form, state: Sequence[Value]) -> Iterator[tuple[Value, Va
         yield where(power > 0, power * score, 0.0), where(power > 0, power * slope * slope / variance, 0.0)
 
 
+def _within(x: Value, limit: float) -> Value:
+    return apply("minimum", apply("maximum", x, -limit), limit)
+
+
 def _in_turn(form: Form, choose: Callable[[int, Value, Value], Value]) -> tuple[list[Value], list[Value]]:
     """The noise that `choose(j, mean, 1/SD)` picks for each draw, and the state to which that leads."""
     gains, target = map(Rows(0).__getitem__, itertools.count()), inputs(1, form.size)
@@ -140,7 +145,7 @@ def _in_turn(form: Form, choose: Callable[[int, Value, Value], Value]) -> tuple[
 
 @lru_cache(maxsize=32)
 def _aiming(form: Form) -> Kernel:
-    noise, state = _in_turn(form, lambda j, mean, root: apply("minimum", apply("maximum", mean, -FARTHEST), FARTHEST))
+    noise, state = _in_turn(form, lambda j, mean, root: _within(mean, FARTHEST))
     return compiled(Program.of(noise, feasible(form, state)), 3, packed=((0, _steering(form).rows_out[0]),))
 
 
@@ -151,6 +156,7 @@ def _proposing(form: Form) -> Kernel:
     roots: list[Value] = []
 
     def choose(j: int, mean: Value, root: Value) -> Value:
+        mean = _within(mean, 3 * FARTHEST)
         noise = where(unguided, plain[j], mean + plain[j] / root)
         squares.append(noise * noise - ((noise - mean) * root) ** 2)
         roots.append(root)

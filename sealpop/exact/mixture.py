@@ -16,8 +16,9 @@ FREEDOM = 12.0
 WIDE_FREEDOM = 4.0
 WIDE_SHARE = 0.08
 PRIOR_SHARE = 0.02
-MAX_COMPONENTS = 8
-EM_STEPS = 12
+MAX_COMPONENTS = 12
+EM_STEPS = 16
+MOST_FITTED = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,28 +42,20 @@ class Mixture:
     def fitted(cls, u: np.ndarray, weights: np.ndarray, rng: np.random.Generator, skewed: bool) -> "Mixture":
         """By expectation-maximisation, with as many components as the weights' ESS can support."""
         size, ess = len(u), 1 / np.square(weights).sum()
-        keep = weights > 0.02 / ess
-        u, weights = u[:, keep], weights[keep] / weights[keep].sum()
+        least = max(0.1 / ess, 1 / MOST_FITTED)
+        keep = weights > least * rng.random(len(weights))
+        u, weights = u[:, keep], np.maximum(weights[keep], least)
+        weights /= weights.sum()
         warp = fit_warp(u, weights) if skewed else np.empty(0)
         u = warped(u, warp)[0] if skewed else u
         centre, overall = u @ weights, np.atleast_2d(np.cov(u, aweights=weights, bias=True))
         overall += np.diag(np.diag(overall)) / (10 * ess) + 1e-12 * np.eye(size)
-        count = int(np.clip(ess / (12 * size + 30), 1, MAX_COMPONENTS))
-        means, roots = u[:, rng.choice(len(weights), count, p=weights)].T, [np.linalg.cholesky(overall)] * count
-        shares = np.full(count, 1 / count)
-        for _ in range(EM_STEPS if count > 1 else 1):
-            belonging = weights * softmax(cls(shares, means, np.array(roots), np.full(count, 1e4))._terms(u), axis=0)
-            shares = belonging.sum(axis=1) + 1e-12
-            means, roots = belonging @ u.T / shares[:, None], []
-            for share, mean, own in zip(shares, means, belonging, strict=True):
-                centred = u - mean[:, None]
-                # A few draws' worth of the overall covariance keeps a small component from collapsing.
-                scale = (ess * (centred * own) @ centred.T + size * overall) / (ess * share + size)
-                roots.append(np.linalg.cholesky(scale))
+        root, count = np.linalg.cholesky(overall), int(np.clip(ess / (12 * size + 30), 1, MAX_COMPONENTS))
+        shares, means, scales = _clusters(np.linalg.solve(root, u - centre[:, None]), weights, count, ess, rng)
         return cls(
             np.append(shares / shares.sum() * (1 - WIDE_SHARE - PRIOR_SHARE), WIDE_SHARE),
-            np.vstack([means, centre]),
-            np.array([*roots, np.linalg.cholesky(1.5 * overall)]),
+            np.vstack([centre + means @ root.T, centre]),
+            np.array([*(root @ np.linalg.cholesky(scales)), np.sqrt(1.5) * root]),
             np.append(np.full(count, FREEDOM), WIDE_FREEDOM),
             warp,
         )
@@ -87,17 +80,47 @@ class Mixture:
     def log_density(self, u: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
         v, log_slope = warped(u, self.warp) if self.warp.size else (u, np.zeros(1))
         log_jacobian = log_slope.sum(axis=0)
-        terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, *(t + log_jacobian for t in self._terms(v))])
+        terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, self._terms(v) + log_jacobian])
         top = terms.max(axis=0).clip(min=-1e300)
         with np.errstate(divide="ignore"):
             return top + np.log(np.exp(terms - top).sum(axis=0))
 
-    def _terms(self, u: np.ndarray) -> list[np.ndarray]:
+    def _terms(self, u: np.ndarray) -> np.ndarray:
         """Each component's share times its density, as logs."""
-        terms, size = [], len(u)
-        for share, mean, root, freedom in zip(self.shares, self.means, self.roots, self.freedoms, strict=True):
-            distance = np.square(np.linalg.inv(root) @ (u - mean[:, None])).sum(axis=0)
-            constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
-            constant += np.log(share) - np.log(np.diag(root)).sum()
-            terms.append(constant - (freedom + size) / 2 * np.log1p(distance / freedom))
-        return terms
+        count, size, freedoms = len(self.shares), len(u), self.freedoms
+        if not count:
+            return np.empty((0, u.shape[1]))
+        inverses = np.linalg.inv(self.roots)
+        off = (inverses.reshape(-1, size) @ u).reshape(count, size, -1)
+        off -= inverses @ self.means[..., None]
+        constants = gammaln((freedoms + size) / 2) - gammaln(freedoms / 2) - size / 2 * np.log(freedoms * np.pi)
+        constants += np.log(self.shares) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
+        distances = np.einsum("kin,kin->kn", off, off) / freedoms[:, None]
+        return constants[:, None] - (freedoms[:, None] + size) / 2 * np.log(1 + distances)
+
+
+def _clusters(
+    z: np.ndarray, weights: np.ndarray, count: int, ess: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Shares, means and covariances of normals fitted to standardised draws."""
+    size = len(z)
+    # Far draws are likelier seeds, so that a minor mode gets a component.
+    seeds = weights * np.square(np.square(z).sum(axis=0).clip(max=10 * size))
+    means = z[:, rng.choice(len(weights), count, p=seeds / seeds.sum())].T
+    shares, scales = np.full(count, 1 / count), np.tile(np.eye(size), (count, 1, 1))
+    # With these products to hand, each half of a step is one multiplication of matrices.
+    rows, columns = np.tril_indices(size)
+    products, twice = np.vstack([z, z[rows] * z[columns]]), np.where(rows == columns, 1.0, 2.0)
+    for _ in range(EM_STEPS if count > 1 else 1):
+        precisions = np.linalg.inv(scales)
+        pulls = (precisions @ means[..., None])[..., 0]
+        constants = np.log(shares) - (np.linalg.slogdet(scales)[1] + (pulls * means).sum(axis=1)) / 2
+        fits = np.hstack([pulls, -twice / 2 * precisions[:, rows, columns]]) @ products + constants[:, None]
+        belonging = weights * softmax(fits, axis=0)
+        shares = belonging.sum(axis=1) + 1e-12
+        means, squares = np.split(belonging @ products.T / shares[:, None], [size], axis=1)
+        scales[:, rows, columns] = scales[:, columns, rows] = squares - means[:, rows] * means[:, columns]
+        # A few draws' worth of the overall covariance keeps a small component from collapsing.
+        worth = ess * shares[:, None, None]
+        scales = (worth * scales + size * np.eye(size)) / (worth + size)
+    return shares, means, scales

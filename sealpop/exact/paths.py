@@ -27,6 +27,7 @@ from sealpop.results.sample import refuse_nan
 # spans, the less often luck helps.
 UNGUIDED_PER_PATH = 0.01
 MOST_UNGUIDED = 0.15
+SPARED_YEARS = 3
 # Likewise, a share of the resampling ignores how promising the guide thinks each path is.
 EVEN_SHARE = 0.15
 # Draws go so many at a time that this many numbers are stored, and this many paths stay in cache.
@@ -141,7 +142,7 @@ def _year(
 
     draw: Draws = _RandomCopies(rng, (paths, layout.regions, batch.size))
     if steering is not None:
-        noise, log_ratio = _propose(steering, expected, paths, _unguided(batch, paths), rng)
+        noise, log_ratio = _propose(steering, expected, paths, _unguided(batch, t, paths), rng)
         draw, log_weight = Quantiles(layout.to_model(noise if t else batch.first_noise(noise))), log_weight + log_ratio
     before = [] if carried is None else list(layout.to_model(carried[:-1]))
     state = model.next_state(before, params, draw, t) if t else model.first_state(params, draw)
@@ -175,10 +176,10 @@ class _RandomCopies(Random):
         return np.broadcast_shapes(super()._shape(*arrays), (self.shape[0], 1, 1))
 
 
-def _unguided(batch: Batch, paths: int) -> float:
+def _unguided(batch: Batch, t: int, paths: int) -> float:
+    """A later year that ignores the guide may waste its path, so a long series can spare fewer of them."""
     share = min(UNGUIDED_PER_PATH * paths, MOST_UNGUIDED) / batch.layout.width
-    # There every year's count steers the path, so each year that ignores the guide wastes it.
-    return share / len(batch.years) if batch.model.multiplicative else share
+    return share * min(SPARED_YEARS / len(batch.years), 1) if t else share
 
 
 def _propose(

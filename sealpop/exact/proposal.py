@@ -11,7 +11,9 @@ from sealpop.exact.linearise import Linearisation
 from sealpop.exact.mixture import Mixture
 from sealpop.exact.paths import Effort, follow
 from sealpop.exact.regional import Regional
+from sealpop.exact.screen import Screen, log_chances
 from sealpop.exact.space import Space
+from sealpop.exact.sweep import sweep
 from sealpop.kernels.readings import generator
 from sealpop.kernels.resampling import rejection_control
 from sealpop.models import Model
@@ -21,23 +23,25 @@ from sealpop.runs.folder import Arrays
 BATCH = 256
 # A draw with less than this share of its batch's mean weight is kept only now and then.
 NEGLIGIBLE = 0.1
+# One draw in this many passes a screen.
+SCREENED = 4
 REGIONAL = "regional_"
 
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
-    """`u` is what the mixture drew. The rest are of the `possible` columns; `log_inner` is `Regional`'s weight."""
+    """The draws that the prior allows, and their `places` among all. `log_inner` is `Regional`'s weight."""
 
     u: np.ndarray
     log_prior: np.ndarray
-    possible: np.ndarray
+    places: np.ndarray
     points: np.ndarray
     log_inner: np.ndarray | float
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """With no `effort`, a draw's likelihood is the Kalman filter's approximation."""
+    """With no `effort`, a draw's likelihood is the Kalman filter's approximation, as any `screen` corrects it."""
 
     linear: Linearisation
     space: Space
@@ -46,6 +50,7 @@ class Proposal:
     effort: Effort | None = None
     regional: Regional | None = None
     batch: int = BATCH
+    screen: Screen | None = None
 
     @property
     def model(self) -> Model:
@@ -54,15 +59,16 @@ class Proposal:
     @property
     def cost(self) -> float:
         """Of one draw, in years of one region's plain path."""
-        candidates = 0.3 * int(self.regional.count) if self.regional else 0
-        return self.model.counts.values.size * ((self.effort.cost if self.effort else 0.3) + candidates)
+        approximate = 0.3 * (1 + (int(self.regional.count) if self.regional else 0))
+        exact = self.effort.cost / (SCREENED if self.screen else 1) if self.effort else 0
+        return self.model.counts.values.size * (approximate + exact)
 
     def arrays(self) -> Arrays:
         assert self.effort is not None
         inner = {REGIONAL + name: np.asarray(x) for name, x in (asdict(self.regional) if self.regional else {}).items()}
         effort = np.array([self.effort.paths, self.effort.passes])
         own = {"effort": effort, "starts": np.array(self.space.starts, dtype=int), "batch": np.array(self.batch)}
-        return asdict(self.mixture) | inner | own
+        return asdict(self.mixture) | inner | own | ({"screen": self.screen.terms} if self.screen else {})
 
     def restored(self, arrays: Arrays) -> "Proposal":
         """The inverse of `arrays`."""
@@ -70,16 +76,17 @@ class Proposal:
         inner = {name.removeprefix(REGIONAL): saved.pop(name) for name in arrays if name.startswith(REGIONAL)}
         space = Space(self.model, tuple(map(int, saved.pop("starts", ()))), bool(inner))
         effort, regional = Effort(*saved.pop("effort").tolist()), Regional(**inner) if inner else None
-        batch = int(saved.pop("batch", BATCH))
-        return replace(self, space=space, mixture=Mixture(**saved), effort=effort, regional=regional, batch=batch)
+        batch, screen = int(saved.pop("batch", BATCH)), Screen(saved.pop("screen")) if "screen" in saved else None
+        return Proposal(self.linear, space, Mixture(**saved), self.stream, effort, regional, batch, screen)
 
     def draw(self, size: int, rng: np.random.Generator) -> Drawn:
         u = self.mixture.sample(self.space, size, rng)
         points, log_prior = self.space.to_point(u)
-        possible = np.flatnonzero(log_prior > -np.inf)
+        places = np.flatnonzero(log_prior > -np.inf)
+        u, log_prior = u[:, places], log_prior[places]
         if self.regional is None:
-            return Drawn(u, log_prior, possible, points[:, possible], 0.0)
-        return Drawn(u, log_prior, possible, *self.regional.choose(self.linear, self.space, u[:, possible], rng))
+            return Drawn(u, log_prior, places, points[:, places], 0.0)
+        return Drawn(u, log_prior, places, *self.regional.choose(self.linear, self.space, u, rng))
 
     def weigh(self, points: np.ndarray, rng: np.random.Generator) -> Sample:
         """A path for each column, weighted by an unbiased estimate of its likelihood."""
@@ -89,32 +96,48 @@ class Proposal:
         log_weight = found.log_likelihood.sum(axis=0) + self.model.log_survey(found.path, batch.params(0))
         return Sample(batch.thetas[0], found.path, found.last_state, log_weight, np.arange(batch.size))
 
-    def approximate(self, points: np.ndarray) -> np.ndarray:
-        batch = Batch.at(self.linear, points, self.space.starts)
+    def approximate(self, drawn: Drawn) -> np.ndarray:
+        batch = Batch.at(self.linear, drawn.points, self.space.starts)
         with np.errstate(all="ignore"):
-            by_group, states = extended_kalman(batch)
-            found = by_group.sum(axis=0)
             if self.model.surveys:
-                found += self.model.log_survey(tracked(batch, states), batch.params(0))
+                by_group, states = extended_kalman(batch)
+                found = by_group.sum(axis=0) + self.model.log_survey(tracked(batch, states), batch.params(0))
+            else:
+                found = sweep(batch, batch.years)[-1, 0].sum(axis=0)
+        found += self.screen.correction(drawn.u) if self.screen else 0.0
         return np.where(found < np.inf, found, -np.inf)
 
     def explore(self, size: int, index: int) -> Arrays:
         """Batch `index`, for adapting the mixture. It holds only what could have produced the data."""
         rng = generator(*self.stream, index)
         drawn = self.draw(size, rng)
-        found = self.weigh(drawn.points, rng).log_weight if self.effort else self.approximate(drawn.points)
-        found = found + drawn.log_inner
-        keep = drawn.possible[found > -np.inf]
-        return {"u": drawn.u[:, keep], "log_prior": drawn.log_prior[keep], "log_likelihood": found[found > -np.inf]}
+        found = self.weigh(drawn.points, rng).log_weight if self.effort else self.approximate(drawn)
+        own = {
+            "u": drawn.u,
+            "points": drawn.points,
+            "log_prior": drawn.log_prior,
+            "log_likelihood": found + drawn.log_inner,
+        }
+        return {name: values[..., found > -np.inf] for name, values in own.items()}
+
+    def log_ratio(self, drawn: Drawn) -> np.ndarray:
+        """The weight, but for the likelihood."""
+        return drawn.log_inner + drawn.log_prior - self.mixture.log_density(drawn.u, drawn.log_prior)
 
     def sample(self, index: int) -> Arrays:
         """Batch `index` of the posterior sample, and in "every_log_weight" the weights before thinning."""
         rng = generator(*self.stream, index)
         drawn = self.draw(self.batch, rng)
-        sample = replace(self.weigh(drawn.points, rng), ancestor=index * self.batch + drawn.possible)
-        u, log_prior = drawn.u[:, drawn.possible], drawn.log_prior[drawn.possible]
+        log_ratio, passed = self.log_ratio(drawn), np.arange(len(drawn.places))
+        if self.screen:
+            chances = log_chances(log_ratio + self.approximate(drawn), drawn.points, self.batch / SCREENED)
+            log_ratio, passed = (
+                log_ratio - chances,
+                np.flatnonzero(chances + rng.standard_exponential(len(chances)) > 0),
+            )
+        places = drawn.places[passed]
+        sample = replace(self.weigh(drawn.points[:, passed], rng), ancestor=index * self.batch + places)
         every = np.full(self.batch, -np.inf)
-        every[drawn.possible] = sample.log_weight + drawn.log_inner + log_prior - self.mixture.log_density(u, log_prior)
-        log_threshold = np.logaddexp.reduce(every) + np.log(NEGLIGIBLE / self.batch)
-        kept = sample.take(*rejection_control(every[drawn.possible], log_threshold, rng))
-        return kept.arrays() | {"every_log_weight": every}
+        every[places] = sample.log_weight + log_ratio[passed]
+        log_threshold = np.logaddexp.reduce(every) + np.log(NEGLIGIBLE / max(len(places), 1))
+        return sample.take(*rejection_control(every[places], log_threshold, rng)).arrays() | {"every_log_weight": every}

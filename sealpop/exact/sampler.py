@@ -1,16 +1,17 @@
 """Draws independent batches from an adapted proposal until the ESS is reached, and checks the weights."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sealpop.exact.adapt import Impossible, anneal, anneal_nested
-from sealpop.exact.effort import RIVAL, with_effort
+from sealpop.exact.adapt import Impossible, anneal, anneal_nested, with_screen
+from sealpop.exact.effort import DEAR, RIVAL, with_effort
 from sealpop.exact.linearise import Linearisation
 from sealpop.exact.mixture import Mixture
-from sealpop.exact.proposal import BATCH, Proposal
+from sealpop.exact.proposal import BATCH, SCREENED, Proposal
 from sealpop.exact.regional import can_nest
 from sealpop.exact.space import Space
 from sealpop.models import Model
@@ -21,38 +22,50 @@ from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
 
-FIRST_DRAWS = 2048
-# Draws that cost less than this go in larger batches.
+# Draws that cost less than this go in larger batches, and by default more of them are asked for.
 CHEAP = 2000
+ESS_IF_CHEAP, ESS_IF_DEAR = 4000, 1000
 ATTEMPTS = 3
-# Below this ESS per draw, adapting again is cheaper than sampling on.
+RUNS = 32
+# Below this ESS per exact draw, adapting again is cheaper than sampling on.
 POOR = 0.05
 HOPELESS = 0.005
 # Enough draws to tell a heavy tail from bad luck.
 TAIL_DRAWS = 6_000
+# A fit gives up after this much of `Proposal.cost`, for an ESS of 1,000 and up to 200 years and regions.
+# It counts work and not seconds, so that one seed gives one result.
+BUDGET = 5e8
+# An SD known no better than this is pointed out.
+SD_ERROR = 0.08
 
 
-def fit_exact(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
+def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
     """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
     proposal = Proposal(Linearisation.of(model), Space(model), Mixture.prior(), (seed,))
+    budget = BUDGET * max(model.counts.values.size / 200, 1)
     for attempt in range(ATTEMPTS):
-        task = partial(_adapt, proposal, runner.saving_in(None))
+        task = partial(_adapt, proposal, budget / 8, runner.saving_in(None))
         [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
         proposal = proposal.restored(saved)
-        last = attempt == ATTEMPTS - 1
-        posterior, every, found = _sample(replace(proposal, stream=(seed, attempt, 0)), ess, attempt, last, runner)
-        problems = _problems(found, ess)
+        cheap = replace(proposal, screen=None).cost < CHEAP and not model.moves_together
+        ess = ess or (ESS_IF_CHEAP if cheap else ESS_IF_DEAR)
+        most = budget * max(ess / 1000, 1) / (2 + attempt) / proposal.cost
+        last = attempt == ATTEMPTS - 1 or most < 20 * ess
+        own = replace(proposal, stream=(seed, attempt, 0))
+        posterior, every, found = _sample(own, ess, f"exact{attempt}", most * (1 + last), last, runner)
+        problems = _problems(found, ess, proposal)
         # A heavy tail that survives one more adaptation comes from the paths, not from the mixture.
-        if not problems or (attempt and found["min_ess"] >= ess):
+        if last or not problems or (attempt and found["min_ess"] >= ess):
             break
     log_evidence, log_evidence_mcse = log_mean_with_error(every)
     starts = [model.counts.regions[region] for region in proposal.space.starts]
-    found |= vars(proposal.effort) | {"vague_starts": starts, "attempts": attempt + 1, "notes": proposal.linear.notes}
+    notes = (*proposal.linear.notes, *(() if problems else _long_tails(model, posterior)))
+    found |= vars(proposal.effort) | {"vague_starts": starts, "attempts": attempt + 1, "notes": notes}
     return Fit(
         engine="exact",
         posterior=posterior,
         settings={"ess": ess},
-        diagnostics=found,
+        diagnostics=found | {"screened": proposal.screen is not None, "nested": proposal.regional is not None},
         problems=problems,
         errors_hold=found["pareto_k"] < MAX_PARETO_K,
         log_evidence=log_evidence,
@@ -78,49 +91,77 @@ def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Propo
     return with_effort(replace(plain, effort=replace(RIVAL, paths=RIVAL.paths // 4)), 0)
 
 
-def _adapt(before: Proposal, runner: Runner, attempt: int) -> Arrays:
-    start = with_effort(before, attempt) if attempt else first_proposal(before, runner)
+def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arrays:
+    """On the corrected approximation if that will do, and otherwise on the exact likelihood."""
+    start = with_effort(replace(before, screen=None), attempt) if attempt else first_proposal(before, runner)
     assert start.effort is not None
-    label = f"Exact: adapting{' again' * (attempt > 0)}, with {start.effort} for each draw"
-    mixture = anneal(replace(start, stream=(*before.stream, attempt, 4)), 80 * 3**attempt, runner, label)
-    batch = BATCH * (4 if start.cost < CHEAP else 1)
-    return replace(start, mixture=mixture, batch=batch).arrays()
+    own = replace(start, stream=(*before.stream, attempt, 4))
+    if not attempt and start.effort.passes and (own := with_screen(own, attempt)).screen:
+        rounds = 5 if start.model.moves_together else 2
+        mixture = anneal(replace(own, effort=None), 80, runner, "Exact: adapting", rounds, budget)
+    else:
+        # Weights too noisy to sample by will still do to fit a mixture.
+        lighter = start.effort if start.cost < DEAR else replace(start.effort, paths=-(-start.effort.paths // 3))
+        label = f"Exact: adapting{' again' * (attempt > 0)}, with {lighter} for each draw"
+        enough = (80 if start.cost < DEAR else 40) * 3**attempt
+        mixture = anneal(replace(own, effort=lighter), enough, runner, label, budget=budget)
+    batch = BATCH * (4 if start.cost < CHEAP else 1) * (SCREENED if own.screen else 1)
+    return replace(own, mixture=mixture, batch=batch).arrays()
 
 
 def _sample(
-    proposal: Proposal, ess: int, attempt: int, last: bool, runner: Runner
+    proposal: Proposal, ess: int, name: str, most: float, last: bool, runner: Runner
 ) -> tuple[Posterior, np.ndarray, dict[str, Any]]:
+    """Up to about `most` draws. Unless it is the `last` attempt, a poor proposal is given up early."""
     batches: dict[int, Arrays] = {}
-    wanted, efficiency = FIRST_DRAWS // proposal.batch, 0.0
-    with progress_bar("Exact: sampling", ess, runner.progress) as advance:
+    weighed = proposal.batch / (SCREENED if proposal.screen else 1)
+    wanted, reached, done = 2 * int(np.ceil(min(ess, 2048) / weighed / 2)), 0.0, 1
+    with progress_bar(f"Exact: sampling, with {proposal.effort} for each draw", ess, runner.progress) as advance:
         while True:
-            for index, arrays in runner.run(f"exact{attempt}", proposal.sample, range(len(batches), wanted)):
+            for index, arrays in runner.run(name, proposal.sample, range(len(batches), wanted)):
                 batches[index] = arrays
-                advance(efficiency * len(batches) * proposal.batch)
+                advance(reached * len(batches) / done)
             parts = [dict(batches[index]) for index in range(wanted)]
             every = np.concatenate([part.pop("every_log_weight") for part in parts])
             checked(every, "the exact sampler")
             sample = Sample.join([Sample(**part) for part in parts])
-            posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
+            # Draws are independent, so any grouping makes runs of them.
+            run = np.arange(len(sample)) * RUNS // len(sample)
+            posterior, done = Posterior.from_sample(proposal.model, sample, run, "independent"), wanted
             sizes = [posterior.ess(values) for values in posterior.parameters.values()]
             reached, k = float(np.nan_to_num(np.min([*sizes, posterior.weights.ess]))), pareto_k(every)
-            efficiency = reached / len(every)
-            finished = reached >= ess and (k < MAX_PARETO_K or len(every) >= TAIL_DRAWS)
-            if finished or efficiency < HOPELESS or (not last and posterior.weights.ess < POOR * len(every)):
+            finished = reached >= ess and (k < MAX_PARETO_K or done * weighed >= TAIL_DRAWS)
+            poor = reached < HOPELESS * done * weighed or (not last and posterior.weights.ess < POOR * done * weighed)
+            if finished or len(every) >= most or (poor and done * weighed >= 2048):
                 found = {"draws": len(every), "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
                 return posterior, every, found
             # One large weight understates the efficiency, so late steps are cautious.
-            growth = np.clip(1.04 * ess / reached, 1.1, 3 if posterior.weights.ess < ess / 2 else 1.3)
-            wanted = 2 * int(np.ceil(wanted * growth / 2))
+            growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if posterior.weights.ess < ess / 2 else 1.5)
+            wanted = 2 * int(np.ceil(min(wanted * growth, most / proposal.batch) / 2))
 
 
-def _problems(found: dict[str, Any], ess: int) -> tuple[str, ...]:
+def _problems(found: dict[str, Any], ess: int, proposal: Proposal) -> tuple[str, ...]:
     advice = "Data that conflict with the model or the priors do this. Check the counts, or try --engine nuts"
+    if proposal.cost > DEAR:
+        advice = (
+            f"Even {proposal.effort} for each draw seldom follow the counts. A model that cannot describe its data "
+            "does this: see the other warnings first. Failing that, try fewer regions or years"
+        )
     if not found["pareto_k"] < MAX_PARETO_K:
         return (
             f"A few draws carry too much weight: Pareto k is {found['pareto_k']:.2f}, and should be under "
-            f"{MAX_PARETO_K}. {advice} or a higher --ess.",
+            f"{MAX_PARETO_K}. {advice}, or a higher --ess, which allows more work.",
         )
     if found["min_ess"] < ess:
-        return (f"{found['draws']:,} draws gave an ESS of only {found['min_ess']:.0f}, short of {ess}. {advice}.",)
+        reached = f"{found['draws']:,} draws gave an ESS of only {found['min_ess']:.0f}, short of {ess}."
+        return (f"{reached} {advice}, or a lower --ess.",)
     return ()
+
+
+def _long_tails(model: Model, posterior: Posterior) -> Iterator[str]:
+    for label, values in posterior.parameters.items():
+        if (error := posterior.sd_mcse(values)) > SD_ERROR and error > 3 / np.sqrt(2 * posterior.ess(values)):
+            yield (
+                f"The posterior of {model.plain_name(label)} ({label}) has a long, thin tail, so its SD is known only "
+                f"to {error:.0%}. Quote its interval instead, or raise --ess."
+            )
