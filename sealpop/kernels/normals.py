@@ -16,17 +16,13 @@ SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
 COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 
 
-def standard_normal(rng: np.random.Generator, shape: tuple[int, ...], room: np.ndarray | None = None) -> np.ndarray:
-    """The same distribution as `rng.standard_normal(shape)`, from a stream that `rng` seeds.
-
-    `room` is a flat array to write it in, with one place to spare.
-    """
+def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """The same distribution as `rng.standard_normal(shape)`, from a stream that `rng` seeds."""
     size = math.prod(shape)
-    half = (size + 1) // 2
-    x, y = out = np.empty((2, half)) if room is None else room[: 2 * half].reshape(2, half)
+    x, y = out = np.empty((2, (size + 1) // 2))
     for_radius, for_angle = rng.bit_generator.random_raw(2)
-    _fill_uniform(for_radius, x)
-    _to_coordinates(for_angle, np.log(x, out=x), y)
+    fill_uniform(for_radius, x)
+    to_coordinates(for_angle, np.log(x, out=x), y)
     return out.reshape(-1)[:size].reshape(shape)
 
 
@@ -40,13 +36,13 @@ def _uniform(start: np.uint64, i: int) -> float:
 
 
 @kernel
-def _fill_uniform(start: np.uint64, out: np.ndarray) -> None:
+def fill_uniform(start: np.uint64, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = _uniform(start, i)
 
 
 @kernel(fastmath={"contract"})
-def _to_coordinates(start: np.uint64, x: np.ndarray, y: np.ndarray) -> None:
+def to_coordinates(start: np.uint64, x: np.ndarray, y: np.ndarray) -> None:
     """`x` comes in as log u."""
     for i in range(len(x)):
         quarter = (_uniform(start, i) - 0.5) * (math.pi / 2)

@@ -1,13 +1,8 @@
 """Ways to turn weighted particles into fewer or more even ones, all of them unbiased."""
 
-import math
-
 import numpy as np
-from numpy.typing import DTypeLike
 
 from sealpop.kernels.compiled import kernel
-
-LINE = 64
 
 
 def residual(probabilities: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -63,17 +58,10 @@ def _add_hits(copies: np.ndarray, shares: np.ndarray, points: np.ndarray) -> Non
         copies[i] += 1
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
-    """`np.empty`, starting on a line of cache: a vector that straddles two costs double."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + LINE, np.uint8)
-    return np.ndarray(shape, dtype, room, -room.ctypes.data % LINE)
-
-
 def gather(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """`values.take(indices, axis=-1)` at twice the speed, for indices that are known to be in range."""
     rows = values.reshape(-1, values.shape[-1])
-    out = aligned((len(rows), len(indices)), values.dtype)
+    out = np.empty((len(rows), len(indices)), values.dtype)
     _gather(rows, indices, out)
     return out.reshape(*values.shape[:-1], len(indices))
 

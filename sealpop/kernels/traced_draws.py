@@ -15,17 +15,16 @@ from sealpop.models.draws import Draws
 
 
 class TracedQuantiles(Draws):
-    """Draws use `noise` in turn. `rows` notes how many regions' noise each one took."""
+    """Draws use `noise` in turn. One that is the same for all regions takes the first region's."""
 
     def __init__(self, noise: State) -> None:
-        self.noise, self.rows = noise, list[int]()
+        self.noise = iter(noise)
 
     def _next(self, *arguments: Array) -> Array:
         shape = np.broadcast_shapes(*map(np.shape, arguments), (1, 1))
         if len(shape) > 2:
             raise Untraceable("it draws several values for a region at once")
-        self.rows.append(shape[0])
-        return self.noise[len(self.rows) - 1][: shape[0]]
+        return next(self.noise)[: shape[0]]
 
     def binomial(self, n: Array, p: Array) -> Array:
         return elementwise(_binomial, n, p, self._next(n, p))

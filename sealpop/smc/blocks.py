@@ -4,12 +4,11 @@ Particles are handled a block at a time, so that temporaries stay in cache, and 
 place, so that there is never a second copy of them all.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from sealpop.kernels.resampling import aligned, gather
+from sealpop.kernels.resampling import gather
 from sealpop.models import Model
 
 REGION_PARTICLES = 24_576
@@ -36,22 +35,21 @@ def first_survivors(
         keep, arrays = batch()
         room = wanted - have
         tried += int(keep[room]) if len(keep) > room else arrays[0].shape[-1]
-        whole = whole or [aligned((*array.shape[:-1], wanted), array.dtype) for array in arrays]
+        whole = whole or [np.empty((*array.shape[:-1], wanted), array.dtype) for array in arrays]
         for target, array in zip(whole, arrays, strict=True):
             target[..., have : have + len(keep)] = gather(array, keep[:room])
         have += len(keep)
     return whole, tried
 
 
-def offspring(parents: np.ndarray, size: int, *arrays: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
-    """Each block, with a copy of its parents' part of each array, after which the block may be overwritten.
+def in_safe_order(parents: np.ndarray, size: int) -> Iterator[slice]:
+    """The blocks, in an order in which each can be overwritten once its own parents have been read.
 
-    Parents are sorted, so a block is held back only until no later block's parents lie in it.
+    Parents are sorted, so at each edge at most one side has parents on the other. That side goes first.
     """
-    waiting: deque[tuple[slice, list[np.ndarray]]] = deque()
+    waiting: list[slice] = []
     for block in blocks(len(parents), size):
-        own = parents[block]
-        while waiting and waiting[0][0].stop <= own[0]:
-            yield waiting.popleft()
-        waiting.append((block, [gather(array, own) for array in arrays]))
-    yield from waiting
+        waiting.append(block)
+        if block.stop >= len(parents) or parents[block.stop] >= block.stop:
+            yield from reversed(waiting)
+            waiting = []

@@ -25,9 +25,9 @@ from sealpop.models.probing import probed
 from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights, checked
 from sealpop.smc.ancestry import Ancestry
-from sealpop.smc.blocks import blocks, first_survivors, offspring
+from sealpop.smc.blocks import block_size, blocks, first_survivors
 from sealpop.smc.fused import moves_for
-from sealpop.smc.moves import Moves
+from sealpop.smc.moves import Moves, Particles
 from sealpop.smc.settings import FilterSettings
 from sealpop.smc.smoothing import Kernel
 
@@ -53,8 +53,6 @@ class ParticleFilter:
     Runs of one model can share their `moves`, so that it is compiled once.
     """
 
-    theta: np.ndarray
-    state: np.ndarray
     weights: Weights
     ancestry: Ancestry
 
@@ -77,7 +75,6 @@ class ParticleFilter:
         self.t = -1
         self.particle_years = 0
         self.ancestor = np.arange(self.settings.particles, dtype=np.int32)
-        self._block = self.moves.block
 
     def __iter__(self) -> Iterator[YearReport]:
         while self.t < len(self.model.counts.years) - 1:
@@ -121,65 +118,56 @@ class ParticleFilter:
         def batch() -> tuple[np.ndarray, list[np.ndarray]]:
             particles = self._from_prior()
             if log_threshold is None:
-                return np.arange(self._block), particles
+                return np.arange(len(particles[0])), particles
             keep, lifted = rejection_control(particles[0], log_threshold, self.rng)
             particles[0][keep] = lifted
             return keep, particles
 
-        (log_weight, self.theta, self.state, first, *second), tried = first_survivors(batch, self.settings.particles)
+        (log_weight, theta, state, first, *second), tried = first_survivors(batch, self.settings.particles)
         self._log_shared = -np.log(tried)
         self.weights = checked(log_weight + self._log_shared, self._when)
         self.ancestry = Ancestry(first)
         for tracked in second:
             self.ancestry.extend(tracked, None)
-        self._unbounded = self.model.priors.unbound(self.theta) if self.settings.discount < 1 else np.empty(0)
+        self._particles = Particles(
+            theta, state, self.model.priors.unbound(theta) if self.settings.discount < 1 else None
+        )
         self.particle_years += tried * (self.t + 1)
 
     def _first_threshold(self) -> float | None:
         """From particles of its own, so that the threshold does not depend on those it judges."""
         if not self.settings.initial_rejection:
             return None
-        pilot = np.concatenate([self._from_prior()[0] for _ in blocks(PILOT, self._block)])
+        pilot = np.concatenate([self._from_prior()[0] for _ in blocks(PILOT, block_size(self.model))])
         return checked(pilot, self._when).log_sum - np.log(len(pilot)) + np.log(self.settings.initial_rejection)
 
     def _from_prior(self) -> list[np.ndarray]:
         """One block's log weights, parameters, latest state, and tracked values in each year."""
-        theta = self.moves.prior(self.rng)
-        first, tracked, log_weight = self.moves.first(theta, self.rng)
+        particles, first, log_weight = self.moves.first(self.moves.prior(self.rng), self.rng)
         if self.t == 0:
-            return [log_weight.copy(), theta, first, tracked]
-        state = np.empty((len(first), len(self.model.counts.regions), self._block))
-        then, log_likelihood = self.moves.advance(1, theta, first, self.rng, state)
-        return [log_weight + log_likelihood, theta, state, tracked, then.astype(np.float32)]
+            return [log_weight, particles.theta, particles.state, first]
+        second, fit = self.moves.advance(1, particles, np.arange(len(log_weight), dtype=np.int32), None, self.rng)
+        return [log_weight + fit, particles.theta, particles.state, first, second]
 
     def _advance(self) -> None:
         """Step 4. A year without counts gives nothing to resample by, so particles just move on."""
-        settings, kernel = self.settings, None
+        settings, unbounded = self.settings, self._particles.unbounded
         resamples = settings.tempering > 0 and self.model.in_likelihood[self.t].any()
-        if resamples and settings.discount < 1:
-            kernel = Kernel.fitted(self._unbounded, self.weights.normalised, settings.discount, settings.jitter)
-        parents, log_weight = (
-            self._resample() if resamples else (np.arange(settings.particles), self.weights.log.copy())
-        )
-
-        tracked = np.empty((*self.ancestry.shape, settings.particles), np.float32)
-        inherited = self.theta if kernel is None else self._unbounded
-        for block, (before, theta) in offspring(parents, self._block, self.state, inherited):
-            if kernel is not None:
-                theta, self._unbounded[:, block] = self._smooth(kernel, theta)
-            self.theta[:, block] = theta
-            # Step 4e: a year at random, weighed by its counts.
-            tracked[..., block], fit = self.moves.advance(self.t, theta, before, self.rng, self.state[..., block])
-            log_weight[block] += fit
-        self.weights = checked(log_weight, self._when)
-        self.ancestor = gather(self.ancestor, parents)
+        kernel, parents, log_weight = None, np.arange(settings.particles, dtype=np.int32), self.weights.log
+        if resamples and unbounded is not None:
+            kernel = Kernel.fitted(unbounded, self.weights.normalised, settings.discount, settings.jitter)
+        if resamples:
+            parents, log_weight = self._resample()
+            self.ancestor = gather(self.ancestor, parents)
+        tracked, fit = self.moves.advance(self.t, self._particles, parents, kernel, self.rng)
+        self.weights = checked(log_weight + fit, self._when)
         self.ancestry.extend(tracked, parents if resamples else None)
         self.particle_years += settings.particles
 
     def _resample(self) -> tuple[np.ndarray, np.ndarray]:
         """Steps 4b and 4c. Returns the parents, and the weights that step 4e multiplies by the likelihood."""
         settings, before = self.settings, self.weights.log
-        ahead = self.moves.look_ahead(self.t, self.theta, self.state) if settings.look_ahead else np.zeros(len(before))
+        ahead = self.moves.look_ahead(self.t, self._particles) if settings.look_ahead else np.zeros(len(before))
         promise = checked(ahead if settings.drop_weights else before + ahead, self._when)
         chances = Weights(settings.tempering * promise.log)
         parents = residual(chances.normalised, settings.particles, self.rng)
@@ -194,13 +182,13 @@ class ParticleFilter:
         self._log_shared = (1 - settings.tempering) * self._log_shared + log_share
         return parents, self._log_shared - ahead[parents]
 
-    def _smooth(self, kernel: Kernel, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Step 4d, on both scales. A particle that would leave the truncated prior stays where it is."""
-        unbounded = kernel(before, self.rng)
-        theta, allowed = self.moves.bound(unbounded)
-        if len(stay := np.flatnonzero(~allowed)):
-            theta[:, stay], unbounded[:, stay] = self.moves.bound(before[:, stay])[0], before[:, stay]
-        return theta, unbounded
+    @property
+    def theta(self) -> np.ndarray:
+        return self._particles.theta
+
+    @property
+    def state(self) -> np.ndarray:
+        return self._particles.state
 
     @property
     def _when(self) -> str:

@@ -1,35 +1,34 @@
 """The filter's moves as machine code: the model's own year, traced, with each binomial still exact.
 
-From the same particles and generator, each move gives what the plain one gives, to rounding. Only the
-draws from the prior are made another way.
+From the same noise it gives the particles that the plain `Moves` give, to rounding.
 """
 
-import math
-import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from sealpop.arguments import warn_unused
 from sealpop.kernels.gammas import QuickGammas
-from sealpop.kernels.native import compiled
-from sealpop.kernels.normals import standard_normal
-from sealpop.kernels.resampling import aligned
+from sealpop.kernels.native import LANES, compiled
 from sealpop.kernels.symbolic_arrays import symbol_array
-from sealpop.kernels.symbols import LEAVES, Program, Untraceable, inputs
+from sealpop.kernels.symbols import Program, Untraceable, inputs
 from sealpop.kernels.traced_draws import TracedQuantiles, slow_paths
 from sealpop.kernels.tracing import CONSTANTS, Layout, Trace, trace
 from sealpop.models import Model
 from sealpop.models.arrays import Params, State
+from sealpop.smc.blocks import in_safe_order
+from sealpop.smc.chunks import Calls, Room, run_year
 from sealpop.smc.look_ahead import look_ahead
-from sealpop.smc.moves import Moves
+from sealpop.smc.moves import Moves, Particles
 from sealpop.smc.settings import FilterSettings
+from sealpop.smc.smoothing import Kernel
 
 # With fewer particles than this, NumPy is done about as soon as the compiler would be.
 WORTH_COMPILING = 50_000
-_OWN = threading.local()
+# A chunk's arrays hold about this many numbers in all.
+CHUNK_NUMBERS = 50_000
+LOG = Program.of([np.log(*inputs(0, 1))])
 
 
 def moves_for(model: Model, settings: FilterSettings, note: Callable[[str], None] = lambda text: None) -> Moves:
@@ -48,99 +47,99 @@ def moves_for(model: Model, settings: FilterSettings, note: Callable[[str], None
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FusedMoves(Moves):
-    """`noise_rows` has, for each year and draw, the regions that get noise of their own: all, or one for all."""
-
     step: Trace
     ahead: Trace
     bounding: Program
-    noise_rows: dict[Any, list[int]]
 
     @classmethod
     def of(cls, model: Model) -> "FusedMoves":
         classes, _, draws = model.sizes
-        regions, years, noise_rows = len(model.counts.regions), range(1, len(model.counts.years)), {}
-        layout = Layout(regions, regions if model.moves_together else 1)
+        regions, years = len(model.counts.regions), range(1, len(model.counts.years))
 
         def step(t: int, params: Params, before: State, noise: State) -> list[State]:
-            draw = TracedQuantiles(noise)
-            state = [np.broadcast_to(symbol_array(x), (regions, 1)) for x in model.next_state(before, params, draw, t)]
-            noise_rows[t] = draw.rows
-            return [state, model.track(state), [model.state_log_likelihood(t, state, params)]]
+            drawn = model.next_state(before, params, TracedQuantiles(noise), t)
+            state = [np.broadcast_to(symbol_array(x), (regions, 1)) for x in drawn]
+            fit = np.where(np.isnan(state[0]), state[0], model.state_log_likelihood(t, state, params))
+            return [state, model.track(state), [fit]]
 
         def ahead(t: int, params: Params, before: State) -> list[State]:
             return [[look_ahead(model, t, before, params)]]
 
-        return cls(
-            model,
-            step=_interleaved(trace(model, step, [classes, draws], years, layout)),
-            ahead=trace(model, ahead, [classes], years, layout),
-            bounding=_bounding(model),
-            noise_rows=noise_rows,
-        )
-
-    @property
-    def block(self) -> int:
-        """There are few temporaries, so it is larger. Rows a multiple of 512 long would compete for cache lines."""
-        return super().block // 512 * 1024 + 72
+        layout = Layout(regions, regions if model.moves_together else 1)
+        traces = trace(model, step, [classes, draws], years, layout), trace(model, ahead, [classes], years, layout)
+        return cls(model, step=traces[0], ahead=traces[1], bounding=_bounding(model))
 
     def prior(self, rng: np.random.Generator) -> np.ndarray:
         return super().prior(QuickGammas(rng.bit_generator))
 
     def advance(
-        self, t: int, theta: np.ndarray, before: np.ndarray, rng: np.random.Generator, into: np.ndarray
+        self, t: int, particles: Particles, parents: np.ndarray, kernel: Kernel | None, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        _, regions, size = into.shape
-        room = _scratch((self.model.sizes[2], regions * size + 8))
-        for row, rows in zip(room, self.noise_rows[t], strict=False):
-            standard_normal(rng, (rows, size), row)
-        noise = room[:, : regions * size].reshape(len(room), regions, size)
-        tracked = aligned((len(self.step.programs[t].outputs[1]) // self.step.layout.width, regions, size))
-        by_region = aligned((1, regions, size))
-        self._run(self.step, t, theta, [np.broadcast_to(before, into.shape), noise], [into, tracked, by_region])
-        return tracked, self._total(by_region[0], t, theta, into[0])
+        model, theta, state = self.model, particles.theta, particles.state
+        smooths, looks = kernel is not None, t > 1 and model.in_likelihood[t + 1 : t + 2].any()
+        room, unwanted = self._room(t, smooths), np.empty(0, np.int64)
+        calls = Calls(
+            log=_call(LOG, [room.uniform.reshape(1, 1, 1, -1)], [room.noise.reshape(2, 1, 1, -1)[:1]]),
+            bound=_call(self.bounding, [room.unbounded], [room.theta, room.allowed]) if smooths else unwanted,
+            step=_year_call(self.step, t, room, [room.before, room.noise], [room.after, room.tracked, room.fit]),
+            ahead=_year_call(self.ahead, t + 1, room, [room.after], [room.ahead]) if looks else unwanted,
+        )
+        starts = np.array([block.start for block in in_safe_order(parents, room.before.shape[1])])
+        seeds = rng.bit_generator.random_raw((len(starts), 2))
+        smoothing = (theta, theta, 1.0) if kernel is None else (kernel.root, kernel.offset, kernel.shrinkage)
+        unbounded = theta if particles.unbounded is None else particles.unbounded
+        tracked, (fit, ahead) = np.empty((len(room.tracked), len(parents)), np.float32), np.empty((2, len(parents)))
+        rows = state.reshape(-1, len(parents), copy=False)
+        run_year(room, calls, starts, seeds, parents, smoothing, (theta, unbounded, rows), (tracked, fit, ahead))
 
-    def look_ahead(self, t: int, theta: np.ndarray, before: np.ndarray) -> np.ndarray:
-        by_region = aligned((1, *before.shape[1:]))
-        self._run(self.ahead, t, theta, [before], [by_region])
-        return self._total(by_region[0], t, theta, before[0])
+        # Where a value is undefined, the plain code says why.
+        particles.ahead = ahead if looks and ahead.max() < np.inf else None
+        if not fit.max() < np.inf:
+            bad = np.flatnonzero(~(fit < np.inf))[:1]
+            by_region = model.state_log_likelihood(t, list(state[..., bad]), model.params(theta[:, bad]))
+            self._total(by_region, t, theta[:, bad], state[0][:, bad])
+        return tracked.reshape(-1, *state.shape[1:]), fit
 
-    def bound(self, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        theta, allowed = aligned(unbounded.shape), aligned((1, unbounded.shape[1]))
-        compiled(self.bounding, 1)(unbounded, out=[theta, allowed])
-        return theta, allowed[0] > 0
-
-    @staticmethod
-    def _run(traced: Trace, t: int, theta: np.ndarray, given: list[np.ndarray], out: list[np.ndarray]) -> None:
-        layout = traced.layout
-
-        def laid_out(x: np.ndarray, copy: bool | None = None) -> np.ndarray:
-            return x.reshape(len(x) * layout.width, 1, layout.groups, x.shape[-1], copy=copy)
-
-        slow_paths()
-        kernel = compiled(traced.programs[t], CONSTANTS + 1 + len(given), (CONSTANTS,))
-        arrays = *layout.parameters(theta), traced.constants[t], *map(laid_out, given)
-        kernel(*arrays, out=[laid_out(x, copy=False) for x in out])
-
-
-def _scratch(shape: tuple[int, ...]) -> np.ndarray:
-    """The same memory each time: the system is slow to hand out megabytes afresh."""
-    size = math.prod(shape)
-    if len(getattr(_OWN, "room", ())) < size:
-        _OWN.room = aligned((size,))
-    return _OWN.room[:size].reshape(shape)
+    def _room(self, t: int, smooths: bool) -> Room:
+        (classes, _, draws), layout, parameters = self.model.sizes, self.step.layout, len(self.model.priors.labels)
+        rows = dict.fromkeys(("before", "after"), classes * layout.regions)
+        rows |= {"tracked": len(self.step.programs[t].outputs[1]) * layout.groups}
+        rows |= dict.fromkeys(("fit", "ahead"), layout.regions) | {"allowed": 1}
+        rows |= dict.fromkeys(("inherited", "unbounded", "theta"), parameters)
+        rows["noise"] = max(draws * layout.regions + parameters * smooths, 1)
+        # An odd number of cache lines, so that rows do not compete for the same few.
+        size = LANES * (max(CHUNK_NUMBERS // (LANES * sum(rows.values())), 8) | 1)
+        arrays = {name: _aligned(count * size).reshape(count, size) for name, count in rows.items()}
+        return Room(**arrays, uniform=_aligned(rows["noise"] * size // 2)[None])
 
 
-def _interleaved(traced: Trace) -> Trace:
-    """Each step as early as it can be, so that the processor works on several draws at once."""
-    done = {}
-    for program in set(traced.programs.values()):
-        steps, depth = program.steps, list[int]()
-        for op, *args in steps:
-            depth.append(0 if op in LEAVES else 1 + max(depth[arg] for arg in args))
-        place = {old: new for new, old in enumerate(sorted(range(len(steps)), key=depth.__getitem__))}
-        moved = (steps[k] if steps[k][0] in LEAVES else (steps[k][0], *map(place.get, steps[k][1:])) for k in place)
-        done[program] = Program(tuple(moved), tuple(tuple(place[k] for k in group) for group in program.outputs))
-    return replace(traced, programs={t: done[program] for t, program in traced.programs.items()})
+def _aligned(size: int) -> np.ndarray:
+    """Starting on a line of cache: a vector that straddles two costs double."""
+    room = np.empty(size + LANES)
+    return room[-room.ctypes.data % (8 * LANES) // 8 :][:size]
+
+
+def _year_call(traced: Trace, t: int, room: Room, given: list[np.ndarray], out: list[np.ndarray]) -> np.ndarray:
+    layout = traced.layout
+
+    def laid_out(x: np.ndarray) -> np.ndarray:
+        classes = len(x) // layout.regions
+        return x[: classes * layout.regions].reshape(classes * layout.width, 1, layout.groups, x.shape[1])
+
+    slow_paths()
+    arrays = [*layout.parameters(room.theta), traced.constants[t], *map(laid_out, given)]
+    return _call(traced.programs[t], arrays, [laid_out(x) for x in out], (CONSTANTS,))
+
+
+def _call(
+    program: Program, given: list[np.ndarray], out: list[np.ndarray], uniform: tuple[int, ...] = ()
+) -> np.ndarray:
+    """The compiled program's address, and the table that `sealpop.kernels.llvm` describes."""
+    arrays = [x if x.ndim == 4 else x[:, None, None] for x in (*given, *out)]
+    table = [compiled(program, len(given), uniform).address, *arrays[-1].shape[1:]]
+    for x in arrays:
+        table += x.ctypes.data, x.strides[0], 0, x.strides[2] * (x.shape[2] > 1)
+    return np.array(table, np.int64)
 
 
 def _bounding(model: Model) -> Program:

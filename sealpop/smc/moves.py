@@ -5,60 +5,88 @@ from dataclasses import dataclass
 import numpy as np
 
 from sealpop.kernels.readings import Random, Route
+from sealpop.kernels.resampling import gather
 from sealpop.models import Model
 from sealpop.models.arrays import stack
 from sealpop.results.sample import refuse_nan
-from sealpop.smc.blocks import block_size, blocks
+from sealpop.smc.blocks import block_size, blocks, in_safe_order
 from sealpop.smc.look_ahead import look_ahead
+from sealpop.smc.smoothing import Kernel
+
+
+@dataclass(eq=False)
+class Particles:
+    """`state` is (class, region, particle). `unbounded` is `theta` on the smoothing's scale, if there is any."""
+
+    theta: np.ndarray
+    state: np.ndarray
+    unbounded: np.ndarray | None = None
+    # The coming year's look-ahead, if the last move found it on the way.
+    ahead: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """States are (class, region, particle). Methods that draw a state give its tracked part and log likelihood."""
+    """Those that draw a state also give the part of it that a path keeps, and the counts' log likelihood."""
 
     model: Model
     route: Route = "compiled"
 
-    @property
-    def block(self) -> int:
-        """How many particles to take at a time."""
-        return block_size(self.model)
-
     def prior(self, rng: np.random.Generator) -> np.ndarray:
-        return self.model.priors.sample(rng, self.block)
+        """One block's parameters."""
+        return self.model.priors.sample(rng, block_size(self.model))
 
-    def first(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The first year's state, and then what `advance` returns."""
+    def first(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[Particles, np.ndarray, np.ndarray]:
         model, params = self.model, self.model.params(theta)
-        state = model.first_state(params, Random(rng, theta.shape[1], self.route))
-        counted = model.in_likelihood[0].any()
-        by_region = model.state_log_likelihood(0, state, params) if counted else np.zeros(np.shape(state[0]))
-        return stack(state), stack(model.track(state)).astype(np.float32), self._total(by_region, 0, theta, state[0])
-
-    def advance(
-        self, t: int, theta: np.ndarray, before: np.ndarray, rng: np.random.Generator, into: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Write year t's state `into` an array apart from `before`."""
-        model, params = self.model, self.model.params(theta)
-        state = model.next_state(list(before), params, Random(rng, theta.shape[1], self.route), t)
-        for row, values in zip(into, state, strict=True):
+        classes = model.first_state(params, Random(rng, theta.shape[1], self.route))
+        state = np.empty((len(classes), len(model.counts.regions), theta.shape[1]))
+        for row, values in zip(state, classes, strict=True):
             row[...] = values
-        by_region = model.state_log_likelihood(t, list(into), params)
-        return stack(model.track(list(into))), self._total(by_region, t, theta, into[0])
+        counted = model.in_likelihood[0].any()
+        by_region = model.state_log_likelihood(0, list(state), params) if counted else np.zeros((1, theta.shape[1]))
+        tracked = stack(model.track(list(state))).astype(np.float32)
+        return Particles(theta, state), tracked, self._total(by_region, 0, theta, state[0])
 
-    def look_ahead(self, t: int, theta: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """Of any number of particles."""
-        ahead = np.empty(theta.shape[1])
-        for block in blocks(len(ahead), self.block):
-            by_region = look_ahead(self.model, t, list(before[..., block]), self.model.params(theta[:, block]))
-            ahead[block] = self._total(by_region, t, theta[:, block], before[0, :, block])
+    def look_ahead(self, t: int, particles: Particles) -> np.ndarray:
+        """Step 4b."""
+        if particles.ahead is not None:
+            return particles.ahead
+        ahead = np.empty(particles.theta.shape[1])
+        for block in blocks(len(ahead), block_size(self.model)):
+            theta, before = particles.theta[:, block], particles.state[..., block]
+            by_region = look_ahead(self.model, t, list(before), self.model.params(theta))
+            ahead[block] = self._total(by_region, t, theta, before[0])
         return ahead
 
-    def bound(self, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters on their own scale, and whether the truncated prior allows them."""
-        theta = self.model.priors.bound(unbounded)
-        return theta, self.model.priors.allows(theta)
+    def advance(
+        self, t: int, particles: Particles, parents: np.ndarray, kernel: Kernel | None, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Steps 4d and 4e, in place: each particle takes its parent's parameters, smoothed, and lives a year."""
+        model, fit = self.model, np.empty(len(parents))
+        tracked = np.empty((len(model.track(list(particles.state[..., :1]))), *particles.state.shape[1:]), np.float32)
+        for block in in_safe_order(parents, block_size(model)):
+            own = parents[block]
+            if kernel is None or particles.unbounded is None:
+                theta = gather(particles.theta, own)
+            else:
+                theta, particles.unbounded[:, block] = self._smoothed(kernel, gather(particles.unbounded, own), rng)
+            params, draw = model.params(theta), Random(rng, len(own), self.route)
+            state = model.next_state(list(gather(particles.state, own)), params, draw, t)
+            fit[block] = self._total(model.state_log_likelihood(t, state, params), t, theta, state[0])
+            particles.theta[:, block] = theta
+            for whole, parts in ((particles.state, state), (tracked, model.track(state))):
+                for row, part in zip(whole, parts, strict=True):
+                    row[:, block] = part
+        return tracked, fit
+
+    def _smoothed(self, kernel: Kernel, before: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """On both scales. A particle that would leave the truncated prior stays where it is."""
+        priors, unbounded = self.model.priors, kernel(before, rng)
+        theta = priors.bound(unbounded)
+        if len(stay := np.flatnonzero(~priors.allows(theta))):
+            theta[:, stay], unbounded[:, stay] = priors.bound(before[:, stay]), before[:, stay]
+        return theta, unbounded
 
     def _total(self, by_region: np.ndarray, t: int, theta: np.ndarray, counted: np.ndarray) -> np.ndarray:
         refuse_nan(by_region, self.model, t, theta, counted)
-        return np.broadcast_to(by_region.sum(axis=0), theta.shape[1:])
+        return by_region.sum(axis=0)

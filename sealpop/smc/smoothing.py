@@ -43,20 +43,28 @@ class Kernel:
         # Not Cholesky: once few ancestors remain, the covariance is singular.
         values, vectors = np.linalg.eigh(covariance)
         shrinkage, spread = shrinkage_and_spread(discount, jitter)
-        return cls(shrinkage, (1 - shrinkage) * mean[:, None], spread * vectors * np.sqrt(values.clip(0)))
+        root = np.ascontiguousarray(spread * vectors * np.sqrt(values.clip(0)))
+        return cls(float(shrinkage), (1 - shrinkage) * mean[:, None], root)
 
     def __call__(self, unbounded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        moved = self.root @ standard_normal(rng, unbounded.shape)
-        _add_shrunk(moved, unbounded, self.shrinkage, self.offset)
+        moved, noise = np.empty(unbounded.shape), standard_normal(rng, unbounded.shape)
+        smooth(self.root, self.offset, self.shrinkage, np.ascontiguousarray(unbounded), noise, moved)
         return moved
 
 
-@kernel
-def _add_shrunk(noise: np.ndarray, x: np.ndarray, shrinkage: float, offset: np.ndarray) -> None:
+@kernel(fastmath={"contract"})
+def smooth(
+    root: np.ndarray, offset: np.ndarray, shrinkage: float, x: np.ndarray, noise: np.ndarray, out: np.ndarray
+) -> None:
+    """out = shrinkage·x + offset + root·noise."""
     for row in range(len(x)):
-        target, source, shift = noise[row], x[row], offset[row, 0]
-        for i in range(len(source)):
-            target[i] = target[i] + shift + shrinkage * source[i]
+        target, source, shift = out[row], x[row], offset[row, 0]
+        for i in range(len(target)):
+            target[i] = shrinkage * source[i] + shift
+        for column in range(len(x)):
+            own, factor = noise[column], root[row, column]
+            for i in range(len(target)):
+                target[i] += factor * own[i]
 
 
 @kernel(fastmath={"reassoc", "contract"})

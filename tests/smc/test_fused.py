@@ -1,17 +1,23 @@
 """The compiled filter against the plain one, which takes the same noise."""
 
+import copy
 import pickle
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import SERIES, assert_matches_kalman, seal_model
 
 import sealpop
 from sealpop import FilterSettings, FitError, ParticleFilter
+from sealpop.kernels.readings import generator
+from sealpop.kernels.resampling import residual
 from sealpop.models import Process
+from sealpop.smc import chunks
 from sealpop.smc.fused import WORTH_COMPILING, FusedMoves, moves_for
-from sealpop.smc.moves import Moves
+from sealpop.smc.moves import Moves, Particles
+from sealpop.smc.smoothing import Kernel
 
 
 @dataclass(frozen=True)
@@ -32,10 +38,6 @@ def shortened(name, **options):
     return replace(model, counts=model.counts.head(7))
 
 
-class SameStart(FusedMoves):
-    block, prior = Moves.block, Moves.prior
-
-
 MODELS = {
     "british": lambda: sealpop.load_model(),
     "movement, with psi integrated out": lambda: shortened("dds").integrated(),
@@ -48,12 +50,52 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_it_gives_the_plain_filters_particles(name):
-    model, settings = MODELS[name](), FilterSettings(particles=1001, discount=0.9, initial_rejection=0.1)
-    both = SameStart.of(model), Moves(model)
-    fused, plain = (ParticleFilter(model, settings, moves=moves).finish() for moves in both)
-    for field, values in plain.arrays().items():
-        np.testing.assert_allclose(getattr(fused, field), values, rtol=1e-5, atol=1e-7, err_msg=field)
+def test_from_the_same_noise_it_gives_the_plain_filters_particles(name, monkeypatch):
+    """Every particle gets the same noise, so the order in which the two take them does not matter."""
+    model, rng, size = MODELS[name](), generator(0), 1001
+    regions, draws, fused, plain = len(model.counts.regions), model.sizes[2], FusedMoves.of(model), Moves(model)
+    ours = plain.first(model.priors.sample(rng, size), rng)[0]
+    ours.unbounded = model.priors.unbound(ours.theta)
+    theirs, queue = copy.deepcopy(ours), []
+
+    def run_year(room, calls, *rest):
+        """The step is made to read its noise from elsewhere."""
+        given = np.repeat(noise.reshape(-1, 1), room.noise.shape[1], axis=1)
+        step = np.where(calls.step == room.noise.ctypes.data, given.ctypes.data, calls.step)
+        chunks.run_year(room, calls._replace(step=step), *rest)
+
+    monkeypatch.setattr("sealpop.smc.fused.run_year", run_year)
+    monkeypatch.setattr("sealpop.kernels.readings.standard_normal", lambda _, shape: shaped(queue.pop(0), shape))
+    for t in range(1, len(model.counts.years)):
+        noise, parents = rng.normal(size=(draws, regions, 1)), residual(rng.dirichlet(np.ones(size)), size, rng)
+        queue[:] = noise
+        # The shift takes some seals' parameters out of the truncated prior.
+        kernel = Kernel(0.9, 0.1 * ours.unbounded[:, :1] - 0.05, np.zeros((len(ours.theta),) * 2)) if t % 3 else None
+        found = fused.look_ahead(t, ours), *fused.advance(t, ours, parents, kernel, rng), ours.theta, ours.state
+        wanted = (
+            plain.look_ahead(t, theirs),
+            *plain.advance(t, theirs, parents, kernel, rng),
+            theirs.theta,
+            theirs.state,
+        )
+        for one, other in zip(found, wanted, strict=True):
+            np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-7)
+
+
+def shaped(noise, shape):
+    return np.broadcast_to(noise[: shape[0]] if len(shape) > 1 else noise[0], shape).copy()
+
+
+def test_its_smoothing_keeps_the_spread_and_is_independent_of_the_years_noise():
+    model, rng, size = sealpop.linear_gaussian(SERIES), generator(1), 100_000
+    start, root = np.zeros((2, size)), np.array([[0.3, 0.0], [0.2, 0.1]])
+    particles = Particles(model.priors.bound(start), np.zeros((1, 1, size)), start)
+    FusedMoves.of(model).advance(
+        1, particles, np.arange(size, dtype=np.int32), Kernel(1.0, np.zeros((2, 1)), root), rng
+    )
+    shocks = [*np.linalg.solve(root, particles.unbounded), (particles.state[0, 0] - particles.theta[1]) / 0.5]
+    assert np.abs(np.cov(shocks) - np.eye(3)).max() < 4.5 * np.sqrt(2 / size)
+    assert all(stats.kstest(shock, "norm").pvalue > 1e-4 for shock in shocks)
 
 
 def test_with_its_own_draws_from_the_prior_it_matches_the_kalman_filter():
