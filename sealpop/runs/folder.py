@@ -4,6 +4,7 @@ import json
 import shutil
 import zipfile
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,26 @@ def claim(folder: Path, job: dict[str, Any], overwrite: bool = False) -> None:
             _clear(folder)
     except OSError as error:
         raise InputError(f"Cannot use {folder} as the output folder: {error.strerror}.") from None
-    write_bytes(folder / JOB_FILE, json.dumps({"format_version": FORMAT_VERSION, "job": job}, indent=1).encode())
+    _write_job(folder, {"format_version": FORMAT_VERSION, "job": job}, _other_tables(folder))
+
+
+def note_tables(folder: Path, names: Iterable[str]) -> None:
+    """Remember tables beyond the usual ones, such as a model's own, so that `overwrite` leaves none behind."""
+    if (new := [name for name in names if name not in TABLES.split()]) and (folder / JOB_FILE).exists():
+        _write_job(folder, json.loads((folder / JOB_FILE).read_bytes()), [*_other_tables(folder), *new])
+
+
+def _write_job(folder: Path, record: dict[str, Any], tables: list[str]) -> None:
+    more = {"tables": sorted(set(tables))} if tables else {}
+    write_bytes(folder / JOB_FILE, json.dumps(record | more, indent=1).encode())
+
+
+def _other_tables(folder: Path) -> list[str]:
+    try:
+        names = json.loads((folder / JOB_FILE).read_bytes())["tables"]
+        return [name for name in names if Path(name).name == name]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
 
 
 def _conflict(folder: Path, job: dict[str, Any], overwrite: bool) -> str | None:
@@ -93,7 +113,7 @@ def _clear(folder: Path) -> None:
     """Remove what sealpop wrote here and in the fits inside, and nothing else."""
     for inner in folder.glob(f"*/{JOB_FILE}"):
         _clear(inner.parent)
-    for name in OUTPUTS:
+    for name in (*OUTPUTS, *(f"{table}.csv" for table in _other_tables(folder))):
         if name not in INPUTS:
             (folder / name).unlink(missing_ok=True)
     if (folder / JOB_FILE).exists():
