@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.runs.files import write_bytes
+from sealpop.runs.folder import note_tables
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -24,6 +25,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
+    note_tables(folder, tables)
     for name, table in tables.items():
         write_bytes(folder / f"{name}.csv", csv_text(table).encode())
 
