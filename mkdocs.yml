@@ -22,6 +22,8 @@ nav:
       - Likelihoods: likelihood.md
   - Fitting:
       - Engines: engines.md
+      - The exact engine: exact.md
+      - The particle filter: filter.md
       - The filter's limit: limit.md
       - NUTS, PyMC and ArviZ: pymc.md
       - SMC-ABC: abc.md
