@@ -11,6 +11,7 @@ from sealpop.data.grids import Row
 from sealpop.data.headings import (
     COUNT_NAMES,
     PLACE_WORDS,
+    PLAIN_WORDS,
     ROLES,
     Sense,
     pup_series,
@@ -141,7 +142,9 @@ def _region_column(table: Table, year: Column, others: list[Column]) -> Column |
 
     def holds_regions(column: Column) -> bool:
         if not column.has_digits or sum(not (cell.numeric or cell.missing) for cell in column.cells) > size / 2:
-            return repeats or column.key not in VAGUE_REGION_NAMES or _distinct(column) == 1
+            if repeats or column.key != "name" or _distinct(column) == 1:
+                return True
+            raise column.heading.error("may name regions, or those who counted. Head it 'region' or 'observer'")
         # Numbers are codes of sites only if they recur, beside a column of counts: an area may be in hectares.
         recur = _distinct(column) == 1 or (repeats and _distinct(column) < size)
         return recur and column.has_digits and bool(table.named(*COUNT_NAMES))
@@ -173,7 +176,7 @@ def _long(table: Table, year: Column, region: Column, others: list[Column]) -> l
         count = plain[kept[0]]
     else:
         count = table.optional(*COUNT_NAMES, *VAGUE_COUNT_NAMES) or table.required("pups")
-    own = ("", count.key, name_key(region_of(count.name)), "pup", *VAGUE_COUNT_NAMES)
+    own = {"", count.key, name_key(region_of(count.name)), "pup", *VAGUE_COUNT_NAMES, *PLAIN_WORDS}
     errors = [c for c in numeric if role_of(c.name)[0] in ("se", "cv") and name_key(role_of(c.name)[1]) in own]
     error = min(errors, key=lambda column: role_of(column.name)[0] != "se", default=None)
     table.note_unused(year, region, count, error)
@@ -249,8 +252,8 @@ def _question_fractions(columns: list[Column]) -> None:
     """Small numbers with decimals, beside columns of whole ones, are more likely weather than pups."""
     small = [c for c in columns if all(x.missing or re.fullmatch(r"-?\d\d?([.,]\d\d?)?", x.plain) for x in c.cells)]
     broken = [c for c in columns if any(re.search(r"[.,](0?[1-9]|[1-9]\d)$", cell.plain) for cell in c.cells)]
-    for column in broken if len(broken) < len(columns) else ():
-        if column in small and not Sense.of(column.name).says_count:
+    for column in broken if len(broken) < len(columns) and set(broken) <= set(small) else ():
+        if not Sense.of(column.name).says_count:
             raise column.heading.error("does not seem to hold counts. Name the series to use with --region")
 
 

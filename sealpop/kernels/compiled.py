@@ -16,11 +16,11 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     """`@kernel`, or `@kernel(...)` with options for `numba.njit`."""
     if function is None:
         return partial(kernel, **options)
-    options = {"cache": True, "error_model": "numpy"} | options
+    compiler: Any = partial(numba.njit, error_model="numpy", **options)
     try:
-        return numba.njit(**options)(function)
+        return compiler(cache=True)(function)
     except RuntimeError:  # Numba found no folder that it can write to, as in a read-only container.
-        return numba.njit(**options | {"cache": False})(function)
+        return compiler()(function)
 
 
 def house_pytensor() -> None:

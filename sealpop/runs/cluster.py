@@ -52,7 +52,7 @@ class DaskPool(Pool):
         except ImportError:
             raise InputError("--scheduler needs Dask: install sealpop with its `cluster` extra.") from None
         try:
-            self._client = Client(address, timeout="10s", set_as_default=False)
+            self._client: Any = Client(address, timeout="10s", set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
         self._address, self._announce = address, announce

@@ -40,7 +40,7 @@ def series(counts):
         ("year,A,B,Sum Island|2011,10,20,5", {"A": [10], "B": [20], "Sum Island": [5]}),
         ("year,A,B,UK total|2011,10,20,35", {"A": [10], "B": [20]}),
         ("year,population,pups|2011,900,120|2012,950,130", {"All": [120, 130]}),
-        ("year,name,pups|2011,Ann,120|2012,Bob,130", {"All": [120, 130]}),
+        ("year,observer,pups|2011,Ann,120|2012,Bob,130", {"All": [120, 130]}),
         ("year,site,pups|2011,1,5|2011,2,6|2012,1,7|2012,2,8", {"1": [5, 7], "2": [6, 8]}),
         ("year,region,site,pups|2011,W,A,5|2012,W,B,60", {"A": [5], "B": [60]}),
         ("year,site,n,pup_peak|2011,A,3,50", {"A": [50]}),
@@ -64,6 +64,7 @@ def test_only_pups_become_regions(file, text, expected):
         ("year,date,pups|2011,03-Dec-11,95|2011,10-Dec-11,150|2012,02-Dec-12,101|2012,09-Dec-12,163", "'date' tells"),
         ("year,when,pups|2011,Nov,95|2011,Dec,150|2012,Nov,101|2012,Dec,163", "'when' tells"),
         ("year,observer,pups|2011,Ann,95|2011,Bob,99|2012,Ann,101|2012,Bob,103", "'observer' tells"),
+        ("year,name,pups|2011,Ann,120|2012,Bob,130", "those who counted"),
         ("year,3 Dec,10 Dec|2011,95,150", "are dates"),
         ("year,count1,count2|2011,95,150", "--region"),
         ("year,males,females|2011,95,150", "--region"),
@@ -91,6 +92,7 @@ def test_errors_belong_to_their_own_counts(file):
     counts = read_pups(file("Year,Firth_N,Firth_se,Sound_N,Sound_se|2001,1200,110,540,60"))
     assert series(counts) == {"Firth": [1200], "Sound": [540]} and counts.se.tolist() == [[110, 60]]
     assert read_pups(file("colony,year,production,cv,birth_sd|A,2001,1000,0.05,9")).se.item() == 50
+    assert read_pups(file("site,year,pups,SE of estimate|A,2001,1000,50")).se.item() == 50
     assert read_pups(file("year,A,A CV|,,%|2001,1000,1.5|2002,1000,1")).se[0, 0] == 15
 
 
