@@ -56,7 +56,16 @@ def _limit_settings(job: Job) -> dict[str, Any]:
 def _abc(job: Job, runner: Runner) -> Fit:
     from sealpop.ppl.smc_abc import fit_abc
 
-    return fit_abc(job.model, job.abc_particles, job.tolerance, job.runs or 8, job.seed, runner)
+    return fit_abc(job.model, job.abc_particles, job.tolerance, job.runs or 8, job.seed, runner, job.summaries)
+
+
+def _abc_settings(job: Job) -> dict[str, Any]:
+    settings = {"abc_particles": job.abc_particles, "tolerance": job.tolerance}
+    if job.summaries is None:
+        return settings
+    from sealpop.ppl.smc_abc import summaries_digest
+
+    return settings | {"summaries": summaries_digest(job.model, job.summaries)}
 
 
 def _draws_memory(job: Job) -> float:
@@ -77,7 +86,10 @@ def _filter_memory(job: Job) -> float:
 
 
 def _abc_memory(job: Job) -> float:
-    return job.abc_particles * job.model.counts.values.size * (60.0 * (job.runs or 8) + 200 * job.model.sizes[2])
+    """Each worker holds a table of simulations, and the regressions on it."""
+    runs, cells = job.runs or 8, job.model.counts.values.size + 10
+    at_once = 0 if job.scheduler else min(runs, job.workers or cpu_count())
+    return cells * (60.0 * runs * job.abc_particles + 2500.0 * min(job.abc_particles, 2000) * at_once)
 
 
 # In order of preference as the reference of a comparison.
@@ -86,7 +98,7 @@ ENGINES = {
     "nuts": Engine(_nuts, _nuts_memory),
     "limit": Engine(_limit, _draws_memory, _limit_settings),
     "liu-west": Engine(_liu_west, _filter_memory, lambda job: job.filter.identity()),
-    "abc": Engine(_abc, _abc_memory, lambda job: {"abc_particles": job.abc_particles, "tolerance": job.tolerance}),
+    "abc": Engine(_abc, _abc_memory, _abc_settings),
 }
 
 

@@ -3,11 +3,10 @@
 PyMC asks for one simulation at a time, and NumPy is a hundred times quicker with a thousand. So the
 kernel has each batch of proposals simulated ahead, and the `Simulator` collects the results. Keeping
 them also gives each accepted particle its path, which `sample_smc` would throw away.
-
-A particle is the parameters in sampling coordinates, followed by each region's first noise. That
-noise sets the starting population, and left to chance it would spoil nearly every simulation.
 """
 
+import logging
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,101 +15,80 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.smc.kernels import IMH
 
-from sealpop.kernels.normals import standard_normal
-from sealpop.kernels.readings import Quantiles
-from sealpop.models import Model
-from sealpop.models.arrays import normal_log_density
-from sealpop.models.coordinates import Coordinates
-from sealpop.models.paths import run_forward
-from sealpop.ppl.summaries import Summaries
-from sealpop.results.sample import Sample
+from sealpop.ppl.pilot import Round
+from sealpop.ppl.simulated import Simulated, simulate, space_of
 from sealpop.results.weights import Weights, largest_exponent
 
 MIN_ACCEPTANCE = 0.005
 MAX_STAGES = 60
 # Each stage makes at least MIN_SWEEPS moves, and goes on until this share of particles has moved.
-MOVED = 0.6
+MOVED = 0.5
 MIN_SWEEPS = 2
-MAX_SWEEPS = 12
+MAX_SWEEPS = 10
 
 
 class Simulations:
-    """Simulated results for particles, looked up by the particle's bytes."""
+    """Simulated results, looked up by the particle's bytes. To PyMC's kernel it is also the proposal."""
 
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        self.model, self.rng, self.summaries = model, rng, Summaries(model)
-        self.coordinates, self.parameters = Coordinates(model.priors, model.ridge), len(model.priors.labels)
-        self.size = self.parameters + len(model.counts.regions)
-        self._kept: dict[bytes, tuple[Any, ...]] = {}
+    def __init__(self, last: Round, start: Simulated, rng: np.random.Generator) -> None:
+        self.summaries, self.proposal, self.rng = last.summaries, last.proposal, rng
+        self.space = space_of(self.summaries.model)
+        self._hold(start, self.summaries.gaps(self.summaries.describe(start)))
 
-    def from_prior(self, size: int) -> np.ndarray:
-        """(particle, coordinate). The first noise is normal only up to a correction, so it is resampled."""
-        theta = self.model.priors.sample(self.rng, 20 * size)
-        noise = standard_normal(self.rng, (self.model.sizes[1], len(self.model.counts.regions), 20 * size))
-        draw = Quantiles(noise)
-        self.model.first_state(self.model.params(theta), draw)
-        chances = Weights((draw.log_correction + np.zeros(noise.shape[1:])).sum(axis=0)).normalised
-        picks = self.rng.choice(20 * size, size, replace=False, p=chances)
-        return np.vstack([self.coordinates.from_theta(theta), noise[0]]).T[picks]
+    def _hold(self, kept: Simulated, gaps: np.ndarray) -> None:
+        self.kept, self.gaps = kept, gaps
+        self._rows = {particle.tobytes(): row for row, particle in enumerate(kept.particle.T)}
 
-    def prepare(self, particles: np.ndarray) -> None:
-        model, first = self.model, particles[:, self.parameters :].T
-        theta, log_prior = self.coordinates.to_theta(particles[:, : self.parameters].T)
-        theta = np.where(log_prior > -np.inf, theta, model.priors.sample(self.rng, 1))
-        noise = standard_normal(self.rng, (len(model.counts.years), max(model.sizes[1:]), *first.shape))
-        noise[0, 0] = first
-        params, draws = model.params(theta), [Quantiles(year) for year in noise]
-        with np.errstate(all="ignore"):
-            path, last_state = run_forward(model, params, lambda t: draws[t])
-            summaries = np.nan_to_num(self.summaries.simulated(path, params, self.rng), nan=1e6)
-            log_prior += (normal_log_density(first, 0.0, 1.0) + draws[0].log_correction).sum(axis=0)
-        results = (log_prior, summaries, theta, path, last_state)
-        for i, particle in enumerate(particles):
-            self._kept[particle.tobytes()] = tuple(values[..., i].copy() for values in results)
+    def _add(self, particles: np.ndarray) -> None:
+        new = simulate(self.summaries.model, particles.T, self.rng)
+        gaps = self.summaries.gaps(self.summaries.describe(new))
+        self._hold(Simulated.join([self.kept, new]), np.vstack([self.gaps, gaps]))
 
-    def __getitem__(self, particle: np.ndarray) -> tuple[Any, ...]:
-        """Log prior, summaries, parameters, path and last state."""
-        if particle.tobytes() not in self._kept:
-            self.prepare(particle[None])
-        return self._kept[particle.tobytes()]
+    def row(self, particle: np.ndarray) -> int:
+        if particle.tobytes() not in self._rows:
+            self._add(particle.reshape(1, -1))
+        return self._rows[particle.tobytes()]
 
     def keep_only(self, particles: np.ndarray) -> None:
-        self._kept = {particle.tobytes(): self[particle] for particle in particles}
+        rows = np.array([self.row(particle) for particle in particles])
+        self._hold(self.kept.take(rows), self.gaps[rows])
 
-    def sample(self, particles: np.ndarray) -> Sample:
-        theta, path, last_state = (
-            np.stack(part, axis=-1) for part in zip(*(self[p][2:] for p in particles), strict=True)
-        )
-        lineage = np.unique(particles, axis=0, return_inverse=True)[1]
-        return Sample(theta, path.astype(np.float32), last_state, np.zeros(len(particles)), lineage)
+    def rvs(self, size: int, random_state: np.random.Generator) -> np.ndarray:
+        # Shuffled, because the mixture draws one component after another.
+        particles = random_state.permutation(self.proposal.sample(self.space, size, random_state).T)
+        self._add(particles)
+        return particles
 
-    def pymc_model(self, tolerance: float) -> pm.Model:
-        log_prior = pytensor.wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])(lambda particle: self[particle][0])
+    def logpdf(self, particles: np.ndarray) -> np.ndarray:
+        return self.proposal.log_density(particles.T, self.space.to_point(particles.T)[1])
+
+    def pymc_model(self, width: float) -> pm.Model:
+        def log_prior(particle: np.ndarray) -> np.ndarray:
+            row = self.row(particle)
+            return self.kept.log_prior[row]
+
+        def gaps(rng: np.random.Generator, particle: np.ndarray, size: Any) -> np.ndarray:
+            row = self.row(particle)
+            return self.gaps[row]
+
+        size, as_op = self.space.size, pytensor.wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])(log_prior)
         with pm.Model() as pymc_model:
             particle = pm.CustomDist(
                 "particle",
-                np.zeros(self.size),  # PyMC reads each variable's length from an argument.
-                logp=lambda value, _: log_prior(pt.specify_shape(value, self.size).astype("float64")),
-                random=lambda _, rng, size: self.from_prior(1)[0],
+                np.zeros(size),  # PyMC reads each variable's length from an argument.
+                logp=lambda value, _: as_op(pt.specify_shape(value, size).astype("float64")),
+                random=lambda _, rng, size: self.kept.particle[:, 0],
                 signature="(n)->(n)",
-                shape=(self.size,),
+                shape=(size,),
             )
-            pm.Simulator(
-                "summaries",
-                lambda rng, particle, _, size: self[particle.ravel()][1],
-                particle,
-                self.summaries.observed,
-                epsilon=tolerance,
-                signature="(n),(m)->(m)",
-                observed=self.summaries.observed,
-            )
+            pm.Simulator("summaries", gaps, particle, epsilon=width, signature="(n)->(n)", observed=np.zeros(size))
         return pymc_model
 
 
 class BatchedKernel(IMH):
-    """PyMC's independent Metropolis kernel, made to stop once its moves are hardly ever accepted.
+    """PyMC's independent Metropolis kernel, starting from a wider kernel, and stopping if it hardly ever moves.
 
-    `report` receives the share of the likelihood's exponent reached, the stages and the acceptance rate.
+    `report` gives the exponent to start from, and receives the one reached, the stages and the acceptance rate.
     """
 
     def __init__(self, *args: Any, simulations: Simulations, report: dict[str, float], **kwargs: Any) -> None:
@@ -124,22 +102,15 @@ class BatchedKernel(IMH):
         if self.stalled:
             self.beta, self.weights = 1.0, np.full(self.draws, 1 / self.draws)
             return
-        rest = (1 - self.beta) * np.asarray(self.likelihood_logp)
+        beta = self.report["exponent"]
+        rest = (1 - beta) * np.asarray(self.likelihood_logp)
         share = largest_exponent(np.zeros(self.draws), rest, 0.0, self.threshold * self.draws)
-        self.beta = 1.0 if share == 1 else self.beta + share * (1 - self.beta)
+        self.beta = 1.0 if share == 1 else beta + share * (1 - beta)
         self.weights = Weights(share * rest).normalised
         self.report |= {"exponent": self.beta, "stages": self.iteration}
 
     def tune(self) -> None:
-        super().tune()
-        proposal: Any = self.proposal_dist
-        draw = proposal.rvs
-
-        def draw_and_simulate(**options: Any) -> np.ndarray:
-            self.simulations.prepare(particles := draw(**options))
-            return particles
-
-        proposal.rvs = draw_and_simulate
+        self.proposal_dist = self.simulations
 
     def mutate(self) -> None:
         if self.stalled:
@@ -153,3 +124,38 @@ class BatchedKernel(IMH):
                 break
         self.report["acceptance"] = float(np.mean(rates))
         self.stalled = self.report["acceptance"] < MIN_ACCEPTANCE or self.iteration >= MAX_STAGES
+
+
+def sample_abc(
+    last: Round, start: Simulated, start_width: float, width: float, rng: np.random.Generator
+) -> tuple[Simulated, dict[str, float]]:
+    """From draws under a kernel of `start_width` to draws under one of `width`; and the kernel's report."""
+    # A Gaussian kernel raised to a power is the same kernel with another width.
+    simulations, report = Simulations(last, start, rng), {"exponent": (width / start_width) ** 2}
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module="pytensor")  # From pm.Simulator.
+            # One chain, in this process, and not as a DataTree, whose ragged statistics netCDF refuses.
+            trace = pm.sample_smc(
+                len(start),
+                BatchedKernel,
+                start={"particle": start.particle.T},
+                model=simulations.pymc_model(width),
+                chains=1,
+                cores=1,
+                random_seed=int(rng.integers(2**31)),
+                progressbar=False,
+                compute_convergence_checks=False,
+                return_inferencedata=False,
+                compile_kwargs={"mode": "FAST_COMPILE"},
+                simulations=simulations,
+                report=report,
+            )
+    finally:
+        logger.setLevel(level)
+    simulations.keep_only(trace.get_values("particle"))
+    return simulations.kept, report

@@ -1,38 +1,72 @@
-"""The `abc` engine: independent runs of PyMC's `sample_smc` on a `Simulator`, pooled equally."""
+"""The `abc` engine: a shared pilot, then independent runs of PyMC's `sample_smc` on a `Simulator`, pooled equally."""
 
-import logging
-import warnings
+import hashlib
 from functools import partial
 
 import numpy as np
-import pymc as pm
 
 from sealpop.errors import InputError
 from sealpop.kernels.readings import generator
 from sealpop.models import Model
-from sealpop.ppl.simulator import BatchedKernel, Simulations
+from sealpop.ppl.adjustment import adjusted_parameters, adjusted_states
+from sealpop.ppl.features import Features, OwnSummaries, own_features
+from sealpop.ppl.pilot import ROUNDS, gather, learn, packed, pilot, unpacked
+from sealpop.ppl.simulated import Simulated, simulate, space_of
+from sealpop.ppl.simulator import sample_abc
+from sealpop.ppl.summaries import Summaries, defined
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
-from sealpop.runs.folder import Arrays
+from sealpop.runs.folder import CHECKPOINTS, Arrays
 
 MIN_PARTICLES = 50
 MIN_ESS = 25
+# The summaries are learned at this tolerance or a wider one. A tighter one would leave too little to learn from.
+LEARNING_TOLERANCE = 2.0
+# The simulations that a run keeps to learn its own summaries from, and those that it adjusts states with.
+RUN_ROWS = 40_000
+STATE_ROWS = 10_000
+START_STRETCH = 1.25
+MOST_NAMED = 3
+SUPERSEDED = "The folder's ABC runs from sealpop 0.1 matched cruder summaries. They are kept, but this fit uses none."
 
 
-def fit_abc(model: Model, particles: int, tolerance: float, runs: int, seed: int, runner: Runner) -> Fit:
+def fit_abc(
+    model: Model,
+    particles: int,
+    tolerance: float,
+    runs: int,
+    seed: int,
+    runner: Runner,
+    own: OwnSummaries | None = None,
+) -> Fit:
     if model.power not in (0, 1):
         raise InputError("ABC simulates data instead of using a likelihood, so it takes no --likelihood-power.")
     if particles < MIN_PARTICLES:
         raise InputError(f"ABC needs at least {MIN_PARTICLES} particles, not {particles}.")
-    task = partial(run_abc, model, particles, tolerance, seed)
-    found = dict(runner.run("abc", task, range(runs), f"ABC, {runs} runs of {particles:,} particles"))
+    # Version 0.1 saved runs under this name. They matched other summaries, so they cannot be pooled with these.
+    superseded = runner.folder is not None and any(runner.folder.glob(f"{CHECKPOINTS}/{runner.part}abc-[0-9]*.npz"))
+
+    shared = partial(_run_pilot, model, own, particles, tolerance, seed, runner)
+    [(_, learned)] = runner.saving_in(runner.folder).run("abc-pilot", shared, [0], here=True)
+    task = partial(run_abc, model, own, learned, particles, tolerance, seed)
+    found = dict(runner.run("abc-run", task, range(runs), f"ABC, {runs} runs of {particles:,} particles"))
     reached, stages, acceptance = np.array([found[run].pop("report") for run in range(runs)]).T
+    beyond = np.sum([found[run].pop("beyond") for run in range(runs)], axis=0)
     sample = Sample.join([Sample(**found[run]) for run in range(runs)])
     posterior = Posterior.from_sample(model, sample, np.arange(len(sample)) // particles, "runs")
     least = float(np.min([posterior.ess(values) for values in posterior.parameters.values()]))
+    outside = [name for name, counts in zip(_checked_names(model, own), beyond.T, strict=True) if not counts.all()]
 
     problems = []
+    if outside:
+        listed = ", ".join(outside[:MOST_NAMED]) + f" and {len(outside) - MOST_NAMED} more" * (
+            len(outside) > MOST_NAMED
+        )
+        problems.append(
+            f"The real data lie outside all the simulations nearest them, in {listed}. So ABC is extrapolating, and "
+            "the model may be unable to make such data. Check the data and the priors, and compare with --engine exact."
+        )
     if reached.max() > 1.001 * tolerance:
         problems.append(
             f"Simulations so rarely came close enough that ABC stopped at a tolerance of {reached.max():.2g}, not "
@@ -43,50 +77,93 @@ def fit_abc(model: Model, particles: int, tolerance: float, runs: int, seed: int
     return Fit(
         engine="abc",
         posterior=posterior,
-        settings={"particles": particles, "runs": runs, "tolerance": tolerance},
+        settings={"particles": particles, "runs": runs, "tolerance": tolerance, "own_summaries": own is not None},
         diagnostics={
             "runs": runs,
             "tolerance_reached": reached.max(),
             "stages": int(stages.max()),
             "acceptance": acceptance.mean(),
             "min_ess": least,
+            "outside": outside,
+            "notes": (SUPERSEDED,) if superseded else (),
         },
         problems=tuple(problems),
         errors_hold=runs >= 3,
     )
 
 
-def run_abc(model: Model, particles: int, tolerance: float, seed: int, run: int) -> Arrays:
-    rng, report = generator(seed, run), dict[str, float]()
-    simulations = Simulations(model, rng)
-    start = simulations.from_prior(particles)
-    simulations.prepare(start)
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            warnings.filterwarnings("ignore", category=DeprecationWarning, module="pytensor")  # From pm.Simulator.
-            # One chain, in this process, and not as a DataTree, whose ragged statistics netCDF refuses.
-            trace = pm.sample_smc(
-                particles,
-                BatchedKernel,
-                start={"particle": start},
-                model=simulations.pymc_model(tolerance),
-                chains=1,
-                cores=1,
-                random_seed=int(rng.integers(2**31)),
-                progressbar=False,
-                compute_convergence_checks=False,
-                return_inferencedata=False,
-                compile_kwargs={"mode": "FAST_COMPILE"},
-                simulations=simulations,
-                report=report,
-            )
-    finally:
-        logger.setLevel(level)
-    # A Gaussian kernel raised to a power is the same kernel with a wider tolerance.
-    reached = tolerance / np.sqrt(report["exponent"])
-    summary = np.array([reached, report["stages"], report["acceptance"]])
-    return simulations.sample(trace.get_values("particle")).arrays() | {"report": summary}
+def summaries_digest(model: Model, own: OwnSummaries) -> str:
+    """Tells one function from another by what it makes of the real data and of a few simulations; and checks it."""
+    real = own_features(own, model, model.counts.values[..., None])
+    if not real.size or not defined(real).all():
+        raise InputError(
+            f"The summaries function must give finite numbers for the real data, but gave {real[0].tolist()}. "
+            "Missing counts are NaN in its table."
+        )
+    rng = generator(0)
+    found = own_features(own, model, simulate(model, space_of(model).sample_prior(rng, 20), rng).counts)
+    return hashlib.sha256(" ".join(f"{x:.6g}" for x in (*real.flat, *found.flat)).encode()).hexdigest()[:16]
+
+
+def _width(model: Model, tolerance: float) -> float:
+    """The kernel's SD in standard errors. Growing as the root of the number of summaries, it keeps a like share."""
+    return tolerance * space_of(model).size ** 0.5 / 5
+
+
+def _effort(particles: int) -> float:
+    return float(np.clip(particles / 1000, 0.1, 2))
+
+
+def _run_pilot(
+    model: Model, own: OwnSummaries | None, particles: int, tolerance: float, seed: int, runner: Runner, _: int
+) -> Arrays:
+    width = _width(model, max(tolerance, LEARNING_TOLERANCE))
+    rounds = []
+    for last in pilot(model, own, _effort(particles), width, generator(seed)):
+        rounds.append(last)
+        runner.announce(f"ABC: learned summaries from pilot round {len(rounds)} of {len(ROUNDS)}")
+    return packed(rounds[-1])
+
+
+def run_abc(
+    model: Model, own: OwnSummaries | None, learned: Arrays, particles: int, tolerance: float, seed: int, run: int
+) -> Arrays:
+    """Each run learns its last summaries and its adjustment afresh, so that their noise shows between runs."""
+    rng, effort, shared = generator(seed, run), _effort(particles), unpacked(learned, model, own)
+    table = gather(model, shared, int(effort * RUN_ROWS), rng)[0]
+    aim = START_STRETCH * _width(model, max(tolerance, LEARNING_TOLERANCE))
+    last = learn(model, own, shared.summaries.features, table, aim, rng)
+
+    start, start_width = gather(model, last, particles, rng)
+    start = start.take(np.resize(rng.permutation(len(start)), particles))
+    width = _width(model, tolerance)
+    accepted, report = sample_abc(last, start, start_width, width, rng)
+
+    theta, allowed = adjusted_parameters(last.summaries, accepted)
+    table = table.take(np.arange(min(len(table), STATE_ROWS)))
+    path, last_state = adjusted_states(last.summaries, table, accepted, rng)
+    lineage = np.unique(accepted.particle, axis=1, return_inverse=True)[1]
+    sample = Sample(theta, path, last_state.astype(float), np.zeros(particles), lineage)
+    summary = np.array([tolerance / np.sqrt(report["exponent"]), report["stages"], report["acceptance"]])
+    sample = sample.take(np.resize(np.flatnonzero(allowed), particles))
+    return sample.arrays() | {"report": summary, "beyond": _beyond(last.summaries, table)}
+
+
+def _checked_names(model: Model, own: OwnSummaries | None) -> list[str]:
+    names = [f"the survey of {survey.year}" for survey in model.surveys]
+    if own is None:
+        names += Features.names(model)
+    else:
+        names += [f"summary {i + 1}" for i in range(own_features(own, model, model.counts.values[..., None]).size)]
+    return [*names, *(f"the estimate of {label}" for label in model.priors.labels)]
+
+
+def _beyond(summaries: Summaries, table: Simulated) -> np.ndarray:
+    """For each of `_checked_names`, how many simulations are at or below the real value, and at or above it."""
+    described, model = summaries.describe(table), summaries.model
+    described, parameters = np.vstack([described[defined(described)], summaries.real]), len(model.priors.labels)
+    named = len(_checked_names(model, summaries.own)) - parameters
+    values = np.hstack([described[:, :named], summaries.estimator(described)[0][:, :parameters]])
+    # Rounding must not put a value that never varies outside itself.
+    gaps, slack = values[:-1] - values[-1], 1e-5 * np.abs(values[-1])
+    return np.array([(gaps <= slack).sum(axis=0), (gaps >= -slack).sum(axis=0)])

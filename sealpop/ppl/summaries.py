@@ -1,65 +1,99 @@
-"""The summary statistics that SMC-ABC matches, each in units of its own standard error."""
+"""The summaries that ABC matches: regression estimates of the particle from the data (Fearnhead and Prangle 2012)."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sealpop.models import Model
-from sealpop.models.arrays import Params
+from sealpop.ppl.features import Features, OwnSummaries, Scale, own_features
+from sealpop.ppl.network import Linear, Network, held_out
+from sealpop.ppl.simulated import LARGEST, Simulated
 
-BLOCKS = 4
-# Stands in for the counts' roughness when there are too few to measure it.
-ASSUMED_ROUGHNESS = 0.1
+WIDTH = 64
+# The network sees the linear estimates and this many principal components of the features.
+COMPONENTS = 12
 
 
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """A linear regression on all the features, and a network that corrects it and says how sure it is.
+
+    `residual` whitens the linear regression's errors, and `standard` the errors that remain. `loss` is the
+    normal log score for each summary, on simulations held out from the network.
+    """
+
+    scale: Scale
+    linear: Linear
+    components: Linear
+    estimates: Scale
+    residual: np.ndarray
+    network: Network
+    standard: np.ndarray
+    loss: np.ndarray
+
+    @classmethod
+    def learned(cls, features: np.ndarray, particles: np.ndarray, steps: int, rng: np.random.Generator) -> "Estimator":
+        scale = Scale.fitted(features)
+        x = scale(features)
+        linear, components = Linear.fitted(x, particles), Linear.whitening(x, COMPONENTS)
+        first = linear(x)
+        estimates, residual = Scale.fitted(first), Linear.whitening(particles - first).slopes
+        inputs, targets = np.hstack([estimates(first), components(x)]), (particles - first) @ residual
+        network = Network.untrained(inputs.shape[1], WIDTH, targets.shape[1], rng).trained(inputs, targets, steps, rng)
+        standard = Linear.whitening((targets - network(inputs)[0]) @ np.linalg.inv(residual)).slopes
+        held = slice(-held_out(len(x)), None)
+        loss = network.loss(inputs[held], targets[held]) - np.linalg.slogdet(residual)[1] / len(residual)
+        return cls(scale, linear, components, estimates, residual, network, standard, np.array(loss))
+
+    def __call__(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The estimated particles; and the SDs of their errors, along the axes of `residual`."""
+        x = self.scale(features)
+        first = self.linear(x)
+        correction, sd = self.network(np.hstack([self.estimates(first), self.components(x)]))
+        return first + correction @ np.linalg.inv(self.residual), sd
+
+
+@dataclass(frozen=True, eq=False)
 class Summaries:
-    """Block means and roughness of the counts, and each survey's miss. See docs/engines.md."""
+    """Learned for one model from `features`, or else from the user's `own`; and from the surveys in either case."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self._years = [np.flatnonzero(used) for used in model.in_likelihood.T]
-        self._blocks = [
-            (block, region)
-            for region, years in enumerate(self._years)
-            if len(years)
-            for block in np.array_split(years, min(BLOCKS, len(years)))
-        ]
-        self._bends = sum(max(len(years) - 2, 0) for years in self._years)
-        counts = model.counts.values[..., None]
-        noise = self._roughness(self._scaled(counts)).item() if self._bends >= 3 else ASSUMED_ROUGHNESS
-        rng = np.random.default_rng(0)
-        self._errors = np.array(
-            [
-                1.0,
-                *(max(noise, 0.01) / np.sqrt(len(block)) for block, _ in self._blocks),
-                *([1 / np.sqrt(self._bends)] if self._bends >= 3 else []),
-                *(survey.estimate.sample(rng, 20_000).std() for survey in model.surveys),
-            ]
-        )
-        self.observed = self._of(counts, [np.zeros(1)] * len(model.surveys))[:, 0]
+    model: Model
+    own: OwnSummaries | None
+    features: Features | None
+    estimator: Estimator
 
-    def simulated(self, path: np.ndarray, params: Params, rng: np.random.Generator) -> np.ndarray:
-        """(summary, particle) for data simulated from these paths."""
-        model = self.model
-        counts = model.observation.sample(
-            model.measured(slice(None), path[:, 0], params), params, model.errors(slice(None)), rng
-        )
-        misses = [
-            model.surveyed(survey, path, params) - survey.estimate.sample(rng, path.shape[-1])
-            for survey in model.surveys
-        ]
-        return self._of(counts, misses)
+    def describe(self, simulated: Simulated) -> np.ndarray:
+        return describe(self.model, self.own, self.features, simulated.counts, simulated.misses)
 
-    def _of(self, counts: np.ndarray, misses: list[np.ndarray]) -> np.ndarray:
-        scaled = self._scaled(counts)
-        # The leading zero keeps the vector from being empty when there are no data.
-        rows = [np.zeros(counts.shape[-1]), *(scaled[block, region].mean(axis=0) for block, region in self._blocks)]
-        if self._bends >= 3:
-            rows.append(np.log(self._roughness(scaled) + 1e-3))
-        return np.stack(rows + misses) / self._errors[:, None]
+    @property
+    def real_counts(self) -> np.ndarray:
+        return np.where(self.model.in_likelihood, self.model.counts.values, 0)[..., None].astype(np.float32)
 
-    def _scaled(self, counts: np.ndarray) -> np.ndarray:
-        return np.log1p(counts.clip(0)) if self.model.whole_numbers else counts
+    @cached_property
+    def real(self) -> np.ndarray:
+        """The real data's features, as one row."""
+        return describe(self.model, self.own, self.features, self.real_counts, np.zeros((len(self.model.surveys), 1)))
 
-    def _roughness(self, scaled: np.ndarray) -> np.ndarray:
-        """The SD of independent errors that would give these second differences."""
-        bends = [np.diff(scaled[years, region], n=2, axis=0) for region, years in enumerate(self._years)]
-        return np.sqrt(np.square(np.concatenate(bends)).mean(axis=0) / 6)
+    def gaps(self, described: np.ndarray) -> np.ndarray:
+        """(simulation, summary): its summaries less the real ones, in independent standard errors."""
+        sound = defined(described)[:, None]
+        estimates = self.estimator(np.where(sound, described, self.real))[0]
+        return np.where(sound, (estimates - self.estimator(self.real)[0]) @ self.estimator.standard, LARGEST)
+
+
+def describe(
+    model: Model, own: OwnSummaries | None, features: Features | None, counts: np.ndarray, misses: np.ndarray
+) -> np.ndarray:
+    """(simulation, feature)."""
+    parts = [misses.T]
+    if own is not None:
+        parts.append(own_features(own, model, counts))
+    if features is not None:
+        parts.append(features(model, counts))
+    return np.hstack(parts, dtype=float if own else np.float32)
+
+
+def defined(described: np.ndarray) -> np.ndarray:
+    """Which simulations have features that are numbers. The others cannot match the real data, which do."""
+    return (np.abs(described) < LARGEST).all(axis=1)

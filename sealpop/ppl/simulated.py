@@ -1,0 +1,80 @@
+"""Data simulated in batches: all that ABC ever asks of a model, besides its prior.
+
+A particle is the parameters in sampling coordinates, followed by each region's first noise. That
+noise sets the starting population, and left to chance it would spoil nearly every simulation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sealpop.exact.space import Space
+from sealpop.kernels.normals import standard_normal
+from sealpop.kernels.readings import Quantiles, Random
+from sealpop.models import Model
+from sealpop.models.paths import run_forward
+
+# Squares of anything larger would overflow single precision.
+LARGEST = 1e15
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """Every array has the simulations along its last axis.
+
+    `true` is the counts' mean. `misses` has, for each survey, the simulated value less a draw from the
+    survey's distribution, so the real one is zero. A simulation whose parameters are impossible, or
+    whose numbers are not finite, has a `log_prior` of −∞.
+    """
+
+    particle: np.ndarray
+    log_prior: np.ndarray
+    path: np.ndarray
+    last_state: np.ndarray
+    true: np.ndarray
+    counts: np.ndarray
+    misses: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.log_prior)
+
+    def take(self, indices: np.ndarray) -> "Simulated":
+        return Simulated(**{name: values.take(indices, axis=-1) for name, values in vars(self).items()})
+
+    @staticmethod
+    def join(parts: Sequence["Simulated"]) -> "Simulated":
+        return Simulated(**{name: np.concatenate([vars(p)[name] for p in parts], axis=-1) for name in vars(parts[0])})
+
+
+def space_of(model: Model) -> Space:
+    return Space(model, tuple(range(len(model.counts.regions))) if model.sizes[1] else ())
+
+
+def simulate(model: Model, particle: np.ndarray, rng: np.random.Generator) -> Simulated:
+    space, size = space_of(model), particle.shape[1]
+    point, log_prior = space.to_point(particle)
+    theta, starts = np.split(point, [len(model.priors.labels)])
+    noise = standard_normal(rng, (model.sizes[1], len(model.counts.regions), size))
+    noise[:1, : len(starts)] = starts
+    first, later = Quantiles(noise), Random(rng, size)
+    with np.errstate(all="ignore"):
+        params = model.params(np.where(log_prior > -np.inf, theta, model.priors.sample(rng, 1)))
+        path, last_state = run_forward(model, params, lambda t: later if t else first)
+        log_prior = log_prior + (first.log_correction + np.zeros(noise.shape[1:])).sum(axis=0)
+        counted = _tame(path[:, 0])
+        true = model.count_moments(slice(None), counted, params)[0]
+        counts = model.sample_counts(slice(None), counted, params, rng)
+        misses = [model.surveyed(survey, path, params) - survey.estimate.sample(rng, size) for survey in model.surveys]
+    used = model.in_likelihood[..., None]
+    arrays = [path, last_state, np.where(used, true, 0), np.where(used, counts, 0), np.reshape(misses, (-1, size))]
+    with np.errstate(over="ignore"):
+        arrays = [values.astype(np.float32) for values in arrays]
+    sound = np.all([(np.abs(values) < LARGEST).reshape(-1, size).all(axis=0) for values in arrays], axis=0)
+    if not sound.all():
+        arrays = [_tame(values) for values in arrays]
+    return Simulated(particle, np.where(sound & (log_prior < np.inf), log_prior, -np.inf), *arrays)
+
+
+def _tame(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) < LARGEST, values, 0)
