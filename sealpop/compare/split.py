@@ -77,7 +77,7 @@ def split_findings(
     if finite is not None:
         said.append(_too_few(parts["too_few"], reference, finite))
     if len(parts) == 2 and reference.converged and limit.errors_hold:
-        said.append(_balance(*(_typical(rows) for rows in parts.values()), verdict, margin))
+        said.append(_balance(_typical(parts["limit"]), _typical(parts["too_few"]), verdict, margin))
     return said
 
 

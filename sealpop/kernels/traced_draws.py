@@ -50,7 +50,7 @@ def _slow_binomial(n: float, p: float, z: float) -> float:
     return binomial.one_quantile(n, p, z)
 
 
-def _poisson(mean: float, z: float) -> float:
+def _slow_poisson(mean: float, z: float) -> float:
     return poisson.one_quantile(mean, z)
 
 
@@ -58,7 +58,7 @@ def _poisson(mean: float, z: float) -> float:
 def slow_paths() -> list[Any]:
     """The binomial's and the Poisson's. A process that compiles what another has traced must call this first."""
     paths = []
-    for function, signature in ((_slow_binomial, "f8(f8, f8, f8)"), (_poisson, "f8(f8, f8)")):
+    for function, signature in ((_slow_binomial, "f8(f8, f8, f8)"), (_slow_poisson, "f8(f8, f8)")):
         try:
             paths.append(numba.cfunc(signature, cache=True)(function))
         except (RuntimeError, OSError):  # There is nowhere to keep a cache.

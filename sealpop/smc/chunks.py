@@ -120,7 +120,7 @@ def _total(by_region: np.ndarray, total: np.ndarray) -> None:
 
 @kernel
 def _run(call: np.ndarray) -> None:
-    _call(call[0], call[1:].ctypes.data)
+    _call(call[0], call[1:].ctypes.data)  # type: ignore[call-arg]
 
 
 @intrinsic

@@ -129,9 +129,8 @@ class ParticleFilter:
         self.ancestry = Ancestry(first)
         for tracked in second:
             self.ancestry.extend(tracked, None)
-        self._particles = Particles(
-            theta, state, self.model.priors.unbound(theta) if self.settings.discount < 1 else None
-        )
+        unbounded = self.model.priors.unbound(theta) if self.settings.discount < 1 else None
+        self._particles = Particles(theta, state, unbounded)
         self.particle_years += tried * (self.t + 1)
 
     def _first_threshold(self) -> float | None:
@@ -154,11 +153,12 @@ class ParticleFilter:
         settings, unbounded = self.settings, self._particles.unbounded
         resamples = settings.tempering > 0 and self.model.in_likelihood[self.t].any()
         kernel, parents, log_weight = None, np.arange(settings.particles, dtype=np.int32), self.weights.log
-        if resamples and unbounded is not None:
-            kernel = Kernel.fitted(unbounded, self.weights.normalised, settings.discount, settings.jitter)
         if resamples:
+            if unbounded is not None:
+                kernel = Kernel.fitted(unbounded, self.weights.normalised, settings.discount, settings.jitter)
             parents, log_weight = self._resample()
             self.ancestor = gather(self.ancestor, parents)
+        # Steps 4d and 4e: smooth the parameters, live a year at random, and be weighed by its counts.
         tracked, fit = self.moves.advance(self.t, self._particles, parents, kernel, self.rng)
         self.weights = checked(log_weight + fit, self._when)
         self.ancestry.extend(tracked, parents if resamples else None)

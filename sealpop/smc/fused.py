@@ -12,7 +12,7 @@ from sealpop.arguments import warn_unused
 from sealpop.kernels.gammas import QuickGammas
 from sealpop.kernels.native import LANES, compiled
 from sealpop.kernels.symbolic_arrays import symbol_array
-from sealpop.kernels.symbols import Program, Untraceable, inputs
+from sealpop.kernels.symbols import Program, Untraceable, apply, inputs
 from sealpop.kernels.traced_draws import TracedQuantiles, slow_paths
 from sealpop.kernels.tracing import CONSTANTS, Layout, Trace, trace
 from sealpop.models import Model
@@ -28,7 +28,7 @@ from sealpop.smc.smoothing import Kernel
 WORTH_COMPILING = 50_000
 # A chunk's arrays hold about this many numbers in all.
 CHUNK_NUMBERS = 50_000
-LOG = Program.of([np.log(*inputs(0, 1))])
+LOG = Program.of([apply("log", *inputs(0, 1))])
 
 
 def moves_for(model: Model, settings: FilterSettings, note: Callable[[str], None] = lambda text: None) -> Moves:
@@ -58,7 +58,7 @@ class FusedMoves(Moves):
 
         def step(t: int, params: Params, before: State, noise: State) -> list[State]:
             drawn = model.next_state(before, params, TracedQuantiles(noise), t)
-            state = [np.broadcast_to(symbol_array(x), (regions, 1)) for x in drawn]
+            state = [np.broadcast_to(symbol_array(x), (regions, 1)) for x, _ in zip(drawn, before, strict=True)]
             fit = np.where(np.isnan(state[0]), state[0], model.state_log_likelihood(t, state, params))
             return [state, model.track(state), [fit]]
 
@@ -146,6 +146,6 @@ def _bounding(model: Model) -> Program:
     priors = model.priors
     try:
         theta = priors.bound(symbol_array(inputs(0, len(priors.labels)))[:, None])
-        return Program.of(theta[:, 0], priors.allows(theta))
+        return Program.of(list(theta[:, 0]), list(priors.allows(theta)))
     except Exception as error:  # A user's own prior may fail on symbols in any way.
         raise Untraceable(f"its priors do not compile ({error})") from None

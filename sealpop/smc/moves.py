@@ -45,7 +45,7 @@ class Moves:
         counted = model.in_likelihood[0].any()
         by_region = model.state_log_likelihood(0, list(state), params) if counted else np.zeros((1, theta.shape[1]))
         tracked = stack(model.track(list(state))).astype(np.float32)
-        return Particles(theta, state), tracked, self._total(by_region, 0, theta, state[0])
+        return Particles(np.ascontiguousarray(theta), state), tracked, self._total(by_region, 0, theta, state[0])
 
     def look_ahead(self, t: int, particles: Particles) -> np.ndarray:
         """Step 4b."""
