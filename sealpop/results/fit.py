@@ -85,8 +85,8 @@ class Fit(Shown):
 
     @cached_property
     def _failures(self) -> list[tuple[str, str]]:
-        """Each failed check's pattern, and what may help."""
-        failed = [row for row in self.checks.itertuples() if not row.passed]
+        """Each failed check's pattern and what may help, the worst first."""
+        failed = [row for row in self.checks.sort_values("p_value", kind="stable").itertuples() if not row.passed]
         return [(row.where, self.model.remedy(row.check, row.year)) for row in failed if self.model]
 
     @property

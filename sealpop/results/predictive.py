@@ -15,8 +15,9 @@ import pandas as pd
 from sealpop.models import Model
 from sealpop.results.posterior import Posterior
 
-# Five checks, so that together they raise a false alarm on at most one data set in ten.
-THRESHOLD = 0.01
+# They add up to 0.05, so that together the checks raise a false alarm on at most one data set in ten.
+# Runs and steps get the most, since they do the most harm to a forecast.
+THRESHOLDS = {"steps": 0.01, "runs": 0.025, "shared": 0.005, "scatter": 0.005, "outliers": 0.005}
 DRAWS = 4000
 FEWEST_DRAWS = 500
 MOST_RESIDUALS = 2_000_000
@@ -62,15 +63,27 @@ def _runs(residuals: Residuals) -> Patterns:
 
 
 def _steps(residuals: Residuals) -> Patterns:
-    """The mean residual just after a year less that just before, in all regions together."""
+    """The mean residual just after a year less that just before, in all regions together.
+
+    A fit can absorb a step by bending and by inflating its errors. So a step also counts if it is sharp: large
+    from one count to the next and in the next few too, against the usual change between counts.
+    """
     counted = residuals.used.any(axis=1)
     sums, sizes = residuals.z[counted].sum(axis=1), residuals.used[counted].sum(axis=1)
-    for index, year in list(enumerate(residuals.years[counted]))[2:-1]:
-        before, after = slice(max(index - STEP_WINDOW, 0), index), slice(index, index + STEP_WINDOW)
+    changes = [np.abs(np.diff(z, axis=0)) for *_, z in residuals.series()]
+    # Scaled to be 1 for standard normal residuals.
+    usual = np.concatenate(changes).mean(axis=0) * np.sqrt(np.pi) / 2 + 1e-12 if changes else np.inf
+
+    def contrast(index: int, window: int) -> np.ndarray:
+        before, after = slice(max(index - window, 0), index), slice(index, index + window)
         m, n = sizes[before].sum(), sizes[after].sum()
-        contrast = (sums[after].sum(axis=0) / n - sums[before].sum(axis=0) / m) / np.sqrt(1 / m + 1 / n)
-        yield year, f"the counts step up in {year}", contrast
-        yield year, f"the counts step down in {year}", -contrast
+        return (sums[after].sum(axis=0) / n - sums[before].sum(axis=0) / m) / np.sqrt(1 / m + 1 / n)
+
+    for index, year in list(enumerate(residuals.years[counted]))[2:-1]:
+        broad, jump = contrast(index, STEP_WINDOW), contrast(index, 1)
+        for sign, word in ((1, "up"), (-1, "down")):
+            sharp = np.minimum(sign * broad, sign * jump) / usual
+            yield year, f"the counts step {word} in {year}", np.maximum(sign * broad, sharp)
 
 
 def _shared(residuals: Residuals) -> Patterns:
@@ -123,8 +136,8 @@ def checks_of(real: Residuals, replicated: Residuals) -> pd.DataFrame:
         # Draws are in the order of their runs, so batches show what the runs do not share.
         spread = np.std([batch.mean() for batch in np.array_split(beyond, BATCHES)], ddof=1) / np.sqrt(BATCHES)
         year, where, _ = found[scores.mean(axis=1).argmax()]
-        p = beyond.mean()
-        rows.append((name, p, max(spread, 1 / len(beyond)), THRESHOLD, 2 * THRESHOLD, p >= THRESHOLD, year, where))
+        p, least = beyond.mean(), THRESHOLDS[name]
+        rows.append((name, p, max(spread, 1 / len(beyond)), least, 2 * least, p >= least, year, where))
     return pd.DataFrame(rows, columns=COLUMNS)
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from support import shared
 
 import sealpop
-from sealpop.results.predictive import THRESHOLD, Residuals, checks_of
+from sealpop.results.predictive import Residuals, checks_of
 
 YEARS, REGIONS = np.arange(1990, 2020), ("A", "B", "C", "D")
 SHAPE = len(YEARS), len(REGIONS)
@@ -42,7 +42,13 @@ def test_each_check_finds_its_own_fault_and_says_where(check, spoil, where):
     z = rng.standard_normal(SHAPE)
     assert checked(z, rng)["passed"].all()
     row = checked(spoil(z), rng).loc[check]
-    assert row["p_value"] < THRESHOLD and not row["passed"] and where in row["where"]
+    assert not row["passed"] and where in row["where"]
+
+
+def test_a_sharp_step_is_found_though_the_errors_have_grown_to_hide_it():
+    rng = np.random.default_rng(2)
+    z = 0.25 * rng.standard_normal(SHAPE) + 0.4 * np.sign(YEARS[:, None] - 2004.5)
+    assert checked(z, rng).loc["steps", ["passed", "year"]].tolist() == [False, 2005]
 
 
 def test_the_step_in_the_british_counts_is_warned_of_and_then_estimated():

@@ -10,7 +10,7 @@ import numpy as np
 from sealpop.models.arrays import NUMPY, Array, Params, State
 from sealpop.models.coordinates import Ridge
 from sealpop.models.draws import Draws
-from sealpop.models.observations import Survey
+from sealpop.models.observations import KnownSE, Survey
 from sealpop.models.seals.advice import NAMES
 from sealpop.models.seals.changes import RATES, Effect, Exchange, Slope, shifted
 from sealpop.models.seals.harvest import Harvest
@@ -51,7 +51,9 @@ class ChangingSealModel(SealModel):
 
     @property
     def multiplicative(self) -> bool:
-        return not self.closed and self.observation.support != "real"
+        """Known errors are not: they can be larger than their counts."""
+        wanders = not self.closed or any(effect.kind != "regional" for effect in self.effects)
+        return wanders and not isinstance(self.observation, KnownSE) and not (self.counts.values < 0).any()
 
     @property
     def ridge(self) -> Ridge | None:

@@ -67,6 +67,9 @@ def load_model(
         raise InputError(f'{name} names no counts. Add a line such as pups = "counts.csv" at its top, or give --pups.')
     if isinstance(pups, Counts):
         counts = pups.select(regions) if regions else pups
+        how = {"zeros": zeros, "encoding": encoding, "sheet": sheet, "decimal": decimal}
+        if idle := [name for name, value in how.items() if value is not None]:
+            notes.append(f"The counts were already read, so {' and '.join(idle)} did not apply to them.")
     else:
         source = beside(described["pups"]) if pups is None else pups
         try:
@@ -78,6 +81,8 @@ def load_model(
     if described["observation"] in ("poisson", "negative_binomial") and (counts.values % 1 > 0).any():
         notes.append("Counts are rounded to whole pups, which this model's errors need.")
         counts = replace(counts, values=np.rint(counts.values))
+    if movement and len(counts.regions) == 1:
+        notes.append("There is one region, so there is no movement.")
     if len(counts.regions) > limits.REGIONS or len(counts.years) > limits.YEARS:
         raise InputError(
             f"{counts.source} has {len(counts.regions)} regions and {len(counts.years)} years; a model takes up to "
