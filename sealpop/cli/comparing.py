@@ -26,7 +26,7 @@ def compare(**options: Any) -> None:
       sealpop compare --region "Outer Hebrides" --runs 32
     """
     from sealpop.compare.agreement import SHOWN
-    from sealpop.results.wording import engine_label
+    from sealpop.results.wording import engine_name
 
     options = shared.given(options)
     result = sealpop.compare_engines(progress=True, **options)
@@ -34,8 +34,8 @@ def compare(**options: Any) -> None:
         printing.say(" ".join(result.findings), "\n")
     printing.say(*(result.sentence(other.engine) for other in result.others), "\n")
     for engine, rows in result.headline[SHOWN].groupby("engine", sort=False):
-        printing.say(f"{engine_label(str(engine))} minus {engine_label(result.reference.engine)}:")
-        printing.table(rows.drop(columns="engine"), result.model)
+        printing.say(f"Against {engine_name(result.reference.engine)}, {engine_name(str(engine))}:")
+        printing.table(rows.drop(columns="engine").round({"sd_ratio": 2}), result.model)
     if result.bias is not None:
         printing.say(f"Kernel smoothing on {result.bias.reference.posterior.regions[0]} alone:", *result.bias.findings)
     printing.notes(result.notes)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sealpop.compare.gaps import gaps, shared_labels
 from sealpop.results import Fit, Posterior
-from sealpop.results.wording import engine_name, error_text, named, plus_minus, rounded
+from sealpop.results.wording import engine_name, error_text, plain_name, plus_minus, rounded
 
 # Each part has the columns PART_sd, PART_mcse, PART_sd_ratio and PART_sd_ratio_mcse.
 PARTS = {"limit": "smoothing bias", "too_few": "too few particles"}
@@ -46,14 +46,18 @@ def part_of(table: pd.DataFrame, part: str) -> pd.DataFrame:
     return table[["quantity", *names]].rename(columns=names)
 
 
+def _in_words(label: str, model: Any) -> str:
+    """In mid-sentence, a region reads better in brackets than after a comma."""
+    words, region = plain_name(label, model), label.removesuffix("]").partition("[")[2]
+    return f"{words.removesuffix(f', {region}')} ({region})" if words.endswith(f", {region}") else words
+
+
 def largest_shift(rows: pd.DataFrame, model: Any, with_error: bool = True) -> str:
-    """Such as "the mean of precision (psi) is 0.45 ± 0.04 SD too low"."""
+    """Such as "the mean of adult survival is 0.45 ± 0.04 SD too low"."""
     worst = rows.iloc[np.argmax(rows["bias_sd"].abs())]
     size = abs(worst["bias_sd"])
     amount = plus_minus(size, worst["mcse"]) if with_error else rounded(size, max(size, 0.1))
-    return (
-        f"the mean of {named(worst['quantity'], model)} is {amount} SD too {'high' if worst['bias_sd'] > 0 else 'low'}"
-    )
+    return f"the mean of {_in_words(worst['quantity'], model)} is {amount} SD too {'high' if worst['bias_sd'] > 0 else 'low'}"
 
 
 def largest_stretch(rows: pd.DataFrame, model: Any) -> str:
@@ -61,7 +65,7 @@ def largest_stretch(rows: pd.DataFrame, model: Any) -> str:
     sure = np.abs(np.log(rows["sd_ratio"])) - 2 * (rows["sd_ratio_mcse"] / rows["sd_ratio"]).fillna(0)
     worst = rows.iloc[np.argmax(sure)]
     ratio = plus_minus(worst["sd_ratio"], worst["sd_ratio_mcse"])
-    return f"the SD of {named(worst['quantity'], model)} is {ratio} times the true one"
+    return f"the SD of {_in_words(worst['quantity'], model)} is {ratio} times the true one"
 
 
 def split_findings(
@@ -72,7 +76,9 @@ def split_findings(
     parts = {part: part_of(main if len(main) else table, part) for part in PARTS if f"{part}_sd" in table}
     said = []
     if "limit" in parts:
-        rows = part_of(table, "limit") if verdict == "differs" else parts["limit"]
+        # The main estimates speak for the rest, unless a bias shows only elsewhere.
+        rows = parts["limit"]
+        rows = part_of(table, "limit") if verdict == "differs" and max(_extent(rows)) < margin else rows
         said.append(_smoothing(rows, reference, limit, verdict))
     if finite is not None:
         said.append(_too_few(parts["too_few"], reference, finite))
@@ -97,7 +103,7 @@ def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> 
             f"There is a clear bias from {cause.rstrip(',')}: even with infinitely many particles, "
             f"{largest_shift(rows, model)}, and {largest_stretch(rows, model)}."
         )
-    shift, stretch = rows["bias_sd"].abs().max(), np.exp(np.abs(np.log(rows["sd_ratio"])).max()) - 1
+    shift, stretch = _extent(rows)
     return (
         f"The bias from {cause} is {'small' if verdict == 'agrees' or shift < 0.2 > stretch else 'not clear'}: with "
         f"infinitely many particles, the filter's main estimates are within {shift:.2f} SD of the true means and "
@@ -110,6 +116,11 @@ def _too_few(rows: pd.DataFrame, reference: Fit, finite: Fit) -> str:
     budget = f"{runs} run{'s' * (runs > 1)}" + (f" of {particles:,} particles" if particles else "")
     shift, ratio = largest_shift(rows, reference.model, finite.errors_hold), rows["sd_ratio"].median()
     return f"Against that limit, with {budget}, {shift}, and the SDs are typically {ratio:.2f} times as large."
+
+
+def _extent(rows: pd.DataFrame) -> tuple[float, float]:
+    """The largest shift in a mean, in SDs, and the largest relative change in an SD."""
+    return rows["bias_sd"].abs().max(), np.exp(np.abs(np.log(rows["sd_ratio"])).max()) - 1
 
 
 def _typical(rows: pd.DataFrame) -> float:

@@ -38,7 +38,7 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
     for run, arrays in runner.run("filter", partial(run_filter, moves, settings, seed), range(runs), label):
         health[run], work = arrays.pop("health"), work + int(arrays.pop("work"))
         sample = Sample(**arrays)
-        size = min(POOLED_DRAWS, 8 * _draws_to_save(sample))
+        size = min(POOLED_DRAWS, 4 * _draws_to_save(sample))
         samples[run] = _thinned(sample, max(size // runs, 20), generator(seed, run, 1))
 
     run_of = np.repeat(np.arange(runs), [len(sample) for sample in samples])
