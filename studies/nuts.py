@@ -19,7 +19,7 @@ def row(survey: bool) -> dict:
         "Seeds": len(SEEDS),
         "Passed": len(found),
         "In one round, with no restart": len(first),
-        "Least bulk ESS in that round's 5,000 draws": f"{min(ess):,.0f} to {max(ess):,.0f}",
+        "Least bulk ESS in that round's 3,000 draws": f"{min(ess):,.0f} to {max(ess):,.0f}",
     }
 
 

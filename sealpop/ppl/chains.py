@@ -14,7 +14,7 @@ from sealpop.errors import FitError
 from sealpop.limits import ROUGH_ESS
 from sealpop.results import Posterior
 from sealpop.runs import Runner
-from sealpop.runs.folder import Arrays, load_run
+from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -26,6 +26,8 @@ MAX_RHAT = 1.01
 HOPELESS_RHAT = 1.2
 # After a divergence, sampling starts again with the next, smaller, step.
 TARGET_ACCEPT = (0.8, 0.9, 0.98, 0.995)
+# With more than this many in each chain, a slightly smaller step would not do.
+MANY_DIVERGENCES = 10
 # Chains with less ESS each than this keep R-hat over its limit however many there are, so they are lengthened.
 CHAIN_ESS = 90
 LONGER = 4
@@ -97,8 +99,6 @@ def sample_until(
 ) -> tuple[list[Arrays], Posterior, dict[str, Any]]:
     """Rounds of `task(pace, index)` until every parameter has a bulk ESS of `ess`; and their diagnostics."""
     rounds = list[Arrays]()
-    if runner.folder and load_run(runner.folder, f"{runner.part}{name}-{USUAL_PACE}-00000"):
-        pace = USUAL_PACE  # Saved rounds are resumed, even if they did not start as quickly.
     while True:
         [(_, arrays)] = runner.run(f"{name}-{pace}", partial(task, pace), [len(rounds)], here=True)
         rounds.append(arrays)
@@ -115,7 +115,9 @@ def sample_until(
 def _slower(pace: Pace, found: dict[str, Any]) -> Pace:
     """The pace to start again with, if more chains like these would not help."""
     if found["divergences"] and pace.target != TARGET_ACCEPT[-1]:
-        return dataclasses.replace(pace, target=TARGET_ACCEPT[TARGET_ACCEPT.index(pace.target) + 1])
+        target = TARGET_ACCEPT[TARGET_ACCEPT.index(pace.target) + 1]
+        many = found["divergences"] > MANY_DIVERGENCES * found["chains"]
+        return dataclasses.replace(pace, target=max(target, TARGET_ACCEPT[-2]) if many else target)
     too_short = found["chains"] > CHAINS and found["min_bulk_ess"] < CHAIN_ESS * found["chains"]
     return (
         dataclasses.replace(pace, thin=LONGER) if too_short and MAX_RHAT <= found["max_rhat"] < HOPELESS_RHAT else pace

@@ -9,14 +9,14 @@ import numpy as np
 
 from sealpop.kernels.readings import generator
 from sealpop.models import Model
-from sealpop.ppl.chains import Pace, chain_problems, sample_until
+from sealpop.ppl.chains import USUAL_PACE, Pace, chain_problems, sample_until
 from sealpop.ppl.reweighting import exact_twins, relaxation_error
 from sealpop.ppl.sampler import POINT
 from sealpop.ppl.target import Target
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
-from sealpop.runs.folder import Arrays
+from sealpop.runs.folder import Arrays, load_run
 
 TUNE = 200
 FIRST_PACE = Pace(0.8)
@@ -27,7 +27,7 @@ ADVICE = "Small populations and data near the edge of the prior do this. Use --e
 
 def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     """Chains are added four at a time until every parameter has a bulk ESS of `ess`."""
-    draws, timings, notes = int(np.clip(1.25 * ess, 500, 1250)), {"compile": 0.0}, list[str]()
+    (draws, pace), timings, notes = _first_round(ess, runner), {"compile": 0.0}, list[str]()
 
     @cache
     def target() -> Target:
@@ -39,7 +39,7 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         return made.adapted(int(generator(seed, *PILOT_KEY).integers(2**63)), runner)
 
     task, gather = partial(_sample_round, target, draws, seed, runner), partial(_posterior, model, draws)
-    rounds, posterior, found = sample_until(ess, f"nuts-{draws}", task, gather, runner, FIRST_PACE)
+    rounds, posterior, found = sample_until(ess, f"nuts-{draws}", task, gather, runner, pace)
     fit = Fit(
         engine="nuts",
         model=model,
@@ -56,6 +56,14 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         exact = Posterior(twins, posterior.extras["exact_log_weight"], posterior.run, "chains")
         found["relaxation"] = relaxation_error(posterior, exact, fit.headline)
     return fit
+
+
+def _first_round(ess: int, runner: Runner) -> tuple[int, Pace]:
+    """Its draws and pace. Version 0.2 began with more draws and smaller steps, and its checkpoints carry on so."""
+    older = int(np.clip(1.25 * ess, 500, 1250))
+    if runner.folder and load_run(runner.folder, f"{runner.part}nuts-{older}-{USUAL_PACE}-00000"):
+        return older, USUAL_PACE
+    return (500 if ess <= 400 else 750), FIRST_PACE
 
 
 def _sample_round(

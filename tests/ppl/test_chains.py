@@ -14,7 +14,7 @@ from sealpop.runs import Runner
 DRAWS = 500
 
 
-def run(ess, diverges_at=(), repeats=1):
+def run(ess, diverges_at=(), repeats=1, divergences=1, first=0.9):
     """Draws that each repeat, and diverge at the given target acceptances; the paces tried, and the problems."""
     model, rng, tried = sealpop.linear_gaussian(SERIES), np.random.default_rng(0), []
 
@@ -22,7 +22,7 @@ def run(ess, diverges_at=(), repeats=1):
         tried.append(pace)
         size = CHAINS * DRAWS
         theta = rng.random((2, size * pace.thin // repeats)).repeat(repeats, axis=1)[:, :: pace.thin]
-        return {"theta": theta, "diverging": np.arange(size) < (pace.target in diverges_at)}
+        return {"theta": theta, "diverging": np.arange(size) < divergences * (pace.target in diverges_at)}
 
     def gather(rounds):
         theta, diverging = (np.concatenate([one[name] for one in rounds], axis=-1) for name in rounds[0])
@@ -33,7 +33,7 @@ def run(ess, diverges_at=(), repeats=1):
         posterior.extras["diverging"] = diverging
         return posterior
 
-    found = sample_until(ess, "test", task, gather, Runner(1))[2]
+    found = sample_until(ess, "test", task, gather, Runner(1), Pace(first))[2]
     return tried, " ".join(chain_problems(found, ess, "Advice"))
 
 
@@ -44,6 +44,8 @@ def test_rounds_are_added_until_the_ess_is_reached():
 def test_a_divergence_starts_again_with_smaller_steps():
     assert run(1000, [0.9]) == ([Pace(0.9), Pace(0.98)], "")
     assert run(1000, [0.9, 0.98]) == ([Pace(0.9), Pace(0.98), Pace(0.995)], "")
+    assert run(1000, [0.8], first=0.8) == ([Pace(0.8), Pace(0.9)], "")
+    assert run(1000, [0.8], first=0.8, divergences=100) == ([Pace(0.8), Pace(0.98)], "")
 
 
 def test_chains_too_short_for_their_r_hat_are_lengthened():
