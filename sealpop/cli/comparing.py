@@ -35,7 +35,7 @@ def compare(**options: Any) -> None:
     printing.say(*(result.sentence(other.engine) for other in result.others), "\n")
     for engine, rows in result.headline[SHOWN].groupby("engine", sort=False):
         printing.say(f"Against {engine_name(result.reference.engine)}, {engine_name(str(engine))}:")
-        printing.table(rows.drop(columns="engine").round({"sd_ratio": 2}), result.model)
+        printing.table(rows.drop(columns="engine"), result.model)
     if result.bias is not None:
         printing.say(f"Kernel smoothing on {result.bias.reference.posterior.regions[0]} alone:", *result.bias.findings)
     printing.notes(result.notes)

@@ -57,7 +57,8 @@ def largest_shift(rows: pd.DataFrame, model: Any, with_error: bool = True) -> st
     worst = rows.iloc[np.argmax(rows["bias_sd"].abs())]
     size = abs(worst["bias_sd"])
     amount = plus_minus(size, worst["mcse"]) if with_error else rounded(size, max(size, 0.1))
-    return f"the mean of {_in_words(worst['quantity'], model)} is {amount} SD too {'high' if worst['bias_sd'] > 0 else 'low'}"
+    side = "high" if worst["bias_sd"] > 0 else "low"
+    return f"the mean of {_in_words(worst['quantity'], model)} is {amount} SD too {side}"
 
 
 def largest_stretch(rows: pd.DataFrame, model: Any) -> str:

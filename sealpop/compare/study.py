@@ -74,10 +74,12 @@ class BiasStudy(Shown):
         doubtful = self.settings[self.settings["errors_hold"] < 1]
         problems += self.warnings
         if len(doubtful) and not self.is_limit and self.reference.converged:
+            several = self.settings["particles"].nunique() > 1
+            where = f", with up to {doubtful['particles'].max():,} particles," * several
             problems.append(
-                f"At discount {_listed(doubtful)} the filter is short of ancestors or runs, so its errors are mostly "
-                "those of too few particles, and their Monte Carlo errors are unreliable. Raise --particles and "
-                "--runs, or study one --region."
+                f"At discount {_listed(doubtful)}{where} the filter is short of ancestors or runs, so its errors are "
+                "mostly those of too few particles, and their Monte Carlo errors are unreliable. Raise --particles "
+                "and --runs, or study one --region."
             )
         return problems
 
@@ -91,7 +93,7 @@ class BiasStudy(Shown):
             if known and limit is not self:
                 rows, setting = self._at(discount)
                 shift = largest_shift(part_of(rows, "too_few"), self.model, setting["errors_hold"] == 1)
-                sentence += f" Against that, with {setting['runs']:.0f} runs of {most:,} particles, {shift}."
+                sentence += f" Against the limit, with {setting['runs']:.0f} runs of {most:,} particles, {shift}."
             sentences.append(sentence)
         return sentences
 
@@ -173,7 +175,7 @@ class BiasStudy(Shown):
             particles=settings["particles"].map("{:,.0f}".format).where(finite, "limit"),
             ancestral_ess=settings["ancestral_ess"].where(finite),
         )
-        return shown.dropna(axis=1, how="all").round({"bias": 2, "noise": 2}).reset_index(drop=True)
+        return shown.dropna(axis=1, how="all").reset_index(drop=True)
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         return [*self.answers, *self.findings, *self.problems], self.overview

@@ -68,23 +68,18 @@ def bias_page(study: BiasStudy) -> Page:
 def _add_causes(page: Page, study: BiasStudy) -> None:
     rows = study.headline[study.headline["particles"] == study.headline["particles"].max()]
     how = "Smoothing bias is the limit's. Too few particles is the filter minus its limit."
-    shown = {
-        "limit_sd": "smoothing_bias",
-        "limit_mcse": "a_mcse",
-        "too_few_sd": "too_few_particles",
-        "too_few_mcse": "b_mcse",
-    }
+    parts = {"limit": "smoothing_bias", "too_few": "too_few_particles"}
     if study.limit is None:
         how = "Smoothing bias is the change from discount 1, and finite-particle bias that of one run at discount 1."
-        shown = {"smoothing_sd": "smoothing_bias", "smoothing_mcse": "a_mcse"}
-        shown |= {"finite_particle_sd": "finite_particle_bias", "finite_particle_mcse": "b_mcse"}
+        parts = {"smoothing": "smoothing_bias", "finite_particle": "finite_particle_bias"}
     page.section(
         "Where the error comes from",
         f"In true posterior SDs, with {rows['particles'].max():,} particles. {how} Noise is the SD between runs.",
     )
-    shown |= {"run_noise_sd": "noise"}
-    table = rows.filter(["discount", "quantity", *shown]).rename(columns=shown)
-    page.table(table.round({name: 2 for name in shown.values() if not name.endswith("mcse")}), study.model)
+    shown = {}
+    for part, name in (parts | {"run_noise": "noise"}).items():
+        shown |= {f"{part}_sd": name, f"{part}_mcse": f"{name}_mcse"}
+    page.table(rows.filter(["discount", "quantity", *shown]).rename(columns=shown), study.model)
 
 
 def add_bias_panel(page: Page, study: BiasStudy) -> None:

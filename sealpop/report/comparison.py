@@ -42,7 +42,7 @@ def comparison_page(comparison: Comparison) -> Page:
         page.figures(gap_charts(series, comparison, [engine_label(fit.engine) for fit in fits if not fit.errors_hold]))
     for engine, rows in by_engine.items():
         page.text(f"Against {engine_name(reference.engine)}, {engine_name(engine)}:")
-        page.table(rows[SHOWN].drop(columns="engine").round({"sd_ratio": 2}), comparison.model)
+        page.table(rows[SHOWN].drop(columns="engine"), comparison.model)
     if comparison.bias is not None:
         add_bias_panel(page, comparison.bias)
     add_posteriors(page, fits)
