@@ -1,58 +1,88 @@
-"""Times one sealpop fit in a fresh process, and watches the memory of it and its workers."""
+"""Runs a command in a fresh process, timing the whole of it and watching its memory and its workers'."""
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 
 import sealpop
 
+TRUTH = {"phi_a": 0.95, "phi_pmax": 0.5, "alpha": 0.85, "rho": 5, "psi": 100}
 
-def measure(years: int = 27, regions: int = 4, **options) -> dict:
-    """`seconds` includes starting the workers. Memory is the peak resident size in GB."""
-    request = json.dumps({"years": years, "regions": regions, **options})
-    with psutil.Popen([sys.executable, __file__, request], stdout=subprocess.PIPE, text=True) as process:
-        main = worker = 0.0
+
+@dataclass(frozen=True)
+class Run:
+    """Memory is the peak resident size in GB. `record` is run.json, or what a peer printed."""
+
+    seconds: float
+    main_gb: float
+    worker_gb: float
+    record: dict
+    ess: float = np.nan
+    megabytes: float = np.nan
+
+
+def timed(command: list, **environment: str) -> tuple[float, float, float, str]:
+    started, main, worker = time.perf_counter(), 0.0, 0.0
+    with tempfile.TemporaryFile("w+") as output:
+        process = psutil.Popen(command, stdout=output, stderr=subprocess.DEVNULL, env=os.environ | environment)
         while process.poll() is None:
-            try:
+            with suppress(psutil.Error):
                 main = max(main, process.memory_info().rss / 1e9)
                 worker = max([worker, *(child.memory_info().rss / 1e9 for child in process.children())])
-            except psutil.Error:
-                pass
-            time.sleep(0.1)
-        return json.loads(process.stdout.read()) | {"main_gb": main, "worker_gb": worker}
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.2)
+        seconds = time.perf_counter() - started
+        output.seek(0)
+        return seconds, main, worker, output.read()
 
 
-def sized_model(years: int, regions: int, survey: bool):
-    """The British model, or for other sizes counts simulated from it."""
-    british = sealpop.load_model(survey=survey)
-    if (years, regions) == british.counts.values.shape:
-        return british
-    names = tuple(f"Region {r}" for r in range(regions))
-    model = sealpop.load_model(pups=replace(british.counts, regions=names, values=np.full((years, regions), 5000.0)))
-    return sealpop.simulate(model, parameters={"phi_a": 0.95, "phi_pmax": 0.45, "rho": 5, "psi": 150}).model
+def measure(*arguments, cold: bool = False) -> Run:
+    """`sealpop` with these arguments, from start-up to its last file. A `cold` one has no compiled code on disk."""
+    with tempfile.TemporaryDirectory() as scratch:
+        out, command = Path(scratch) / "out", [sys.executable, "-m", "sealpop", *map(str, arguments)]
+        caches = {
+            "NUMBA_CACHE_DIR": scratch,
+            "SEALPOP_CACHE_DIR": scratch,
+            "PYTENSOR_FLAGS": f"base_compiledir={scratch}",
+        }
+        *used, _ = timed([*command, "--out", out], **(caches if cold else {}))
+        megabytes = sum(path.stat().st_size for path in out.rglob("*") if path.is_file()) / 1e6
+        if arguments[0] != "fit":
+            assert (out / "report.html").exists(), f"{arguments} failed"
+            return Run(*used, {}, megabytes=megabytes)
+        record, summary = json.loads((out / "run.json").read_text()), pd.read_csv(out / "summary.csv")
+        return Run(*used, record, summary["ess"][summary["prior_overlap"].notna()].min(), megabytes)
 
 
-if __name__ == "__main__":
-    asked = json.loads(sys.argv[1])
-    sizes = asked.pop("years"), asked.pop("regions"), asked.pop("survey", True)
-    chosen = asked.pop("preset", None) or sized_model(*sizes)
-    before = psutil.Process().memory_info().rss / 1e9
-    fit = sealpop.fit(chosen, **asked)
-    ess = min(fit.posterior.ess(values) for values in fit.posterior.parameters.values())
-    print(
-        json.dumps(
-            {
-                "seconds": fit.timings["total"],
-                "ess": ess,
-                "converged": fit.converged,
-                "idle_gb": before,
-                "work": fit.diagnostics.get("particle_years"),
-                **fit.timings,
-            }
-        )
+def numpyro(seed: int) -> Run:
+    script = Path(__file__).parent / "peers/with_numpyro.py"
+    uv = ["uv", "run", "--quiet", "--isolated", "--no-project", "--with", "numpyro>=0.20,<1", "python", "-c"]
+    # Timed from inside that environment, so that uv's own work is left out.
+    inner = (
+        f"import subprocess, sys, time; t = time.time(); subprocess.run([sys.executable, {str(script)!r}, '{seed}'])"
     )
+    warm = "import subprocess, sys; subprocess.run([sys.executable, '-c', 'import numpyro.infer']); "
+    *_, printed = timed([*uv, f"{warm}{inner}; print(time.time() - t)"])
+    record, seconds = printed.splitlines()[-2:]
+    return Run(float(seconds), np.nan, np.nan, json.loads(record), json.loads(record)["ess"])
+
+
+def simulated_colonies(folder: str, regions: int, years: int = 27, pups: float | None = None) -> Path:
+    """Counts simulated from the British model, for colonies that start with these `pups`, or 200 to 4,000."""
+    rng = np.random.default_rng(1)
+    start = np.full(regions, pups) if pups else np.exp(rng.uniform(np.log(200), np.log(4000), regions)).round()
+    values = start * np.minimum(1.07 ** np.arange(years)[:, None], rng.uniform(1.5, 4, regions))
+    model = sealpop.load_model(pups=sealpop.Counts(1984, tuple(f"Colony {r}" for r in range(regions)), values))
+    out = Path(folder) / f"{regions}-{years}-{pups}"
+    sealpop.simulate(model, parameters=TRUTH, seed=1, out=out)
+    return out / "pups.csv"

@@ -1,154 +1,183 @@
-"""Every benchmark, in one run: `uv run python benchmarks/run.py [SECTION ...]`.
+"""Every benchmark, in one run: `uv run python benchmarks/run.py [SECTION ...]`. It rewrites docs/performance.md.
 
-Needs Linux, two idle cores and `jags` on the path. uv fetches the other peers into environments of
-their own. The output is the Markdown tables of docs/performance.md.
+Needs Linux and two idle cores, and for the section `others`, Debian's `jags`. uv fetches the other peers into
+environments of their own.
 """
 
-import os
-import shutil
 import sys
 import tempfile
 import timeit
+from collections.abc import Iterator
+from pathlib import Path
 
 import filters
 import jags
 import numpy as np
 from arviz_stats.base import array_stats
-from own import measure
-from sealpop.exact.guided import guided_sample
+from own import Run, measure, numpyro, simulated_colonies
 
 import sealpop
-from sealpop.exact.space import Space
+from sealpop.exact.estimator import Estimator
 from sealpop.kernels.readings import Random, generator
-from sealpop.models.seals.presets import PRESETS
+from sealpop.models.loading import PRESETS
 
-PEER_SECONDS = 45
-BOOTSTRAP = {"initial_rejection": 0, "look_ahead": False, "tempering": 1, "discount": 1}
+sys.path.append(str(Path(__file__).parents[1] / "studies"))
+from tables import markdown, publish
 
+SEEDS = (1, 2, 3)
+PEER_SECONDS = 20
+BOOTSTRAP = ("--initial-rejection", 0, "--no-look-ahead", "--tempering", 1, "--discount", 1)
 
-def row(*cells) -> None:
-    print(
-        "| "
-        + " | ".join(
-            f"{cell:,.3g}"
-            if isinstance(cell, float) and cell < 999
-            else f"{cell:,.0f}"
-            if isinstance(cell, float)
-            else str(cell)
-            for cell in cells
-        )
-        + " |",
-        flush=True,
-    )
-
-
-def heading(*names: str) -> None:
-    print()
-    row(*names)
-    row(*["---"] * len(names))
+type Rows = Iterator[tuple]
 
 
 def posterior_draws():
     model = sealpop.load_model(survey=False)
     posterior = sealpop.fit(model).posterior
-    picks = generator(0).choice(len(posterior.run), 4000, p=posterior.weights.normalised)
-    return model, np.stack(list(posterior.parameters.values()))[:, picks]
+    return model, posterior.theta[:, generator(0).choice(len(posterior.run), 4000, p=posterior.weights.normalised)]
 
 
-def binomial() -> None:
-    heading("n", "`Generator.binomial`, ns", "sealpop, ns", "Ratio")
+def posterior() -> Rows:
+    def ours(*options, cold=False) -> list[Run]:
+        return [
+            measure("fit", "--no-survey", "--seed", seed, *options, cold=cold) for seed in SEEDS[: 1 if cold else 3]
+        ]
+
+    yield "Sampler", "Seconds", "Least ESS", "Divergences", "ESS a second", "Times NumPyro's"
+    samplers = {
+        "NumPyro's NUTS": [numpyro(seed) for seed in SEEDS],
+        "`exact`": ours(),
+        "`exact --ess 20000`": ours("--ess", 20_000),
+        "`exact`, cold": ours(cold=True),
+        "`nuts`": ours("--engine", "nuts"),
+        "`nuts`, cold": ours("--engine", "nuts", cold=True),
+    }
+    best = 0.0
+    for name, runs in samplers.items():
+        seconds, ess = (float(np.mean([getattr(run, field) for run in runs])) for field in ("seconds", "ess"))
+        divergences = [run.record.get("diagnostics", run.record).get("divergences") for run in runs]
+        best = best or ess / seconds
+        listed = "" if None in divergences else ", ".join(map(str, divergences))
+        yield name, seconds, ess, listed, ess / seconds, ess / seconds / best
+
+
+def others() -> Rows:
+    def row(name: str, chains: np.ndarray, took: float) -> tuple:
+        least = float(array_stats.ess(chains, method="bulk").min())
+        return name, took, least, float(array_stats.rhat(chains).max())
+
+    yield "Sampler", "Seconds", "Least ESS", "R-hat"
+    model, draws = posterior_draws()
+    theta = np.median(draws, axis=1)
+    ours = np.median(Estimator.of(model)(np.repeat(theta[:, None], 32, axis=1), generator(0)))
+    for name in filters.REQUIREMENTS:
+        with filters.two_peers(name, model) as peers:
+            size, theirs = filters.tuned_size(peers[0], theta)
+            assert abs(theirs - ours) < 1, f"{name} is not fitting the same model: {theirs} against {ours}"
+            yield row(
+                f"`{name}`, {size} particles a region", *filters.particle_mcmc(peers, model, draws, size, PEER_SECONDS)
+            )
+    yield row("JAGS", *jags.sample(model, draws, PEER_SECONDS))
+
+
+def commands() -> Rows:
+    yield "Command", "Seconds", "Least ESS", "MB written"
+    for name, run in {
+        "`compare`": measure("compare"),
+        "`compare`, cold": measure("compare", cold=True),
+        "`fit --engine limit`": measure("fit", "--engine", "limit"),
+        "`fit --engine limit --discount 0.997`": measure("fit", "--engine", "limit", "--discount", 0.997),
+    }.items():
+        yield name, run.seconds, run.ess, run.megabytes
+
+
+def presets() -> Rows:
+    yield "Preset", "Seconds, first time", "Seconds, again", "Least ESS", "Converged"
+    for name in PRESETS:
+        runs = [measure("fit", name, "--ess", 1000, "--seed", seed, cold=seed == 1) for seed in SEEDS[:2]]
+        converged = sum(run.record["converged"] for run in runs)
+        yield f"`{name}`", *(run.seconds for run in runs), min(run.ess for run in runs), f"{converged} of 2"
+
+
+def colonies() -> Rows:
+    yield "Simulated colonies", "Seconds", "Least ESS", "Converged"
+    with tempfile.TemporaryDirectory() as folder:
+        for regions, pups in ((4, None), (10, None), (40, None), (100, None), (1, 5), (4, 5)):
+            file = simulated_colonies(folder, regions, pups=pups)
+            run = measure("fit", "--pups", file, "--zeros", "counts", "--ess", 1000)
+            name = f"{regions}, starting with {pups or '200 to 4,000'} pups"
+            yield name, run.seconds, run.ess, "yes" if run.record["converged"] else "no"
+
+
+def throughput() -> Rows:
+    yield "Filter", "Cores", "Million particle-years a second", "Times pypomp's", "GB a worker"
+    model, draws = posterior_draws()
+    rates = {}
+    for name in filters.REQUIREMENTS:
+        with filters.two_peers(name, model) as peers:
+            rates[name] = filters.throughput(peers, np.median(draws, axis=1)) / 1e6
+    for name, cores, options in (
+        ("sealpop, the paper's filter", 2, ("--runs", 4, "--particles", 10**6)),
+        ("sealpop, as a bootstrap filter", 2, ("--runs", 4, "--particles", 10**6, *BOOTSTRAP)),
+        ("sealpop, the paper's filter in plain NumPy", 1, ("--runs", 1, "--particles", 10**5, "--binomial", "numpy")),
+    ):
+        run = measure("fit", "--engine", "liu-west", "--workers", cores, *options)
+        rate = run.record["diagnostics"]["particle_years"] / run.seconds / 1e6
+        yield name, cores, rate, rate / rates["pypomp"], run.worker_gb or run.main_gb
+    for name, rate in rates.items():
+        yield f"`{name}`, bootstrap filter", 2, rate, rate / rates["pypomp"], ""
+
+
+def scaling() -> Rows:
+    yield "Ten times the", "From", "Time grows by", "Memory grows by"
+    base = {"particles": 100_000, "years": 27, "regions": 2, "runs": 1}
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(particles: int, years: int, regions: int, runs: int) -> Run:
+            counts = ("--pups", simulated_colonies(folder, regions, years), "--initial-rejection", 0, "--workers", 1)
+            return measure("fit", "--engine", "liu-west", *counts, "--particles", particles, "--runs", runs)
+
+        small = run(**base)
+        for name, size in base.items():
+            large = run(**base | {name: 10 * size})
+            yield name, f"{size:,}", large.seconds / small.seconds, large.main_gb / small.main_gb
+
+
+def binomial() -> Rows:
+    yield "n", "`Generator.binomial`, ns", "sealpop, ns", "Ratio"
     rng, size = generator(0), 16_384
     for low, high in ((1, 20), (50, 400), (300, 20_000), (10**6, 10**7)):
         n, p, draw = rng.integers(low, high, size), rng.uniform(0.05, 0.97, size), Random(rng, size)
         calls = (lambda n=n, p=p: rng.binomial(n, p)), (lambda n=n * 1.0, p=p, draw=draw: draw.binomial(n, p))
         plain, compiled = (min(timeit.repeat(call, number=20, repeat=9)) / 20 / size * 1e9 for call in calls)
-        row(f"{low:,} to {high:,}", plain, compiled, plain / compiled)
+        yield f"{low:,} to {high:,}", plain, compiled, plain / compiled
 
 
-def posterior() -> None:
-    model, draws = posterior_draws()
-    heading("Sampler", "Seconds", "Least ESS", "R-hat", "ESS a second", "Exact is faster by")
-    runs = [measure(survey=False, seed=seed) for seed in range(3)]
-    seconds, ess = (float(np.mean([run[name] for run in runs])) for name in ("seconds", "ess"))
-    row("sealpop exact, mean of 3 seeds", seconds, ess, "", ess / seconds, "")
-
-    def chains_row(name: str, chains: np.ndarray, took: float) -> None:
-        least = float(array_stats.ess(chains, method="bulk").min())
-        row(name, took, least, float(array_stats.rhat(chains).max()), least / took, ess / seconds / (least / took))
-
-    theta = np.median(draws, axis=1)
-    ours = np.median(guided_sample(Space(model), np.repeat(theta[:, None], 32, axis=1), 16, generator(0)).log_weight)
-    for name in filters.REQUIREMENTS:
-        with filters.two_peers(name, model) as peers:
-            size, theirs = filters.tuned_size(peers[0], theta)
-            assert abs(theirs - ours) < 1, f"{name} is not fitting the same model: {theirs} against {ours}"
-            chains_row(
-                f"{name}, {size} particles a region", *filters.particle_mcmc(peers, model, draws, size, PEER_SECONDS)
-            )
-    if shutil.which("jags"):
-        chains_row("JAGS", *jags.sample(model, draws, PEER_SECONDS))
-    else:
-        row("JAGS is not installed", *[""] * 5)
+def text(cell) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    return "" if np.isnan(cell) else f"{cell:.3g}" if cell < 999 else f"{cell:,.0f}"
 
 
-def throughput() -> None:
-    heading("Filter", "Cores", "Seconds", "Million particle-years a second", "Ratio", "GB a worker")
-    set_ups = {
-        "sealpop, the paper's filter": {"workers": 2, "runs": 4},
-        "the same, with NumPy's binomials": {"workers": 1, "runs": 1, "binomial": "numpy"},
-        "sealpop, as a bootstrap filter": {"workers": 2, "runs": 2, **BOOTSTRAP},
-    }
-    rate = 0.0
-    for name, options in set_ups.items():
-        run = measure(engine="liu-west", particles=10**6, **options)
-        own = run["work"] / run["seconds"] / 1e6
-        rate = rate or own
-        row(name, options["workers"], run["seconds"], own, rate / own, run["worker_gb"] or run["main_gb"])
-    model, draws = posterior_draws()
-    for name in filters.REQUIREMENTS:
-        with filters.two_peers(name, model) as peers:
-            theirs = filters.throughput(peers, np.median(draws, axis=1)) / 1e6
-        row(f"{name}, bootstrap filter", 2, "", theirs, rate / theirs, "")
-
-
-def scaling() -> None:
-    heading("Ten times the", "From", "Time grows by", "Memory grows by")
-    base = {"engine": "liu-west", "runs": 1, "workers": 1, "initial_rejection": 0, "particles": 50_000, "regions": 2}
-    small = measure(**base)
-    for name, size in (("particles", 50_000), ("years", 27), ("regions", 2)):
-        large = measure(**base | {name: 10 * size})
-        used = [run["main_gb"] - run["idle_gb"] for run in (small, large)]
-        row(name, f"{size:,}", large["seconds"] / small["seconds"], used[1] / used[0])
-    few, many = (measure(**base | {"particles": 5000, "runs": runs, "workers": 2}) for runs in (20, 200))
-    row("runs", 20, many["seconds"] / few["seconds"], many["main_gb"] / few["main_gb"])
-
-
-def engines() -> None:
-    heading("British model with the survey", "Seconds", "of which compiling", "Least ESS")
-    exact = measure()
-    row("exact", exact["seconds"], "", exact["ess"])
-    with tempfile.TemporaryDirectory() as empty:
-        os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={empty}"
-        for state in ("cold", "warm"):
-            nuts = measure(engine="nuts")
-            row(f"NUTS, {state}", nuts["seconds"], nuts["compile"], nuts["ess"])
-
-
-def presets() -> None:
-    heading("Preset", "Median seconds", "Slowest", "Ratio to `british`", "Least ESS", "Converged")
-    base = 0.0
-    for name in PRESETS:
-        runs = [measure(preset=name, ess=1000, seed=seed) for seed in range(3)]
-        _, median, most = sorted(run["seconds"] for run in runs)
-        base, converged = base or median, sum(run["converged"] for run in runs)
-        row(f"`{name}`", median, most, median / base, min(run["ess"] for run in runs), f"{converged} of 3")
-
-
-SECTIONS = {section.__name__: section for section in (binomial, posterior, throughput, scaling, engines, presets)}
+SECTIONS = {
+    one.__name__: one for one in (posterior, commands, throughput, presets, colonies, scaling, binomial, others)
+}
 
 if __name__ == "__main__":
-    # Compile the kernels first: everything but NUTS is timed warm.
-    for engine in ("exact", "liu-west"):
-        sealpop.fit(engine=engine, regions=["Orkney"], ess=100, particles=100, runs=1, workers=1)
+    # Fills Numba's cache, so that only the rows called cold compile its kernels.
+    measure(
+        "compare",
+        "--engines",
+        "exact,nuts,liu-west",
+        "--region",
+        "Orkney",
+        "--ess",
+        100,
+        "--particles",
+        50_000,
+        "--runs",
+        1,
+    )
     for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+        heading, *rows = SECTIONS[section]()
+        publish("performance.md", section, markdown([dict(zip(heading, map(text, row), strict=True)) for row in rows]))

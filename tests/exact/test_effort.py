@@ -43,10 +43,11 @@ def test_a_guide_improves_only_if_it_is_steadier_and_finds_more():
 def test_a_poor_proposal_is_adapted_again_and_its_draws_are_dropped(monkeypatch):
     anneal, calls = sampler.anneal, []
 
-    def far_too_wide_at_first(*arguments):
-        calls.append(found := anneal(*arguments))
+    def far_too_wide_at_first(*arguments, **options):
+        calls.append(found := anneal(*arguments, **options))
         return Mixture(found.shares, found.means, 12 * found.roots, found.freedoms) if len(calls) == 2 else found
 
+    monkeypatch.setattr(sampler, "with_screen", lambda proposal, index: proposal)
     monkeypatch.setattr(sampler, "anneal", far_too_wide_at_first)
     fit = sealpop.fit(sealpop.linear_gaussian(SERIES), workers=1)
     assert fit.converged and fit.diagnostics["attempts"] == 2

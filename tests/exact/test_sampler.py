@@ -98,7 +98,8 @@ def test_a_tiny_population_matches_enumeration(engine):
     parameters = [Parameter(name, name, value) for name, value in (fixed | {"adults_per_female": 1.0}).items()]
     priors = Priors((*parameters, Parameter("fecundity", "alpha", Beta(2, 2, 0.5, 1))), counts.regions)
     model = FixedCrowding(name="tiny", counts=counts, priors=priors, observation=ConstantCV(), breeding_age=2)
-    fit = sealpop.fit(model, engine=engine, ess=10_000, particles=5000, runs=30, discount=1, workers=1)
+    effort = {"ess": 10_000} if engine == "exact" else {"particles": 5000, "runs": 30, "discount": 1}
+    fit = sealpop.fit(model, engine=engine, workers=1, **effort)
 
     nodes, weights = np.polynomial.legendre.leggauss(16)
     alphas = 0.75 + nodes / 4

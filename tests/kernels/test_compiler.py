@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sealpop
-from sealpop.kernels import llvm
+from sealpop.kernels import llvm, machine_code
 from sealpop.kernels.derivatives import RULES, gradient, jacobian
 from sealpop.kernels.native import Kernel, compiled, patched
 from sealpop.kernels.symbols import OPERATIONS, Program, Untraceable, apply, inputs
@@ -132,3 +132,35 @@ def test_code_that_needs_numbers_is_untraceable_and_says_why(change, reason):
     model = sealpop.load_model(regions=["Orkney"])
     with pytest.raises(Untraceable, match=reason):
         trace(model, lambda t, params, state: [[change(state[0], t)]], [1], [1])
+
+
+def test_a_recurrence_reads_all_of_its_state_before_it_writes_any():
+    a, b = inputs(0, 2)
+    [shock] = inputs(1, 1)
+    state, shocks = np.arange(22.0).reshape(2, 1, 1, 11), np.random.default_rng(5).normal(size=(1, 6, 1, 11))
+    x, y, trail = *state.copy(), []
+    for one in shocks[0]:
+        x, y = y, 0.5 * x + y * one
+        trail.append(y[0])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(llvm, "PART", 1)
+        found = Kernel(Program.of([b, 0.5 * a + b * shock], [0.5 * a + b * shock]), 2, (), 8).recur(0, state, shocks)
+    np.testing.assert_allclose(state, [x, y])
+    np.testing.assert_allclose(found[1][0], trail)
+
+
+def test_long_code_is_kept_on_disk_and_a_damaged_copy_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(machine_code, "WORTH_KEEPING", 0)
+    monkeypatch.setenv("SEALPOP_CACHE_DIR", str(tmp_path))
+
+    def answer():
+        return Kernel(Program.of([inputs(0, 1)[0] * 3]), 1, (), 8)(np.array([[2.0]]))[0].item()
+
+    assert answer() == 6
+    [path] = tmp_path.iterdir()
+    whole, written = path.read_bytes(), path.stat().st_ino
+    assert answer() == 6 and path.stat().st_ino == written
+    path.write_bytes(whole[:-40])
+    assert answer() == 6 and path.read_bytes() == whole
+    monkeypatch.setenv("SEALPOP_CACHE_DIR", str(path / "not a folder"))
+    assert answer() == 6
