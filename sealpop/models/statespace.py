@@ -144,7 +144,14 @@ class StateSpace(Model):
 
     @property
     def real_classes(self) -> tuple[int, ...]:
+        if self.multiplicative:
+            return tuple(range(1, self.sizes[0]))
         return tuple(np.flatnonzero(~self._whole).tolist()) if self.whole_numbers else ()
+
+    @property
+    def multiplicative(self) -> bool:
+        """A signal with lognormal errors is best guided on the log scale. The user's state stays as it is."""
+        return self.observation.support == "positive" and not self.whole_numbers
 
 
 def _unpacked(parts: State) -> Any:

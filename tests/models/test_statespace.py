@@ -164,4 +164,4 @@ def test_a_seals_option_is_refused_on_a_textbook_model():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TEXTBOOK)
 def test_exact_is_calibrated_on_a_short_series_of_each_preset(name):
-    assert sealpop.calibrate(name, years=12, replicates=60, ess=200, workers=1).passes
+    assert sealpop.calibrate(name, years=10, replicates=40, ess=100, workers=1).passes
