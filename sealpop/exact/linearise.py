@@ -69,8 +69,8 @@ class Linearisation:
     def of(cls, model: Model) -> "Linearisation":
         layout, years, (classes, *draws) = Layout.of(model), range(len(model.counts.years)), model.sizes
         size, width, whole = classes * layout.width, layout.width, model.whole_numbers
-        floors = [SMALLEST_COUNT if whole and k not in model.real_classes else -np.inf for k in range(classes)]
-        floors = to_guide(model, floors)
+        least = SMALLEST_COUNT if whole else 0.0 if model.multiplicative else -np.inf
+        floors = to_guide(model, [-np.inf if k in model.real_classes else least for k in range(classes)])
 
         def form(t: int, step: Program, count: Program, traced: bool) -> Form:
             rows = draws[t > 0] * width

@@ -32,9 +32,9 @@ POOR = 0.05
 HOPELESS = 0.005
 # Enough draws to tell a heavy tail from bad luck.
 TAIL_DRAWS = 6_000
-# A fit gives up after this much of `Proposal.cost`, for an ESS of 1,000 and up to 200 years and regions.
-# It counts work and not seconds, so that one seed gives one result.
-BUDGET = 5e8
+# A fit gives up after this much of `Proposal.cost`, for an ESS of 1,000, seven draws a year, and up to 200
+# years and regions. It counts work and not seconds, so that one seed gives one result.
+BUDGET = 3e8
 # An SD known no better than this is pointed out.
 SD_ERROR = 0.08
 
@@ -42,7 +42,7 @@ SD_ERROR = 0.08
 def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
     """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
     proposal = Proposal(Linearisation.of(model), Space(model), Mixture.prior(), (seed,))
-    budget = BUDGET * max(model.counts.values.size / 200, 1)
+    budget = BUDGET * max(model.counts.values.size / 200, 1) ** 1.3 * 7 / np.clip(model.sizes[2], 2, 7)
     for attempt in range(ATTEMPTS):
         task = partial(_adapt, proposal, budget / 8, runner.saving_in(None))
         [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
@@ -132,7 +132,8 @@ def _sample(
             reached, k = float(np.nan_to_num(np.min([*sizes, posterior.weights.ess]))), pareto_k(every)
             finished = reached >= ess and (k < MAX_PARETO_K or done * weighed >= TAIL_DRAWS)
             poor = reached < HOPELESS * done * weighed or (not last and posterior.weights.ess < POOR * done * weighed)
-            if finished or len(every) >= most or (poor and done * weighed >= 2048):
+            out_of_reach = len(every) * ess > 4 * most * reached
+            if finished or len(every) >= most or ((poor or out_of_reach) and done * weighed >= 2048):
                 found = {"draws": len(every), "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
                 return posterior, every, found
             # One large weight understates the efficiency, so late steps are cautious.

@@ -61,11 +61,8 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         reached = float(np.nan_to_num(np.min([posterior.ess(values) for values in posterior.parameters.values()])))
         if reached >= ess or wanted >= max(ess / LEAST_WORTH, 24):
             break
-        wanted = 2 * int(np.ceil(wanted * np.clip(1.05 * ess / (reached + 1), 1.2, 2) / 2))
+        wanted = 2 * int(np.ceil(wanted * np.clip(1.05 * ess / (reached + 1), 1.15, 1.5) / 2))
 
-    # Each run's weights add up to the surveys' likelihood.
-    for run in ordered:
-        run["evidence"] = np.append(run["evidence"], run["evidence"][-1] + Weights(run["log_weight"]).log_sum)
     evidences, corrections = np.array([run["evidence"][-1] for run in ordered]), [run["correction"] for run in ordered]
     found: dict[str, Any] = {
         "runs": wanted,
@@ -74,7 +71,6 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         "correction_ess_share": float(np.mean([Weights(own).ess / len(own) for own in corrections])),
         "pareto_k": pareto_k(np.concatenate(corrections).astype(float)),
         "evidence_scatter": float(evidences.std(ddof=1)),
-        "renewal": float(np.mean([run["renewal"].clip(max=1).mean() for run in ordered])),
         "notes": plan.linear.notes,
         "tables": yearly_tables(model, list(posterior.population), ordered, plan.misreading is None),
     }

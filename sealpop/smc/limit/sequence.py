@@ -10,6 +10,7 @@ import numpy as np
 
 from sealpop.exact.batch import Batch, Weighing
 from sealpop.exact.linearise import Linearisation
+from sealpop.exact.screen import Screen, log_leverage
 from sealpop.exact.space import Space
 from sealpop.kernels.normals import standard_normal
 from sealpop.kernels.readings import generator
@@ -31,8 +32,8 @@ ACCEPTANCE = 0.27
 # Moves go on until they have shrunk a particle's correlation with where it began by e to this power.
 RENEWAL = 1.0
 # So many particles get an exact path in each year, and so many are kept at the end.
-YEARLY_PATHS = 128
-KEPT = 384
+YEARLY_PATHS = 160
+KEPT = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,35 +62,62 @@ class _Run:
         # Their sum is the evidence so far.
         self.log_weight = np.full(plan.particles, -np.log(plan.particles))
         self.sums: Sums = []
-        self.renewals: list[float] = []
+        self.screen: Screen | None = None
         self.resampling = np.flatnonzero(resampling_years(self.model, plan.settings))
         self.weighing = self._rule(len(self.drift.years) - 1)
 
     def through_the_years(self) -> Arrays:
-        years, rng, found = len(self.drift.years), self.rng, dict[str, list]()
-        sample, moments, weighed = None, (np.empty(0), np.empty(0)), np.zeros(1)
-        for self.t in range(years):
-            last = self.t == years - 1
+        found: dict[str, list] = {"predicted": [], "filtering": [], "evidence": []}
+        sample, moments = None, (np.empty(0), np.empty(0))
+        for t in range(len(self.drift.years)):
+            self.t = t
             if self.drift.years[self.t]:
                 self.drift.learn(self.t, *moments)
                 self.x = np.vstack([self.x, self._normals((self.drift.size, self.plan.particles))])
-            predicted = predicted_counts(self.model, self.t, sample, self.drift, rng)
-            self._take_in_year(last)
-            sums, weights = self._as_the_filter_stands()
-            sample, u, weighed = self._exact_draws(sums, weights, 2 * KEPT if last else YEARLY_PATHS)
-            if self.t < 2 or self.t in self.resampling:
-                moments = self._moments(weights, u, Weights(weighed).normalised)
-            log_evidence = weights.log_sum + Weights(weighed).log_sum - np.log(len(weighed))
-            own = {"predicted": predicted, "filtering": filtering_draws(self.model, sample), "evidence": log_evidence}
-            for name, values in own.items():
-                found.setdefault(name, []).append(values)
+            found["predicted"].append(predicted_counts(self.model, self.t, sample, self.drift, self.rng))
+            batch, self.log_prior = self._batch(self.x, self.weighing)
+            self.sums = self.states.extended(batch, self.sums, self.rng)
+            self._temper()
+            rule, sums, weights = self._as_the_filter_stands()
+            sample = self._exact_draws(rule, sums, weights, YEARLY_PATHS)
+            moments = self._moments(weights, sample) if self._weighs_anew else moments
+            found["filtering"].append(filtering_draws(self.model, sample))
+            found["evidence"].append(Weights(sample.log_weight).log_sum)
         assert sample is not None
-        by_survey = self.model.log_survey(sample.path, self.model.params(sample.theta))
-        final = checked(sample.log_weight + by_survey, "the survey year")
-        keep, copies = np.unique(systematic(final.normalised, KEPT, rng), return_counts=True)
-        kept = sample.take(keep, final.log_sum + np.log(copies / KEPT)).arrays()
-        health = {"correction": final.log - final.log_sum, "renewal": np.array(self.renewals or [np.inf])}
-        return kept | health | {name: np.array(values) for name, values in found.items()}
+        final = self._final_draws(sample)
+        weights = checked(final.log_weight, "the survey year")
+        found["evidence"][len(found["evidence"]) - (not self.model.surveys) :] = [weights.log_sum]
+        worth = Weights(weights.log + log_leverage(final.theta, weights.normalised)).normalised
+        keep, copies = np.unique(systematic(worth, KEPT, self.rng), return_counts=True)
+        lifted = Weights(weights.log[keep] + np.log(copies / worth[keep]))
+        kept = final.take(keep, lifted.log - lifted.log_sum)
+        health = {"correction": (weights.log - weights.log_sum).astype(np.float32)}
+        return kept.arrays() | health | {name: np.array(values) for name, values in found.items()}
+
+    def _final_draws(self, pilot: Sample) -> Sample:
+        """Exact draws with the surveys weighed in. The particles first move to where those weights will be even."""
+        if isinstance(self.states, ByKalman):
+            gaps = pilot.log_weight + self._log_survey(pilot)
+            self.screen = Screen.fitted(self.model.priors.unbound(pilot.theta), gaps.clip(gaps.max() - 30))[0]
+            self.sums = self._afresh(self._batch(self.x, self.weighing)[0])
+            self._temper()
+        self._renew(1.0)
+        final = self._exact_draws(self.weighing, self.sums, Weights(self.log_weight), self.plan.particles)
+        return replace(final, log_weight=final.log_weight + self._log_survey(final))
+
+    def _log_survey(self, sample: Sample) -> np.ndarray:
+        return self.model.log_survey(sample.path, self.model.params(sample.theta))
+
+    def _afresh(self, batch: Batch) -> Sums:
+        """At the end, the screen's correction comes in as one more year's counts would."""
+        sums = self.states.afresh(batch, self.rng)
+        if self.screen is None:
+            return sums
+        return [sums[1], sums[1] + self.screen.correction(self.model.priors.unbound(batch.thetas[-1]))]
+
+    @property
+    def _weighs_anew(self) -> bool:
+        return self.t < 2 or self.t in self.resampling
 
     def _rule(self, horizon: int) -> Weighing:
         """The filter's weights, were it to stop in this year."""
@@ -113,9 +141,8 @@ class _Run:
         theta = self.model.priors.sample(self.rng, 1)
         return np.vstack([theta, np.zeros((len(self.plan.space.starts), 1))])
 
-    def _take_in_year(self, last: bool) -> None:
-        batch, self.log_prior = self._batch(self.x, self.weighing)
-        self.sums = self.states.extended(batch, self.sums, self.rng) if self.t else self.states.afresh(batch, self.rng)
+    def _temper(self) -> None:
+        """Weigh in the latest of `sums`."""
         self.log_weight[self.log_prior == -np.inf] = -np.inf
         power, when = 0.0, str(self.model.counts.years[self.t])
         for steps_left in reversed(range(MOST_STEPS_A_YEAR)):
@@ -125,12 +152,11 @@ class _Run:
             share = largest_exponent(alive.log, gain.clip(-1e30), 0.0, least) if steps_left else 1.0
             self.log_weight = alive.log + share * gain.clip(-1e30)
             power += share * (1 - power)
-            if share < 1 or last:
-                self._renew(power, 1.5 * RENEWAL if share == 1 else RENEWAL)
             if share == 1:
                 return
+            self._renew(power)
 
-    def _renew(self, power: float, renewal: float) -> None:
+    def _renew(self, power: float) -> None:
         """Resample and move. Each half of the particles moves in a frame fitted to the other."""
         plan, weights, rng = self.plan, Weights(self.log_weight), self.rng
         parents = systematic(weights.normalised, plan.particles, rng)
@@ -147,7 +173,7 @@ class _Run:
 
         w = np.hstack([frame.whitened(self.x[:, half]) for frame, half in zip(frames, halves, strict=True)])
         here, proposed, renewed = excess(w, self.log_prior, self.sums), np.empty_like(w), 0.0
-        for _ in range(int(plan.most_moves * renewal / RENEWAL)):
+        for _ in range(plan.most_moves):
             # Steps of many sizes free particles in corners where the usual one is always refused.
             step = np.minimum(self.step * np.exp(rng.uniform(-0.7, 0.5, plan.particles)), 1).astype(np.float32)
             kept, moved = np.sqrt(1 - step * step), self._normals(w.shape)
@@ -156,7 +182,7 @@ class _Run:
             for frame, half in zip(frames, halves, strict=True):
                 frame.coloured(moved[:, half], proposed[:, half])
             batch, log_prior = self._batch(proposed, self.weighing)
-            sums = self.states.afresh(batch, rng)
+            sums = self._afresh(batch)
             there = excess(moved, log_prior, sums)
             taken = np.flatnonzero(there - here + rng.standard_exponential(plan.particles) > 0)
             pairs = zip(
@@ -165,38 +191,36 @@ class _Run:
             for old, new in pairs:
                 old[..., taken] = new[..., taken]
             self.step = float(np.clip(self.step * np.exp(2 * (len(taken) / plan.particles - self._wanted)), 0.02, 2))
-            if (renewed := renewed + (1 - kept[taken]).sum() / plan.particles) > renewal:
+            if (renewed := renewed + (1 - kept[taken]).sum() / plan.particles) > RENEWAL:
                 break
-        self.renewals.append(renewed / renewal)
 
     @property
     def _wanted(self) -> float:
         """A noisy likelihood refuses many moves however small they are."""
         return ACCEPTANCE if isinstance(self.states, ByKalman) else ACCEPTANCE / 3
 
-    def _as_the_filter_stands(self) -> tuple[Sums, Weights]:
+    def _as_the_filter_stands(self) -> tuple[Weighing, Sums, Weights]:
         """A misreading weighs the latest year differently from how it will weigh it in the end."""
         rule = self._rule(self.t)
-        if rule == self.weighing or not (self.t < 2 or self.t in self.resampling):
-            return self.sums, Weights(self.log_weight)
+        if rule == self.weighing or not self._weighs_anew:
+            return self.weighing, self.sums, Weights(self.log_weight)
         batch = self._batch(self.x, rule)[0]
         sums = self.states.afresh(batch, self.rng) if self.t < 2 else self.states.reweighed(batch, self.sums, self.rng)
         change = np.where(self.log_weight > -np.inf, sums[1] - self.sums[1], -np.inf)
-        return sums, checked(self.log_weight + change, str(self.model.counts.years[self.t]))
+        return rule, sums, checked(self.log_weight + change, str(self.model.counts.years[self.t]))
 
-    def _exact_draws(self, sums: Sums, weights: Weights, size: int) -> tuple[Sample, np.ndarray, np.ndarray]:
-        """Particles picked by weight, with exact paths; their unbounded parameters; and the log corrections."""
+    def _exact_draws(self, rule: Weighing, sums: Sums, weights: Weights, size: int) -> Sample:
+        """Particles picked by weight, with exact paths. Their new weights add up to the exact evidence."""
         picks = systematic(weights.normalised, size, self.rng)
-        batch = self._batch(self.x[:, picks], self._rule(self.t) if sums is not self.sums else self.weighing)[0]
+        batch = self._batch(self.x[:, picks], rule)[0]
         found, correction = self.states.exactly(batch, [x.take(picks, axis=-1) for x in sums], self.rng)
-        total = checked(correction, str(self.model.counts.years[self.t])).log_sum
-        sample = Sample(batch.thetas[-1], found.path, found.last_state, correction - total, picks)
-        return sample, self.model.priors.unbound(sample.theta), correction
+        corrected = checked(correction + weights.log_sum - np.log(size), str(self.model.counts.years[self.t]))
+        return Sample(batch.thetas[-1], found.path, found.last_state, corrected.log, picks)
 
-    def _moments(self, weights: Weights, picked: np.ndarray, corrected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self, weights: Weights, picked: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Of all the particles, plus the change that the correction makes among those that were picked."""
-        every = self.model.priors.unbound(self._batch(self.x, self.weighing)[0].thetas[-1])
-        u, shares = np.hstack([every, picked]), np.append(weights.normalised, corrected - 1 / len(corrected))
+        u = self.model.priors.unbound(np.hstack([self._batch(self.x, self.weighing)[0].thetas[-1], picked.theta]))
+        shares = np.append(weights.normalised, Weights(picked.log_weight).normalised - 1 / len(picked))
         centred = u - (u @ shares)[:, None]
         return u @ shares, (centred * shares) @ centred.T
 

@@ -54,7 +54,7 @@ class ByParticles:
         return self._from(walk, batch, rng)
 
     def extended(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> Sums:
-        return self._from(Walk(sums[3], sums[4:]), batch, rng)
+        return self._from(Walk(sums[3], sums[4:]) if sums else Walk(), batch, rng)
 
     def reweighed(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> Sums:
         return self._from(Walk(sums[2], sums[4:-2]), batch, rng)

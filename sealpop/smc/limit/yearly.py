@@ -63,8 +63,8 @@ def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarra
 
 
 def _shares(model: Model, so_far: np.ndarray) -> list[dict[str, Any]]:
-    """From each run's log evidence after each year, and last after the surveys. They add up to the whole."""
+    """From each run's log evidence after each year, and last after any surveys. They add up to the whole."""
     pooled = np.diff([log_mean_with_error(column)[0] for column in so_far.T], prepend=0.0)
     errors = np.diff(so_far, prepend=0.0).std(axis=0, ddof=1) / np.sqrt(len(so_far))
-    data = [*map(str, model.counts.years), "surveys"][: len(pooled) - (not model.surveys)]
+    data = [*map(str, model.counts.years), "surveys"]
     return [{"data": name, "log_evidence": x, "mcse": e} for name, x, e in zip(data, pooled, errors, strict=False)]
