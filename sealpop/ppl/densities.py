@@ -68,7 +68,7 @@ def posterior_tape(
     def total(prior: Array, last: Array, *surveyed: Array) -> State:
         return [prior[-1] + last[-1].sum(axis=0) + sum(one[0] for one in surveyed)]
 
-    steps = (
+    steps: tuple[Yearly | Whole, ...] = (
         Whole(prior, {"point": ..., "settings": ...}, "prior"),
         Whole(lambda prior: prior[:free], {"prior": ...}, THETA),
         Whole(lambda prior: prior[free:-1], {"prior": ...}, "first_noise"),

@@ -51,7 +51,7 @@ class Run(Op):
 @register_funcify_default_op_cache_key(Run)
 def _for_numba(op: Run, **unused: Any) -> Any:
     binding.add_symbol(op.symbol, _linked.setdefault(op.symbol, op.compiled).address)
-    run = numba.types.ExternalFunction(op.symbol, numba.types.void(*[numba.types.uintp] * 5))
+    run: Any = numba.types.ExternalFunction(op.symbol, numba.types.void(*[numba.types.uintp] * 5))
     inputs, known, outputs = op.sizes
 
     @numba_njit

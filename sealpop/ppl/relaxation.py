@@ -163,7 +163,7 @@ class _Relaxation(pm.Model):
             values = np.where(counts.seen, values, 1.0)
         super().set_data(name, values, coords)
 
-    def compile_fn(self, outs: Any, *, inputs: Any = None, **options: Any) -> Any:  # type: ignore[override]
+    def compile_fn(self, outs: Any, *, inputs: Any = None, **options: Any) -> Any:
         given, noise = set(inputs or ()), {self[name] for name in NOISE if name in self.named_vars}
         if self._source is not None and given & set(self.free_RVs) and not given & noise:
             needed = set(ancestors(outs if isinstance(outs, list | tuple) else [outs], blockers=given))

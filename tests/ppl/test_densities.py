@@ -12,7 +12,7 @@ from support import seal_model
 import sealpop
 from sealpop.kernels.native import compiled
 from sealpop.kernels.readings import generator
-from sealpop.models import Process
+from sealpop.models import HalfNormal, Normal, Process, StudentErrors
 from sealpop.models.draws import Relaxed
 from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.ppl.chains import Pace
@@ -48,12 +48,24 @@ def shortened(name, years=6, **options):
     return sealpop.load_model(name, pups=short, **options)
 
 
+def with_covariate():
+    """Two series from a known first state, with the draws and errors that seals do not use."""
+
+    def step(n, p, draw):
+        return draw.poisson(n * draw.gamma(20, 0.05) * np.exp(p.slope * p.rain))
+
+    priors, data = {"slope": Normal(0, 0.1), "tau": HalfNormal(9)}, [[50, 48], [np.nan, 61], [58, 55]]
+    rain = {"rain": [0.0, 1.0, -0.5]}
+    return sealpop.state_space(data, priors=priors, first=50, step=step, errors=StudentErrors("tau"), covariates=rain)
+
+
 MODELS = {
     "british": sealpop.load_model,
     "one year": lambda: seal_model(years=1),
     "movement": lambda: shortened("edds"),
     "drifting": lambda: shortened("drifting", method_change=[1987], likelihood_power=0.5),
     "ricker": lambda: shortened("ricker"),
+    "covariate": with_covariate,
     "own process": lambda: with_process(shortened("british"), Storm()),
     "untraceable": lambda: with_process(seal_model(years=4, missing=[2]), Interpolated()),
 }
