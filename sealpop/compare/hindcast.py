@@ -18,7 +18,7 @@ from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.posterior import INTERVAL
 from sealpop.results.shown import Shown
-from sealpop.results.wording import plus_minus
+from sealpop.results.wording import error_text
 
 WALK = "random walk"
 # Each refit's draws are carried on this many times in all, in batches that give the Monte Carlo errors.
@@ -158,7 +158,8 @@ class Hindcast(Shown):
             against = ""
             if row.model != WALK and np.isfinite(row.gain):
                 better = "better" if row.gain > 0 else "worse"
-                against = f", which is {plus_minus(abs(row.gain), row.gain_se)} {better} than the random walk's"
+                against = f", which is {abs(row.gain):.2f} {better} than the random walk's"
+                against += f" (standard error {error_text(row.gain_se)})" * bool(row.gain_se > 0)
             sentences.append(
                 f"The 95% intervals of {'the ' * (row.model == WALK)}{row.model} held {row.coverage_95:.0%} of "
                 f"{row.predictions} predicted counts. Its mean log score is {row.log_score:.2f}{against}."
