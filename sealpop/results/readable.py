@@ -67,6 +67,7 @@ PROBABILITIES = re.compile(r"probability(?!.*mcse).*|p_value|.*_p|aicc?_weight")
 # By the first pattern that a column's name matches.
 FORMATS: dict[str, Callable[[float], str]] = {
     ".*mcse.*|split_half|gain_se": error_text,
+    "coverage.*|bias|noise|sd_ratio": "{:.2f}".format,
     "n_min|peak": rounded,
     "sd|ess": lambda value: rounded(value, value),
     "discount|(peak_)?year|recent_from": "{:.10g}".format,
