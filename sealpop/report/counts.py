@@ -25,14 +25,14 @@ def births_page(result: Production) -> Page:
     some = f" These are {len(shown)} of the {len(table):,} seasons: flagged ones, then the latest." * (
         len(table) > MOST_FIGURES
     )
+    page.section("Production", "Intervals are from the likelihood ratio. production.csv has every season and column.")
+    columns = ["colony", "year", "production", "cv", "lower", "upper", "mean_birth_date", "birth_sd", "flights", "flag"]
+    page.table(table.loc[sorted(order[:MOST_ROWS]), columns])
     page.section(
         "Counts over the fitted curves",
         f"Points are counts, lines are what the fit expects, and the grey hill is the fitted birth curve.{some}",
     )
     page.figures((f"{table['colony'][i]}, {table['year'][i]}", birth_curve(result, i)) for i in shown)
-    page.section("Production", "Intervals are from the likelihood ratio. production.csv has every season and column.")
-    columns = ["colony", "year", "production", "cv", "lower", "upper", "mean_birth_date", "birth_sd", "flights", "flag"]
-    page.table(table.loc[sorted(order[:MOST_ROWS]), columns])
     page.section("Regions", "This is regions.csv, which sealpop fit --pups takes as it is.")
     page.table(result.regions.head(MOST_ROWS))
     constants = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in asdict(result.constants).items())
@@ -65,7 +65,7 @@ def trends_page(result: "Trends") -> Page:
         "The rate is always that of the exponential model. Where a smooth model is chosen, the rate was not steady: "
         "--from and --to give it for a shorter period.",
     )
-    page.table(result.brief.head(MOST_ROWS))
+    page.table(result.brief.filter(regex="^(?!peak|recent_)").head(MOST_ROWS))
     if len(peaked := result.table.dropna(subset="peak")):
         page.section("Peak and recent rate", "For the series whose rate was not steady.")
         page.table(peaked.filter(regex="^(series|peak|recent_)").head(MOST_ROWS))

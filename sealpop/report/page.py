@@ -1,13 +1,11 @@
 """A report as a list of blocks, rendered to one HTML file that needs no network."""
 
 import base64
-import io
 import re
-import warnings
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import pandas as pd
@@ -17,11 +15,8 @@ from sealpop.report.svg import svg, swatch
 from sealpop.results.readable import readable
 from sealpop.runs.files import write_bytes
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 OPTION = re.compile(r"(--[a-z][a-z-]*)")
-WIDE_INCHES = 5
+WIDE_INCHES = 4.5
 
 
 class Page:
@@ -51,16 +46,13 @@ class Page:
         content = {"names": list(shown.columns), "rows": shown.to_numpy().tolist(), "text": shown.attrs["is_text"]}
         self.blocks.append(("table", content))
 
-    def figures(self, figures: Iterable[tuple[str, "Chart | Figure"]]) -> None:
-        """Panels under one legend. Small ones share a row where the screen allows; a wide one has its own."""
+    def figures(self, figures: Iterable[tuple[str, Chart]]) -> None:
+        """Panels under one legend. They share rows as far as the screen allows."""
         keys: dict[tuple[str, str], Pen] = {}
         panels = []
-        for caption, figure in figures:
-            pens, image, width = (
-                (figure.keys, svg(figure), figure.width) if isinstance(figure, Chart) else _drawn(figure)
-            )
-            keys |= {(label, pen.colour): pen for label, pen in pens.items()}
-            panels.append((caption, _address(image), width > WIDE_INCHES))
+        for caption, chart in figures:
+            keys |= {(label, pen.colour): pen for label, pen in chart.keys.items()}
+            panels.append((caption, _address(svg(chart)), chart.width > WIDE_INCHES))
         legend = [(label, _address(swatch(pen))) for (label, _), pen in keys.items() if len(keys) > 1]
         if panels:
             self.blocks.append(("figures", {"legend": legend, "panels": panels}))
@@ -70,19 +62,6 @@ class Page:
         template = jinja2.Template(source, autoescape=True, trim_blocks=True)
         html = template.render(title=self.title, blocks=self.blocks, split=OPTION.split, version=version("sealpop"))
         write_bytes(folder / "report.html", html.encode())
-
-
-def _drawn(figure: "Figure") -> tuple[dict[str, Pen], str, float]:
-    import matplotlib as mpl
-
-    from sealpop.report.style import lift_legend
-
-    pens, buffer = lift_legend(figure), io.StringIO()
-    with warnings.catch_warnings(), mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "sealpop"}):
-        # The browser draws the text, with fonts that matplotlib need not have.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return pens, buffer.getvalue(), figure.get_figwidth()
 
 
 def _address(image: str) -> str:

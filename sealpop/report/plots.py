@@ -39,7 +39,7 @@ def _named(name: Any, choices: Iterable[Any]) -> Any:
     return choices[0] if name is None else name
 
 
-def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Chart | Figure:
+def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Chart:
     first, model = fits[0].posterior, fits[0].model
     if f"{quantity}[{region}]" in first.parameters:
         quantity, region = f"{quantity}[{region}]", None
@@ -65,37 +65,37 @@ def plot(result: Any, *which: Any, **options: Any) -> Figure:
 
 
 @singledispatch
-def _chart(result: Any, *which: Any, **options: Any) -> Chart | Figure:
+def _chart(result: Any, *which: Any, **options: Any) -> Chart:
     raise InputError(f"A {type(result).__name__} has no figure.")
 
 
 @_chart.register
-def _(result: Fit, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
+def _(result: Fit, quantity: str | None = None, region: str | None = None) -> Chart:
     return _overlaid([result], quantity, region)
 
 
 @_chart.register
-def _(result: Profile) -> Chart | Figure:
+def _(result: Profile) -> Chart:
     return profile_chart(result)
 
 
 @_chart.register
-def _(result: Comparison, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
+def _(result: Comparison, quantity: str | None = None, region: str | None = None) -> Chart:
     return _overlaid(list(result.fits.values()), quantity, region)
 
 
 @_chart.register
-def _(result: Selection, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
+def _(result: Selection, quantity: str | None = None, region: str | None = None) -> Chart:
     return _overlaid(decisions.labelled(result.fits), quantity or result.quantity, region)
 
 
 @_chart.register
-def _(result: Simulation, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
+def _(result: Simulation, quantity: str | None = None, region: str | None = None) -> Chart:
     return _overlaid([Fit(engine="truth", posterior=result.truth, model=result.model)], quantity, region)
 
 
 @_chart.register
-def _(result: Forecast, quantity: str | None = None, region: str | None = None) -> Chart | Figure:
+def _(result: Forecast, quantity: str | None = None, region: str | None = None) -> Chart:
     posterior = result.posterior
     return decisions.outlook(
         result, _named(quantity or result.quantity, posterior.population), _named(region, [TOTAL, *posterior.regions])
@@ -103,39 +103,39 @@ def _(result: Forecast, quantity: str | None = None, region: str | None = None) 
 
 
 @_chart.register
-def _(result: Hindcast, region: str | None = None) -> Chart | Figure:
+def _(result: Hindcast, region: str | None = None) -> Chart:
     if region in (scores := ("log_score", "coverage_95")):
         return decisions.by_horizon(result, region)
     return decisions.hindcast_figure(result, _named(region, [*result.predictions["region"].unique(), *scores]))
 
 
 @_chart.register
-def _(result: BiasStudy, quantity: str | None = None) -> Chart | Figure:
+def _(result: BiasStudy, quantity: str | None = None) -> Chart:
     if quantity is None:
         return bias.total_bias(result) if result.is_limit else bias.trade_off(result)
     return bias.bias_chart(result, _named(quantity, result.table["quantity"].unique()))
 
 
 @_chart.register
-def _(result: Calibration, quantity: str | None = None) -> Chart | Figure:
+def _(result: Calibration, quantity: str | None = None) -> Chart:
     return dict(calibration.rank_figures(result))[_named(quantity, result.ranks)]
 
 
 @_chart.register
-def _(result: Production, colony: str | None = None, year: int | None = None) -> Chart | Figure:
+def _(result: Production, colony: str | None = None, year: int | None = None) -> Chart:
     rows = result.table[result.table["colony"] == _named(colony, result.table["colony"].unique())]
     return counts.birth_curve(result, (rows["year"] == _named(year, rows["year"][::-1])).idxmax())
 
 
 @_chart.register
-def _(result: Trends, series: str | None = None) -> Chart | Figure:
+def _(result: Trends, series: str | None = None) -> Chart:
     return counts.trend_figure(
         result, _named(series, [name for name, one in result.series.items() if len(one.years)][::-1])
     )
 
 
 @_chart.register
-def _(result: Resightings, quantity: str | None = None, animal: str | None = None) -> Chart | Figure:
+def _(result: Resightings, quantity: str | None = None, animal: str | None = None) -> Chart:
     if quantity is not None or not isinstance(result.model.condition, Mass):
         return _overlaid([result.fit], quantity, None)
     if animal is None:

@@ -68,6 +68,8 @@ PROBABILITIES = re.compile(r"probability(?!.*mcse).*|p_value|.*_p|aicc?_weight")
 FORMATS: dict[str, Callable[[float], str]] = {
     ".*mcse.*|split_half|gain_se": error_text,
     "coverage.*|bias|noise|sd_ratio": "{:.2f}".format,
+    "r_hat": "{:.3f}".format,
+    "recent_percent_a_year": "{:.1f}".format,
     "n_min|peak": rounded,
     "sd|ess": lambda value: rounded(value, value),
     "discount|(peak_)?year|recent_from": "{:.10g}".format,
@@ -94,8 +96,11 @@ def readable(table: pd.DataFrame, model: Any = None) -> pd.DataFrame:
     table = table.rename(columns=str)
     cells = {name: _column(name, table[name]) for name in table}
     for trio in _intervals(table):
-        rows = [rounded_interval(*row) for row in _numbers(table[trio])]
+        errors = ["mcse"] * (trio[0] == "mean" and "mcse" in table)
+        rows = [rounded_interval(*row) for row in _numbers(table[trio + errors])]
         cells |= {name: [row[i] for row in rows] for i, name in enumerate(trio)}
+    if {"sd", "mcse"} <= set(table):
+        cells["sd"] = [rounded(sd, max(sd, error)) for sd, error in _numbers(table[["sd", "mcse"]])]
     for name, error in _with_errors(table):
         pairs = zip(_numbers(table[[name, error]]), cells[name], strict=True)
         word = probability if PROBABILITIES.fullmatch(name) else plus_minus

@@ -50,9 +50,9 @@ def rounded(value: float | None, spread: float | None = None) -> str:
     return _to_place(value, _place(spread, 2) if _usable(spread) else _place(value, 3))
 
 
-def rounded_interval(mean: float, lower: float, upper: float) -> tuple[str, str, str]:
-    """The three numbers, to the digits that the interval supports."""
-    if not _usable(half := (upper - lower) / 2):
+def rounded_interval(mean: float, lower: float, upper: float, error: float = 0.0) -> tuple[str, str, str]:
+    """The three numbers, to the digits that the interval supports, and none beyond the Monte Carlo `error`'s first."""
+    if not _usable(half := max((upper - lower) / 2, 10 * error)):
         return rounded(mean), rounded(lower), rounded(upper)
 
     def text(value: float) -> str:

@@ -47,7 +47,7 @@ ASSUMED = {
 def answer(fit: Fit) -> str:
     """The last headline quantity: the latest value of the model's main one."""
     row = fit.summary.iloc[-1]
-    mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"])
+    mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"], row["mcse"])
     caveat = "" if fit.converged else " The fit has not converged: do not rely on this."
     return (
         f"{capitalised(engine_name(fit.engine))} puts {plain_name(row['quantity'], fit.model)} at {mean} "

@@ -15,7 +15,6 @@ from sealpop.report.chart import Chart
 from sealpop.report.fit import own_curves
 from sealpop.report.page import Page
 from sealpop.report.posteriors import marginal
-from sealpop.report.style import figure
 from sealpop.report.svg import svg
 
 NAME = "<b>R&D $x$"
@@ -48,12 +47,11 @@ def test_any_numbers_and_text_give_a_well_formed_image(values, log_y, label):
     assert paths and not any(re.search("nan|inf", path.get("d")) for path in paths)
 
 
-@pytest.mark.parametrize("drawn", [lambda chart: chart, figure])
-def test_panels_share_one_legend(drawn, tmp_path):
+def test_panels_share_one_legend(tmp_path):
     chart, page = Chart("x", "y"), Page("title", [])
     chart.line([0, 1], [0, 1], 0, "first")
     chart.points([0, 1], [1, 0], label="second")
-    page.figures((caption, drawn(chart)) for caption in "abc")
+    page.figures((caption, chart) for caption in "abc")
     page.write(tmp_path)
     html = (tmp_path / "report.html").read_text("utf-8")
     assert html.count(">first<") == html.count(">second<") == 1
