@@ -11,7 +11,7 @@ from sealpop.results import Fit
 from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.density import density, span
 from sealpop.results.posterior import INTERVAL, TOTAL
-from sealpop.results.wording import capitalised, engine_label, named, plain_name, time_name
+from sealpop.results.wording import ENGINE_NAMES, capitalised, engine_label, named, plain_name, time_name
 
 MAX_REGIONS_SHOWN = 12
 ANYWHERE = (-np.inf, np.inf)
@@ -63,7 +63,8 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
     for index, fit in enumerate(fits):
         if name in fit.posterior.population:
             rows = rows_of(fit, name, region)
-            chart.band(rows["year"], rows, index, engine_label(fit.engine) if len(fits) > 1 else "estimate")
+            alone = len(fits) == 1 and fit.engine in ENGINE_NAMES
+            chart.band(rows["year"], rows, index, "estimate" if alone else engine_label(fit.engine))
     if model is not None:
         counts = model.counts
         shown = tuple(range(len(counts.regions))) if region == TOTAL else (counts.regions.index(region),)

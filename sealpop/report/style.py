@@ -32,7 +32,7 @@ def figure(chart: Chart) -> Figure:
 
 
 def legend(axes: Axes, columns: int = 1) -> None:
-    for text in axes.legend(fontsize=8, frameon=False, ncols=columns).get_texts():
+    for text in axes.legend(fontsize=8, framealpha=0.7, ncols=columns).get_texts():
         text.set_parse_math(False)
 
 

@@ -59,7 +59,7 @@ def test_panels_share_one_legend(tmp_path):
 
 
 def test_a_report_has_its_answer_first_in_plain_words_and_keeps_names_as_text(fitted):
-    fit, html = fitted
+    _, html = fitted
     order = ["seals aged 1 and over in 2010", "adult survival", "log scale", "Density dependence", "Effective draws"]
     places = [html.index(text) for text in order]
     assert places == sorted(places) and "split_half" not in html and "<b>" not in html
