@@ -61,11 +61,10 @@ def effort_needed(proposal: Proposal, points: np.ndarray, least: Effort, rng: np
     effort, found, size = least, trial(least), proposal.model.counts.values.size
     if not least.passes:
         return _steadied(trial, effort, found, size)[0]
-    while noise(found) > NOISE_SD and effort.passes < MAX_PASSES:
-        if not improves(other := trial(further := replace(effort, passes=effort.passes + 1)), found):
-            break
-        effort, found = further, other
-    effort, found = _steadied(trial, effort, found, size, RIVAL.paths // 8)
+    effort, found = _repeated(trial, effort, found)
+    if (more := _steadied(trial, effort, found, size, RIVAL.paths // 8))[0] != effort:
+        # Among a few paths, what another pass gains is easier to see.
+        effort, found = _repeated(trial, *more)
     if guide_fails(found.reshape(-1, 2)[::4].ravel(), pairs(proposal, points[:, ::4], rng, RIVAL)):
         return effort_needed(proposal, points, RIVAL, rng)
     return _steadied(trial, effort, found, size)[0]
@@ -75,6 +74,15 @@ def guide_fails(guided: np.ndarray, plain: np.ndarray) -> bool:
     """Both are unbiased, so on the log scale the one that finds more of the likely paths is the higher."""
     gain = np.median(_gain(plain, guided))
     return bool(gain > 0.5 or (gain > -0.25 and noise(guided) > max(NOISE_SD, noise(plain))))
+
+
+def _repeated(trial: Trial, effort: Effort, found: np.ndarray) -> tuple[Effort, np.ndarray]:
+    """With more passes of the guide, for as long as they help."""
+    while noise(found) > NOISE_SD / min(effort.paths, 2) and effort.passes < MAX_PASSES:
+        if not improves(other := trial(further := replace(effort, passes=effort.passes + 1)), found):
+            break
+        effort, found = further, other
+    return effort, found
 
 
 def _steadied(

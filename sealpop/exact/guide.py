@@ -56,12 +56,19 @@ def plan(batch: Batch, passes: int) -> list[Steering]:
     """Each of the `passes` is a Gauss-Newton step towards the likeliest path."""
     rows = [_steering(batch.linear.forms[t]).rows_out[k] for t in batch.years for k in (0, 1)]
     room = Packed.several(rows, batch.layout.groups, batch.size)
-    steering = _backwards(batch, batch.first_noise(), extended_kalman(batch)[1], room)
-    for _ in range(passes):
-        noise = batch.first_noise(steering[0].likeliest(steering[0].mean)[0])
+    noise = batch.first_noise()
+    steering = _backwards(batch, noise, extended_kalman(batch)[1], room)
+    for done in range(passes):
+        before, noise = noise, batch.first_noise(steering[0].likeliest(steering[0].mean)[0])
         targets = [expected_state(batch, 0, noise)]
         for t, year in enumerate(steering[1:], 1):
             targets.append(year.likeliest(expected_state(batch, t, targets[-1]))[1])
+        if done:
+            # Full steps would swing to and fro wherever one has not sufficed.
+            noise, targets = (
+                (noise + before) / 2,
+                [(x + year.target) / 2 for x, year in zip(targets, steering, strict=True)],
+            )
         steering = _backwards(batch, noise, targets, room)
     return steering
 
@@ -121,10 +128,11 @@ def _count_terms(form: Form, state: Sequence[Value]) -> Iterator[tuple[Value, Va
     """Slope and expected curvature of each count's log likelihood, which need not be normal in the state."""
     data, terms = inputs(DATA, 2 * form.width), form.count(Rows(SHARED), Rows(REGIONAL), Rows(FOR_COUNT), state)
     for count, power, measured, slope, variance, score in zip(data, data[form.width :], *terms, strict=False):
-        # Far from the count the slope overshoots, so it may not point much beyond it.
-        reach = abs(slope) * (2 * abs(count - measured) + apply("sqrt", variance)) / variance
-        score = where(abs(score) < reach, score, where(score > 0, reach, where(score < 0, -reach, 0.0)))
-        yield where(power > 0, power * score, 0.0), where(power > 0, power * slope * slope / variance, 0.0)
+        score = where(abs(score) < np.inf, score, 0.0)
+        # Far from the count the density is steeper than a normal, so it is curved enough not to point beyond it.
+        reach = (abs(count - measured) + apply("sqrt", variance)) / abs(slope)
+        information = apply("maximum", slope * slope / variance, abs(score) / reach)
+        yield where(power > 0, power * score, 0.0), where(power > 0, power * information, 0.0)
 
 
 def _within(x: Value, limit: float) -> Value:

@@ -24,7 +24,7 @@ def kalman_year(batch: Batch, t: int, carried: np.ndarray | None) -> np.ndarray:
     carried = batch.first_noise() if carried is None else carried
     for_step = linear.step_constants(t, theta, carried[: form.size] if t else carried)
     for_count = linear.count_constants(t, theta, for_step)
-    return _kernel(form)(*batch.parameters(t), for_step, for_count, batch.data[t], carried)[0]
+    return year_kernel(form)(*batch.parameters(t), for_step, for_count, batch.data[t], carried)[0]
 
 
 def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -59,7 +59,7 @@ def feasible(form: Form, state: list[Value]) -> list[Value]:
 
 
 @lru_cache(maxsize=32)
-def _kernel(form: Form) -> Kernel:
+def year_kernel(form: Form) -> Kernel:
     size, carried, data = form.size, Rows(CARRIED), inputs(DATA, 2 * form.width)
     mean, by_state, by_noise = linear_year(form, FOR_STEP, carried)
     covariance: Matrix = [[0.0] * size] * size

@@ -32,7 +32,7 @@ def can_nest(space: Space) -> bool:
     theta = priors.sample(np.random.default_rng(0), 2000)
     mixed = theta.copy()
     mixed[rows] = np.roll(theta[rows], 1, axis=-1)
-    if ridge and not np.array_equal(*(ridge.guide(priors.unpack(x)) for x in (theta, mixed))):
+    if ridge and not np.array_equal(ridge.guide(priors.unpack(theta)), ridge.guide(priors.unpack(mixed))):
         return False
     return bool(priors.allows(mixed).all())
 

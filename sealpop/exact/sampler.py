@@ -22,9 +22,8 @@ from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
 
-# Draws that cost less than this go in larger batches, and by default more of them are asked for.
+# Draws that cost less than this go in larger batches.
 CHEAP = 2000
-ESS_IF_CHEAP, ESS_IF_DEAR = 4000, 1000
 ATTEMPTS = 3
 RUNS = 32
 # Below this ESS per exact draw, adapting again is cheaper than sampling on.
@@ -42,13 +41,12 @@ SD_ERROR = 0.08
 def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
     """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
     proposal = Proposal(Linearisation.of(model), Space(model), Mixture.prior(), (seed,))
-    budget = BUDGET * max(model.counts.values.size / 200, 1) ** 1.3 * 7 / np.clip(model.sizes[2], 2, 7)
+    budget = BUDGET * max(model.counts.values.size / 200, 1) ** 1.3 / _like_seals(model)
     for attempt in range(ATTEMPTS):
         task = partial(_adapt, proposal, budget / 8, runner.saving_in(None))
         [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
         proposal = proposal.restored(saved)
-        cheap = replace(proposal, screen=None).cost < CHEAP and not model.moves_together
-        ess = ess or (ESS_IF_CHEAP if cheap else ESS_IF_DEAR)
+        ess = ess or _default_ess(proposal)
         most = budget * max(ess / 1000, 1) / (2 + attempt) / proposal.cost
         last = attempt == ATTEMPTS - 1 or most < 20 * ess
         own = replace(proposal, stream=(seed, attempt, 0))
@@ -71,6 +69,19 @@ def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
         log_evidence=log_evidence,
         log_evidence_mcse=log_evidence_mcse,
     )
+
+
+def _like_seals(model: Model) -> float:
+    """How long a region's year takes, as a share of the British model's seven draws."""
+    return float(np.clip(model.sizes[2] / 7, 0.3, 1))
+
+
+def _default_ess(proposal: Proposal) -> int:
+    """Less where draws are dear, so that a fit takes a minute or so at most."""
+    cost = replace(proposal, screen=None, regional=None).cost
+    if cost < CHEAP and not proposal.model.moves_together:
+        return 4000
+    return 1000 if cost * _like_seals(proposal.model) < 8 * CHEAP else 400
 
 
 def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Proposal:

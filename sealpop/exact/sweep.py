@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sealpop.exact.batch import Batch
-from sealpop.exact.kalman import CARRIED, _kernel, kalman_year
+from sealpop.exact.kalman import CARRIED, kalman_year, year_kernel
 
 
 def sweep(batch: Batch, years: range, carried: Any = None) -> Any:
@@ -22,5 +22,5 @@ def sweep(batch: Batch, years: range, carried: Any = None) -> Any:
         theta = thetas[0] if all(one is thetas[0] for one in thetas) else np.stack(thetas, axis=1)
         constants = (np.concatenate([linear.constants[t][k] for t in own], axis=1) for k in (0, 1))
         data = batch.data[own, :, 0].swapaxes(0, 1)
-        _kernel(linear.forms[own[0]]).recur(CARRIED, *batch.layout.parameters(theta), *constants, data, carried)
+        year_kernel(linear.forms[own[0]]).recur(CARRIED, *batch.layout.parameters(theta), *constants, data, carried)
     return carried

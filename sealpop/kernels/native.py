@@ -54,6 +54,8 @@ class Kernel:
         packed: Sizes = (),
         in_place: bool = False,
     ) -> None:
+        if lanes < 2 or (packed and lanes != LANES):
+            raise ValueError(f"A kernel cannot have {lanes} lanes.")  # LLVM would abort on one.
         self._made_from = program, arrays_in, uniform, lanes, packed
         self.uniform, self.packed, self.rows_out = uniform, dict(packed), [len(group) for group in program.outputs]
         self.rows_in = [0] * arrays_in
@@ -66,7 +68,7 @@ class Kernel:
     def __call__(self, *arrays: Any, out: Sequence[Any] | None = None) -> list[Any]:
         """`out` must not overlap the inputs. Where it holds None, an array is made."""
         made = list(out or [None] * len(self.rows_out))
-        given = [_with_four_axes(x) if isinstance(x, np.ndarray) else x for x in (*arrays, *made)]
+        given: list[Any] = [_with_four_axes(x) if isinstance(x, np.ndarray) else x for x in (*arrays, *made)]
         copies, groups, particles = size = _together([x.shape for x in given if isinstance(x, np.ndarray)])
         table = [*size]
         for index, (array, rows) in enumerate(zip(given, self.rows_in + self.rows_out, strict=True)):

@@ -205,8 +205,8 @@ class Program:
         found = tuple(tuple(map(find, group)) for group in outputs)
         return cls(tuple(steps), found)
 
-    def __call__(self, *groups: Sequence[Value]) -> list[list[Value]]:
-        """The outputs for these symbols or numbers."""
+    def __call__(self, *groups: Any) -> list[list[Value]]:
+        """The outputs for these groups of symbols or numbers."""
         return self._replay(apply, groups)
 
     def on_arrays(self, *groups: Any) -> list[list[Any]]:

@@ -91,7 +91,7 @@ def trace(
     alike: dict[Program, list[int]] = {}
     for t, (form, _) in forms.items():
         alike.setdefault(form, []).append(t)
-    programs, constants = {}, {}
+    programs, constants = dict[int, Program](), dict[int, np.ndarray]()
     for form, own in alike.items():
         program, table = _with_constants(form, np.stack([forms[t][1] for t in own], axis=1))
         programs |= dict.fromkeys(own, program)
