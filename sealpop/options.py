@@ -91,12 +91,12 @@ class FitOptions(ModelOptions, EngineOptions, WorkOptions, total=False):
 
 
 FIT_OPTIONS = frozenset(FitOptions.__annotations__)
-# With infinitely many particles, the others change nothing.
-_SHAPE_THE_LIMIT = "discount jitter tempering correct_tempering drop_weights look_ahead initial_rejection"
+# With infinitely many particles, these change nothing unless the weights are wrong.
+_ONLY_NOISE = ("tempering", "look_ahead", "initial_rejection")
 READ_BY = {
     "exact": {"ess"},
     "nuts": {"ess"},
-    "limit": {"ess", *_SHAPE_THE_LIMIT.split()},
+    "limit": {"ess", "discount", "jitter", "integrate_precision", "correct_tempering", "drop_weights", *_ONLY_NOISE},
     "liu-west": {"runs", *FilterOptions.__annotations__},
     "abc": {"runs", "particles", "abc_particles", "tolerance", "summaries"},
 }
@@ -114,6 +114,9 @@ def warn_ignored(options: Mapping[str, Any], engines: Collection[str]) -> None:
             warn_unused(["particles"], "beside abc_particles")
         elif options["particles"] > MAX_ABC_PARTICLES:
             warn_unused(["particles"], f"on ABC beyond {MAX_ABC_PARTICLES:,}, which it will use")
+    rightly = options.get("correct_tempering") is not False and not options.get("drop_weights")
+    if "limit" in known and "liu-west" not in known and rightly and options.get("tempering") != 0:
+        warn_unused((name for name in given if name in _ONLY_NOISE), "on the limit of a filter that weighs rightly")
     if "scheduler" in given and "workers" in given:
         warn_unused(["workers"], "with a scheduler, whose own workers are used")
     if "jitter" in given and options.get("discount") == 1 and {"limit", "liu-west"} & set(known):

@@ -17,7 +17,8 @@ import sealpop
 from sealpop.arguments import converted
 from sealpop.engines import ENGINES
 from sealpop.errors import UnusedOption
-from sealpop.options import READ_BY, FilterOptions, ModelOptions
+from sealpop.options import READ_BY, FilterOptions, ModelOptions, warn_ignored
+from sealpop.smc.limit.engine import deciding
 
 FUNCTIONS = [name for name in sealpop.__all__ if not inspect.isclass(getattr(sealpop, name))]
 QUICK = {"engine": "liu-west", "particles": 200, "runs": 2, "workers": 1}
@@ -115,6 +116,15 @@ def test_an_option_without_effect_is_named_at_the_callers_line(model):
         sealpop.simulate(model, ess=10)
     with warnings.catch_warnings(action="error", category=UnusedOption):
         sealpop.fit(model, **QUICK, discount=0.9, ess=None)
+
+
+@pytest.mark.parametrize("reading", [{}, {"drop_weights": True}, {"correct_tempering": False}, {"tempering": 0}])
+def test_the_limit_warns_of_just_the_settings_that_do_not_decide_it(reading):
+    settings = sealpop.FilterSettings(**reading)
+    with pytest.warns(UnusedOption) as caught:
+        warn_ignored(dataclasses.asdict(settings), ["limit"])
+    unused = {name for warning in caught for name in warning.message.names}
+    assert unused == set(FilterOptions.__annotations__) - set(deciding(settings))
 
 
 def test_the_command_line_names_the_flag(command):
