@@ -24,7 +24,7 @@ def select(**options: Any) -> None:
     """
     options = shared.given(options)
     result = sealpop.select(progress=True, **options)
-    printing.say(*result.findings, "")
+    printing.say(*result.findings, "\n")
     printing.table(result.brief)
     printing.notes(dict.fromkeys(note for fit in result.fits.values() if fit.model for note in fit.model.counts.notes))
     printing.warnings(result.problems)
@@ -56,7 +56,7 @@ def forecast(**options: Any) -> None:
     """
     options = shared.given(options)
     result = sealpop.forecast(**options)
-    printing.say(*result.findings, "")
+    printing.say(*result.findings, "\n")
     printing.table(result.table)
     printing.warnings(result.problems)
     printing.report(options)

@@ -117,15 +117,18 @@ class Selection(Shown):
         return found
 
     @property
+    def verdict(self) -> str:
+        missed = all(fit.misfits for fit in self.fits.values())
+        return "None of these models describes the data, so the ranking shows only the least bad." * missed
+
+    @property
     def findings(self) -> list[str]:
-        sentences = []
+        sentences = [self.verdict] * bool(self.verdict)
         for suffix, opening in (("", "On all the data"), ("_no_survey", "On the counts alone")):
             if f"probability{suffix}" in self.table:
                 best = self.table.loc[self.table[f"probability{suffix}"].idxmax()]
                 chance = probability(best[f"probability{suffix}"], best[f"probability_mcse{suffix}"])
                 sentences.append(f"{opening}, {best['model']} is the most probable model; its probability is {chance}.")
-        if all(fit.misfits for fit in self.fits.values()):
-            sentences.insert(0, "None of these models describes the data, so the ranking shows only the least bad.")
         if self.quantity is None:
             return sentences
         last = self.population[self.population["quantity"] == self.quantity].iloc[-1]

@@ -58,6 +58,10 @@ class Forecast(Shown):
             return "the fit has not converged"
         return "the model may not suit these data" if self.fit.model and self.fit.model.warnings() else ""
 
+    @property
+    def verdict(self) -> str:
+        return f"Do not rely on this forecast: {self.doubt}." * bool(self.doubt)
+
     @cached_property
     def population(self) -> pd.DataFrame:
         """The table in population.csv."""
@@ -104,7 +108,7 @@ class Forecast(Shown):
         taking = f"With {self.removed:,.0f} removals a year on average" if self.removed else "With no removals"
         opening = f"{taking}, the" if self.has_limit else "The"
         sentences = [
-            f"Do not rely on this forecast: {self.doubt}." * bool(self.doubt),
+            self.verdict,
             f"{opening} forecast of {plain_name(f'{self.quantity}_{end}', self.fit.model)} is "
             f"{with_interval(size['mean'], size['lower'], size['upper'])}, with a Monte Carlo error of "
             f"{error_text(size['mcse'])}. The chance of a decline from {start} is "
@@ -117,6 +121,8 @@ class Forecast(Shown):
                 f"{flaw}. It is half of Rmax = {self.max_growth:g}, times a recovery factor of {self.recovery:g}, "
                 f"times Nmin = {rounded(total['n_min'])}, the 20th percentile of all ages."
             )
+            if not self.removed and total["probability_of_decline"] > 0.5:
+                sentences.append("That formula assumes a population that grows when left alone, and this one may not.")
         return [sentence for sentence in sentences if sentence]
 
     @property

@@ -25,7 +25,8 @@ def labelled(fits: dict[str, Fit]) -> list[Fit]:
 
 
 def selection_page(selection: Selection) -> Page:
-    page, table = Page("Which model do the data favour?", selection.findings, selection.problems), selection.table
+    page = Page("Which model do the data favour?", selection.findings, selection.problems, [selection.verdict])
+    table = selection.table
     page.section(
         "Evidence",
         "The evidence is the probability of the data under a model and its priors, so it is sensitive to those priors. "
@@ -54,11 +55,11 @@ def selection_page(selection: Selection) -> Page:
 
 
 def forecast_page(forecast: Forecast) -> Page:
-    page = Page(f"{model_title(forecast.fit)}: a forecast", forecast.findings, forecast.problems)
+    page = Page(f"{model_title(forecast.fit)}: a forecast", forecast.findings, forecast.problems, [forecast.verdict])
     page.section(
         "Population over time",
         "Bands are 95% intervals. They hold the uncertainty in the parameters and the chance in the dynamics, "
-        "and assume that the model and its rates stay true.",
+        "and assume that the model stays true.",
     )
     page.figures(_paths(forecast))
     page.section("Decline and Potential Biological Removal (PBR)" if forecast.has_limit else "The chance of decline")

@@ -78,8 +78,8 @@ class Fit(Shown):
 
     @cached_property
     def checks(self) -> pd.DataFrame:
-        """The posterior predictive checks. ABC has none, since its paths are not made to follow each count."""
-        if self.model is None or self.engine == "abc":
+        """The posterior predictive checks. Paths that have not converged, or are ABC's, miss the counts by themselves."""
+        if self.model is None or self.engine == "abc" or not self.converged:
             return pd.DataFrame(columns=COLUMNS)
         return predictive_checks(self.model, self.posterior)
 
