@@ -49,10 +49,6 @@ class Job:
     def of(cls, model: str | Path | Model, options: Mapping[str, Any]) -> "Job":
         """Sort keyword options among `load_model`, `FilterSettings` and the job itself."""
         left = {name: value for name, value in options.items() if value is not None}
-        if "data" in left:
-            if "pups" in left:
-                raise InputError("data is another name for pups: give only one of them.")
-            left["pups"] = left.pop("data")
 
         def take(names: Any) -> dict[str, Any]:
             return {name: left.pop(name) for name in names if name in left}

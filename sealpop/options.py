@@ -18,10 +18,10 @@ MAX_ABC_PARTICLES = 5000
 
 
 class ModelOptions(TypedDict, total=False):
-    """Those of `load_model`. `data` is another name for `pups`."""
+    """Those of `load_model`. `data` is another name for `pups`, and for a textbook model may be an array."""
 
     pups: Source | Counts | None
-    data: Source | Counts | None
+    data: Any
     regions: Sequence[str] | None
     survey: bool | None
     likelihood_power: float | None

@@ -108,6 +108,12 @@ def test_the_shared_options_are_those_of_what_they_are_passed_to():
     assert set(READ_BY) == set(ENGINES)
 
 
+def test_data_may_be_an_array_but_not_stand_beside_pups():
+    assert sealpop.simulate("local-level", data=[3, 1, 4, 1, 5]).model.counts.values.shape == (5, 1)
+    with pytest.raises(sealpop.InputError, match="pups"):
+        sealpop.fit(data="a.csv", pups="b.csv")
+
+
 def test_an_option_without_effect_is_named_at_the_callers_line(model):
     with pytest.warns(UnusedOption, match="ess and tolerance have no effect on the liu-west engine") as caught:
         sealpop.fit(model, **QUICK, ess=10, tolerance=1)
