@@ -16,7 +16,7 @@ from sealpop.results.wording import capitalised, plain_name
 
 PAGE = "bias.md"
 FOLDER = ROOT / "sealpop-results/bias"
-DRAWN = ("adults_2010", "pups_2010", "phi_a", "rho", "psi", "chi[Outer Hebrides]")
+DRAWN = ("adults_2010", "phi_a", "rho", "psi", "chi[Inner Hebrides]", "chi[Orkney]")
 
 
 def studied(name: str, model: str, discounts: list[float], **options: object) -> BiasStudy:
@@ -28,7 +28,7 @@ def studied(name: str, model: str, discounts: list[float], **options: object) ->
 
 def shift(row: object, part: str = "") -> str:
     size, error = (row[f"{part}_sd"], row[f"{part}_mcse"]) if part else (row["bias_sd"], row["mcse"])
-    return f"{size:+.2f} ± {error:.2f}"
+    return f"{size:+z.2f} ± {error:.2f}".replace("-", "−")
 
 
 def ratio(row: object, part: str = "") -> str:
@@ -36,7 +36,7 @@ def ratio(row: object, part: str = "") -> str:
 
 
 def four_regions() -> None:
-    study = studied("british", "british", [0.99997, 0.9997, 0.997])
+    study = studied("british", "british", [0.99997, 0.9997, 0.997], limit_ess=300)
     labels = [*study.reference.headline, "pups_2010"]
     columns = {"": [capitalised(plain_name(label, study.model)) for label in labels]}
     for discount, rows in study.table.groupby("discount", sort=False):
@@ -48,7 +48,8 @@ def four_regions() -> None:
 
 
 def draw(study: BiasStudy) -> Figure:
-    figure = Figure(figsize=(8, 3.7), layout="constrained")
+    figure = Figure(figsize=(8.4, 3.9), layout="constrained")
+    figure.get_layout_engine().set(wspace=0.06, w_pad=0.08)
     discounts = list(study.settings["discount"])
     panels = {
         "Bias in the mean (posterior SDs)": ("bias_sd", "mcse", 0, (-0.2, 0.2)),
@@ -74,7 +75,7 @@ def draw(study: BiasStudy) -> Figure:
 
 
 def one_region() -> None:
-    options = {"regions": ["Outer Hebrides"], "particles": 100_000, "runs": 16, "limit_ess": 500}
+    options = {"regions": ["Outer Hebrides"], "particles": 100_000, "runs": 16, "limit_ess": 300}
     study = studied("hebrides", "british", [0.9997, 0.997, 0.99], engines=["limit", "liu-west"], **options)
     health = study.settings.set_index("discount")["ancestral_ess"]
     rows = [
@@ -115,14 +116,14 @@ def seal_presets() -> None:
     rows = []
     for name in ("dds", "atlantic"):
         discount = sealpop.load_model(name).filter_defaults["discount"]
-        rows += worst_rows(name, studied(name, name, [discount], ess=2000, limit_ess=300))
+        rows += worst_rows(name, studied(name, name, [discount], ess=2000, limit_ess=100))
     publish(PAGE, "seal-presets", markdown(rows))
 
 
 def textbook() -> None:
     rows = []
     for name in ("local-level", "gompertz", "ricker", "growth"):
-        rows += worst_rows(name, studied(name, name, [0.99, 0.95], ess=2000, limit_ess=300))
+        rows += worst_rows(name, studied(name, name, [0.99, 0.95], ess=2000, limit_ess=100))
     publish(PAGE, "textbook", markdown(rows))
 
 

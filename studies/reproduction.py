@@ -1,205 +1,192 @@
-"""Writes docs/reproduction.md: `uv run python studies/reproduction.py`.
+"""The tables and figures of docs/reproduction.md. Name `britain` or `atlantic` to make only that part.
 
 The fits are kept in sealpop-results/reproduction, so an interrupted run resumes.
 """
 
+import re
+import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tables import markdown
+from tables import ROOT, markdown, publish
 
 import sealpop
+from sealpop.models.loading import preset_text
+from sealpop.report.chart import BLACK
 from sealpop.report.posteriors import trajectory
-from sealpop.report.style import legend
-from sealpop.results.tables import cell_text
-from sealpop.results.words import diagnosis
+from sealpop.report.style import figure
+from sealpop.results.wording import capitalised, plain_name, plus_minus, rounded, rounded_interval
 
-HERE = Path(__file__).parent
-DOCS = HERE.parent / "docs"
-RUNS, PARTICLES = 40, 250_000
-ATLANTIC = ("SEs trebled", "SEs trebled, power 0.5", "True SEs")
-UNCORRECTED = {"engine": "liu-west", "correct_tempering": False, "runs": RUNS, "particles": PARTICLES}
-ONE_REGION = {"regions": ["Outer Hebrides"]}
-FITS = {
-    "Exact": {"ess": 10_000},
-    "Power 0.25": {"ess": 10_000, "likelihood_power": 0.25},
-    "Uncorrected filter": UNCORRECTED,
-    "One region": ONE_REGION,
-    "One region, power 0.25": ONE_REGION | {"likelihood_power": 0.25},
-    "One region, uncorrected filter": ONE_REGION | UNCORRECTED,
-    "No survey": {"ess": 10_000, "survey": False},
-    "SEs trebled": {"model": "atlantic", "se_scale": 3},
-    "SEs trebled, power 0.5": {"model": "atlantic", "se_scale": 3, "likelihood_power": 0.5},
-    "True SEs": {"model": "atlantic"},
-}
-BESIDE = ("Exact", "Power 0.25")
+PAGE = "reproduction.md"
+FOLDER = ROOT / "sealpop-results/reproduction"
+LIMIT = {"engine": "limit", "ess": 300}
+# The Atlantic counts are few and vague enough for the filter itself, and their limit is slow to find.
+FILTER = {"engine": "liu-west", "particles": 100_000, "runs": 8}
+READINGS = {"Corrected": {}, "Uncorrected": {"correct_tempering": False}, "Dropped": {"drop_weights": True}}
 # The published figures for these have one significant digit in the SD, too few to compare.
 COARSE = ["phi_a", "phi_pmax", "alpha", "omega"]
+FIRST_YEAR = {"first_year_se_scale": 1, "first_pups": '"after_harvest"'}
 
 
 def published(name: str) -> pd.DataFrame:
-    return pd.read_csv(HERE / "published" / f"{name}.csv", comment="#")
+    return pd.read_csv(ROOT / "studies/published" / f"{name}.csv", comment="#")
 
 
-def one_digit(value: float) -> str:
-    return f"{float(f'{value:.1g}'):,.8f}".rstrip("0").rstrip(".")
+def fitted(name: str, model: object, **options: object) -> sealpop.Fit:
+    fit = sealpop.fit(model, **options, out=FOLDER / re.sub(r"\W+", "-", name.lower()), progress=True)
+    print(name, *fit.problems, flush=True)
+    return fit
 
 
-def estimates(table: pd.DataFrame) -> list[str]:
-    return [f"{cell_text(row.mean)} ± {one_digit(row.mcse)} ({cell_text(row.sd)})" for row in table.itertuples()]
+def marked(name: str, fit: sealpop.Fit) -> str:
+    return name + " (failed its checks)" * (not fit.converged)
 
 
-def intervals(table: pd.DataFrame, unit: float, digits: int) -> list[str]:
-    return [
-        "{:.{d}f} ({:.{d}f}–{:.{d}f})".format(*row / unit, d=digits)
-        for row in table[["mean", "lower", "upper"]].to_numpy()
-    ]
+def mean_and_sd(mean: float, sd: float) -> str:
+    return f"{rounded(mean, sd)} ({rounded(sd, sd)})"
 
 
-def health(fit: sealpop.Fit) -> str:
-    verdict = "passes" if fit.converged else "does not pass"
-    return f"has an ancestral ESS of {fit.diagnostics['ancestral_ess']:,.0f}, and {verdict} its checks"
+def interval(row: object, unit: float = 1.0) -> str:
+    return "{} ({}–{})".format(*rounded_interval(*(row[end] / unit for end in ("mean", "lower", "upper"))))
 
 
-def table_1(fits: dict) -> str:
-    paper = published("2019-table-1").set_index("quantity")
-    ours = {name: fits[name].summary.set_index("quantity").loc[paper.index] for name in (*BESIDE, "Uncorrected filter")}
-    values = {"": paper.index, "Published": [f"{row.mean:,g} ({row.sd:,g})" for row in paper.itertuples()]}
-    overlaps = {"": paper.index, "Published": paper["overlap"].map("{:.0%}".format)}
-    overlaps |= {name: ours[name]["prior_overlap"].map("{:.0%}".format) for name in BESIDE}
+def estimate(fit: sealpop.Fit, label: str) -> dict[str, float]:
+    return fit.posterior.estimate(fit.posterior[label])
 
-    fine, distances = paper.drop(COARSE), []
-    for name, table in ours.items():
+
+def with_survey(fit: sealpop.Fit, model: object) -> sealpop.Fit:
+    """The paper's last step: weigh each draw by the 2008 estimate. One fit then serves with it and without."""
+    [survey], posterior = model.surveys, fit.posterior
+    log_weight = posterior.log_weight + survey.estimate.log_density(posterior[f"adults_{survey.year}"])
+    return replace(fit, model=model, posterior=replace(posterior, log_weight=log_weight))
+
+
+def britain() -> None:
+    model, paper = sealpop.load_model(), published("2019-table-1").set_index("quantity")
+    options = {"Exact": {"ess": 10_000}, "Power 0.25": {"ess": 10_000, "likelihood_power": 0.25}}
+    options |= {name: LIMIT | own for name, own in READINGS.items()}
+    without = {name: fitted(name, "british", survey=False, **own) for name, own in options.items()}
+    fits = {marked(name, fit): with_survey(fit, model) for name, fit in without.items()}
+    tables = {name: fit.posterior.table(list(paper.index)).set_index("quantity") for name, fit in fits.items()}
+
+    columns = {"": [capitalised(plain_name(label, model)) for label in paper.index]}
+    columns["Published"] = [f"{row.mean:,g} ({row.sd:,g})" for row in paper.itertuples()]
+    columns |= {name: list(map(mean_and_sd, table["mean"], table["sd"])) for name, table in tables.items()}
+    worst = max((table["mcse"] / table["sd"]).max() for table in tables.values())
+    publish(PAGE, "table-1", f"{markdown(columns)}\n\nMonte Carlo errors of the means are at most {worst:.2f} SD.")
+
+    fine, rows = paper.drop([*COARSE, "chi[North Sea]"]), []
+    totals = published("2019-table-s2").query("column == 'Total'").set_index("year")
+    for (name, table), fit, plain in zip(tables.items(), fits.values(), without.values(), strict=True):
         gaps, ratios = ((table["mean"] - fine["mean"]) / fine["sd"]).dropna(), (table["sd"] / fine["sd"]).dropna()
-        worst = gaps.abs().idxmax()
-        noise = table["mcse"][worst] / fine["sd"][worst]
-        distances.append(
-            [name, f"{gaps[worst]:+.2f} ± {noise:.2f} ({worst})", f"{ratios.min():.2f} to {ratios.max():.2f}"]
+        at = gaps.abs().idxmax()
+        rows.append(
+            {
+                "": name,
+                "Largest gap in means": f"{gaps[at]:+.2f} ± {table['mcse'][at] / fine['sd'][at]:.2f} (`{at}`)",
+                "SDs over the published": f"{ratios.min():.2f} to {ratios.max():.2f}",
+                "Adults in 1984": interval(estimate(fit, "adults_1984"), 1000),
+                "Adults in 2010": interval(estimate(fit, "adults_2010"), 1000),
+                "In 2008, without the survey": interval(estimate(plain, "adults_2008"), 1000),
+            }
         )
-    headings = ["", "Largest gap in means, in published SDs", "SD over the published SD"]
-    return f"""## Table 1
+    given = ["{mean} ({lower}–{upper})".format(**totals.loc[year]) for year in (1984, 2010)]
+    theirs = dict(zip(rows[0], ["Published", "", "", *given, "124.5 (92.6–162.2)"], strict=True))
+    publish(PAGE, "distances", markdown([theirs, *rows]))
 
-Mean ± Monte Carlo error (SD), with the 2008 survey.
-
-{markdown(values | {name: estimates(table) for name, table in ours.items()})}
-
-How far each is from the published column, over ρ, ψ and the four χ, which are printed with enough digits to tell:
-
-{markdown(dict(zip(headings, zip(*distances, strict=True), strict=True)))}
-
-The uncorrected filter {health(fits["Uncorrected filter"])}.
-
-Overlap of prior and posterior. Ours is with the prior as truncated to populations that can grow.
-
-{markdown(overlaps)}"""
-
-
-def one_region(fits: dict) -> str:
-    own = dict(zip((*BESIDE, "Uncorrected filter"), (fits[n] for n in FITS if n.startswith("One")), strict=True))
-    columns = {"": own["Exact"].summary["quantity"]} | {name: estimates(fit.summary) for name, fit in own.items()}
-    return f"""## The uncorrected filter on the Outer Hebrides alone
-
-Mean ± Monte Carlo error (SD). Here the filter {health(own["Uncorrected filter"])}.
-
-{markdown(columns)}"""
-
-
-def table_s2(fits: dict) -> str:
-    paper, parts = published("2019-table-s2"), []
-    for column in ("Total", "Growth rate", *fits["Exact"].posterior.regions):
-        rows, growth = paper[paper["column"] == column], column == "Growth rate"
-        columns = {"Year": rows["year"], "Published": intervals(rows, 1, 2 if growth else 1)}
-        for name in BESIDE:
-            table = fits[name].tables["growth"] if growth else fits[name].population.query("quantity == 'adults'")
-            table = table if growth else table[table["region"] == column]
-            columns[name] = intervals(table, *((1, 3) if growth else (1000, 1)))
-        parts.append(f"### {column}\n\n{markdown(columns)}")
-    worst = max((fits[name].population["mcse"] / fits[name].population["sd"]).max() for name in BESIDE)
-    opening = f"Thousands of seals aged 1 and over, with 95% intervals. Monte Carlo errors are at most {worst:.3f} SD."
-    return "\n\n".join(["## Table S2 of the 2019 paper", opening, *parts])
-
-
-def table_s3(fits: dict) -> str:
-    paper = published("2019-table-s3").set_index("quantity")["value"]
-    tables = {name: fits[name].tables["demography"].set_index("quantity") for name in BESIDE}
-    columns = {name: table["at_posterior_mean"][paper.index].map("{:.3f}".format) for name, table in tables.items()}
-    worst = max(table["mcse"][paper.index].max() for table in tables.values())
-    scaled = {name: intervals(table.loc[["adults_2010_all_colonies"]], 1000, 1) for name, table in tables.items()}
-    return f"""## Table S3 and the eigenanalysis
-
-At the posterior mean, as published. Monte Carlo errors are at most {worst:.4f}.
-
-{markdown({"": paper.index, "Published": paper} | columns)}
-
-## All British colonies
-
-Thousands of seals aged 1 and over in 2010, scaled up by the 89.53% of pups born in monitored colonies.
-
-{markdown({"Published": ["116.1 (98.4–138.6)"]} | scaled)}"""
-
-
-def survey(fits: dict) -> str:
-    labelled = {"with the survey": fits["Exact"], "without": fits["No survey"]}
-    shown = [replace(fit, engine=name) for name, fit in labelled.items()]
-    trajectory(shown, shown[0].model, "adults", "Total").savefig(DOCS / "figures/survey.png", dpi=150)
-    labels = ["phi_a", "phi_pmax", "alpha", "adults_1984", "adults_2008", "adults_2010"]
-    columns = {"": [*labels, "log evidence"]}
-    for name, fit in labelled.items():
-        evidence = f"{fit.log_evidence:.2f} ± {fit.log_evidence_mcse:.2f}"
-        columns[name.capitalize()] = [*estimates(fit.posterior.table(labels)), evidence]
-    posterior = fits["Exact"].posterior
-    covariance = np.cov([posterior["phi_a"], posterior["phi_pmax"]], aweights=posterior.weights.normalised)
-    correlation = covariance[0, 1] / np.sqrt(np.prod(np.diag(covariance)))
-    return f"""## With and without the survey
-
-![Adults over time, with and without the 2008 survey](figures/survey.png)
-
-{markdown(columns)}
-
-With the survey, φa and φpmax have a correlation of {f"{correlation:.2f}".replace("-", "−")}; the paper has −0.85."""
-
-
-def atlantic(fits: dict) -> str:
-    paper, labels = published("2011-tables-a3-a5"), [*fits["True SEs"].posterior.parameters, "total_2010"]
-    parameters = {"": labels} | {name: estimates(fits[name].posterior.table(labels)) for name in ATLANTIC}
-    checks = "\n".join(f"- **{name}.** {diagnosis(replace(fits[name], timings={}))}" for name in ATLANTIC)
-    figure = trajectory([replace(fits[name], engine=name) for name in ATLANTIC[::2]], None, "total", "Total")
-    total = paper.query("quantity == 'total' and region == 'Total'")
-    for column in ("lower", "mean", "upper"):
-        label = "published" if column == "mean" else None
-        figure.axes[0].plot(total["year"], 1000 * total[column], "k-" if label else "k:", lw=0.8, label=label)
-    legend(figure.axes[0])
-    figure.savefig(DOCS / "figures/atlantic.png", dpi=150)
-    parts = ["## The Northwest Atlantic", "![All seals, 1977 to 2010](figures/atlantic.png)", checks]
-    parts += ["Mean ± Monte Carlo error (SD).", markdown(parameters)]
-    titles = {"pups": "Table A3: pups", "total": "Table A4: all seals", "females": "Table A5: females aged 1 and over"}
-    for quantity, title in titles.items():
-        rows = paper.query("quantity == @quantity and (year in (1977, 1990, 2000, 2010))")
-        columns = {"Year": rows["year"], "Region": rows["region"], "Published": intervals(rows, 1, 1)}
-        # There are as many males as females.
-        own, unit = ("adults", 2000) if quantity == "females" else (quantity, 1000)
-        for name in ATLANTIC:
-            table = rows[["year", "region"]].merge(fits[name].population.query(f"quantity == {own!r}"))
-            columns[name] = intervals(table, unit, 1)
-        parts += [f"### {title}", "Thousands, with 95% intervals.", markdown(columns)]
-    return "\n\n".join(parts)
-
-
-def main() -> None:
-    folder = HERE.parent / "sealpop-results/reproduction"
-    fits = {
-        name: sealpop.fit(**options, out=folder / name.replace(",", "").replace(" ", "-"), progress=True)
-        for name, options in FITS.items()
-    }
-    opening = (HERE / "reproduction-opening.md").read_text(encoding="utf-8").format(runs=RUNS, particles=PARTICLES)
-    sections = [
-        opening.strip(),
-        *(section(fits) for section in (table_1, one_region, survey, table_s3, atlantic, table_s2)),
+    exact = fitted("With the survey", "british", ess=10_000)
+    demography, s3 = exact.tables["demography"].set_index("quantity"), published("2019-table-s3").set_index("quantity")
+    ours, overlaps = demography["at_posterior_mean"], exact.summary.set_index("quantity")["prior_overlap"]
+    shares = (ours[s3.index] - s3["value"]).filter(like="share").abs().max()
+    pair = [exact.posterior["phi_a"], exact.posterior["phi_pmax"]]
+    covariance = np.cov(pair, aweights=exact.posterior.weights.normalised)
+    others = [
+        ("Intrinsic growth rate", s3["value"]["intrinsic_growth"], f"{ours['intrinsic_growth']:.3f}"),
+        (
+            "Pup survival at capacity",
+            s3["value"]["pup_survival_at_capacity"],
+            f"{ours['pup_survival_at_capacity']:.2f}",
+        ),
+        ("Shares of the age classes (Table S3)", "", f"within {shares:.3f} of the published"),
+        ("Correlation of φa and φpmax", -0.85, f"{covariance[0, 1] / np.sqrt(np.prod(np.diag(covariance))):.2f}"),
+        *(
+            (f"Overlap of `{k}` with its prior", f"{paper['overlap'][k]:.0%}", f"{overlaps[k]:.0%}")
+            for k in ("rho", "psi")
+        ),
+        (
+            "Adults in all colonies in 2010, thousands",
+            "116.1 (98.4–138.6)",
+            interval(demography.loc["adults_2010_all_colonies"], 1000),
+        ),
     ]
-    (DOCS / "reproduction.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    publish(PAGE, "others", markdown([dict(zip(("", "Published", "Exact"), row, strict=True)) for row in others]))
+    shown = [replace(exact, engine="with the survey"), replace(without["Exact"], engine="without")]
+    figure(trajectory(shown, model, "adults", "Total")).savefig(ROOT / "docs/figures/survey.png", dpi=150)
+
+
+def atlantic_model(se_scale: float = 3, **keys: object) -> object:
+    """The preset, with these keys at the top of its file."""
+    path = FOLDER / f"atlantic-{'-'.join(keys)}.toml"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(f"{key} = {value}\n" for key, value in keys.items()) + preset_text("atlantic"), "utf-8")
+    return sealpop.load_model(path, se_scale=se_scale)
+
+
+def atlantic() -> None:
+    exact, paper = {"ess": 1000}, published("2011-tables-a3-a5")
+    fits = {
+        "Exact": (atlantic_model(), exact),
+        "Exact, true SEs": (atlantic_model(1), exact),
+        "Exact, true first SEs": (atlantic_model(first_year_se_scale=1), exact),
+        "Exact, first pups after the cull": (atlantic_model(first_pups='"after_harvest"'), exact),
+        "Exact, both first-year readings": (atlantic_model(**FIRST_YEAR), exact),
+        **{f"{name}, both": (atlantic_model(**FIRST_YEAR), FILTER | own) for name, own in READINGS.items()},
+    }
+    fits = {name: fitted(f"Atlantic {name}", model, **options) for name, (model, options) in fits.items()}
+
+    def theirs(quantity: str, year: int, region: str) -> pd.Series:
+        return paper.set_index(["quantity", "year", "region"]).loc[quantity, year, region]
+
+    cells = {
+        "Coastal pups, 1977": ("pups", 1977, "Coastal Nova Scotia"),
+        "Sable pups, 2000": ("pups", 2000, "Sable Island"),
+        "Sable pups, 2010": ("pups", 2010, "Sable Island"),
+        "All seals, 2010": ("total", 2010, "Total"),
+    }
+    given = {name: "{mean:g} ({lower:g}–{upper:g})".format(**theirs(*cell)) for name, cell in cells.items()}
+    values, widths = [{"": "Published", "γ": "1.46", **given}], []
+    for name, fit in fits.items():
+        ours, gamma = fit.population.set_index(["quantity", "year", "region"]), estimate(fit, "gamma")
+        found = {heading: interval(ours.loc[cell], 1000) for heading, cell in cells.items()}
+        values.append({"": marked(name, fit), "γ": plus_minus(gamma["mean"], gamma["mcse"]), **found})
+        both = paper.query("quantity == 'total'").merge(fit.population, on=["quantity", "year", "region"])
+        span = 1000 * (both["upper_x"] - both["lower_x"])
+        both["ratio"], both["gap"] = (
+            (both["upper_y"] - both["lower_y"]) / span,
+            (both["mean_y"] - 1000 * both["mean_x"]),
+        )
+        regional = both["region"] != "Total"
+        summed = (both["ratio"] * span)[regional].groupby(both["year"]).sum().to_numpy() / span[~regional]
+        ratios = both[regional].groupby("region", sort=False)["ratio"].median().to_dict()
+        ratios |= {"Total": both["ratio"][~regional].median(), "Total, limits summed": summed.median()}
+        gap = np.sqrt(np.mean(np.square(3.92 * both["gap"] / span)[regional]))
+        widths.append({"": name, "Gap in means": f"{gap:.2f}", **{key: f"{x:.2f}" for key, x in ratios.items()}})
+    publish(PAGE, "atlantic", markdown(values))
+    publish(PAGE, "atlantic-widths", markdown(widths))
+
+    shown = [replace(fits["Exact"], engine="SEs trebled"), replace(fits["Exact, true SEs"], engine="true SEs")]
+    chart, total = (
+        trajectory(shown, shown[0].model, "total", "Total"),
+        paper.query("quantity == 'total' and region == 'Total'"),
+    )
+    for end in ("mean", "lower", "upper"):
+        look = {"label": "published"} if end == "mean" else {"dash": ":"}
+        chart.line(total["year"], 1000 * total[end], colour=BLACK, size=0.8, **look)
+    figure(chart).savefig(ROOT / "docs/figures/atlantic.png", dpi=150)
 
 
 if __name__ == "__main__":
-    main()
+    for part in (britain, atlantic):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

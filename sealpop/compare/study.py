@@ -119,7 +119,8 @@ class BiasStudy(Shown):
         if self.is_limit:
             verdict = f"{verdict} with infinitely many particles" if sound else "the limit is too unsound to tell"
         worst = f"{verdict}; at worst, {largest_shift(shifted if len(shifted) else rows, self.model)}"
-        return f"{worst}, and {largest_stretch(stretched, self.model)}" if len(stretched) else worst
+        spreads = stretched if len(stretched) or not self.is_limit else rows
+        return f"{worst}, and {largest_stretch(spreads, self.model)}" if len(spreads) else worst
 
     def _clear_at(self, runs: float) -> float:
         """Errors that come from few runs or data sets are uncertain too, so Student's t raises the bar."""

@@ -26,7 +26,8 @@ def comparison_page(comparison: Comparison) -> Page:
     page = Page(f"{model_title(reference)}: how far the engines agree", [" ".join(findings)] if findings else verdicts)
     if findings:
         _add_split(page, comparison)
-    problems = [f"{capitalised(engine_name(fit.engine))}: {text}" for fit in fits if fit.model for text in fit.problems]
+    failed = [fit for fit in fits if fit.model and fit.problems]
+    problems = [f"{capitalised(engine_name(fit.engine))} has not converged. {' '.join(fit.problems)}" for fit in failed]
     page.blocks += [("warning", text) for text in (*comparison.notes, *problems, *reference.cautions)]
     page.section(
         "Agreement",
@@ -74,7 +75,7 @@ def gap_charts(
         "Error in the spread": ("sd_ratio", "sd_ratio_mcse", "Ratio of SDs", 1 / margin.sd_factor, margin.sd_factor),
     }
     for caption, (value, error, x_label, low, high) in panels.items() if places else ():
-        chart = Chart(x_label, "", height=0.7 + 0.2 * len(places), width=7.0)
+        chart = Chart(x_label, "", height=0.7 + 0.2 * len(places), width=4.8)
         chart.y_ticks = {y: plain_name(label, comparison.model) for label, y in places.items()}
         chart.y_limits = (0.4 - len(places), 0.6)
         chart.x_within = (0.0 if value == "sd_ratio" else -np.inf, np.inf)
