@@ -28,4 +28,6 @@ def fit_shifted_gamma(replicates: Any) -> Gamma:
     # The likelihood is unbounded as the shift reaches the least replicate, so the search stops short.
     limit = max(values.min() - 0.01 * values.std(), 0.0)
     best = optimize.minimize_scalar(lambda shift: -given(shift).log_density(values).sum(), bounds=(0, limit))
+    if not (best.success and np.isfinite(best.fun)):
+        raise InputError("The shifted gamma's fit did not converge. Check the replicates for outliers.")
     return given(best.x)
