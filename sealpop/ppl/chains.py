@@ -28,6 +28,8 @@ HOPELESS_RHAT = 1.2
 TARGET_ACCEPT = (0.8, 0.9, 0.98, 0.995)
 # With more than this many in each chain, a slightly smaller step would not do.
 MANY_DIVERGENCES = 10
+# Once this share of trajectories stop at their longest, smaller steps would only go less far.
+MOST_CUT_SHORT = 0.1
 # Chains with less ESS each than this keep R-hat over its limit however many there are, so they are lengthened.
 CHAIN_ESS = 90
 LONGER = 4
@@ -61,7 +63,7 @@ def compile_sampler(pymc_model: "pm.Model") -> Any:
 def sample_chains(
     sampler: Any, start: Callable[[int], np.ndarray], seed: int, runner: Runner, label: str, pace: Pace, **settings: Any
 ) -> Arrays:
-    """Each variable, "diverging" and "energy", with the chains end to end on the last axis. `start` takes a seed."""
+    """Each variable and a few statistics, with the chains end to end on the last axis. `start` takes a seed."""
     kept = settings["draws"]
     draws = pace.thin * kept
     settings |= {"draws": draws, "target_accept": pace.target}
@@ -84,7 +86,7 @@ def sample_chains(
     if any(values.shape[1] < draws or np.isnan(values).any() for values in found.values()):
         raise KeyboardInterrupt  # nutpie swallows Ctrl-C and returns what it has.
     found = {name: values[:, :: pace.thin] for name, values in found.items()}
-    found["energy"] = trace["sample_stats"]["energy"].values[:, :: pace.thin]
+    found |= {name: trace["sample_stats"][name].values[:, :: pace.thin] for name in ("energy", "maxdepth_reached")}
     found["diverging"] = trace["sample_stats"]["diverging"].values.reshape(CHAINS, kept, pace.thin).any(axis=-1)
     return {name: np.moveaxis(x.reshape(CHAINS * kept, *x.shape[2:]), 0, -1) for name, x in found.items()}
 
@@ -103,13 +105,15 @@ def sample_until(
         [(_, arrays)] = runner.run(f"{name}-{pace}", partial(task, pace), [len(rounds)], here=True)
         rounds.append(arrays)
         posterior = gather(rounds)
-        found = _diagnose(posterior)
+        found = _diagnose(posterior) | {"target_accept": pace.target, "thin": pace.thin}
+        if found["divergences"] and np.mean(arrays.get("maxdepth_reached", 0)) > MOST_CUT_SHORT:
+            return rounds, posterior, found
         if ess > ROUGH_ESS and (slower := _slower(pace, found)) != pace:
             pace, rounds = slower, []
             continue
         give_up = ess <= ROUGH_ESS or not found["max_rhat"] < HOPELESS_RHAT or len(rounds) >= MAX_ROUNDS + ess // 250
         if give_up or (found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT):
-            return rounds, posterior, found | {"target_accept": pace.target, "thin": pace.thin}
+            return rounds, posterior, found
 
 
 def _slower(pace: Pace, found: dict[str, Any]) -> Pace:

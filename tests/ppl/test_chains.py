@@ -14,7 +14,7 @@ from sealpop.runs import Runner
 DRAWS = 500
 
 
-def run(ess, diverges_at=(), repeats=1, divergences=1, first=0.9):
+def run(ess, diverges_at=(), repeats=1, divergences=1, first=0.9, cut_short_at=()):
     """Draws that each repeat, and diverge at the given target acceptances; the paces tried, and the problems."""
     model, rng, tried = sealpop.linear_gaussian(SERIES), np.random.default_rng(0), []
 
@@ -22,10 +22,11 @@ def run(ess, diverges_at=(), repeats=1, divergences=1, first=0.9):
         tried.append(pace)
         size = CHAINS * DRAWS
         theta = rng.random((2, size * pace.thin // repeats)).repeat(repeats, axis=1)[:, :: pace.thin]
-        return {"theta": theta, "diverging": np.arange(size) < divergences * (pace.target in diverges_at)}
+        diverging = np.arange(size) < divergences * (pace.target in diverges_at)
+        return {"theta": theta, "diverging": diverging, "maxdepth_reached": np.full(size, pace.target in cut_short_at)}
 
     def gather(rounds):
-        theta, diverging = (np.concatenate([one[name] for one in rounds], axis=-1) for name in rounds[0])
+        theta, diverging = (np.concatenate([one[name] for one in rounds], axis=-1) for name in ("theta", "diverging"))
         order, path = np.arange(len(diverging)), np.zeros((len(SERIES), 1, 1, len(diverging)))
         posterior = Posterior.from_sample(
             model, Sample(theta, path, path[0], 0.0 * order, order), order // DRAWS, "chains"
@@ -46,6 +47,11 @@ def test_a_divergence_starts_again_with_smaller_steps():
     assert run(1000, [0.9, 0.98]) == ([Pace(0.9), Pace(0.98), Pace(0.995)], "")
     assert run(1000, [0.8], first=0.8) == ([Pace(0.8), Pace(0.9)], "")
     assert run(1000, [0.8], first=0.8, divergences=100) == ([Pace(0.8), Pace(0.98)], "")
+
+
+def test_it_stops_when_steps_are_already_too_small():
+    tried, problems = run(1000, TARGET_ACCEPT, cut_short_at=[0.98])
+    assert tried == [Pace(0.9), Pace(0.98)] and "diverged even with small steps" in problems
 
 
 def test_chains_too_short_for_their_r_hat_are_lengthened():

@@ -96,7 +96,7 @@ def test_the_chaotic_ricker_model_is_sampled_centred():
 
 @pytest.mark.slow
 def test_for_a_few_seals_reweighting_says_that_it_fails():
-    fit = sealpop.fit(small_model(4), engine="nuts", ess=200)
+    fit = sealpop.fit(small_model(6, 12), engine="nuts", ess=100)
     assert not fit.diagnostics["relaxation"]["reliable"] and "cannot measure" in relaxation(fit)[0]
 
 
