@@ -20,7 +20,7 @@ MAX_PASSES = 5
 # Paths are added until the log likelihood's estimate has at most this SD. Past a cost of DEAR, more draws are the
 # better buy; and past DEAREST, a fit would take so long that it is better to say that it fell short.
 NOISE_SD, DEAR_NOISE_SD = 0.6, 0.95
-DEAR, DEAREST = 4000, 250_000
+DEAR, DEAREST = 4000, 80_000
 # A plain filter of this size is the guide's rival.
 RIVAL = Effort(128, 0)
 # A region's start is vague if the counts leave it with this CV. Each costs the mixture a dimension.
@@ -58,13 +58,14 @@ def pairs(proposal: Proposal, points: np.ndarray, rng: np.random.Generator, effo
 def effort_needed(proposal: Proposal, points: np.ndarray, least: Effort, rng: np.random.Generator) -> Effort:
     """The cheapest way, from `least` up, to a steady estimate at these points."""
     trial = partial(pairs, proposal, points, rng)
-    effort, found, size = least, trial(least), proposal.model.counts.values.size
+    effort, found, size = least, trial(least), proposal.length
     if not least.passes:
         return _steadied(trial, effort, found, size)[0]
     effort, found = _repeated(trial, effort, found)
     if (more := _steadied(trial, effort, found, size, RIVAL.paths // 8))[0] != effort:
         # Among a few paths, what another pass gains is easier to see.
         effort, found = _repeated(trial, *more)
+    effort, found = _steadied(trial, effort, found, size, RIVAL.paths // 2)
     if guide_fails(found.reshape(-1, 2)[::4].ravel(), pairs(proposal, points[:, ::4], rng, RIVAL)):
         return effort_needed(proposal, points, RIVAL, rng)
     return _steadied(trial, effort, found, size)[0]
@@ -86,9 +87,9 @@ def _repeated(trial: Trial, effort: Effort, found: np.ndarray) -> tuple[Effort, 
 
 
 def _steadied(
-    trial: Trial, effort: Effort, found: np.ndarray, size: int, most: float = np.inf
+    trial: Trial, effort: Effort, found: np.ndarray, size: float, most: float = np.inf
 ) -> tuple[Effort, np.ndarray]:
-    """`size` is the number of years and regions."""
+    """`size` is the proposal's `length`."""
     while effort.paths < most and (more := _doubled(effort)) != effort:
         wanted = NOISE_SD if size * effort.cost < DEAR else DEAR_NOISE_SD
         if noise(found) <= wanted or size * more.cost > DEAREST * max(size / 500, 1):

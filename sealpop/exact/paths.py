@@ -144,6 +144,9 @@ def _year(
     if steering is not None:
         noise, log_ratio = _propose(steering, expected, paths, _unguided(batch, t, paths), rng)
         draw, log_weight = Quantiles(layout.to_model(noise if t else batch.first_noise(noise))), log_weight + log_ratio
+    elif batch.starts and not t:
+        noise = standard_normal(rng, (batch.linear.forms[0].draws, paths, layout.groups, batch.size))
+        draw = Quantiles(layout.to_model(batch.first_noise(noise)))
     before = [] if carried is None else list(layout.to_model(carried[:-1]))
     state = model.next_state(before, params, draw, t) if t else model.first_state(params, draw)
     terms = batch.weighing.of_year(batch, t, before, state) + getattr(draw, "log_correction", 0.0)

@@ -61,7 +61,12 @@ class Proposal:
         """Of one draw, in years of one region's plain path."""
         approximate = 0.3 * (1 + (int(self.regional.count) if self.regional else 0))
         exact = self.effort.cost / (SCREENED if self.screen else 1) if self.effort else 0
-        return self.model.counts.values.size * (approximate + exact)
+        return self.length * (approximate + exact)
+
+    @property
+    def length(self) -> float:
+        """The years and regions, each counted as a share of the British model's seven draws."""
+        return self.model.counts.values.size * float(np.clip(self.model.sizes[2] / 7, 0.3, 1))
 
     def arrays(self) -> Arrays:
         assert self.effort is not None

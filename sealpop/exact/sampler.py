@@ -11,6 +11,7 @@ from sealpop.exact.adapt import Impossible, anneal, anneal_nested, with_screen
 from sealpop.exact.effort import DEAR, RIVAL, with_effort
 from sealpop.exact.linearise import Linearisation
 from sealpop.exact.mixture import Mixture
+from sealpop.exact.paths import Effort
 from sealpop.exact.proposal import BATCH, SCREENED, Proposal
 from sealpop.exact.regional import can_nest
 from sealpop.exact.space import Space
@@ -31,9 +32,9 @@ POOR = 0.05
 HOPELESS = 0.005
 # Enough draws to tell a heavy tail from bad luck.
 TAIL_DRAWS = 6_000
-# A fit gives up after this much of `Proposal.cost`, for an ESS of 1,000, seven draws a year, and up to 200
-# years and regions. It counts work and not seconds, so that one seed gives one result.
-BUDGET = 3e8
+# A fit gives up after this much of `Proposal.cost`, for an ESS of 1,000 and up to 200 years and regions.
+# It counts work and not seconds, so that one seed gives one result.
+BUDGET = 2.5e8
 # An SD known no better than this is pointed out.
 SD_ERROR = 0.08
 
@@ -41,7 +42,7 @@ SD_ERROR = 0.08
 def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
     """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
     proposal = Proposal(Linearisation.of(model), Space(model), Mixture.prior(), (seed,))
-    budget = BUDGET * max(model.counts.values.size / 200, 1) ** 1.3 / _like_seals(model)
+    budget = _budget(model)
     for attempt in range(ATTEMPTS):
         task = partial(_adapt, proposal, budget / 8, runner.saving_in(None))
         [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
@@ -71,9 +72,8 @@ def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
     )
 
 
-def _like_seals(model: Model) -> float:
-    """How long a region's year takes, as a share of the British model's seven draws."""
-    return float(np.clip(model.sizes[2] / 7, 0.3, 1))
+def _budget(model: Model) -> float:
+    return BUDGET * max(model.counts.values.size / 200, 1) ** 1.3
 
 
 def _default_ess(proposal: Proposal) -> int:
@@ -81,7 +81,7 @@ def _default_ess(proposal: Proposal) -> int:
     cost = replace(proposal, screen=None, regional=None).cost
     if cost < CHEAP and not proposal.model.moves_together:
         return 4000
-    return 1000 if cost * _like_seals(proposal.model) < 8 * CHEAP else 400
+    return 1000 if cost < 8 * CHEAP else 400
 
 
 def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Proposal:
@@ -94,12 +94,13 @@ def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Propo
         found = with_effort(replace(start, mixture=anneal(own, 40, runner, f"{who}: searching from the prior")), 0)
         if found.effort and found.effort.passes:
             return found
+        # The approximation may be no better than the guide, so half the search starts from the prior again.
+        own = replace(own, space=found.space, mixture=replace(found.mixture, shares=found.mixture.shares / 2))
     except Impossible:
         pass
-    # The approximation is then no better than the guide, so nothing that it found is kept.
     label = f"{who}: the model is too far from linear for a guide, so searching with plain particle filters"
-    plain = replace(start, effort=RIVAL, mixture=anneal(replace(own, effort=RIVAL), 20, runner, label))
-    return with_effort(replace(plain, effort=replace(RIVAL, paths=RIVAL.paths // 4)), 0)
+    mixture = anneal(replace(own, effort=RIVAL), 20, runner, label, budget=_budget(start.model) / 6)
+    return with_effort(replace(own, stream=start.stream, mixture=mixture, effort=Effort(RIVAL.paths // 4, 0)), 0)
 
 
 def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arrays:
