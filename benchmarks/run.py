@@ -50,6 +50,7 @@ def posterior() -> Rows:
         "`exact --ess 20000`": ours("--ess", 20_000),
         "`exact`, cold": ours(cold=True),
         "`nuts`": ours("--engine", "nuts"),
+        "`nuts --ess 4000`": ours("--engine", "nuts", "--ess", 4000),
         "`nuts`, cold": ours("--engine", "nuts", cold=True),
     }
     best = 0.0
