@@ -21,8 +21,6 @@ from sealpop.results.wording import capitalised, plain_name, plus_minus, rounded
 PAGE = "reproduction.md"
 FOLDER = ROOT / "sealpop-results/reproduction"
 LIMIT = {"engine": "limit", "ess": 300}
-# The Atlantic counts are few and vague enough for the filter itself, and their limit is slow to find.
-FILTER = {"engine": "liu-west", "particles": 100_000, "runs": 8}
 READINGS = {"Corrected": {}, "Uncorrected": {"correct_tempering": False}, "Dropped": {"drop_weights": True}}
 # The published figures for these have one significant digit in the SD, too few to compare.
 COARSE = ["phi_a", "phi_pmax", "alpha", "omega"]
@@ -141,7 +139,7 @@ def atlantic() -> None:
         "Exact, true first SEs": (atlantic_model(first_year_se_scale=1), exact),
         "Exact, first pups after the cull": (atlantic_model(first_pups='"after_harvest"'), exact),
         "Exact, both first-year readings": (atlantic_model(**FIRST_YEAR), exact),
-        **{f"{name}, both": (atlantic_model(**FIRST_YEAR), FILTER | own) for name, own in READINGS.items()},
+        **{name: (atlantic_model(), LIMIT | {"ess": 100} | own) for name, own in READINGS.items()},
     }
     fits = {name: fitted(f"Atlantic {name}", model, **options) for name, (model, options) in fits.items()}
 

@@ -101,6 +101,8 @@ def _problems(found: dict[str, Any]) -> tuple[str, ...]:
     problems = []
     if found["runs"] < 2:
         problems.append("One run gives no Monte Carlo error. Use --runs 8 or more.")
+    elif found["runs"] <= MIN_EFFECTIVE_RUNS:
+        problems.append(f"{found['runs']} runs are too few to give reliable Monte Carlo errors. Use --runs 8 or more.")
     elif found["effective_runs"] < MIN_EFFECTIVE_RUNS:
         problems.append(
             f"The {found['runs']} runs count as only {found['effective_runs']:.1f} once weighted by their "

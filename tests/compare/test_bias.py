@@ -15,7 +15,9 @@ MODEL = sealpop.linear_gaussian(np.linspace(0, 8, 25) + np.tile(SERIES[:4], 7)[:
 
 @pytest.fixture(scope="module")
 def study():
-    return sealpop.measure_bias(MODEL, discounts=[1, 0.7], particle_counts=[30, 8000], runs=40, workers=1, limit_ess=400)
+    return sealpop.measure_bias(
+        MODEL, discounts=[1, 0.7], particle_counts=[30, 8000], runs=40, workers=1, limit_ess=400
+    )
 
 
 def test_the_kalman_reference_is_right():
