@@ -111,7 +111,7 @@ class Forecast(Shown):
             self.verdict,
             f"{opening} forecast of {plain_name(f'{self.quantity}_{end}', self.fit.model)} is "
             f"{with_interval(size['mean'], size['lower'], size['upper'])}, with a Monte Carlo error of "
-            f"{error_text(size['mcse'])}. The chance of a decline from {start} is "
+            f"{error_text(size['mcse'])}. The chance of a decline by then is "
             f"{probability(total['probability_of_decline'], total['mcse'])}.",
         ]
         if self.has_limit:

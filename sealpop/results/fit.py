@@ -78,7 +78,7 @@ class Fit(Shown):
 
     @cached_property
     def checks(self) -> pd.DataFrame:
-        """The posterior predictive checks. Paths that have not converged, or are ABC's, miss the counts by themselves."""
+        """The posterior predictive checks. Unconverged paths, and those of ABC, miss the counts by themselves."""
         if self.model is None or self.engine == "abc" or not self.converged:
             return pd.DataFrame(columns=COLUMNS)
         return predictive_checks(self.model, self.posterior)
