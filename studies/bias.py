@@ -16,6 +16,7 @@ from sealpop.results.wording import capitalised, plain_name
 
 PAGE = "bias.md"
 FOLDER = ROOT / "sealpop-results/bias"
+WORST = "Each limit aims at an ESS of 100.\nThe largest errors are sought among the parameters and the headline sizes."
 DRAWN = ("adults_2010", "phi_a", "rho", "psi", "chi[Inner Hebrides]", "chi[Orkney]")
 
 
@@ -75,7 +76,7 @@ def draw(study: BiasStudy) -> Figure:
 
 
 def one_region() -> None:
-    options = {"regions": ["Outer Hebrides"], "particles": 100_000, "runs": 16, "limit_ess": 300}
+    options = {"regions": ["Outer Hebrides"], "particles": 100_000, "runs": 16}
     study = studied("hebrides", "british", [0.9997, 0.997, 0.99], engines=["limit", "liu-west"], **options)
     health = study.settings.set_index("discount")["ancestral_ess"]
     rows = [
@@ -89,7 +90,12 @@ def one_region() -> None:
         }
         for _, row in study.table.query("quantity == 'chi[Outer Hebrides]'").iterrows()
     ]
-    publish(PAGE, "one-region", "\n\n".join([markdown(rows), *study.problems]))
+    opening = (
+        "## One region\n\nOn the Outer Hebrides alone a finite filter keeps enough ancestors to be set beside its "
+        "limit. This is the carrying\ncapacity, from 16 runs of 100,000 particles. A high ancestral ESS is no sign of "
+        "accuracy."
+    )
+    publish(PAGE, "one-region", "\n\n".join([opening, markdown(rows), *study.problems]))
 
 
 def worst_rows(name: str, study: BiasStudy) -> list[dict[str, str]]:
@@ -117,14 +123,16 @@ def seal_presets() -> None:
     for name in ("dds", "atlantic"):
         discount = sealpop.load_model(name).filter_defaults["discount"]
         rows += worst_rows(name, studied(name, name, [discount], ess=2000, limit_ess=100))
-    publish(PAGE, "seal-presets", markdown(rows))
+        publish(PAGE, "seal-presets", f"The seal presets, at their own discounts. {WORST}\n\n{markdown(rows)}")
 
 
 def textbook() -> None:
     rows = []
     for name in ("local-level", "gompertz", "ricker", "growth"):
         rows += worst_rows(name, studied(name, name, [0.99, 0.95], ess=2000, limit_ess=100))
-    publish(PAGE, "textbook", markdown(rows))
+        publish(
+            PAGE, "textbook", f"[The textbook presets](textbook.md), on their own series. {WORST}\n\n{markdown(rows)}"
+        )
 
 
 def calibration() -> None:
@@ -148,7 +156,8 @@ def calibration() -> None:
             }
         )
         print(name, *found.findings, *found.problems, sep="\n")
-    publish(PAGE, "calibration", markdown(rows))
+    opening = "The command above, with its 200 replicates but runs of 5,000 particles. Coverage is good to 1.5 points."
+    publish(PAGE, "calibration", f"{opening}\n\n{markdown(rows)}")
 
 
 PARTS = {part.__name__: part for part in (four_regions, one_region, seal_presets, textbook, calibration)}

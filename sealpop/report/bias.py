@@ -76,7 +76,7 @@ def _add_causes(page: Page, study: BiasStudy) -> None:
         "Where the error comes from",
         f"In true posterior SDs, with {rows['particles'].max():,} particles. {how} Noise is the SD between runs.",
     )
-    shown = {}
+    shown: dict[str, str] = {}
     for part, name in (parts | {"run_noise": "noise"}).items():
         shown |= {f"{part}_sd": name, f"{part}_mcse": f"{name}_mcse"}
     page.table(rows.filter(["discount", "quantity", *shown]).rename(columns=shown), study.model)

@@ -66,6 +66,7 @@ def test_the_limit_can_be_asked_for_alone(tmp_path):
     assert "With infinitely many particles" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_discounts_that_hardly_differ_cannot_be_told_apart():
     study = sealpop.measure_bias(MODEL, discount=0.99997, jitter="printed", **TINY | {"particles": 3000, "runs": 24})
     assert study.settings["discount"].tolist() == [1, 0.99997] and study.limit is None

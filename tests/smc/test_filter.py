@@ -61,6 +61,7 @@ def test_with_no_data_it_returns_the_prior(years):
     assert fit.log_evidence == pytest.approx(0, abs=4.5 * fit.log_evidence_mcse + 1e-9)
 
 
+@pytest.mark.slow
 def test_both_binomial_routes_give_one_evidence():
     one, other = (run(seal_model(years=6), particles=3000, runs=20, binomial=b) for b in ("compiled", "numpy"))
     assert one.log_evidence != other.log_evidence
@@ -172,7 +173,7 @@ def kalman_on_a_grid(model, update):
     return {"persistence": (means[0], sds[0]), "drift": (means[1], sds[1])}
 
 
-@pytest.mark.parametrize(("particles", "runs"), [(20_000, 16), (40, 400)])
+@pytest.mark.parametrize(("particles", "runs"), [(20_000, 16), pytest.param(40, 400, marks=pytest.mark.slow)])
 def test_dropped_weights_sample_the_product_of_tempered_look_aheads_however_the_particles_are_split(particles, runs):
     """Years 0 and 1 count for nothing, the last in full, and the others through the look-ahead to the power 0.25."""
     model = sealpop.linear_gaussian(np.array([0.3, 1.4, 2.2, 2.1, 3.0, 2.2]))

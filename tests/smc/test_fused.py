@@ -49,7 +49,10 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+SLOW = ("harvest", "drifting rates", "a shared year effect")
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in MODELS])
 def test_from_the_same_noise_it_gives_the_plain_filters_particles(name, monkeypatch):
     """Every particle gets the same noise, so the order in which the two take them does not matter."""
     model, rng, size = MODELS[name](), generator(0), 1001
