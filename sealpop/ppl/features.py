@@ -60,9 +60,12 @@ class Windows:
         network = Network.untrained(3 * SPAN + 2, PATTERNS, len(table.particle) + 1, rng)
         return cls(unit, _by_region(views[0], used), _by_region(views[1], used), network)
 
-    def trained(self, model: Model, table: Simulated, steps: int, rng: np.random.Generator) -> "Windows":
+    def trained(
+        self, model: Model, table: Simulated, steps: int, rng: np.random.Generator, most: int = MOST_WINDOWS
+    ) -> "Windows":
+        """Further, on at most so many windows."""
         cells = model.counts.values.size
-        table = table.take(np.arange(0, len(table), len(table) * cells // MOST_WINDOWS + 1))
+        table = table.take(np.arange(0, len(table), len(table) * cells // most + 1))
         states = np.stack([normal_scores(own.ravel()).reshape(own.shape) for own in table.path[:, 0].swapaxes(0, 1)])
         particles = Scale.fitted(table.particle.T)(table.particle.T).astype(np.float32)
         targets = np.column_stack([np.repeat(particles, cells, axis=0), states.T.ravel()])

@@ -1,6 +1,7 @@
 """The `abc` engine: a shared pilot, then independent runs of PyMC's `sample_smc` on a `Simulator`, pooled equally."""
 
 import hashlib
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from sealpop.errors import InputError
 from sealpop.kernels.readings import generator
 from sealpop.models import Model
 from sealpop.ppl.adjustment import adjusted_parameters, adjusted_states
-from sealpop.ppl.features import Features, OwnSummaries, own_features
+from sealpop.ppl.features import Features, OwnSummaries, Windows, own_features
 from sealpop.ppl.pilot import ROUNDS, gather, learn, packed, pilot, unpacked
 from sealpop.ppl.simulated import Simulated, simulate, space_of
 from sealpop.ppl.simulator import sample_abc
@@ -26,6 +27,8 @@ LEARNING_TOLERANCE = 2.0
 # The simulations that a run keeps to learn its own summaries from, and those that it adjusts states with.
 RUN_ROWS = 40_000
 STATE_ROWS = 10_000
+RUN_WINDOWS = 2_500_000
+RUN_WINDOW_STEPS = 8000
 START_STRETCH = 1.25
 MOST_NAMED = 3
 SUPERSEDED = "The folder's ABC runs from sealpop 0.1 matched cruder summaries. They are kept, but this fit uses none."
@@ -132,7 +135,12 @@ def run_abc(
     rng, effort, shared = generator(seed, run), _effort(particles), unpacked(learned, model, own)
     table = gather(model, shared, int(effort * RUN_ROWS), rng)[0]
     aim = START_STRETCH * _width(model, max(tolerance, LEARNING_TOLERANCE))
-    last = learn(model, own, shared.summaries.features, table, aim, rng)
+    features = shared.summaries.features
+    if features and features.windows:
+        windows = Windows.untrained(model, table, features.unit, rng)
+        windows = windows.trained(model, table, int(effort * RUN_WINDOW_STEPS), rng, RUN_WINDOWS)
+        features = replace(features, windows=windows)
+    last = learn(model, own, features, table, aim, rng)
 
     start, start_width = gather(model, last, particles, rng)
     start = start.take(np.resize(rng.permutation(len(start)), particles))
