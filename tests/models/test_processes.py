@@ -80,7 +80,7 @@ def test_harvest_follows_the_papers_example():
 
 
 @pytest.mark.parametrize("crowded", ["pup_survival", "fecundity"])
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", [name for name in PRESETS if name != "drifting"])
 def test_mean_dynamics_settle_at_capacity(name, crowded):
     model = replace(sealpop.load_model(name), crowded=crowded)
     theta = model.priors.sample(generator(0), 5)

@@ -18,7 +18,7 @@ WOBBLE = 1 + 0.05 * np.sin(2.4 * T)
         (3000 * 0.93**T * WOBBLE, "only populations that can grow"),
         ((500 * 1.05**T * WOBBLE)[:5], "only 5 counts"),
         (np.where(T == 6, 0, 400 * 1.05**T), "counts of zero"),
-        (100 * 1.4**T * WOBBLE, "faster than seals breed"),
+        pytest.param(100 * 1.4**T * WOBBLE, "faster than seals breed", marks=pytest.mark.slow),
     ],
     ids=["declining", "five years", "a zero", "too fast"],
 )

@@ -56,7 +56,7 @@ def test_the_step_in_the_british_counts_is_warned_of_and_then_estimated():
     assert "--method-change 2012" in sealpop.fit(**options).verdict
     fit = sealpop.fit(method_change=2012, **options)
     assert abs(fit.posterior.mean(fit.posterior["count_ratio[2012]"]) - 1.28) < 0.02
-    assert "step" not in " ".join(fit.misfits) and "cannot tell" in " ".join(fit.model.counts.notes)
+    assert "2012" not in " ".join(fit.misfits) and "cannot tell" in " ".join(fit.model.counts.notes)
 
 
 def test_a_misfit_is_the_first_thing_said_and_its_removal_limit_is_marked(command, tmp_path):
