@@ -82,8 +82,8 @@ sealpop.compare_engines(models["census"], engines=["exact", "liu-west"], **effor
 sealpop.compare_engines(models["census"], engines=["exact", "limit"], ess=300)
 
 # %% [markdown]
-# The limit is close to the truth, so the fault is in the particles. Strip the filter down until nothing else is left: fix the parameters
-# at the truth, and estimate only the likelihood. Ignore `guided` for now.
+# The limit is close to the truth, so the fault is in the particles. Strip the filter down until nothing else is left:
+# fix the parameters at the truth, and estimate only the likelihood. Ignore `guided` for now.
 
 
 # %%
