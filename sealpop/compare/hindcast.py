@@ -16,6 +16,7 @@ from sealpop.forward.projection import futures
 from sealpop.kernels.readings import generator
 from sealpop.models import Model
 from sealpop.results import Fit
+from sealpop.results.checks import batchable
 from sealpop.results.posterior import INTERVAL
 from sealpop.results.shown import Shown
 from sealpop.results.wording import error_text
@@ -86,7 +87,7 @@ def _predicted(
 ) -> dict[tuple[int, str], dict[str, float]]:
     """For each later count, by its place in time and its region. Only the score looks at `truth`."""
     posterior, found = fit.posterior, {}
-    picks, values = posterior.evenly(FUTURES), truth.select(model.counts.regions).values
+    picks, values = batchable(posterior, FUTURES), truth.select(model.counts.regions).values
     params = model.params(posterior.theta[:, picks])
     years = range(len(posterior.years), min(through - truth.first_year + 1, len(values)))
     for t, tracked in zip(
@@ -96,7 +97,6 @@ def _predicted(
             drawn = model.sample_counts(t, tracked[0], params, rng)
             densities = model.count_log_density(t, values[t][:, None], tracked[0], params)
         for r in np.flatnonzero(~np.isnan(values[t])):
-            # Draws are in the order of their runs, so batches show what the runs do not share.
             scores = logsumexp(densities[r].reshape(BATCHES, -1), axis=1) - np.log(FUTURES / BATCHES)
             score = logsumexp(scores) - np.log(BATCHES)
             lower, upper = np.quantile(drawn[r], INTERVAL, method="inverted_cdf")

@@ -25,6 +25,15 @@ def prior_overlaps(model: Model, posterior: Posterior) -> dict[str, float]:
     return {label: overlap(prior, (posterior[label], weights)) for label, prior in prior_draws(model).items()}
 
 
+def batchable(posterior: Posterior, size: int) -> np.ndarray:
+    """Indices of equally weighted draws, so ordered that consecutive batches of them are nearly independent."""
+    picks = posterior.evenly(size)
+    if posterior.design != "independent":
+        return picks
+    # An importance sampler's draws come sorted by the part of its proposal that made them. Copies stay together.
+    return picks[np.argsort(np.random.default_rng(0).permutation(len(posterior.run))[picks])]
+
+
 def split_half(posterior: Posterior, values: np.ndarray) -> float:
     """Half the gap between the means of the first and second halves of the runs, a rough second MCSE."""
     first = posterior.run < np.median(np.unique(posterior.run))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.models import Model
+from sealpop.results.checks import batchable
 from sealpop.results.posterior import Posterior
 
 # They add up to 0.05, so that together the checks raise a false alarm on at most one data set in ten.
@@ -133,7 +134,6 @@ def checks_of(real: Residuals, replicated: Residuals) -> pd.DataFrame:
             continue
         scores = np.stack([score for *_, score in found])
         beyond = np.max([score for *_, score in patterns(replicated)], axis=0) >= scores.max(axis=0)
-        # Draws are in the order of their runs, so batches show what the runs do not share.
         spread = np.std([batch.mean() for batch in np.array_split(beyond, BATCHES)], ddof=1) / np.sqrt(BATCHES)
         year, where, _ = found[scores.mean(axis=1).argmax()]
         p, least = beyond.mean(), THRESHOLDS[name]
@@ -143,7 +143,7 @@ def checks_of(real: Residuals, replicated: Residuals) -> pd.DataFrame:
 
 def _residuals(model: Model, posterior: Posterior) -> tuple[Residuals, Residuals]:
     counts, used, every = model.counts, model.in_likelihood, slice(None)
-    picks = posterior.evenly(int(np.clip(MOST_RESIDUALS // used.size, FEWEST_DRAWS, DRAWS)))
+    picks = batchable(posterior, int(np.clip(MOST_RESIDUALS // used.size, FEWEST_DRAWS, DRAWS)))
     params = model.params(posterior.theta[:, picks])
     counted = next(iter(posterior.population.values()))[..., picks].astype(float)
     with np.errstate(all="ignore"):

@@ -20,9 +20,9 @@ def test_scores_and_means_are_those_of_a_kalman_filter():
         known = np.where(np.arange(len(SERIES)) <= row.origin, SERIES, np.nan)
         before, moments = kalman_answer(known)
         known[row.year] = SERIES[row.year]
-        assert abs(row.log_score - (kalman_answer(known)[0] - before)) < 4.5 * row.log_score_mcse < 0.15
+        assert abs(row.log_score - (kalman_answer(known)[0] - before)) < 4.5 * row.log_score_mcse < 0.07
         mean, sd = moments[f"state_{row.year}"]
-        assert abs(row.mean - mean) < 4.5 * row.mcse < 0.2
+        assert abs(row.mean - mean) < 4.5 * row.mcse < 0.1
         assert row.upper - row.lower == pytest.approx(3.92 * np.hypot(sd, 1), rel=0.05)
 
 
