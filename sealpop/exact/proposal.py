@@ -85,7 +85,8 @@ class Proposal:
         return Proposal(self.linear, space, Mixture(**saved), self.stream, effort, regional, batch, screen)
 
     def draw(self, size: int, rng: np.random.Generator) -> Drawn:
-        u = self.mixture.sample(self.space, size, rng)
+        # Shuffled, so that any stretch of them is a fair sample.
+        u = self.mixture.sample(self.space, size, rng)[:, rng.permutation(size)]
         points, log_prior = self.space.to_point(u)
         places = np.flatnonzero(log_prior > -np.inf)
         u, log_prior = u[:, places], log_prior[places]

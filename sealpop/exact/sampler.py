@@ -26,7 +26,6 @@ from sealpop.runs.progress import progress_bar
 # Draws that cost less than this go in larger batches.
 CHEAP = 2000
 ATTEMPTS = 3
-RUNS = 32
 # Below this ESS per exact draw, adapting again is cheaper than sampling on.
 POOR = 0.05
 HOPELESS = 0.005
@@ -137,9 +136,8 @@ def _sample(
             every = np.concatenate([part.pop("every_log_weight") for part in parts])
             checked(every, "the exact sampler")
             sample = Sample.join([Sample(**part) for part in parts])
-            # Draws are independent, so any grouping makes runs of them.
-            run = np.arange(len(sample)) * RUNS // len(sample)
-            posterior, done = Posterior.from_sample(proposal.model, sample, run, "independent"), wanted
+            posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
+            done = wanted
             sizes = [posterior.ess(values) for values in posterior.parameters.values()]
             reached, k = float(np.nan_to_num(np.min([*sizes, posterior.weights.ess]))), pareto_k(every)
             finished = reached >= ess and (k < MAX_PARETO_K or done * weighed >= TAIL_DRAWS)
