@@ -117,6 +117,8 @@ def test_on_simulated_seals_it_is_close_to_the_exact_engine():
     model = sealpop.simulate(seal_model(), seed=1).model
     fit, exact = (sealpop.fit(model, engine=engine, workers=1) for engine in ("abc", "exact"))
     for row in exact.summary.itertuples():
-        assert_close(fit.posterior, row.quantity, row.mean, row.sd, 0.3, 1.4)
+        noise = np.hypot(fit.posterior.mcse(fit.posterior[row.quantity]), row.mcse) / row.sd
+        assert noise < 0.15, row.quantity
+        assert_close(fit.posterior, row.quantity, row.mean, row.sd, 0.3 + 2 * noise, 1.4)
     pups, last = fit.posterior.population["pups"], fit.posterior.extras["last_state"]
     assert (pups == np.rint(pups)).all() and (pups[-1] == last[0]).all()
