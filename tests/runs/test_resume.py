@@ -131,7 +131,9 @@ def test_another_jobs_folder_is_left_alone_unless_asked(tmp_path):
         sealpop.fit(**SMALL, out=tmp_path)
 
 
-@pytest.mark.parametrize(("method", "workers"), [("fork", 3), ("loky", 2), pytest.param("spawn", 2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("method", "workers"), [("fork", 3), ("loky", 2), pytest.param("spawn", 2, marks=pytest.mark.slow)]
+)
 def test_any_workers_give_one_result(method, workers, monkeypatch, uninterrupted):
     monkeypatch.setenv("SEALPOP_START_METHOD", method)
     assert_identical(sealpop.fit(**OPTIONS, workers=workers), uninterrupted)
