@@ -50,7 +50,9 @@ def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
         most = budget * max(ess / 1000, 1) / (2 + attempt) / proposal.cost
         last = attempt == ATTEMPTS - 1 or most < 20 * ess
         own = replace(proposal, stream=(seed, attempt, 0))
-        posterior, every, found = _sample(own, ess, f"exact{attempt}", most * (1 + last), last, runner)
+        # Version 0.1, whose proposals name no batch, always began with 2,048 draws.
+        first = min(ess, 2048) if "batch" in saved else 2048
+        posterior, every, found = _sample(own, ess, first, f"exact{attempt}", most * (1 + last), last, runner)
         problems = _problems(found, ess, proposal)
         # A heavy tail that survives one more adaptation comes from the paths, not from the mixture.
         if last or not problems or (attempt and found["min_ess"] >= ess):
@@ -121,12 +123,12 @@ def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arr
 
 
 def _sample(
-    proposal: Proposal, ess: int, name: str, most: float, last: bool, runner: Runner
+    proposal: Proposal, ess: int, first: int, name: str, most: float, last: bool, runner: Runner
 ) -> tuple[Posterior, np.ndarray, dict[str, Any]]:
-    """Up to about `most` draws. Unless it is the `last` attempt, a poor proposal is given up early."""
+    """From `first` draws up to about `most`. Unless it is the `last` attempt, a poor proposal is given up early."""
     batches: dict[int, Arrays] = {}
     weighed = proposal.batch / (SCREENED if proposal.screen else 1)
-    wanted, reached, done = 2 * int(np.ceil(min(ess, 2048) / weighed / 2)), 0.0, 1
+    wanted, reached, done = 2 * int(np.ceil(first / weighed / 2)), 0.0, 1
     with progress_bar(f"Exact: sampling, with {proposal.effort} for each draw", ess, runner.progress) as advance:
         while True:
             for index, arrays in runner.run(name, proposal.sample, range(len(batches), wanted)):
@@ -147,7 +149,7 @@ def _sample(
                 found = {"draws": len(every), "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
                 return posterior, every, found
             # One large weight understates the efficiency, so late steps are cautious.
-            growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if posterior.weights.ess < ess / 2 else 1.5)
+            growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if posterior.weights.ess < ess / 2 else 1.3)
             wanted = 2 * int(np.ceil(min(wanted * growth, most / proposal.batch) / 2))
 
 

@@ -35,10 +35,10 @@ class TracedQuantiles(Draws):
     def normal(self, mean: Array, sd: Array) -> Array:
         return mean + sd * self._next(mean, sd)
 
-    def gamma(self, *_: Any, **__: Any) -> NoReturn:  # type: ignore[override]
+    def gamma(self, *_: Any, **__: Any) -> NoReturn:
         raise Untraceable("only binomial, Poisson, normal and lognormal draws compile")
 
-    negative_binomial = scattered = gamma  # type: ignore[assignment]
+    negative_binomial = scattered = gamma
 
 
 def _binomial(n: Value, p: Value, z: Value) -> Value:

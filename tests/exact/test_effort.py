@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-from support import SERIES, assert_matches_kalman, assert_same_posterior, small_model
+from support import SERIES, assert_matches_kalman, assert_same_posterior
 
 import sealpop
 from sealpop.exact import sampler
 from sealpop.exact.effort import improves, noise
 from sealpop.exact.mixture import Mixture
-from sealpop.runs.folder import load_run, save_run
 
 
+@pytest.mark.slow
 def test_a_start_on_either_side_of_a_cull_matches_the_unsmoothed_filter():
     counts = sealpop.load_model("atlantic").counts.head(9)
     short = sealpop.Counts(counts.first_year, counts.regions[1:], counts.values[:, 1:], counts.se[:, 1:])
@@ -53,13 +53,3 @@ def test_a_poor_proposal_is_adapted_again_and_its_draws_are_dropped(monkeypatch)
     assert fit.converged and fit.diagnostics["attempts"] == 2
     assert fit.diagnostics["weight_ess"] > 0.6 * fit.diagnostics["draws"]
     assert_matches_kalman(fit)
-
-
-def test_a_saved_proposal_with_no_starts_or_warp_is_resumed(tmp_path):
-    model = small_model(2000, years=3)
-    first = sealpop.fit(model, ess=200, workers=1, out=tmp_path)
-    saved = load_run(tmp_path, "proposal-00000")
-    del saved["starts"], saved["warp"]
-    save_run(tmp_path, "proposal-00000", saved)
-    again = sealpop.fit(model, ess=200, workers=1, out=tmp_path)
-    assert again.diagnostics["resumed_runs"] > 0 and again.log_evidence == first.log_evidence

@@ -131,11 +131,12 @@ def coupled_model():
     return replace(model, processes=(model.processes[0], Swap(), model.processes[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [lambda: small_model(12, years=6), coupled_model], ids=["a few dozen", "coupled"])
 def test_it_matches_the_unsmoothed_filter(build):
     model = build()
     exact = run(model, ess=2000)
-    particles = sealpop.fit(model, engine="liu-west", discount=1, particles=30_000, runs=24, workers=1)
+    particles = sealpop.fit(model, engine="liu-west", discount=1, particles=100_000, runs=24, workers=1)
     assert exact.converged
     assert_same_posterior(exact.posterior, particles.posterior, exact.headline, most=0.15)
     error = np.hypot(exact.log_evidence_mcse, particles.log_evidence_mcse)

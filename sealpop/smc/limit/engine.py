@@ -95,11 +95,14 @@ def _plan(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> 
     linear = Linearisation.of(model)
     task = partial(_trials, linear, settings, seed, runner.saving_in(None))
     [(_, saved)] = runner.run("limit-trials", task, [0], here=True)
-    effort, space = Effort(*saved["effort"].tolist()), Space(model, tuple(saved["starts"].tolist()))
-    misreading = Misreading(settings, float(saved["log_threshold"]), effort.passes > 0) if misread else None
+    log_threshold = float(saved.pop("log_threshold"))
+    found = Proposal(linear, Space(model), Mixture.prior(), ()).restored(saved)
+    effort, space = found.effort or Effort(1), replace(found.space, nested=False)
+    misreading = Misreading(settings, log_threshold, effort.passes > 0) if misread else None
     if effort.passes:
         states = ByKalman(replace(effort, paths=max(effort.paths, LEAST_PATHS)))
-        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed)
+        scout = None if found.space.nested else found.mixture
+        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, scout)
     if misread:
         linear = replace(linear, layout=Layout(linear.layout.regions, linear.layout.regions))
     # Most moves come in the early years, when few paths will do.
@@ -108,7 +111,7 @@ def _plan(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> 
 
 
 def _trials(linear: Linearisation, settings: FilterSettings, seed: int, runner: Runner, index: int) -> Arrays:
-    """The exact engine's choice of effort and starts, and the threshold of the initial rejection control."""
+    """The exact engine's first proposal, and the threshold of the initial rejection control."""
     model, log_threshold = linear.model, -np.inf
     found = first_proposal(Proposal(linear, Space(model), Mixture.prior(), (seed,)), runner, "Limit").arrays()
     if settings.initial_rejection and not settings.weighs_rightly:
@@ -116,7 +119,7 @@ def _trials(linear: Linearisation, settings: FilterSettings, seed: int, runner: 
         batch = Batch(linear, [model.priors.sample(rng, PILOT)] * min(2, len(linear.forms)))
         first = follow(batch, Effort(1, 0), rng).log_likelihood.sum(axis=0)
         log_threshold = Weights(first).log_sum + np.log(settings.initial_rejection / PILOT)
-    return {"effort": found["effort"], "starts": found["starts"], "log_threshold": np.array(log_threshold)}
+    return found | {"log_threshold": np.array(log_threshold)}
 
 
 def _summary(found: dict[str, Any], plan: Plan) -> str:

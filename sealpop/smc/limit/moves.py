@@ -6,6 +6,7 @@ directions of it. In hundreds of dimensions a sample covariance is mostly noise,
 the years are examined, and a variance that noise could explain (Marchenko and Pastur) is taken to be 1.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,6 +91,18 @@ def _slow_changes(head: int, each_year: int, years: int, waves: int) -> np.ndarr
     basis[:head, :head] = np.eye(head)
     basis[head:, head:] = np.kron(cosines / np.linalg.norm(cosines, axis=0), np.eye(each_year))
     return basis
+
+
+def outside_of(u: np.ndarray, log_weight: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A test of whether points lie beyond the least ellipsoid, of these particles' shape, that holds them all."""
+    weights = np.exp(log_weight - log_weight.max())
+    moments = _Moments(u, weights, np.eye(len(u), dtype=np.float32), len(u))
+
+    def distance(points: np.ndarray) -> np.ndarray:
+        return squares(np.linalg.solve(moments.root, points - moments.mean[:, None]))
+
+    reach = distance(u[:, weights > 1e-3]).max()
+    return lambda points: distance(points) > reach
 
 
 def squares(x: np.ndarray) -> np.ndarray:

@@ -4,12 +4,15 @@ A particle is the first year's parameters, in the exact engine's coordinates, ab
 A year's counts come in by as many steps of tempering as keep the weights even.
 """
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sealpop.exact.batch import Batch, Weighing
 from sealpop.exact.linearise import Linearisation
+from sealpop.exact.mixture import Mixture
 from sealpop.exact.screen import Screen, log_leverage
 from sealpop.exact.space import Space
 from sealpop.kernels.normals import standard_normal
@@ -19,7 +22,7 @@ from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights, checked, largest_exponent
 from sealpop.runs.folder import Arrays
 from sealpop.smc.limit.drift import Drift, resampling_years
-from sealpop.smc.limit.moves import fit_frames, squares
+from sealpop.smc.limit.moves import fit_frames, outside_of, squares
 from sealpop.smc.limit.reading import Misreading
 from sealpop.smc.limit.states import ByKalman, ByParticles, Sums
 from sealpop.smc.limit.yearly import filtering_draws, predicted_counts
@@ -34,11 +37,17 @@ RENEWAL = 1.0
 # So many particles get an exact path in each year, and so many are kept at the end.
 YEARLY_PATHS = 160
 KEPT = 512
+# So many draws look for a mode that the particles have lost, which counts if it has this share of the mass.
+SCOUTS = 256
+LOST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What all runs share. `misreading` is None if the filter weighs rightly."""
+    """What all runs share. `misreading` is None if the filter weighs rightly.
+
+    `scout` is near the posterior of all the counts, without smoothing.
+    """
 
     linear: Linearisation
     space: Space
@@ -48,6 +57,7 @@ class Plan:
     particles: int
     most_moves: int
     seed: int
+    scout: Mixture | None = None
 
     def run(self, index: int) -> Arrays:
         with np.errstate(all="ignore"):
@@ -62,7 +72,8 @@ class _Run:
         # Their sum is the evidence so far.
         self.log_weight = np.full(plan.particles, -np.log(plan.particles))
         self.sums: Sums = []
-        self.screen: Screen | None = None
+        # While it is set, what is weighed in is not a year's counts, but the step between these two log weights.
+        self.bridge: Callable[[np.ndarray, Batch, np.ndarray], Sums] | None = None
         self.resampling = np.flatnonzero(resampling_years(self.model, plan.settings))
         self.weighing = self._rule(len(self.drift.years) - 1)
 
@@ -78,6 +89,8 @@ class _Run:
             batch, self.log_prior = self._batch(self.x, self.weighing)
             self.sums = self.states.extended(batch, self.sums, self.rng)
             self._temper()
+            if self.plan.scout is not None and self._weighs_anew:
+                self._recover(self.plan.scout)
             rule, sums, weights = self._as_the_filter_stands()
             sample = self._exact_draws(rule, sums, weights, YEARLY_PATHS)
             moments = self._moments(weights, sample) if self._weighs_anew else moments
@@ -98,8 +111,12 @@ class _Run:
         """Exact draws with the surveys weighed in. The particles first move to where those weights will be even."""
         if isinstance(self.states, ByKalman):
             gaps = pilot.log_weight + self._log_survey(pilot)
-            self.screen = Screen.fitted(self.model.priors.unbound(pilot.theta), gaps.clip(gaps.max() - 30))[0]
-            self.sums = self._afresh(self._batch(self.x, self.weighing)[0])
+            screen = Screen.fitted(self.model.priors.unbound(pilot.theta), gaps.clip(gaps.max() - 30))[0]
+            self.bridge = lambda x, batch, own: [
+                own,
+                own + screen.correction(self.model.priors.unbound(batch.thetas[-1])),
+            ]
+            self.log_prior, self.sums = self._weighed(self.x)
             self._temper()
         self._renew(1.0)
         final = self._exact_draws(self.weighing, self.sums, Weights(self.log_weight), self.plan.particles)
@@ -108,12 +125,45 @@ class _Run:
     def _log_survey(self, sample: Sample) -> np.ndarray:
         return self.model.log_survey(sample.path, self.model.params(sample.theta))
 
-    def _afresh(self, batch: Batch) -> Sums:
-        """At the end, the screen's correction comes in as one more year's counts would."""
+    def _weighed(self, x: np.ndarray) -> tuple[np.ndarray, Sums]:
+        batch, log_prior = self._batch(x, self.weighing)
         sums = self.states.afresh(batch, self.rng)
-        if self.screen is None:
-            return sums
-        return [sums[1], sums[1] + self.screen.correction(self.model.priors.unbound(batch.thetas[-1]))]
+        return log_prior, sums if self.bridge is None else self.bridge(x, batch, sums[1])
+
+    def _recover(self, scout: Mixture) -> None:
+        """Later counts can favour a mode that earlier ones emptied, and moves alone would never get back to it.
+
+        So draws from the scout measure the mass beyond the particles' reach. If there is any to speak of,
+        a second population is tempered there from the scout, and joins the first.
+        """
+        space, size = self.plan.space, self.plan.particles
+        beyond = outside_of(self.x[: space.size], self.log_weight)
+
+        def from_scout(x: np.ndarray, batch: Batch, own: np.ndarray) -> Sums:
+            u = x[: space.size].astype(float)
+            log_prior = space.to_point(u)[1]
+            return [
+                np.nan_to_num(scout.log_density(u, log_prior) - log_prior),
+                np.where(log_prior > -np.inf, own, -np.inf),
+            ]
+
+        other = copy.copy(self)
+        other.bridge = from_scout
+        for count in (SCOUTS, size):
+            u = scout.sample(space, count, self.rng)[:, self.rng.permutation(count)]
+            other.x = np.vstack([u.astype(np.float32), self._normals((len(self.x) - space.size, count))])
+            other.log_prior, other.sums = other._weighed(other.x)
+            found = np.where(beyond(other.x[: space.size]), other.sums[1] - other.sums[0], -np.inf)
+            if count == SCOUTS and np.logaddexp.reduce(found) < Weights(self.log_weight).log_sum + np.log(LOST * count):
+                return
+        other.log_weight = np.full(size, -np.log(size))
+        other._temper()
+        other._renew(1.0)
+        joined = Weights(np.append(self.log_weight, np.where(beyond(other.x[: space.size]), other.log_weight, -np.inf)))
+        # Shuffled, so that each half, which the other's moves are fitted to, has both populations.
+        self.x = np.hstack([self.x, other.x])[:, self.rng.permutation(systematic(joined.normalised, size, self.rng))]
+        self.log_weight = np.full(size, joined.log_sum - np.log(size))
+        self.log_prior, self.sums = self._weighed(self.x)
 
     @property
     def _weighs_anew(self) -> bool:
@@ -181,8 +231,7 @@ class _Run:
             moved += kept * w
             for frame, half in zip(frames, halves, strict=True):
                 frame.coloured(moved[:, half], proposed[:, half])
-            batch, log_prior = self._batch(proposed, self.weighing)
-            sums = self._afresh(batch)
+            log_prior, sums = self._weighed(proposed)
             there = excess(moved, log_prior, sums)
             taken = np.flatnonzero(there - here + rng.standard_exponential(plan.particles) > 0)
             pairs = zip(

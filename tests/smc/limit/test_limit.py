@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import logsumexp
 from support import (
     SERIES,
     assert_matches_kalman,
@@ -14,8 +15,13 @@ from support import (
 
 import sealpop
 from sealpop.exact import effort
+from sealpop.models import Normal, NormalErrors, state_space
 
-READINGS = {"corrected": {}, "uncorrected": {"correct_tempering": False}, "dropped": {"drop_weights": True}}
+READINGS = {
+    "corrected": {},
+    "uncorrected": {"correct_tempering": False, "tempering": 0.5},
+    "dropped": {"drop_weights": True, "tempering": 0.5},
+}
 # A strong trend, so that smoothing and misreading both move the posterior well beyond the errors.
 RISING = np.array([1.9, 2.4, 1.2, 3.1, np.nan, 4.2, 5.9, 5.7, 3.4, np.nan])
 
@@ -64,9 +70,9 @@ def assert_is_the_filters_limit(model, labels, settings, particles, runs=16):
 
 
 @pytest.mark.parametrize("reading", READINGS)
-@pytest.mark.parametrize("jitter", ["liu-west", "printed"])
+@pytest.mark.parametrize("jitter", ["liu-west", pytest.param("printed", marks=pytest.mark.slow)])
 def test_it_is_the_filters_limit_on_the_linear_gaussian_model(jitter, reading):
-    settings = {"discount": 0.7, "jitter": jitter, "tempering": 0.5} | READINGS[reading]
+    settings = {"discount": 0.7, "jitter": jitter} | READINGS[reading]
     labels = ["persistence", "drift", "state_0", "state_1", "state_5", "state_8", "state_9"]
     found = assert_is_the_filters_limit(sealpop.linear_gaussian(RISING), labels, settings, 20_000).posterior
     truth = kalman_answer(RISING)[1]
@@ -74,10 +80,11 @@ def test_it_is_the_filters_limit_on_the_linear_gaussian_model(jitter, reading):
     assert np.abs(misses).max() > 9, "the true posterior would have passed too"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["plain"], indirect=True)
 @pytest.mark.parametrize("reading", READINGS)
 def test_so_it_is_with_a_particle_filter_inside(inner, reading):
-    settings = {"discount": 0.7, "tempering": 0.5} | READINGS[reading]
+    settings = {"discount": 0.7} | READINGS[reading]
     labels = ["persistence", "drift", "state_0", "state_1", "state_8"]
     assert_is_the_filters_limit(sealpop.linear_gaussian(RISING), labels, settings, 20_000)
 
@@ -137,3 +144,25 @@ def test_reported_errors_match_the_spread_across_seeds():
     # The quantities are correlated, so their average counts as about eight of them.
     low, high = stats.f(5 * 8, 42 * 8).ppf([1e-3, 1 - 1e-3])
     assert low < ratio < high
+
+
+def test_a_mode_that_early_counts_empty_and_later_ones_favour_is_found_again():
+    """The signal is 4θ² + weight·θ. The early values say that θ is 2, and the last two outvote them for −2."""
+    weight, values = np.array([0.0, 1, 1, 1, 1, 0, 3, 3]), np.array([16.0, 18, 18, 18, 18, 16, 10, 10])
+
+    def step(x, p, draw):
+        return draw.normal(4 * p.theta**2 + p.weight * p.theta, 0.6)
+
+    model = state_space(
+        values,
+        priors={"theta": Normal(0, 2)},
+        first=lambda p, draw: step(0, p, draw),
+        step=step,
+        errors=NormalErrors(0.8),
+        covariates={"weight": weight},
+    )
+    grid = np.linspace(-4, 4, 80_001)[:, None]
+    joint = stats.norm(0, 2).logpdf(grid[:, 0]) + stats.norm.logpdf(values, 4 * grid**2 + weight * grid).sum(axis=1)
+    fit = limit(model, discount=1, ess=300)
+    assert fit.converged and abs(fit.log_evidence - logsumexp(joint + np.log(1e-4))) < 4.5 * fit.log_evidence_mcse < 0.5
+    assert fit.tables["filtering"].query("quantity == 'theta'")["mean"].iloc[[4, 7]].round().tolist() == [2, -2]
