@@ -43,7 +43,9 @@ def assert_same_posterior(one, other, labels, errors=4.5, most=0.3):
         error = np.hypot(one.mcse(a), other.mcse(b))
         assert error < most * other.sd(b), f"{label} is too noisy to test"
         assert abs(one.mean(a) - other.mean(b)) < errors * error, label
-        assert abs(np.log(one.sd(a) / other.sd(b))) < errors * np.hypot(one.sd_mcse(a), other.sd_mcse(b)), label
+        # An error taken from a dozen runs can come out far below that of as many independent draws.
+        spread = [max(side.sd_mcse(x), (2 * len(x)) ** -0.5) for side, x in ((one, a), (other, b))]
+        assert abs(np.log(one.sd(a) / other.sd(b))) < errors * np.hypot(*spread), label
 
 
 def assert_is_prior(posterior):
