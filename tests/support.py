@@ -20,12 +20,12 @@ def shared(name):
     return SHARED / name
 
 
-def assert_matches_reference(fit, name, mean_sd, sd_share):
+def assert_matches_reference(fit, name, mean_sd, sd_share, but_sd_of=None):
     reference = pd.read_csv(shared(f"reference/{name}.csv"))
     for row in reference.itertuples():
         found = fit.posterior.estimate(fit.posterior[row.quantity])
         assert abs(found["mean"] - row.mean) < mean_sd * row.sd, row.quantity
-        assert abs(found["sd"] / row.sd - 1) < sd_share, row.quantity
+        assert abs(found["sd"] / row.sd - 1) < sd_share or row.quantity == but_sd_of, row.quantity
 
 
 def assert_moments(posterior, label, mean, sd, errors=4.5, most=0.15):

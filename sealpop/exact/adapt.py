@@ -64,6 +64,9 @@ def anneal(
             weights = Weights(log_base + beta * log_ratio)
             log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least)) if beta == 1 else 0)
             mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, start.model.moves_together))
+            if start.screen or (start.effort and beta == 1):
+                # A screen makes the draws that this wastes cheap.
+                mixtures[-1] = mixtures[-1].reaching(0.25 if start.screen else 0.08)
             advance(beta**0.25)
             polishing += beta == 1
             spent = (first + batches) * each * start.cost > budget

@@ -16,6 +16,7 @@ FREEDOM = 12.0
 WIDE_FREEDOM = 4.0
 WIDE_SHARE = 0.08
 PRIOR_SHARE = 0.02
+REACH = 7.0
 MAX_COMPONENTS = 12
 EM_STEPS = 16
 MOST_FITTED = 4000
@@ -67,6 +68,18 @@ class Mixture:
         roots[:, :have, :have] = self.roots
         warp = np.hstack([self.warp, straight(size - have)]) if self.warp.size else self.warp
         return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots, warp=warp)
+
+    def reaching(self, share: float) -> "Mixture":
+        """With a component for each coordinate that is stretched far along it, to find tails that others miss."""
+        size, scale = self.means.shape[1], self.roots[-1] @ self.roots[-1].T / 1.5
+        roots = np.linalg.cholesky(scale + REACH**2 * np.eye(size)[:, None] * np.diag(np.diag(scale)))
+        return replace(
+            self,
+            shares=np.append(self.shares * (1 - share), [self.shares.sum() * share / size] * size),
+            means=np.vstack([self.means, [self.means[-1]] * size]),
+            roots=np.concatenate([self.roots, roots]),
+            freedoms=np.append(self.freedoms, [FREEDOM] * size),
+        )
 
     def sample(self, space: Space, size: int, rng: np.random.Generator) -> np.ndarray:
         *counts, from_prior = rng.multinomial(size, [*self.shares, 1 - self.shares.sum()])

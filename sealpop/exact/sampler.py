@@ -34,8 +34,8 @@ TAIL_DRAWS = 6_000
 # A fit gives up after this much of `Proposal.cost`, for an ESS of 1,000 and up to 200 years and regions.
 # It counts work and not seconds, so that one seed gives one result.
 BUDGET = 2.5e8
-# An SD known no better than this is pointed out.
-SD_ERROR = 0.08
+# A tail is pointed out if draws this many SDs away hold this share of the variance.
+FAR, FAR_SHARE = 6.0, 0.06
 
 
 def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
@@ -110,7 +110,7 @@ def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arr
     assert start.effort is not None
     own = replace(start, stream=(*before.stream, attempt, 4))
     if not attempt and start.effort.passes and (own := with_screen(own, attempt)).screen:
-        rounds = 5 if start.model.moves_together else 2
+        rounds = 7 if start.model.moves_together else 3
         mixture = anneal(replace(own, effort=None), 80, runner, "Exact: adapting", rounds, budget)
     else:
         # Weights too noisy to sample by will still do to fit a mixture.
@@ -173,8 +173,9 @@ def _problems(found: dict[str, Any], ess: int, proposal: Proposal) -> tuple[str,
 
 def _long_tails(model: Model, posterior: Posterior) -> Iterator[str]:
     for label, values in posterior.parameters.items():
-        if (error := posterior.sd_mcse(values)) > SD_ERROR and error > 3 / np.sqrt(2 * posterior.ess(values)):
+        squares = np.square((values - posterior.mean(values)) / posterior.sd(values))
+        if (share := posterior.mean(squares * (squares > FAR**2))) > FAR_SHARE:
             yield (
-                f"The posterior of {model.plain_name(label)} ({label}) has a long, thin tail, so its SD is known only "
-                f"to {error:.0%}. Quote its interval instead, or raise --ess."
+                f"The posterior of {model.plain_name(label)} ({label}) has a long, thin tail, which holds at least "
+                f"{share:.0%} of its variance and is hard to sample. Its SD is unreliable: quote its interval instead."
             )

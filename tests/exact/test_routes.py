@@ -14,7 +14,7 @@ from sealpop.exact.linearise import Linearisation
 from sealpop.exact.paths import Effort, follow
 from sealpop.exact.screen import Screen
 from sealpop.exact.sweep import sweep
-from sealpop.models import Process
+from sealpop.models import Gamma, Process
 
 
 def assert_same_fit(one, other):
@@ -117,3 +117,23 @@ def test_a_long_tail_is_pointed_out():
     )
     [note] = sampler._long_tails(model, posterior)
     assert "(drift) has a long, thin tail" in note
+
+
+def test_a_long_tail_has_its_share():
+    """Against the evidence of a fit whose prior for Orkney's capacity is confined to that tail."""
+    model = sealpop.load_model(likelihood_power=0.25)
+    *others, whole = model.priors.find("chi").prior
+    confined = Gamma(1, 20_000, 30_000)
+    tail = sealpop.fit(model.with_priors(chi=(*others, confined)), ess=1000, workers=1)
+    far = tail.posterior["chi[Orkney]"]
+    mass = tail.posterior.mean(np.exp(whole.log_density(far) - confined.log_density(far)))
+    fit = sealpop.fit(model, ess=20_000, workers=1)
+    beyond, wanted = 1.0 * (fit.posterior["chi[Orkney]"] > 30_000), mass * np.exp(tail.log_evidence - fit.log_evidence)
+    # The confined fit is good to about 5%.
+    assert abs(fit.posterior.mean(beyond) - wanted) < 4.5 * np.hypot(fit.posterior.mcse(beyond), 0.05 * wanted) < wanted
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_tail_of_orkneys_capacity_in_eddf_is_warned_of(seed):
+    assert "(chi[Orkney]) has a long, thin tail" in "".join(sealpop.fit("eddf", seed=seed).diagnostics["notes"])

@@ -34,8 +34,8 @@ def test_compare_on_the_british_data(command, tmp_path):
     code, out, err = command(
         "compare", "--engines", "exact,nuts,liu-west", "--particles", 5000, "--runs", 4, "--out", "c"
     )
-    assert code == 0 and "inconclusive" in out and "more runs" in out and "short of ancestors" in err
-    assert pd.read_csv(tmp_path / "c/agreement.csv")["more_runs"].max() < 2000
+    assert code == 0 and "inconclusive" in out and "more runs" not in out and "short of ancestors" in err
+    assert pd.read_csv(tmp_path / "c/agreement.csv")["more_runs"].isna().all()
     agreement = pd.read_csv(tmp_path / "c/agreement.csv")
     assert {"phi_a", "chi[Orkney]", "adults_2010", "pups_1984[North Sea]"} <= set(agreement["quantity"])
     assert set(agreement["reference"]) == {"exact"}

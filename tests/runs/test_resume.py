@@ -97,7 +97,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, uninterrupted):
 
 
 @pytest.mark.parametrize(
-    ("options", "more"), [(SMALL, {"runs": 5}), ({"regions": ["Orkney"], "ess": 300, "workers": 1}, {"ess": 1500})]
+    ("options", "more"), [(SMALL, {"runs": 5}), ({"regions": ["Orkney"], "ess": 300, "workers": 1}, {"ess": 4000})]
 )
 def test_more_effort_extends_a_fit(options, more, tmp_path):
     sealpop.fit(**options, out=tmp_path)
