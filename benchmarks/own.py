@@ -66,7 +66,7 @@ def measure(*arguments, cold: bool = False) -> Run:
 
 def numpyro(seed: int) -> Run:
     script = Path(__file__).parent / "peers/with_numpyro.py"
-    uv = ["uv", "run", "--quiet", "--isolated", "--no-project", "--with", "numpyro>=0.20,<1", "python", "-c"]
+    uv = ["uv", "run", "--quiet", "--isolated", "--no-project", "--with", "numpyro>=0.22,<1", "python", "-c"]
     # Timed from inside that environment, so that uv's own work is left out.
     inner = (
         f"import subprocess, sys, time; t = time.time(); subprocess.run([sys.executable, {str(script)!r}, '{seed}'])"

@@ -120,9 +120,11 @@ def worst_rows(name: str, study: BiasStudy) -> list[dict[str, str]]:
 
 def seal_presets() -> None:
     rows = []
-    for name in ("dds", "atlantic"):
-        discount = sealpop.load_model(name).filter_defaults["discount"]
-        rows += worst_rows(name, studied(name, name, [discount], ess=2000, limit_ess=100))
+    for name, options in (("dds", {}), ("atlantic --se-scale 3", {"se_scale": 3}), ("atlantic", {})):
+        preset = name.split()[0]
+        discount = sealpop.load_model(preset).filter_defaults["discount"]
+        study = studied(name.replace(" ", ""), preset, [discount], ess=2000, limit_ess=100, **options)
+        rows += worst_rows(name, study)
         publish(PAGE, "seal-presets", f"The seal presets, at their own discounts. {WORST}\n\n{markdown(rows)}")
 
 
