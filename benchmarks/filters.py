@@ -1,4 +1,4 @@
-"""Peer particle filters, each in its own environment, and particle MCMC built on their likelihoods."""
+"""Peer particle filters, each in its own environment."""
 
 import json
 import os
@@ -9,11 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sealpop.models.coordinates import Coordinates
-
 REQUIREMENTS = {"particles": "particles==0.4", "pypomp": "pypomp==1.2.0"}
-# Random-walk particle MCMC in many dimensions does best with about this much noise (Sherlock et al. 2015).
-NOISE_SD = 1.8
+# The peers are quickest at about this many particles, which stay in cache.
+SIZE = 10_000
 
 
 class Peer:
@@ -47,41 +45,5 @@ def on_both(peers: list[Peer], work) -> list:
 
 def throughput(peers: list[Peer], theta: np.ndarray) -> float:
     """Particle-years a second for the four-region bootstrap filter, at its best size, once compiled."""
-    rates = []
-    for size in (10_000, 100_000):
-        seconds = on_both(peers, lambda peer, _, size=size: [peer.filter(theta, size, True)[1] for _ in range(2)][1])
-        rates.append(sum(size * len(peers[0].counts) / took for took in seconds))
-    return max(rates)
-
-
-def tuned_size(peer: Peer, theta: np.ndarray) -> tuple[int, float]:
-    """The particles per region that give the best noise, and the mean log likelihood with many more."""
-    values = [peer.filter(theta, 200)[0] for _ in range(60)]
-    precise = [peer.filter(theta, 10_000)[0] for _ in range(8)]
-    return max(16, int(200 * np.var(values) / NOISE_SD**2)), float(np.logaddexp.reduce(precise) - np.log(8))
-
-
-def particle_mcmc(peers: list[Peer], model, draws: np.ndarray, size: int, seconds: float) -> tuple[np.ndarray, float]:
-    """Two chains, given a start and the ideal random walk from posterior `draws`. Only the peer's filter is timed."""
-    coordinates = Coordinates(model.priors, model.ridge)
-    points = coordinates.from_theta(draws)
-    root = np.linalg.cholesky(np.cov(points)) * 2.562 / np.sqrt(len(points))
-
-    def chain(peer: Peer, index: int) -> tuple[list, float]:
-        rng, u, theta = np.random.default_rng(index), points[:, [index]], draws[:, [index]]
-        target, spent, kept = coordinates.to_theta(u)[1][0] + peer.filter(theta[:, 0], size)[0], 0.0, []
-        while spent < seconds:
-            step = u + root @ rng.standard_normal(u.shape)
-            proposed, [log_prior] = coordinates.to_theta(step)
-            if log_prior > -np.inf:
-                value, took = peer.filter(proposed[:, 0], size)
-                spent += took
-                if np.log(rng.random()) < log_prior + value - target:
-                    u, theta, target = step, proposed, log_prior + value
-            kept.append(theta[:, 0])
-        return kept, spent
-
-    chains = on_both(peers, chain)
-    length = min(len(kept) for kept, _ in chains)
-    used = np.mean([spent * length / len(kept) for kept, spent in chains])
-    return np.array([kept[:length] for kept, _ in chains]).transpose(2, 0, 1), float(used)
+    seconds = on_both(peers, lambda peer, _: min(peer.filter(theta, SIZE, True)[1] for _ in range(4)))
+    return sum(SIZE * len(peers[0].counts) / took for took in seconds)

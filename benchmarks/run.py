@@ -1,7 +1,6 @@
 """Every benchmark, in one run: `uv run python benchmarks/run.py [SECTION ...]`. It rewrites docs/performance.md.
 
-Needs Linux and two idle cores, and for the section `others`, Debian's `jags`. uv fetches the other peers into
-environments of their own.
+Needs Linux and two idle cores. uv fetches the peers into environments of their own.
 """
 
 import sys
@@ -11,13 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import filters
-import jags
 import numpy as np
-from arviz_stats.base import array_stats
 from own import Run, measure, numpyro, simulated_colonies
 
 import sealpop
-from sealpop.exact.estimator import Estimator
 from sealpop.kernels.readings import Random, generator
 from sealpop.models.loading import PRESETS
 
@@ -25,7 +21,6 @@ sys.path.append(str(Path(__file__).parents[1] / "studies"))
 from tables import markdown, publish
 
 SEEDS = (1, 2, 3)
-PEER_SECONDS = 20
 BOOTSTRAP = ("--initial-rejection", 0, "--no-look-ahead", "--tempering", 1, "--discount", 1)
 
 type Rows = Iterator[tuple]
@@ -62,25 +57,6 @@ def posterior() -> Rows:
         yield name, seconds, ess, listed, ess / seconds, ess / seconds / best
 
 
-def others() -> Rows:
-    def row(name: str, chains: np.ndarray, took: float) -> tuple:
-        least = float(array_stats.ess(chains, method="bulk").min())
-        return name, took, least, float(array_stats.rhat(chains).max())
-
-    yield "Sampler", "Seconds", "Least ESS", "R-hat"
-    model, draws = posterior_draws()
-    theta = np.median(draws, axis=1)
-    ours = np.median(Estimator.of(model)(np.repeat(theta[:, None], 32, axis=1), generator(0)))
-    for name in filters.REQUIREMENTS:
-        with filters.two_peers(name, model) as peers:
-            size, theirs = filters.tuned_size(peers[0], theta)
-            assert abs(theirs - ours) < 1, f"{name} is not fitting the same model: {theirs} against {ours}"
-            yield row(
-                f"`{name}`, {size} particles a region", *filters.particle_mcmc(peers, model, draws, size, PEER_SECONDS)
-            )
-    yield row("JAGS", *jags.sample(model, draws, PEER_SECONDS))
-
-
 def commands() -> Rows:
     yield "Command", "Seconds", "Least ESS", "MB written"
     for name, run in {
@@ -93,17 +69,16 @@ def commands() -> Rows:
 
 
 def presets() -> Rows:
-    yield "Preset", "Seconds, first time", "Seconds, again", "Least ESS", "Converged"
-    for name in PRESETS:
-        runs = [measure("fit", name, "--ess", 1000, "--seed", seed, cold=seed == 1) for seed in SEEDS[:2]]
-        converged = sum(run.record["converged"] for run in runs)
-        yield f"`{name}`", *(run.seconds for run in runs), min(run.ess for run in runs), f"{converged} of 2"
+    yield "Preset", "Seconds", "Least ESS", "Converged"
+    for name, cold in [("edds", True), *((name, False) for name in PRESETS)]:
+        run = measure("fit", name, "--ess", 1000, cold=cold)
+        yield f"`{name}`{', cold' * cold}", run.seconds, run.ess, "yes" if run.record["converged"] else "no"
 
 
 def colonies() -> Rows:
     yield "Simulated colonies", "Seconds", "Least ESS", "Converged"
     with tempfile.TemporaryDirectory() as folder:
-        for regions, pups in ((4, None), (10, None), (40, None), (100, None), (1, 5), (4, 5)):
+        for regions, pups in ((4, None), (40, None), (100, None), (1, 5)):
             file = simulated_colonies(folder, regions, pups=pups)
             run = measure("fit", "--pups", file, "--zeros", "counts", "--ess", 1000)
             name = f"{regions}, starting with {pups or '200 to 4,000'} pups"
@@ -119,7 +94,7 @@ def throughput() -> Rows:
             rates[name] = filters.throughput(peers, np.median(draws, axis=1)) / 1e6
     for name, cores, options in (
         ("sealpop, the paper's filter", 2, ("--runs", 4, "--particles", 10**6)),
-        ("sealpop, as a bootstrap filter", 2, ("--runs", 4, "--particles", 10**6, *BOOTSTRAP)),
+        ("sealpop, as a bootstrap filter", 2, ("--runs", 2, "--particles", 10**6, *BOOTSTRAP)),
         ("sealpop, the paper's filter in plain NumPy", 1, ("--runs", 1, "--particles", 10**5, "--binomial", "numpy")),
     ):
         run = measure("fit", "--engine", "liu-west", "--workers", cores, *options)
@@ -160,9 +135,7 @@ def text(cell) -> str:
     return "" if np.isnan(cell) else f"{cell:.3g}" if cell < 999 else f"{cell:,.0f}"
 
 
-SECTIONS = {
-    one.__name__: one for one in (posterior, commands, throughput, presets, colonies, scaling, binomial, others)
-}
+SECTIONS = {one.__name__: one for one in (posterior, commands, throughput, presets, colonies, scaling, binomial)}
 
 if __name__ == "__main__":
     # Fills Numba's cache, so that only the rows called cold compile its kernels.
