@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,8 @@ def test_the_files_and_the_warning_that_psi_is_free(selection):
     found, folder = selection
     table = pd.read_csv(folder / "selection.csv")
     assert list(table)[:4] == ["model", "log_evidence", "mcse", "probability"]
-    assert f">{table['log_evidence'][0]:.2f}" in (folder / "report.html").read_text("utf-8")
+    shown = re.search(r">(-\d+\.\d\d+)\W+±", (folder / "report.html").read_text("utf-8"))
+    assert float(shown[1]) == pytest.approx(table["log_evidence"][0], abs=0.005)
     assert "AIC was computed with psi free" in " ".join(found.problems)
     assert not error_parameters(sealpop.load_model(precision=100, method_change=2000))
 
