@@ -31,7 +31,7 @@ SPARED_YEARS = 3
 # Likewise, a share of the resampling ignores how promising the guide thinks each path is.
 EVEN_SHARE = 0.15
 # Draws go so many at a time that this many numbers are stored, and this many paths stay in cache.
-STORED_AT_ONCE = 12_000_000
+STORED_AT_ONCE = 16_000_000
 PATHS_AT_ONCE = 32_768
 
 

@@ -1,6 +1,6 @@
 """Exact gamma and beta draws, several times faster than NumPy's, for a filter that tries millions from its prior.
 
-It is Marsaglia and Tsang's (2000) method. Their quick test accepts nine in ten, in a loop without branches.
+It is Marsaglia and Tsang's (2000) method. The first try, which nearly always succeeds, is a loop without branches.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sealpop.kernels.compiled import kernel
-from sealpop.kernels.normals import standard_normal
+from sealpop.kernels.normals import log, standard_normal, uniform
 
 
 class QuickGammas(np.random.Generator):
@@ -19,7 +19,7 @@ class QuickGammas(np.random.Generator):
         if not _served(size, shape):
             return super().gamma(shape, scale, size)
         values = standard_normal(self, (size,))
-        rejected = _propose(float(shape), values, self.random(size))
+        rejected = _propose(float(shape), values, np.uint64(self.bit_generator.random_raw()))
         values[rejected] = self.standard_gamma(shape, len(rejected))
         return scale * values
 
@@ -34,20 +34,13 @@ def _served(size: Any, *shapes: Any) -> bool:
     return isinstance(size, int) and all(np.ndim(shape) == 0 and shape >= 1 for shape in shapes)
 
 
-@kernel
-def _propose(shape: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Turn the normal noise `x` into proposals, and return the places of those that the uniforms `u` reject."""
+@kernel(fastmath={"contract"})
+def _propose(shape: float, x: np.ndarray, seed: np.uint64) -> np.ndarray:
+    """Turn the normal noise `x` into proposals, and return the places of those that are rejected."""
     d = shape - 1 / 3
-    c, doubtful, count = 1 / math.sqrt(9 * d), np.empty(len(x), np.int64), 0
-    for i in range(len(x)):
-        doubtful[count] = i
-        count += u[i] >= 1 - 0.0331 * (x[i] * x[i]) * (x[i] * x[i])
-    rejected = 0
-    for i in doubtful[:count]:
-        v = (1 + c * x[i]) ** 3
-        doubtful[rejected] = i
-        rejected += not (v > 0 and math.log(u[i]) < x[i] * x[i] / 2 + d * (1 - v + math.log(v)))
+    c = 1 / math.sqrt(9 * d)
     for i in range(len(x)):
         root = 1 + c * x[i]
-        x[i] = d * root * root * root
-    return doubtful[:rejected]
+        v = root * root * root
+        x[i] = d * v if log(uniform(seed, i)) < x[i] * x[i] / 2 + d * (1 - v + log(abs(v))) else 0.0
+    return np.flatnonzero(x <= 0)

@@ -13,10 +13,13 @@ from functools import cache
 from typing import Any
 
 from sealpop.kernels.elementary import ELEMENTARY
+from sealpop.kernels.llvm_loops import each_lane, loops
 from sealpop.kernels.symbols import LEAVES, Program, inputs
 
 # LLVM's time grows faster than a function's length, so a long program is cut into functions of this many steps.
 PART = 400
+# A processor sees what is coming in about this many rows. With more, each is sent for two blocks ahead.
+FOLLOWED_ROWS = 40
 ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs", "floor": "floor", "rint": "rint"}
@@ -57,8 +60,10 @@ def assembly(
     free: list[int] = []
     shared: dict[str, str] = {}
     functions = []
+    rows_in = sum(step[0] == "input" and step[1] not in uniform for step in program.steps)
+    sends_ahead = bool(packed) or (lanes >= 8 and rows_in + len(stores) > FOLLOWED_ROWS)
     for number, part in enumerate(parts):
-        writer = _Writer(program, uniform, packed, lanes, slots, shared)
+        writer = _Writer(program, uniform, packed, lanes, sends_ahead, slots, shared)
         for index in part:
             value = writer.compute(index)
             for array, row in () if in_place else stores.get(index, ()):
@@ -71,7 +76,7 @@ def assembly(
                 writer.store(writer.compute(index), array, row)
         free += [slots.pop(index) for index in list(slots) if last_use[index] == number]
         functions.append(writer.function(f"part{number}"))
-    return "\n".join([*shared.values(), *functions, _loops(advances, lanes, len(parts), len(free))])
+    return "\n".join([*shared.values(), *functions, loops(advances, lanes, len(parts), len(free))])
 
 
 @cache
@@ -86,12 +91,14 @@ class _Writer:
         self,
         program: Program,
         uniform: Collection[int],
-        packed: Collection[int],
+        packed: dict[int, int],
         lanes: int,
+        sends_ahead: bool,
         slots: dict[int, int],
         shared: dict[str, str],
     ) -> None:
         self.steps, self.uniform, self.packed = program.steps, uniform, packed
+        self.sends_ahead = sends_ahead
         self.lanes, self.slots, self.shared, self.singles = lanes, slots, shared, f"<{lanes} x float>"
         self.floats, self.integers, self.bits = (f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1"))
         self.lines: list[str] = []
@@ -125,7 +132,13 @@ class _Writer:
             stride = self.let(f"load i64, ptr {self.let(f'getelementptr i64, ptr %table, i64 {4 + 4 * array}')}")
             self.arrays[array] = base, stride
         base, stride = self.arrays[array]
-        return self.let(f"getelementptr i8, ptr {base}, i64 {self.let(f'mul i64 {stride}, {row}')}")
+        address = self.let(f"getelementptr i8, ptr {base}, i64 {self.let(f'mul i64 {stride}, {row}')}")
+        # Two packed rows share a line of cache.
+        if self.sends_ahead and array not in self.uniform and (array not in self.packed or row % 2):
+            self.shared["prefetch"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+            later = self.let(f"getelementptr i8, ptr {address}, i64 {8 * self.lanes * self.packed.get(array, 2)}")
+            self.say(f"call void @llvm.prefetch.p0(ptr {later}, i32 0, i32 3, i32 1)")
+        return address
 
     def store(self, value: str, array: int, row: int) -> None:
         if array in self.packed:
@@ -224,7 +237,7 @@ class _Writer:
 
     def patch(self, name: str, condition: str, args: Sequence[str]) -> str:
         floats, bits, label = self.floats, self.bits, f"b{len(self.lines)}"
-        self.shared[name] = _each_lane(name, len(args) - 1, self.lanes)
+        self.shared[name] = each_lane(name, len(args) - 1, self.lanes)
         wanted = self.let(f"and {bits} {condition}, {self.mask}")
         some = self.let(f"icmp ne i{self.lanes} {self.let(f'bitcast {bits} {wanted} to i{self.lanes}')}, 0")
         self.say(f"br label %{label}\n{label}:\nbr i1 {some}, label %{label}.some, label %{label}.end\n{label}.some:")
@@ -235,87 +248,3 @@ class _Writer:
 
 def _constant(value: Any) -> str:
     return f"splat (double 0x{struct.pack('>d', value).hex()})"
-
-
-def _each_lane(name: str, count: int, lanes: int) -> str:
-    floats = f"<{lanes} x double>"
-    taken = "\n".join(f"%x{k} = extractelement {floats} %a{k}, i64 %i" for k in range(count))
-    return f"""declare double @{name}({", ".join(["double"] * count)})
-define internal {floats} @each.{name}(<{lanes} x i1> %wanted, {floats} %given
-    {"".join(f", {floats} %a{k}" for k in range(count))}) nounwind {{
-start:
-  %flags = zext <{lanes} x i1> %wanted to <{lanes} x i64>
-  br label %lane
-lane:
-  %i = phi i64 [0, %start], [%next, %end]
-  %before = phi {floats} [%given, %start], [%after, %end]
-  %flag = extractelement <{lanes} x i64> %flags, i64 %i
-  %this = icmp ne i64 %flag, 0
-  br i1 %this, label %call, label %end
-call:
-  {taken}
-  %y = call double @{name}({", ".join(f"double %x{k}" for k in range(count))})
-  %changed = insertelement {floats} %before, double %y, i64 %i
-  br label %end
-end:
-  %after = phi {floats} [%before, %lane], [%changed, %call]
-  %next = add i64 %i, 1
-  %more = icmp slt i64 %next, {lanes}
-  br i1 %more, label %lane, label %done
-done:
-  ret {floats} %after
-}}"""
-
-
-def _loops(advances: list[int], lanes: int, parts: int, slots: int) -> str:
-    """Over groups, blocks of particles and, innermost so that what they share stays in cache, copies.
-
-    `advances` are each array's bytes from one particle to the next.
-    """
-    arrays = len(advances)
-    table = "\n".join(
-        f"%p{k} = getelementptr i64, ptr %table, i64 {k}\n%t{k} = load i64, ptr %p{k}" for k in range(3 + 4 * arrays)
-    )
-    addresses = "\n".join(
-        f"""%c{a} = mul i64 %copy, %t{5 + 4 * a}
-  %g{a} = mul i64 %group, %t{6 + 4 * a}
-  %o{a} = mul i64 %first, {advances[a]}
-  %cg{a} = add i64 %c{a}, %g{a}
-  %cgo{a} = add i64 %cg{a}, %o{a}
-  %address{a} = add i64 %t{3 + 4 * a}, %cgo{a}
-  %at{a} = getelementptr ptr, ptr %at, i64 {a}
-  store i64 %address{a}, ptr %at{a}"""
-        for a in range(arrays)
-    )
-    calls = "\n".join(f"call void @part{k}(ptr %at, ptr %table, i64 %left, ptr %room)" for k in range(parts))
-    return f"""define void @kernel(ptr %table) nounwind "probe-stack"="inline-asm" {{
-start:
-  %at = alloca ptr, i64 {arrays}
-  %room = alloca double, i64 {lanes * slots + 1}, align 64
-  {table}
-  br label %groups
-groups:
-  %group = phi i64 [0, %start], [%next.group, %groups.end]
-  br label %blocks
-blocks:
-  %first = phi i64 [0, %groups], [%next.first, %blocks.end]
-  %left = sub i64 %t2, %first
-  br label %copies
-copies:
-  %copy = phi i64 [0, %blocks], [%next.copy, %copies]
-  {addresses}
-  {calls}
-  %next.copy = add i64 %copy, 1
-  %more.copies = icmp slt i64 %next.copy, %t0
-  br i1 %more.copies, label %copies, label %blocks.end
-blocks.end:
-  %next.first = add i64 %first, {lanes}
-  %more.blocks = icmp slt i64 %next.first, %t2
-  br i1 %more.blocks, label %blocks, label %groups.end
-groups.end:
-  %next.group = add i64 %group, 1
-  %more.groups = icmp slt i64 %next.group, %t1
-  br i1 %more.groups, label %groups, label %done
-done:
-  ret void
-}}"""

@@ -9,9 +9,9 @@ from typing import Any
 
 import platformdirs
 
-# Shorter texts compile in a tenth of a second.
-WORTH_KEEPING = 200_000
-MOST_KEPT = 200
+# Shorter texts compile in a hundredth of a second.
+WORTH_KEEPING = 5_000
+MOST_KEPT = 1000
 
 
 def load(text: str) -> tuple[Any, int]:

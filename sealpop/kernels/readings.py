@@ -20,7 +20,7 @@ def generator(seed: int, *key: int) -> np.random.Generator:
 
 def _negative_binomial(n: Array, p: Array, z: np.ndarray) -> np.ndarray:
     """The kernel counts trials, so it serves only a whole n."""
-    if not np.any(n % 1 > 0):
+    if not np.any(n > np.floor(n)):
         return negative_binomial_quantile(n, p, z)
     from scipy import special, stats
 

@@ -62,12 +62,12 @@ def gather(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """`values.take(indices, axis=-1)` at twice the speed, for indices that are known to be in range."""
     rows = values.reshape(-1, values.shape[-1])
     out = np.empty((len(rows), len(indices)), values.dtype)
-    _gather(rows, indices, out)
+    gather_into(rows, indices, out)
     return out.reshape(*values.shape[:-1], len(indices))
 
 
 @kernel
-def _gather(rows: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+def gather_into(rows: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(rows)):
         source, target = rows[row], out[row]
         for i in range(len(indices)):

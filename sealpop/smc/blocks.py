@@ -42,14 +42,11 @@ def first_survivors(
     return whole, tried
 
 
-def in_safe_order(parents: np.ndarray, size: int) -> Iterator[slice]:
-    """The blocks, in an order in which each can be overwritten once its own parents have been read.
+def safe_starts(parents: np.ndarray, size: int) -> np.ndarray:
+    """Where the blocks start, in an order in which each can be overwritten once its own parents have been read.
 
     Parents are sorted, so at each edge at most one side has parents on the other. That side goes first.
     """
-    waiting: list[slice] = []
-    for block in blocks(len(parents), size):
-        waiting.append(block)
-        if block.stop >= len(parents) or parents[block.stop] >= block.stop:
-            yield from reversed(waiting)
-            waiting = []
+    starts = np.arange(0, len(parents), size)
+    stretch = np.cumsum(parents[starts] >= starts)
+    return starts[np.lexsort((-starts, stretch))]

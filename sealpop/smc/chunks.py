@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sealpop.kernels.compiled import kernel
-from sealpop.kernels.normals import fill_uniform, to_coordinates
+from sealpop.kernels.normals import fill_normal
+from sealpop.kernels.resampling import gather_into
 from sealpop.smc.smoothing import smooth
 
 
 class Room(NamedTuple):
-    """One chunk's arrays, each (row, particle). The noise has an even length, and `uniform` half of it."""
+    """One chunk's arrays, each (row, particle)."""
 
     before: np.ndarray
     after: np.ndarray
@@ -29,13 +31,11 @@ class Room(NamedTuple):
     theta: np.ndarray
     allowed: np.ndarray
     noise: np.ndarray
-    uniform: np.ndarray
 
 
 class Calls(NamedTuple):
     """Machine code on the room's arrays. Each is an address and then its table, or empty if it is not wanted."""
 
-    log: np.ndarray
     bound: np.ndarray
     step: np.ndarray
     ahead: np.ndarray
@@ -54,12 +54,14 @@ def run_year(
 ) -> None:
     """`particles` are theta, its unbounded form and the state. `out` are the tracked rows, fit and look-ahead."""
     (theta, unbounded, state), (tracked, fit, ahead) = particles, out
-    noise, half = room.noise.reshape(-1), room.noise.size // 2
+    pieces = len(room.noise)
     for number, start in enumerate(starts):
         own = parents[start : start + room.before.shape[1]]
-        fill_uniform(seeds[number, 0], room.uniform.reshape(-1))
-        _run(calls.log)
-        to_coordinates(seeds[number, 1], noise[:half], noise[half:])
+        # While the processor makes noise, memory has time to send what comes next.
+        for piece in range(pieces):
+            _send_for(unbounded if len(calls.bound) else theta, own, piece, pieces)
+            _send_for(state, own, piece, pieces)
+            fill_normal(seeds[number, piece], room.noise[piece])
         if len(calls.bound):
             _take(unbounded, own, room.inherited)
             smooth(*smoothing, room.inherited, room.noise[len(room.noise) - len(theta) :], room.unbounded)
@@ -93,13 +95,18 @@ def _hold_back(room: Room, size: int) -> bool:
 
 
 @kernel
+def _send_for(whole: np.ndarray, indices: np.ndarray, first: int, step: int) -> None:
+    for row in range(first, len(whole), step):
+        for i in range(0, len(indices), 6):
+            _prefetch(whole.ctypes.data + row * whole.strides[0] + 8 * indices[i])  # type: ignore[call-arg]
+
+
+@kernel
 def _take(whole: np.ndarray, indices: np.ndarray, part: np.ndarray) -> None:
     """A short last chunk is filled up with its last particle."""
-    for row in range(len(part)):
-        source, target = whole[row], part[row]
-        for i in range(len(indices)):
-            target[i] = source[np.uint32(indices[i])]
-        target[len(indices) :] = target[len(indices) - 1]
+    gather_into(whole, indices, part)
+    for row in part:
+        row[len(indices) :] = row[len(indices) - 1]
 
 
 @kernel
@@ -132,3 +139,16 @@ def _call(_: Any, address: Any, table: Any) -> Any:
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), [args[1]])
 
     return types.void(address, table), write
+
+
+@intrinsic
+def _prefetch(_: Any, address: Any) -> Any:
+    """Ask for a line of memory to be brought to the second cache, without waiting for it."""
+
+    def write(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(args[0], pointer), number(0), number(2), number(1)])
+
+    return types.void(types.intp), write

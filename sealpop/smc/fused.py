@@ -12,12 +12,12 @@ from sealpop.arguments import warn_unused
 from sealpop.kernels.gammas import QuickGammas
 from sealpop.kernels.native import LANES, compiled
 from sealpop.kernels.symbolic_arrays import symbol_array
-from sealpop.kernels.symbols import Program, Untraceable, apply, inputs
+from sealpop.kernels.symbols import Program, Untraceable, inputs
 from sealpop.kernels.traced_draws import TracedQuantiles, slow_paths
 from sealpop.kernels.tracing import CONSTANTS, Layout, Trace, trace
 from sealpop.models import Model
 from sealpop.models.arrays import Params, State
-from sealpop.smc.blocks import in_safe_order
+from sealpop.smc.blocks import safe_starts
 from sealpop.smc.chunks import Calls, Room, run_year
 from sealpop.smc.look_ahead import look_ahead
 from sealpop.smc.moves import Moves, Particles
@@ -28,7 +28,8 @@ from sealpop.smc.smoothing import Kernel
 WORTH_COMPILING = 50_000
 # A chunk's arrays hold about this many numbers in all.
 CHUNK_NUMBERS = 50_000
-LOG = Program.of([apply("log", *inputs(0, 1))])
+# Several vectors at once, so that no step need wait for the one before.
+WIDE = 4 * LANES
 
 
 def moves_for(model: Model, settings: FilterSettings, note: Callable[[str], None] = lambda text: None) -> Moves:
@@ -79,13 +80,12 @@ class FusedMoves(Moves):
         smooths, looks = kernel is not None, t > 1 and model.in_likelihood[t + 1 : t + 2].any()
         room, unwanted = self._room(t, smooths), np.empty(0, np.int64)
         calls = Calls(
-            log=_call(LOG, [room.uniform.reshape(1, 1, 1, -1)], [room.noise.reshape(2, 1, 1, -1)[:1]]),
             bound=_call(self.bounding, [room.unbounded], [room.theta, room.allowed]) if smooths else unwanted,
             step=_year_call(self.step, t, room, [room.before, room.noise], [room.after, room.tracked, room.fit]),
             ahead=_year_call(self.ahead, t + 1, room, [room.after], [room.ahead]) if looks else unwanted,
         )
-        starts = np.array([block.start for block in in_safe_order(parents, room.before.shape[1])])
-        seeds = rng.bit_generator.random_raw((len(starts), 2))
+        starts = safe_starts(parents, room.before.shape[1])
+        seeds = rng.bit_generator.random_raw((len(starts), len(room.noise), 2))
         smoothing = (theta, theta, 1.0) if kernel is None else (kernel.root, kernel.offset, kernel.shrinkage)
         unbounded = theta if particles.unbounded is None else particles.unbounded
         tracked, (fit, ahead) = np.empty((len(room.tracked), len(parents)), np.float32), np.empty((2, len(parents)))
@@ -107,10 +107,9 @@ class FusedMoves(Moves):
         rows |= dict.fromkeys(("fit", "ahead"), layout.regions) | {"allowed": 1}
         rows |= dict.fromkeys(("inherited", "unbounded", "theta"), parameters)
         rows["noise"] = max(draws * layout.regions + parameters * smooths, 1)
-        # An odd number of cache lines, so that rows do not compete for the same few.
-        size = LANES * (max(CHUNK_NUMBERS // (LANES * sum(rows.values())), 8) | 1)
-        arrays = {name: _aligned(count * size).reshape(count, size) for name, count in rows.items()}
-        return Room(**arrays, uniform=_aligned(rows["noise"] * size // 2)[None])
+        # An odd multiple, so that rows do not compete for the same few lines of cache.
+        size = WIDE * (max(CHUNK_NUMBERS // (WIDE * sum(rows.values())), 2) | 1)
+        return Room(**{name: _aligned(count * size).reshape(count, size) for name, count in rows.items()})
 
 
 def _aligned(size: int) -> np.ndarray:
@@ -136,7 +135,7 @@ def _call(
 ) -> np.ndarray:
     """The compiled program's address, and the table that `sealpop.kernels.llvm` describes."""
     arrays = [x if x.ndim == 4 else x[:, None, None] for x in (*given, *out)]
-    table = [compiled(program, len(given), uniform).address, *arrays[-1].shape[1:]]
+    table = [compiled(program, len(given), uniform, WIDE).address, *arrays[-1].shape[1:]]
     for x in arrays:
         table += x.ctypes.data, x.strides[0], 0, x.strides[2] * (x.shape[2] > 1)
     return np.array(table, np.int64)

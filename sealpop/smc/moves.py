@@ -9,7 +9,7 @@ from sealpop.kernels.resampling import gather
 from sealpop.models import Model
 from sealpop.models.arrays import stack
 from sealpop.results.sample import refuse_nan
-from sealpop.smc.blocks import block_size, blocks, in_safe_order
+from sealpop.smc.blocks import block_size, blocks, safe_starts
 from sealpop.smc.look_ahead import look_ahead
 from sealpop.smc.smoothing import Kernel
 
@@ -64,7 +64,8 @@ class Moves:
         """Steps 4d and 4e, in place: each particle takes its parent's parameters, smoothed, and lives a year."""
         model, fit = self.model, np.empty(len(parents))
         tracked = np.empty((len(model.track(list(particles.state[..., :1]))), *particles.state.shape[1:]), np.float32)
-        for block in in_safe_order(parents, block_size(model)):
+        for start in safe_starts(parents, block_size(model)):
+            block = slice(start, start + block_size(model))
             own = parents[block]
             if kernel is None or particles.unbounded is None:
                 theta = gather(particles.theta, own)

@@ -9,7 +9,7 @@ from sealpop.kernels.normals import standard_normal
 from sealpop.kernels.readings import generator
 from sealpop.kernels.resampling import rejection_control, residual, systematic
 from sealpop.smc.ancestry import Ancestry
-from sealpop.smc.blocks import in_safe_order
+from sealpop.smc.blocks import safe_starts
 from sealpop.smc.smoothing import Kernel
 
 shares = st.lists(st.sampled_from([0, 0, 1e-300, 0.1, 1, 3, 50]), min_size=1, max_size=30).filter(any)
@@ -82,7 +82,8 @@ def test_the_pruned_tree_gives_the_paths_that_copying_would(seed, size):
 def test_overwriting_blocks_in_the_safe_order_equals_copying(seed, size, block):
     rng = generator(seed)
     parents, values = residual(rng.dirichlet(np.full(size, rng.choice([0.1, 5]))), size, rng), np.arange(size)
-    for own in in_safe_order(parents, block):
+    for start in safe_starts(parents, block):
+        own = slice(start, start + block)
         values[own] = values[parents[own]]
     assert (values == parents).all()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -58,11 +58,10 @@ def build(described: Description, counts: Counts) -> SealModel:
         "poisson": PoissonCounts(),
         "negative_binomial": NegativeBinomialCounts("precision"),
     }
-    condition = partial(can_grow, breeding_age=age) if described["must_grow"] else None
     published: dict[str, Any] = {
         "name": described["name"],
         "counts": counts,
-        "priors": Priors(tuple(_parameters(described, counts)), counts.regions, condition),
+        "priors": _priors(tuple(_parameters(described, counts)), counts.regions, age, described["must_grow"]),
         "observation": observations[described["observation"]],
         "power": described["likelihood_power"],
         "surveys": tuple(map(_survey, described["surveys"])),
@@ -93,6 +92,12 @@ class _SdFromPrecision:
 def _survey(entry: dict[str, Any]) -> Survey:
     kind = ScaledSurvey if entry.get("scaled") else Survey
     return kind(entry["year"], tuple(entry["regions"]), distribution(entry["adults"]))  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=4)
+def _priors(parameters: tuple[Parameter, ...], regions: tuple[str, ...], age: int, must_grow: bool) -> Priors:
+    """Kept, since a fit rebuilds its model, and finding the share that can grow takes a while."""
+    return Priors(parameters, regions, partial(can_grow, breeding_age=age) if must_grow else None)
 
 
 def _parameters(described: Description, counts: Counts) -> Iterator[Parameter]:
