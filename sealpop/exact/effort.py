@@ -39,7 +39,7 @@ def with_effort(proposal: Proposal, attempt: int) -> Proposal:
     choosing, rng = (generator(*proposal.stream, attempt, key) for key in (2, 3))
     failed, coupled = proposal.effort, proposal.model.moves_together
     points = proposal.draw(TRIALS, choosing).points
-    if not failed and (starts := _vague_starts(proposal, points, choosing)):
+    if not (failed or proposal.space.starts) and (starts := _vague_starts(proposal, points, choosing)):
         space = Space(proposal.model, starts)
         proposal = replace(proposal, space=space, mixture=proposal.mixture.extended(space.size))
         points = proposal.draw(TRIALS, choosing).points

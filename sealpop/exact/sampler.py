@@ -11,7 +11,6 @@ from sealpop.exact.adapt import Impossible, anneal, anneal_nested, with_screen
 from sealpop.exact.effort import DEAR, RIVAL, with_effort
 from sealpop.exact.linearise import Linearisation
 from sealpop.exact.mixture import Mixture
-from sealpop.exact.paths import Effort
 from sealpop.exact.proposal import BATCH, SCREENED, Proposal
 from sealpop.exact.regional import can_nest
 from sealpop.exact.space import Space
@@ -99,9 +98,10 @@ def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Propo
         own = replace(own, space=found.space, mixture=replace(found.mixture, shares=found.mixture.shares / 2))
     except Impossible:
         pass
-    label = f"{who}: the model is too far from linear for a guide, so searching with plain particle filters"
+    label = f"{who}: a linear approximation misleads here, so searching again with plain particle filters"
     mixture = anneal(replace(own, effort=RIVAL), 20, runner, label, budget=_budget(start.model) / 6)
-    return with_effort(replace(own, stream=start.stream, mixture=mixture, effort=Effort(RIVAL.paths // 4, 0)), 0)
+    # The guide was judged where the approximation had led. Where the posterior really lies, it may do better.
+    return with_effort(replace(own, stream=start.stream, mixture=mixture), 0)
 
 
 def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arrays:

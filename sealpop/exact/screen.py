@@ -42,7 +42,7 @@ def _standardised(u: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.nd
 def log_leverage(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """How much each draw matters to the means and SDs, beyond its weight. Far tails are worth oversampling."""
     squares = np.square(points - (points @ weights)[:, None])
-    return 0.6 * np.log1p(
+    return np.log1p(
         (squares / (squares @ weights + 1e-20 * np.square(points[:, 0]) + 1e-300)[:, None]).max(axis=0) / 3
     )
 
@@ -52,7 +52,7 @@ def log_chances(log_weight: np.ndarray, points: np.ndarray, wanted: float) -> np
     if not np.isfinite(top := log_weight.max(initial=-np.inf)):
         return np.zeros(len(log_weight))
     weights = np.exp(log_weight - top)
-    worth = weights * np.exp(log_leverage(points, weights / weights.sum()))
+    worth = weights * np.exp(0.6 * log_leverage(points, weights / weights.sum()))
     scale = wanted / worth.sum()
     for _ in range(6):
         scale *= wanted / (scale * worth).clip(LEAST_CHANCE, 1).sum()
