@@ -3,16 +3,34 @@
 uv run python studies/abc_accuracy.py
 """
 
+import time
+from dataclasses import replace
+
 import numpy as np
 from tables import markdown, publish
 
 import sealpop
 
+
+def shuffled() -> sealpop.models.Model:
+    """The British counts, with each region's errors about the exact fit dealt out to other years."""
+    fit, rng = sealpop.fit(), np.random.default_rng(0)
+    counts, fitted = fit.model.counts, fit.posterior.population["pups"] @ fit.posterior.weights.normalised
+    ratios = counts.values / fitted
+    for own in ratios.T:
+        later = np.flatnonzero(np.isfinite(own))[1:]
+        own[later] = own[rng.permutation(later)]
+    return sealpop.load_model(pups=replace(counts, values=np.rint(fitted * ratios)))
+
+
 CASES = {
     "`british`, simulated": lambda: sealpop.simulate("british", seed=2).model,
-    "`atlantic`, simulated": lambda: sealpop.simulate("atlantic", seed=2).model,
-    "`ricker`, simulated": lambda: sealpop.load_model("ricker"),
+    "`atlantic`, simulated": lambda: sealpop.simulate("atlantic", seed=4).model,
+    "`atlantic`, simulated, two modes": lambda: sealpop.simulate("atlantic", seed=2).model,
+    "`ricker`, simulated": lambda: sealpop.simulate("ricker", seed=2).model,
+    "`ricker`, its own series": lambda: sealpop.load_model("ricker"),
     "`british`, real": lambda: sealpop.load_model("british"),
+    "`british`, errors shuffled": shuffled,
 }
 
 
@@ -27,31 +45,30 @@ def errors(abc, exact, labels):
     return np.array(rows).T
 
 
-def rows(case, abc, exact):
-    posterior = exact.posterior
-    sizes = [label for label in exact.headline if label not in posterior.parameters]
+def row(abc, exact):
+    posterior, found = exact.posterior, {}
     groups = {
         "Parameters": list(posterior.parameters),
-        "Sizes in `summary.csv`": sizes,
-        "All sizes": [label for label in posterior.cells if np.ptp(posterior[label]) > 0],
+        "Sizes in `summary.csv`": [label for label in exact.headline if label not in posterior.parameters],
     }
     for name, labels in groups.items():
-        shift, mcse, ratio = errors(abc.posterior, posterior, labels)
+        shift, mcse, _ = errors(abc.posterior, posterior, labels)
         worst = np.abs(shift).argmax()
-        yield {
-            "Data": case,
-            "Quantities": name,
-            "Worst mean": f"{shift[worst]:+.2f} ± {mcse[worst]:.2f} (`{labels[worst]}`)",
-            "SD ratios": f"{ratio.min():.2f} to {ratio.max():.2f}",
-            "Close": f"{((np.abs(shift) <= 0.3) & (np.abs(np.log(ratio)) <= np.log(1.4))).mean():.0%}",
-        }
+        found[name] = f"{shift[worst]:+.2f} ± {mcse[worst]:.2f} (`{labels[worst]}`)".replace("-", "−")
+    ratio = errors(abc.posterior, posterior, exact.headline)[2]
+    found["Their SD ratios"] = f"{ratio.min():.2f} to {ratio.max():.2f}"
+    shift, _, ratio = errors(abc.posterior, posterior, [x for x in posterior.cells if np.ptp(posterior[x]) > 0])
+    close = (np.abs(shift) <= 0.3) & (np.abs(np.log(ratio)) <= np.log(1.4))
+    return found | {"All sizes: close": f"{close.mean():.0%}", "Furthest": f"{np.abs(shift).max():.2f}"}
 
 
 if __name__ == "__main__":
     table = []
     for case, make in CASES.items():
-        model = make()
-        abc, exact = sealpop.fit(model, engine="abc", progress=True), sealpop.fit(model, ess=1500)
-        print(case, *abc.problems, *exact.problems, sep="\n")
-        table += rows(case, abc, exact)
+        model, started = make(), time.perf_counter()
+        abc, seconds = sealpop.fit(model, engine="abc", progress=True), time.perf_counter() - started
+        exact = sealpop.fit(model, ess=1500)
+        name = case + " (failed its checks)" * (not (abc.converged and exact.converged))
+        table.append({"Data": name} | row(abc, exact) | {"Seconds": f"{seconds:.0f}"})
+        print(*table[-1].values(), *abc.problems, *exact.problems, sep="\n", flush=True)
     publish("abc.md", "abc-accuracy", markdown(table))

@@ -28,6 +28,8 @@ ATTEMPTS = 3
 # Below this ESS per exact draw, adapting again is cheaper than sampling on.
 POOR = 0.05
 HOPELESS = 0.005
+# No proposal is given up on fewer draws.
+FAIR_TRIAL = 2048
 # Enough draws to tell a heavy tail from bad luck.
 TAIL_DRAWS = 6_000
 # A fit gives up after this much of `Proposal.cost`, for an ESS of 1,000 and up to 200 years and regions.
@@ -127,6 +129,7 @@ def _sample(
 ) -> tuple[Posterior, np.ndarray, dict[str, Any]]:
     """From `first` draws up to about `most`. Unless it is the `last` attempt, a poor proposal is given up early."""
     batches: dict[int, Arrays] = {}
+    # A batch's draws that get paths.
     weighed = proposal.batch / (SCREENED if proposal.screen else 1)
     wanted, reached, done = 2 * int(np.ceil(first / weighed / 2)), 0.0, 1
     with progress_bar(f"Exact: sampling, with {proposal.effort} for each draw", ess, runner.progress) as advance:
@@ -140,13 +143,14 @@ def _sample(
             sample = Sample.join([Sample(**part) for part in parts])
             posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
             done = wanted
-            sizes = [posterior.ess(values) for values in posterior.parameters.values()]
-            reached, k = float(np.nan_to_num(np.min([*sizes, posterior.weights.ess]))), pareto_k(every)
-            finished = reached >= ess and (k < MAX_PARETO_K or done * weighed >= TAIL_DRAWS)
-            poor = reached < HOPELESS * done * weighed or (not last and posterior.weights.ess < POOR * done * weighed)
+            reached, k = float(np.nan_to_num(np.min([posterior.least_ess, posterior.weights.ess]))), pareto_k(every)
+            draws = int(done * weighed)
+            finished = reached >= ess and (k < MAX_PARETO_K or draws >= TAIL_DRAWS)
+            poor = reached < HOPELESS * draws or (not last and posterior.weights.ess < POOR * draws)
             out_of_reach = len(every) * ess > 4 * most * reached
-            if finished or len(every) >= most or ((poor or out_of_reach) and done * weighed >= 2048):
-                found = {"draws": len(every), "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
+            given_up = len(every) >= most or ((poor or out_of_reach) and draws >= FAIR_TRIAL)
+            if finished or given_up:
+                found = {"draws": draws, "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
                 return posterior, every, found
             # One large weight understates the efficiency, so late steps are cautious.
             growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if posterior.weights.ess < ess / 2 else 1.3)

@@ -42,9 +42,7 @@ def _standardised(u: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.nd
 def log_leverage(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """How much each draw matters to the means and SDs, beyond its weight. Far tails are worth oversampling."""
     squares = np.square(points - (points @ weights)[:, None])
-    return np.log1p(
-        (squares / (squares @ weights + 1e-20 * np.square(points[:, 0]) + 1e-300)[:, None]).max(axis=0) / 3
-    )
+    return np.log1p((squares / (squares @ weights + 1e-20 * np.square(points[:, 0]) + 1e-300)[:, None]).max(axis=0) / 3)
 
 
 def log_chances(log_weight: np.ndarray, points: np.ndarray, wanted: float) -> np.ndarray:

@@ -16,7 +16,7 @@ NEAR_SHARE = 0.15
 FEWEST_NEAR = 400
 # Where windows help, a network reads this many years about each state.
 STATE_SPAN = 13
-STATE_STEPS = 6000
+STATE_STEPS = 16_000
 
 
 def adjusted_parameters(summaries: Summaries, accepted: Simulated) -> tuple[np.ndarray, np.ndarray]:

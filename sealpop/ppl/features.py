@@ -16,7 +16,7 @@ from sealpop.ppl.simulated import Simulated
 # The years in a window.
 SPAN = 7
 PATTERNS = 48
-MOST_WINDOWS = 400_000
+MOST_WINDOWS = 500_000
 # Values more than about this many SDs out are drawn in, so that no few simulations decide a regression.
 FAR = 4.0
 
@@ -119,18 +119,17 @@ class Features:
     def _fitted(cls, model: Model, table: Simulated, unit: np.ndarray, windows: Windows | None) -> "Features":
         counts, true = (_steadied(x, unit)[:, model.in_likelihood] for x in (table.counts, table.true))
         scale = Scale.fitted(counts)
-        scaled = scale(counts)
-        errors = scaled - scale(true)
-        return cls(unit, scale, Linear.fitted(scaled, errors / (errors.std(axis=0) + 1e-6)), windows)
+        return cls(unit, scale, errors_from(scale(counts), scale(counts) - scale(true)), windows)
+
+    def scaled(self, model: Model, counts: np.ndarray) -> np.ndarray:
+        """(simulation, count), from counts by (year, region, simulation)."""
+        return self.scale(_steadied(counts, self.unit)[:, model.in_likelihood])
 
     def __call__(self, model: Model, counts: np.ndarray) -> np.ndarray:
-        """(simulation, feature), from counts by (year, region, simulation)."""
-        used = model.in_likelihood
-        scaled = self.scale(_steadied(counts, self.unit)[:, used])
-        squares = np.square(self.errors(scaled)) @ (np.nonzero(used)[1][:, None] == np.flatnonzero(used.any(axis=0)))
-        roughness = np.log(np.column_stack([squares, squares.sum(axis=1)]) + 0.1)
+        """(simulation, feature)."""
+        scaled = self.scaled(model, counts)
         patterns = [self.windows.mean_patterns(model, counts)] if self.windows else []
-        return np.hstack([scaled, roughness, *patterns], dtype=np.float32)
+        return np.hstack([scaled, roughness(model, self.errors(scaled)), *patterns], dtype=np.float32)
 
     @staticmethod
     def names(model: Model) -> list[str]:
@@ -138,6 +137,17 @@ class Features:
         used, counts = model.in_likelihood, model.counts
         cells = [f"the count of {counts.regions[r]} in {counts.years[t]}" for t, r in np.argwhere(used)]
         return cells + [f"the roughness of {counts.regions[r]}" for r in np.flatnonzero(used.any(axis=0))]
+
+
+def errors_from(known: np.ndarray, errors: np.ndarray) -> Linear:
+    return Linear.fitted(known, errors / (errors.std(axis=0) + 1e-6))
+
+
+def roughness(model: Model, errors: np.ndarray) -> np.ndarray:
+    """The log of the errors' sum of squares, in each region and in all."""
+    used = model.in_likelihood
+    squares = np.square(errors) @ (np.nonzero(used)[1][:, None] == np.flatnonzero(used.any(axis=0)))
+    return np.log(np.column_stack([squares, squares.sum(axis=1)]) + 0.1)
 
 
 def own_features(function: OwnSummaries, model: Model, counts: np.ndarray) -> np.ndarray:

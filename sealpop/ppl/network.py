@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 BATCH = 256
-RATE = 0.006
+RATE = 0.004
 CHECKS = 20
 # The predicted SD stays within e to this power of the targets' own.
 LARGEST_LOG_SD = 4.0

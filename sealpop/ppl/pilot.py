@@ -18,7 +18,7 @@ from sealpop.kernels.resampling import systematic
 from sealpop.models import Model
 from sealpop.ppl.features import Features, OwnSummaries
 from sealpop.ppl.simulated import Simulated, simulate, space_of
-from sealpop.ppl.summaries import Estimator, Summaries, defined, describe
+from sealpop.ppl.summaries import Estimator, Refit, Summaries, defined, describe
 from sealpop.results.weights import Weights
 from sealpop.runs.folder import Arrays
 
@@ -81,9 +81,10 @@ def learn(
     table: Simulated,
     width: float,
     rng: np.random.Generator,
+    refit: Refit | None = None,
 ) -> Round:
     features = features and features.refitted(model, table)
-    described = describe(model, own, features, table.counts, table.misses)
+    described = describe(model, own, features, table.counts, table.misses, refit)
     described, particles = described[defined(described)], table.particle.T[defined(described)]
     if len(particles) < FEWEST_KEPT:
         raise FitError(
@@ -91,7 +92,7 @@ def learn(
             "learn from them. Check the data against the priors, raise --particles, or fit fewer regions."
         )
     steps = int(STEPS_PER_ROW * len(particles)) + 100
-    summaries = Summaries(model, own, features, Estimator.learned(described, particles, steps, rng))
+    summaries = Summaries(model, own, features, Estimator.learned(described, particles, steps, rng), refit)
     gaps, particles = summaries.gaps(described[:5000]), particles[:5000]
     particles = particles + (_narrowed(gaps, width) - gaps) @ np.linalg.inv(summaries.estimator.standard)
     proposal = Mixture.fitted(particles.T, np.full(len(particles), 1 / len(particles)), rng, skewed=True)

@@ -4,7 +4,6 @@ A particle is the parameters in sampling coordinates, followed by each region's 
 noise sets the starting population, and left to chance it would spoil nearly every simulation.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,14 +12,16 @@ from sealpop.exact.space import Space
 from sealpop.kernels.normals import standard_normal
 from sealpop.kernels.readings import Quantiles, Random
 from sealpop.models import Model
+from sealpop.models.draws import Expected, Relaxed
 from sealpop.models.paths import run_forward
+from sealpop.results.sample import Columns
 
 # Squares of anything larger would overflow single precision.
 LARGEST = 1e15
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated:
+class Simulated(Columns):
     """Every array has the simulations along its last axis.
 
     `true` is the counts' mean. `misses` has, for each survey, the simulated value less a draw from the
@@ -35,16 +36,6 @@ class Simulated:
     true: np.ndarray
     counts: np.ndarray
     misses: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.log_prior)
-
-    def take(self, indices: np.ndarray) -> "Simulated":
-        return Simulated(**{name: values.take(indices, axis=-1) for name, values in vars(self).items()})
-
-    @staticmethod
-    def join(parts: Sequence["Simulated"]) -> "Simulated":
-        return Simulated(**{name: np.concatenate([vars(p)[name] for p in parts], axis=-1) for name in vars(parts[0])})
 
 
 def space_of(model: Model) -> Space:
@@ -74,6 +65,17 @@ def simulate(model: Model, particle: np.ndarray, rng: np.random.Generator) -> Si
     if not sound.all():
         arrays = [_tame(values) for values in arrays]
     return Simulated(particle, np.where(sound & (log_prior < np.inf), log_prior, -np.inf), *arrays)
+
+
+def course(model: Model, particle: np.ndarray) -> np.ndarray:
+    """The counts, by (year, region, simulation), had there been no chance after the start."""
+    theta, starts = np.split(space_of(model).to_point(particle)[0], [len(model.priors.labels)])
+    noise = np.zeros((model.sizes[1], len(model.counts.regions), particle.shape[1]))
+    noise[:1, : len(starts)] = starts
+    with np.errstate(all="ignore"):
+        params, first = model.params(theta), Relaxed(noise)
+        path = run_forward(model, params, lambda t: Expected() if t else first)[0]
+        return _tame(model.count_moments(slice(None), path[:, 0], params)[0]).astype(np.float32)
 
 
 def _tame(values: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from sealpop.ppl.features import Features, OwnSummaries, Windows, own_features
 from sealpop.ppl.pilot import ROUNDS, gather, learn, packed, pilot, unpacked
 from sealpop.ppl.simulated import Simulated, simulate, space_of
 from sealpop.ppl.simulator import sample_abc
-from sealpop.ppl.summaries import Summaries, defined
+from sealpop.ppl.summaries import Refit, Summaries, defined
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
@@ -58,7 +58,7 @@ def fit_abc(
     beyond = np.sum([found[run].pop("beyond") for run in range(runs)], axis=0)
     sample = Sample.join([Sample(**found[run]) for run in range(runs)])
     posterior = Posterior.from_sample(model, sample, np.arange(len(sample)) // particles, "runs")
-    least = float(np.min([posterior.ess(values) for values in posterior.parameters.values()]))
+    least = posterior.least_ess
     outside = [name for name, counts in zip(_checked_names(model, own), beyond.T, strict=True) if not counts.all()]
 
     problems = []
@@ -110,7 +110,7 @@ def summaries_digest(model: Model, own: OwnSummaries) -> str:
 
 def _width(model: Model, tolerance: float) -> float:
     """The kernel's SD in standard errors. Growing as the root of the number of summaries, it keeps a like share."""
-    return tolerance * space_of(model).size ** 0.5 / 5
+    return tolerance * space_of(model).size ** 0.5 / 7.5
 
 
 def _effort(particles: int) -> float:
@@ -141,6 +141,9 @@ def run_abc(
         windows = windows.trained(model, table, int(effort * RUN_WINDOW_STEPS), rng, RUN_WINDOWS)
         features = replace(features, windows=windows)
     last = learn(model, own, features, table, aim, rng)
+    # Windows help where chance shapes the path. Elsewhere its course without chance says much.
+    if features and not features.windows:
+        last = learn(model, own, features, table, aim, rng, Refit.learned(last.summaries, table))
 
     start, start_width = gather(model, last, particles, rng)
     start = start.take(np.resize(rng.permutation(len(start)), particles))

@@ -164,6 +164,11 @@ class Posterior:
         """How many independent draws would estimate the mean as well."""
         return _ess(self.sd(values), self.mcse(values))
 
+    @cached_property
+    def least_ess(self) -> float:
+        """Over the parameters; NaN if any is unknown."""
+        return float(np.min([self.ess(values) for values in self.parameters.values()]))
+
     def estimate(self, values: np.ndarray) -> dict[str, float]:
         """Mean, SD, 95% interval, the mean's error, and the ESS that error amounts to."""
         sd, mcse = self.sd(values), self.mcse(values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,29 +11,35 @@ from sealpop.models import Model
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """Every array has the draws along its last axis."""
+class Columns:
+    """Every field is an array with the draws along its last axis."""
 
+    def __len__(self) -> int:
+        return next(iter(self.arrays().values())).shape[-1]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def take(self, indices: np.ndarray) -> Self:
+        return type(self)(**{name: values.take(indices, axis=-1) for name, values in self.arrays().items()})
+
+    @classmethod
+    def join(cls, several: Sequence[Self]) -> Self:
+        parts = [one.arrays() for one in several]
+        return cls(**{name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]})
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Columns):
     theta: np.ndarray
     path: np.ndarray
     last_state: np.ndarray
     log_weight: np.ndarray
     ancestor: np.ndarray
 
-    def __len__(self) -> int:
-        return len(self.log_weight)
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def take(self, indices: np.ndarray, log_weight: np.ndarray | None = None) -> "Sample":
-        taken = Sample(**{name: values.take(indices, axis=-1) for name, values in self.arrays().items()})
+    def take(self, indices: np.ndarray, log_weight: np.ndarray | None = None) -> Self:
+        taken = super().take(indices)
         return taken if log_weight is None else replace(taken, log_weight=log_weight)
-
-    @staticmethod
-    def join(samples: Sequence["Sample"]) -> "Sample":
-        parts = [sample.arrays() for sample in samples]
-        return Sample(**{name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]})
 
 
 def refuse_nan(log_likelihood: np.ndarray, model: Model, t: int, theta: np.ndarray, counted: np.ndarray) -> None:

@@ -17,7 +17,7 @@ ESTIMATES = ["quantity", "mean", "sd", "lower", "upper", "mcse"]
 # A sentence is left out when a fit lacks a diagnostic that it needs.
 DIAGNOSES = {
     "exact": (
-        "{draws:,} independent weighted draws, with an ESS of at least {min_ess:,.0f} for each parameter.",
+        "About {draws:,} independent weighted draws, with an ESS of at least {min_ess:,.0f} for each parameter.",
         "Pareto k is {pareto_k:.2f} (under 0.7 means that no few draws dominate).",
     ),
     "nuts": (

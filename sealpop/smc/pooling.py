@@ -56,7 +56,7 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
         "weight_ess": weights.ess,
         "unique_ancestors": int(health[:, -1, 2].sum()),
         "ancestral_ess": weights.grouped_ess(lineage),
-        "min_ess": float(posterior.table(list(posterior.parameters))["ess"].min(skipna=False)),
+        "min_ess": posterior.least_ess,
         "run_log_evidence": evidences,
         "by_year": dict(zip(("year", "ess", "ancestors", "ancestral_ess"), health.mean(axis=0).T, strict=False)),
     }
