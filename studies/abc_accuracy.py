@@ -10,9 +10,10 @@ import numpy as np
 from tables import markdown, publish
 
 import sealpop
+from sealpop.models import Model
 
 
-def shuffled() -> sealpop.models.Model:
+def shuffled() -> Model:
     """The British counts, with each region's errors about the exact fit dealt out to other years."""
     fit, rng = sealpop.fit(), np.random.default_rng(0)
     counts, fitted = fit.model.counts, fit.posterior.population["pups"] @ fit.posterior.weights.normalised

@@ -1,6 +1,6 @@
 """The tables of docs/bias.md, and docs/figures/bias.png. Name any of `PARTS` to make only those.
 
-The fits are kept in sealpop-results/bias, so an interrupted run resumes.
+The fits are kept in sealpop-results/studies/bias, so an interrupted run resumes.
 """
 
 import sys
@@ -15,7 +15,7 @@ from sealpop.report.chart import COLOURS, DASHES, GREY
 from sealpop.results.wording import capitalised, plain_name
 
 PAGE = "bias.md"
-FOLDER = ROOT / "sealpop-results/bias"
+FOLDER = ROOT / "sealpop-results/studies/bias"
 WORST = "Each limit aims at an ESS of 100.\nThe largest errors are sought among the parameters and the headline sizes."
 DRAWN = ("adults_2010", "phi_a", "rho", "psi", "chi[Inner Hebrides]", "chi[Orkney]")
 
@@ -90,12 +90,7 @@ def one_region() -> None:
         }
         for _, row in study.table.query("quantity == 'chi[Outer Hebrides]'").iterrows()
     ]
-    opening = (
-        "## One region\n\nOn the Outer Hebrides alone a finite filter keeps enough ancestors to be set beside its "
-        "limit. This is the carrying\ncapacity, from 16 runs of 100,000 particles. A high ancestral ESS is no sign of "
-        "accuracy."
-    )
-    publish(PAGE, "one-region", "\n\n".join([opening, markdown(rows), *study.problems]))
+    publish(PAGE, "one-region", "\n\n".join([markdown(rows), *study.problems]))
 
 
 def worst_rows(name: str, study: BiasStudy) -> list[dict[str, str]]:

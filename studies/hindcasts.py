@@ -35,7 +35,7 @@ def row(name: str, found: sealpop.Hindcast) -> dict[str, object]:
 if __name__ == "__main__":
     results = {}
     for name, (file, reading, start) in SERIES.items():
-        out = f"sealpop-results/hindcasts/{file.removesuffix('.csv')}"
+        out = f"sealpop-results/studies/hindcasts/{file.removesuffix('.csv')}"
         options = {"from_year": start, "every": 5, "ess": 100, "out": out, "overwrite": True, "progress": True}
         results[name] = sealpop.hindcast("drifting", pups=DATA / file, **reading, **options)
         print(name, results[name], sep="\n", flush=True)

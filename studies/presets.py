@@ -5,7 +5,7 @@ from tables import markdown, publish
 import sealpop
 from sealpop.results.tables import cell_text
 
-FOLDER = "sealpop-results/presets"
+FOLDER = "sealpop-results/studies/presets"
 
 
 def agreement(name: str, exact: sealpop.Fit) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """The tables and figures of docs/reproduction.md. Name `britain` or `atlantic` to make only that part.
 
-The fits are kept in sealpop-results/reproduction, so an interrupted run resumes.
+The fits are kept in sealpop-results/studies/reproduction, so an interrupted run resumes.
 """
 
 import re
@@ -19,7 +19,7 @@ from sealpop.report.style import figure
 from sealpop.results.wording import capitalised, plain_name, plus_minus, rounded, rounded_interval
 
 PAGE = "reproduction.md"
-FOLDER = ROOT / "sealpop-results/reproduction"
+FOLDER = ROOT / "sealpop-results/studies/reproduction"
 LIMIT = {"engine": "limit", "ess": 300}
 READINGS = {"Corrected": {}, "Uncorrected": {"correct_tempering": False}, "Dropped": {"drop_weights": True}}
 # The published figures for these have one significant digit in the SD, too few to compare.

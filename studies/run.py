@@ -1,7 +1,12 @@
-"""Rewrites every measured table and figure in the manual: `uv run python studies/run.py [SCRIPT ...]`."""
+"""Rewrites every measured table and figure in the manual: `uv run python studies/run.py [SCRIPT ...]`.
 
+Each study starts afresh, since fits saved by older code would give stale figures. To resume one, run its own script.
+"""
+
+import shutil
 import subprocess
 import sys
+import time
 
 from tables import ROOT
 
@@ -12,6 +17,12 @@ SCRIPTS["benchmarks"] = ROOT / "benchmarks/run.py"
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SCRIPTS):
         sys.exit(f"There is no study {min(unknown)!r}; there are {', '.join(SCRIPTS)}.")
+    failed = []
     for name in sys.argv[1:] or SCRIPTS:
         print(f"== {name}", flush=True)
-        subprocess.run([sys.executable, SCRIPTS[name]], cwd=ROOT, check=True)
+        shutil.rmtree(ROOT / "sealpop-results/studies" / name, ignore_errors=True)
+        started = time.perf_counter()
+        if subprocess.run([sys.executable, SCRIPTS[name]], cwd=ROOT, check=False).returncode:
+            failed.append(name)
+        print(f"== {name} took {time.perf_counter() - started:.0f} s", flush=True)
+    sys.exit(f"These failed: {', '.join(failed)}." if failed else 0)

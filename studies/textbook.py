@@ -10,7 +10,6 @@ from sealpop.results.wording import plus_minus
 sys.path.insert(0, str(ROOT / "tests"))
 from likelihoods import gompertz_as_one_normal, growth_on_a_grid, kalman, ricker_on_a_grid
 
-REPLICATES, ROWS = 100, 25
 CASES = {
     "local-level": ({"sigma": 38.3, "tau": 122.9}, "statsmodels' Kalman filter", lambda y, **sds: kalman(y)(**sds)),
     "gompertz": ({"r": 0.2, "K": 100, "sigma": 0.1, "tau": 0.1}, "A multivariate normal", gompertz_as_one_normal),
@@ -38,7 +37,7 @@ def likelihoods() -> None:
 def calibration() -> None:
     rows = []
     for name in CASES:
-        found = sealpop.calibrate(name, replicates=REPLICATES, years=ROWS, ess=200, workers=1)
+        found = sealpop.calibrate(name, out=ROOT / "sealpop-results/studies/textbook" / name, progress=True)
         table = found.table
         rows.append(
             {

@@ -6,10 +6,8 @@ import numpy as np
 
 from sealpop.exact.effort import TRIALS, effort_needed
 from sealpop.exact.linearise import Linearisation
-from sealpop.exact.mixture import Mixture
 from sealpop.exact.paths import Effort
 from sealpop.exact.proposal import Proposal
-from sealpop.exact.space import Space
 from sealpop.models import Model
 
 LEAST = Effort(8)
@@ -23,7 +21,7 @@ class Estimator:
 
     @classmethod
     def of(cls, model: Model) -> "Estimator":
-        return cls(Proposal(Linearisation.of(model), Space(model), Mixture.prior(), (), LEAST))
+        return cls(replace(Proposal.at_prior(Linearisation.of(model)), effort=LEAST))
 
     def __call__(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The log of an estimate for each column, surveys included."""

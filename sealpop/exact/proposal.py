@@ -52,6 +52,10 @@ class Proposal:
     batch: int = BATCH
     screen: Screen | None = None
 
+    @classmethod
+    def at_prior(cls, linear: Linearisation, *stream: int) -> "Proposal":
+        return cls(linear, Space(linear.model), Mixture.prior(), stream)
+
     @property
     def model(self) -> Model:
         return self.space.model

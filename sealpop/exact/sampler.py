@@ -10,10 +10,8 @@ import numpy as np
 from sealpop.exact.adapt import Impossible, anneal, anneal_nested, with_screen
 from sealpop.exact.effort import DEAR, RIVAL, with_effort
 from sealpop.exact.linearise import Linearisation
-from sealpop.exact.mixture import Mixture
 from sealpop.exact.proposal import BATCH, SCREENED, Proposal
 from sealpop.exact.regional import can_nest
-from sealpop.exact.space import Space
 from sealpop.models import Model
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
@@ -41,7 +39,7 @@ FAR, FAR_SHARE = 6.0, 0.06
 
 def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
     """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
-    proposal = Proposal(Linearisation.of(model), Space(model), Mixture.prior(), (seed,))
+    proposal = Proposal.at_prior(Linearisation.of(model), seed)
     budget = _budget(model)
     for attempt in range(ATTEMPTS):
         task = partial(_adapt, proposal, budget / 8, runner.saving_in(None))

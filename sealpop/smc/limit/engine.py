@@ -9,11 +9,9 @@ import numpy as np
 from sealpop.errors import InputError
 from sealpop.exact.batch import Batch
 from sealpop.exact.linearise import Linearisation
-from sealpop.exact.mixture import Mixture
 from sealpop.exact.paths import Effort, follow
 from sealpop.exact.proposal import Proposal
 from sealpop.exact.sampler import first_proposal
-from sealpop.exact.space import Space
 from sealpop.kernels.readings import generator
 from sealpop.kernels.tracing import Layout
 from sealpop.models import Model
@@ -58,7 +56,7 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         samples = [Sample(**{field.name: run[field.name] for field in fields(Sample)}) for run in ordered]
         run_of = np.arange(wanted).repeat([len(sample) for sample in samples])
         posterior = Posterior.from_sample(model, Sample.join(samples), run_of, "runs")
-        reached = float(np.nan_to_num(np.min([posterior.ess(values) for values in posterior.parameters.values()])))
+        reached = float(np.nan_to_num(posterior.least_ess))
         if reached >= ess or wanted >= max(ess / LEAST_WORTH, 24):
             break
         wanted = 2 * int(np.ceil(wanted * np.clip(1.05 * ess / (reached + 1), 1.15, 1.5) / 2))
@@ -96,7 +94,7 @@ def _plan(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> 
     task = partial(_trials, linear, settings, seed, runner.saving_in(None))
     [(_, saved)] = runner.run("limit-trials", task, [0], here=True)
     log_threshold = float(saved.pop("log_threshold"))
-    found = Proposal(linear, Space(model), Mixture.prior(), ()).restored(saved)
+    found = Proposal.at_prior(linear).restored(saved)
     effort, space = found.effort or Effort(1), replace(found.space, nested=False)
     misreading = Misreading(settings, log_threshold, effort.passes > 0) if misread else None
     if effort.passes:
@@ -113,7 +111,7 @@ def _plan(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> 
 def _trials(linear: Linearisation, settings: FilterSettings, seed: int, runner: Runner, index: int) -> Arrays:
     """The exact engine's first proposal, and the threshold of the initial rejection control."""
     model, log_threshold = linear.model, -np.inf
-    found = first_proposal(Proposal(linear, Space(model), Mixture.prior(), (seed,)), runner, "Limit").arrays()
+    found = first_proposal(Proposal.at_prior(linear, seed), runner, "Limit").arrays()
     if settings.initial_rejection and not settings.weighs_rightly:
         rng = generator(seed, index, 8)
         batch = Batch(linear, [model.priors.sample(rng, PILOT)] * min(2, len(linear.forms)))
