@@ -18,12 +18,11 @@ class Peer:
     def __init__(self, process: subprocess.Popen, model) -> None:
         self.process, self.counts = process, model.counts.values.tolist()
 
-    def filter(self, theta: np.ndarray, size: int, jointly: bool = False) -> tuple[float, float]:
-        """A log likelihood, and the seconds spent inside the peer."""
-        request = {"counts": self.counts, "theta": theta.tolist(), "size": size, "jointly": jointly}
+    def filter(self, theta: np.ndarray) -> dict[str, float]:
+        """The log likelihood, the seconds that it took, and the peer's age."""
+        request = {"counts": self.counts, "theta": theta.tolist(), "size": SIZE}
         print(json.dumps(request), file=self.process.stdin, flush=True)
-        answer = json.loads(self.process.stdout.readline())
-        return answer["log_likelihood"], answer["seconds"]
+        return json.loads(self.process.stdout.readline())
 
 
 @contextmanager
@@ -38,12 +37,11 @@ def two_peers(name: str, model):
         yield [Peer(stack.enter_context(process), model) for process in started]
 
 
-def on_both(peers: list[Peer], work) -> list:
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(work, peers, range(2)))
-
-
-def throughput(peers: list[Peer], theta: np.ndarray) -> float:
-    """Particle-years a second for the four-region bootstrap filter, at its best size, once compiled."""
-    seconds = on_both(peers, lambda peer, _: min(peer.filter(theta, SIZE, True)[1] for _ in range(4)))
-    return sum(SIZE * len(peers[0].counts) / took for took in seconds)
+def throughput(peers: list[Peer], theta: np.ndarray, work: float) -> tuple[float, float]:
+    """Particle-years a second: over the whole process for this much `work`, and in the quickest of its calls."""
+    each = SIZE * len(peers[0].counts)
+    calls = max(round(work / each / len(peers)), 4)
+    with ThreadPoolExecutor(len(peers)) as pool:
+        answers = list(pool.map(lambda peer: [peer.filter(theta) for _ in range(calls)], peers))
+    whole = each * calls * len(peers) / max(own[-1]["age"] for own in answers)
+    return whole, sum(each / min(answer["seconds"] for answer in own) for own in answers)

@@ -64,13 +64,12 @@ def measure(*arguments, cold: bool = False) -> Run:
         return Run(*used, record, summary["ess"][summary["prior_overlap"].notna()].min(), megabytes)
 
 
-def numpyro(seed: int) -> Run:
+def numpyro(seed: int, draws: int = 2500) -> Run:
     script = Path(__file__).parent / "peers/with_numpyro.py"
     uv = ["uv", "run", "--quiet", "--isolated", "--no-project", "--with", "numpyro>=0.22,<1", "python", "-c"]
     # Timed from inside that environment, so that uv's own work is left out.
-    inner = (
-        f"import subprocess, sys, time; t = time.time(); subprocess.run([sys.executable, {str(script)!r}, '{seed}'])"
-    )
+    command = f"[sys.executable, {str(script)!r}, '{seed}', '{draws}']"
+    inner = f"import time; t = time.time(); subprocess.run({command})"
     warm = "import subprocess, sys; subprocess.run([sys.executable, '-c', 'import numpyro.infer']); "
     *_, printed = timed([*uv, f"{warm}{inner}; print(time.time() - t)"])
     record, seconds = printed.splitlines()[-2:]

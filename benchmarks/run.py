@@ -41,8 +41,10 @@ def posterior() -> Rows:
     yield "Sampler", "Seconds", "Least ESS", "Divergences", "ESS a second", "Times NumPyro's"
     samplers = {
         "NumPyro's NUTS": [numpyro(seed) for seed in SEEDS],
+        "NumPyro, four times as long": [numpyro(SEEDS[0], 10_000)],
         "`exact`": ours(),
-        "`exact --ess 20000`": ours("--ess", 20_000),
+        "`exact --ess 10000`": ours("--ess", 10_000),
+        "`exact --ess 30000`": ours("--ess", 30_000),
         "`exact`, cold": ours(cold=True),
         "`nuts`": ours("--engine", "nuts"),
         "`nuts --ess 4000`": ours("--engine", "nuts", "--ess", 4000),
@@ -86,22 +88,25 @@ def colonies() -> Rows:
 
 
 def throughput() -> Rows:
-    yield "Filter", "Cores", "Million particle-years a second", "Times pypomp's", "GB a worker"
+    yield "Filter", "Cores", "Million particle-years a second", "Times pypomp's", "Times its best call", "GB a worker"
     model, draws = posterior_draws()
-    rates = {}
-    for name in filters.REQUIREMENTS:
-        with filters.two_peers(name, model) as peers:
-            rates[name] = filters.throughput(peers, np.median(draws, axis=1)) / 1e6
+    rows, work = [], []
     for name, cores, options in (
-        ("sealpop, the paper's filter", 2, ("--runs", 4, "--particles", 10**6)),
-        ("sealpop, as a bootstrap filter", 2, ("--runs", 2, "--particles", 10**6, *BOOTSTRAP)),
-        ("sealpop, the paper's filter in plain NumPy", 1, ("--runs", 1, "--particles", 10**5, "--binomial", "numpy")),
+        ("The paper's filter, at its defaults", 2, ()),
+        ("The same, in 4 runs of a million", 2, ("--runs", 4, "--particles", 10**6)),
+        ("As a bootstrap filter", 2, BOOTSTRAP),
+        ("The paper's filter in plain NumPy", 1, ("--runs", 1, "--particles", 10**5, "--binomial", "numpy")),
     ):
         run = measure("fit", "--engine", "liu-west", "--workers", cores, *options)
-        rate = run.record["diagnostics"]["particle_years"] / run.seconds / 1e6
-        yield name, cores, rate, rate / rates["pypomp"], run.worker_gb or run.main_gb
-    for name, rate in rates.items():
-        yield f"`{name}`, bootstrap filter", 2, rate, rate / rates["pypomp"], ""
+        work.append(run.record["diagnostics"]["particle_years"])
+        rows.append((name, cores, work[-1] / run.seconds, run.worker_gb or run.main_gb))
+    # The slower peer has no compiling to spread over its work, so a tenth will do.
+    for name, share in (("particles", 0.1), ("pypomp", 1)):
+        with filters.two_peers(name, model) as peers:
+            whole, best = filters.throughput(peers, np.median(draws, axis=1), share * work[0])
+        rows.append((f"`{name}`", 2, whole, ""))
+    for name, cores, rate, memory in (*rows, ("`pypomp`, its best call", 2, best, "")):
+        yield name, cores, rate / 1e6, rate / whole, rate / best, memory
 
 
 def scaling() -> Rows:

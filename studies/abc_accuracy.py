@@ -28,8 +28,9 @@ CASES = {
     "`british`, simulated": lambda: sealpop.simulate("british", seed=2).model,
     "`atlantic`, simulated": lambda: sealpop.simulate("atlantic", seed=4).model,
     "`atlantic`, simulated, two modes": lambda: sealpop.simulate("atlantic", seed=2).model,
-    "`ricker`, simulated": lambda: sealpop.simulate("ricker", seed=2).model,
-    "`ricker`, its own series": lambda: sealpop.load_model("ricker"),
+    "`ricker`, simulated, stable": lambda: sealpop.simulate("ricker", seed=1).model,
+    "`ricker`, its own chaotic series": lambda: sealpop.load_model("ricker"),
+    "`ricker`, simulated, 22 zeros in a row": lambda: sealpop.simulate("ricker", seed=2).model,
     "`british`, real": lambda: sealpop.load_model("british"),
     "`british`, errors shuffled": shuffled,
 }
@@ -60,7 +61,8 @@ def row(abc, exact):
     found["Their SD ratios"] = f"{ratio.min():.2f} to {ratio.max():.2f}"
     shift, _, ratio = errors(abc.posterior, posterior, [x for x in posterior.cells if np.ptp(posterior[x]) > 0])
     close = (np.abs(shift) <= 0.3) & (np.abs(np.log(ratio)) <= np.log(1.4))
-    return found | {"All sizes: close": f"{close.mean():.0%}", "Furthest": f"{np.abs(shift).max():.2f}"}
+    furthest = f"{np.abs(shift).max():.2f}" if np.abs(shift).max() < 100 else "over 100"
+    return found | {"All sizes: close": f"{close.mean():.0%}", "Furthest": furthest}
 
 
 if __name__ == "__main__":

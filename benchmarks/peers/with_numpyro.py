@@ -88,11 +88,11 @@ def model():
     numpyro.sample("counts", dist.Normal(born, born / jnp.sqrt(psi)).mask(seen), obs=np.nan_to_num(COUNTS[1:]))
 
 
-def main(seed):
+def main(seed=0, kept=DRAWS):
     start = {"phi_a_unit": 0.85, "alpha_unit": 0.6, "ridge": 0.3, "rho": 5.0, "psi": 100.0, "first": np.zeros(4)}
     start |= {"chi": COUNTS[-1] * [2, 1, 1, 1], "first_noise": np.zeros((6, 4)), "noise": np.zeros((26, 7, 4))}
     kernel = NUTS(model, target_accept_prob=ACCEPTANCE, init_strategy=init_to_value(values=start))
-    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, num_chains=CHAINS, progress_bar=False)
+    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=kept, num_chains=CHAINS, progress_bar=False)
     mcmc.run(jax.random.key(seed))
     found = mcmc.get_samples(group_by_chain=True)
     draws = {name: np.asarray(found[name]) for name in ("phi_a", "phi_pmax", "alpha", "rho", "psi")}
@@ -106,4 +106,4 @@ def main(seed):
 
 
 if __name__ == "__main__":
-    print(json.dumps(main(int(sys.argv[1]) if sys.argv[1:] else 0)))
+    print(json.dumps(main(*map(int, sys.argv[1:]))))

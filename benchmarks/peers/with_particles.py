@@ -41,13 +41,10 @@ class Seals(particles.FeynmanKac):
         return np.nansum(-0.5 * ((self.counts[t + 1] - x[:, 0]) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi)), axis=1)
 
 
-def log_likelihood(counts, theta, size, jointly):
-    counts, chi, total = np.array(counts), np.array(theta[6:]), 0.0
-    for regions in [slice(None)] if jointly else [slice(r, r + 1) for r in range(len(chi))]:
-        run = particles.SMC(fk=Seals(counts[:, regions], theta, chi[regions]), N=size, collect="off")
-        run.run()
-        total += run.logLt
-    return total
+def log_likelihood(counts, theta, size):
+    run = particles.SMC(fk=Seals(np.array(counts), theta, np.array(theta[6:])), N=size, collect="off")
+    run.run()
+    return run.logLt
 
 
 serve(log_likelihood)

@@ -1,6 +1,6 @@
 """The British model in `pypomp`, set up for speed: vectorised, jitted, and in single precision.
 
-Its `fast_binomial` approximates the binomial. Regions filtered apart run as parameter replicates.
+Its `fast_binomial` approximates the binomial.
 """
 
 import functools
@@ -27,21 +27,15 @@ def recruitment(pups, chi, p):
 
 
 @functools.cache
-def compiled(table, size, jointly):
+def compiled(table, size):
     counts = np.array(table, dtype=float)
-    every = counts.shape[1]
-    slots = range(every if jointly else 1)
-
-    def region(slot, p):
-        return slot if jointly else p["region"].astype(int)
+    slots = range(counts.shape[1])
 
     def rinit(theta_, key, covars, t0):
         state = {}
         for r in slots:
             key, *keys = jax.random.split(key, 9)
-            centre = jnp.array(counts[0])[region(r, theta_)] * jnp.abs(
-                1 + jax.random.normal(keys[0]) / theta_["psi"] ** 0.5
-            )
+            centre = counts[0, r] * jnp.abs(1 + jax.random.normal(keys[0]) / theta_["psi"] ** 0.5)
             ages = [jnp.round(centre * jax.random.uniform(keys[1], minval=1 / 1.3, maxval=1.3))]
             ages.append(binomial(keys[2], ages[0], recruitment(ages[0], theta_[f"chi{r}"], theta_)))
             for k in keys[3:7]:
@@ -65,14 +59,14 @@ def compiled(table, size, jointly):
     def dmeas(Y_, X_, theta_, covars, t):
         total = 0.0
         for r in slots:
-            count, pups = jnp.stack([Y_[f"y{j}"] for j in range(every)])[region(r, theta_)], X_[f"n0_{r}"]
+            count, pups = Y_[f"y{r}"], X_[f"n0_{r}"]
             density = jax.scipy.stats.norm.logpdf(count, pups, jnp.maximum(pups, 1) / theta_["psi"] ** 0.5)
             total += jnp.where(count < 0, 0.0, density)
         return total
 
-    names = [*SHARED, "region", *(f"chi{r}" for r in slots)]
+    names = [*SHARED, *(f"chi{r}" for r in slots)]
     model = pypomp.Pomp(
-        ys=pd.DataFrame(counts[1:], np.arange(1.0, len(counts)), [f"y{j}" for j in range(every)]),
+        ys=pd.DataFrame(counts[1:], np.arange(1.0, len(counts)), [f"y{j}" for j in slots]),
         theta=pypomp.PompParameters(dict.fromkeys(names, 0.9)),
         statenames=[f"n{age}_{r}" for r in slots for age in range(7)],
         t0=0.0,
@@ -92,10 +86,10 @@ def compiled(table, size, jointly):
     return run
 
 
-def log_likelihood(counts, theta, size, jointly):
+def log_likelihood(counts, theta, size):
     table = tuple(map(tuple, np.nan_to_num(counts, nan=-1)))
-    rows = [[*theta[:5], 0, *theta[6:]]] if jointly else [[*theta[:5], r, chi] for r, chi in enumerate(theta[6:])]
-    return compiled(table, size, jointly)(np.array(rows, dtype=np.float32), secrets.randbits(31))
+    rows = [[*theta[:5], *theta[6:]]]
+    return compiled(table, size)(np.array(rows, dtype=np.float32), secrets.randbits(31))
 
 
 serve(log_likelihood)

@@ -90,7 +90,7 @@ filtering = group(
     click.option("--binomial", type=click.Choice(["compiled", "numpy"]), help="Filter: the source of its draws."),
 )
 discount = click.option("--discount", type=float, help="Filter: kernel smoothing; 1 is none. [default: 0.99997]")
-ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 1000; 4000 where it is cheap]")
+ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 1000; for exact, 400 to 4000]")
 tolerance = click.option("--tolerance", type=float, help="ABC: how near simulations must come. [default: 2]")
 cores = click.option("--workers", type=int, help="Processes to use. [default: every core]")
 workers = group(

@@ -24,10 +24,6 @@ class Covariates:
     def names(self) -> tuple[str, ...]:
         return tuple(self.columns)
 
-    @property
-    def last_year(self) -> int:
-        return max(year for column in self.columns.values() for year, _ in column)
-
     def values(self, name: str, years: Sequence[int] | np.ndarray, regions: Sequence[str] = ("",)) -> np.ndarray:
         """One covariate as (year, region), NaN where the table has none. Names may be spelt in any usual way."""
         column = next((own for key, own in self.columns.items() if name_key(key) == name_key(name)), None)

@@ -62,7 +62,7 @@ def anneal(
             log_ratio = pool["log_prior"] + pool["log_likelihood"] - pool["log_start"]
             beta = largest_exponent(log_base, log_ratio, beta, least)
             weights = Weights(log_base + beta * log_ratio)
-            log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least)) if beta == 1 else 0)
+            log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least), 1) if beta == 1 else 0)
             mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, start.model.moves_together))
             if start.screen or (start.effort and beta == 1):
                 # A screen makes the draws that this wastes cheap.

@@ -39,10 +39,15 @@ def _standardised(u: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.nd
     return ((u - centre[:, None]) / scale[:, None]).clip(-3, 3)
 
 
-def log_leverage(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """How much each draw matters to the means and SDs, beyond its weight. Far tails are worth oversampling."""
+def log_leverage(points: np.ndarray, weights: np.ndarray, power: float = 0.6) -> np.ndarray:
+    """How much each draw matters to the means and SDs, beyond its weight. Far tails are worth oversampling.
+
+    A `power` of ½ would be best for the means, and 1 for the SDs.
+    """
     squares = np.square(points - (points @ weights)[:, None])
-    return np.log1p((squares / (squares @ weights + 1e-20 * np.square(points[:, 0]) + 1e-300)[:, None]).max(axis=0) / 3)
+    return power * np.log1p(
+        (squares / (squares @ weights + 1e-20 * np.square(points[:, 0]) + 1e-300)[:, None]).max(axis=0) / 3
+    )
 
 
 def log_chances(log_weight: np.ndarray, points: np.ndarray, wanted: float) -> np.ndarray:
@@ -50,7 +55,7 @@ def log_chances(log_weight: np.ndarray, points: np.ndarray, wanted: float) -> np
     if not np.isfinite(top := log_weight.max(initial=-np.inf)):
         return np.zeros(len(log_weight))
     weights = np.exp(log_weight - top)
-    worth = weights * np.exp(0.6 * log_leverage(points, weights / weights.sum()))
+    worth = weights * np.exp(log_leverage(points, weights / weights.sum()))
     scale = wanted / worth.sum()
     for _ in range(6):
         scale *= wanted / (scale * worth).clip(LEAST_CHANCE, 1).sum()

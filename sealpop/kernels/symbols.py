@@ -3,7 +3,7 @@
     x, y = inputs(0, 2)
     program = Program.of([x * y + 1, np.exp(x)])
 
-A program can be replayed on other symbols, evaluated on NumPy arrays, or compiled. Arithmetic on
+A program can be replayed on other symbols or on numbers, or compiled. Arithmetic on
 plain numbers is done at once, so a zero in a matrix costs nothing. True and false are 1 and 0.
 """
 
@@ -207,20 +207,12 @@ class Program:
 
     def __call__(self, *groups: Any) -> list[list[Value]]:
         """The outputs for these groups of symbols or numbers."""
-        return self._replay(apply, groups)
-
-    def on_arrays(self, *groups: Any) -> list[list[Any]]:
-        """The same in NumPy, a step at a time."""
-        with np.errstate(all="ignore"):
-            return self._replay(lambda op, *args: OPERATIONS[op](*args) * 1.0, groups)
-
-    def _replay(self, do: Callable[..., Any], groups: Sequence[Any]) -> list[list[Any]]:
         values: list[Any] = []
         for op, *args in self.steps:
             if op in LEAVES:
                 values.append(groups[args[0]][args[1]] if op == "input" else args[0])
             else:
-                values.append(do(op, *(values[arg] for arg in args)))
+                values.append(apply(op, *(values[arg] for arg in args)))
         return [[values[position] for position in group] for group in self.outputs]
 
     @cached_property

@@ -26,12 +26,11 @@ def add_fit_to_data(page: Page, fit: Fit) -> None:
     if len(checks := fit.checks):
         page.text(
             "Each check asks how often data replicated from the fit show a pattern as strongly as the real data do. "
-            f"It fails at a p-value under {checks['threshold'].iloc[0]:g}, which a true model does at most "
-            f"{checks['false_alarm_rate'].iloc[0]:.0%} of the time."
+            "It fails if that p-value is under its threshold, which a true model does at most twice that often."
         )
-        shown = checks.assign(check=checks["check"].str.replace("_", " "), what_failed=checks["where"])
+        shown = checks.assign(what_failed=checks["where"], threshold=checks["threshold"].map("{:g}".format))
         shown.loc[shown["passed"], "what_failed"] = ""
-        page.table(shown[["check", "p_value", "mcse", "passed", *["what_failed"] * bool(fit.verdict)]])
+        page.table(shown[["check", "p_value", "mcse", "threshold", "passed", *["what_failed"] * bool(fit.verdict)]])
 
 
 def _residuals(fit: Fit) -> Iterator[tuple[str, Chart]]:

@@ -20,6 +20,7 @@ from sealpop.report.posteriors import (
     trajectories,
 )
 from sealpop.report.priors import add_prior_checks
+from sealpop.report.yearly import add_years
 from sealpop.results import Fit
 from sealpop.results.posterior import is_rate
 from sealpop.results.wording import capitalised, engine_label, engine_name
@@ -36,6 +37,7 @@ def fit_page(fit: Fit) -> Page:
     _add_trajectories(page, [fit])
     _add_own_figures(page, fit)
     _add_marginals(page, [fit])
+    add_years(page, fit)
     add_fit_to_data(page, fit)
     add_prior_checks(page, fit)
     add_pairs(page, fit)

@@ -17,6 +17,8 @@ from sealpop.runs.files import write_bytes
 
 OPTION = re.compile(r"(--[a-z][a-z-]*)")
 WIDE_INCHES = 4.5
+# A wide figure scrolls, sooner than shrink past reading.
+LEAST_DPI = 70
 
 
 class Page:
@@ -52,7 +54,8 @@ class Page:
         panels = []
         for caption, chart in figures:
             keys |= {(label, pen.colour): pen for label, pen in chart.keys.items()}
-            panels.append((caption, _address(svg(chart)), chart.width > WIDE_INCHES))
+            least_pixels = round(LEAST_DPI * chart.width) if chart.width > WIDE_INCHES else 0
+            panels.append((caption, _address(svg(chart)), least_pixels))
         legend = [(label, _address(swatch(pen))) for (label, _), pen in keys.items() if len(keys) > 1]
         if panels:
             self.blocks.append(("figures", {"legend": legend, "panels": panels}))

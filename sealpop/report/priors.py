@@ -29,6 +29,8 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
         "values to be explained lie outside the 95% band; many would mean that the priors rule out these data.",
     )
     page.figures(_bands(model, bands, next(iter(fit.posterior.population))))
+    if fit.engine == "abc":  # Power-scaling weighs paths by their likelihood, and ABC's do not follow it.
+        return
     page.section(
         "How much the answer leans on the priors",
         "How far each posterior moves when the prior, or the likelihood, is raised to a power near 1 (power-scaling; "

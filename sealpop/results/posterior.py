@@ -37,6 +37,11 @@ def is_rate(quantity: str) -> bool:
     return quantity.endswith("_rate")
 
 
+def over_regions(quantity: str, values: np.ndarray) -> np.ndarray:
+    """The "Total" of (region, draw) values."""
+    return values.sum(axis=0, dtype=float) / (len(values) if is_rate(quantity) else 1)
+
+
 def _ess(sd: float, mcse: float) -> float:
     return (sd / mcse) ** 2 if mcse > 0 else np.nan
 
@@ -131,7 +136,7 @@ class Posterior:
         values = self.population[name][self.years.index(year)]
         if region != TOTAL:
             return values[self.regions.index(region)].astype(float)
-        return values.sum(axis=0, dtype=float) / (len(values) if is_rate(name) else 1)
+        return over_regions(name, values)
 
     def mean(self, values: np.ndarray) -> float:
         return float((values * self.weights.normalised).sum())

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from support import SERIES, assert_matches_kalman, assert_same_posterior, small_model
+from support import SERIES, assert_matches_kalman, assert_same_posterior, shared, small_model
 
 import sealpop
 from sealpop.exact import adapt, effort, regional, sampler
@@ -137,3 +137,15 @@ def test_a_long_tail_has_its_share():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_tail_of_orkneys_capacity_in_eddf_is_warned_of(seed):
     assert "(chi[Orkney]) has a long, thin tail" in "".join(sealpop.fit("eddf", seed=seed).diagnostics["notes"])
+
+
+@pytest.mark.slow
+def test_a_collapsed_colony_is_fitted_whichever_way_the_first_trial_of_the_guide_falls(monkeypatch):
+    model = sealpop.load_model(pups=shared("data/fur-seal-pups.csv"), regions=["CS"])
+    fits, judge = [], effort.guide_fails
+    for first in ([False], [True]):
+        monkeypatch.setattr(effort, "guide_fails", lambda *found, first=first: first.pop() if first else judge(*found))
+        fits.append(sealpop.fit(model, ess=400))
+    assert all(fit.converged and fit.diagnostics["passes"] for fit in fits)
+    one, other = fits
+    assert abs(one.log_evidence - other.log_evidence) < 4.5 * np.hypot(one.log_evidence_mcse, other.log_evidence_mcse)

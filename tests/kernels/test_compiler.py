@@ -20,6 +20,17 @@ from sealpop.models.draws import Relaxed
 EDGES = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, 1e-310, 1e-17, 1e300, 709.7, -745.0, 800.0, -800.0, np.inf, -np.inf, np.nan]
 
 
+def in_numpy(program, *groups):
+    values = []
+    with np.errstate(all="ignore"):
+        for op, *args in program.steps:
+            if op in ("input", "constant"):
+                values.append(groups[args[0]][args[1]] if op == "input" else args[0])
+            else:
+                values.append(OPERATIONS[op](*(values[arg] for arg in args)) * 1.0)
+    return [[values[position] for position in group] for group in program.outputs]
+
+
 def arity(op):
     return getattr(OPERATIONS[op], "nin", 3)
 
@@ -43,9 +54,9 @@ def test_each_operation_equals_numpy(op):
 def test_each_derivative_equals_a_finite_difference(op):
     x, symbols = np.random.default_rng(2).uniform(0.2, 2, (arity(op), 50)), inputs(0, arity(op))
     y = apply(op, *symbols) * symbols[-1]
-    value, forwards, backwards = Program.of([y], jacobian([y], symbols)[0], gradient([y], [1], symbols)).on_arrays(x)
+    value, forwards, backwards = in_numpy(Program.of([y], jacobian([y], symbols)[0], gradient([y], [1], symbols)), x)
     for k, step in enumerate(1e-7 * np.eye(len(x))[:, :, None]):
-        wanted = (Program.of([y]).on_arrays(x + step)[0][0] - value[0]) / 1e-7
+        wanted = (in_numpy(Program.of([y]), x + step)[0][0] - value[0]) / 1e-7
         np.testing.assert_allclose(forwards[k], wanted, rtol=1e-4, atol=1e-5)
         np.testing.assert_allclose(backwards[k], wanted, rtol=1e-4, atol=1e-5)
 
@@ -60,7 +71,7 @@ def test_a_random_program_cut_into_parts_equals_numpy(seed, particles, lanes):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(llvm, "PART", 5)
         found = Kernel(program, 2, (1,), lanes)(x, same)
-    for rows, wanted in zip(found, program.on_arrays(x, same), strict=True):
+    for rows, wanted in zip(found, in_numpy(program, x, same), strict=True):
         np.testing.assert_allclose(rows, [np.broadcast_to(one, rows.shape[1:]) for one in wanted], atol=1e-9)
 
 

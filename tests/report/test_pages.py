@@ -67,6 +67,12 @@ def test_a_report_has_its_answer_first_in_plain_words_and_keeps_names_as_text(fi
         assert not ElementTree.fromstring(base64.b64decode(image)).findall(".//{*}b")
 
 
+def test_each_check_is_shown_with_its_own_threshold(fitted):
+    fit, html = fitted
+    for row in fit.checks.itertuples():
+        assert f">{row.threshold:g}<" in re.search(f">{row.check}<.*", html)[0]
+
+
 def test_a_misfit_is_said_before_the_answer(command, tmp_path):
     counts = sealpop.load_model(regions=["Orkney", "North Sea"]).counts.to_frame()
     counts["pups"] *= np.where(counts["year"] % 8 < 4, 1.2, 0.8)

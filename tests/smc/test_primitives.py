@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from sealpop.kernels.gammas import QuickGammas
-from sealpop.kernels.normals import standard_normal
+from sealpop.kernels.normals import log, standard_normal
 from sealpop.kernels.readings import generator
 from sealpop.kernels.resampling import rejection_control, residual, systematic
 from sealpop.smc.ancestry import Ancestry
@@ -39,6 +39,11 @@ def test_the_noise_is_normal_into_the_tails_and_independent():
     # Neighbours come from neighbouring bits, and the two halves from the same radii.
     for one, other in ((z[1:], z[:-1]), np.split(z, 2), np.split(z * z, 2)):
         assert abs(np.corrcoef(one, other)[0, 1]) < 4.5 / np.sqrt(len(one))
+
+
+@given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
+def test_the_vector_logarithm_is_right_to_rounding(x):
+    assert log(x) == pytest.approx(np.log(x), rel=1e-15, abs=0)
 
 
 @pytest.mark.parametrize("shape", [0.5, 1, 1.6, 28.08])

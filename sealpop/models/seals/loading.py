@@ -44,13 +44,7 @@ def load_model(
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> SealModel:
-    """A preset or a TOML file, for its own counts or those in `pups`, and for all regions or only `regions`.
-
-    `se_scale` uses the table's standard errors, times this. `precision` fixes ψ. `movement`,
-    `year_effect`, `harvest` and `covariates` override the model's own. `method_change` adds years from which
-    counts measure something else; `drift` and `by_region` add rates that vary. The last four say how to read `pups`.
-    What was assumed on the way is listed in `model.counts.notes`.
-    """
+    """The arguments are those of `sealpop.load_model`."""
     notes: list[str] = []
     is_preset = str(name).casefold() in PRESETS
     described = read_description(name, notes)

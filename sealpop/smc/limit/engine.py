@@ -128,8 +128,8 @@ def _summary(found: dict[str, Any], plan: Plan) -> str:
             f"{found['correction_ess_share']:.0%} of the ESS, with a Pareto k of {found['pareto_k']:.2f}."
         )
     return (
-        f"{found['runs']} independent runs of {found['particles']:,} particles, with an ESS of at least "
-        f"{found['min_ess']:,.0f} for each parameter. {how}"
+        f"{found['runs']} independent runs of {found['particles']:,} particles at a discount of "
+        f"{plan.settings.discount:.10g}, with an ESS of at least {found['min_ess']:,.0f} for each parameter. {how}"
     )
 
 

@@ -8,6 +8,7 @@ from sealpop.data.counts import TOTAL
 from sealpop.kernels.readings import Random
 from sealpop.models import Model
 from sealpop.results import Posterior
+from sealpop.results.posterior import over_regions
 from sealpop.results.sample import Sample
 from sealpop.results.weights import Weights, log_mean_with_error
 from sealpop.smc.limit.drift import Drift
@@ -52,7 +53,8 @@ def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarra
         rows = filtering[t].astype(float)
         found = [(label, "", row) for label, row in zip(labels, rows, strict=False)]
         for name, own in zip(names, rows[len(labels) :].reshape(len(names), len(regions), -1), strict=True):
-            found += [(name, region, row) for region, row in zip((*regions, TOTAL), [*own, own.sum(0)], strict=True)]
+            found += [(name, region, row) for region, row in zip(regions, own, strict=True)]
+            found.append((name, TOTAL, over_regions(name, own)))
         tables["filtering"] += [{"quantity": q, "year": year, "region": r, **pooled.estimate(x)} for q, r, x in found]
         for r in np.flatnonzero(model.in_likelihood[t]):
             row = {"year": year, "region": regions[r], "count": model.counts.values[t, r]}

@@ -164,5 +164,14 @@ def test_a_mode_that_early_counts_empty_and_later_ones_favour_is_found_again():
     grid = np.linspace(-4, 4, 80_001)[:, None]
     joint = stats.norm(0, 2).logpdf(grid[:, 0]) + stats.norm.logpdf(values, 4 * grid**2 + weight * grid).sum(axis=1)
     fit = limit(model, discount=1, ess=300)
-    assert fit.converged and abs(fit.log_evidence - logsumexp(joint + np.log(1e-4))) < 4.5 * fit.log_evidence_mcse < 0.5
+    whole, early_mode = (logsumexp(part) + np.log(1e-4) for part in (joint, joint[40_000:]))
+    assert fit.converged and abs(fit.log_evidence - whole) < 4.5 * fit.log_evidence_mcse < (whole - early_mode) / 4
     assert fit.tables["filtering"].query("quantity == 'theta'")["mean"].iloc[[4, 7]].round().tolist() == [2, -2]
+
+
+def test_a_rates_total_is_the_regions_mean_in_every_year(tmp_path):
+    counts = sealpop.load_model(regions=["Orkney", "North Sea"]).counts.head(4)
+    fit = sealpop.fit(pups=counts, by_region="phi_a", engine="limit", ess=20, workers=1, out=tmp_path)
+    rates = fit.tables["filtering"].query("quantity == 'adult_survival_rate'").pivot(index="year", columns="region")
+    np.testing.assert_allclose(rates["mean"]["Total"], rates["mean"][["Orkney", "North Sea"]].mean(axis=1))
+    assert "A year at a time" in (tmp_path / "report.html").read_text("utf-8")
