@@ -74,7 +74,7 @@ def _follow(batch: Batch, effort: Effort, rng: np.random.Generator) -> Followed:
     with np.errstate(all="ignore"):
         for steering in plan(batch, effort.passes) if effort.passes else [None] * len(batch.years):
             walk = walk.on(batch, effort.paths, rng, steering)
-    return walk.picked(batch.layout, rng)
+        return walk.picked(batch.layout, rng)
 
 
 @dataclass(frozen=True, eq=False)

@@ -174,10 +174,16 @@ def _problems(found: dict[str, Any], ess: int, proposal: Proposal) -> tuple[str,
 
 
 def _long_tails(model: Model, posterior: Posterior) -> Iterator[str]:
+    """One note for all, or none."""
+    shares = {}
     for label, values in posterior.parameters.items():
         squares = np.square((values - posterior.mean(values)) / posterior.sd(values))
         if (share := posterior.mean(squares * (squares > FAR**2))) > FAR_SHARE:
-            yield (
-                f"The posterior of {model.plain_name(label)} ({label}) has a long, thin tail, which holds at least "
-                f"{share:.0%} of its variance and is hard to sample. Its SD is unreliable: quote its interval instead."
-            )
+            shares[label] = share
+    if shares:
+        worst, *others = sorted(shares, key=shares.__getitem__, reverse=True)
+        yield (
+            f"The posterior of {model.plain_name(worst)} ({worst}) has a long, thin tail, which holds at least "
+            f"{shares[worst]:.0%} of its variance and is hard to sample. Its SD is unreliable: quote its interval "
+            "instead." + f" The same goes for {', '.join(others)}." * bool(others)
+        )

@@ -126,14 +126,14 @@ def _observe_surveys(model: Model, quantities: dict[str, Array], params: Params)
     labels = [f"survey {number} ({survey.year})" for number, survey in enumerate(model.surveys, 1)]
     pm.modelcontext(None).add_coord("estimate", labels, length=pt.constant(len(labels)))
 
-    def logp(value: Array, zeros: Array, adults: Array) -> Array:
-        return pt.stack([one.log_density(adults[k] + (means[k] - value[k]), pt) for k, one in enumerate(estimates)])
+    def logp(value: Array, zeros: Array, true: Array) -> Array:
+        return pt.stack([one.log_density(true[k] + (means[k] - value[k]), pt) for k, one in enumerate(estimates)])
 
-    def random(zeros: np.ndarray, adults: np.ndarray, rng: Any, size: Any) -> np.ndarray:
-        return adults + means - np.concatenate([one.sample(rng, 1) for one in estimates])
+    def random(zeros: np.ndarray, true: np.ndarray, rng: Any, size: Any) -> np.ndarray:
+        return true + means - np.concatenate([one.sample(rng, 1) for one in estimates])
 
-    adults = pt.stack([model.surveyed_in(survey, quantities, params) for survey in model.surveys])
-    _observed("survey", "estimate", means, logp, random, adults)
+    true = pt.stack([model.surveyed_in(survey, quantities, params) for survey in model.surveys])
+    _observed("survey", "estimate", means, logp, random, true)
 
 
 def _observed(name: str, dim: str, values: Array, logp: Any, random: Any, *inputs: Array) -> None:

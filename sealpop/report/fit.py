@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from sealpop.models.curves import Curves
-from sealpop.report.chart import GREY, Chart
+from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.checks import add_fit_to_data, add_pairs
 from sealpop.report.page import Page
 from sealpop.report.posteriors import (
+    MAX_MARGINALS,
     MAX_REGIONS_SHOWN,
     leading,
     log_trajectories,
@@ -64,7 +65,8 @@ def _add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
     page.section(heading, f"Lines are posterior means, and bands are 95% intervals.{some}")
     page.figures(trajectories(fits, model, leading(first)))
     if counted and len(fits) == 1 and (first.population["mean"] > 0).any():
-        page.text("The same on a log scale, where steady growth is a straight line.")
+        some = f" These are the first {len(COLOURS)} regions." * (shown > len(COLOURS))
+        page.text(f"The same on a log scale, where steady growth is a straight line.{some}")
         page.figures(log_trajectories(first))
     if changing := [name for name in first.posterior.population if is_rate(name) or name == "capacity"]:
         page.section("Rates over time", "A rate for all regions is their mean.")
@@ -72,7 +74,9 @@ def _add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
 
 
 def _add_marginals(page: Page, fits: Sequence[Fit]) -> None:
-    page.section("Prior against posterior", "Where a posterior follows the grey prior, the data say little.")
+    size = len(fits[0].posterior.parameters)
+    some = f" These are the first {MAX_MARGINALS} of {size} parameters." * (size > MAX_MARGINALS)
+    page.section("Prior against posterior", f"Where a posterior follows the grey prior, the data say little.{some}")
     page.figures(priors_and_posteriors(fits, fits[0].model))
 
 

@@ -14,6 +14,7 @@ from sealpop.results.posterior import INTERVAL, TOTAL
 from sealpop.results.wording import ENGINE_NAMES, capitalised, engine_label, named, plain_name, time_name
 
 MAX_REGIONS_SHOWN = 12
+MAX_MARGINALS = 24
 ANYWHERE = (-np.inf, np.inf)
 
 
@@ -93,7 +94,7 @@ def log_trajectories(fit: Fit) -> Iterator[tuple[str, Chart]]:
 
 
 def priors_and_posteriors(fits: Sequence[Fit], model: Model | None) -> Iterator[tuple[str, Chart]]:
-    for label in list(fits[0].posterior.parameters)[: 12 + MAX_REGIONS_SHOWN]:
+    for label in list(fits[0].posterior.parameters)[:MAX_MARGINALS]:
         yield caption(label, model), marginal(fits, model, label)
 
 

@@ -11,6 +11,7 @@ STEP = 0.01
 THRESHOLD = 0.05
 DRAWS = 4000
 BATCHES = 4
+NOISE_ERRORS = 4
 READINGS = {
     (False, False): "insensitive",
     (False, True): "led by the data",
@@ -41,8 +42,11 @@ def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.D
     table = pd.DataFrame({"quantity": labels})
     for name, (whole, *each) in zip(parts, found, strict=True):
         table[name], table[f"{name}_mcse"] = whole, np.std(each, axis=0, ddof=1) / np.sqrt(BATCHES)
-    pulls = zip(table["prior"] >= THRESHOLD, table["likelihood"] >= THRESHOLD, strict=True)
-    return table.assign(reading=[READINGS[pair] for pair in pulls])
+    found, errors = table[list(parts)].to_numpy(), table[[f"{name}_mcse" for name in parts]].to_numpy()
+    # A distance is never negative, so noise alone makes one of a few times its error.
+    noisy = ((found >= THRESHOLD) & (found < NOISE_ERRORS * errors)).any(axis=1)
+    readings = [READINGS[tuple(pair)] for pair in found >= THRESHOLD]
+    return table.assign(reading=np.where(noisy, "too few draws to tell", readings))
 
 
 def sensitivities(values: np.ndarray, log_densities: np.ndarray) -> np.ndarray:

@@ -136,7 +136,8 @@ def test_a_long_tail_has_its_share():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_tail_of_orkneys_capacity_in_eddf_is_warned_of(seed):
-    assert "(chi[Orkney]) has a long, thin tail" in "".join(sealpop.fit("eddf", seed=seed).diagnostics["notes"])
+    [note] = sealpop.fit("eddf", seed=seed).diagnostics["notes"]
+    assert "chi[Orkney]" in note and "long, thin tail" in note
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pytest
 from support import shared
 
 import sealpop
+from sealpop.results.sensitivity import power_scaling
 
 T = np.arange(16)
 WOBBLE = 1 + 0.05 * np.sin(2.4 * T)
@@ -54,3 +55,12 @@ def test_names_stay_text_in_every_file(tmp_path):
     assert "chi[$x^$ &amp; _y]" in figures and "chi[Остров 海豹]" in figures and "&lt;script&gt;" in page
     assert set(pd.read_csv(tmp_path / "population.csv")["region"]) == {"'" + names[0], *names[1:], "Total"}
     assert sealpop.load_fit(tmp_path).posterior.regions == names
+
+
+def test_noise_in_a_few_draws_is_not_read_as_sensitivity():
+    """Without a survey the data say nothing of omega, so any pull on it is noise."""
+    model = sealpop.load_model(survey=False)
+    posterior = sealpop.fit(model, ess=300, workers=1).posterior
+    picks = np.sort(np.random.default_rng(0).choice(len(posterior.run), 12, p=posterior.weights.normalised))
+    [row] = power_scaling(model, posterior.take(picks), ["omega"]).itertuples()
+    assert row.likelihood > 0.05 and row.reading == "too few draws to tell"
