@@ -1,6 +1,6 @@
 """Every benchmark, in one run: `uv run python benchmarks/run.py [SECTION ...]`. It rewrites docs/performance.md.
 
-Needs Linux and two idle cores. uv fetches the peers into environments of their own.
+Needs Linux and two idle cores. uv fetches the peers into environments of their own, except for Stan: see stan.py.
 """
 
 import sys
@@ -12,6 +12,7 @@ from pathlib import Path
 import filters
 import numpy as np
 from own import Run, measure, numpyro, simulated_colonies
+from stan import stan
 
 import sealpop
 from sealpop.kernels.readings import Random, generator
@@ -42,6 +43,7 @@ def posterior() -> Rows:
     samplers = {
         "NumPyro's NUTS": [numpyro(seed) for seed in SEEDS],
         "NumPyro, four times as long": [numpyro(SEEDS[0], 10_000)],
+        **stan(SEEDS),
         "`exact`": ours(),
         "`exact --ess 10000`": ours("--ess", 10_000),
         "`exact --ess 30000`": ours("--ess", 30_000),
