@@ -3,7 +3,7 @@
 A draw is the binomial quantile at Φ(z) for a standard normal z. A Cornish-Fisher expansion in z
 gives a real number whose floor is that quantile, with an error of order SD⁻³. Wherever that error
 could carry it over an integer, or the expansion does not apply, the answer comes from summing the
-probability mass instead. So nothing is approximated.
+probability mass instead. So no binomial is approximated.
 
 Counts are held as floats, which are exact to 2⁵³. A NaN or impossible input gives NaN.
 """
@@ -23,6 +23,8 @@ ERROR_BOUND = 0.06
 UNDECIDED = -1.0
 # Noise beyond this has a probability of 1e-19, and is treated as if it were here.
 FAR_Z = 9.0
+# Below this chance of success, searching for a negative binomial's quantile would take too long.
+RARE = 1e-6
 
 
 def binomial_quantile(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -35,7 +37,20 @@ def binomial_quantile(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray
 def negative_binomial_quantile(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The quantile at Φ(z) of the number of failures before the n-th success."""
     flat = [_rows(x, z.shape) if np.shape(x) == z.shape else np.full(z.shape, x, float) for x in (n, p, z)]
-    return _negative_binomial(*(x.ravel() for x in flat)).reshape(z.shape)
+    n, p, noise = (x.ravel() for x in flat)
+    out = _negative_binomial(n, p, noise)
+    if (rare := (p > 0) & (p <= RARE) & (n >= 0)).any():
+        out[rare] = _rare_successes(n[rare], p[rare], noise[rare].clip(-FAR_Z, FAR_Z))
+    return out.reshape(z.shape)
+
+
+def _rare_successes(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The gamma with the same mean and variance, whose distribution function differs by the order of p."""
+    from scipy import special
+
+    shape, tail = n * (1 - p), special.ndtr(-np.abs(z))
+    unit = np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+    return np.where(n == 0, 0.0, np.rint(unit / p))
 
 
 def _rows(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -166,7 +181,7 @@ def _negative_binomial(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarra
         k, q = _guess_failures(n[i], p[i], z[i]), 1 - p[i]
         enough, enough_error = expansion(n[i] + k, q, z[i])
         short, short_error = expansion(n[i] + k - 1, q, z[i])
-        right = (enough + enough_error < k + 1) & (short - short_error >= k) & (k > 0) & (n[i] >= 1) & (p[i] > 1e-6)
+        right = (enough + enough_error < k + 1) & (short - short_error >= k) & (k > 0) & (n[i] >= 1) & (p[i] > RARE)
         out[i] = k if right & _applies(n[i] + k - 1, q, z[i]) else UNDECIDED
     for i in range(len(n)):
         if out[i] == UNDECIDED:
@@ -182,7 +197,7 @@ def _guess_failures(n: float, p: float, z: float) -> float:
 
 @kernel
 def _search_failures(n: float, p: float, z: float) -> float:
-    if not (0 <= n < 2.0**50 and 1e-6 < p <= 1 and abs(z) < np.inf):
+    if not (0 <= n < 2.0**50 and RARE < p <= 1 and abs(z) < np.inf):
         return np.nan
     z = min(max(z, -FAR_Z), FAR_Z)
     k = max(_guess_failures(n, p, z), 0.0) if n > 0 else 0.0

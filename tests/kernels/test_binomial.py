@@ -78,6 +78,13 @@ def test_negative_binomial_is_scipys_quantile(n, p):
     assert_is_quantile(stats.nbinom(n, p), negative_binomial_quantile(n, p, z), z)
 
 
+@pytest.mark.parametrize(("n", "p"), [(1, 1e-6), (3, 1e-9), (2000, 1e-8)])
+def test_a_negative_binomial_of_rare_successes_is_right_to_the_order_of_their_chance(n, p):
+    z = np.linspace(-5, 5, 41)
+    assert stats.nbinom(n, p).cdf(negative_binomial_quantile(n, p, z)) == pytest.approx(stats.norm.cdf(z), abs=1e-5)
+    assert not negative_binomial_quantile(0, p, z).any()
+
+
 def test_absurd_noise_gives_a_negative_binomial_from_the_far_tail():
     low, high = negative_binomial_quantile(1300, 0.89, np.array([-1e4, 1e9]))
     assert low <= stats.nbinom(1300, 0.89).ppf(1e-15) and stats.nbinom(1300, 0.89).isf(1e-15) <= high < 400

@@ -51,6 +51,15 @@ def assert_recovered(fit, truth, label, most_sd):
     assert found["sd"] < most_sd and abs(found["mean"] - truth[label][0]) < 3.5 * found["sd"], (label, found)
 
 
+@pytest.mark.parametrize("sd", [40, 1000])
+def test_a_fecundity_near_zero_still_gives_finite_states(model_of, sd):
+    model, rng = model_of('by_region = ["alpha"]', regions=8), generator(0)
+    params = at(model, region_sd_alpha=sd, psi=500)
+    state = model.first_state(params, Random(rng, 1))
+    assert (state[6] / state[0]).max() == pytest.approx(1e5, rel=0.1)
+    assert np.isfinite(run_forward(model, params, lambda t: Random(rng, 1))[0]).all()
+
+
 def test_a_step_multiplies_later_counts_and_is_taken_out_of_a_later_first_count(model_of):
     values = np.full((30, 2), 1000.0)
     values[:12, 1] = np.nan

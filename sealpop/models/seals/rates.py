@@ -66,12 +66,14 @@ def fecundity(females: Array, params: Params) -> Array:
 
 def fecundity_behind(pups: Array, params: Params, xp: Array) -> Array:
     """The fecundity at which this many pups are born. Exact at ρ = 1, and first-order in crowding otherwise."""
+    # A rate that varies on the logit scale can come so near zero that the females behind any pups would overflow.
+    uncrowded = xp.maximum(params["fecundity"], 1e-5)
     if "breeding_crowding" not in params:
-        return params["fecundity"]
+        return uncrowded
     g = params["breeding_crowding"]
     share = 1 - g * _shaped(pups / (params["capacity"] * (1 + g)), params)
     # Far above capacity, no number of females has that many pups.
-    return params["fecundity"] * xp.maximum(share, xp.maximum(0.5 / (1 + g), 0.001))
+    return uncrowded * xp.maximum(share, xp.maximum(0.5 / (1 + g), 0.001))
 
 
 def fitness(state: State, params: Params) -> Array:
