@@ -39,6 +39,8 @@ PILOT = 200_000
 LEAST_WORTH = 12
 # Runs whose log evidences scatter more than this have each missed some of the posterior.
 MOST_SCATTER = 1.5
+# The allowance for a run's bias in log evidence, in units of its variance. docs/limit.md has the measurement.
+EVIDENCE_BIAS = 2.0
 
 
 def deciding(settings: FilterSettings) -> dict[str, Any]:
@@ -73,7 +75,7 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         "tables": yearly_tables(model, list(posterior.population), ordered, plan.misreading is None),
     }
     problems = _problems(found, ess)
-    log_evidence, log_evidence_mcse = log_mean_with_error(evidences) if plan.misreading is None else (None, None)
+    log_evidence, log_evidence_mcse = _pooled_evidence(evidences) if plan.misreading is None else (None, None)
     return Fit(
         engine="limit",
         posterior=posterior,
@@ -84,6 +86,12 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         log_evidence=log_evidence,
         log_evidence_mcse=log_evidence_mcse,
     )
+
+
+def _pooled_evidence(evidences: np.ndarray) -> tuple[float, float]:
+    """Adaptive moves bias each run by the order of its variance. Pooling does not shrink that, so the error has it."""
+    pooled, error = log_mean_with_error(evidences)
+    return pooled, float(np.hypot(error, EVIDENCE_BIAS * evidences.var(ddof=1)))
 
 
 def _plan(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> Plan:

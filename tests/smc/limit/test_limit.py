@@ -132,7 +132,8 @@ def test_it_matches_the_prototype_on_four_regions(discount):
 def test_without_smoothing_it_equals_the_exact_engine_with_the_survey_too():
     found, exact = limit("british", discount=1, workers=None), sealpop.fit("british")
     assert_same_posterior(found.posterior, exact.posterior, [*exact.headline, "pups_1990[Orkney]"], most=0.05)
-    assert abs(found.log_evidence - exact.log_evidence) < 4.5 * found.log_evidence_mcse < 1
+    # This fails if the error leaves out the runs' shared bias. The survey's share of the evidence is 11.
+    assert abs(found.log_evidence - exact.log_evidence) < 3 * found.log_evidence_mcse < 2
 
 
 @pytest.mark.slow
