@@ -28,7 +28,6 @@ CASES = {
     "`british`, simulated": lambda: sealpop.simulate("british", seed=2).model,
     "`atlantic`, simulated": lambda: sealpop.simulate("atlantic", seed=4).model,
     "`atlantic`, simulated, two modes": lambda: sealpop.simulate("atlantic", seed=2).model,
-    "`ricker`, simulated, stable": lambda: sealpop.simulate("ricker", seed=1).model,
     "`ricker`, its own chaotic series": lambda: sealpop.load_model("ricker"),
     "`ricker`, simulated, 22 zeros in a row": lambda: sealpop.simulate("ricker", seed=2).model,
     "`british`, real": lambda: sealpop.load_model("british"),

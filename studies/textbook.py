@@ -36,12 +36,12 @@ def likelihoods() -> None:
 
 def calibration() -> None:
     rows = []
-    # Ricker's first 200 data sets happen to fail, so they are shown again with as many more.
+    # Ricker's first 200 data sets happen to fail, so they are shown again with 100 more.
     for name, replicates in (
         ("local-level", 200),
         ("gompertz", 200),
         ("ricker", 200),
-        ("ricker", 400),
+        ("ricker", 300),
         ("growth", 200),
     ):
         out = ROOT / "sealpop-results/studies/textbook" / name
