@@ -36,7 +36,7 @@ def likelihoods() -> None:
 
 def calibration() -> None:
     rows = []
-    # Ricker's first 200 data sets happen to fail, so they are shown again with 100 more.
+    # Ricker's first 200 data sets fail, so they are shown again with 100 more.
     for name, replicates in (
         ("local-level", 200),
         ("gompertz", 200),
