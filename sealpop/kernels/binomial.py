@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from sealpop.kernels.compiled import kernel
+from sealpop.models.draws import gamma_quantile
 
 # The expansion is used for variances from MIN_VARIANCE and |z| up to min(MAX_Z, 2·SD).
 MIN_VARIANCE = 2.0
@@ -40,17 +41,10 @@ def negative_binomial_quantile(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> n
     n, p, noise = (x.ravel() for x in flat)
     out = _negative_binomial(n, p, noise)
     if (rare := (p > 0) & (p <= RARE) & (n >= 0)).any():
-        out[rare] = _rare_successes(n[rare], p[rare], noise[rare].clip(-FAR_Z, FAR_Z))
+        # The gamma with the same mean and variance, whose distribution function differs by the order of p.
+        unit = gamma_quantile((n * (1 - p))[rare], noise[rare].clip(-FAR_Z, FAR_Z))
+        out[rare] = np.where(n[rare] == 0, 0.0, np.rint(unit / p[rare]))
     return out.reshape(z.shape)
-
-
-def _rare_successes(n: np.ndarray, p: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The gamma with the same mean and variance, whose distribution function differs by the order of p."""
-    from scipy import special
-
-    shape, tail = n * (1 - p), special.ndtr(-np.abs(z))
-    unit = np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
-    return np.where(n == 0, 0.0, np.rint(unit / p))
 
 
 def _rows(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

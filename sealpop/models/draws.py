@@ -22,6 +22,12 @@ FLOOR = 1e-6
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
+def gamma_quantile(shape: Array, z: Array) -> np.ndarray:
+    """The quantile at Φ(z) of a gamma with scale 1, from the nearer tail, where floats are precise."""
+    tail = special.ndtr(-np.abs(z))
+    return np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+
+
 class Draws(ABC):
     """Every method takes and returns arrays laid out as in `sealpop.models.arrays`."""
 
@@ -51,9 +57,7 @@ class Draws(ABC):
 
     def gamma(self, shape: Array, scale: Array) -> Array:
         """A positive number with mean shape·scale. The second argument is a scale, not a rate."""
-        z = self.normal(0 * shape * scale, 1.0)
-        tail = special.ndtr(-np.abs(z))
-        return scale * np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+        return scale * gamma_quantile(shape, self.normal(0 * shape * scale, 1.0))
 
     def lognormal(self, mean_log: Array, sd_log: Array) -> Array:
         """A positive number whose logarithm is N(mean_log, sd_log²)."""
