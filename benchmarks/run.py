@@ -15,8 +15,8 @@ from own import Run, measure, numpyro, simulated_colonies
 from stan import stan
 
 import sealpop
-from sealpop.kernels.readings import Random, generator
 from sealpop.models.loading import PRESETS
+from sealpop.montecarlo.readings import Random, generator
 
 sys.path.append(str(Path(__file__).parents[1] / "studies"))
 from tables import markdown, publish

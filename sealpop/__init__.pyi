@@ -9,17 +9,17 @@ from .compare.external import read_draws
 from .compare.hindcast import Hindcast
 from .data.counts import Counts
 from .data.pups import read_pups
+from .engines.liu_west.filter import ParticleFilter
+from .engines.pymc.relaxation import to_pymc
 from .errors import FitError, InputError
+from .filter_settings import FilterSettings
 from .models.bootstrap import fit_shifted_gamma
 from .models.classic.linear_gaussian import linear_gaussian
 from .models.loading import load_model, preset_text
 from .models.statespace import state_space
-from .ppl.relaxation import to_pymc
 from .results.fit import Fit
 from .results.posterior import Posterior
 from .results.store import load_fit
-from .smc.filter import ParticleFilter
-from .smc.settings import FilterSettings
 
 __all__ = [
     "Comparison",

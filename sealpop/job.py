@@ -9,6 +9,7 @@ from typing import Any
 
 from sealpop import limits
 from sealpop.errors import ArgumentError, InputError
+from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
 from sealpop.models.fingerprint import fingerprint
 from sealpop.models.loading import load_model
@@ -16,7 +17,6 @@ from sealpop.models.probing import probed
 from sealpop.options import MAX_ABC_PARTICLES
 from sealpop.runs import Runner
 from sealpop.runs.folder import FINGERPRINT, claim
-from sealpop.smc import FilterSettings
 
 
 @dataclass(frozen=True, kw_only=True)

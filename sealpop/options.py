@@ -1,18 +1,17 @@
-"""The keyword options that `fit` and the commands built on it share, and which engine reads which.
+"""The keyword options that `fit` and the commands built on it share.
 
 Each is the command line's option of that name, with underscores. One left out, or None, has its default.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
-from sealpop.arguments import warn_unused
 from sealpop.data import Counts
 from sealpop.data.grids import Source
 from sealpop.data.pups import Zeros
-from sealpop.kernels.readings import Route
-from sealpop.smc.smoothing import Jitter
+from sealpop.filter_settings import Jitter
+from sealpop.montecarlo.readings import Route
 
 MAX_ABC_PARTICLES = 5000
 
@@ -91,33 +90,3 @@ class FitOptions(ModelOptions, EngineOptions, WorkOptions, total=False):
 
 
 FIT_OPTIONS = frozenset(FitOptions.__annotations__)
-# With infinitely many particles, these change nothing unless the weights are wrong.
-_ONLY_NOISE = ("tempering", "look_ahead", "initial_rejection")
-READ_BY = {
-    "exact": {"ess"},
-    "nuts": {"ess"},
-    "limit": {"ess", "discount", "jitter", "integrate_precision", "correct_tempering", "drop_weights", *_ONLY_NOISE},
-    "liu-west": {"runs", *FilterOptions.__annotations__},
-    "abc": {"runs", "particles", "abc_particles", "tolerance", "summaries"},
-}
-
-
-def warn_ignored(options: Mapping[str, Any], engines: Collection[str]) -> None:
-    """Warn of each of the user's options that will change nothing when these engines run."""
-    given = [name for name, value in options.items() if value is not None]
-    if known := [engine for engine in READ_BY if engine in engines]:
-        unread = set(EngineOptions.__annotations__).difference(*(READ_BY[engine] for engine in known))
-        where = f"on the {' and '.join(known)} engine{'s' * (len(known) > 1)}"
-        warn_unused((name for name in given if name in unread), where)
-    if "abc" in known and "liu-west" not in known and "particles" in given:
-        if "abc_particles" in given:
-            warn_unused(["particles"], "beside abc_particles")
-        elif options["particles"] > MAX_ABC_PARTICLES:
-            warn_unused(["particles"], f"on ABC beyond {MAX_ABC_PARTICLES:,}, which it will use")
-    rightly = options.get("correct_tempering") is not False and not options.get("drop_weights")
-    if "limit" in known and "liu-west" not in known and rightly and options.get("tempering") != 0:
-        warn_unused((name for name in given if name in _ONLY_NOISE), "on the limit of a filter that weighs rightly")
-    if "scheduler" in given and "workers" in given:
-        warn_unused(["workers"], "with a scheduler, whose own workers are used")
-    if "jitter" in given and options.get("discount") == 1 and {"limit", "liu-west"} & set(known):
-        warn_unused(["jitter"], "at a discount of 1, where nothing is smoothed")

@@ -4,7 +4,7 @@ import numpy as np
 from tables import markdown, publish
 
 import sealpop
-from sealpop.ppl.nuts import FIRST_PACE
+from sealpop.engines.nuts.sampler import FIRST_PACE
 
 SEEDS = range(1, 11)
 

@@ -15,10 +15,9 @@ from hypothesis import strategies as st
 
 import sealpop
 from sealpop.arguments import converted
-from sealpop.engines import ENGINES
+from sealpop.engines import ENGINES, warn_ignored
 from sealpop.errors import UnusedOption
-from sealpop.options import READ_BY, FilterOptions, ModelOptions, warn_ignored
-from sealpop.smc.limit.engine import deciding
+from sealpop.options import EngineOptions, FilterOptions, ModelOptions
 
 FUNCTIONS = [name for name in sealpop.__all__ if not inspect.isclass(getattr(sealpop, name))]
 QUICK = {"engine": "liu-west", "particles": 200, "runs": 2, "workers": 1}
@@ -105,7 +104,7 @@ def test_help_lists_the_options_and_a_misspelling_gets_a_suggestion():
 def test_the_shared_options_are_those_of_what_they_are_passed_to():
     assert set(ModelOptions.__annotations__) == set(list(inspect.signature(sealpop.load_model).parameters)[1:])
     assert set(FilterOptions.__annotations__) == {field.name for field in dataclasses.fields(sealpop.FilterSettings)}
-    assert set(READ_BY) == set(ENGINES)
+    assert {name for engine in ENGINES.values() for name in engine.reads} == set(EngineOptions.__annotations__)
 
 
 def test_data_may_be_an_array_but_not_stand_beside_pups():
@@ -130,7 +129,7 @@ def test_the_limit_warns_of_just_the_settings_that_do_not_decide_it(reading):
     with pytest.warns(UnusedOption) as caught:
         warn_ignored(dataclasses.asdict(settings), ["limit"])
     unused = {name for warning in caught for name in warning.message.names}
-    assert unused == set(FilterOptions.__annotations__) - set(deciding(settings))
+    assert unused == set(FilterOptions.__annotations__) - set(settings.deciding())
 
 
 def test_the_command_line_names_the_flag(command):

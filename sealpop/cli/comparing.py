@@ -26,7 +26,7 @@ def compare(**options: Any) -> None:
       sealpop compare --region "Outer Hebrides" --runs 32
     """
     from sealpop.compare.agreement import SHOWN
-    from sealpop.results.wording import engine_name
+    from sealpop.engines import engine_name
 
     options = shared.given(options)
     result = sealpop.compare_engines(progress=True, **options)

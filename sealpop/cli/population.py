@@ -20,7 +20,7 @@ def fit(**options: Any) -> None:
     Example:
       sealpop fit --engine liu-west --region "Outer Hebrides" --out hebrides
     """
-    from sealpop.results.words import ESTIMATES, answer, diagnosis
+    from sealpop.report.words import ESTIMATES, answer, diagnosis
 
     options = shared.given(options)
     result = sealpop.fit(progress=True, **options)

@@ -59,8 +59,9 @@ def show_unused_options() -> None:
 
 def about_fits(*fits: Any, said: Collection[str] = ()) -> None:
     """Their notes and warnings, but for those `said` already."""
-    from sealpop.results.wording import capitalised, engine_name
-    from sealpop.results.words import relaxation
+    from sealpop.engines import engine_name
+    from sealpop.report.words import relaxation
+    from sealpop.results.wording import capitalised
 
     for fit in fits:
         say(*relaxation(fit))

@@ -12,13 +12,13 @@ from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
 from sealpop.compare.external import read_draws, relabelled
 from sealpop.compare.study import BiasStudy
 from sealpop.data.counts import region_key
-from sealpop.engines import ENGINES, engine_settings
+from sealpop.engines import ENGINES, as_engine, warn_ignored
 from sealpop.errors import FitError, InputError
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
-from sealpop.kernels.readings import generator
 from sealpop.models import Model
-from sealpop.options import FitOptions, warn_ignored
+from sealpop.montecarlo.readings import generator
+from sealpop.options import FitOptions
 from sealpop.results import Fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
@@ -49,7 +49,7 @@ def compare_engines(
     job, limits = Job.of(model, options), Margin(margin)
     supplied = _supplied(draws if isinstance(draws, list | tuple) else [draws], job.model)
     asked = engine_names(engines) or (["exact"] if supplied else DEFAULT_ENGINES)
-    settings = {engine: engine_settings(engine, job) for engine in asked}
+    settings = {engine: as_engine(engine).identity(job) for engine in asked}
     names = [name for name in ENGINES if name in asked]
     if len(names) + len(supplied) < 2:
         raise InputError(f"A comparison needs two different engines out of {', '.join(ENGINES)}, or --draws.")

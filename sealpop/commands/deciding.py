@@ -14,14 +14,14 @@ from sealpop.commands.fitting import fit_inside
 from sealpop.compare.hindcast import Hindcast, origins_of, predictions
 from sealpop.compare.selection import Selection, require_same_data
 from sealpop.data.grids import Source
-from sealpop.engines import engine_settings, run_engine
+from sealpop.engines import as_engine, warn_ignored
 from sealpop.errors import InputError
 from sealpop.forward.projection import Forecast, Harvested, project
 from sealpop.job import Job
-from sealpop.kernels.readings import generator
 from sealpop.models import Model
 from sealpop.models.rehearsal import rehearse
-from sealpop.options import FitOptions, warn_ignored
+from sealpop.montecarlo.readings import generator
+from sealpop.options import FitOptions
 from sealpop.results import Fit
 from sealpop.results.store import load_fit
 from sealpop.results.tables import write_tables
@@ -52,13 +52,14 @@ def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **opt
     """Fit each model with and without its surveys, and rank them. The options are those of `fit`; the ESS is 1,000."""
     if len(models) < 2:
         raise InputError("Selection needs at least two models.")
-    if engine not in ("exact", "liu-west"):
-        raise InputError(f"Selection needs the evidence, which exact and liu-west estimate and {engine} does not.")
     jobs = _jobs(models, engine, 1000, options)
-    if engine == "liu-west" and not all(job.filter.weighs_rightly for job in jobs.values()):
-        raise InputError("Selection needs the evidence, which a filter with wrong weights does not estimate.")
+    if not all(as_engine(engine).gives_evidence(job) for job in jobs.values()):
+        raise InputError(
+            f"Selection needs the evidence, which {engine} does not estimate, and nor does a filter with wrong "
+            "weights. Use --engine exact."
+        )
     require_same_data({name: job.model for name, job in jobs.items()})
-    identities = [job.identity("fit", **engine_settings(engine, job)) for job in jobs.values()]
+    identities = [job.identity("fit", **as_engine(engine).identity(job)) for job in jobs.values()]
     first, fits, without = next(iter(jobs.values())), {}, {}
     with first.started("select", models=identities) as runner:
         for index, (name, job) in enumerate(jobs.items(), 1):
@@ -154,7 +155,7 @@ def hindcast(
     named, first = {name: job.model for name, job in jobs.items()}, next(iter(jobs.values()))
     require_same_data(named, only_counts=True)
     origins = origins_of(first.model.counts, from_year, years, every)
-    identities = [job.identity("fit", **engine_settings(engine, job)) for job in jobs.values()]
+    identities = [job.identity("fit", **as_engine(engine).identity(job)) for job in jobs.values()]
     rows, problems = [], list[str]()
     with first.started("hindcast", models=identities, origins=origins, years=years) as runner:
         for index, (name, job) in enumerate(jobs.items(), 1):
@@ -173,4 +174,4 @@ def _refit(name: str, runner: Runner, engine: str, job: Job, last_origin: int, m
     """Only its runs are saved, which is enough to resume."""
     year = model.counts.years[-1]
     runner.announce(f"Refitting {name} to {year}; the last origin is {last_origin}.")
-    return run_engine(engine, replace(job, model=model), runner.within(str(year)))
+    return as_engine(engine).fit(replace(job, model=model), runner.within(str(year)))

@@ -23,8 +23,8 @@ from sealpop.field.resightings.model import CaptureModel
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.resightings.simulation import COLONIES, simulate_colony
 from sealpop.field.trends.result import Trends, fit_trends
-from sealpop.kernels.compiled import house_pytensor
-from sealpop.kernels.readings import generator
+from sealpop.montecarlo.readings import generator
+from sealpop.pytensor_folder import house_pytensor
 from sealpop.results.store import save_fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Unpack
 
 from sealpop.arguments import checked
-from sealpop.engines import engine_settings, run_engine
+from sealpop.engines import as_engine, warn_ignored
 from sealpop.job import Job
 from sealpop.models import Model
-from sealpop.options import FitOptions, warn_ignored
+from sealpop.options import FitOptions
 from sealpop.results import Fit
 from sealpop.results.store import save_fit
 from sealpop.runs import Runner
@@ -30,7 +30,7 @@ def fit(model: str | Path | Model = "british", *, engine: str = "exact", **optio
     """
     job = Job.of(model, options)
     warn_ignored(options, [engine])
-    with job.started("fit", **engine_settings(engine, job)) as runner:
+    with job.started("fit", **as_engine(engine).identity(job)) as runner:
         for warning in job.model.warnings():
             runner.announce(f"WARNING: {warning}")
         return _fit_and_save(engine, job, runner)
@@ -40,12 +40,12 @@ def fit_inside(name: str, engine: str, job: Job, runner: Runner) -> Fit:
     """A fit that is part of a larger job, saved in the subfolder `name` just as `fit` would save it."""
     folder = runner.folder and runner.folder / name
     if folder is not None:
-        claim(folder, job.identity("fit", **engine_settings(engine, job)), job.overwrite)
+        claim(folder, job.identity("fit", **as_engine(engine).identity(job)), job.overwrite)
     return _fit_and_save(engine, job, runner.saving_in(folder))
 
 
 def _fit_and_save(engine: str, job: Job, runner: Runner) -> Fit:
-    result = run_engine(engine, job, runner)
+    result = as_engine(engine).fit(job, runner)
     if runner.folder is not None:
         from sealpop.report.fit import fit_page
 

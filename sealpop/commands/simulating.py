@@ -10,12 +10,13 @@ import pandas as pd
 from sealpop.arguments import checked, tolerating, warn_unused
 from sealpop.compare.likelihood import USUAL_ERROR, Likelihood, find_likelihood
 from sealpop.compare.profile import Profile, find_profile
+from sealpop.engines import warn_ignored
 from sealpop.errors import InputError
 from sealpop.forward.simulation import Simulation, of_length, simulate_data
 from sealpop.job import Job
-from sealpop.kernels.readings import generator
 from sealpop.models import Model
-from sealpop.options import FIT_OPTIONS, ModelOptions, SimulationOptions, warn_ignored
+from sealpop.montecarlo.readings import generator
+from sealpop.options import FIT_OPTIONS, ModelOptions, SimulationOptions
 from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
 

@@ -12,11 +12,11 @@ from sealpop.commands.comparing import engine_names
 from sealpop.compare.bias import DISCOUNTS, LIMIT_ESS, Grid, study_bias
 from sealpop.compare.calibration import Calibration, run_calibration
 from sealpop.compare.study import BiasStudy
-from sealpop.engines import engine_settings
+from sealpop.engines import as_engine, warn_ignored
 from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
-from sealpop.options import FitOptions, warn_ignored
+from sealpop.options import FitOptions
 from sealpop.results.tables import write_tables
 
 BIAS_ENGINES = ("limit", "liu-west")
@@ -53,7 +53,7 @@ def measure_bias(
     ess = min(job.ess or LIMIT_ESS, LIMIT_ESS) if limit_ess is None else limit_ess
     for name, discount, size in itertools.product(names, discounts, sizes):
         # Refuses a bad value, or one that needs too much memory, before any work.
-        engine_settings(name, replace(job, ess=ess, filter=replace(job.filter, discount=discount, particles=size)))
+        as_engine(name).identity(replace(job, ess=ess, filter=replace(job.filter, discount=discount, particles=size)))
     warn_ignored(given, ["exact", *names])
     warn_unused(["particle_counts"] * bool(particle_counts and "liu-west" not in names), "on the limit")
     warn_unused(["limit_ess"] * (limit_ess is not None and "limit" not in names), "without the limit")
@@ -85,7 +85,7 @@ def calibrate(
     `years` shortens the series, which saves NUTS a great deal of time. The other options are those
     of `fit`, with lighter defaults: ESS 400 (100 for NUTS), and 4 runs of 20,000 particles.
     """
-    lighter = {"liu-west": {"particles": 20_000}, "nuts": {"ess": limits.ROUGH_ESS}}.get(engine, {})
+    lighter = dict(as_engine(engine).light)
     job = Job.of(model, {"ess": 400, "runs": 4} | lighter | {k: v for k, v in options.items() if v is not None})
     warn_ignored(options, [engine])
     if not 2 <= replicates <= limits.RUNS:
@@ -94,7 +94,7 @@ def calibrate(
         if not 2 <= years <= (most := len(job.model.counts.years)):
             raise InputError(f"The number of years must be from 2 to the table's {most}, not {years}.")
         job = replace(job, model=replace(job.model.without_surveys(), counts=job.model.counts.head(years)))
-    with job.started("calibrate", **engine_settings(engine, job), ess=job.ess, runs=job.runs) as runner:
+    with job.started("calibrate", **as_engine(engine).identity(job), ess=job.ess, runs=job.runs) as runner:
         calibration = run_calibration(job, engine, replicates, runner)
     if job.folder is not None:
         from sealpop.report.calibration import calibration_page

@@ -21,13 +21,14 @@ from sealpop.compare.external import coverage, relabelled
 from sealpop.compare.gaps import gaps, shared_labels
 from sealpop.compare.split import split_findings, split_table
 from sealpop.compare.study import BiasStudy
+from sealpop.engines import engine_name
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.density import overlap
 from sealpop.results.posterior import weighted_quantiles
 from sealpop.results.shown import Shown
-from sealpop.results.wording import capitalised, engine_name, named, plus_minus, rounded
+from sealpop.results.wording import capitalised, named, plus_minus, rounded
 
 AGREE_CONFIDENCE = 0.95
 # Stricter, because one `differs` among hundreds of quantities decides the overall verdict.

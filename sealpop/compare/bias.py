@@ -21,12 +21,12 @@ import pandas as pd
 from sealpop.compare.jackknife import Replicates, error
 from sealpop.compare.kalman import kalman_fit
 from sealpop.compare.study import SETTING, BiasStudy
-from sealpop.engines import run_engine
+from sealpop.engines import as_engine
 from sealpop.errors import FitError, InputError
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
-from sealpop.kernels.readings import generator
 from sealpop.models.classic.linear_gaussian import LinearGaussian
+from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.posterior import TOTAL
 from sealpop.runs import Runner
@@ -64,7 +64,7 @@ def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> BiasStu
 def _truth(job: Job, runner: Runner) -> Fit:
     if isinstance(job.model, LinearGaussian) and job.model.power == 1:
         return kalman_fit(job.model, generator(job.seed))
-    return run_engine("exact", job, runner)
+    return as_engine("exact").fit(job, runner)
 
 
 def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: list[str]) -> list[pd.DataFrame]:
@@ -107,7 +107,7 @@ def _fits(job: Job, grid: Grid, runner: Runner, warnings: list[str]) -> Iterator
     for discount in discounts if grid.limit_ess else ():
         own_job = replace(job, ess=grid.limit_ess, filter=replace(job.filter, discount=discount))
         try:
-            fit = run_engine("limit", own_job, runner.within(f"discount{discount:.10g}"))
+            fit = as_engine("limit").fit(own_job, runner.within(f"discount{discount:.10g}"))
         except (FitError, InputError) as error:
             if not grid.sizes:
                 raise
@@ -117,7 +117,7 @@ def _fits(job: Job, grid: Grid, runner: Runner, warnings: list[str]) -> Iterator
         yield discount, np.inf, fit
     for size, discount in product(grid.sizes, discounts):
         own_job = replace(job, filter=replace(job.filter, particles=size, discount=discount))
-        yield discount, size, run_engine("liu-west", own_job, runner.within(f"discount{discount:.10g}-{size}"))
+        yield discount, size, as_engine("liu-west").fit(own_job, runner.within(f"discount{discount:.10g}-{size}"))
 
 
 def _labels(truth: Posterior) -> list[str]:

@@ -12,15 +12,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sealpop.engines import run_engine
+from sealpop.engines import as_engine, engine_name
 from sealpop.errors import FitError
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
-from sealpop.kernels.readings import generator
 from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit
 from sealpop.results.shown import Shown
-from sealpop.results.wording import engine_name
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 
@@ -107,7 +106,9 @@ def _replicate(job: Job, engine: str, labels: list[str], index: int) -> Arrays:
     rng = generator(job.seed, index)
     try:
         simulation = simulate_data(job.model, rng)
-        fit = run_engine(engine, replace(job, model=simulation.model, seed=int(rng.integers(2**63))), Runner(workers=1))
+        fit = as_engine(engine).fit(
+            replace(job, model=simulation.model, seed=int(rng.integers(2**63))), Runner(workers=1)
+        )
     except FitError as error:
         return {"ranks": np.full(len(labels), np.nan), "unconverged": np.array(False), "error": np.array(str(error))}
     ranks = []

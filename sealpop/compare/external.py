@@ -18,8 +18,8 @@ from sealpop.data.draws import DrawTable, read_draw_table
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
 from sealpop.forward.simulation import simulate_data
-from sealpop.kernels.readings import generator
 from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.netcdf import WEIGHTED
 from sealpop.results.posterior import Design

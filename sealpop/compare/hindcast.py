@@ -13,8 +13,8 @@ from sealpop.compare.random_walk import walk_forecast
 from sealpop.data import Counts
 from sealpop.errors import FitError, InputError
 from sealpop.forward.projection import futures
-from sealpop.kernels.readings import generator
 from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit
 from sealpop.results.checks import batchable
 from sealpop.results.posterior import INTERVAL

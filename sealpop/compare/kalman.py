@@ -6,9 +6,9 @@ import numpy as np
 
 from sealpop.models.arrays import normal_log_density
 from sealpop.models.classic.linear_gaussian import LinearGaussian
+from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
-from sealpop.results.weights import Weights, log_mean_with_error
 
 CANDIDATES = 1_000_000
 DRAWS = 40_000

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from sealpop.engines.exact.estimator import Estimator
+from sealpop.engines.exact.wide import WideFilter
 from sealpop.errors import InputError
-from sealpop.exact.estimator import Estimator
-from sealpop.exact.wide import WideFilter
 from sealpop.models import Gamma, HalfNormal, LogNormal, Model
 from sealpop.models.rehearsal import PARTICLES, rehearse
 from sealpop.models.settings import settled
+from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.results.shown import Shown
-from sealpop.results.weights import Weights, log_mean_with_error
 from sealpop.results.wording import plus_minus
 from sealpop.runs import Runner
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sealpop.compare.likelihood import Estimate, check_point, doubts, estimate_at, point, what_is_covered
+from sealpop.engines.exact.estimator import Estimator
 from sealpop.errors import InputError
-from sealpop.exact.estimator import Estimator
-from sealpop.kernels.readings import generator
 from sealpop.models import Model
 from sealpop.models.settings import rows_of, settled
+from sealpop.montecarlo.readings import generator
 from sealpop.results.shown import Shown
 from sealpop.results.wording import plus_minus, rounded
 from sealpop.runs import Runner

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sealpop.data.grids import Source
-from sealpop.kernels.readings import Random
 from sealpop.models import Model
 from sealpop.models.arrays import Params, stack
+from sealpop.montecarlo.readings import Random
 from sealpop.results import Fit, Posterior
 from sealpop.results.posterior import TOTAL, weighted_quantiles
 from sealpop.results.shown import Shown

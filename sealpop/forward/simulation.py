@@ -8,11 +8,11 @@ import pandas as pd
 
 from sealpop import limits
 from sealpop.errors import FitError, InputError
-from sealpop.kernels.readings import Random, generator
 from sealpop.models import Model
 from sealpop.models.paths import run_forward
 from sealpop.models.settings import settled
 from sealpop.models.statespace import StateSpace
+from sealpop.montecarlo.readings import Random, generator
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
 from sealpop.results.shown import Shown

@@ -4,7 +4,7 @@ A sub-process asks `draw` for, say, a binomial. What comes back is the engine's 
 
 - `Expected`: the mean. This is the filter's look-ahead, and the Leslie matrix.
 - `Relaxed`: mean + SD·z for given standard normal noise z. This is what NUTS samples.
-- `sealpop.kernels.readings`: exact integers, at random or as the quantile at Φ(z).
+- `sealpop.montecarlo.readings`: exact integers, at random or as the quantile at Φ(z).
 """
 
 from abc import ABC, abstractmethod

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from sealpop.compare.study import BiasStudy
+from sealpop.engines import engine_name
 from sealpop.report.chart import BLACK, COLOURS, Chart
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
 from sealpop.report.posteriors import caption, over_time
-from sealpop.results.wording import capitalised, engine_name, plain_name
+from sealpop.results.wording import capitalised, plain_name
 
 MEASURES = {
     "bias_sd": ("mcse", "Bias in the mean (SDs)", 0.0),

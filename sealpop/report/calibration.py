@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from sealpop.compare.calibration import FALSE_ALARM, Calibration
+from sealpop.engines import engine_name
 from sealpop.report.chart import Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import caption
-from sealpop.results.wording import engine_name
 
 
 def calibration_page(calibration: Calibration) -> Page:

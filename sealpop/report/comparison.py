@@ -8,13 +8,14 @@ import pandas as pd
 from sealpop.compare import Comparison
 from sealpop.compare.agreement import SHOWN
 from sealpop.compare.split import PARTS, part_of
+from sealpop.engines import engine_label, engine_name
 from sealpop.report.bias import add_bias_panel
 from sealpop.report.chart import COLOURS, Chart
 from sealpop.report.fit import add_diagnostics, add_posteriors, model_title
 from sealpop.report.page import Page
 from sealpop.report.priors import add_prior_checks
-from sealpop.results.wording import capitalised, engine_label, engine_name, plain_name
-from sealpop.results.words import answer
+from sealpop.report.words import answer
+from sealpop.results.wording import capitalised, plain_name
 
 MOST_ROWS = 30
 MARKERS = "osD^v"

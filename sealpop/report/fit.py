@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from sealpop.engines import engine_label, engine_name
 from sealpop.models.curves import Curves
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.checks import add_fit_to_data, add_pairs
@@ -21,11 +22,11 @@ from sealpop.report.posteriors import (
     trajectories,
 )
 from sealpop.report.priors import add_prior_checks
+from sealpop.report.words import ESTIMATES, answer, diagnosis, relaxation
 from sealpop.report.yearly import add_years
 from sealpop.results import Fit
 from sealpop.results.posterior import is_rate
-from sealpop.results.wording import capitalised, engine_label, engine_name
-from sealpop.results.words import ESTIMATES, answer, diagnosis, relaxation
+from sealpop.results.wording import capitalised
 
 CURVE_DRAWS = 1000
 

@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from sealpop.engines import ENGINES, engine_label
 from sealpop.models import Model
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.results import Fit
 from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.density import density, span
 from sealpop.results.posterior import INTERVAL, TOTAL
-from sealpop.results.wording import ENGINE_NAMES, capitalised, engine_label, named, plain_name, time_name
+from sealpop.results.wording import capitalised, named, plain_name, time_name
 
 MAX_REGIONS_SHOWN = 12
 MAX_MARGINALS = 24
@@ -64,7 +65,7 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
     for index, fit in enumerate(fits):
         if name in fit.posterior.population:
             rows = rows_of(fit, name, region)
-            alone = len(fits) == 1 and fit.engine in ENGINE_NAMES
+            alone = len(fits) == 1 and fit.engine in ENGINES
             chart.band(rows["year"], rows, index, "estimate" if alone else engine_label(fit.engine))
     if model is not None:
         counts = model.counts

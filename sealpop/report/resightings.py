@@ -10,7 +10,7 @@ from sealpop.field.resightings.result import Resightings
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import marginal, over_time, spread_of
-from sealpop.results.words import diagnosis
+from sealpop.report.words import diagnosis
 
 ANIMALS_SHOWN = 6
 DIAGNOSTICS = ["ess", "r_hat"]

@@ -13,7 +13,6 @@ from sealpop.results.posterior import Posterior
 from sealpop.results.predictive import COLUMNS, predictive_checks
 from sealpop.results.sensitivity import power_scaling
 from sealpop.results.shown import Shown
-from sealpop.results.wording import engine_name
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -118,4 +117,4 @@ class Fit(Shown):
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         unconverged = [f"Not converged: {problem}" for problem in self.problems]
-        return [*self.misfits, f"Fit by {engine_name(self.engine)}.", *unconverged], self.summary.iloc[:, :6]
+        return [*self.misfits, f"Engine: {self.engine}.", *unconverged], self.summary.iloc[:, :6]

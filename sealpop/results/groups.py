@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sealpop.kernels.readings import generator
 from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
 from sealpop.results.fit import Fit
 from sealpop.results.posterior import Posterior
 

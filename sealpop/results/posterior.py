@@ -17,8 +17,8 @@ import pandas as pd
 
 from sealpop.data.counts import TOTAL
 from sealpop.models import Model
+from sealpop.montecarlo.weights import Weights
 from sealpop.results.sample import Sample
-from sealpop.results.weights import Weights
 
 INTERVAL = (0.025, 0.975)
 

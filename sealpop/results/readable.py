@@ -13,7 +13,6 @@ from sealpop.results.tables import cell_text
 from sealpop.results.wording import (
     NOTHING,
     capitalised,
-    engine_label,
     error_text,
     plain_name,
     plus_minus,
@@ -139,8 +138,6 @@ def _with_errors(table: pd.DataFrame) -> Iterator[tuple[str, str]]:
 
 
 def _column(name: str, values: pd.Series) -> list[str]:
-    if name in ("engine", "reference"):
-        return [engine_label(str(engine)) for engine in values]
     if values.dtype.kind == "b":
         return [NOTHING if value is pd.NA else "yes" if value else "no" for value in values]
     if values.dtype.kind != "f":

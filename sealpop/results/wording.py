@@ -3,24 +3,7 @@
 import math
 from typing import Any
 
-ENGINE_NAMES = {
-    "exact": "the exact engine",
-    "nuts": "NUTS",
-    "limit": "the filter's limit",
-    "liu-west": "the Liu-West filter",
-    "abc": "SMC-ABC",
-}
 NOTHING = "–"
-
-
-def engine_name(engine: str) -> str:
-    """Other people's draws keep the name they came with."""
-    return ENGINE_NAMES.get(engine, engine)
-
-
-def engine_label(engine: str) -> str:
-    """The same for a legend or a table."""
-    return ENGINE_NAMES[engine].removeprefix("the ") if engine in ENGINE_NAMES else engine
 
 
 def capitalised(text: str) -> str:

@@ -8,10 +8,10 @@ from support import assert_same_posterior, shared
 
 import sealpop
 from sealpop import InputError
-from sealpop.kernels.readings import Random, generator
 from sealpop.models.arrays import stack
 from sealpop.models.draws import Expected
 from sealpop.models.paths import run_forward
+from sealpop.montecarlo.readings import Random, generator
 
 YEARS = np.arange(1990, 2020)
 ICE = pd.DataFrame({"year": np.arange(1990, 2025), "ice": 40 + 10 * np.sin(1.7 * np.arange(35) ** 1.3)})

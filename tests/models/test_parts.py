@@ -10,9 +10,9 @@ from support import seal_model
 
 import sealpop
 from sealpop import InputError, models
-from sealpop.kernels.readings import Quantiles, Random, generator
 from sealpop.models import Beta, Gamma, HalfNormal, Normal, Parameter, Uniform
 from sealpop.models.draws import Draws, Expected, Relaxed
+from sealpop.montecarlo.readings import Quantiles, Random, generator
 
 SIZE = 20_000
 # By Dvoretzky, Kiefer and Wolfowitz, a right sampler's distribution function strays this far once in 100,000.

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sealpop
-from sealpop.kernels.readings import Quantiles, Random, generator
 from sealpop.models.arrays import stack
 from sealpop.models.draws import Expected, Relaxed
 from sealpop.models.seals.harvest import Harvest
@@ -16,6 +15,7 @@ from sealpop.models.seals.movement import MoveByDistance, MovePooled
 from sealpop.models.seals.presets import PRESETS
 from sealpop.models.seals.processes import Breed
 from sealpop.models.seals.rates import crowding_at_capacity, pup_survival_for_growth
+from sealpop.montecarlo.readings import Quantiles, Random, generator
 
 SIZE = 40_000
 # Pup survival comes to 0.6, 0.4 and 0.2 at these numbers of pups.

@@ -6,8 +6,8 @@ from support import seal_model
 
 import sealpop
 from sealpop import FitError, InputError, Posterior
+from sealpop.montecarlo.weights import checked
 from sealpop.results.density import overlap
-from sealpop.results.weights import checked
 
 
 def weighted_normal(rng, design):

@@ -50,7 +50,8 @@ def test_the_memory_check_heeds_cgroups(files, tmp_path, monkeypatch):
 
 def test_kernels_and_pytensor_work_with_nowhere_to_cache(tmp_path):
     # Not even root can make a folder inside a file.
-    script = """from sealpop.kernels.compiled import house_pytensor, kernel
+    script = """from sealpop.montecarlo.compiled import kernel
+from sealpop.pytensor_folder import house_pytensor
 house_pytensor()
 import pytensor
 print(kernel(lambda x: 1 / x)(0.0), kernel(inline="always")(lambda x: x + 1)(1))"""

@@ -12,13 +12,21 @@ from pytensor.gradient import disconnected_type
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from sealpop.engines.nuts.chains import (
+    CHAINS,
+    COMPILING,
+    Pace,
+    chain_problems,
+    compile_sampler,
+    sample_chains,
+    sample_until,
+)
+from sealpop.engines.pymc.priors import variable
 from sealpop.field.resightings import summing
 from sealpop.field.resightings.derived import impute
 from sealpop.field.resightings.model import CaptureModel
-from sealpop.kernels.readings import generator
 from sealpop.models import Normal
-from sealpop.ppl.chains import CHAINS, COMPILING, Pace, chain_problems, compile_sampler, sample_chains, sample_until
-from sealpop.ppl.priors import variable
+from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays

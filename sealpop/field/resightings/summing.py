@@ -7,7 +7,7 @@ Histories that end alike share those steps, and step 0 is the end of them all. W
 
 import numpy as np
 
-from sealpop.kernels.compiled import kernel
+from sealpop.montecarlo.compiled import kernel
 
 _LOOSE = {"reassoc", "contract"}  # Lets sums use vector instructions.
 

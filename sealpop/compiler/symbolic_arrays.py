@@ -1,0 +1,141 @@
+"""Arrays of symbols, on which NumPy code runs unchanged."""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from sealpop.compiler.symbols import OPERATIONS, Symbol, Untraceable, apply
+
+_exp, _log, _log1p, _abs, _max, _min = (
+    partial(apply, op) for op in ("exp", "log", "log1p", "absolute", "maximum", "minimum")
+)
+
+
+def _log_add_exp(a: Any, b: Any) -> Any:
+    # Written so that its derivative is right where a equals b.
+    larger, smaller = apply("where", a < b, b, a), apply("where", a < b, a, b)
+    return apply("where", smaller == -math.inf, larger, larger + _log1p(_exp(smaller - larger)))
+
+
+# Universal functions, by name, that are made of others.
+COMPOSITE: dict[str, Callable[..., Any]] = {
+    "betaln": lambda a, b: apply("gammaln", a) + apply("gammaln", b) - apply("gammaln", a + b),
+    "bitwise_and": partial(apply, "logical_and"),
+    "bitwise_or": partial(apply, "logical_or"),
+    "ceil": lambda x: -apply("floor", -x),
+    "clip": lambda x, low, high: _min(_max(x, low), high),
+    "erf": lambda x: 1 - apply("erfc", x),
+    "expit": lambda x: 1 / (1 + _exp(-_max(x, -700.0))),
+    "greater": lambda a, b: b < a,
+    "greater_equal": lambda a, b: b <= a,
+    "hypot": lambda a, b: apply("sqrt", a * a + b * b),
+    "invert": partial(apply, "logical_not"),
+    "isfinite": lambda x: _abs(x) < math.inf,
+    "isnan": lambda x: x != x,
+    "log10": lambda x: _log(x) / math.log(10),
+    "log_expit": lambda x: -_log_add_exp(0.0, -x),
+    "logaddexp": _log_add_exp,
+    "logit": lambda x: _log(x / (1 - x)),
+    "ndtr": lambda x: 0.5 * apply("erfc", -x * math.sqrt(0.5)),
+    "not_equal": lambda a, b: a != b,
+    "positive": lambda x: x,
+    "reciprocal": lambda x: 1 / x,
+    "sign": lambda x: (x > 0) - (x < 0),
+    "square": lambda x: x * x,
+    "xlogy": lambda x, y: apply("where", x == 0, 0.0, x * _log(y)),
+}
+# These only move entries about, or add and multiply them.
+_REARRANGING = (
+    "atleast_1d atleast_2d broadcast_arrays broadcast_to concatenate cumsum diff dot empty_like expand_dims flip "
+    "full_like hstack moveaxis ndim ones_like repeat reshape roll shape split squeeze stack swapaxes take tensordot "
+    "tile transpose vstack zeros_like"
+)
+REARRANGING = {getattr(np, name) for name in _REARRANGING.split()}
+
+
+class SymbolArray(np.ndarray):
+    """Numbers that meet it become constants of their own, so what is recorded does not depend on their values."""
+
+    def __array_ufunc__(self, *call: Any, **options: Any) -> Any:
+        return ufunc_on_symbols(*call, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return function_on_symbols(function, args, options)
+
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        if np.dtype(dtype).kind != "f":
+            raise Untraceable(f"it converts a value to {np.dtype(dtype)}")
+        return self.copy()
+
+
+def symbol_array(values: Any) -> SymbolArray:
+    return _lifted(values).view(SymbolArray)
+
+
+def elementwise(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function` of symbols, over arrays that broadcast together. It stays a symbol if none is an array."""
+    if not any(isinstance(array, np.ndarray | list | tuple) for array in arrays):
+        return function(*arrays)
+    together = np.broadcast(*map(_lifted, arrays), 0)
+    out = np.empty(together.size, dtype=object)
+    out[:] = [function(*values[:-1]) for values in together]
+    return out.reshape(together.shape).view(SymbolArray)
+
+
+def _lifted(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    out = np.empty(array.size, dtype=object)
+    out[:] = [x if type(x) is Symbol else Symbol("constant", (float(x),)) for x in array.flat]
+    return out.reshape(array.shape)
+
+
+def ufunc_on_symbols(ufunc: np.ufunc, method: str, *args: Any, out: Any = None, **options: Any) -> Any:
+    name = ufunc.__name__
+    if name == "matmul":
+        return _wrapped(np.matmul(*map(_lifted, args)))
+    if name not in COMPOSITE and name not in OPERATIONS:
+        raise Untraceable(f"it calls {name}, which the compiler does not know")
+    function = COMPOSITE.get(name) or partial(apply, name)
+    if method == "__call__" and not options:
+        result = elementwise(function, *args)
+    elif method == "reduce" and options.get("where", True) is True and "initial" not in options:
+        result = _reduced(function, _lifted(args[0]), options.get("axis", 0), options.get("keepdims", False))
+    else:
+        raise Untraceable(f"it calls {name}.{method} in a way that the compiler does not know")
+    if out is None:
+        return result
+    out[0][...] = result
+    return out[0]
+
+
+def _reduced(function: Callable[..., Any], array: np.ndarray, axis: Any, keepdims: bool) -> Any:
+    for one in range(array.ndim) if axis is None else np.atleast_1d(axis):
+        array = reduce(partial(elementwise, function), np.split(array, array.shape[one], axis=one))
+    return _wrapped(array if keepdims else array.squeeze(axis)[()])
+
+
+def function_on_symbols(function: Any, args: Any, options: Any) -> Any:
+    if function is np.where and len(args) == 3:
+        return elementwise(partial(apply, "where"), *args)
+    if function is np.clip and len(args) == 3:
+        return symbol_array(args[0]).clip(*args[1:]) if np.ndim(args[0]) else COMPOSITE["clip"](*args)
+    if function in (np.sum, np.mean, np.max, np.min, np.prod):
+        return getattr(symbol_array(args[0]), function.__name__)(*args[1:], **options)
+    if function in REARRANGING:
+        return _wrapped(function(*_plain(args), **options))
+    raise Untraceable(f"it calls {function.__name__}, which the compiler does not know")
+
+
+def _plain(x: Any) -> Any:
+    if isinstance(x, list | tuple):
+        return type(x)(map(_plain, x))
+    return np.asarray(x) if isinstance(x, SymbolArray | Symbol) else x
+
+
+def _wrapped(x: Any) -> Any:
+    if isinstance(x, list | tuple):
+        return type(x)(map(_wrapped, x))
+    return x.view(SymbolArray) if isinstance(x, np.ndarray) and x.dtype == object else x

@@ -1,0 +1,180 @@
+"""The `abc` engine: a shared pilot, then independent runs of PyMC's `sample_smc` on a `Simulator`, pooled equally."""
+
+import hashlib
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sealpop.engines.abc.adjustment import adjusted_parameters, adjusted_states
+from sealpop.engines.abc.features import Features, OwnSummaries, Windows, own_features
+from sealpop.engines.abc.pilot import ROUNDS, gather, learn, packed, pilot, unpacked
+from sealpop.engines.abc.simulated import Simulated, simulate, space_of
+from sealpop.engines.abc.simulator import sample_abc
+from sealpop.engines.abc.summaries import Refit, Summaries, defined
+from sealpop.errors import InputError
+from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample
+from sealpop.runs import Runner
+from sealpop.runs.folder import CHECKPOINTS, Arrays
+
+MIN_PARTICLES = 50
+MIN_ESS = 25
+# The summaries are learned at this tolerance or a wider one. A tighter one would leave too little to learn from.
+LEARNING_TOLERANCE = 2.0
+# The simulations that a run keeps to learn its own summaries from, and those that it adjusts states with.
+RUN_ROWS = 40_000
+STATE_ROWS = 10_000
+RUN_WINDOWS = 2_500_000
+RUN_WINDOW_STEPS = 8000
+START_STRETCH = 1.25
+MOST_NAMED = 3
+SUPERSEDED = "The folder's ABC runs from sealpop 0.1 matched cruder summaries. They are kept, but this fit uses none."
+
+
+def fit_abc(
+    model: Model,
+    particles: int,
+    tolerance: float,
+    runs: int,
+    seed: int,
+    runner: Runner,
+    own: OwnSummaries | None = None,
+) -> Fit:
+    if model.power not in (0, 1):
+        raise InputError("ABC simulates data instead of using a likelihood, so it takes no --likelihood-power.")
+    if particles < MIN_PARTICLES:
+        raise InputError(f"ABC needs at least {MIN_PARTICLES} particles, not {particles}.")
+    # Version 0.1 saved runs under this name. They matched other summaries, so they cannot be pooled with these.
+    superseded = runner.folder is not None and any(runner.folder.glob(f"{CHECKPOINTS}/{runner.part}abc-[0-9]*.npz"))
+
+    shared = partial(_run_pilot, model, own, particles, tolerance, seed, runner)
+    [(_, learned)] = runner.saving_in(runner.folder).run("abc-pilot", shared, [0], here=True)
+    task = partial(run_abc, model, own, learned, particles, tolerance, seed)
+    found = dict(runner.run("abc-run", task, range(runs), f"ABC, {runs} runs of {particles:,} particles"))
+    reached, stages, acceptance = np.array([found[run].pop("report") for run in range(runs)]).T
+    beyond = np.sum([found[run].pop("beyond") for run in range(runs)], axis=0)
+    sample = Sample.join([Sample(**found[run]) for run in range(runs)])
+    posterior = Posterior.from_sample(model, sample, np.arange(len(sample)) // particles, "runs")
+    least = posterior.least_ess
+    outside = [name for name, counts in zip(_checked_names(model, own), beyond.T, strict=True) if not counts.all()]
+
+    problems = []
+    if outside:
+        listed = ", ".join(outside[:MOST_NAMED]) + f" and {len(outside) - MOST_NAMED} more" * (
+            len(outside) > MOST_NAMED
+        )
+        problems.append(
+            f"The real data lie outside all the simulations nearest them, in {listed}. So ABC is extrapolating, and "
+            "the model may be unable to make such data. Check the data and the priors, and compare with --engine exact."
+        )
+    if reached.max() > 1.001 * tolerance:
+        problems.append(
+            f"Simulations so rarely came close enough that ABC stopped at a tolerance of {reached.max():.2g}, not "
+            f"{tolerance:g}. Raise --tolerance to that, or fit fewer regions."
+        )
+    if runs < 3 or not least >= MIN_ESS:
+        problems.append(f"{runs} runs of {particles:,} particles are too few to rely on. Raise --runs or --particles.")
+    return Fit(
+        engine="abc",
+        posterior=posterior,
+        settings={"particles": particles, "runs": runs, "tolerance": tolerance, "own_summaries": own is not None},
+        diagnostics={
+            "runs": runs,
+            "tolerance_reached": reached.max(),
+            "stages": int(stages.max()),
+            "acceptance": acceptance.mean(),
+            "min_ess": least,
+            "outside": outside,
+            "notes": (SUPERSEDED,) if superseded else (),
+        },
+        problems=tuple(problems),
+        errors_hold=runs >= 3,
+    )
+
+
+def summaries_digest(model: Model, own: OwnSummaries) -> str:
+    """Tells one function from another by what it makes of the real data and of a few simulations; and checks it."""
+    real = own_features(own, model, model.counts.values[..., None])
+    if not real.size or not defined(real).all():
+        raise InputError(
+            f"The summaries function must give finite numbers for the real data, but gave {real[0].tolist()}. "
+            "Missing counts are NaN in its table."
+        )
+    rng = generator(0)
+    found = own_features(own, model, simulate(model, space_of(model).sample_prior(rng, 20), rng).counts)
+    return hashlib.sha256(" ".join(f"{x:.6g}" for x in (*real.flat, *found.flat)).encode()).hexdigest()[:16]
+
+
+def _width(model: Model, tolerance: float) -> float:
+    """The kernel's SD in standard errors. Growing as the root of the number of summaries, it keeps a like share."""
+    return tolerance * space_of(model).size ** 0.5 / 7.5
+
+
+def _effort(particles: int) -> float:
+    return float(np.clip(particles / 1000, 0.1, 2))
+
+
+def _run_pilot(
+    model: Model, own: OwnSummaries | None, particles: int, tolerance: float, seed: int, runner: Runner, _: int
+) -> Arrays:
+    width = _width(model, max(tolerance, LEARNING_TOLERANCE))
+    rounds = []
+    for last in pilot(model, own, _effort(particles), width, generator(seed)):
+        rounds.append(last)
+        runner.announce(f"ABC: learned summaries from pilot round {len(rounds)} of {len(ROUNDS)}")
+    return packed(rounds[-1])
+
+
+def run_abc(
+    model: Model, own: OwnSummaries | None, learned: Arrays, particles: int, tolerance: float, seed: int, run: int
+) -> Arrays:
+    """Each run learns its last summaries and its adjustment afresh, so that their noise shows between runs."""
+    rng, effort, shared = generator(seed, run), _effort(particles), unpacked(learned, model, own)
+    table = gather(model, shared, int(effort * RUN_ROWS), rng)[0]
+    aim = START_STRETCH * _width(model, max(tolerance, LEARNING_TOLERANCE))
+    features = shared.summaries.features
+    if features and features.windows:
+        windows = Windows.untrained(model, table, features.unit, rng)
+        windows = windows.trained(model, table, int(effort * RUN_WINDOW_STEPS), rng, RUN_WINDOWS)
+        features = replace(features, windows=windows)
+    last = learn(model, own, features, table, aim, rng)
+    # Windows help where chance shapes the path. Elsewhere its course without chance says much.
+    if features and not features.windows:
+        last = learn(model, own, features, table, aim, rng, Refit.learned(last.summaries, table))
+
+    start, start_width = gather(model, last, particles, rng)
+    start = start.take(np.resize(rng.permutation(len(start)), particles))
+    width = _width(model, tolerance)
+    accepted, report = sample_abc(last, start, start_width, width, rng)
+
+    theta, allowed = adjusted_parameters(last.summaries, accepted)
+    table = table.take(np.arange(min(len(table), STATE_ROWS)))
+    path, last_state = adjusted_states(last.summaries, table, accepted, rng)
+    lineage = np.unique(accepted.particle, axis=1, return_inverse=True)[1]
+    sample = Sample(theta, path, last_state.astype(float), np.zeros(particles), lineage)
+    summary = np.array([tolerance / np.sqrt(report["exponent"]), report["stages"], report["acceptance"]])
+    sample = sample.take(np.resize(np.flatnonzero(allowed), particles))
+    return sample.arrays() | {"report": summary, "beyond": _beyond(last.summaries, table)}
+
+
+def _checked_names(model: Model, own: OwnSummaries | None) -> list[str]:
+    names = [f"the survey of {survey.year}" for survey in model.surveys]
+    if own is None:
+        names += Features.names(model)
+    else:
+        names += [f"summary {i + 1}" for i in range(own_features(own, model, model.counts.values[..., None]).size)]
+    return [*names, *(f"the estimate of {label}" for label in model.priors.labels)]
+
+
+def _beyond(summaries: Summaries, table: Simulated) -> np.ndarray:
+    """For each of `_checked_names`, how many simulations are at or below the real value, and at or above it."""
+    described, model = summaries.describe(table), summaries.model
+    described, parameters = np.vstack([described[defined(described)], summaries.real]), len(model.priors.labels)
+    named = len(_checked_names(model, summaries.own)) - parameters
+    values = np.hstack([described[:, :named], summaries.estimator(described)[0][:, :parameters]])
+    # Rounding must not put a value that never varies outside itself.
+    gaps, slack = values[:-1] - values[-1], 1e-5 * np.abs(values[-1])
+    return np.array([(gaps <= slack).sum(axis=0), (gaps >= -slack).sum(axis=0)])

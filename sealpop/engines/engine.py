@@ -1,0 +1,58 @@
+"""What every engine is: one object that knows its name, its options and what it can do."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from sealpop import limits
+from sealpop.job import Job
+from sealpop.results import Fit
+from sealpop.runs import Runner
+
+
+class Engine(ABC):
+    """A subclass names itself and defines `sample`. Commands call `identity` and `fit`."""
+
+    # As typed after --engine, and as a sentence would say it.
+    name: str
+    title: str
+    # The options that it reads. The user is warned of any other.
+    reads: Collection[str] = ("ess",)
+    # Lighter defaults, for when it must fit hundreds of data sets.
+    light: Mapping[str, Any] = {}
+    # Sentences that are filled in from a fit's diagnostics. One that lacks a diagnostic is left out.
+    diagnosis: tuple[str, ...] = ()
+
+    @abstractmethod
+    def sample(self, job: Job, runner: Runner) -> Fit:
+        """Do the work, as numbered tasks of the `runner`. Import what is slow to load here, and not above."""
+
+    def settings(self, job: Job) -> dict[str, Any]:
+        """Those that decide the content of a saved run."""
+        return {}
+
+    def memory(self, job: Job) -> float:
+        """Roughly its peak, in bytes."""
+        return 160.0 * (job.ess or 4000) * (job.model.counts.values.size + 10)
+
+    def gives_evidence(self, job: Job) -> bool:
+        return False
+
+    def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:
+        """Warn of options that it reads, but that change nothing here. `beside` are those that other engines read."""
+        return None
+
+    def identity(self, job: Job) -> dict[str, Any]:
+        """What a folder is claimed for. It refuses a job that is too large, so call it before any work."""
+        advice = "Use fewer --particles with more --runs, fewer --workers or regions, or a lower --ess."
+        limits.require_memory(self.memory(job), f"The {self.name} engine", advice)
+        return {"engine": self.name} | self.settings(job)
+
+    def fit(self, job: Job, runner: Runner) -> Fit:
+        started, resumed = time.perf_counter(), runner.resumed
+        fit = self.sample(job, runner)
+        timings = fit.timings | {"total": time.perf_counter() - started}
+        diagnostics = fit.diagnostics | {"resumed_runs": runner.resumed - resumed}
+        return replace(fit, model=job.model, seed=job.seed, timings=timings, diagnostics=diagnostics)

@@ -1,0 +1,140 @@
+"""Finds a proposal by annealing, so that the sampler needs no starting point and no tuning.
+
+Each round draws from the latest mixture and refits it to a target a little closer to the posterior:
+start^(1 − β) · posterior^β, with β as large as the weights can bear. Every earlier draw is weighted
+again in each round (Cornuet et al.'s adaptive multiple importance sampling), so a poor round cannot
+lose a region that an earlier one found.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sealpop.engines.exact.effort import noise, pairs
+from sealpop.engines.exact.mixture import Mixture
+from sealpop.engines.exact.proposal import BATCH, Proposal
+from sealpop.engines.exact.regional import Regional
+from sealpop.engines.exact.screen import Screen, log_leverage
+from sealpop.errors import FitError
+from sealpop.montecarlo.readings import generator
+from sealpop.montecarlo.weights import Weights, largest_exponent
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+from sealpop.runs.progress import progress_bar
+
+MAX_ROUNDS = 50
+# Once β is 1, more rounds only polish the mixture.
+MAX_POLISHING = 8
+SCREEN_TRIALS = 192
+# The SD of the log likelihood that a screen may leave unexplained.
+MOST_LEFT = 0.7
+NESTED_ROUNDS = 120
+POWERS = np.geomspace(1e-9, 1, 100)
+
+
+class Impossible(FitError):
+    """Next to nothing that was drawn could have produced the data."""
+
+
+def anneal(
+    start: Proposal, enough: float, runner: Runner, label: str, least_rounds: int = 1, budget: float = np.inf
+) -> Mixture:
+    """A mixture fitted to posterior draws with an ESS of `enough` per parameter, or the best that `budget` buys."""
+    size = start.space.size
+    each, batches, least = BATCH * max(1, round(size / 5)), 2, 8 * size + 40
+    if start.effort is None and start.regional is None:
+        # Approximate likelihoods take less time than sending for them would, so a round is one task, run here.
+        # They can afford smaller steps too, in which a minor mode survives. Coupled regions often have one.
+        care = 6 if start.model.moves_together else 2
+        each, batches, least = 2 * care * each, 1, care * least
+    rng, mixtures, pool = generator(*start.stream), [start.mixture], dict[str, np.ndarray]()
+    beta, polishing = 0.0, 0
+    with progress_bar(label, 1, runner.progress) as advance:
+        for first in range(0, MAX_ROUNDS * batches, batches):
+            task = partial(replace(start, mixture=mixtures[-1]).explore, each)
+            found = dict(runner.run("", task, range(first, first + batches), here=batches == 1))
+            pool = _pooled(pool, [found[index] for index in sorted(found)], mixtures)
+            if len(pool["log_prior"]) < least:
+                mixtures.append(start.mixture)
+                continue
+            log_base = pool["log_start"] - pool["log_drawn"]
+            log_ratio = pool["log_prior"] + pool["log_likelihood"] - pool["log_start"]
+            beta = largest_exponent(log_base, log_ratio, beta, least)
+            weights = Weights(log_base + beta * log_ratio)
+            log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least), 1) if beta == 1 else 0)
+            mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, start.model.moves_together))
+            if start.screen or (start.effort and beta == 1):
+                # A screen makes the draws that this wastes cheap.
+                mixtures[-1] = mixtures[-1].reaching(0.25 if start.screen else 0.08)
+            advance(beta**0.25)
+            polishing += beta == 1
+            spent = (first + batches) * each * start.cost > budget
+            if spent or polishing > MAX_POLISHING or (polishing >= least_rounds and weights.ess > enough * size):
+                break
+    if len(pool["log_prior"]) < least:
+        raise Impossible(
+            f"Only {len(pool['log_prior'])} of {MAX_ROUNDS * batches * each:,} draws from the prior could have "
+            "produced the data at all. Check the counts and surveys against each other and against the priors."
+        )
+    return mixtures[-1]
+
+
+def _pooled(pool: Arrays, parts: list[Arrays], mixtures: list[Mixture]) -> Arrays:
+    """With the latest mixture's draws added, and each draw's density under the first mixture and under all."""
+    new = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+    by_each = [mixture.log_density(new["u"], new["log_prior"]) for mixture in mixtures]
+    new |= {"log_start": by_each[0], "log_drawn": np.logaddexp.reduce(by_each)}
+    if not pool:
+        return new
+    pool["log_drawn"] = np.logaddexp(pool["log_drawn"], mixtures[-1].log_density(pool["u"], pool["log_prior"]))
+    return {name: np.concatenate([pool[name], new[name]], axis=-1) for name in new}
+
+
+def with_screen(proposal: Proposal, index: int) -> Proposal:
+    """With a screen, if the corrected approximation is about as near the exact likelihood as its estimates are."""
+    rng = generator(*proposal.stream, index, 5)
+    drawn = proposal.draw(4 * SCREEN_TRIALS, rng)
+    approximate = proposal.approximate(drawn)
+    log_weight = proposal.log_ratio(drawn) + approximate
+    if np.count_nonzero(log_weight > -np.inf) < 2 * SCREEN_TRIALS:
+        return proposal
+    typical = np.argsort(-log_weight - rng.gumbel(size=len(log_weight)))[:SCREEN_TRIALS]
+    found = pairs(proposal, drawn.points[:, typical], rng, proposal.effort)
+    with np.errstate(divide="ignore"):
+        gaps = np.logaddexp(found[::2], found[1::2]) - approximate[typical]
+    if not np.isfinite(np.median(gaps)):
+        return proposal
+    screen, left = Screen.fitted(drawn.u[:, typical], gaps)
+    return replace(proposal, screen=screen) if left.var() - noise(found) ** 2 / 2 < MOST_LEFT**2 else proposal
+
+
+def anneal_nested(start: Proposal, runner: Runner, label: str) -> Proposal:
+    """The mixture and the regions' own proposals together, to the approximate likelihood of the counts alone."""
+    space, rng = replace(start.space, nested=True), generator(*start.stream)
+    mixture, regional = start.mixture, Regional.prior(space, rng)
+    least, beta, polishing = 8 * space.size + 40, 0.0, 0
+    with progress_bar(label, 1, runner.progress) as advance:
+        for _ in range(NESTED_ROUNDS):
+            u = mixture.sample(space, 2 * BATCH * max(1, round(space.size / 8)), rng)
+            log_prior = space.to_point(u)[1]
+            u, log_prior = u[:, log_prior > -np.inf], log_prior[log_prior > -np.inf]
+            found = regional.candidates(start.linear, space, u, rng)
+            log_base = log_prior - mixture.log_density(u, log_prior)
+            # The power applies inside each region's sum, so the weights are not one array to a power.
+            for tried in POWERS[POWERS.searchsorted(beta, "right") :]:
+                if Weights(log_base + found.log_mean(tried)).ess < least:
+                    break
+                beta = tried
+            weights = _tamed(log_base + found.log_mean(beta), least)
+            mixture, regional = Mixture.fitted(u, weights, rng, False), regional.refitted(u, weights, found, beta)
+            advance(beta**0.25)
+            if (polishing := polishing + (beta == 1)) > 2:
+                break
+    return replace(start, space=space, mixture=mixture, regional=regional)
+
+
+def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:
+    """Normalised weights with the largest few levelled, so that no one draw shapes the mixture."""
+    rank = 5 if Weights(log_weight).ess >= least else least // 2
+    return Weights(np.minimum(log_weight, np.partition(log_weight, -rank)[-rank])).normalised

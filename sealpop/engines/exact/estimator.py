@@ -1,0 +1,46 @@
+"""Unbiased estimates of the likelihood at given parameters, by whichever paths do best near them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sealpop.engines.exact.effort import TRIALS, effort_needed
+from sealpop.engines.exact.linearise import Linearisation
+from sealpop.engines.exact.paths import Effort
+from sealpop.engines.exact.proposal import Proposal
+from sealpop.models import Model
+
+LEAST = Effort(8)
+# Each estimate comes with a path, which is thrown away. This many of their years and regions are held at once.
+CELLS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    proposal: Proposal
+
+    @classmethod
+    def of(cls, model: Model) -> "Estimator":
+        return cls(replace(Proposal.at_prior(Linearisation.of(model)), effort=LEAST))
+
+    def __call__(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The log of an estimate for each column, surveys included."""
+        parts = 1 + theta.shape[1] * self.proposal.model.counts.values.size // CELLS_AT_ONCE
+        return np.concatenate([self.proposal.weigh(x, rng).log_weight for x in np.array_split(theta, parts, axis=1)])
+
+    def __str__(self) -> str:
+        return str(self.proposal.effort)
+
+    @property
+    def cost(self) -> float:
+        """Of one estimate, roughly in random draws."""
+        return self.proposal.cost * max(self.proposal.model.sizes[2], 1)
+
+    def tuned(self, theta: np.ndarray, rng: np.random.Generator) -> "Estimator":
+        """With the guide or without, and with enough paths, for points like these columns."""
+        points = theta[:, np.arange(TRIALS) % theta.shape[1]]
+        return Estimator(replace(self.proposal, effort=effort_needed(self.proposal, points, LEAST, rng)))
+
+    def times(self, factor: int) -> "Estimator":
+        effort = self.proposal.effort or LEAST
+        return Estimator(replace(self.proposal, effort=replace(effort, paths=factor * effort.paths)))

@@ -1,0 +1,86 @@
+"""The extended Kalman filter of the linearised model: a quick, approximate likelihood.
+
+What it carries from year to year is one array, whose rows are the state's mean, its covariance, and
+last the log likelihood so far.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from sealpop.compiler.native import Kernel, compiled
+from sealpop.compiler.symbols import Program, Value, apply, inputs, where
+from sealpop.compiler.tracing import REGIONAL, SHARED, Rows
+from sealpop.engines.exact.batch import Batch
+from sealpop.engines.exact.linearise import Form, Matrix, from_guide
+from sealpop.engines.exact.matrices import dot, lower, plus_outer, sandwich, symmetric, transposed, triangle
+from sealpop.models.arrays import LOG_ROOT_2PI, stack
+
+FOR_STEP, FOR_COUNT, DATA, CARRIED = range(2, 6)
+
+
+def kalman_year(batch: Batch, t: int, carried: np.ndarray | None) -> np.ndarray:
+    linear, theta, form = batch.linear, batch.thetas[t], batch.linear.forms[t]
+    carried = batch.first_noise() if carried is None else carried
+    for_step = linear.step_constants(t, theta, carried[: form.size] if t else carried)
+    for_count = linear.count_constants(t, theta, for_step)
+    return year_kernel(form)(*batch.parameters(t), for_step, for_count, batch.data[t], carried)[0]
+
+
+def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The log likelihood of each (group, draw), and each year's filtered state."""
+    carried, states = None, []
+    for t in batch.years:
+        carried = kalman_year(batch, t, carried)
+        states.append(carried[: batch.linear.forms[t].size].copy())
+    assert carried is not None
+    return np.where(carried[-1, 0] < np.inf, carried[-1, 0], -np.inf), states
+
+
+def tracked(batch: Batch, states: list[np.ndarray]) -> np.ndarray:
+    """The path through these states, which have one copy."""
+    by_class = np.stack([batch.layout.to_model(state)[:, 0] for state in states], axis=1)
+    return stack(batch.model.track(from_guide(batch.model, list(by_class)))).swapaxes(0, 1)
+
+
+def linear_year(form: Form, constants: int, point: Rows) -> tuple[list[Value], Matrix, Matrix]:
+    """The state at zero noise, and its slopes. A start that has been given is not noise any more."""
+    value, by_state, by_noise = form.linear(constants, point)
+    if not form.first:
+        return value, by_state, by_noise
+    free = [point[form.draws + j] if j < form.width else 1.0 for j in range(form.draws)]
+    by_noise = [[x * own for x, own in zip(row, free, strict=True)] for row in by_noise]
+    noise = [point[j] for j in range(form.draws)]
+    return [x - dot(row, noise) for x, row in zip(value, by_noise, strict=True)], by_state, by_noise
+
+
+def feasible(form: Form, state: list[Value]) -> list[Value]:
+    return [x if floor == -np.inf else apply("maximum", x, floor) for x, floor in zip(state, form.floors, strict=True)]
+
+
+@lru_cache(maxsize=32)
+def year_kernel(form: Form) -> Kernel:
+    size, carried, data = form.size, Rows(CARRIED), inputs(DATA, 2 * form.width)
+    mean, by_state, by_noise = linear_year(form, FOR_STEP, carried)
+    covariance: Matrix = [[0.0] * size] * size
+    total: Value = 0.0
+    if not form.first:
+        covariance = sandwich(by_state, symmetric([carried[size + k] for k in range(triangle(size))], size))
+        total = carried[size + triangle(size)]
+    for column in transposed(by_noise):
+        covariance = plus_outer(covariance, column, column)
+
+    state = mean
+    measured, slopes, variances, _ = form.count(Rows(SHARED), Rows(REGIONAL), Rows(FOR_COUNT), mean)
+    for r, (slope, variance) in enumerate(zip(slopes, variances, strict=True)):
+        # A density to a power is a wider one, times a constant that depends on its SD.
+        power, miss = data[form.width + r], data[r] - measured[r] - slope * (state[r] - mean[r])
+        widened = variance + power * slope * slope * covariance[r][r]
+        precision = where(power > 0, power / widened, 0.0)
+        gain = [x * (slope * precision) for x in covariance[r]]
+        state = [x + own * miss for x, own in zip(state, gain, strict=True)]
+        covariance = plus_outer(covariance, gain, [x * -slope for x in covariance[r]])
+        squares = precision * miss * miss + apply("log", widened) + (power - 1) * apply("log", variance)
+        total = total - where(power > 0, 0.5 * squares + power * LOG_ROOT_2PI, 0.0)
+    program = Program.of([*feasible(form, state), *lower(covariance), total])
+    return compiled(program, CARRIED + 1, (*form.uniform(FOR_STEP, FOR_COUNT), DATA))

@@ -1,0 +1,184 @@
+"""The model as a linear-Gaussian one near a path, found by differentiating the model's own code.
+
+    stateₜ ≈ value + by_state·(stateₜ₋₁ − before) + by_noise·(zₜ − noise)
+    countₜ ≈ N(measured + slope·(countedₜ − near), variance)
+
+The second comes with the true log density's own slope, its score. Each is a program, whose inputs are
+the parameters, its constants, and the point. Code that cannot be traced is differenced in NumPy
+instead, and its program merely passes those constants on.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from sealpop.compiler.derivatives import jacobian
+from sealpop.compiler.symbols import Program, Untraceable, Value, inputs
+from sealpop.compiler.tracing import CONSTANTS, REGIONAL, SHARED, Layout, Rows, Trace, trace
+from sealpop.models import Model
+from sealpop.models.arrays import Array, Params, State
+from sealpop.models.draws import Relaxed
+
+STEP = 1e-5
+SMALLEST_COUNT = 0.01
+POINT = CONSTANTS + 1
+
+type Matrix = list[list[Value]]
+
+
+@dataclass(frozen=True)
+class Form:
+    """All that a year's kernels depend on. A state has `size` rows, of which the first `width` are counted."""
+
+    step: Program
+    count: Program
+    size: int
+    draws: int
+    width: int
+    first: bool
+    floors: tuple[float, ...]
+    traced: bool
+
+    def linear(self, constants: int, point: Any) -> tuple[list[Value], Matrix, Matrix]:
+        """The value and both slopes. The point is the state before or, in the first year, the noise."""
+        value, by_state, by_noise = self.step(Rows(SHARED), Rows(REGIONAL), Rows(constants), point)
+        return value, _matrix(by_state, self.size), _matrix(by_noise, self.size)
+
+    def uniform(self, *constants: int) -> tuple[int, ...]:
+        return constants if self.traced else ()
+
+
+def _matrix(entries: list[Value], rows: int) -> Matrix:
+    columns = len(entries) // rows
+    return [entries[row * columns : (row + 1) * columns] for row in range(rows)]
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """`notes` say why the model could not be compiled, if it could not."""
+
+    model: Model
+    layout: Layout
+    forms: list[Form]
+    constants: list[tuple[np.ndarray, np.ndarray]]
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: Model) -> "Linearisation":
+        layout, years, (classes, *draws) = Layout.of(model), range(len(model.counts.years)), model.sizes
+        size, width, whole = classes * layout.width, layout.width, model.whole_numbers
+        least = SMALLEST_COUNT if whole else 0.0 if model.multiplicative else -np.inf
+        floors = to_guide(model, [-np.inf if k in model.real_classes else least for k in range(classes)])
+
+        def form(t: int, step: Program, count: Program, traced: bool) -> Form:
+            rows = draws[t > 0] * width
+            return Form(step, count, size, rows, width, t == 0, tuple(np.repeat(floors, width).tolist()), traced)
+
+        try:
+            first = trace(model, lambda _, params, z: [_step(model, 0, params, [], z)], draws[:1], [0], layout)
+            later = trace(model, lambda t, *rest: [_step(model, t, *rest)], [classes, draws[1]], years[1:], layout)
+            count = trace(model, lambda t, params, counted: [_count(model, t, params, *counted)], [1], years, layout)
+            steps: list[Trace] = [later if t else first for t in years]
+            programs = [(_slopes(steps[t].programs[t], t and size, draws[t > 0] * width), t) for t in years]
+            forms = [form(t, step, _count_slopes(count.programs[t], width), True) for step, t in programs]
+            return cls(model, layout, forms, [(steps[t].constants[t], count.constants[t]) for t in years])
+        except Untraceable as reason:
+            steps_given = [_passed_on(size, (t > 0) * size * size, size * draws[t > 0] * width) for t in years]
+            forms = [form(t, steps_given[t], _passed_on(*[width] * 4), False) for t in years]
+            return cls(model, layout, forms, [], (f"The model's code is not compiled, so it is slower: {reason}.",))
+
+    def step_constants(self, t: int, theta: np.ndarray, point: np.ndarray, slopes: bool = True) -> np.ndarray:
+        """Without `slopes`, they serve for the value alone."""
+        if self.constants:
+            return self.constants[t][0]
+        form, params, layout = self.forms[t], self.model.params(theta), self.layout
+        zero = np.zeros((form.draws, *point.shape[1:]))
+        x = np.concatenate([point, zero]) if t else point[: form.draws]
+
+        def value(x: np.ndarray) -> np.ndarray:
+            state, noise = (list(layout.to_model(part)) if len(part) else [] for part in np.split(x, [t and form.size]))
+            return layout.from_model(_step(self.model, t, params, state, noise), x.shape[1], theta.shape[1])
+
+        if not slopes:
+            return value(x)
+        centre, by = _differences(value, x)
+        parts = np.split(by, [t and form.size], axis=1)
+        return np.concatenate([centre, *(part.reshape(-1, *centre.shape[1:]) for part in parts)])
+
+    def count_constants(self, t: int, theta: np.ndarray, state: np.ndarray) -> np.ndarray:
+        if self.constants:
+            return self.constants[t][1]
+        layout, params = self.layout, self.model.params(theta)
+
+        def value(x: np.ndarray) -> np.ndarray:
+            return layout.from_model(_count(self.model, t, params, layout.to_model(x)[0]), x.shape[1], theta.shape[1])
+
+        centre, by = _differences(value, state[: layout.width])
+        measured, variance, _ = np.split(centre, 3)
+        slope, _, score = (np.einsum("iigp->igp", part)[:, None] for part in np.split(by, 3))
+        return np.concatenate([measured, slope, variance, score])
+
+
+def to_guide(model: Model, state: State) -> State:
+    """The coordinates in which the model is linearised: log(n + 1) for a multiplicative one's numbers."""
+    logged = [model.multiplicative and k not in model.real_classes for k in range(len(state))]
+    return [np.log(x + 1) if own else x for x, own in zip(state, logged, strict=True)]
+
+
+def from_guide(model: Model, state: State) -> State:
+    logged = [model.multiplicative and k not in model.real_classes for k in range(len(state))]
+    return [np.exp(x) - 1 if own else x for x, own in zip(state, logged, strict=True)]
+
+
+def _step(model: Model, t: Any, params: Params, state: State, noise: State) -> State:
+    draw = Relaxed(noise)
+    after = model.next_state(from_guide(model, state), params, draw, t) if state else model.first_state(params, draw)
+    return to_guide(model, after)
+
+
+def _count(model: Model, t: Any, params: Params, counted: Array) -> list[Array]:
+    """What is measured, its variance, and the count's log density."""
+    [counted] = from_guide(model, [counted])
+    measured, sd = model.count_moments(t, counted, params)
+    count = np.nan_to_num(model.counts.values[t], nan=1.0)[:, None]
+    # Whole animals blur even a perfect count, as seen from the noise.
+    variance, log_density = sd * sd + model.whole_numbers / 12, model.count_log_density(t, count, counted, params)
+    if model.multiplicative:
+        return [np.log(measured + 1), variance / (measured + 1) ** 2, log_density]
+    return [measured, variance, log_density]
+
+
+@cache
+def _slopes(step: Program, size: int, draws: int) -> Program:
+    """Later years are linearised at zero noise. The first year's is wide, so it is linearised where it is headed."""
+    given = [Rows(group) for group in (SHARED, REGIONAL, CONSTANTS)]
+    before, noise = inputs(POINT, size), inputs(POINT + (size > 0), draws)
+    [value] = step(*given, before, noise) if size else step(*given, noise)
+    slopes = ([x for row in jacobian(value, by) for x in row] for by in (before, noise))
+    program = Program.of(value, *slopes)
+    return Program.of(*program(*given, before, [0.0] * draws)) if size else program
+
+
+@cache
+def _count_slopes(count: Program, width: int) -> Program:
+    counted = inputs(POINT, width)
+    [rows] = count(Rows(SHARED), Rows(REGIONAL), Rows(CONSTANTS), counted)
+    slopes = [row[k % width] for k, row in enumerate(jacobian(rows, counted))]
+    return Program.of(rows[:width], slopes[:width], rows[width : 2 * width], slopes[2 * width :])
+
+
+@cache
+def _passed_on(*sizes: int) -> Program:
+    rows = iter(inputs(CONSTANTS, sum(sizes)))
+    return Program.of(*([next(rows) for _ in range(size)] for size in sizes))
+
+
+def _differences(function: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The value at x, which has one copy, and (output, input, group, particle) slopes."""
+    steps = STEP * (np.abs(x[:, 0]) + 1)
+    points = np.repeat(x, len(x) + 1, axis=1)
+    np.einsum("iigp->igp", points[:, 1:])[...] += steps
+    moved = function(points)
+    return moved[:, :1], (moved[:, 1:] - moved[:, :1]) / steps

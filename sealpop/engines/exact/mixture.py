@@ -1,0 +1,139 @@
+"""The proposal for the parameters: Student's t components fitted to weighted draws, and the prior.
+
+Importance sampling fails when the proposal's tails are thinner than the posterior's. So one wide,
+heavy-tailed component and a share of the prior itself always stay in the mixture.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import gammaln, softmax
+
+from sealpop.engines.exact.space import Space
+from sealpop.engines.exact.warp import fit_warp, straight, unwarped, warped
+
+FREEDOM = 12.0
+WIDE_FREEDOM = 4.0
+WIDE_SHARE = 0.08
+PRIOR_SHARE = 0.02
+REACH = 7.0
+MAX_COMPONENTS = 12
+EM_STEPS = 16
+MOST_FITTED = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Whatever `shares` leave of 1 is the prior's. `roots` are Cholesky factors of the scales.
+
+    If there is a `warp`, the components lie in its coordinates.
+    """
+
+    shares: np.ndarray
+    means: np.ndarray
+    roots: np.ndarray
+    freedoms: np.ndarray
+    warp: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def prior(cls) -> "Mixture":
+        return cls(*np.empty((4, 0)))
+
+    @classmethod
+    def fitted(cls, u: np.ndarray, weights: np.ndarray, rng: np.random.Generator, skewed: bool) -> "Mixture":
+        """By expectation-maximisation, with as many components as the weights' ESS can support."""
+        size, ess = len(u), 1 / np.square(weights).sum()
+        least = max(0.1 / ess, 1 / MOST_FITTED)
+        keep = weights > least * rng.random(len(weights))
+        u, weights = u[:, keep], np.maximum(weights[keep], least)
+        weights /= weights.sum()
+        warp = fit_warp(u, weights) if skewed else np.empty(0)
+        u = warped(u, warp)[0] if skewed else u
+        centre, overall = u @ weights, np.atleast_2d(np.cov(u, aweights=weights, bias=True))
+        overall += np.diag(np.diag(overall)) / (10 * ess) + 1e-12 * np.eye(size)
+        root, count = np.linalg.cholesky(overall), int(np.clip(ess / (12 * size + 30), 1, MAX_COMPONENTS))
+        shares, means, scales = _clusters(np.linalg.solve(root, u - centre[:, None]), weights, count, ess, rng)
+        return cls(
+            np.append(shares / shares.sum() * (1 - WIDE_SHARE - PRIOR_SHARE), WIDE_SHARE),
+            np.vstack([centre + means @ root.T, centre]),
+            np.array([*(root @ np.linalg.cholesky(scales)), np.sqrt(1.5) * root]),
+            np.append(np.full(count, FREEDOM), WIDE_FREEDOM),
+            warp,
+        )
+
+    def extended(self, size: int) -> "Mixture":
+        """With standard coordinates added to make `size`."""
+        have = self.means.shape[1]
+        roots = np.tile(np.eye(size), (len(self.roots), 1, 1))
+        roots[:, :have, :have] = self.roots
+        warp = np.hstack([self.warp, straight(size - have)]) if self.warp.size else self.warp
+        return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots, warp=warp)
+
+    def reaching(self, share: float) -> "Mixture":
+        """With a component for each coordinate that is stretched far along it, to find tails that others miss."""
+        size, scale = self.means.shape[1], self.roots[-1] @ self.roots[-1].T / 1.5
+        roots = np.linalg.cholesky(scale + REACH**2 * np.eye(size)[:, None] * np.diag(np.diag(scale)))
+        return replace(
+            self,
+            shares=np.append(self.shares * (1 - share), [self.shares.sum() * share / size] * size),
+            means=np.vstack([self.means, [self.means[-1]] * size]),
+            roots=np.concatenate([self.roots, roots]),
+            freedoms=np.append(self.freedoms, [FREEDOM] * size),
+        )
+
+    def sample(self, space: Space, size: int, rng: np.random.Generator) -> np.ndarray:
+        *counts, from_prior = rng.multinomial(size, [*self.shares, 1 - self.shares.sum()])
+        parts = [space.sample_prior(rng, from_prior)]
+        for count, mean, root, freedom in zip(counts, self.means, self.roots, self.freedoms, strict=True):
+            spread = np.sqrt(freedom / rng.chisquare(freedom, count))
+            drawn = mean[:, None] + root @ rng.standard_normal((len(mean), count)) * spread
+            parts.append(unwarped(drawn, self.warp) if self.warp.size else drawn)
+        return np.hstack(parts)
+
+    def log_density(self, u: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+        v, log_slope = warped(u, self.warp) if self.warp.size else (u, np.zeros(1))
+        log_jacobian = log_slope.sum(axis=0)
+        terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, self._terms(v) + log_jacobian])
+        top = terms.max(axis=0).clip(min=-1e300)
+        with np.errstate(divide="ignore"):
+            return top + np.log(np.exp(terms - top).sum(axis=0))
+
+    def _terms(self, u: np.ndarray) -> np.ndarray:
+        """Each component's share times its density, as logs."""
+        count, size, freedoms = len(self.shares), len(u), self.freedoms
+        if not count:
+            return np.empty((0, u.shape[1]))
+        inverses = np.linalg.inv(self.roots)
+        off = (inverses.reshape(-1, size) @ u).reshape(count, size, -1)
+        off -= inverses @ self.means[..., None]
+        constants = gammaln((freedoms + size) / 2) - gammaln(freedoms / 2) - size / 2 * np.log(freedoms * np.pi)
+        constants += np.log(self.shares) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
+        distances = np.einsum("kin,kin->kn", off, off) / freedoms[:, None]
+        return constants[:, None] - (freedoms[:, None] + size) / 2 * np.log(1 + distances)
+
+
+def _clusters(
+    z: np.ndarray, weights: np.ndarray, count: int, ess: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Shares, means and covariances of normals fitted to standardised draws."""
+    size = len(z)
+    # Far draws are likelier seeds, so that a minor mode gets a component.
+    seeds = weights * np.square(np.square(z).sum(axis=0).clip(max=10 * size))
+    means = z[:, rng.choice(len(weights), count, p=seeds / seeds.sum())].T
+    shares, scales = np.full(count, 1 / count), np.tile(np.eye(size), (count, 1, 1))
+    # With these products to hand, each half of a step is one multiplication of matrices.
+    rows, columns = np.tril_indices(size)
+    products, twice = np.vstack([z, z[rows] * z[columns]]), np.where(rows == columns, 1.0, 2.0)
+    for _ in range(EM_STEPS if count > 1 else 1):
+        precisions = np.linalg.inv(scales)
+        pulls = (precisions @ means[..., None])[..., 0]
+        constants = np.log(shares) - (np.linalg.slogdet(scales)[1] + (pulls * means).sum(axis=1)) / 2
+        fits = np.hstack([pulls, -twice / 2 * precisions[:, rows, columns]]) @ products + constants[:, None]
+        belonging = weights * softmax(fits, axis=0)
+        shares = belonging.sum(axis=1) + 1e-12
+        means, squares = np.split(belonging @ products.T / shares[:, None], [size], axis=1)
+        scales[:, rows, columns] = scales[:, columns, rows] = squares - means[:, rows] * means[:, columns]
+        # A few draws' worth of the overall covariance keeps a small component from collapsing.
+        worth = ess * shares[:, None, None]
+        scales = (worth * scales + size * np.eye(size)) / (worth + size)
+    return shares, means, scales

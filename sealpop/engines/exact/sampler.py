@@ -1,0 +1,189 @@
+"""Draws independent batches from an adapted proposal until the ESS is reached, and checks the weights."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sealpop.engines.exact.adapt import Impossible, anneal, anneal_nested, with_screen
+from sealpop.engines.exact.effort import DEAR, RIVAL, with_effort
+from sealpop.engines.exact.linearise import Linearisation
+from sealpop.engines.exact.proposal import BATCH, SCREENED, Proposal
+from sealpop.engines.exact.regional import can_nest
+from sealpop.models import Model
+from sealpop.montecarlo.weights import MAX_PARETO_K, checked, log_mean_with_error, pareto_k
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+from sealpop.runs.progress import progress_bar
+
+# Draws that cost less than this go in larger batches.
+CHEAP = 2000
+ATTEMPTS = 3
+# Below this ESS per exact draw, adapting again is cheaper than sampling on.
+POOR = 0.05
+HOPELESS = 0.005
+# No proposal is given up on fewer draws.
+FAIR_TRIAL = 2048
+# Enough draws to tell a heavy tail from bad luck.
+TAIL_DRAWS = 6_000
+# A fit gives up after this much of `Proposal.cost`, for an ESS of 1,000 and up to 200 years and regions.
+# It counts work and not seconds, so that one seed gives one result.
+BUDGET = 2.5e8
+# A tail is pointed out if draws this many SDs away hold this share of the variance.
+FAR, FAR_SHARE = 6.0, 0.06
+
+
+def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
+    """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
+    proposal = Proposal.at_prior(Linearisation.of(model), seed)
+    budget = _budget(model)
+    for attempt in range(ATTEMPTS):
+        task = partial(_adapt, proposal, budget / 8, runner.saving_in(None))
+        [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
+        proposal = proposal.restored(saved)
+        ess = ess or _default_ess(proposal)
+        most = budget * max(ess / 1000, 1) / (2 + attempt) / proposal.cost
+        last = attempt == ATTEMPTS - 1 or most < 20 * ess
+        own = replace(proposal, stream=(seed, attempt, 0))
+        # Version 0.1, whose proposals name no batch, always began with 2,048 draws.
+        first = min(ess, 2048) if "batch" in saved else 2048
+        posterior, every, found = _sample(own, ess, first, f"exact{attempt}", most * (1 + last), last, runner)
+        problems = _problems(found, ess, proposal)
+        # A heavy tail that survives one more adaptation comes from the paths, not from the mixture.
+        if last or not problems or (attempt and found["min_ess"] >= ess):
+            break
+    log_evidence, log_evidence_mcse = log_mean_with_error(every)
+    starts = [model.counts.regions[region] for region in proposal.space.starts]
+    notes = (*proposal.linear.notes, *(() if problems else _long_tails(model, posterior)))
+    found |= vars(proposal.effort) | {"vague_starts": starts, "attempts": attempt + 1, "notes": notes}
+    return Fit(
+        engine="exact",
+        posterior=posterior,
+        settings={"ess": ess},
+        diagnostics=found | {"screened": proposal.screen is not None, "nested": proposal.regional is not None},
+        problems=problems,
+        errors_hold=found["pareto_k"] < MAX_PARETO_K,
+        log_evidence=log_evidence,
+        log_evidence_mcse=log_evidence_mcse,
+    )
+
+
+def _budget(model: Model) -> float:
+    return BUDGET * max(model.counts.values.size / 200, 1) ** 1.3
+
+
+def _default_ess(proposal: Proposal) -> int:
+    """Less where draws are dear, so that a fit takes a minute or so at most."""
+    cost = replace(proposal, screen=None, regional=None).cost
+    if cost < CHEAP and not proposal.model.moves_together:
+        return 4000
+    return 1000 if cost < 8 * CHEAP else 400
+
+
+def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Proposal:
+    """Fitted to the quick approximate likelihood, with the effort that the exact one needs there."""
+    own = replace(start, stream=(*start.stream, 0, 1))
+    if can_nest(start.space):
+        own = anneal_nested(own, runner, f"{who}: searching from the prior, region by region")
+        return with_effort(replace(own, stream=start.stream), 0)
+    try:
+        found = with_effort(replace(start, mixture=anneal(own, 40, runner, f"{who}: searching from the prior")), 0)
+        if found.effort and found.effort.passes:
+            return found
+        # The approximation may be no better than the guide, so half the search starts from the prior again.
+        own = replace(own, space=found.space, mixture=replace(found.mixture, shares=found.mixture.shares / 2))
+    except Impossible:
+        pass
+    label = f"{who}: a linear approximation misleads here, so searching again with plain particle filters"
+    mixture = anneal(replace(own, effort=RIVAL), 20, runner, label, budget=_budget(start.model) / 6)
+    # The guide was judged where the approximation had led. Where the posterior really lies, it may do better.
+    return with_effort(replace(own, stream=start.stream, mixture=mixture), 0)
+
+
+def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arrays:
+    """On the corrected approximation if that will do, and otherwise on the exact likelihood."""
+    start = with_effort(replace(before, screen=None), attempt) if attempt else first_proposal(before, runner)
+    assert start.effort is not None
+    own = replace(start, stream=(*before.stream, attempt, 4))
+    if not attempt and start.effort.passes and (own := with_screen(own, attempt)).screen:
+        rounds = 7 if start.model.moves_together else 3
+        mixture = anneal(replace(own, effort=None), 80, runner, "Exact: adapting", rounds, budget)
+    else:
+        # Weights too noisy to sample by will still do to fit a mixture.
+        lighter = start.effort if start.cost < DEAR else replace(start.effort, paths=-(-start.effort.paths // 3))
+        label = f"Exact: adapting{' again' * (attempt > 0)}, with {lighter} for each draw"
+        enough = (80 if start.cost < DEAR else 40) * 3**attempt
+        mixture = anneal(replace(own, effort=lighter), enough, runner, label, budget=budget)
+    batch = BATCH * (4 if start.cost < CHEAP else 1) * (SCREENED if own.screen else 1)
+    return replace(own, mixture=mixture, batch=batch).arrays()
+
+
+def _sample(
+    proposal: Proposal, ess: int, first: int, name: str, most: float, last: bool, runner: Runner
+) -> tuple[Posterior, np.ndarray, dict[str, Any]]:
+    """From `first` draws up to about `most`. Unless it is the `last` attempt, a poor proposal is given up early."""
+    batches: dict[int, Arrays] = {}
+    # A batch's draws that get paths.
+    weighed = proposal.batch / (SCREENED if proposal.screen else 1)
+    wanted, reached, done = 2 * int(np.ceil(first / weighed / 2)), 0.0, 1
+    with progress_bar(f"Exact: sampling, with {proposal.effort} for each draw", ess, runner.progress) as advance:
+        while True:
+            for index, arrays in runner.run(name, proposal.sample, range(len(batches), wanted)):
+                batches[index] = arrays
+                advance(reached * len(batches) / done)
+            parts = [dict(batches[index]) for index in range(wanted)]
+            every = np.concatenate([part.pop("every_log_weight") for part in parts])
+            checked(every, "the exact sampler")
+            sample = Sample.join([Sample(**part) for part in parts])
+            posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
+            done = wanted
+            reached, k = float(np.nan_to_num(np.min([posterior.least_ess, posterior.weights.ess]))), pareto_k(every)
+            draws = int(done * weighed)
+            finished = reached >= ess and (k < MAX_PARETO_K or draws >= TAIL_DRAWS)
+            poor = reached < HOPELESS * draws or (not last and posterior.weights.ess < POOR * draws)
+            out_of_reach = len(every) * ess > 4 * most * reached
+            given_up = len(every) >= most or ((poor or out_of_reach) and draws >= FAIR_TRIAL)
+            if finished or given_up:
+                found = {"draws": draws, "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
+                return posterior, every, found
+            # One large weight understates the efficiency, so late steps are cautious.
+            growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if posterior.weights.ess < ess / 2 else 1.3)
+            wanted = 2 * int(np.ceil(min(wanted * growth, most / proposal.batch) / 2))
+
+
+def _problems(found: dict[str, Any], ess: int, proposal: Proposal) -> tuple[str, ...]:
+    advice = "Data that conflict with the model or the priors do this. Check the counts, or try --engine nuts"
+    if proposal.cost > DEAR:
+        advice = (
+            f"Even {proposal.effort} for each draw seldom follow the counts. A model that cannot describe its data "
+            "does this: see the other warnings first. Failing that, try fewer regions or years"
+        )
+    if not found["pareto_k"] < MAX_PARETO_K:
+        return (
+            f"A few draws carry too much weight: Pareto k is {found['pareto_k']:.2f}, and should be under "
+            f"{MAX_PARETO_K}. {advice}, or a higher --ess, which allows more work.",
+        )
+    if found["min_ess"] < ess:
+        reached = f"{found['draws']:,} draws gave an ESS of only {found['min_ess']:.0f}, short of {ess}."
+        return (f"{reached} {advice}, or a lower --ess.",)
+    return ()
+
+
+def _long_tails(model: Model, posterior: Posterior) -> Iterator[str]:
+    """One note for all, or none."""
+    shares = {}
+    for label, values in posterior.parameters.items():
+        squares = np.square((values - posterior.mean(values)) / posterior.sd(values))
+        if (share := posterior.mean(squares * (squares > FAR**2))) > FAR_SHARE:
+            shares[label] = share
+    if shares:
+        worst, *others = sorted(shares, key=shares.__getitem__, reverse=True)
+        yield (
+            f"The posterior of {model.plain_name(worst)} ({worst}) has a long, thin tail, which holds at least "
+            f"{shares[worst]:.0%} of its variance and is hard to sample. Its SD is unreliable: quote its interval "
+            "instead." + f" The same goes for {', '.join(others)}." * bool(others)
+        )

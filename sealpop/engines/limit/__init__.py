@@ -1,0 +1,44 @@
+"""The `limit` engine: what the filter would give with infinitely many particles. docs/limit.md derives it.
+
+In that limit the filter samples an ordinary state-space model:
+
+- `drift`: its parameters drift, by a kernel made from that same model's filtering mean and covariance;
+- `reading`: its paths are weighed by the likelihood or, if step 4e is read wrongly, by a known other rule.
+
+It is sampled a year at a time, since each year's kernel needs the year before's posterior:
+
+- `sequence` is one run of resample-move SMC, whose particles are the first parameters and every year's jitter;
+- `moves` renews those particles, and `states` sums the states out of them and then draws exact paths;
+- `sampler` pools independent runs, and `yearly` tabulates what they learnt on the way.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from sealpop.arguments import warn_unused
+from sealpop.engines.engine import Engine
+from sealpop.filter_settings import DECIDING, DECIDING_IF_MISREAD
+from sealpop.job import Job
+from sealpop.results import Fit
+from sealpop.runs import Runner
+
+
+class Limit(Engine):
+    name, title = "limit", "the filter's limit"
+    reads = ("ess", *DECIDING, *DECIDING_IF_MISREAD)
+
+    def sample(self, job: Job, runner: Runner) -> Fit:
+        from sealpop.engines.limit.sampler import fit_limit
+
+        return fit_limit(job.model, job.filter, job.ess or 1000, job.seed, runner)
+
+    def settings(self, job: Job) -> dict[str, Any]:
+        return job.filter.deciding()
+
+    def gives_evidence(self, job: Job) -> bool:
+        return job.filter.weighs_rightly
+
+    def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:
+        if given.get("correct_tempering", True) and not given.get("drop_weights") and given.get("tempering") != 0:
+            idle = (name for name in given if name in DECIDING_IF_MISREAD and name not in beside)
+            warn_unused(idle, "on the limit of a filter that weighs rightly")

@@ -1,0 +1,72 @@
+"""What a sequential fit learns on the way: each year's filtering distribution, prediction and share of the evidence."""
+
+from typing import Any
+
+import numpy as np
+
+from sealpop.data.counts import TOTAL
+from sealpop.engines.limit.drift import Drift
+from sealpop.models import Model
+from sealpop.montecarlo.readings import Random
+from sealpop.montecarlo.weights import Weights, log_mean_with_error
+from sealpop.results import Posterior
+from sealpop.results.posterior import over_regions
+from sealpop.results.sample import Sample
+
+# Each run keeps this many equally weighted draws of each year.
+DRAWS = 96
+
+
+def _evenly(sample: Sample) -> Sample:
+    reached = np.cumsum(Weights(sample.log_weight).normalised)
+    return sample.take(reached.searchsorted((np.arange(DRAWS) + 0.5) / DRAWS))
+
+
+def filtering_draws(model: Model, sample: Sample) -> np.ndarray:
+    """(row, draw): the parameters, and then the latest year of each quantity, region by region."""
+    even = _evenly(sample)
+    latest = model.quantities(even.path[-1:], model.params(even.theta))
+    return np.vstack([even.theta, *(values[0] for values in latest.values())]).astype(np.float32)
+
+
+def predicted_counts(model: Model, t: int, before: Sample | None, drift: Drift, rng: np.random.Generator) -> np.ndarray:
+    """(region, draw): year t's counts, simulated from what was known the year before."""
+    draw = Random(rng, DRAWS)
+    if before is None:
+        params = model.params(model.priors.sample(rng, DRAWS))
+        state = model.first_state(params, draw)
+    else:
+        even = _evenly(before)
+        params = model.params(drift.once(even.theta, t, rng))
+        state = model.next_state(list(even.last_state.astype(float)), params, draw, t)
+    counted = np.broadcast_to(state[0], (len(model.counts.regions), DRAWS))
+    return model.sample_counts(t, counted, params, rng).astype(np.float32)
+
+
+def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarray]], evidence: bool) -> dict[str, Any]:
+    """Columns by table. `names` are the model's quantities. No survey has a part in the first two."""
+    years, regions, labels = model.counts.years.tolist(), model.counts.regions, model.priors.labels
+    filtering, predicted = (np.concatenate([run[name] for run in runs], axis=-1) for name in ("filtering", "predicted"))
+    pooled = Posterior({}, np.zeros(DRAWS * len(runs)), np.arange(len(runs)).repeat(DRAWS), "runs")
+    tables: dict[str, list[dict[str, Any]]] = {"filtering": [], "predictions": [], "evidence": []}
+    for t, year in enumerate(years):
+        rows = filtering[t].astype(float)
+        found = [(label, "", row) for label, row in zip(labels, rows, strict=False)]
+        for name, own in zip(names, rows[len(labels) :].reshape(len(names), len(regions), -1), strict=True):
+            found += [(name, region, row) for region, row in zip(regions, own, strict=True)]
+            found.append((name, TOTAL, over_regions(name, own)))
+        tables["filtering"] += [{"quantity": q, "year": year, "region": r, **pooled.estimate(x)} for q, r, x in found]
+        for r in np.flatnonzero(model.in_likelihood[t]):
+            row = {"year": year, "region": regions[r], "count": model.counts.values[t, r]}
+            tables["predictions"].append(row | pooled.estimate(predicted[t, r].astype(float)))
+    if evidence:
+        tables["evidence"] = _shares(model, np.array([run["evidence"] for run in runs]))
+    return {name: {key: [row[key] for row in rows] for key in rows[0]} for name, rows in tables.items() if rows}
+
+
+def _shares(model: Model, so_far: np.ndarray) -> list[dict[str, Any]]:
+    """From each run's log evidence after each year, and last after any surveys. They add up to the whole."""
+    pooled = np.diff([log_mean_with_error(column)[0] for column in so_far.T], prepend=0.0)
+    errors = np.diff(so_far, prepend=0.0).std(axis=0, ddof=1) / np.sqrt(len(so_far))
+    data = [*map(str, model.counts.years), "surveys"]
+    return [{"data": name, "log_evidence": x, "mcse": e} for name, x, e in zip(data, pooled, errors, strict=False)]

@@ -1,0 +1,44 @@
+"""The `liu-west` engine: the paper's filter, in NumPy or compiled."""
+
+from typing import Any
+
+from loky import cpu_count
+
+from sealpop.engines.engine import Engine
+from sealpop.job import Job
+from sealpop.options import FilterOptions
+from sealpop.results import Fit
+from sealpop.runs import Runner
+
+RUNS = 16
+
+
+class LiuWest(Engine):
+    name, title = "liu-west", "the Liu-West filter"
+    reads = ("runs", *FilterOptions.__annotations__)
+    light = {"particles": 20_000}  # noqa: RUF012
+    diagnosis = (
+        "{runs} independent runs, which count as {effective_runs:.1f} once weighted by their evidence.",
+        "Their final particles descend from {unique_ancestors:,} unique ancestors, with an ancestral ESS of "
+        "{ancestral_ess:,.1f}. That, and not the weights' ESS of {weight_ess:,.0f}, is how many independent draws they "
+        "amount to.",
+    )
+
+    def sample(self, job: Job, runner: Runner) -> Fit:
+        from sealpop.engines.liu_west.pooling import fit_filter
+
+        return fit_filter(job.model, job.filter, job.runs or RUNS, job.seed, runner)
+
+    def settings(self, job: Job) -> dict[str, Any]:
+        return job.filter.identity()
+
+    def memory(self, job: Job) -> float:
+        model, at_once = job.model, min(job.runs or RUNS, job.workers or cpu_count())
+        years, regions = model.counts.values.shape
+        # Paths are pruned only in years that resample.
+        stored = years if job.filter.tempering == 0 else 8 + (~model.in_likelihood.any(axis=1)).sum()
+        numbers = regions * (2 * model.sizes[0] + stored) + 4 * len(model.priors.labels) + 24
+        return 0.0 if job.scheduler else 8.0 * numbers * job.filter.particles * at_once
+
+    def gives_evidence(self, job: Job) -> bool:
+        return job.filter.weighs_rightly

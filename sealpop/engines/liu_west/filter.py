@@ -1,0 +1,195 @@
+"""The particle filter of Thomas et al. (2019), section S3: an auxiliary filter with kernel smoothing.
+
+Each particle is a set of parameters with a population. Step through it a year at a time:
+
+    particle_filter = ParticleFilter(model, FilterSettings(particles=10_000), seed=1)
+    for year in particle_filter:
+        print(year.year, year.ancestors, year.ess)
+    sample = particle_filter.finish()
+
+Weights are never renormalised, so their sum estimates the evidence. Independent runs can then be
+pooled as they stand, which is what the paper's common divisors achieve.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sealpop.arguments import checked as checked_arguments
+from sealpop.engines.liu_west.ancestry import Ancestry
+from sealpop.engines.liu_west.blocks import block_size, blocks, first_survivors
+from sealpop.engines.liu_west.fused import moves_for
+from sealpop.engines.liu_west.moves import Moves, Particles
+from sealpop.engines.liu_west.smoothing import Kernel
+from sealpop.errors import FitError, InputError
+from sealpop.filter_settings import FilterSettings
+from sealpop.models import Model
+from sealpop.models.probing import probed
+from sealpop.montecarlo.readings import generator
+from sealpop.montecarlo.resampling import gather, rejection_control, residual
+from sealpop.montecarlo.weights import Weights, checked
+from sealpop.results.sample import Sample
+
+PILOT = 20_000
+# The final rejection control is eased for small runs, so that about this many particles remain.
+KEEP_AT_LEAST = 5_000
+
+
+@dataclass(frozen=True)
+class YearReport:
+    """The filter's health after a year. Ancestors are the first year's particles."""
+
+    year: int
+    ess: float
+    ancestors: int
+    ancestral_ess: float
+    log_evidence: float
+
+
+class ParticleFilter:
+    """One run. After each step, `theta`, `state` and `weights` are that year's particles.
+
+    Runs of one model can share their `moves`, so that it is compiled once.
+    """
+
+    weights: Weights
+    ancestry: Ancestry
+
+    @checked_arguments
+    def __init__(
+        self,
+        model: Model,
+        settings: FilterSettings | None = None,
+        seed: int = 0,
+        run: int = 0,
+        *,
+        moves: Moves | None = None,
+    ):
+        if min(seed, run) < 0:
+            raise InputError(f"The seed and the run must be zero or more, not {seed} and {run}.")
+        self.settings = settings or FilterSettings(**model.filter_defaults)
+        self.moves = moves or moves_for(probed(model), self.settings)
+        self.model = self.moves.model
+        self.rng = generator(seed, run)
+        self.t = -1
+        self.particle_years = 0
+        self.ancestor = np.arange(self.settings.particles, dtype=np.int32)
+
+    def __iter__(self) -> Iterator[YearReport]:
+        while self.t < len(self.model.counts.years) - 1:
+            yield self.step()
+
+    def step(self) -> YearReport:
+        """Take in the next year's counts. The first step goes to the second year, as in the paper."""
+        if self.t == len(self.model.counts.years) - 1:
+            raise FitError("The filter has already reached the last year.")
+        if self.t < 0:
+            self._start()
+        else:
+            self.t += 1
+            self._advance()
+        return YearReport(
+            year=int(self.model.counts.years[self.t]),
+            ess=self.weights.ess,
+            ancestors=int(np.count_nonzero(np.bincount(self.ancestor, self.weights.log > -np.inf))),
+            ancestral_ess=self.weights.grouped_ess(self.ancestor),
+            log_evidence=self.weights.log_sum,
+        )
+
+    def finish(self) -> Sample:
+        """Run any years left, apply the final rejection control (step 6), and weigh in the surveys."""
+        for _ in self:
+            pass
+        size = self.settings.particles
+        threshold = min(self.settings.final_rejection, size / KEEP_AT_LEAST)
+        log_threshold = self.weights.log_sum + np.log(threshold / size) if threshold else -np.inf
+        keep, log_weight = rejection_control(self.weights.log, log_threshold, self.rng)
+        theta, path = self.theta[:, keep], self.ancestry.paths(keep)
+        state = self.model.restored(theta, self.state[..., keep], self.rng)
+        log_weight = log_weight + self.model.log_survey(path, self.model.params(theta))
+        return Sample(theta, path, state.astype(np.float32), log_weight, self.ancestor[keep])
+
+    def _start(self) -> None:
+        """Steps 1 to 3: draw from the prior until enough particles pass rejection control."""
+        self.t = min(1, len(self.model.counts.years) - 1)
+        log_threshold = self._first_threshold()
+
+        def batch() -> tuple[np.ndarray, list[np.ndarray]]:
+            particles = self._from_prior()
+            if log_threshold is None:
+                return np.arange(len(particles[0])), particles
+            keep, lifted = rejection_control(particles[0], log_threshold, self.rng)
+            particles[0][keep] = lifted
+            return keep, particles
+
+        (log_weight, theta, state, first, *second), tried = first_survivors(batch, self.settings.particles)
+        self._log_shared = -np.log(tried)
+        self.weights = checked(log_weight + self._log_shared, self._when)
+        self.ancestry = Ancestry(first)
+        for tracked in second:
+            self.ancestry.extend(tracked, None)
+        unbounded = self.model.priors.unbound(theta) if self.settings.discount < 1 else None
+        self._particles = Particles(theta, state, unbounded)
+        self.particle_years += tried * (self.t + 1)
+
+    def _first_threshold(self) -> float | None:
+        """From particles of its own, so that the threshold does not depend on those it judges."""
+        if not self.settings.initial_rejection:
+            return None
+        pilot = np.concatenate([self._from_prior()[0] for _ in blocks(PILOT, block_size(self.model))])
+        return checked(pilot, self._when).log_sum - np.log(len(pilot)) + np.log(self.settings.initial_rejection)
+
+    def _from_prior(self) -> list[np.ndarray]:
+        """One block's log weights, parameters, latest state, and tracked values in each year."""
+        particles, first, log_weight = self.moves.first(self.moves.prior(self.rng), self.rng)
+        if self.t == 0:
+            return [log_weight, particles.theta, particles.state, first]
+        second, fit = self.moves.advance(1, particles, np.arange(len(log_weight), dtype=np.int32), None, self.rng)
+        return [log_weight + fit, particles.theta, particles.state, first, second]
+
+    def _advance(self) -> None:
+        """Step 4. A year without counts gives nothing to resample by, so particles just move on."""
+        settings, unbounded = self.settings, self._particles.unbounded
+        resamples = settings.tempering > 0 and self.model.in_likelihood[self.t].any()
+        kernel, parents, log_weight = None, np.arange(settings.particles, dtype=np.int32), self.weights.log
+        if resamples:
+            if unbounded is not None:
+                kernel = Kernel.fitted(unbounded, self.weights.normalised, settings.discount, settings.jitter)
+            parents, log_weight = self._resample()
+            self.ancestor = gather(self.ancestor, parents)
+        # Steps 4d and 4e: smooth the parameters, live a year at random, and be weighed by its counts.
+        tracked, fit = self.moves.advance(self.t, self._particles, parents, kernel, self.rng)
+        self.weights = checked(log_weight + fit, self._when)
+        self.ancestry.extend(tracked, parents if resamples else None)
+        self.particle_years += settings.particles
+
+    def _resample(self) -> tuple[np.ndarray, np.ndarray]:
+        """Steps 4b and 4c. Returns the parents, and the weights that step 4e multiplies by the likelihood."""
+        settings, before = self.settings, self.weights.log
+        ahead = self.moves.look_ahead(self.t, self._particles) if settings.look_ahead else np.zeros(len(before))
+        promise = checked(ahead if settings.drop_weights else before + ahead, self._when)
+        chances = Weights(settings.tempering * promise.log)
+        parents = residual(chances.normalised, settings.particles, self.rng)
+        log_share = chances.log_sum - np.log(settings.particles)
+        if settings.weighs_rightly:
+            return parents, gather(before, parents) - gather(chances.log, parents) + log_share
+        # The wrong readings keep the factor that all the weights share, neither dropped nor tempered,
+        # so that runs pool to the same wrong answer that one huge run would give.
+        if settings.drop_weights:
+            self._log_shared += log_share
+            return parents, self._log_shared - chances.log[parents]
+        self._log_shared = (1 - settings.tempering) * self._log_shared + log_share
+        return parents, self._log_shared - ahead[parents]
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self._particles.theta
+
+    @property
+    def state(self) -> np.ndarray:
+        return self._particles.state
+
+    @property
+    def _when(self) -> str:
+        return str(self.model.counts.years[self.t])

@@ -1,0 +1,118 @@
+"""The `liu-west` engine: independent runs of the filter, pooled in proportion to their evidence."""
+
+import math
+from dataclasses import astuple
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sealpop.engines.liu_west.filter import ParticleFilter
+from sealpop.engines.liu_west.fused import moves_for
+from sealpop.engines.liu_west.moves import Moves
+from sealpop.filter_settings import FilterSettings
+from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
+from sealpop.montecarlo.resampling import systematic
+from sealpop.montecarlo.weights import Weights, checked, log_mean_with_error
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+
+# Pooled draws are thinned to about this many, so that memory does not grow with the runs.
+POOLED_DRAWS = 40_000
+SAVED_DRAWS = 10_000
+# Long paths get fewer draws, down to a tenth, so that each run saves about this many numbers.
+SAVED_NUMBERS = 250_000
+MIN_EFFECTIVE_RUNS = 3.0
+MIN_ESS = 100.0
+
+
+def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, runner: Runner) -> Fit:
+    samples: list[Any] = [None] * runs
+    health = np.empty((runs, max(len(model.counts.years) - 1, 1), 5))
+    work, label = 0, f"Filter, {runs} runs of {settings.particles:,} particles"
+    notes: list[str] = []
+    moves = moves_for(model, settings, notes.append)
+    for run, arrays in runner.run("filter", partial(run_filter, moves, settings, seed), range(runs), label):
+        health[run], work = arrays.pop("health"), work + int(arrays.pop("work"))
+        sample = Sample(**arrays)
+        size = min(POOLED_DRAWS, 4 * _draws_to_save(sample))
+        samples[run] = _thinned(sample, max(size // runs, 20), generator(seed, run, 1))
+
+    run_of = np.repeat(np.arange(runs), [len(sample) for sample in samples])
+    pooled = Sample.join(samples)
+    weights = checked(pooled.log_weight, "the survey year")
+    posterior = Posterior.from_sample(model, pooled, run_of, "runs")
+    evidences = [Weights(sample.log_weight).log_sum if len(sample) else -np.inf for sample in samples]
+    log_evidence, error = log_mean_with_error(np.array(evidences)) if settings.weighs_rightly else (None, None)
+    lineage = np.unique(run_of * settings.particles + pooled.ancestor, return_inverse=True)[1]
+    diagnostics = {
+        "notes": tuple(notes),
+        "runs": runs,
+        "particle_years": work,
+        "effective_runs": posterior.effective_runs,
+        "weight_ess": weights.ess,
+        "unique_ancestors": int(health[:, -1, 2].sum()),
+        "ancestral_ess": weights.grouped_ess(lineage),
+        "min_ess": posterior.least_ess,
+        "run_log_evidence": evidences,
+        "by_year": dict(zip(("year", "ess", "ancestors", "ancestral_ess"), health.mean(axis=0).T, strict=False)),
+    }
+    problems = _problems(diagnostics)
+    return Fit(
+        engine="liu-west",
+        posterior=posterior,
+        settings=settings.identity() | {"runs": runs},
+        diagnostics=diagnostics,
+        problems=problems,
+        # Runs that have all missed the same part of the posterior agree with each other.
+        errors_hold=not problems,
+        log_evidence=log_evidence,
+        log_evidence_mcse=error,
+    )
+
+
+def run_filter(moves: Moves, settings: FilterSettings, seed: int, run: int) -> Arrays:
+    particle_filter = ParticleFilter(moves.model, settings, seed, run, moves=moves)
+    health = np.array([astuple(year) for year in particle_filter])
+    sample = particle_filter.finish()
+    sample = _thinned(sample, _draws_to_save(sample), particle_filter.rng)
+    return sample.arrays() | {"health": health, "work": np.array(particle_filter.particle_years)}
+
+
+def _draws_to_save(sample: Sample) -> int:
+    numbers = sum(math.prod(values.shape[:-1]) for values in sample.arrays().values())
+    return max(SAVED_DRAWS // 10, min(SAVED_DRAWS, SAVED_NUMBERS // numbers))
+
+
+def _thinned(sample: Sample, size: int, rng: np.random.Generator) -> Sample:
+    """At most `size` distinct draws with the run's total weight, so that every run stays in view."""
+    sample = sample.take(np.flatnonzero(sample.log_weight > -np.inf))
+    if len(sample) <= size:
+        return sample
+    weights = Weights(sample.log_weight)
+    keep, copies = np.unique(systematic(weights.normalised, size, rng), return_counts=True)
+    return sample.take(keep, weights.log_sum + np.log(copies / size))
+
+
+def _problems(found: dict[str, Any]) -> tuple[str, ...]:
+    problems = []
+    if found["runs"] < 2:
+        problems.append("One run gives no Monte Carlo error. Use --runs 8 or more.")
+    elif found["runs"] <= MIN_EFFECTIVE_RUNS:
+        problems.append(f"{found['runs']} runs are too few to give reliable Monte Carlo errors. Use --runs 8 or more.")
+    elif found["effective_runs"] < MIN_EFFECTIVE_RUNS:
+        problems.append(
+            f"The {found['runs']} runs count as only {found['effective_runs']:.1f} once weighted by their "
+            "evidence, so even the Monte Carlo errors are unreliable. Raise --particles and --runs."
+        )
+    if found["ancestral_ess"] < MIN_ESS and not found["min_ess"] >= MIN_ESS:
+        problems.append(
+            f"The filter is short of ancestors: {found['unique_ancestors']:,} of the first year's particles "
+            f"have descendants, and they weigh as much as {found['ancestral_ess']:.1f} independent draws "
+            f"({MIN_ESS:.0f} are needed). Its estimates may be off by far more than their errors suggest. "
+            "Raise --particles and --runs, or fit one --region."
+        )
+    return tuple(problems)

@@ -1,0 +1,1 @@
+"""The parts that every sampler shares: exact quantiles, normals, weights and resampling."""

@@ -1,0 +1,78 @@
+"""A fit's answer and diagnostics in plain words, for the terminal and the report alike."""
+
+from sealpop.engines import ENGINES, engine_name
+from sealpop.results.fit import Fit
+from sealpop.results.wording import (
+    capitalised,
+    error_text,
+    named,
+    plain_name,
+    plus_minus,
+    rounded,
+    rounded_interval,
+)
+
+# The columns of a summary that are its answer. The rest are diagnostics.
+ESTIMATES = ["quantity", "mean", "sd", "lower", "upper", "mcse"]
+ASSUMED = {
+    "runs": "come from the differences between their runs",
+    "chains": "come from the autocorrelation of their chains",
+    "independent": "assume that distinct draws are independent. A particle filter's are not: give it a run column",
+}
+
+
+def answer(fit: Fit) -> str:
+    """The last headline quantity: the latest value of the model's main one."""
+    row = fit.summary.iloc[-1]
+    mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"], row["mcse"])
+    caveat = "" if fit.converged else " The fit has not converged: do not rely on this."
+    return (
+        f"{capitalised(engine_name(fit.engine))} puts {plain_name(row['quantity'], fit.model)} at {mean} "
+        f"(95% interval {lower} to {upper}; Monte Carlo error {error_text(row['mcse'])}).{caveat}"
+    )
+
+
+def relaxation(fit: Fit) -> list[str]:
+    """A sentence on the error of NUTS's continuous relaxation; none for other engines."""
+    found = fit.diagnostics.get("relaxation")
+    if found is None:
+        return []
+    kept = f"Re-weighting the NUTS draws to the exact model keeps {found['ess_share']:.0%} of their ESS"
+    if not found["reliable"]:
+        return [
+            f"{kept} (Pareto k {rounded(found['pareto_k'])}), so it cannot measure the relaxation's error. Small "
+            "populations do this, and they are where the relaxation is worst: compare with the exact engine."
+        ]
+    worst = max(found["errors"], key=lambda row: abs(row["difference_sd"] or 0))
+    size, where = plus_minus(abs(worst["difference_sd"] or 0), worst["mcse"]), named(worst["quantity"], fit.model)
+    return [f"{kept}, and puts the relaxation's own error at no more than {size} SD, on {where}."]
+
+
+def diagnosis(fit: Fit) -> str:
+    """An engine may word its own diagnostics, as `diagnostics["summary"]`."""
+    if "design" in fit.diagnostics:
+        return f"These draws were made elsewhere. Their Monte Carlo errors {ASSUMED[fit.diagnostics['design']]}."
+    own = fit.diagnostics.get("summary")
+    forms = ENGINES[fit.engine].diagnosis if fit.engine in ENGINES else ()
+    sentences = [own] if own else [text for form in forms if (text := _filled(form, fit))]
+    if fit.log_evidence is not None:
+        error = fit.log_evidence_mcse
+        value = plus_minus(fit.log_evidence, error) if error and error > 0 else f"{fit.log_evidence:.2f}"
+        sentences.append(f"The log evidence is {value}.")
+        if not fit.errors_hold:
+            sentences.append("From a fit in this state, that is usually too low by more than its error.")
+    if not fit.converged:
+        sentences.append("It did not pass its checks.")
+    else:
+        sentences.append("It converged." if fit.verdict else "It passed its checks.")
+    if "total" in fit.timings:
+        saved = ", with saved runs" if fit.diagnostics.get("resumed_runs") else ""
+        sentences.append(f"It took {max(fit.timings['total'], 1):,.0f} s{saved}.")
+    return " ".join(sentences)
+
+
+def _filled(form: str, fit: Fit) -> str:
+    try:
+        return form.format(**fit.diagnostics)
+    except (KeyError, TypeError):
+        return ""

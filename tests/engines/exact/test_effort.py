@@ -1,0 +1,55 @@
+"""How the exact engine chooses its effort, and what it does when an attempt fails."""
+
+import numpy as np
+import pytest
+from support import SERIES, assert_matches_kalman, assert_same_posterior
+
+import sealpop
+from sealpop.engines.exact import sampler
+from sealpop.engines.exact.effort import improves, noise
+from sealpop.engines.exact.mixture import Mixture
+
+
+@pytest.mark.slow
+def test_a_start_on_either_side_of_a_cull_matches_the_unsmoothed_filter():
+    counts = sealpop.load_model("atlantic").counts.head(9)
+    short = sealpop.Counts(counts.first_year, counts.regions[1:], counts.values[:, 1:], counts.se[:, 1:])
+    model = sealpop.load_model("atlantic", pups=short)
+    exact = sealpop.fit(model, workers=1)
+    particles = sealpop.fit(model, engine="liu-west", discount=1, particles=10_000, runs=24, workers=1)
+    assert exact.converged and exact.diagnostics["vague_starts"] == ["Coastal Nova Scotia"]
+    labels = [f"pups_{year}[{region}]" for year in (1977, 1985) for region in short.regions]
+    assert_same_posterior(exact.posterior, particles.posterior, [*exact.headline, *labels], most=0.15)
+    error = np.hypot(exact.log_evidence_mcse, particles.log_evidence_mcse)
+    assert error < 0.05 and abs(exact.log_evidence - particles.log_evidence) < 4.5 * error
+
+
+def test_noise_is_the_sd_of_an_estimate_whatever_the_odd_one_does():
+    rng = np.random.default_rng(0)
+    pairs = np.repeat(rng.normal(0, 50, 20_000), 2) + rng.normal(0, 0.5, 40_000)
+    pairs[:200] = -np.inf
+    # The 68% quantile of 20,000 gaps has a relative error of 0.7%, and the lost pairs raise it by as much.
+    assert noise(pairs) == pytest.approx(0.5, rel=0.04)
+
+
+def test_a_guide_improves_only_if_it_is_steadier_and_finds_more():
+    errors = np.random.default_rng(0).normal(size=(2, 2000))
+    noisy, steady = errors[0] - 0.5, 0.1 * errors[1]
+    assert improves(steady, noisy)
+    assert not improves(steady - 2, noisy)
+    assert not improves(errors[1] + 2, noisy)
+
+
+def test_a_poor_proposal_is_adapted_again_and_its_draws_are_dropped(monkeypatch):
+    anneal, calls = sampler.anneal, []
+
+    def far_too_wide_at_first(*arguments, **options):
+        calls.append(found := anneal(*arguments, **options))
+        return Mixture(found.shares, found.means, 12 * found.roots, found.freedoms) if len(calls) == 2 else found
+
+    monkeypatch.setattr(sampler, "with_screen", lambda proposal, index: proposal)
+    monkeypatch.setattr(sampler, "anneal", far_too_wide_at_first)
+    fit = sealpop.fit(sealpop.linear_gaussian(SERIES), workers=1)
+    assert fit.converged and fit.diagnostics["attempts"] == 2
+    assert fit.diagnostics["weight_ess"] > 0.6 * fit.diagnostics["draws"]
+    assert_matches_kalman(fit)
