@@ -12,6 +12,8 @@ import types
 import typing
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import AbstractContextManager, ExitStack
+from contextvars import ContextVar
 from dataclasses import fields
 from inspect import Parameter
 from pathlib import Path
@@ -23,6 +25,9 @@ WORDS = {int: "a whole number", float: "a number", bool: "True or False", str: "
 SEQUENCES = (collections.abc.Sequence, collections.abc.Iterable, collections.abc.Collection, list)
 MAPPINGS = (collections.abc.Mapping, dict)
 UNIONS = (types.UnionType, typing.Union)
+
+# What to undo when the public function that is running returns.
+_on_return: ContextVar[ExitStack] = ContextVar("on_return")
 
 
 class _Mismatch(Exception):
@@ -54,10 +59,18 @@ def checked[**P, R](function: Callable[P, R]) -> Callable[P, R]:
                 bound.arguments[key] = converted(key, value, parameter.annotation)
         if bound.arguments.get("overwrite") and "out" not in bound.arguments:
             warn_unused(["overwrite"], "without out, since nothing is written")
-        return function(*bound.args, **bound.kwargs)
+        with ExitStack() as on_return:
+            on_return.callback(_on_return.reset, _on_return.set(on_return))
+            return function(*bound.args, **bound.kwargs)
 
     call.__signature__ = signature  # type: ignore[attr-defined]
     return call
+
+
+def until_return(context: AbstractContextManager) -> None:
+    """Enter `context`, and leave it when the `checked` function that is running ends; or at once, if none is."""
+    with ExitStack() as at_once:
+        _on_return.get(at_once).enter_context(context)
 
 
 def check_fields(instance: Any) -> None:

@@ -79,7 +79,7 @@ class Job:
 
     @contextmanager
     def started(self, command: str, **settings: Any) -> Iterator[Runner]:
-        """Start the workers and claim the output folder, if there is one."""
+        """Start the workers and claim the output folder, if there is one. Its lock outlasts the block: see `claim`."""
         with Runner(self.workers, self.scheduler, self.progress) as runner:
             if self.folder is not None:
                 claim(self.folder, self.identity(command, **settings), self.overwrite)

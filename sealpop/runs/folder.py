@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from sealpop.arguments import until_return
 from sealpop.errors import InputError
 from sealpop.models.fingerprint import differences
 from sealpop.runs.files import PARTIAL, atomic, write_bytes
+from sealpop.runs.lock import locked
 
 FORMAT_VERSION = 1
 JOB_FILE = "job.json"
@@ -50,18 +52,25 @@ def check_version(version: Any, path: Path) -> None:
 def claim(folder: Path, job: dict[str, Any], overwrite: bool = False) -> None:
     """Make `folder` this job's. One that holds another job's results is refused unless `overwrite`.
 
-    `job` is whatever decides the content of a run: data, model, settings and seed.
+    `job` is whatever decides the content of a run: data, model, settings and seed. The folder stays locked
+    until the public function that claims it returns, and so until its last file is written.
     """
     job = json.loads(json.dumps(job))
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        until_return(locked(folder))
         conflict = _conflict(folder, job, overwrite)
         if conflict and not overwrite:
             raise InputError(f"{folder} {conflict}. Choose another --out, or pass --overwrite to replace them.")
         for leftover in [*folder.glob(f".*{PARTIAL}"), *folder.glob(f"{CHECKPOINTS}/.*{PARTIAL}")]:
             leftover.unlink()
         if conflict:
-            _clear(folder)
+            stale = [*_fits_inside(folder), folder]
+            # All are locked before any is cleared, since a fit inside may be another job's, and still running.
+            for one in stale:
+                until_return(locked(one))
+            for one in stale:
+                _clear(one)
     except OSError as error:
         raise InputError(f"Cannot use {folder} as the output folder: {error.strerror}.") from None
     _write_job(folder, {"format_version": FORMAT_VERSION, "job": job}, _other_tables(folder))
@@ -109,10 +118,12 @@ def _conflict(folder: Path, job: dict[str, Any], overwrite: bool) -> str | None:
     return None
 
 
+def _fits_inside(folder: Path) -> list[Path]:
+    return [inner for job in folder.glob(f"*/{JOB_FILE}") for inner in (*_fits_inside(job.parent), job.parent)]
+
+
 def _clear(folder: Path) -> None:
-    """Remove what sealpop wrote here and in the fits inside, and nothing else."""
-    for inner in folder.glob(f"*/{JOB_FILE}"):
-        _clear(inner.parent)
+    """Remove what sealpop wrote here, and nothing else."""
     for name in (*OUTPUTS, *(f"{table}.csv" for table in _other_tables(folder))):
         if name not in INPUTS:
             (folder / name).unlink(missing_ok=True)
