@@ -27,6 +27,7 @@ nav:
       - The filter's limit: limit.md
       - NUTS, PyMC and ArviZ: pymc.md
       - SMC-ABC: abc.md
+      - How far they can be trusted: trust.md
       - Comparing engines: compare.md
       - Other people's draws: draws.md
       - Bias and calibration: bias.md
