@@ -5,13 +5,13 @@ from .commands.fitting import fit
 from .commands.simulating import likelihood, likelihood_profile, simulate
 from .commands.studies import calibrate, measure_bias
 from .compare.agreement import Comparison
-from .compare.external import read_draws
 from .compare.hindcast import Hindcast
 from .data.counts import Counts
 from .data.pups import read_pups
 from .engines.liu_west.filter import ParticleFilter
 from .engines.pymc.relaxation import to_pymc
 from .errors import FitError, InputError
+from .external.draws import read_draws
 from .filter_settings import FilterSettings
 from .models.bootstrap import fit_shifted_gamma
 from .models.classic.linear_gaussian import linear_gaussian

@@ -9,11 +9,11 @@ from sealpop.arguments import checked, warn_unused
 from sealpop.commands.fitting import fit_inside
 from sealpop.compare import Comparison, Margin
 from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
-from sealpop.compare.external import read_draws, relabelled
 from sealpop.compare.study import BiasStudy
 from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, as_engine, warn_ignored
 from sealpop.errors import FitError, InputError
+from sealpop.external.draws import read_draws, relabelled
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
 from sealpop.models import Model

@@ -17,12 +17,12 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sealpop.arguments import check_fields
-from sealpop.compare.external import coverage, relabelled
 from sealpop.compare.gaps import gaps, shared_labels
 from sealpop.compare.split import split_findings, split_table
 from sealpop.compare.study import BiasStudy
 from sealpop.engines import engine_name
 from sealpop.errors import InputError
+from sealpop.external.draws import coverage, relabelled
 from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.density import overlap

@@ -9,7 +9,7 @@ from support import SERIES, kalman_answer
 
 import sealpop
 from sealpop import InputError
-from sealpop.compare.external import coverage, relabelled
+from sealpop.external.draws import coverage, relabelled
 
 
 def test_weighted_csv_draws_are_judged_against_the_exact_answer(tmp_path):

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from sealpop.arguments import checked
-from sealpop.compare.labels import match_labels
-from sealpop.compare.mixing import SHORTEST_CHAIN, check_chains, follows_on
-from sealpop.compare.trees import open_tree, tree_table
 from sealpop.data.draws import DrawTable, read_draw_table
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
+from sealpop.external.labels import match_labels
+from sealpop.external.mixing import SHORTEST_CHAIN, check_chains, follows_on
+from sealpop.external.trees import open_tree, tree_table
 from sealpop.forward.simulation import simulate_data
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
@@ -64,6 +64,31 @@ def read_draws(
     name = name or _name(path)
     if isinstance(table, Fit):
         return replace(table, engine=name)
+    roles, labels, unused = _headings(table, model, name)
+    values = np.stack([table.finite(heading) for heading in labels])
+    posterior, diagnostics, problems = _posterior(table, roles, list(labels.values()), values)
+    diagnostics |= {"design": posterior.design, "unused": unused, "notes": list(dict.fromkeys(table.notes))}
+    return Fit(
+        engine=name, posterior=posterior, diagnostics=diagnostics, problems=tuple(problems), errors_hold=not problems
+    )
+
+
+def labelled_draws(source: DrawSource, model: Model, name: str) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The columns that `read_draws` would use, as numbers under the model's labels, and notes of the rest."""
+    table = _table(source)
+    if isinstance(table, Fit):
+        raise InputError("Give the draws as a table, and not as a saved fit.")
+    roles, labels, unused = _headings(table, model, name)
+    columns = {label: table.finite(heading) for heading, label in labels.items()}
+    columns["log_weight"] = _log_weights(table, roles)
+    for role in sorted(roles.keys() - {"weight", "log_weight"}):
+        values = table.frame[roles[role]]
+        columns[role] = table.finite(roles[role]) if values.dtype.kind == "f" else pd.factorize(values)[0]
+    return columns, [*table.notes, *[f"Columns not used: {_listed(unused)}."] * bool(unused)]
+
+
+def _headings(table: DrawTable, model: Model | None, name: str) -> tuple[dict[str, str], dict[str, str], list[str]]:
+    """The heading that plays each role, the label of each heading that has one, and the headings left over."""
     like = None if model is None else simulate_data(model, generator(0)).truth
     roles = _roles(table, like)
     headings = [h for h in table.frame if h not in roles.values() and not ROW_NAMES.fullmatch(h)]
@@ -77,13 +102,7 @@ def read_draws(
             raise _nothing_shared(name, headings, like)
     if len(table.frame) < 2 or not labels:
         raise InputError(f"{table.source} needs at least two draws of at least one quantity.")
-    values = np.stack([table.finite(heading) for heading in labels])
-    posterior, diagnostics, problems = _posterior(table, roles, list(labels.values()), values)
-    unused = [heading for heading in headings if heading not in labels]
-    diagnostics |= {"design": posterior.design, "unused": unused, "notes": list(dict.fromkeys(table.notes))}
-    return Fit(
-        engine=name, posterior=posterior, diagnostics=diagnostics, problems=tuple(problems), errors_hold=not problems
-    )
+    return roles, labels, [heading for heading in headings if heading not in labels]
 
 
 def relabelled(fit: Fit, reference: Fit) -> Fit:

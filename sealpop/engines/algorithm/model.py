@@ -1,0 +1,181 @@
+"""Any model as a user's algorithm sees it: a few functions of arrays that have the particles along the first axis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sealpop.errors import InputError
+from sealpop.models import Model
+from sealpop.models.arrays import Params, State, stack
+from sealpop.models.draws import Expected
+from sealpop.models.settings import rows_of, settled
+from sealpop.montecarlo.readings import Random
+
+type Theta = np.ndarray | Mapping[str, Any] | None
+
+# Fixed values under which the model's condition fails for this many prior draws on end are taken to rule it out.
+MOST_REJECTED = 100_000
+
+
+class ParticleModel:
+    """`t` is a row of the data, from 0. A state `x` has a row for each particle, so `x[parents]` resamples.
+
+    `theta` gives the parameters that are not fixed. It is an array with a column for each of `names`, and one row
+    for all the particles or a row for each. Or it is a dictionary, of numbers or of one number for each particle.
+
+    names: the parameters that are not fixed.
+    fixed: the values of the others.
+    times, columns: what the data's rows and columns are.
+    used: which of the data `weigh` uses. It leaves out gaps, and any values that the first state is drawn around.
+    """
+
+    def __init__(self, model: Model, fixed: Mapping[str, float], rng: np.random.Generator) -> None:
+        self._model, self._held = settled(model, fixed)
+        self._rng, self._priors = rng, self._model.priors
+        labels = self._priors.labels
+        self._free = [row for row in range(len(labels)) if row not in self._held]
+        self._distributions = [self._priors.distributions[row] for row in self._free]
+        self.names = [labels[row] for row in self._free]
+        self.fixed = _fixed_in(self._model) | {labels[row]: float(self._held[row]) for row in sorted(self._held)}
+        self.times, self.columns = model.counts.years, list(model.counts.regions)
+        self.used = model.in_likelihood.copy()
+
+    def prior(self, size: int) -> np.ndarray:
+        """`theta` for this many particles, drawn from the prior given the fixed values."""
+        theta, wanted, rejected = np.empty((size, len(self.names))), np.arange(size), 0
+        while self.names and len(wanted):
+            theta[wanted] = np.stack([one.sample(self._rng, len(wanted)) for one in self._distributions], axis=1)
+            allowed = self._priors.allows(self._matrix(theta[wanted]))
+            wanted, rejected = wanted[~allowed], 0 if allowed.any() else rejected + len(wanted)
+            if rejected > MOST_REJECTED:
+                raise InputError("With these fixed values, the model's condition on its parameters never holds.")
+        return theta
+
+    def log_prior(self, theta: Theta) -> np.ndarray:
+        """For each row of `theta`. If a truncated prior has some of its values fixed, this lacks a constant."""
+        matrix = self._matrix(theta)
+        with np.errstate(all="ignore"):
+            terms = [one.log_density(matrix[row]) for row, one in zip(self._free, self._distributions, strict=True)]
+            total = sum(terms, -np.log(self._priors.mass))
+            return np.where(self._priors.allows(matrix) & ~np.isnan(total), total, -np.inf)
+
+    def unbound(self, theta: np.ndarray) -> np.ndarray:
+        """`theta` on a scale where any real numbers will do: logits and logarithms."""
+        return self._by_column("unbound", theta)
+
+    def bound(self, unbounded: np.ndarray) -> np.ndarray:
+        """The inverse of `unbound`."""
+        return self._by_column("bound", unbounded)
+
+    def log_jacobian(self, unbounded: np.ndarray) -> np.ndarray:
+        """Added to `log_prior(bound(unbounded))`, it gives the prior's density on the unbounded scale."""
+        return self._by_column("log_jacobian", unbounded).sum(axis=-1)
+
+    def start(self, size: int, theta: Theta = None) -> np.ndarray:
+        """This many draws of the state in row 0."""
+        return self._packed(self._model.first_state(self._params(theta, size), Random(self._rng, size)), size)
+
+    def step(self, t: int, x: np.ndarray, theta: Theta = None) -> np.ndarray:
+        """A draw of the state in row t, from each state in row t − 1."""
+        params, draw = self._params(theta, len(x)), Random(self._rng, len(x))
+        return self._packed(self._model.next_state(self._state(x), params, draw, self._row(t, 1)), len(x))
+
+    def expected(self, t: int, x: np.ndarray, theta: Theta = None) -> np.ndarray:
+        """`step` with each random draw at its mean, as an auxiliary filter looks ahead."""
+        params = self._params(theta, len(x))
+        return self._packed(self._model.next_state(self._state(x), params, Expected(), self._row(t, 1)), len(x))
+
+    def weigh(self, t: int, x: np.ndarray, theta: Theta = None) -> np.ndarray:
+        """The log density of row t's data, and of any survey then, given each state. It is zero at a gap."""
+        model, state, params, total = self._model, self._state(x), self._params(theta, len(x)), np.zeros(len(x))
+        if model.in_likelihood[self._row(t)].any():
+            total += model.state_log_likelihood(t, state, params).sum(axis=0)
+        for survey in model.surveys:
+            if survey.year == self.times[t]:
+                tracked = stack(model.track(state))
+                path = np.broadcast_to(tracked, (t + 1, *tracked.shape))
+                total += survey.estimate.log_density(model.surveyed(survey, path, params))
+        return total
+
+    def moments(self, t: int, x: np.ndarray, theta: Theta = None) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and SD of row t's data given each state, as particles × columns. Exact for normal errors."""
+        mean, sd = self._model.count_moments(self._row(t), self._state(x)[0], self._params(theta, len(x)))
+        shape = len(self.columns), len(x)
+        return np.broadcast_to(mean, shape).T.copy(), np.broadcast_to(sd, shape).T.copy()
+
+    def quantities(self, x: np.ndarray, theta: Theta = None) -> dict[str, np.ndarray]:
+        """What outputs report of each state, by name: a vector, or particles × regions if there are several."""
+        path = stack(self._model.track(self._state(x)))[None]
+        reported = self._model.quantities(path, self._params(theta, len(x)))
+        by_region = {name: np.broadcast_to(values, path[:, 0].shape)[0].T for name, values in reported.items()}
+        return {name: (values if values.shape[1] > 1 else values[:, 0]).copy() for name, values in by_region.items()}
+
+    def _row(self, t: int, first: int = 0) -> int:
+        if not first <= t < len(self.times):
+            raise InputError(f"t must be a row from {first} to {len(self.times) - 1}, not {t}.")
+        return t
+
+    def _state(self, x: np.ndarray) -> State:
+        shape = self._model.sizes[0], len(self._model.counts.regions)
+        if np.shape(x)[1:] != (shape[0] * shape[1],):
+            raise InputError(f"A state is particles × {shape[0] * shape[1]}, as `start` gives it, not {np.shape(x)}.")
+        return list(np.ascontiguousarray(np.transpose(x), float).reshape(*shape, len(x)))
+
+    def _packed(self, state: State, size: int) -> np.ndarray:
+        """A transposed view, so that the next call finds each class contiguous, as model code runs fastest."""
+        x = np.empty((len(state), len(self._model.counts.regions), size))
+        for row, values in zip(x, state, strict=True):
+            row[...] = values
+        return x.reshape(-1, size).T
+
+    def _params(self, theta: Theta, size: int) -> Params:
+        matrix = self._matrix(theta)
+        if matrix.shape[1] not in (1, size):
+            raise InputError(f"theta has values for {matrix.shape[1]:,} particles, and there are {size:,}.")
+        return self._model.params(matrix)
+
+    def _matrix(self, theta: Theta) -> np.ndarray:
+        """As `Priors` holds parameters, with the fixed ones filled in."""
+        rows: dict[int, Any] = dict(self._held)
+        if isinstance(theta, Mapping):
+            for name, values in theta.items():
+                rows |= dict.fromkeys(self._rows_of(name, values), values)
+        elif theta is not None:
+            rows |= zip(self._free, self._columns(theta), strict=True)
+        if missing := [name for row, name in zip(self._free, self.names, strict=True) if row not in rows]:
+            raise InputError(
+                f"There is no value for {', '.join(missing)}. Pass `theta`, as from `task.model.prior`, or fix them."
+            )
+        matrix = np.empty((len(rows), max(np.size(values) for values in rows.values())))
+        for row, values in rows.items():
+            matrix[row] = values
+        return matrix
+
+    def _rows_of(self, name: str, values: Any) -> list[int]:
+        if name in self.fixed and name not in self._priors.labels:
+            if np.all(values == self.fixed[name]):
+                return []
+        elif rows := rows_of(self._model, name):
+            return rows
+        raise InputError(f"The model itself fixes {name}, so `theta` cannot change it.")
+
+    def _columns(self, values: np.ndarray) -> np.ndarray:
+        if np.ndim(values) not in (1, 2) or np.shape(values)[-1] != len(self.names):
+            raise InputError(f"theta needs a column for each of {self.names}, not the shape {np.shape(values)}.")
+        return np.transpose(values)
+
+    def _by_column(self, method: str, values: np.ndarray) -> np.ndarray:
+        columns = zip(self._distributions, self._columns(values), strict=True)
+        changed = [getattr(one, method)(np.asarray(column, float)) for one, column in columns]
+        return np.reshape(changed, np.shape(values)[::-1]).T
+
+
+def _fixed_in(model: Model) -> dict[str, float]:
+    """The values that the model itself fixes, labelled as free ones would be."""
+    fixed: dict[str, float] = {}
+    for one in model.priors.parameters:
+        if not one.distributions:
+            labels = [f"{one.symbol}[{region}]" for region in model.priors.regions] if one.regional else [one.symbol]
+            fixed |= dict(zip(labels, model.priors.fixed[one.name].ravel().tolist(), strict=True))
+    return fixed

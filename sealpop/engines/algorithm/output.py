@@ -1,0 +1,126 @@
+"""What an algorithm returns, checked, and as the plain arrays that a run is saved as."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sealpop.data.table import suggestion
+from sealpop.errors import InputError
+from sealpop.external.draws import labelled_draws
+from sealpop.models import Model
+from sealpop.models.rehearsal import rehearse
+from sealpop.runs.folder import Arrays
+
+KEYS = ("log_evidence", "filtering", "draws")
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """One run's answer. Whatever the algorithm did not return is None, or empty.
+
+    log_evidence: −inf if every particle died.
+    filtering: the filtered means, as rows × regions for a quantity and rows × 1 for a parameter. They may be NaN
+        only where the evidence is zero.
+    draws: a table that `read_draws` takes, with the model's labels and a column `log_weight`.
+    notes: what was assumed or left unused in reading the draws.
+    """
+
+    log_evidence: float | None = None
+    filtering: dict[str, np.ndarray] = field(default_factory=dict)
+    draws: pd.DataFrame | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def arrays(self) -> Arrays:
+        arrays = {"notes": np.array(self.notes, dtype=str)}
+        if self.log_evidence is not None:
+            arrays["log_evidence"] = np.array(self.log_evidence)
+        if self.draws is not None:
+            arrays |= {"headings": np.array(list(self.draws), dtype=str), "draws": self.draws.to_numpy(float)}
+        return arrays | {f"filtering:{name}": means for name, means in self.filtering.items()}
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Output":
+        return cls(
+            float(arrays["log_evidence"]) if "log_evidence" in arrays else None,
+            {key.partition(":")[2]: means for key, means in arrays.items() if key.startswith("filtering:")},
+            pd.DataFrame(arrays["draws"], columns=arrays["headings"].tolist()) if "draws" in arrays else None,
+            arrays["notes"].tolist(),
+        )
+
+
+def checked_output(returned: Any, model: Model) -> Output:
+    """Raises an `InputError` whose text follows "it returned"."""
+    wanted = f"a dictionary with any of {', '.join(KEYS)}"
+    if not isinstance(returned, Mapping):
+        raise InputError(f"{'nothing' if returned is None else f'a {type(returned).__name__}'}, and not {wanted}.")
+    for key in returned:
+        if key not in KEYS:
+            raise InputError(f"the key {key!r}. It must return {wanted}.{suggestion(str(key), KEYS)}")
+    evidence, filtering, draws = (returned.get(key) for key in KEYS)
+    if evidence is None and filtering is None and draws is None:
+        raise InputError(f"no results. It must return {wanted}.")
+    evidence = None if evidence is None else _log_evidence(evidence)
+    died = evidence == -np.inf
+    means = {} if filtering is None else _filtering(filtering, model, died)
+    table, notes = (None, []) if draws is None or died else _draws(draws, model)
+    return Output(evidence, means, table, notes)
+
+
+def _numbers(values: Any, what: str) -> np.ndarray:
+    try:
+        if not np.iscomplexobj(values):
+            return np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{what} that cannot be read as real numbers.")
+
+
+def _log_evidence(given: Any) -> float:
+    value = _numbers(given, "a log_evidence")
+    if value.size != 1:
+        raise InputError(f"a log_evidence of shape {value.shape}. It must be one number: the sum over the rows.")
+    if not value < np.inf:
+        shown = "NaN" if np.isnan(value) else "inf"
+        raise InputError(f"a log_evidence of {shown}. Check the gaps in the data; if every particle died, give -inf.")
+    return float(value.item())
+
+
+def _filtering(given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
+    quantities, (times, regions) = rehearse(model).quantities, (model.counts.years, model.counts.regions)
+    if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
+        raise InputError(f"filtering that is not by quantity. Give it as {{{quantities[-1]!r}: means}}.")
+    columns = {str(name): _numbers(values, f"filtering[{name!r}]") for name, values in given.items()}
+    for name in quantities:
+        if all(label in columns for label in [f"{name}[{region}]" for region in regions]) and name not in columns:
+            parts = [columns.pop(f"{name}[{region}]").ravel() for region in regions]
+            columns[name] = np.stack(parts, axis=1) if len(set(map(len, parts))) == 1 else min(parts, key=len)
+    for name, means in columns.items():
+        if name not in (known := [*quantities, *model.priors.labels]):
+            advice = f"Give every region of {name.partition('[')[0]}." if name.partition("[")[0] in quantities else ""
+            raise InputError(f"filtering of {name!r}, and the model has {', '.join(known)}. {advice}".strip())
+        shape = len(times), len(regions) if name in quantities else 1
+        if means.shape != shape and (shape[1] > 1 or means.shape != shape[:1]):
+            each = "row" if shape[1] == 1 else "row and region"
+            raise InputError(
+                f"filtering[{name!r}] of shape {means.shape}. It must be {shape if shape[1] > 1 else shape[:1]}: "
+                f"a mean for each {each} of the data, gaps included."
+            )
+        if not died and len(bad := np.argwhere(~np.isfinite(means))):
+            shown = "NaN" if np.isnan(means[tuple(bad[0])]) else "an infinity"
+            raise InputError(f"{shown} in filtering[{name!r}], first at time {times[bad[0, 0]]}.")
+    return {name: means.reshape(len(times), -1) for name, means in columns.items()}
+
+
+def _draws(given: Any, model: Model) -> tuple[pd.DataFrame, list[str]]:
+    try:
+        table = pd.DataFrame(dict(given)) if isinstance(given, Mapping) and not hasattr(given, "data_vars") else given
+    except (TypeError, ValueError):
+        raise InputError("draws that do not make a table. Give each column one number for each draw.") from None
+    try:
+        columns, notes = labelled_draws(table, model, "The table")
+    except InputError as error:
+        raise InputError(f"draws that cannot be used. {error}") from None
+    return pd.DataFrame(columns), notes
