@@ -12,9 +12,10 @@ import types
 import typing
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from contextvars import ContextVar
 from dataclasses import fields
+from decimal import Decimal
 from inspect import Parameter
 from pathlib import Path
 from typing import Any, Literal, TypeAliasType, get_args, get_origin
@@ -136,8 +137,9 @@ def _as(kind: Any, value: Any) -> Any:
         return _as(kind.__value__, value)
     origin, inner = get_origin(kind), get_args(kind)
     if origin in UNIONS:
-        # A value that already has one of the types keeps it.
-        for option in sorted(inner, key=lambda option: option is not type(value)):
+        # A value that already has one of the types keeps it, and text is a number only as a last resort.
+        last = (int, float) if isinstance(value, str) else ()
+        for option in sorted(inner, key=lambda option: (option is not type(value), option in last)):
             try:
                 return _as(option, value)
             except _Mismatch:
@@ -171,12 +173,22 @@ def _as_scalar(kind: type, value: Any) -> Any:
     if kind is bool:
         _require(isinstance(value, int) and value in (0, 1))
         return bool(value)
+    if isinstance(value, str) or (isinstance(value, Decimal) and kind is float):
+        value = _spelled_number(str(value))
     _require(isinstance(value, numbers.Real) and not isinstance(value, bool))
     if isinstance(value, int):
         _require(kind is int or abs(value) <= sys.float_info.max)
         return value
-    _require(kind is float or float(value).is_integer())
+    _require(kind is float or (float(value).is_integer() and kind(value) == value))
     return kind(value)
+
+
+def _spelled_number(text: str) -> int | float:
+    """As a form or a settings file gives it. `int` goes first, since a float would round a long seed."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    raise _Mismatch
 
 
 def _as_list(kind: Any, value: Any) -> list[Any]:

@@ -4,6 +4,7 @@ import pickle
 import pydoc
 import warnings
 from collections.abc import Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Literal
 
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 
 import sealpop
 from sealpop.arguments import converted
+from sealpop.data.grids import Source
 from sealpop.engines import ENGINES, warn_ignored
 from sealpop.errors import UnusedOption
 from sealpop.options import EngineOptions, FilterOptions, ModelOptions
@@ -35,6 +37,14 @@ def model():
         (int, np.uint8(3), 3),
         (int, np.array(7), 7),
         (float, np.float32(0.5), 0.5),
+        (float, "0.9", 0.9),
+        (float | None, " 1e2 ", 100.0),
+        (float, Decimal("0.5"), 0.5),
+        (int, "1e3", 1000),
+        (int, str(2**63 - 1), 2**63 - 1),
+        (Sequence[float], "0.9", [0.9]),
+        (dict[str, float], {"a": "0.5"}, {"a": 0.5}),
+        (float | Source, "100", "100"),
         (bool, np.True_, True),
         (bool, 0, False),
         (str | Path, np.str_("a"), "a"),
@@ -54,10 +64,10 @@ def test_values_become_plain_ones_of_the_annotated_type(kind, value, wanted):
 @pytest.mark.parametrize(
     ("kind", "value"),
     [
-        *((int, value) for value in (2.5, "3", True, np.nan, np.inf, [1], 1j, np.random.default_rng(0))),
-        *((float, value) for value in ("0.9", False, np.ones(2), 10**400)),
+        *((int, value) for value in (2.5, "2.5", "1,000", True, np.nan, np.inf, [1], 1j, np.random.default_rng(0))),
+        *((float, value) for value in ("0,9", "", False, np.ones(2), 10**400)),
         *((bool, value) for value in ("False", 2, [])),
-        *((Sequence[float], value) for value in ("0.9", [0.9, "a"], np.ones((2, 2)), {"a": 1}, {0.9: 1})),
+        *((Sequence[float], value) for value in ("a", [0.9, "a"], np.ones((2, 2)), {"a": 1}, {0.9: 1})),
         (Literal["a"], np.array(["a", "a"])),
         (dict[str, float], ["a"]),
         (str | Path, 3),
@@ -76,7 +86,12 @@ def test_a_whole_number_is_never_changed_in_value(value):
         whole = converted("x", value, int)
     except sealpop.InputError:
         return
-    assert type(whole) is int and whole == value
+    assert type(whole) is int and whole == (Decimal(value) if isinstance(value, str) else value)
+
+
+def test_numbers_given_as_text_make_the_same_model():
+    as_text = sealpop.load_model(regions=["Orkney"], precision="100", likelihood_power="0.5")
+    assert as_text.describe() == sealpop.load_model(regions=["Orkney"], precision=100, likelihood_power=0.5).describe()
 
 
 def test_numpy_arguments_give_the_same_fit_and_resume_its_folder(model, tmp_path):
