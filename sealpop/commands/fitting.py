@@ -8,6 +8,7 @@ from sealpop.arguments import checked
 from sealpop.engines import as_engine, warn_ignored
 from sealpop.job import Job
 from sealpop.models import Model
+from sealpop.models.propriety import require_proper
 from sealpop.options import FitOptions
 from sealpop.results import Fit
 from sealpop.results.store import save_fit
@@ -30,6 +31,7 @@ def fit(model: str | Path | Model = "british", *, engine: str = "exact", **optio
     """
     job = Job.of(model, options)
     warn_ignored(options, [engine])
+    require_proper(job.model)  # Before the folder is claimed.
     with job.started("fit", **as_engine(engine).identity(job)) as runner:
         for warning in job.model.warnings():
             runner.announce(f"WARNING: {warning}")

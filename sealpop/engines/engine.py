@@ -8,6 +8,7 @@ from typing import Any
 
 from sealpop import limits
 from sealpop.job import Job
+from sealpop.models.propriety import require_proper
 from sealpop.results import Fit
 from sealpop.runs import Runner
 
@@ -51,6 +52,7 @@ class Engine(ABC):
         return {"engine": self.name} | self.settings(job)
 
     def fit(self, job: Job, runner: Runner) -> Fit:
+        require_proper(job.model)
         started, resumed = time.perf_counter(), runner.resumed
         fit = self.sample(job, runner)
         timings = fit.timings | {"total": time.perf_counter() - started}
