@@ -93,7 +93,7 @@ class Calibration(Shown):
 
 def run_calibration(job: Job, engine: str, replicates: int, runner: Runner) -> Calibration:
     example = simulate_data(job.model, generator(job.seed))
-    labels = Fit(engine="truth", posterior=example.truth, model=example.model).headline
+    labels = Fit(engine="truth", posterior=example.truth, model=example.model).overall
     task = partial(_replicate, job, engine, labels)
     found = dict(runner.run("replicate", task, range(replicates), f"Calibrating {engine} on {replicates} data sets"))
     ranks = pd.DataFrame([found[index]["ranks"] for index in range(replicates)], columns=labels)

@@ -28,6 +28,11 @@ SPELLINGS = {
 }
 
 
+def is_rate(quantity: str) -> bool:
+    """A rate's "Total" is its mean over the regions."""
+    return quantity.endswith("_rate")
+
+
 def pick_regions(wanted: Sequence[str], regions: Sequence[str], source: str) -> list[int]:
     """Where the wanted regions are, in the table's order, however they are spelt."""
     keys, found = [region_key(region) for region in regions], set()

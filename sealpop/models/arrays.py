@@ -56,6 +56,12 @@ class YearParams(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         return self.on_request[name]()
 
+    def __getattr__(self, name: str) -> Array:
+        """`params.k` is `params["k"]`, in a subclass as in a function."""
+        if name in self or name in vars(self).get("on_request", ()):
+            return self[name]
+        raise AttributeError(f"{name!r} is no parameter or covariate; the model has {', '.join(self)}")
+
     def __or__(self, other: Any) -> "YearParams":  # type: ignore[override]
         return YearParams({**self, **other}, self.on_request)
 

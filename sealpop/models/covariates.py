@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,23 @@ import pandas as pd
 
 from sealpop.data import Counts
 from sealpop.data.covariates import Covariates, read_covariates
+from sealpop.data.layouts import PLAUSIBLE_YEARS, STEP_NAMES
+from sealpop.data.table import YEAR_NAMES, name_key
 from sealpop.errors import InputError
 
-__all__ = ["Covariates", "as_covariates", "covariate_digest", "covariate_tables", "future_covariates"]
+__all__ = ["Covariates", "as_covariates", "beside_data", "covariate_digest", "covariate_tables", "future_covariates"]
+
+TIME_NAMES = (*YEAR_NAMES, *STEP_NAMES)
 
 
 def as_covariates(given: Any, counts: Counts, onto: Covariates | None = None) -> Covariates:
     """From a table, or a dictionary by name. New values are laid over those of `onto`.
 
     A dictionary's entry is a sequence from the first year of `counts`, with a column for each region
-    if they differ, or else a dictionary or Series by year.
+    if they differ, or else a dictionary or Series by year. An entry such as "year" dates the sequences.
     """
     if isinstance(given, Mapping):
-        given = Covariates({name: _column(name, values, counts) for name, values in given.items()}, "covariates")
+        given = _from_dictionary(given, counts)
     elif not isinstance(given, Covariates):
         given = read_covariates(given)
     if onto is None:
@@ -45,8 +50,102 @@ def future_covariates(given: Any, after: Counts, fitted: Covariates | None) -> C
     return Covariates(later, future.source, future.notes)
 
 
+def beside_data(given: Any, data: Any, counts: Counts) -> Covariates:
+    """As `as_covariates`, while the `data` that became `counts` can still show which row a value belongs to."""
+    if not isinstance(given, Mapping) or _time_key(given, counts) is not None:
+        return as_covariates(given, counts)
+    times, entries, notes = _row_times(data, counts), dict(given), []
+    for name, values in given.items():
+        if times is not None and _shares_index(values, times):
+            entries[name] = _by_index(name, values, times)
+            if len(values) > len(times):
+                notes.append(f"The covariate {name} is matched to the data by their pandas index.")
+        elif _is_sequence(values):
+            if times is not None and len(values) == len(times) and not (np.diff(times) > 0).all():
+                raise InputError(
+                    f"The data's rows are not in order of time, one to a time, so {name} could follow the rows or "
+                    "the times. Give the covariates as a table with a column of years."
+                )
+            if len(values) > len(counts.years):
+                notes.append(
+                    f"The covariate {name} has {len(values)} values for {len(counts.years)} times. Its first is taken "
+                    f"for time {counts.first_year}, and those left over serve forecasts."
+                )
+    return replace(as_covariates(entries, counts), notes=tuple(notes))
+
+
+def _row_times(data: Any, counts: Counts) -> pd.Series | None:
+    """The time of each row of pandas data, by its index; None if the rows are not times."""
+    if not isinstance(data, pd.Series | pd.DataFrame) or not data.index.is_unique:
+        return None
+    columns = [column for _, column in data.items()] if isinstance(data, pd.DataFrame) else []
+    columns.sort(key=lambda column: name_key(str(column.name)) not in TIME_NAMES)
+    for column in (*columns, pd.Series(data.index.to_flat_index(), data.index)):
+        times = pd.to_numeric(column, errors="coerce")
+        if times.isin(counts.years).all() and times.max() == counts.years[-1]:
+            return times.astype(int)
+    return pd.Series(counts.years, data.index) if len(data) == len(counts.years) else None
+
+
+def _shares_index(values: Any, times: pd.Series) -> bool:
+    """Whether it was cut from the same frame as the data. An index of 0, 1, 2... on both shows nothing by itself."""
+    if not isinstance(values, pd.Series) or not values.index.is_unique or not times.index.isin(values.index).all():
+        return False
+    if times.index.equals(pd.RangeIndex(len(times))):
+        return len(values) == len(times)
+    by_year = np.array_equal(times.index, times) and not _is_sequence(values)
+    return not by_year
+
+
+def _by_index(name: str, values: pd.Series, times: pd.Series) -> dict[int, Any]:
+    rows = values.index.get_indexer(times.index)
+    # Where the frame has a row for every time, the rows that the data lack give the gaps and the future.
+    if len(offsets := np.unique(times.to_numpy() - rows)) == 1:
+        return dict(enumerate(values, offsets[0]))
+    by_time = values.iloc[rows].groupby(times.to_numpy())
+    if (by_time.nunique() > 1).any():
+        raise InputError(f"{name} differs between rows of one time. Give it as a table with columns year and region.")
+    return by_time.first().to_dict()
+
+
+def _is_sequence(values: Any) -> bool:
+    """Whether its values carry no times of their own."""
+    if isinstance(values, pd.Series):
+        return values.index.equals(pd.RangeIndex(len(values)))
+    return isinstance(values, list | tuple | range) or (isinstance(values, np.ndarray) and values.ndim > 0)
+
+
+def _time_key(given: Mapping[str, Any], counts: Counts) -> str | None:
+    """The entry that dates the others. One such as season = 0, 1, 0, 1 is a covariate like any other."""
+    for name, values in given.items():
+        if name_key(str(name)) in TIME_NAMES and len(given) > 1 and not isinstance(values, Mapping):
+            times = pd.to_numeric(pd.Series(np.ravel(values)), errors="coerce")
+            calendar = counts.first_year in PLAUSIBLE_YEARS and times.isin(PLAUSIBLE_YEARS).all()
+            # Data without times are numbered from 1, which a covariate t = 0, 1, 2... need not follow.
+            steps = counts.first_year != 1 and times.is_unique and np.isin(counts.years, times).all()
+            if calendar or steps:
+                return name
+    return None
+
+
+def _from_dictionary(given: Mapping[str, Any], counts: Counts) -> Covariates:
+    entries = dict(given)
+    if (key := _time_key(given, counts)) is not None:
+        times = np.ravel(entries.pop(key)).astype(float).astype(int)
+        for name, values in entries.items():
+            if not isinstance(values, Mapping) and np.shape(values)[:1] != times.shape:
+                raise InputError(f"The covariate {name} needs one value for each of the {len(times)} in {key!r}.")
+        if len(set(times)) < len(times) or any(name_key(str(name)) == "region" for name in entries):
+            return read_covariates(pd.DataFrame(given))
+        for name, values in entries.items():
+            entries[name] = values if isinstance(values, Mapping) else dict(zip(times, np.asarray(values), strict=True))
+        if key != "year" and times[0] == counts.first_year:  # The model may read it under this name.
+            entries[key] = dict(zip(times, times, strict=True))
+    return Covariates({name: _column(name, values, counts) for name, values in entries.items()}, "covariates")
+
+
 def _column(name: str, values: Any, counts: Counts) -> dict[tuple[int, str], float]:
-    if isinstance(values, pd.Series) and values.index.equals(pd.RangeIndex(len(values))):
+    if isinstance(values, pd.Series) and _is_sequence(values):
         values = values.to_numpy()
     try:
         by_year = values.items() if isinstance(values, Mapping | pd.Series) else enumerate(values, counts.first_year)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.data import Counts
+from sealpop.data.counts import is_rate
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Params, State, YearParams, stack
 from sealpop.models.coordinates import Ridge
@@ -117,6 +118,11 @@ class Model(ABC):
         return None
 
     @property
+    def separate_series(self) -> dict[str, int]:
+        """Each series and the year it starts in, if there are several and they are not parts of one population."""
+        return dict.fromkeys(self.counts.regions, self.counts.first_year) if len(self.counts.regions) > 1 else {}
+
+    @property
     def plain_names(self) -> dict[str, str]:
         """What reports call parameters, by symbol, and quantities, where their own names will not do."""
         return {}
@@ -132,6 +138,8 @@ class Model(ABC):
         dated = key not in names and year.isdigit()
         when = f"in {year}" if len(year) > 3 else f"at time {year}"
         words = f"{names.get(stem, stem)} {when}" if dated else names.get(key, key)
+        if dated and not place and self.separate_series and label not in self.priors.labels:
+            place = f"{'averaged' if is_rate(stem) else 'summed'} over the series"
         return f"{words}, {place}" if place else words
 
     def warnings(self) -> list[str]:

@@ -1,7 +1,7 @@
 """A model from three functions, written for one series and one particle: a first state, a step and an observation."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
@@ -15,6 +15,7 @@ from sealpop.arguments import checked
 from sealpop.data import Counts, read_pups
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Named, Params, State, YearParams, stack
+from sealpop.models.covariates import beside_data
 from sealpop.models.draws import Draws
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
@@ -71,14 +72,33 @@ class StateSpace(Model):
         def start(p: Named, own: _EachSeries) -> Any:
             return self.first(p, own) if callable(self.first) else self.first
 
-        return self._state(start, 0, params, draw)
+        return self._state(start, self._at_starts(params, draw.xp), params, draw)
 
     def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
         # Copies, so that the step may write n += x.
-        return self._state(partial(self.step, _unpacked([x + 0.0 for x in state[1:]])), t, params, draw)
+        step = partial(self.step, _unpacked([x + 0.0 for x in state[1:]]))
+        moved = self._state(step, self.in_year(t, params, draw.xp), params, draw)
+        if not self._starts.any():
+            return moved
+        # A series that starts late keeps its first state until its first row.
+        started = draw.xp.as_tensor(1.0 * (np.arange(len(self.counts.years))[:, None] > self._starts)[..., None])[t]
+        return [draw.xp.where(started > 0, new, old) for new, old in zip(moved, state, strict=True)]
 
-    def _state(self, make: Callable[..., Any], t: Any, params: Params, draw: Draws) -> State:
-        zero, p = self._zero(params), Named(self.in_year(t, params, draw.xp), draw.xp)
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        """The row of each series' first state."""
+        return self.counts.seen.argmax(axis=0) * self.starts_from_data
+
+    def _at_starts(self, params: Params, xp: Any) -> YearParams:
+        """What `first` reads: the time and the covariates of each series' own first row."""
+        values, rows = self.in_year(0, params, xp), self._starts
+        if rows.any():
+            values |= {name: x[rows, np.arange(len(rows))] for name, x in self.covariate_values.items()}
+            values.on_request["year"] = lambda: 1.0 * self.counts.years[rows, None]
+        return values
+
+    def _state(self, make: Callable[..., Any], values: YearParams, params: Params, draw: Draws) -> State:
+        zero, p = self._zero(params), Named(values, draw.xp)
         made = make(p, _EachSeries(draw, zero))
         if made is None:
             raise InputError(f"{self.name}'s first and step must each return the state.")
@@ -96,7 +116,7 @@ class StateSpace(Model):
     def in_year(self, t: Any, params: Params, xp: Any = NUMPY) -> YearParams:
         values = super().in_year(t, params, xp)
         if self.starts_from_data:
-            values["first_value"] = self.counts.values[0][:, None]
+            values["first_value"] = self.counts.values[self._starts, np.arange(len(self._starts)), None]
         values.on_request["t"] = lambda: values["year"] - (self.counts.first_year - 1.0)
         return values
 
@@ -117,6 +137,11 @@ class StateSpace(Model):
         return next(iter(self.report)) if self.report else "state" if self.sizes[0] == 2 else "state1"
 
     @property
+    def separate_series(self) -> dict[str, int]:
+        starts = dict(zip(self.counts.regions, self.counts.years[self._starts].tolist(), strict=True))
+        return starts if len(starts) > 1 else {}
+
+    @property
     def plain_names(self) -> dict[str, str]:
         return dict(self.words)
 
@@ -126,7 +151,7 @@ class StateSpace(Model):
 
     @cached_property
     def in_first_prior(self) -> np.ndarray:
-        return self.counts.seen & (np.arange(len(self.counts.years)) == 0)[:, None] & self.starts_from_data
+        return self.counts.seen & (np.arange(len(self.counts.years))[:, None] == self._starts) & self.starts_from_data
 
     @cached_property
     def in_likelihood(self) -> np.ndarray:
@@ -185,13 +210,16 @@ def state_space(
     observe: `observe(x, p)` gives the signal. By default that is the state, or its first part.
     report: functions `(x, p)` by name, for outputs to give in place of the state.
     covariates: a table, or a dictionary of sequences from the first row on. Later values serve forecasts.
-    starts_from_data: `first` may read `p.first_value`, and the first row is left out of the likelihood.
+    starts_from_data: `first` may read `p.first_value`, which is left out of the likelihood. Each series starts there.
     """
     if SIGNAL in (report or {}):
         raise InputError(f"{SIGNAL!r} is always reported. Give yours another name.")
+    counts = as_counts(data)
+    covariates = None if covariates is None else beside_data(covariates, data, counts)
+    counts = counts.from_first_count() if starts_from_data else counts
     model = StateSpace(
         name=name,
-        counts=as_counts(data),
+        counts=counts,
         priors=priors,  # type: ignore[arg-type]
         observation=errors,
         covariates=covariates,
@@ -201,7 +229,24 @@ def state_space(
         report=report or None,
         starts_from_data=starts_from_data,
     )
-    return probed(model)
+    model = probed(model)
+    notes = late_starts(model)
+    if len(counts.regions) > 1 and model.sizes[0] > 2:
+        notes.append(
+            f"The columns {', '.join(counts.regions)} are independent series, each with its own state of "
+            f"{model.sizes[0] - 1} parts. Every column measures {'its first part' if observe is None else 'the signal'}"
+            ": none is matched to another part."
+        )
+    return replace(model, counts=replace(counts, notes=(*model.counts.notes, *notes))) if notes else model
+
+
+def late_starts(model: StateSpace) -> list[str]:
+    """A note for each series whose first value comes after the first row."""
+    return [
+        f"{name} starts from its first value, at time {year}. Its state is not estimated before then."
+        for name, year in model.separate_series.items()
+        if year > model.counts.first_year
+    ]
 
 
 def as_counts(data: Any, **reading: Any) -> Counts:
@@ -245,8 +290,8 @@ def _check_data(counts: Counts, observation: Observation, starts_from_data: bool
             f"{counts.source}, {counts.regions[r]}, time {counts.years[t]}: {values[t, r]:g} is impossible under "
             f"{type(observation).__name__}, which needs {rule}. If it is missing, leave it empty."
         )
-    if starts_from_data and not counts.seen[0].all():
+    for r in np.flatnonzero(~counts.seen.any(axis=0))[:1] if starts_from_data else ():
         raise InputError(
-            f"{counts.source} has no value for {counts.regions[counts.seen[0].argmin()]} at time {counts.first_year}, "
-            "and this model starts from the first row. Start the table later, or fit that series alone."
+            f"{counts.source} has no value for {counts.regions[r]}, and this model starts from each series' first "
+            "value. Leave that series out."
         )

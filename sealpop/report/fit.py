@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from sealpop.data.counts import is_rate
 from sealpop.engines import engine_label, engine_name
 from sealpop.models.curves import Curves
 from sealpop.report.chart import COLOURS, GREY, Chart
@@ -25,7 +26,6 @@ from sealpop.report.priors import add_prior_checks
 from sealpop.report.words import ESTIMATES, answer, diagnosis, relaxation
 from sealpop.report.yearly import add_years
 from sealpop.results import Fit
-from sealpop.results.posterior import is_rate
 from sealpop.results.wording import capitalised
 
 CURVE_DRAWS = 1000

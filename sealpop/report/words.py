@@ -14,6 +14,8 @@ from sealpop.results.wording import (
 
 # The columns of a summary that are its answer. The rest are diagnostics.
 ESTIMATES = ["quantity", "mean", "sd", "lower", "upper", "mcse"]
+# More would not be read.
+SERIES_IN_A_SENTENCE = 4
 ASSUMED = {
     "runs": "come from the differences between their runs",
     "chains": "come from the autocorrelation of their chains",
@@ -22,14 +24,19 @@ ASSUMED = {
 
 
 def answer(fit: Fit) -> str:
-    """The last headline quantity: the latest value of the model's main one."""
-    row = fit.summary.iloc[-1]
-    mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"], row["mcse"])
+    """The latest value of the model's main quantity: in each series, if they are separate."""
+    latest, series = fit.headline[-1], list(fit.separate_series)
+    summary, estimates = fit.summary.set_index("quantity"), []
+    for label in [f"{latest}[{name}]" for name in series[:SERIES_IN_A_SENTENCE]] or [latest]:
+        row = summary.loc[label]
+        mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"], row["mcse"])
+        estimates.append(
+            f"{plain_name(label, fit.model)} at {mean} "
+            f"(95% interval {lower} to {upper}; Monte Carlo error {error_text(row['mcse'])})"
+        )
+    rest = " The summary has the other series." * (len(series) > SERIES_IN_A_SENTENCE)
     caveat = "" if fit.converged else " The fit has not converged: do not rely on this."
-    return (
-        f"{capitalised(engine_name(fit.engine))} puts {plain_name(row['quantity'], fit.model)} at {mean} "
-        f"(95% interval {lower} to {upper}; Monte Carlo error {error_text(row['mcse'])}).{caveat}"
-    )
+    return f"{capitalised(engine_name(fit.engine))} puts {', and '.join(estimates)}.{rest}{caveat}"
 
 
 def relaxation(fit: Fit) -> list[str]:

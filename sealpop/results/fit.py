@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from sealpop.data.counts import TOTAL
 from sealpop.models import Model
 from sealpop.results.cautions import conflicts
 from sealpop.results.checks import prior_overlaps, residuals, split_half
@@ -46,13 +47,34 @@ class Fit(Shown):
         return names[:2][-1] if self.model is None else self.model.main_quantity or names[0]
 
     @cached_property
+    def separate_series(self) -> dict[str, int]:
+        """The model's. With no model to ask, regions are separate series unless they hold seals."""
+        posterior = self.posterior
+        if len(posterior.regions) < 2 or not posterior.population:
+            return {}
+        if self.model is not None:
+            return self.model.separate_series
+        return {} if "pups" in posterior.population else dict.fromkeys(posterior.regions, posterior.years[0])
+
+    @cached_property
     def headline(self) -> list[str]:
-        """The parameters, and the population's size in its first, surveyed and last years."""
+        """`overall`, with each separate series in its first and last years placed before the totals."""
+        parameters = list(self.posterior.parameters)
+        each = [
+            f"{self.main_quantity}_{year}[{series}]"
+            for series, start in self.separate_series.items()
+            for year in sorted({start, self.posterior.years[-1]})
+        ]
+        return [*parameters, *each, *self.overall[len(parameters) :]]
+
+    @cached_property
+    def overall(self) -> list[str]:
+        """The parameters, and the total over the regions in its first, surveyed and last years."""
         posterior = self.posterior
         if not posterior.population:
             return list(posterior.parameters)
         surveyed = [survey.year for survey in (self.model.surveys if self.model else ())]
-        years = sorted({posterior.years[0], *surveyed, posterior.years[-1]})
+        years = sorted({max(self.separate_series.values(), default=posterior.years[0]), *surveyed, posterior.years[-1]})
         return [*posterior.parameters, *(f"{self.main_quantity}_{year}" for year in years)]
 
     @cached_property
@@ -112,8 +134,12 @@ class Fit(Shown):
 
     @cached_property
     def population(self) -> pd.DataFrame:
-        """The table in population.csv."""
-        return self.posterior.population_table()
+        """The table in population.csv. A series has no rows before it starts, nor the total before all have."""
+        table, starts = self.posterior.population_table(), self.separate_series
+        if not starts:
+            return table
+        started = table["year"] >= table["region"].map(starts | {TOTAL: max(starts.values())})
+        return table[started].reset_index(drop=True)
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         unconverged = [f"Not converged: {problem}" for problem in self.problems]

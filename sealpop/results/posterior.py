@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sealpop.data.counts import TOTAL
+from sealpop.data.counts import TOTAL, is_rate
 from sealpop.models import Model
 from sealpop.montecarlo.weights import Weights
 from sealpop.results.sample import Sample
@@ -30,11 +30,6 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: Any) -> 
     order = np.argsort(values)
     reached = np.cumsum(weights[order])
     return values[order[np.searchsorted(reached, np.asarray(levels) * reached[-1]).clip(max=len(values) - 1)]]
-
-
-def is_rate(quantity: str) -> bool:
-    """A rate's "Total" is its mean over the regions."""
-    return quantity.endswith("_rate")
 
 
 def over_regions(quantity: str, values: np.ndarray) -> np.ndarray:

@@ -52,9 +52,9 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     )
     found["notes"] = tuple(notes)
     if "exact_log_weight" in posterior.extras:
-        twins = dict(zip(fit.headline, np.hstack([_twins(model, arrays) for arrays in rounds]), strict=True))
+        twins = dict(zip(fit.overall, np.hstack([_twins(model, arrays) for arrays in rounds]), strict=True))
         exact = Posterior(twins, posterior.extras["exact_log_weight"], posterior.run, "chains")
-        found["relaxation"] = relaxation_error(posterior, exact, fit.headline)
+        found["relaxation"] = relaxation_error(posterior, exact, fit.overall)
     return fit
 
 
@@ -84,7 +84,7 @@ def _twins(model: Model, arrays: Arrays) -> np.ndarray:
     if "twins" in arrays:
         return arrays["twins"]
     posterior = _posterior(model, 1, [arrays | {"path": arrays["exact_path"]}])
-    return np.stack([posterior[label] for label in Fit(engine="nuts", posterior=posterior, model=model).headline])
+    return np.stack([posterior[label] for label in Fit(engine="nuts", posterior=posterior, model=model).overall])
 
 
 def _posterior(model: Model, draws: int, rounds: list[Arrays]) -> Posterior:

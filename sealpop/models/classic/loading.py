@@ -13,7 +13,7 @@ from sealpop.errors import InputError
 from sealpop.models.classic.textbook import TEXTBOOK
 from sealpop.models.distributions import Beta, Distribution, Gamma, HalfNormal, LogNormal, Normal, Uniform
 from sealpop.models.priors import Parameter, Priors
-from sealpop.models.statespace import StateSpace, as_counts
+from sealpop.models.statespace import StateSpace, as_counts, late_starts
 
 HERE = Path(__file__).parent
 KEYS = ("model", "name", "data", "regions", "priors")
@@ -56,9 +56,10 @@ def load_textbook(found: dict[str, Any], file: Path | None, data: Any, power: fl
     name = found.get("name", found["model"] if file is None else file.stem)
     described = {"model": found["model"], "name": name, "priors": priors, "likelihood_power": float(power)}
     try:
-        return build(described, replace(counts, notes=tuple(notes)))
+        model = build(described, counts)
     except InputError as error:
         raise InputError(f"{file}: {error}" if file and str(error).startswith("priors.") else str(error)) from None
+    return replace(model, counts=replace(counts, notes=(*notes, *late_starts(model))))
 
 
 def build(described: dict[str, Any], counts: Counts) -> StateSpace:

@@ -164,6 +164,10 @@ class SealModel(Model):
     def main_quantity(self) -> str:
         return "adults"
 
+    @property
+    def separate_series(self) -> dict[str, int]:
+        return {}
+
     def curves(self, params: Params, population: dict[str, np.ndarray]) -> list[Curves]:
         return seal_curves(self.counts.regions, self.counts.years, params, population)
 
