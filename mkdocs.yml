@@ -29,6 +29,7 @@ nav:
       - SMC-ABC: abc.md
       - How far they can be trusted: trust.md
       - Comparing engines: compare.md
+      - Your own algorithm: algorithms.md
       - Other people's draws: draws.md
       - Bias and calibration: bias.md
       - The published results: reproduction.md

@@ -8,6 +8,7 @@ from .compare.agreement import Comparison
 from .compare.hindcast import Hindcast
 from .data.counts import Counts
 from .data.pups import read_pups
+from .engines.algorithm import Command, Task
 from .engines.liu_west.filter import ParticleFilter
 from .engines.pymc.relaxation import to_pymc
 from .errors import FitError, InputError
@@ -22,6 +23,7 @@ from .results.posterior import Posterior
 from .results.store import load_fit
 
 __all__ = [
+    "Command",
     "Comparison",
     "Counts",
     "FilterSettings",
@@ -31,6 +33,7 @@ __all__ = [
     "InputError",
     "ParticleFilter",
     "Posterior",
+    "Task",
     "births",
     "calibrate",
     "compare_engines",

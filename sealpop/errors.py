@@ -9,6 +9,10 @@ class FitError(RuntimeError):
     """A fit started and could not finish. The command line exits with 1."""
 
 
+class AlgorithmError(FitError):
+    """A user's algorithm is at fault, so other data would fare no better."""
+
+
 class ArgumentError(InputError, TypeError):
     """A function was given an argument that it does not take, or one of the wrong type."""
 

@@ -25,6 +25,9 @@ class Job:
     filter: FilterSettings = field(default_factory=FilterSettings)
     ess: int | None = None
     runs: int | None = None
+    # As asked for, if they were: `filter` has the paper's filter's default, and other engines have their own.
+    particles: int | None = None
+    timeout: float | None = None
     abc_particles: int = 1000
     tolerance: float = 2.0
     summaries: Callable[[Any], Any] | None = None
@@ -57,6 +60,7 @@ class Job:
         for_filter = take(f.name for f in fields(FilterSettings))
         own = take(f.name for f in fields(cls) if f.name not in ("model", "filter"))
         if "particles" in for_filter:
+            own["particles"] = for_filter["particles"]
             own.setdefault("abc_particles", min(for_filter["particles"], MAX_ABC_PARTICLES))
         if left:
             raise ArgumentError(f"Unknown options: {', '.join(left)}.")

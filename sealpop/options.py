@@ -63,6 +63,7 @@ class EngineOptions(FilterOptions, total=False):
     abc_particles: int | None
     tolerance: float | None
     summaries: Callable[[Any], Any] | None
+    timeout: float | None
 
 
 class OutputOptions(TypedDict, total=False):

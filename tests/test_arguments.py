@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import sealpop
 from sealpop.arguments import converted
 from sealpop.data.grids import Source
-from sealpop.engines import ENGINES, warn_ignored
+from sealpop.engines import ENGINES, AlgorithmEngine, warn_ignored
 from sealpop.errors import UnusedOption
 from sealpop.options import EngineOptions, FilterOptions, ModelOptions
 
@@ -119,7 +119,9 @@ def test_help_lists_the_options_and_a_misspelling_gets_a_suggestion():
 def test_the_shared_options_are_those_of_what_they_are_passed_to():
     assert set(ModelOptions.__annotations__) == set(list(inspect.signature(sealpop.load_model).parameters)[1:])
     assert set(FilterOptions.__annotations__) == {field.name for field in dataclasses.fields(sealpop.FilterSettings)}
-    assert {name for engine in ENGINES.values() for name in engine.reads} == set(EngineOptions.__annotations__)
+    assert {name for engine in (*ENGINES.values(), AlgorithmEngine) for name in engine.reads} == set(
+        EngineOptions.__annotations__
+    )
 
 
 def test_data_may_be_an_array_but_not_stand_beside_pups():

@@ -50,6 +50,7 @@ def compare(**options: Any) -> None:
 @click.option("--engines", metavar="A,B", callback=shared.listed(str), help="One, or both. [default: limit,liu-west]")
 @click.option("--limit-ess", type=int, help="ESS of the limit at each discount. [default: 1000]")
 @click.option("--replicates", type=int, help="Study this many simulated data sets instead of the data.")
+@shared.algorithm
 @shared.fitting
 def bias(**options: Any) -> None:
     """Measure the filter's bias against the exact posterior, and recommend a discount.
@@ -74,6 +75,7 @@ def bias(**options: Any) -> None:
 @shared.engine
 @click.option("--replicates", type=int, help="Simulated data sets to fit. [default: 200]")
 @click.option("--years", type=int, help="Simulate only the first few years, which is quicker.")
+@shared.algorithm
 @shared.fitting
 def calibrate(**options: Any) -> None:
     """Check an engine by fitting data simulated from the prior.

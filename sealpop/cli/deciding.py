@@ -12,6 +12,7 @@ from sealpop.cli import printing
 @click.command()
 @click.argument("models", metavar="MODEL...", nargs=-1, required=True)
 @click.option("--engine", metavar="exact|liu-west", help="How to fit. [default: exact]")
+@shared.algorithm
 @shared.fitting
 def select(**options: Any) -> None:
     """Rank models of the same data by their evidence, with and without the survey.
@@ -68,6 +69,7 @@ def forecast(**options: Any) -> None:
 @click.option("--years", type=int, help="How far to predict from each origin. [default: 5]")
 @click.option("--every", metavar="N", type=int, help="Years between origins. [default: 1]")
 @shared.engine
+@shared.algorithm
 @shared.fitting
 def hindcast(**options: Any) -> None:
     """Refit each MODEL (default: british) to past years, and score its predictions.

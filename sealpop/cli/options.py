@@ -7,8 +7,10 @@ from typing import Any
 
 import click
 
+import sealpop
+
 # These say how long or where to run, so changing them must find the same default folder.
-EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "limit_ess", "margin", "replicates"}
+EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "limit_ess", "margin", "replicates", "timeout"}
 HASHED_BYTES = 50_000_000
 
 
@@ -47,6 +49,11 @@ output = group(
 )
 seed = click.option("--seed", type=int, help="One seed gives one result. [default: 0]")
 model_name = click.argument("model", default="british")
+algorithm = group(
+    click.option("--algorithm", metavar="FILE.py:NAME", multiple=True, help="Your own algorithm, as a function."),
+    click.option("--command", metavar="TEXT", multiple=True, help="Or as a program, such as 'Rscript filter.R'."),
+    click.option("--timeout", type=float, help="Seconds after which a run of it is stopped."),
+)
 engine = click.option("--engine", metavar="exact|nuts|limit|liu-west|abc", help="How to fit. [default: exact]")
 region = click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable.")
 zeros = click.option("--zeros", type=click.Choice(["counts", "missing"]), help="What a zero means. [default: ask]")
@@ -107,9 +114,31 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
         digest = hashlib.sha256()
         for name in sorted(options.keys() - EFFORT):
             digest.update(repr((name, options[name])).encode(errors="replace") + _content(options[name]))
+            digest.update(_code(name, options[name]))
         command = click.get_current_context().info_name
         options["out"] = f"sealpop-results/{command}-{digest.hexdigest()[:6]}"
-    return options
+    return _with_algorithms(options)
+
+
+def _with_algorithms(options: dict[str, Any]) -> dict[str, Any]:
+    """--algorithm and --command join the command's `engines`, or become its one `engine` or `algorithm`."""
+    own = [*options.pop("algorithm", ()), *(sealpop.Command(text) for text in options.pop("command", ()))]
+    takes = {parameter.name for parameter in click.get_current_context().command.params}
+    if not own:
+        return options
+    if "engines" in takes:
+        return options | {"engines": [*options.get("engines", ()), *own]}
+    if len(own) > 1 or "engine" in options:
+        raise click.UsageError(f"Give only one of {'--engine, ' * ('engine' in takes)}--algorithm and --command.")
+    return options | {"engine" if "engine" in takes else "algorithm": own[0]}
+
+
+def _code(name: str, value: Any) -> bytes:
+    """The hash of the files that an algorithm is in, so that edited code gets a folder of its own."""
+    if name == "command":
+        return "".join(sealpop.Command(text).digest for text in value).encode()
+    texts = [value] if name == "engine" else value if name in ("algorithm", "engines") else []
+    return _content(tuple(text.rpartition(":")[0] for text in texts if ".py:" in text))
 
 
 def _content(value: Any) -> bytes:

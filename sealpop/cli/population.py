@@ -12,6 +12,7 @@ from sealpop.cli import printing
 @click.command()
 @shared.model_name
 @shared.engine
+@shared.algorithm
 @shared.fitting
 def fit(**options: Any) -> None:
     """Fit MODEL (default: british) with one engine.

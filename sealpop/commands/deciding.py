@@ -14,7 +14,7 @@ from sealpop.commands.fitting import fit_inside
 from sealpop.compare.hindcast import Hindcast, origins_of, predictions
 from sealpop.compare.selection import Selection, require_same_data
 from sealpop.data.grids import Source
-from sealpop.engines import as_engine, warn_ignored
+from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
 from sealpop.errors import InputError
 from sealpop.forward.projection import Forecast, Harvested, project
 from sealpop.job import Job
@@ -32,7 +32,7 @@ from sealpop.runs.folder import claim
 MAX_GROWTH, RECOVERY = 0.12, 0.5
 
 
-def _jobs(models: Sequence[str | Path | Model], engine: str, ess: int, options: Mapping[str, Any]) -> dict[str, Job]:
+def _jobs(models: Sequence[str | Path | Model], engine: Engine, ess: int, options: Mapping[str, Any]) -> dict[str, Job]:
     """By a name that tells the models apart."""
     jobs: dict[str, Job] = {}
     for model in models:
@@ -48,24 +48,32 @@ def _folder_name(name: str, index: int) -> str:
 
 
 @checked
-def select(models: Sequence[str | Path | Model], *, engine: str = "exact", **options: Unpack[FitOptions]) -> Selection:
+def select(
+    models: Sequence[str | Path | Model], *, engine: AnyEngine = "exact", **options: Unpack[FitOptions]
+) -> Selection:
     """Fit each model with and without its surveys, and rank them. The options are those of `fit`; the ESS is 1,000."""
     if len(models) < 2:
         raise InputError("Selection needs at least two models.")
+    engine = as_engine(engine)
     jobs = _jobs(models, engine, 1000, options)
-    if not all(as_engine(engine).gives_evidence(job) for job in jobs.values()):
+    if not all(engine.gives_evidence(job) for job in jobs.values()):
         raise InputError(
-            f"Selection needs the evidence, which {engine} does not estimate, and nor does a filter with wrong "
+            f"Selection needs the evidence, which {engine.name} does not estimate, and nor does a filter with wrong "
             "weights. Use --engine exact."
         )
     require_same_data({name: job.model for name, job in jobs.items()})
-    identities = [job.identity("fit", **as_engine(engine).identity(job)) for job in jobs.values()]
+    identities = [job.identity("fit", **engine.identity(job)) for job in jobs.values()]
     first, fits, without = next(iter(jobs.values())), {}, {}
     with first.started("select", models=identities) as runner:
         for index, (name, job) in enumerate(jobs.items(), 1):
             folder = _folder_name(name, index)
             runner.announce(f"Model {index} of {len(jobs)}: {name}")
             fits[name] = fit_inside(folder, engine, job, runner)
+            if fits[name].log_evidence is None or not fits[name].posterior.population:
+                raise InputError(
+                    f"Selection needs the evidence and draws with whole paths, and {engine.name} does not return "
+                    "both. Use --engine exact."
+                )
             if job.model.surveys:
                 pups_only = replace(job, model=job.model.without_surveys())
                 without[name] = fit_inside(f"{folder}-no-survey", engine, pups_only, runner)
@@ -107,6 +115,7 @@ def forecast(
         raise InputError(
             "This fit's model was built in Python, so it cannot be rebuilt. Pass the Fit to sealpop.forecast."
         )
+    _require_last_states(result, "A forecast")
     posterior, rows = result.posterior, []
     cells = (years + len(posterior.years)) * len(posterior.regions) * len(posterior.run)
     limits.require_memory(16 * len(posterior.population) * cells, f"A forecast of {years} years", "Use fewer --years.")
@@ -142,7 +151,7 @@ def hindcast(
     from_year: int | None = None,
     years: int = 5,
     every: int = 1,
-    engine: str = "exact",
+    engine: AnyEngine = "exact",
     **options: Unpack[FitOptions],
 ) -> Hindcast:
     """Refit one model or several to each year from `from_year` on, and score their predictions of the next `years`.
@@ -151,11 +160,12 @@ def hindcast(
     """
     if not (models and 1 <= years <= limits.YEARS and every >= 1):
         raise InputError(f"A hindcast needs a model, from 1 to {limits.YEARS} years, and origins a year or more apart.")
+    engine = as_engine(engine)
     jobs = _jobs(models, engine, 300, options)
     named, first = {name: job.model for name, job in jobs.items()}, next(iter(jobs.values()))
     require_same_data(named, only_counts=True)
     origins = origins_of(first.model.counts, from_year, years, every)
-    identities = [job.identity("fit", **as_engine(engine).identity(job)) for job in jobs.values()]
+    identities = [job.identity("fit", **engine.identity(job)) for job in jobs.values()]
     rows, problems = [], list[str]()
     with first.started("hindcast", models=identities, origins=origins, years=years) as runner:
         for index, (name, job) in enumerate(jobs.items(), 1):
@@ -170,8 +180,18 @@ def hindcast(
     return found
 
 
-def _refit(name: str, runner: Runner, engine: str, job: Job, last_origin: int, model: Model) -> Fit:
+def _refit(name: str, runner: Runner, engine: Engine, job: Job, last_origin: int, model: Model) -> Fit:
     """Only its runs are saved, which is enough to resume."""
     year = model.counts.years[-1]
     runner.announce(f"Refitting {name} to {year}; the last origin is {last_origin}.")
-    return as_engine(engine).fit(replace(job, model=model), runner.within(str(year)))
+    fit = engine.fit(replace(job, model=model), runner.within(str(year)))
+    _require_last_states(fit, "A hindcast")
+    return fit
+
+
+def _require_last_states(fit: Fit, purpose: str) -> None:
+    if "last_state" not in fit.posterior.extras:
+        raise InputError(
+            f"{purpose} carries each draw's last state forward, and the draws of {fit.engine} have none. Have the "
+            "algorithm return task.model.draws(theta, paths), or use another engine."
+        )

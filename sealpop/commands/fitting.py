@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Unpack
 
 from sealpop.arguments import checked
-from sealpop.engines import as_engine, warn_ignored
+from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.propriety import require_proper
@@ -17,9 +17,10 @@ from sealpop.runs.folder import claim
 
 
 @checked
-def fit(model: str | Path | Model = "british", *, engine: str = "exact", **options: Unpack[FitOptions]) -> Fit:
+def fit(model: str | Path | Model = "british", *, engine: AnyEngine = "exact", **options: Unpack[FitOptions]) -> Fit:
     """Fit a model, given by name or already built, with one engine.
 
+    `engine` is a name, or an algorithm of your own: a function of a `Task`, "FILE.py:NAME", or a `Command`.
     The options are the command line's, with underscores:
 
     - the model: `pups`, `regions`, `survey` and the rest of `load_model`'s;
@@ -29,25 +30,25 @@ def fit(model: str | Path | Model = "british", *, engine: str = "exact", **optio
     One that the engine does not read gives a warning. With `out`, finished runs are saved there and the
     same call resumes from them.
     """
-    job = Job.of(model, options)
+    job, engine = Job.of(model, options), as_engine(engine)
     warn_ignored(options, [engine])
     require_proper(job.model)  # Before the folder is claimed.
-    with job.started("fit", **as_engine(engine).identity(job)) as runner:
+    with job.started("fit", **engine.identity(job)) as runner:
         for warning in job.model.warnings():
             runner.announce(f"WARNING: {warning}")
         return _fit_and_save(engine, job, runner)
 
 
-def fit_inside(name: str, engine: str, job: Job, runner: Runner) -> Fit:
+def fit_inside(name: str, engine: AnyEngine, job: Job, runner: Runner) -> Fit:
     """A fit that is part of a larger job, saved in the subfolder `name` just as `fit` would save it."""
-    folder = runner.folder and runner.folder / name
+    folder, engine = runner.folder and runner.folder / name, as_engine(engine)
     if folder is not None:
-        claim(folder, job.identity("fit", **as_engine(engine).identity(job)), job.overwrite)
+        claim(folder, job.identity("fit", **engine.identity(job)), job.overwrite)
     return _fit_and_save(engine, job, runner.saving_in(folder))
 
 
-def _fit_and_save(engine: str, job: Job, runner: Runner) -> Fit:
-    result = as_engine(engine).fit(job, runner)
+def _fit_and_save(engine: Engine, job: Job, runner: Runner) -> Fit:
+    result = engine.fit(job, runner)
     if runner.folder is not None:
         from sealpop.report.fit import fit_page
 

@@ -8,11 +8,10 @@ from typing import Any, Unpack
 
 from sealpop import limits
 from sealpop.arguments import checked, warn_unused
-from sealpop.commands.comparing import engine_names
 from sealpop.compare.bias import DISCOUNTS, LIMIT_ESS, Grid, study_bias
 from sealpop.compare.calibration import Calibration, run_calibration
 from sealpop.compare.study import BiasStudy
-from sealpop.engines import as_engine, warn_ignored
+from sealpop.engines import AlgorithmEngine, AnyEngine, as_engine, as_engines, warn_ignored
 from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
@@ -20,6 +19,7 @@ from sealpop.options import FitOptions
 from sealpop.results.tables import write_tables
 
 BIAS_ENGINES = ("limit", "liu-west")
+BIAS_EFFORT = {"runs": 24, "ess": 10_000}
 
 
 @checked
@@ -29,27 +29,38 @@ def measure_bias(
     discounts: Sequence[float] | None = None,
     particle_counts: Sequence[int] = (),
     replicates: int = 0,
-    engines: Sequence[str] = BIAS_ENGINES,
+    engines: Sequence[AnyEngine] = BIAS_ENGINES,
     limit_ess: int | None = None,
     **options: Unpack[FitOptions],
 ) -> BiasStudy:
     """At each discount, measure the filter's limit, and the filter at each particle count, against the true posterior.
 
-    `engines` may name just one of "limit" and "liu-west". `ess` is the true posterior's, and `limit_ess`
+    `engines` may name just one of "limit" and "liu-west". Or it may be one algorithm, as `fit` takes it,
+    which is studied at each particle count. `ess` is the true posterior's, and `limit_ess`
     each limit's: by default 1,000, or `ess` if that is less. A lone `discount` is studied beside 1. With
     `replicates`, the study is repeated on that many data sets simulated from the posterior, without any
     survey. The other options are those of `fit`.
     """
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    if not 0 <= replicates <= limits.RUNS:
+        raise InputError(f"A bias study needs from 0 to {limits.RUNS:,} replicates.")
+    chosen = as_engines(engines)
+    if len(chosen) == 1 and isinstance(chosen[0], AlgorithmEngine):
+        warn_unused(
+            ["discounts"] * (discounts is not None) + ["limit_ess"] * (limit_ess is not None), "on an algorithm"
+        )
+        return _algorithm_bias(model, chosen[0], particle_counts, replicates, given)
     if "discount" in given:
         discounts = [*(discounts or [1]), given.pop("discount")]
-    job, names = Job.of(model, {"runs": 24, "ess": 10_000} | given), engine_names(engines)
+    job, names = Job.of(model, BIAS_EFFORT | given), [engine.name for engine in chosen]
     discounts = sorted({float(discount) for discount in (DISCOUNTS if discounts is None else discounts)})
     sizes = sorted(set(particle_counts)) or [job.filter.particles]
-    if not discounts or not 0 <= replicates <= limits.RUNS:
-        raise InputError(f"A bias study needs at least one discount, and from 0 to {limits.RUNS:,} replicates.")
+    if not discounts:
+        raise InputError("A bias study needs at least one discount.")
     if not names or not set(names) <= set(BIAS_ENGINES):
-        raise InputError(f"A bias study's engines are limit, liu-west or both, not {', '.join(names) or 'none'}.")
+        raise InputError(
+            f"A bias study's engines are limit, liu-west or both, or one algorithm, not {', '.join(names) or 'none'}."
+        )
     ess = min(job.ess or LIMIT_ESS, LIMIT_ESS) if limit_ess is None else limit_ess
     for name, discount, size in itertools.product(names, discounts, sizes):
         # Refuses a bad value, or one that needs too much memory, before any work.
@@ -60,6 +71,22 @@ def measure_bias(
     warn_unused(["particles"] * bool(particle_counts and "particles" in given), "beside particle counts")
     grid = Grid(discounts, sizes * ("liu-west" in names), ess if "limit" in names else None)
     settings = job.filter.identity() | {"discount": discounts, "particles": sizes, "simulated": replicates > 0}
+    return _run_bias(job, grid, replicates, settings)
+
+
+def _algorithm_bias(
+    model: str | Path | Model, engine: AlgorithmEngine, counts: Sequence[int], replicates: int, given: dict[str, Any]
+) -> BiasStudy:
+    job = Job.of(model, BIAS_EFFORT | given)
+    sizes = sorted(set(counts)) or [engine.particles(job)]
+    identities = [engine.identity(Job.of(job.model, {"particles": size, "runs": job.runs})) for size in sizes]
+    warn_ignored(given, ["exact", engine])
+    warn_unused(["particles"] * bool(counts and "particles" in given), "beside particle counts")
+    settings = identities[0] | {"particles": sizes, "simulated": replicates > 0}
+    return _run_bias(job, Grid([1.0], sizes, None, engine), replicates, settings)
+
+
+def _run_bias(job: Job, grid: Grid, replicates: int, settings: dict[str, Any]) -> BiasStudy:
     with job.started("bias", **settings) as runner:
         study = study_bias(job, grid, replicates, runner)
     if job.folder is not None:
@@ -75,7 +102,7 @@ def measure_bias(
 def calibrate(
     model: str | Path | Model = "british",
     *,
-    engine: str = "exact",
+    engine: AnyEngine = "exact",
     replicates: int = 200,
     years: int | None = None,
     **options: Unpack[FitOptions],
@@ -85,7 +112,8 @@ def calibrate(
     `years` shortens the series, which saves NUTS a great deal of time. The other options are those
     of `fit`, with lighter defaults: ESS 400 (100 for NUTS), and 4 runs of 20,000 particles.
     """
-    lighter = dict(as_engine(engine).light)
+    engine = as_engine(engine)
+    lighter = dict(engine.light)
     job = Job.of(model, {"ess": 400, "runs": 4} | lighter | {k: v for k, v in options.items() if v is not None})
     warn_ignored(options, [engine])
     if not 2 <= replicates <= limits.RUNS:
@@ -94,7 +122,7 @@ def calibrate(
         if not 2 <= years <= (most := len(job.model.counts.years)):
             raise InputError(f"The number of years must be from 2 to the table's {most}, not {years}.")
         job = replace(job, model=replace(job.model.without_surveys(), counts=job.model.counts.head(years)))
-    with job.started("calibrate", **as_engine(engine).identity(job), ess=job.ess, runs=job.runs) as runner:
+    with job.started("calibrate", **engine.identity(job), ess=job.ess, runs=job.runs) as runner:
         calibration = run_calibration(job, engine, replicates, runner)
     if job.folder is not None:
         from sealpop.report.calibration import calibration_page

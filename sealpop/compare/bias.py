@@ -13,15 +13,16 @@ All are in SDs of the true posterior.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import pandas as pd
 
 from sealpop.compare.jackknife import Replicates, error
 from sealpop.compare.kalman import kalman_fit
+from sealpop.compare.particle_study import ParticleStudy
 from sealpop.compare.study import SETTING, BiasStudy
-from sealpop.engines import as_engine
+from sealpop.engines import Engine, as_engine
 from sealpop.errors import FitError, InputError
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
@@ -37,11 +38,15 @@ LIMIT_ESS = 1000
 
 @dataclass(frozen=True)
 class Grid:
-    """What to run at each discount: the filter at each of `sizes`, and its limit, unless `limit_ess` is None."""
+    """What to run at each discount: the filter at each of `sizes`, and its limit, unless `limit_ess` is None.
+
+    An `algorithm` takes the filter's place. It has no discount, so its rows have a discount of 1.
+    """
 
     discounts: Sequence[float]
     sizes: Sequence[int]
     limit_ess: int | None
+    algorithm: Engine | None = None
 
 
 def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> BiasStudy:
@@ -58,7 +63,8 @@ def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> BiasStu
         parts.append(_measure(own_job, _truth(own_job, own_runner), grid, own_runner, warnings))
     keys = ([*SETTING, "quantity"], [*SETTING, "parameter", "quantity"], SETTING)
     tables = [_averaged(frames, key) for frames, key in zip(zip(*parts, strict=True), keys, strict=True)]
-    return BiasStudy.of(tables, reference, job.filter.jitter, replicates, tuple(dict.fromkeys(warnings)))
+    study = BiasStudy.of(tables, reference, job.filter.jitter, replicates, tuple(dict.fromkeys(warnings)))
+    return study if grid.algorithm is None else ParticleStudy(**vars(study), engine=grid.algorithm.title)
 
 
 def _truth(job: Job, runner: Runner) -> Fit:
@@ -69,14 +75,16 @@ def _truth(job: Job, runner: Runner) -> Fit:
 
 def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: list[str]) -> list[pd.DataFrame]:
     """The three tables. In each, the limit has infinitely many particles."""
-    truth = reference.posterior
-    labels = _labels(truth)
-    exact, parameters = Replicates.of(truth, labels), len(truth.parameters)
+    truth, fits = reference.posterior, _fits(job, grid, runner, warnings)
+    first = next(fits)
+    # An algorithm's draws may lack the states.
+    labels, parameters = [label for label in _labels(truth) if label in first[2].posterior], len(truth.parameters)
+    exact = Replicates.of(truth, labels, parameters)
     chosen = [labels.index(label) for label in reference.headline if label in labels]
     tables, correlations, settings = [], [], []
     limits, unsmoothed = dict[float, Replicates](), dict[float, Replicates]()
-    for discount, size, fit in _fits(job, grid, runner, warnings):
-        found, setting = Replicates.of(fit.posterior, labels), {"discount": discount, "particles": size}
+    for discount, size, fit in chain([first], fits):
+        found, setting = Replicates.of(fit.posterior, labels, parameters), {"discount": discount, "particles": size}
         columns = _errors(found, exact) | _coverage(found, truth, labels)
         if size == np.inf:
             limits[discount], split = found, {}
@@ -116,8 +124,13 @@ def _fits(job: Job, grid: Grid, runner: Runner, warnings: list[str]) -> Iterator
         warnings += [f"At discount {discount:.10g} the limit has not converged. {text}" for text in fit.problems[:1]]
         yield discount, np.inf, fit
     for size, discount in product(grid.sizes, discounts):
-        own_job = replace(job, filter=replace(job.filter, particles=size, discount=discount))
-        yield discount, size, as_engine("liu-west").fit(own_job, runner.within(f"discount{discount:.10g}-{size}"))
+        own_job = replace(job, particles=size, filter=replace(job.filter, particles=size, discount=discount))
+        if grid.algorithm is None:
+            fit = as_engine("liu-west").fit(own_job, runner.within(f"discount{discount:.10g}-{size}"))
+        else:
+            fit = grid.algorithm.fit(own_job, runner.within(f"particles{size}"))
+            warnings += [f"With {size:,} particles it has not converged. {text}" for text in fit.problems[:1]]
+        yield discount, size, fit
 
 
 def _labels(truth: Posterior) -> list[str]:
@@ -196,6 +209,8 @@ def _total_error(found: Replicates, exact: Replicates, chosen: list[int], freedo
 def _averaged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
     """Means over data sets. Each error column becomes the standard error of the mean before it."""
     if len(frames) == 1:
+        return frames[0]
+    if frames[0].empty:
         return frames[0]
     groups = pd.concat(frames).groupby(keys, sort=False)
     means, errors = groups.mean(), groups.sem()

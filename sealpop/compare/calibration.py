@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sealpop.engines import as_engine, engine_name
-from sealpop.errors import FitError
+from sealpop.engines import Engine, engine_name
+from sealpop.errors import AlgorithmError, FitError
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
 from sealpop.models import Model
@@ -91,29 +91,35 @@ class Calibration(Shown):
         ]
 
 
-def run_calibration(job: Job, engine: str, replicates: int, runner: Runner) -> Calibration:
+def run_calibration(job: Job, engine: Engine, replicates: int, runner: Runner) -> Calibration:
     example = simulate_data(job.model, generator(job.seed))
     labels = Fit(engine="truth", posterior=example.truth, model=example.model).overall
     task = partial(_replicate, job, engine, labels)
-    found = dict(runner.run("replicate", task, range(replicates), f"Calibrating {engine} on {replicates} data sets"))
+    found = dict(
+        runner.run("replicate", task, range(replicates), f"Calibrating {engine.name} on {replicates} data sets")
+    )
     ranks = pd.DataFrame([found[index]["ranks"] for index in range(replicates)], columns=labels)
     if ranks.isna().all(axis=None):
         raise FitError(f"Every replicate failed. The first said: {found[0]['error']}")
-    return Calibration(engine, ranks, sum(int(one["unconverged"]) for one in found.values()), job.model)
+    # An algorithm's draws may have no states.
+    ranks = ranks.dropna(axis=1, how="all")
+    return Calibration(engine.name, ranks, sum(int(one["unconverged"]) for one in found.values()), job.model)
 
 
-def _replicate(job: Job, engine: str, labels: list[str], index: int) -> Arrays:
+def _replicate(job: Job, engine: Engine, labels: list[str], index: int) -> Arrays:
     rng = generator(job.seed, index)
     try:
         simulation = simulate_data(job.model, rng)
-        fit = as_engine(engine).fit(
-            replace(job, model=simulation.model, seed=int(rng.integers(2**63))), Runner(workers=1)
-        )
+        fit = engine.fit(replace(job, model=simulation.model, seed=int(rng.integers(2**63))), Runner(workers=1))
+    except AlgorithmError as error:
+        raise AlgorithmError(f"On simulated data set {index}: {error}") from None
     except FitError as error:
         return {"ranks": np.full(len(labels), np.nan), "unconverged": np.array(False), "error": np.array(str(error))}
-    ranks = []
-    for label in labels:
+    ranks = np.full(len(labels), np.nan)
+    for place, label in enumerate(labels):
+        if label not in fit.posterior:
+            continue
         draws, truth = fit.posterior[label], simulation.truth[label][0]
         # Counts can tie with the truth, and a tie is broken at random.
-        ranks.append(fit.posterior.mean((draws < truth) + rng.random() * (draws == truth)))
+        ranks[place] = fit.posterior.mean((draws < truth) + rng.random() * (draws == truth))
     return {"ranks": np.clip(ranks, 0, 1), "unconverged": np.array(not fit.converged)}

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from sealpop.compare.random_walk import walk_forecast
 from sealpop.data import Counts
-from sealpop.errors import FitError, InputError
+from sealpop.errors import AlgorithmError, FitError, InputError
 from sealpop.forward.projection import futures
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
@@ -63,6 +63,8 @@ def predictions(
         known, own = model.known_in(last), [origin for origin in origins if latest[origin] == last]
         try:
             fit = refit(replace(known, counts=known.counts.head(last - counts.first_year + 1)))
+        except AlgorithmError:
+            raise
         except FitError as error:
             problems.append(f"The refit of {model.name} to {last} failed, and is left out. {error}")
             continue

@@ -34,8 +34,8 @@ class Replicates:
     single_run_means: np.ndarray  # (run, quantity)
 
     @classmethod
-    def of(cls, posterior: Posterior, labels: list[str]) -> "Replicates":
-        """`labels` start with the parameters."""
+    def of(cls, posterior: Posterior, labels: list[str], count: int | None = None) -> "Replicates":
+        """`labels` start with the parameters, or with `count` of them."""
         group = np.unique(posterior.run, return_inverse=True)[1] % MAX_GROUPS
         left_out = np.arange(-1, group.max() + 1 if group.any() else 0)[:, None]
         weights = softmax(np.where(group == left_out, -np.inf, posterior.log_weight), axis=1)
@@ -44,7 +44,7 @@ class Replicates:
         values -= centre[:, None]
         mean = weights @ values.T
         sd = np.sqrt((weights @ np.square(values).T - mean**2).clip(1e-300))
-        count = len(posterior.parameters)
+        count = count or len(posterior.parameters)
         products = np.stack([(weights * row) @ values.T for row in values[:count]], axis=1)
         correlation = (products - mean[:, :count, None] * mean[:, None]) / (sd[:, :count, None] * sd[:, None])
 

@@ -1,10 +1,13 @@
 """The engines, by name. To add one, write its `Engine` and list it here."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from sealpop.arguments import warn_unused
 from sealpop.engines.abc import Abc
+from sealpop.engines.algorithm import as_algorithm
+from sealpop.engines.algorithm.engine import AlgorithmEngine
 from sealpop.engines.engine import Engine
 from sealpop.engines.exact import Exact
 from sealpop.engines.limit import Limit
@@ -13,6 +16,7 @@ from sealpop.engines.nuts import Nuts
 from sealpop.errors import InputError
 from sealpop.options import EngineOptions
 from sealpop.pytensor_folder import house_pytensor
+from sealpop.runs.folder import CHECKPOINTS
 
 house_pytensor()
 
@@ -29,12 +33,36 @@ ENGINES: dict[str, Engine] = {
 }
 
 
-def as_engine(given: str | Engine) -> Engine:
+# A name, "FILE.py:NAME", a function of a `Task`, or a `Command`.
+type AnyEngine = str | Engine | Callable[..., Any]
+
+
+def as_engine(given: AnyEngine, taken: Collection[str] = ()) -> Engine:
+    """A user's algorithm gets a name that can be a folder's, and that is none of ours or of those `taken`."""
     if isinstance(given, Engine):
         return given
-    if given not in ENGINES:
-        raise InputError(f"There is no engine {given!r}; choose from {', '.join(ENGINES)}.")
-    return ENGINES[given]
+    if isinstance(given, str) and ".py" not in given:
+        if given not in ENGINES:
+            raise InputError(f"There is no engine {given!r}; choose from {', '.join(ENGINES)}, or give FILE.py:NAME.")
+        return ENGINES[given]
+    algorithm = as_algorithm(given)
+    stem = re.sub(r"\W+", "-", algorithm.name)[:60].strip("-") or "algorithm"
+    stem = f"your-{stem}" if stem.casefold() in (*ENGINES, CHECKPOINTS, "kalman", "bias") else stem
+    names = (stem, *(f"{stem}-{number}" for number in range(2, len(taken) + 2)))
+    return AlgorithmEngine(algorithm, next(name for name in names if name.casefold() not in map(str.casefold, taken)))
+
+
+def as_engines(given: Iterable[AnyEngine] | None) -> list[Engine]:
+    """Each once: ours in order of preference, and then the user's. Names may be joined by commas."""
+    listed = [
+        part for one in given or () for part in (map(str.strip, one.split(",")) if isinstance(one, str) else [one])
+    ]
+    engines: dict[str, Engine] = {}
+    for index, one in enumerate(listed):
+        if one != "" and one not in listed[:index]:
+            engine = as_engine(one, engines)
+            engines[engine.name] = engine
+    return [engines[name] for name in dict.fromkeys([*ENGINES, *engines]) if name in engines]
 
 
 def engine_name(name: str) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from sealpop.compare.particle_study import ParticleStudy
 from sealpop.compare.study import BiasStudy
 from sealpop.engines import engine_name
 from sealpop.report.chart import BLACK, COLOURS, Chart
@@ -25,6 +26,8 @@ KERNELS = {"liu-west": "Liu and West's kernel", "printed": "the kernel as the 20
 
 
 def bias_page(study: BiasStudy) -> Page:
+    if isinstance(study, ParticleStudy):
+        return _particles_page(study)
     model, smooth = study.model, study.the_limit or study
     page = Page(f"{model_title(study.reference)}: the filter's bias", study.answers, study.problems)
     data = f"{study.replicates} simulated data sets, averaged" if study.replicates else "the data given"
@@ -64,6 +67,34 @@ def bias_page(study: BiasStudy) -> Page:
     if not study.is_limit:
         _add_causes(page, study)
     return page
+
+
+def _particles_page(study: ParticleStudy) -> Page:
+    page = Page(f"{model_title(study.reference)}: the bias of {study.engine}", study.answers, study.problems)
+    data = f"{study.replicates} simulated data sets, averaged" if study.replicates else "the data given"
+    text = f"Against the exact posterior, on {data}. Bars are two Monte Carlo errors each way."
+    page.section("Bias against particles", text, *study.findings)
+    page.figures(by_discount(study, "bias_sd"))
+    page.section("Spread against particles")
+    page.figures(by_discount(study, "sd_ratio"))
+    page.section("Total error", "The root mean square error of the main means and SDs, in true posterior SDs.")
+    page.table(study.overview)
+    return page
+
+
+def against_particles(rows: pd.DataFrame, measure: str) -> Chart:
+    error, y_label, ideal = MEASURES[measure]
+    chart = Chart("Particles", y_label, height=2.3, y_within=RANGES.get(measure, (-np.inf, np.inf)))
+    x, y = np.arange(len(rows)), rows[measure]
+    chart.x_ticks, chart.x_limits = dict(enumerate(rows["particles"].map("{:,}".format))), (-0.4, len(rows) - 0.6)
+    chart.level(ideal)
+    chart.bars((x, x), (y - 2 * rows[error], y + 2 * rows[error]), COLOURS[0])
+    chart.points(x, y, COLOURS[0], size=4.0)
+    return chart
+
+
+def _against(study: BiasStudy, rows: pd.DataFrame, measure: str) -> Chart:
+    return (against_particles if isinstance(study, ParticleStudy) else against_discount)(rows, measure)
 
 
 def _add_causes(page: Page, study: BiasStudy) -> None:
@@ -107,7 +138,7 @@ def by_discount(study: BiasStudy, measure: str) -> Iterator[tuple[str, Chart]]:
 
 def bias_chart(study: BiasStudy, label: str, measure: str = "bias_sd") -> Chart:
     rows = _with_limit(study, "table")
-    return against_discount(rows[rows["quantity"] == label], measure)
+    return _against(study, rows[rows["quantity"] == label], measure)
 
 
 def against_discount(rows: pd.DataFrame, measure: str) -> Chart:
@@ -146,7 +177,7 @@ def trade_off(study: BiasStudy) -> Chart:
 def total_bias(study: BiasStudy) -> Chart:
     """The root mean square error of the main means and SDs, against the discount."""
     rows = _with_limit(study, "settings").rename(columns={"total_error": "bias_sd", "total_error_mcse": "mcse"})
-    chart = against_discount(rows, "bias_sd")
+    chart = _against(study, rows, "bias_sd")
     chart.y_label, chart.y_within = "Total error (SDs)", (0.0, np.inf)
     return chart
 

@@ -15,7 +15,7 @@ PAIR_DRAWS = 250
 
 
 def add_fit_to_data(page: Page, fit: Fit) -> None:
-    if fit.model is None:
+    if fit.model is None or not fit.posterior.population:
         return
     page.section(
         "Does the model describe the data?",

@@ -90,7 +90,7 @@ def _add_own_figures(page: Page, fit: Fit) -> None:
 
 
 def own_curves(fit: Fit) -> list[Curves]:
-    if fit.model is None:
+    if fit.model is None or not fit.posterior.population:
         return []
     drawn = fit.posterior.take(fit.posterior.evenly(CURVE_DRAWS))
     return fit.model.curves(fit.model.params(drawn.theta), drawn.population)

@@ -11,6 +11,7 @@ from sealpop.arguments import warn_unused
 from sealpop.compare import Comparison
 from sealpop.compare.calibration import Calibration
 from sealpop.compare.hindcast import Hindcast
+from sealpop.compare.particle_study import ParticleStudy
 from sealpop.compare.profile import Profile
 from sealpop.compare.selection import Selection
 from sealpop.compare.study import BiasStudy
@@ -112,7 +113,9 @@ def _(result: Hindcast, region: str | None = None) -> Chart:
 @_chart.register
 def _(result: BiasStudy, quantity: str | None = None) -> Chart:
     if quantity is None:
-        return bias.total_bias(result) if result.is_limit else bias.trade_off(result)
+        return (
+            bias.total_bias(result) if result.is_limit or isinstance(result, ParticleStudy) else bias.trade_off(result)
+        )
     return bias.bias_chart(result, _named(quantity, result.table["quantity"].unique()))
 
 

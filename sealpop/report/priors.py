@@ -6,6 +6,7 @@ import numpy as np
 
 from sealpop.forward.simulation import prior_predictive
 from sealpop.models import Model
+from sealpop.models.rehearsal import rehearse
 from sealpop.report.chart import GREY, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, over_time
@@ -28,8 +29,8 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
         f"Data simulated {SIMULATIONS:,} times from the priors{first} alone. {outside.sum()} of the {outside.size} "
         "values to be explained lie outside the 95% band; many would mean that the priors rule out these data.",
     )
-    page.figures(_bands(model, bands, next(iter(fit.posterior.population))))
-    if fit.engine == "abc":  # Power-scaling weighs paths by their likelihood, and ABC's do not follow it.
+    page.figures(_bands(model, bands, rehearse(model).quantities[0]))
+    if not fit.paths_follow_likelihood:  # Power-scaling weighs paths by their likelihood.
         return
     page.section(
         "How much the answer leans on the priors",

@@ -23,7 +23,7 @@ def conflicts(model: Model, posterior: Posterior) -> Iterator[str]:
                 f"99% of the prior lies between {rounded(low)} and {rounded(high)}. The estimates are a compromise; "
                 "check both."
             )
-    for survey in model.surveys:
+    for survey in model.surveys if posterior.population else ():
         mean = posterior.mean(model.surveyed_in(survey, posterior.population, model.params(posterior.theta)))
         draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)
         if not TAIL < (draws < mean).mean() < 1 - TAIL:

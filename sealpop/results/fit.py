@@ -8,6 +8,7 @@ import pandas as pd
 
 from sealpop.data.counts import TOTAL
 from sealpop.models import Model
+from sealpop.models.rehearsal import rehearse
 from sealpop.results.cautions import conflicts
 from sealpop.results.checks import prior_overlaps, residuals, split_half
 from sealpop.results.posterior import Posterior
@@ -41,9 +42,14 @@ class Fit(Shown):
         return not self.problems
 
     @property
+    def paths_follow_likelihood(self) -> bool:
+        """Checks of the model need that. Some draws have no paths, and an approximate engine's miss by themselves."""
+        return bool(self.posterior.population) and self.engine != "abc" and not self.diagnostics.get("approximate")
+
+    @property
     def main_quantity(self) -> str:
         """The model's choice, or else the counted one. With no model to ask, the one after that, if there is one."""
-        names = list(self.posterior.population)
+        names = list(self.posterior.population) or (rehearse(self.model).quantities if self.model else [])
         return names[:2][-1] if self.model is None else self.model.main_quantity or names[0]
 
     @cached_property
@@ -91,7 +97,7 @@ class Fit(Shown):
         """Every table that a saved fit has as a CSV file, by the file's name."""
         tables = {"summary": self.summary, "population": self.population}
         tables |= {name: pd.DataFrame(columns) for name, columns in self.diagnostics.get("tables", {}).items()}
-        if self.model is not None:
+        if self.model is not None and self.posterior.population:
             tables["residuals"] = residuals(self.model, self.posterior)
             tables["sensitivity"] = power_scaling(self.model, self.posterior, self.headline)
             tables |= {"checks": self.checks} | self.model.tables(self.posterior)
@@ -99,8 +105,8 @@ class Fit(Shown):
 
     @cached_property
     def checks(self) -> pd.DataFrame:
-        """The posterior predictive checks. Unconverged paths, and those of ABC, miss the counts by themselves."""
-        if self.model is None or self.engine == "abc" or not self.converged:
+        """The posterior predictive checks. Unconverged paths miss the counts by themselves."""
+        if self.model is None or not self.paths_follow_likelihood or not self.converged:
             return pd.DataFrame(columns=COLUMNS)
         return predictive_checks(self.model, self.posterior)
 

@@ -65,9 +65,11 @@ def groups_of(fit: Fit) -> dict[str, Group]:
     labels, regions, rng = model.priors.labels, posterior.regions, generator(0)
     prior = dict(zip(labels, model.priors.sample(rng, RESAMPLED_DRAWS), strict=True))
     groups["prior"] = _as_chains(_by_symbol(prior, regions), 1, coords)
-    theta = posterior.theta[:, picks]
+    theta = [posterior[label][picks] for label in labels]
     densities = {label: d.log_density(x) for label, d, x in zip(labels, model.priors.distributions, theta, strict=True)}
     groups["log_prior"] = _as_chains(_by_symbol(densities, regions), chains, coords)
+    if not posterior.population:
+        return groups
     replicated, terms = _given_states(model, posterior, picks, rng)
     groups["posterior_predictive"] = _as_chains({"counts": (TABLE, replicated)}, chains, coords)
     if terms:

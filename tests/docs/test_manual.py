@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import types
@@ -46,6 +47,7 @@ def cluster(monkeypatch):
 def test_a_pages_code_runs(page, command, cluster, monkeypatch):
     uncapped, names = Job.of, {"__name__": "__main__"}
     monkeypatch.setattr(Job, "of", lambda model, options: uncapped(model, options | CAPS))
+    shutil.copytree(ROOT / "examples", "examples")
     for language, text in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(text, names)
@@ -55,7 +57,7 @@ def test_a_pages_code_runs(page, command, cluster, monkeypatch):
             assert language == "sh"
             for line in text.replace("uv run pytest", "").replace("uv run ", "").splitlines():
                 words = [cluster() if word == "$SCHEDULER" else word for word in shlex.split(line, comments=True)]
-                if words:
+                if words and ("Rscript" not in line or shutil.which("Rscript")):
                     run_line(command, *words)
 
 

@@ -1,9 +1,10 @@
 """A user's own algorithm: any function from a `Task` to a dictionary. docs/algorithms.md has the contract."""
 
+from sealpop.engines.algorithm.command import Command
 from sealpop.engines.algorithm.loading import Algorithm, as_algorithm
 from sealpop.engines.algorithm.model import ParticleModel
 from sealpop.engines.algorithm.output import Output
 from sealpop.engines.algorithm.running import run_algorithm
 from sealpop.engines.algorithm.task import Task, run_seed
 
-__all__ = ["Algorithm", "Output", "ParticleModel", "Task", "as_algorithm", "run_algorithm", "run_seed"]
+__all__ = ["Algorithm", "Command", "Output", "ParticleModel", "Task", "as_algorithm", "run_algorithm", "run_seed"]

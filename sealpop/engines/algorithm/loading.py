@@ -15,6 +15,7 @@ import cloudpickle
 
 from sealpop.data.table import suggestion
 from sealpop.data.text import read_bytes
+from sealpop.engines.algorithm.command import Command
 from sealpop.engines.algorithm.digest import Digest
 from sealpop.engines.algorithm.task import Task
 from sealpop.errors import InputError
@@ -80,8 +81,10 @@ def _refuse(reason: str, task: Task) -> None:
 
 
 def as_algorithm(given: Algorithm | Function | str, timeout: float | None = None) -> Algorithm:
-    """From a function of a `Task`, or "FILE.py:NAME". `timeout` is the seconds that a run may take."""
-    if not isinstance(given, Algorithm):
+    """From a function of a `Task`, a `Command`, or "FILE.py:NAME". `timeout` is the seconds that a run may take."""
+    if isinstance(given, Command):
+        given = Algorithm(given, given.name, given.digest)
+    elif not isinstance(given, Algorithm):
         function, name = _from_file(given) if isinstance(given, str) else (given, _name(given))
         _check_signature(function, name)
         given = Algorithm(function, name, Digest(function).text)

@@ -11,6 +11,7 @@ from sealpop.models.arrays import Params, State, stack
 from sealpop.models.draws import Expected
 from sealpop.models.settings import rows_of, settled
 from sealpop.montecarlo.readings import Random
+from sealpop.results.sample import Sample
 
 type Theta = np.ndarray | Mapping[str, Any] | None
 
@@ -110,6 +111,16 @@ class ParticleModel:
         reported = self._model.quantities(path, self._params(theta, len(x)))
         by_region = {name: np.broadcast_to(values, path[:, 0].shape)[0].T for name, values in reported.items()}
         return {name: (values if values.shape[1] > 1 else values[:, 0]).copy() for name, values in by_region.items()}
+
+    def draws(self, theta: Theta, paths: np.ndarray, log_weight: np.ndarray | None = None) -> Sample:
+        """What to return as `draws` so that a fit has its states too. `paths` is draws × rows × the state."""
+        size, paths = len(paths), np.asarray(paths, float)
+        weights = np.zeros(size) if log_weight is None else np.asarray(log_weight, float)
+        if paths.shape[1:2] != (len(self.times),) or weights.shape != (size,):
+            raise InputError(f"paths must be draws × {len(self.times)} rows × the state, with a log weight each.")
+        tracked = np.stack([stack(self._model.track(self._state(x))) for x in paths.swapaxes(0, 1)])
+        matrix = np.broadcast_to(self._matrix(theta), (len(self._priors.labels), size))
+        return Sample(matrix, tracked, stack(self._state(paths[:, -1])), weights, np.arange(size))
 
     def _row(self, t: int, first: int = 0) -> int:
         if not first <= t < len(self.times):

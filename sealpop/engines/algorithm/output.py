@@ -12,6 +12,7 @@ from sealpop.errors import InputError
 from sealpop.external.draws import labelled_draws
 from sealpop.models import Model
 from sealpop.models.rehearsal import rehearse
+from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
 
 KEYS = ("log_evidence", "filtering", "draws")
@@ -26,12 +27,14 @@ class Output:
         only where the evidence is zero.
     draws: a table that `read_draws` takes, with the model's labels and a column `log_weight`.
     notes: what was assumed or left unused in reading the draws.
+    paths: the same draws with their paths, if `ParticleModel.draws` made them.
     """
 
     log_evidence: float | None = None
     filtering: dict[str, np.ndarray] = field(default_factory=dict)
     draws: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
+    paths: Sample | None = None
 
     def arrays(self) -> Arrays:
         arrays = {"notes": np.array(self.notes, dtype=str)}
@@ -39,15 +42,21 @@ class Output:
             arrays["log_evidence"] = np.array(self.log_evidence)
         if self.draws is not None:
             arrays |= {"headings": np.array(list(self.draws), dtype=str), "draws": self.draws.to_numpy(float)}
+        if self.paths is not None:
+            arrays |= {f"paths:{name}": values for name, values in self.paths.arrays().items()}
         return arrays | {f"filtering:{name}": means for name, means in self.filtering.items()}
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Output":
+        def part(prefix: str) -> Arrays:
+            return {key.removeprefix(prefix): values for key, values in arrays.items() if key.startswith(prefix)}
+
         return cls(
             float(arrays["log_evidence"]) if "log_evidence" in arrays else None,
-            {key.partition(":")[2]: means for key, means in arrays.items() if key.startswith("filtering:")},
+            part("filtering:"),
             pd.DataFrame(arrays["draws"], columns=arrays["headings"].tolist()) if "draws" in arrays else None,
             arrays["notes"].tolist(),
+            Sample(**paths) if (paths := part("paths:")) else None,
         )
 
 
@@ -60,13 +69,20 @@ def checked_output(returned: Any, model: Model) -> Output:
         if key not in KEYS:
             raise InputError(f"the key {key!r}. It must return {wanted}.{suggestion(str(key), KEYS)}")
     evidence, filtering, draws = (returned.get(key) for key in KEYS)
+    draws = None if isinstance(draws, Mapping) and not draws else draws  # As when every parameter is fixed.
     if evidence is None and filtering is None and draws is None:
         raise InputError(f"no results. It must return {wanted}.")
     evidence = None if evidence is None else _log_evidence(evidence)
     died = evidence == -np.inf
     means = {} if filtering is None else _filtering(filtering, model, died)
-    table, notes = (None, []) if draws is None or died else _draws(draws, model)
-    return Output(evidence, means, table, notes)
+    if draws is None or died:
+        return Output(evidence, means)
+    if not isinstance(draws, Sample):
+        return Output(evidence, means, *_draws(draws, model))
+    if len(bad := np.argwhere(~np.isfinite(draws.path[..., draws.log_weight > -np.inf]))):
+        raise InputError(f"a path that is NaN or infinite, first at time {model.counts.years[bad[0, 0]]}.")
+    table = dict(zip(model.priors.labels, draws.theta, strict=True)) | {"log_weight": draws.log_weight}
+    return Output(evidence, means, *_draws(table, model), draws)
 
 
 def _numbers(values: Any, what: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from sealpop.engines.algorithm.loading import Algorithm
 from sealpop.engines.algorithm.output import checked_output
 from sealpop.engines.algorithm.task import Task, run_seed
 from sealpop.engines.algorithm.timeout import TimedOut, time_limit
-from sealpop.errors import FitError, InputError
+from sealpop.errors import AlgorithmError, FitError, InputError
 from sealpop.models import Model
 from sealpop.runs.folder import Arrays
 
@@ -19,15 +19,15 @@ from sealpop.runs.folder import Arrays
 def run_algorithm(
     algorithm: Algorithm, model: Model, fixed: Mapping[str, float], particles: int, seed: int, run: int
 ) -> Arrays:
-    """Run number `run` of a job, as `Output.of` reads it. Raises a `FitError` if the algorithm is at fault.
+    """Run number `run` of a job, as `Output.of` reads it. Raises an `AlgorithmError` if it goes wrong.
 
     With all but `run` given by `functools.partial`, this is a task for a `Runner`.
     """
     task = Task.of(model, fixed, particles, run_seed(seed, run))
     parameters = dict(task.parameters)
 
-    def failure(what: str) -> FitError:
-        return FitError(f"In run {run} (seed {task.seed}), {algorithm.name} {what}")
+    def failure(what: str) -> AlgorithmError:
+        return AlgorithmError(f"In run {run} (seed {task.seed}), {algorithm.name} {what}")
 
     try:
         with time_limit(algorithm.timeout):
@@ -40,7 +40,9 @@ def run_algorithm(
     except (InputError, FitError) as error:
         raise failure(f"failed{_place(error)}. {error}") from error
     except (Exception, SystemExit) as error:  # Users' code may fail in any way.
-        raise failure(f"raised {type(error).__name__}{_place(error)}: {str(error) or 'no message'}") from error
+        unset = isinstance(error, KeyError) and any(name in task.model.names for name in error.args)
+        hint = ". That parameter is not fixed here, so task.parameters lacks it." * unset
+        raise failure(f"raised {type(error).__name__}{_place(error)}: {str(error) or 'no message'}{hint}") from error
     if not np.array_equal(task.data, model.counts.values, equal_nan=True):
         raise failure("changed its input, task.data. Work on a copy.")
     if task.parameters.keys() != parameters.keys() or any(task.parameters[k] is not x for k, x in parameters.items()):

@@ -1,0 +1,146 @@
+"""A program in any language, as an algorithm. docs/algorithms.md has the protocol."""
+
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from sealpop.arguments import checked
+from sealpop.engines.algorithm.output import KEYS
+from sealpop.engines.algorithm.task import Task
+from sealpop.errors import InputError
+
+SHELL_WORDS = ("|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1")
+# So much of the end of what a failed program printed is shown.
+SHOWN_BYTES = 1500
+# Seconds between looks at the program, at which a timeout can take effect.
+LOOK = 0.2
+
+
+class Command:
+    """A program that serves as an algorithm, such as `Command("Rscript filter.R")`. No shell is involved.
+
+    It is run with three more arguments: a folder, the number of particles and a seed. It reads data.csv and
+    parameters.csv from the folder, and writes any of log_evidence.csv, filtering.csv and draws.csv there.
+    """
+
+    @checked
+    def __init__(self, words: str | Sequence[str | Path]) -> None:
+        try:
+            self.words = shlex.split(words, posix=os.name != "nt") if isinstance(words, str) else list(map(str, words))
+        except ValueError as error:
+            raise InputError(f"The command {words!r} cannot be split into words: {error}.") from None
+        if not self.words or shutil.which(self.words[0]) is None:
+            raise InputError(f"There is no program {''.join(self.words[:1])!r} to run, here or on the PATH.")
+        for word in filter(SHELL_WORDS.__contains__, self.words):
+            raise InputError(f"A command is run without a shell, so {word} means nothing. Put it in a script.")
+        self.directory = Path.cwd()
+
+    def __repr__(self) -> str:
+        return f"Command({shlex.join(self.words)!r})"
+
+    @property
+    def files(self) -> list[Path]:
+        """The program, and the files that its arguments name."""
+        named = [shutil.which(self.words[0]) or "", *(word.rpartition("=")[2] for word in self.words[1:])]
+        return [self.directory / name for name in named if os.path.isfile(self.directory / name)]
+
+    @property
+    def name(self) -> str:
+        """The script's, if there is one."""
+        return (self.files[:2] or [Path(self.words[0])])[-1].stem
+
+    @property
+    def digest(self) -> str:
+        hashed = hashlib.sha256(repr(self.words).encode(errors="replace"))
+        for path in self.files:
+            with suppress(OSError), open(path, "rb") as file:
+                hashed.update(hashlib.file_digest(file, "sha256").digest())
+        return hashed.hexdigest()[:16]
+
+    def __call__(self, task: Task) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory(prefix="sealpop-") as name:
+            folder, inputs = Path(name), _inputs(task)
+            for file, content in inputs.items():
+                (folder / file).write_bytes(content)
+            self._run([name, str(task.particles), str(task.seed)])
+            for file, content in inputs.items():
+                if not (folder / file).is_file() or (folder / file).read_bytes() != content:
+                    raise InputError(f"It changed its input, {file}.")
+            return _outputs(folder, sorted({path.name for path in folder.glob("*.csv")} - inputs.keys()), task)
+
+    def _run(self, arguments: list[str]) -> None:
+        with tempfile.TemporaryFile() as printed:
+            streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": printed, "stderr": printed}
+            process = subprocess.Popen([*self.words, *arguments], cwd=self.directory, **streams)
+            try:
+                while process.returncode is None:
+                    with suppress(subprocess.TimeoutExpired):
+                        process.wait(LOOK)
+            finally:
+                _end(process)
+            if process.returncode:
+                printed.seek(max(printed.seek(0, os.SEEK_END) - SHOWN_BYTES, 0))
+                said = printed.read().decode(errors="replace").strip() or "nothing"
+                raise InputError(f"It ended with status {process.returncode}, and printed: {said}")
+
+
+def _end(process: subprocess.Popen) -> None:
+    """If it is still running, and with whatever it has started."""
+    if process.poll() is None:
+        with suppress(psutil.Error):
+            for child in psutil.Process(process.pid).children(recursive=True):
+                with suppress(psutil.Error):
+                    child.kill()
+        process.kill()
+        process.wait()
+
+
+def _inputs(task: Task) -> dict[str, bytes]:
+    data = pd.DataFrame(task.data, columns=task.model.columns)
+    data.insert(0, "time", task.model.times, allow_duplicates=True)
+    tables = {"data.csv": data, "parameters.csv": pd.DataFrame(task.parameters.items(), columns=["name", "value"])}
+    return {
+        name: table.to_csv(index=False, na_rep="NA", lineterminator="\n").encode() for name, table in tables.items()
+    }
+
+
+def _outputs(folder: Path, written: list[str], task: Task) -> dict[str, Any]:
+    wanted = [f"{key}.csv" for key in KEYS]
+    if not written or not set(written) <= set(wanted):
+        raise InputError(
+            f"It wrote {', '.join(written) or 'no CSV file'} in the folder that it was given. It must write any of "
+            f"{', '.join(wanted)} there, and no others."
+        )
+    outputs: dict[str, Any] = {}
+    if "log_evidence.csv" in written:
+        table = _table(folder / "log_evidence.csv")
+        if table.shape != (1, 1):
+            raise InputError("Its log_evidence.csv must have two lines: a heading, and the number.")
+        outputs["log_evidence"] = table.iloc[0, 0]
+    if "filtering.csv" in written:
+        outputs["filtering"] = table = _table(folder / "filtering.csv")
+        if "time" in table and not np.array_equal(table.pop("time"), task.model.times):
+            raise InputError("The times in its filtering.csv are not those of data.csv. Give a row for each.")
+    if "draws.csv" in written:
+        outputs["draws"] = _table(folder / "draws.csv")
+    return outputs
+
+
+def _table(path: Path) -> pd.DataFrame:
+    """Without the row names that R writes."""
+    try:
+        table = pd.read_csv(path, skipinitialspace=True)
+    except ValueError as error:
+        raise InputError(f"Its {path.name} is not a CSV table with headings ({str(error).strip()}).") from None
+    return table.drop(columns="Unnamed: 0", errors="ignore")
