@@ -82,7 +82,7 @@ def hindcast(**options: Any) -> None:
     """
     options = shared.given(options)
     result = sealpop.hindcast(progress=True, **options)
-    printing.result(result, result.scores, options)
+    printing.result(result, result.table, options)
 
 
 COMMANDS = (select, forecast, hindcast)

@@ -83,7 +83,7 @@ def resightings(**options: Any) -> None:
     """
     options = shared.given(options)
     result = sealpop.resightings(progress=True, **options)
-    printing.result(result, result.table, options)
+    printing.result(result, result.shown, options)
 
 
 @click.command("simulate-resightings")

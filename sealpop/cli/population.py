@@ -21,12 +21,12 @@ def fit(**options: Any) -> None:
     Example:
       sealpop fit --engine liu-west --region "Outer Hebrides" --out hebrides
     """
-    from sealpop.report.words import ESTIMATES, answer, diagnosis
+    from sealpop.report.words import answer, diagnosis, estimates, leaning
 
     options = shared.given(options)
     result = sealpop.fit(progress=True, **options)
-    printing.say(result.verdict, answer(result), "\n")
-    printing.table(result.summary[ESTIMATES], result.model)
+    printing.say(result.verdict, answer(result), leaning(result), "\n")
+    printing.table(estimates(result), result.model)
     printing.say(diagnosis(result))
     printing.about_fits(result, said=result.model.warnings() if result.model else ())
     printing.report(options)

@@ -18,6 +18,7 @@ from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit
 from sealpop.results.checks import batchable
 from sealpop.results.posterior import INTERVAL
+from sealpop.results.readable import trusted
 from sealpop.results.shown import Shown
 from sealpop.results.wording import error_text
 
@@ -151,7 +152,9 @@ class Hindcast(Shown):
 
     @property
     def table(self) -> pd.DataFrame:
-        return self.scores
+        """The scores as they are shown: a model with an unconverged refit has no Monte Carlo error."""
+        unsound = self.predictions["model"][~self.predictions["converged"]]
+        return trusted(self.scores, ~self.scores["model"].isin(unsound))
 
     @property
     def findings(self) -> list[str]:

@@ -13,9 +13,10 @@ from sealpop.models import Model
 from sealpop.models.rehearsal import some_parameters
 from sealpop.results import Fit
 from sealpop.results.posterior import INTERVAL, weighted_quantiles
+from sealpop.results.readable import trusted
 from sealpop.results.sensitivity import log_likelihoods
 from sealpop.results.shown import Shown
-from sealpop.results.wording import error_text, plain_name, probability, with_interval
+from sealpop.results.wording import plain_name, probability, with_error, with_interval
 
 # Errors in the evidences reach the probabilities through this many seeded perturbations.
 PERTURBATIONS = 2000
@@ -126,7 +127,7 @@ class Selection(Shown):
         sentences = [self.verdict] * bool(self.verdict)
         for suffix, opening in (("", "On all the data"), ("_no_survey", "On the counts alone")):
             if f"probability{suffix}" in self.table:
-                best = self.table.loc[self.table[f"probability{suffix}"].idxmax()]
+                best = self.shown.loc[self.table[f"probability{suffix}"].idxmax()]
                 chance = probability(best[f"probability{suffix}"], best[f"probability_mcse{suffix}"])
                 sentences.append(f"{opening}, {best['model']} is the most probable model; its probability is {chance}.")
         if self.quantity is None:
@@ -136,13 +137,21 @@ class Selection(Shown):
         return [
             *sentences,
             f"Averaged over the models, the estimate of {name} is "
-            f"{with_interval(last['mean'], last['lower'], last['upper'])}, with a Monte Carlo error of "
-            f"{error_text(last['mcse'])}.",
+            f"{with_interval(last['mean'], last['lower'], last['upper'])}{with_error(last['mcse'], self.errors_hold)}.",
         ]
 
     @property
+    def errors_hold(self) -> bool:
+        """Each model's probability rests on all of the fits."""
+        return all(fit.errors_hold for fit in (*self.fits.values(), *self.without_survey.values()))
+
+    @property
+    def shown(self) -> pd.DataFrame:
+        return trusted(self.table, self.errors_hold)
+
+    @property
     def brief(self) -> pd.DataFrame:
-        return self.table.filter(regex="^(model|log_evidence|probability)(_no_survey)?$|^(mcse|aicc_weight)$")
+        return self.shown.filter(regex="^(model|log_evidence|probability)(_no_survey)?$|^(mcse|aicc_weight)$")
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         return super()._shown()[0], self.brief

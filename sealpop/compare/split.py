@@ -12,6 +12,7 @@ import pandas as pd
 from sealpop.compare.gaps import gaps, shared_labels
 from sealpop.engines import engine_name
 from sealpop.results import Fit, Posterior
+from sealpop.results.readable import trusted
 from sealpop.results.wording import error_text, plain_name, plus_minus, rounded
 
 # Each part has the columns PART_sd, PART_mcse, PART_sd_ratio and PART_sd_ratio_mcse.
@@ -41,6 +42,16 @@ def _part(part: str, label: str, one: Posterior, other: Posterior, unit: float) 
     return {f"{part}_{name}": value for name, value in (found | {"sd_ratio_mcse": ratio * spread.error}).items()}
 
 
+def trusted_split(table: pd.DataFrame, reference: Fit, limit: Fit, finite: Fit | None) -> dict[str, pd.DataFrame]:
+    """Each part that the table has, as it is shown: with errors only if those of both its sides hold."""
+    holds = {"limit": reference.errors_hold, "too_few": finite is not None and finite.errors_hold}
+    return {
+        part: trusted(part_of(table, part), holds[part] and limit.errors_hold)
+        for part in PARTS
+        if f"{part}_sd" in table
+    }
+
+
 def part_of(table: pd.DataFrame, part: str) -> pd.DataFrame:
     """One part under the names that bias.csv gives the whole."""
     names = {f"{part}_{name}": name for name in ("mcse", "sd_ratio", "sd_ratio_mcse")} | {f"{part}_sd": "bias_sd"}
@@ -53,11 +64,11 @@ def _in_words(label: str, model: Any) -> str:
     return f"{words.removesuffix(f', {region}')} ({region})" if words.endswith(f", {region}") else words
 
 
-def largest_shift(rows: pd.DataFrame, model: Any, with_error: bool = True) -> str:
+def largest_shift(rows: pd.DataFrame, model: Any) -> str:
     """Such as "the mean of adult survival is 0.45 ± 0.04 SD too low"."""
     worst = rows.iloc[np.argmax(rows["bias_sd"].abs())]
     size = abs(worst["bias_sd"])
-    amount = plus_minus(size, worst["mcse"]) if with_error else rounded(size, max(size, 0.1))
+    amount = plus_minus(size, worst["mcse"]) if worst["mcse"] > 0 else rounded(size, max(size, 0.1))
     side = "high" if worst["bias_sd"] > 0 else "low"
     return f"the mean of {_in_words(worst['quantity'], model)} is {amount} SD too {side}"
 
@@ -75,7 +86,7 @@ def split_findings(
 ) -> list[str]:
     """A sentence for each part, and one to weigh them. `verdict` is the limit's against the reference."""
     main = table[table["quantity"].isin(reference.headline)]
-    parts = {part: part_of(main if len(main) else table, part) for part in PARTS if f"{part}_sd" in table}
+    parts = trusted_split(main if len(main) else table, reference, limit, finite)
     said = []
     if "limit" in parts:
         # The main estimates speak for the rest, unless a bias shows only elsewhere.
@@ -116,7 +127,7 @@ def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> 
 def _too_few(rows: pd.DataFrame, reference: Fit, finite: Fit) -> str:
     runs, particles = finite.posterior.runs, finite.settings.get("particles")
     budget = f"{runs} run{'s' * (runs > 1)}" + (f" of {particles:,} particles" if particles else "")
-    shift, ratio = largest_shift(rows, reference.model, finite.errors_hold), rows["sd_ratio"].median()
+    shift, ratio = largest_shift(rows, reference.model), rows["sd_ratio"].median()
     return f"Against that limit, with {budget}, {shift}, and the SDs are typically {ratio:.2f} times as large."
 
 

@@ -10,6 +10,7 @@ from sealpop.compare.split import largest_shift, largest_stretch, part_of
 from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.posterior import freedom_among
+from sealpop.results.readable import trusted
 from sealpop.results.shown import Shown
 from sealpop.results.wording import plus_minus
 
@@ -68,6 +69,19 @@ class BiasStudy(Shown):
     def headline(self) -> pd.DataFrame:
         return self.table[self.table["quantity"].isin(self.reference.headline)]
 
+    def trusted(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Rows of this study's tables as they are shown, with no error that does not hold."""
+
+        def hold(study: BiasStudy, keys: list[str]) -> np.ndarray:
+            return rows[keys].merge(study.settings, how="left", on=keys)["errors_hold"].to_numpy() == 1
+
+        rows = trusted(rows, hold(self, SETTING))
+        if self.limit is None:
+            return rows
+        return rows.assign(
+            **trusted(rows.filter(regex="^(limit|too_few)_"), hold(self.limit, ["discount"])).to_dict("series")
+        )
+
     @property
     def problems(self) -> list[str]:
         problems = [f"The reference has not converged. {problem}" for problem in self.reference.problems]
@@ -92,7 +106,7 @@ class BiasStudy(Shown):
             sentence = f"Discount {discount:.10g}: {(limit if limit and known else self)._bias_at(discount)}."
             if known and limit is not self:
                 rows, setting = self._at(discount)
-                shift = largest_shift(part_of(rows, "too_few"), self.model, setting["errors_hold"] == 1)
+                shift = largest_shift(part_of(self.trusted(rows), "too_few"), self.model)
                 sentence += f" Against the limit, with {setting['runs']:.0f} runs of {most:,} particles, {shift}."
             sentences.append(sentence)
         return sentences
@@ -108,9 +122,9 @@ class BiasStudy(Shown):
     def _clear(self, discount: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The rows whose means are clearly off, and those whose SDs are."""
         rows, setting = self._at(discount)
-        bar = self._clear_at(setting["effective_runs"])
+        bar = self._clear_at(setting["effective_runs"]) if setting["errors_hold"] == 1 else np.inf
         shifted, stretched = rows["bias_sd"].abs() > bar * rows["mcse"], (rows["sd_ratio"] - 1).abs()
-        return rows[shifted], rows[(stretched > bar * rows["sd_ratio_mcse"]) & (setting["errors_hold"] == 1)]
+        return rows[shifted], rows[stretched > bar * rows["sd_ratio_mcse"]]
 
     def _bias_at(self, discount: float) -> str:
         (rows, setting), (shifted, stretched) = self._at(discount), self._clear(discount)
@@ -118,9 +132,9 @@ class BiasStudy(Shown):
         verdict = "clear bias" if clear else "no bias shown" if sound else "too noisy to tell bias from error"
         if self.is_limit:
             verdict = f"{verdict} with infinitely many particles" if sound else "the limit is too unsound to tell"
-        worst = f"{verdict}; at worst, {largest_shift(shifted if len(shifted) else rows, self.model)}"
+        worst = f"{verdict}; at worst, {largest_shift(self.trusted(shifted if len(shifted) else rows), self.model)}"
         spreads = stretched if len(stretched) or not self.is_limit else rows
-        return f"{worst}, and {largest_stretch(spreads, self.model)}" if len(spreads) else worst
+        return f"{worst}, and {largest_stretch(self.trusted(spreads), self.model)}" if len(spreads) else worst
 
     def _clear_at(self, runs: float) -> float:
         """Errors that come from few runs or data sets are uncertain too, so Student's t raises the bar."""
@@ -134,7 +148,7 @@ class BiasStudy(Shown):
         rows = self.settings[self.settings["particles"] == self.settings["particles"].max()]
         best = rows.loc[rows["total_error"].idxmin()]
         budget = f"{best['runs']:.0f} runs of {best['particles']:,.0f} particles"
-        least = f"{plus_minus(best['total_error'], best['total_error_mcse'])} SD"
+        least = f"{plus_minus(best['total_error'], self.trusted(rows)['total_error_mcse'][best.name])} SD"
         if best["errors_hold"] < 1:
             return (
                 f"At {budget}, the budget cannot tell which discount is best: even at {best['discount']:.10g}, where "
@@ -170,7 +184,7 @@ class BiasStudy(Shown):
     @property
     def overview(self) -> pd.DataFrame:
         """Each setting's total error, the limit's first."""
-        settings = pd.concat([study.settings for study in (self.limit, self) if study is not None])
+        settings = pd.concat([study.trusted(study.settings) for study in (self.limit, self) if study is not None])
         finite = settings["particles"] < np.inf
         shown = settings[["discount", "particles", "total_error", "total_error_mcse", "bias", "noise"]].assign(
             particles=settings["particles"].map("{:,.0f}".format).where(finite, "limit"),

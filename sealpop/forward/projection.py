@@ -14,8 +14,9 @@ from sealpop.models.arrays import Params, stack
 from sealpop.montecarlo.readings import Random
 from sealpop.results import Fit, Posterior
 from sealpop.results.posterior import TOTAL, weighted_quantiles
+from sealpop.results.readable import trusted
 from sealpop.results.shown import Shown
-from sealpop.results.wording import error_text, plain_name, plus_minus, probability, rounded, with_interval
+from sealpop.results.wording import plain_name, plus_minus, probability, rounded, with_error, with_interval
 
 # Wade (1998): the minimum population is the 20th percentile of its estimate.
 MINIMUM = 0.2
@@ -99,19 +100,20 @@ class Forecast(Shown):
     def table(self) -> pd.DataFrame:
         """The outlook, without what is the same in every row."""
         rows = self.outlook if len(self.posterior.regions) > 1 else self.outlook.head(1)
-        return rows.drop(columns=["r_max", "recovery_factor"], errors="ignore")
+        return trusted(rows.drop(columns=["r_max", "recovery_factor"], errors="ignore"), self.fit.errors_hold)
 
     @property
     def findings(self) -> list[str]:
-        start, end, total = self.fit.posterior.years[-1], self.posterior.years[-1], self.outlook.iloc[-1]
+        start, end = self.fit.posterior.years[-1], self.posterior.years[-1]
+        total = trusted(self.outlook, self.fit.errors_hold).iloc[-1]
         size = self.posterior.estimate(self.posterior[f"{self.quantity}_{end}"])
         taking = f"With {self.removed:,.0f} removals a year on average" if self.removed else "With no removals"
         opening = f"{taking}, the" if self.has_limit else "The"
         sentences = [
             self.verdict,
             f"{opening} forecast of {plain_name(f'{self.quantity}_{end}', self.fit.model)} is "
-            f"{with_interval(size['mean'], size['lower'], size['upper'])}, with a Monte Carlo error of "
-            f"{error_text(size['mcse'])}. The chance of a decline by then is "
+            f"{with_interval(size['mean'], size['lower'], size['upper'])}"
+            f"{with_error(size['mcse'], self.fit.errors_hold)}. The chance of a decline by then is "
             f"{probability(total['probability_of_decline'], total['mcse'])}.",
         ]
         if self.has_limit:

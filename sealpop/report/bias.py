@@ -36,7 +36,7 @@ def bias_page(study: BiasStudy) -> Page:
         "Bias against discount",
         f"The filter, with {KERNELS[study.jitter]}, against {truth} on {data}. Lower discounts smooth more. "
         + "The limit is the filter with infinitely many particles. " * smooth.is_limit
-        + "Bars and bands are two Monte Carlo errors each way.",
+        + "Bars and bands are two Monte Carlo errors each way, where those can be trusted.",
         *study.findings,
     )
     page.figures(by_discount(study, "bias_sd"))
@@ -98,7 +98,7 @@ def _against(study: BiasStudy, rows: pd.DataFrame, measure: str) -> Chart:
 
 
 def _add_causes(page: Page, study: BiasStudy) -> None:
-    rows = study.headline[study.headline["particles"] == study.headline["particles"].max()]
+    rows = study.trusted(study.headline[study.headline["particles"] == study.headline["particles"].max()])
     how = "Smoothing bias is the limit's. Too few particles is the filter minus its limit."
     parts = {"limit": "smoothing_bias", "too_few": "too_few_particles"}
     if study.limit is None:
@@ -128,7 +128,7 @@ def add_bias_panel(page: Page, study: BiasStudy) -> None:
 
 
 def _with_limit(study: BiasStudy, table: str) -> pd.DataFrame:
-    return pd.concat([getattr(one, table) for one in (study.limit, study) if one is not None])
+    return pd.concat([one.trusted(getattr(one, table)) for one in (study.limit, study) if one is not None])
 
 
 def by_discount(study: BiasStudy, measure: str) -> Iterator[tuple[str, Chart]]:
@@ -184,7 +184,7 @@ def total_bias(study: BiasStudy) -> Chart:
 
 def by_year(study: BiasStudy) -> Iterator[tuple[str, Chart]]:
     truth = study.reference.posterior
-    table = study.table[study.table["particles"] == study.table["particles"].max()]
+    table = study.trusted(study.table[study.table["particles"] == study.table["particles"].max()])
     for name in list(truth.population)[:2]:
         years = {f"{name}_{year}": year for year in truth.years}
         rows = table[table["quantity"].isin(years)]
@@ -195,6 +195,7 @@ def by_year(study: BiasStudy) -> Iterator[tuple[str, Chart]]:
             chart.level(ideal)
             for index, (discount, own) in enumerate(rows.groupby("discount", sort=False)):
                 x, value, reach = own["quantity"].map(years), own[measure], 2 * own[error]
-                chart.area(x, value - reach, value + reach, COLOURS[index % len(COLOURS)], 0.12)
+                if reach.notna().all():
+                    chart.area(x, value - reach, value + reach, COLOURS[index % len(COLOURS)], 0.12)
                 chart.line(x, value, index, f"discount {discount:.10g}")
             yield capitalised(plain_name(name, study.model)), chart

@@ -26,7 +26,7 @@ def labelled(fits: dict[str, Fit]) -> list[Fit]:
 
 def selection_page(selection: Selection) -> Page:
     page = Page("Which model do the data favour?", selection.findings, selection.problems, [selection.verdict])
-    table = selection.table
+    table = selection.shown
     page.section(
         "Evidence",
         "The evidence is the probability of the data under a model and its priors, so it is sensitive to those priors. "
@@ -101,7 +101,7 @@ def hindcast_page(hindcast: Hindcast) -> Page:
     )
     measures = {"coverage_95": "Share of counts inside their 95% interval", "log_score": "Mean log score"}
     page.figures((caption, by_horizon(hindcast, measure)) for measure, caption in measures.items())
-    page.table(hindcast.scores)
+    page.table(hindcast.table)
     page.section("Predictions and counts", "Bands are 95% intervals of the count, from origins that do not overlap.")
     regions = hindcast.predictions["region"].unique()[:MAX_REGIONS_SHOWN]
     page.figures((region, hindcast_figure(hindcast, region)) for region in regions)

@@ -23,9 +23,10 @@ from sealpop.report.posteriors import (
     trajectories,
 )
 from sealpop.report.priors import add_prior_checks
-from sealpop.report.words import ESTIMATES, answer, diagnosis, relaxation
+from sealpop.report.words import ESTIMATES, answer, diagnosis, estimates, leaning, relaxation
 from sealpop.report.yearly import add_years
 from sealpop.results import Fit
+from sealpop.results.readable import trusted
 from sealpop.results.wording import capitalised
 
 CURVE_DRAWS = 1000
@@ -33,9 +34,9 @@ CURVE_DRAWS = 1000
 
 def fit_page(fit: Fit) -> Page:
     title = f"{model_title(fit)}, fitted by {engine_name(fit.engine)}"
-    page = Page(title, [answer(fit)], [*fit.problems, *fit.cautions], first=[fit.verdict])
+    page = Page(title, [f"{answer(fit)} {leaning(fit)}".strip()], [*fit.problems, *fit.cautions], first=[fit.verdict])
     page.section("Estimates", "Posterior means, SDs and 95% intervals, to the digits that the intervals support.")
-    page.table(fit.summary[ESTIMATES], fit.model)
+    page.table(estimates(fit), fit.model)
     _add_trajectories(page, [fit])
     _add_own_figures(page, fit)
     _add_marginals(page, [fit])
@@ -86,7 +87,9 @@ def _add_own_figures(page: Page, fit: Fit) -> None:
         page.section(curves.heading, curves.text)
         page.figures(curve_charts(curves))
         if curves.table in fit.tables:
-            page.table(fit.tables[curves.table].drop(columns="ess", errors="ignore"), fit.model)
+            page.table(
+                trusted(fit.tables[curves.table].drop(columns="ess", errors="ignore"), fit.errors_hold), fit.model
+            )
 
 
 def own_curves(fit: Fit) -> list[Curves]:
@@ -117,13 +120,13 @@ def add_diagnostics(page: Page, fits: Sequence[Fit]) -> None:
             "The gap between two halves of the runs, halved, should be of the order of the Monte Carlo error. An "
             "overlap near 1 means that the data have left the prior as it was."
         )
-        page.table(fits[0].summary.drop(columns=ESTIMATES[1:-1]), fits[0].model)
+        page.table(trusted(fits[0].summary.drop(columns=ESTIMATES[1:-1]), fits[0].errors_hold), fits[0].model)
     page.figures(figure for fit in fits for figure in _ancestors(fit))
     for fit in fits:
         if sentences := relaxation(fit):
             page.section("The relaxation's own error", "NUTS treats whole numbers as continuous.", *sentences)
             if fit.diagnostics["relaxation"]["reliable"]:
-                page.table(pd.DataFrame(fit.diagnostics["relaxation"]["errors"]), fit.model)
+                page.table(trusted(pd.DataFrame(fit.diagnostics["relaxation"]["errors"]), fit.errors_hold), fit.model)
     if fits[0].model is not None and fits[0].model.counts.notes:
         page.section("What was assumed", *fits[0].model.counts.notes)
 

@@ -11,6 +11,7 @@ from sealpop.report.chart import GREY, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, over_time
 from sealpop.results import Fit
+from sealpop.results.readable import trusted
 from sealpop.results.sensitivity import THRESHOLD
 
 SIMULATIONS = 1000
@@ -36,8 +37,11 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
         "How much the answer leans on the priors",
         "How far each posterior moves when the prior, or the likelihood, is raised to a power near 1 (power-scaling; "
         f"Kallioinen et al. 2024). From {THRESHOLD} up it is sensitive. Where both pull, they may be in conflict.",
+        "A power leaves a flat prior as it was, and the pulls of several priors can cancel. So each prior is also "
+        "shifted by itself. The squares of those moves add up to the priors' share of the posterior variance; from a "
+        "half up, the priors lead.",
     )
-    page.table(fit.tables["sensitivity"], model)
+    page.table(trusted(fit.tables["sensitivity"], fit.errors_hold), model)
 
 
 def _bands(model: Model, bands: np.ndarray, name: str) -> Iterator[tuple[str, Chart]]:

@@ -11,6 +11,7 @@ from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import marginal, over_time, spread_of
 from sealpop.report.words import diagnosis
+from sealpop.results.readable import trusted
 
 ANIMALS_SHOWN = 6
 DIAGNOSTICS = ["ess", "r_hat"]
@@ -21,7 +22,7 @@ def resightings_page(result: Resightings) -> Page:
     marks = result.model.status.marks
     whose = ["of a breeder"] * result.model.has_breeding + [f"whose best mark is a {marks[0]}"] * (len(marks) > 1)
     page.section("Estimates", *[f"Unless its name says otherwise, resighting is {' '.join(whose)}."] * bool(whose))
-    page.table(result.table.drop(columns=DIAGNOSTICS), result.model)
+    page.table(result.shown.drop(columns=DIAGNOSTICS), result.model)
     main = [name for name in ("survival", "resighting", "fecundity") if name in result.fit.posterior]
     page.figures((name.capitalize(), marginal([result.fit], None, name)) for name in main)
     if isinstance(result.model.condition, Mass):
@@ -29,7 +30,7 @@ def resightings_page(result: Resightings) -> Page:
         page.figures([("The chance of a pup next year", pupping_figure(result))])
         if "scenarios" in tables:
             page.text("The chance of a pup for a mother at the skipping mass, from which a poor year leaves it even:")
-            page.table(tables["scenarios"].drop(columns=["sd", "ess"]).round(6))
+            page.table(trusted(tables["scenarios"].drop(columns=["sd", "ess"]).round(6), result.fit.errors_hold))
         if "gain_slope" in result.params:
             page.section("Mass gain against the covariate", "What foraging multiplies a female's mass by in a year.")
             page.figures([("Gain between seasons", gain_figure(result))])
@@ -55,7 +56,7 @@ def resightings_page(result: Resightings) -> Page:
     page.section("Priors for a population model", "priors.toml is a model file for sealpop fit. It holds:")
     page.code(result.priors_toml)
     page.section("Diagnostics", diagnosis(result.fit))
-    page.table(result.table[["quantity", *DIAGNOSTICS]].dropna(subset="ess"), result.model)
+    page.table(result.shown[["quantity", *DIAGNOSTICS]].dropna(subset="ess"), result.model)
     if result.notes:
         page.section("What was assumed", *result.notes)
     return page

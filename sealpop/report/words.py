@@ -1,7 +1,11 @@
 """A fit's answer and diagnostics in plain words, for the terminal and the report alike."""
 
+import pandas as pd
+
 from sealpop.engines import ENGINES, engine_name
 from sealpop.results.fit import Fit
+from sealpop.results.readable import trusted
+from sealpop.results.sensitivity import MOSTLY
 from sealpop.results.wording import (
     capitalised,
     error_text,
@@ -26,17 +30,32 @@ ASSUMED = {
 def answer(fit: Fit) -> str:
     """The latest value of the model's main quantity: in each series, if they are separate."""
     latest, series = fit.headline[-1], list(fit.separate_series)
-    summary, estimates = fit.summary.set_index("quantity"), []
+    summary, said = fit.summary.set_index("quantity"), []
     for label in [f"{latest}[{name}]" for name in series[:SERIES_IN_A_SENTENCE]] or [latest]:
         row = summary.loc[label]
         mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"], row["mcse"])
-        estimates.append(
-            f"{plain_name(label, fit.model)} at {mean} "
-            f"(95% interval {lower} to {upper}; Monte Carlo error {error_text(row['mcse'])})"
-        )
+        error = f"; Monte Carlo error {error_text(row['mcse'])}" * fit.errors_hold
+        said.append(f"{plain_name(label, fit.model)} at {mean} (95% interval {lower} to {upper}{error})")
     rest = " The summary has the other series." * (len(series) > SERIES_IN_A_SENTENCE)
     caveat = "" if fit.converged else " The fit has not converged: do not rely on this."
-    return f"{capitalised(engine_name(fit.engine))} puts {', and '.join(estimates)}.{rest}{caveat}"
+    return f"{capitalised(engine_name(fit.engine))} puts {', and '.join(said)}.{rest}{caveat}"
+
+
+def estimates(fit: Fit) -> pd.DataFrame:
+    return trusted(fit.summary[ESTIMATES], fit.errors_hold)
+
+
+def leaning(fit: Fit) -> str:
+    """A sentence if it is the priors that set the answer; otherwise nothing."""
+    if fit.engine == "abc" or not fit.converged or "sensitivity" not in fit.tables:
+        return ""
+    row = fit.tables["sensitivity"].iloc[-1]
+    if not row["prior_share"] >= MOSTLY:
+        return ""
+    return (
+        f"The priors, more than the data, set {plain_name(row['quantity'], fit.model)}: they account for "
+        f"{row['prior_share']:.0%} of its variance, led by the prior on {named(row['strongest_prior'], fit.model)}."
+    )
 
 
 def relaxation(fit: Fit) -> list[str]:
@@ -51,7 +70,10 @@ def relaxation(fit: Fit) -> list[str]:
             "populations do this, and they are where the relaxation is worst: compare with the exact engine."
         ]
     worst = max(found["errors"], key=lambda row: abs(row["difference_sd"] or 0))
-    size, where = plus_minus(abs(worst["difference_sd"] or 0), worst["mcse"]), named(worst["quantity"], fit.model)
+    size, where = (
+        plus_minus(abs(worst["difference_sd"] or 0), worst["mcse"] if fit.errors_hold else None),
+        named(worst["quantity"], fit.model),
+    )
     return [f"{kept}, and puts the relaxation's own error at no more than {size} SD, on {where}."]
 
 
@@ -63,11 +85,11 @@ def diagnosis(fit: Fit) -> str:
     forms = ENGINES[fit.engine].diagnosis if fit.engine in ENGINES else ()
     sentences = [own] if own else [text for form in forms if (text := _filled(form, fit))]
     if fit.log_evidence is not None:
-        error = fit.log_evidence_mcse
+        error = fit.log_evidence_mcse if fit.errors_hold else None
         value = plus_minus(fit.log_evidence, error) if error and error > 0 else f"{fit.log_evidence:.2f}"
         sentences.append(f"The log evidence is {value}.")
         if not fit.errors_hold:
-            sentences.append("From a fit in this state, that is usually too low by more than its error.")
+            sentences.append("From a fit in this state, that is usually too low, by an unknown amount.")
     if not fit.converged:
         sentences.append("It did not pass its checks.")
     else:

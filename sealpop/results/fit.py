@@ -13,6 +13,7 @@ from sealpop.results.cautions import conflicts
 from sealpop.results.checks import prior_overlaps, residuals, split_half
 from sealpop.results.posterior import Posterior
 from sealpop.results.predictive import COLUMNS, predictive_checks
+from sealpop.results.readable import trusted
 from sealpop.results.sensitivity import power_scaling
 from sealpop.results.shown import Shown
 
@@ -149,4 +150,6 @@ class Fit(Shown):
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         unconverged = [f"Not converged: {problem}" for problem in self.problems]
-        return [*self.misfits, f"Engine: {self.engine}.", *unconverged], self.summary.iloc[:, :6]
+        return [*self.misfits, f"Engine: {self.engine}.", *unconverged], trusted(
+            self.summary.iloc[:, :6], self.errors_hold
+        )

@@ -44,6 +44,7 @@ HEADINGS = {
     "aicc": "AICc",
     "aicc_weight": "AICc weight",
     "prior": "Sensitivity to prior",
+    "prior_share": "Priors' share of variance",
     "likelihood": "Sensitivity to data",
     "r_hat": "R-hat",
     "mle": "Maximum likelihood",
@@ -88,6 +89,12 @@ def heading(column: str) -> str:
         return HEADINGS[last]
     words = column.replace("no_survey", "without_survey").split("_")
     return capitalised(" ".join(WORDS.get(word, word) for word in words))
+
+
+def trusted(table: pd.DataFrame, errors_hold: Any) -> pd.DataFrame:
+    """For showing: without the Monte Carlo errors of rows where they do not hold. One flag may serve for all rows."""
+    holds = np.broadcast_to(errors_hold, len(table))
+    return table.assign(**{name: table[name].where(holds) for name in table if "mcse" in name.split("_")})
 
 
 def readable(table: pd.DataFrame, model: Any = None) -> pd.DataFrame:

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from sealpop.models import Model
+from sealpop.results.checks import batchable, prior_draws
 from sealpop.results.posterior import Posterior
 
 # The powers are 1/(1 + STEP) and 1 + STEP, and the threshold is that of Kallioinen et al. (2024), as in ArviZ.
@@ -12,6 +14,8 @@ THRESHOLD = 0.05
 DRAWS = 4000
 BATCHES = 4
 NOISE_ERRORS = 4
+# The priors lead where they account for this share of a posterior's variance, and pull from half of that.
+MOSTLY = 0.5
 READINGS = {
     (False, False): "insensitive",
     (False, True): "led by the data",
@@ -32,8 +36,12 @@ def log_likelihoods(model: Model, posterior: Posterior) -> tuple[np.ndarray, np.
 
 
 def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.DataFrame:
-    """How far each posterior moves when the prior, or the likelihood, is raised to a power near 1."""
-    drawn = posterior.take(posterior.evenly(DRAWS))
+    """How far each posterior moves when the prior, or the likelihood, is raised to a power near 1.
+
+    That misses a prior that sets the answer by its range or its centre. A power leaves a flat prior as it was, and
+    only narrows a symmetric one; and the pulls of several priors can cancel. `prior_shifts` sees all of these.
+    """
+    drawn = posterior.take(batchable(posterior, DRAWS))
     values = np.stack([drawn[label] for label in labels])
     parts = {"prior": model.priors.log_density(drawn.theta), "likelihood": sum(log_likelihoods(model, drawn))}
     log_densities = np.nan_to_num(np.stack(list(parts.values())), neginf=-1e3)
@@ -45,8 +53,44 @@ def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.D
     found, errors = table[list(parts)].to_numpy(), table[[f"{name}_mcse" for name in parts]].to_numpy()
     # A distance is never negative, so noise alone makes one of a few times its error.
     noisy = ((found >= THRESHOLD) & (found < NOISE_ERRORS * errors)).any(axis=1)
-    readings = [READINGS[tuple(pair)] for pair in found >= THRESHOLD]
-    return table.assign(reading=np.where(noisy, "too few draws to tell", readings))
+    scores = _normal_scores(model, drawn.theta)
+    shifts = np.stack([prior_shifts(values[:, batch], scores[:, batch]) for batch in batches])
+    share, *each = np.square(shifts).sum(axis=-1)
+    prior, data = (found >= THRESHOLD).T
+    readings = [READINGS[pair] for pair in zip(prior | (share >= MOSTLY / 2), data, strict=True)]
+    share_error = np.std(each, axis=0, ddof=1) / np.sqrt(BATCHES)
+    noisy &= share - NOISE_ERRORS * share_error < MOSTLY
+    return table.assign(
+        reading=np.select([noisy, share >= MOSTLY], ["too few draws to tell", READINGS[True, False]], readings),
+        prior_share=share.clip(max=1),
+        prior_share_mcse=share_error,
+        strongest_prior=np.array(model.priors.labels)[np.abs(shifts[0]).argmax(axis=-1)],
+    )
+
+
+def prior_shifts(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(quantity, parameter): how many SDs a posterior mean moves for each SD that one prior is shifted.
+
+    Shifting a standard normal prior by δ weighs each draw by exp(δ·score), which moves a mean by δ times its
+    covariance with the score. In a normal linear model, the squares of these moves sum to the share of the
+    posterior variance that comes from the priors, and the rest comes from the data.
+    """
+    centred = values - values.mean(axis=1, keepdims=True)
+    return centred @ scores.T / values.shape[1] / centred.std(axis=1, keepdims=True).clip(1e-100)
+
+
+def _normal_scores(model: Model, theta: np.ndarray) -> np.ndarray:
+    """The parameters on scales where the priors are standard normal and uncorrelated, whatever their bounds."""
+    prior = np.stack([draws for draws, _ in prior_draws(model).values()])
+    levels = ndtri((np.arange(prior.shape[1]) + 0.5) / prior.shape[1])
+    ordered = np.sort(prior, axis=1)
+
+    def scores(rows: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(row, knots, levels) for row, knots in zip(rows, ordered, strict=True)])
+
+    # A condition on the parameters makes their priors depend on one another.
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(scores(prior[:, :DRAWS]))))
+    return axes / np.sqrt(variances) @ axes.T @ scores(theta)
 
 
 def sensitivities(values: np.ndarray, log_densities: np.ndarray) -> np.ndarray:

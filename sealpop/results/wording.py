@@ -56,6 +56,11 @@ def error_text(error: float) -> str:
     return _to_place(error, _error_place(error)) if _usable(error) else rounded(error)
 
 
+def with_error(error: float, holds: bool) -> str:
+    """A clause to follow an estimate; nothing if its error does not hold."""
+    return f", with a Monte Carlo error of {error_text(error)}" * holds
+
+
 def plus_minus(value: float, error: float | None) -> str:
     """Such as "-412.31 ± 0.04". With no usable error, the value alone."""
     if error is None or not _usable(error) or not math.isfinite(value):

@@ -7,7 +7,9 @@ import pytest
 from support import shared
 
 import sealpop
-from sealpop.results.sensitivity import power_scaling
+from sealpop.models import Normal, NormalErrors, Uniform, state_space
+from sealpop.report.words import leaning
+from sealpop.results.sensitivity import power_scaling, prior_shifts
 
 T = np.arange(16)
 WOBBLE = 1 + 0.05 * np.sin(2.4 * T)
@@ -57,10 +59,37 @@ def test_names_stay_text_in_every_file(tmp_path):
     assert sealpop.load_fit(tmp_path).posterior.regions == names
 
 
+def test_the_priors_share_is_right_in_a_normal_model_where_their_pulls_cancel():
+    """The data give a + b, to within 0.5. In the linear normal model the priors' share is (Σ Λ Σ)/Σ."""
+    covariance = np.linalg.inv(np.eye(2) + 4 * np.ones((2, 2)))
+    theta = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 200_000).T
+    sums = np.array([[1, 0], [1, 1], [1, -1]])
+    wanted = np.diag(sums @ covariance @ covariance @ sums.T) / np.diag(sums @ covariance @ sums.T)
+    assert np.square(prior_shifts(sums @ theta, theta)).sum(axis=1) == pytest.approx(wanted, rel=0.015)
+
+
+def test_a_flat_prior_that_sets_the_answer_is_seen_though_no_power_moves_it():
+    priors = {"level": Normal(0, 10), "offset": Uniform(0, 5)}
+    model = state_space(
+        np.zeros(5),
+        priors=priors,
+        first=lambda p, draw: draw.normal(p.level + p.offset, 0.1),
+        step=lambda x, p, draw: draw.normal(x, 0.1),
+        errors=NormalErrors(0.2),
+    )
+    fit = sealpop.fit(model, ess=500, workers=1)
+    table = fit.tables["sensitivity"].set_index("quantity")
+    assert table["prior"]["level"] < 0.05 and table["strongest_prior"]["level"] == "offset"
+    assert table["reading"]["level"] == "led by the prior" and table["prior_share"].iloc[-1] < 0.05
+    assert not leaning(fit)
+
+
 def test_noise_in_a_few_draws_is_not_read_as_sensitivity():
     """Without a survey the data say nothing of omega, so any pull on it is noise."""
     model = sealpop.load_model(survey=False)
-    posterior = sealpop.fit(model, ess=300, workers=1).posterior
+    fit = sealpop.fit(model, ess=300, workers=1)
+    assert fit.tables["sensitivity"]["reading"].iloc[-1] == "led by the prior" and "(alpha)" in leaning(fit)
+    posterior = fit.posterior
     picks = np.sort(np.random.default_rng(0).choice(len(posterior.run), 12, p=posterior.weights.normalised))
     [row] = power_scaling(model, posterior.take(picks), ["omega"]).itertuples()
     assert row.likelihood > 0.05 and row.reading == "too few draws to tell"

@@ -11,6 +11,7 @@ from sealpop.field.resightings.condition import Mass
 from sealpop.field.resightings.model import CaptureModel
 from sealpop.models.arrays import Params
 from sealpop.results import Fit
+from sealpop.results.readable import trusted
 from sealpop.results.shown import Shown
 from sealpop.results.wording import error_text, probability, rounded_interval
 
@@ -115,6 +116,13 @@ class Resightings(Shown):
         return tables
 
     @property
+    def shown(self) -> pd.DataFrame:
+        return trusted(self.table, self.fit.errors_hold)
+
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return super()._shown()[0], self.shown
+
+    @property
     def priors_toml(self) -> str:
         """A model file with beta priors that have the posterior's means and SDs."""
         lines = ["# From resightings. Survival is apparent: females that left for good count as dead.", "[priors]"]
@@ -130,7 +138,8 @@ class Resightings(Shown):
 
         def said(name: str) -> str:
             mean, lower, upper = rounded_interval(*rows.loc[name, ["mean", "lower", "upper"]])
-            return f"{mean} (95% interval {lower} to {upper}; Monte Carlo error {error_text(rows['mcse'][name])})"
+            error = f"; Monte Carlo error {error_text(rows['mcse'][name])}" * self.fit.errors_hold
+            return f"{mean} (95% interval {lower} to {upper}{error})"
 
         answer = f"Yearly apparent survival is {said('survival')}."
         if self.model.has_breeding:
