@@ -147,7 +147,7 @@ def calibration() -> None:
         rows.append(
             {
                 "`--engine`, and other options": f"`{name}`",
-                "Verdict": "Passes" if found.passes else "Fails",
+                "Verdict": found.verdict.capitalize(),
                 "Fails on": ", ".join(f"`{label}`" for label in table["quantity"][table["verdict"] == "fails"]),
                 "95% intervals cover": f"{covered.min():.1%} to {covered.max():.1%}",
             }

@@ -51,7 +51,7 @@ def calibration() -> None:
             {
                 "Preset": f"`{name}`",
                 "Data sets": table["replicates"][0],
-                "Verdict": "passes" if found.passes else "fails",
+                "Verdict": found.verdict,
                 "95% intervals cover": f"{table['coverage_95'].min():.0%} to {table['coverage_95'].max():.0%}",
                 "Least p of even ranks": f"{table['uniformity_p'].min():.3f} of {len(table)}",
                 "Fits that failed their checks": found.unconverged,

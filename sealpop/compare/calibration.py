@@ -26,6 +26,8 @@ from sealpop.runs.folder import Arrays
 # The chance that a correct engine fails, over all quantities and tests together.
 FALSE_ALARM = 0.01
 LEVELS = (0.5, 0.95)
+# Beyond this share of unconverged fits, a pass would say little of the engine at these settings.
+MOST_UNCONVERGED = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,12 +58,44 @@ class Calibration(Shown):
                 mcse = np.sqrt(test.statistic * (1 - test.statistic) / len(ranks))
                 row |= {name: test.statistic, f"{name}_mcse": mcse, f"{name}_p": test.pvalue}
             least = min(value for name, value in row.items() if name.endswith("_p"))
-            rows.append(row | {"verdict": "fails" if least < self.threshold else "passes"})
+            rows.append(
+                row
+                | {
+                    "verdict": "fails"
+                    if least < self.threshold
+                    else "passes"
+                    if self._beyond_doubt(ranks)
+                    else "inconclusive"
+                }
+            )
         return pd.DataFrame(rows)
 
     @property
+    def crashed(self) -> int:
+        return int(self.ranks.isna().any(axis=1).sum())
+
+    def _beyond_doubt(self, ranks: pd.Series) -> bool:
+        """Whether no fit crashed, and the tests would pass whatever ranks the unconverged fits should have had."""
+        size, doubtful = len(ranks), self.unconverged
+        if self.crashed or doubtful > MOST_UNCONVERGED * size:
+            return False
+        if not doubtful:
+            return True
+        covered = [(int((abs(ranks - 0.5) < level / 2).sum()), level) for level in LEVELS]
+        extremes = [
+            (min(max(count + change, 0), size), level) for count, level in covered for change in (-doubtful, doubtful)
+        ]
+        even = stats.kstest(ranks, "uniform").statistic + doubtful / size <= self.band
+        return even and all(stats.binomtest(count, size, level).pvalue >= self.threshold for count, level in extremes)
+
+    @property
+    def verdict(self) -> str:
+        """`fails` if any quantity does, `passes` only if all do, and otherwise `inconclusive`."""
+        return next(word for word in ("fails", "inconclusive", "passes") if word in set(self.table["verdict"]))
+
+    @property
     def passes(self) -> bool:
-        return bool((self.table["verdict"] == "passes").all())
+        return self.verdict == "passes"
 
     @property
     def band(self) -> float:
@@ -70,10 +104,10 @@ class Calibration(Shown):
 
     @property
     def problems(self) -> list[str]:
-        failed, size = int(self.ranks.isna().any(axis=1).sum()), len(self.ranks)
+        failed, size = self.crashed, len(self.ranks)
         checks = [
             (failed, f"{failed} of {size} fits stopped with an error and are left out, which can hide a fault."),
-            (self.unconverged, f"{self.unconverged} of {size} fits did not pass their own checks. They are included."),
+            (self.unconverged, f"{self.unconverged} of {size} fits failed their own checks, and count against a pass."),
             (size < 100, f"{size} replicates can show only gross faults. Use --replicates 200 or more."),
         ]
         return [text for found, text in checks if found]
@@ -86,6 +120,18 @@ class Calibration(Shown):
         covers = f"95% intervals hold the truth {least:.0%} to {most:.0%} of the time"
         if self.passes:
             return [f"{opening} passes calibration on all {len(table)} quantities; {covers}."]
+        if self.verdict == "inconclusive":
+            causes = [f"{self.crashed} stopped with an error"] * bool(self.crashed)
+            causes += [f"{self.unconverged} did not converge"] * bool(self.unconverged)
+            advice = (
+                "Look for priors so wide that they simulate impossible data"
+                if self.crashed
+                else "Raise --ess, or a filter's --particles and --runs"
+            )
+            return [
+                f"The calibration of {engine_name(self.engine)} is inconclusive: of {len(self.ranks)} fits, "
+                f"{' and '.join(causes)}, which could hide a fault. {advice}."
+            ]
         return [
             f"{opening} fails calibration on {', '.join(table['quantity'][table['verdict'] == 'fails'])}; {covers}."
         ]
