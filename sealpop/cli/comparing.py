@@ -33,10 +33,10 @@ def compare(**options: Any) -> None:
     if result.findings:
         printing.say(" ".join(result.findings), "\n")
     printing.say(*(result.sentence(other.engine) for other in result.others), "\n")
-    for engine, rows in result.headline[SHOWN].groupby("engine", sort=False):
+    for engine, rows in result.shown[SHOWN].groupby("engine", sort=False):
         printing.say(f"Against {engine_name(result.reference.engine)}, {engine_name(str(engine))}:")
         printing.table(rows.drop(columns="engine"), result.model)
-    if result.bias is not None:
+    if result.has_bias_panel and result.bias:
         printing.say(f"Kernel smoothing on {result.bias.reference.posterior.regions[0]} alone:", *result.bias.findings)
     printing.notes(result.notes)
     printing.about_fits(*result.fits.values(), said=result.model.warnings() if result.model else ())

@@ -1,7 +1,8 @@
 """`compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -35,7 +36,7 @@ def compare_engines(
     engines: Sequence[str] | None = None,
     draws: Any = (),
     margin: float = Margin.mean,
-    bias_panel: bool = False,
+    bias_panel: bool | None = None,
     **options: Unpack[FitOptions],
 ) -> Comparison:
     """Fit a model with each engine, and judge the others against the most trusted of them.
@@ -44,7 +45,8 @@ def compare_engines(
     and too few particles. `draws` adds a posterior made elsewhere, or a list of them (see
     `read_draws`); the default is then the exact engine alone. `margin` is the largest difference in
     means, in posterior SDs, that counts as agreement. `bias_panel` adds a short bias study of one
-    region. The other options are those of `fit`.
+    region; with the default engines, the result's `bias` otherwise runs one when it is first read. The
+    other options are those of `fit`.
     """
     job, limits = Job.of(model, options), Margin(margin)
     supplied = _supplied(draws if isinstance(draws, list | tuple) else [draws], job.model)
@@ -53,15 +55,17 @@ def compare_engines(
     names = [name for name in ENGINES if name in asked]
     if len(names) + len(supplied) < 2:
         raise InputError(f"A comparison needs two different engines out of {', '.join(ENGINES)}, or --draws.")
-    if bias_panel and isinstance(model, Model) and len(model.counts.regions) > 1:
+    if bias_panel and not _has_panel(model):
         warn_unused(["bias_panel"], "on a model that is already built with several regions")
         bias_panel = False
-    warn_ignored(options, [*names, *["exact", "liu-west"] * bias_panel])
+    warn_ignored(options, [*names, *["exact", "liu-west"] * bool(bias_panel)])
     # The default limit is an extra: it does not name the folder, and the rest goes on without it.
     extra = "limit" if asked is DEFAULT_ENGINES else None
     identity = {key: value for engine in asked if engine != extra for key, value in settings[engine].items()}
     identity |= {"engine": [name for name in names if name != extra], "draws": [fit.engine for fit in supplied]}
-    fits, notes, panel = [], [], None
+    fits, notes = [], []
+    on_demand = bias_panel is None and asked is DEFAULT_ENGINES and _has_panel(model)
+    panel: Any = partial(_bias_panel_alone, model, options, job) if on_demand else None
     with job.started("compare", **identity) as runner:
         for name in names:
             try:
@@ -71,10 +75,7 @@ def compare_engines(
                     raise
                 notes.append(f"The filter's error is not split, since its limit could not be found. {error}")
         if bias_panel:
-            several = len(job.model.counts.regions) > 1
-            panel = _bias_panel(
-                Job.of(model, {**options, "regions": [_panel_region(job.model)]}) if several else job, runner
-            )
+            panel = _bias_panel(model, options, job, runner)
     comparison = Comparison(fits[0], (*fits[1:], *supplied), limits, panel, tuple(notes))
     if job.folder is not None:
         from sealpop.report.comparison import comparison_page
@@ -115,6 +116,19 @@ def _panel_region(model: Model) -> str:
     return next((r for r in model.counts.regions if region_key(r) == "outerhebrides"), model.counts.regions[0])
 
 
-def _bias_panel(job: Job, runner: Runner) -> BiasStudy:
+def _has_panel(model: str | Path | Model) -> bool:
+    """One region cannot be taken out of a model that is already built."""
+    return not isinstance(model, Model) or len(model.counts.regions) == 1
+
+
+def _bias_panel_alone(model: str | Path | Model, options: Mapping[str, Any], job: Job) -> BiasStudy:
+    """After the comparison has ended. Nothing is saved, since its folder may be another job's by now."""
+    with Runner(job.workers, job.scheduler, job.progress) as runner:
+        return _bias_panel(model, options, job, runner)
+
+
+def _bias_panel(model: str | Path | Model, options: Mapping[str, Any], job: Job, runner: Runner) -> BiasStudy:
+    if len(job.model.counts.regions) > 1:
+        job = Job.of(model, {**options, "regions": [_panel_region(job.model)]})
     grid = Grid(PANEL_DISCOUNTS, [min(job.filter.particles, PANEL_PARTICLES)], min(job.ess or LIMIT_ESS, LIMIT_ESS))
     return study_bias(replace(job, runs=min(job.runs or 16, 16)), grid, 0, runner.within("bias"))

@@ -1,5 +1,6 @@
 """How far engines agree. Nothing here knows how an engine works."""
 
-from sealpop.compare.agreement import Comparison, Margin
+from sealpop.compare.agreement import Comparison
+from sealpop.compare.verdicts import Margin
 
 __all__ = ["Comparison", "Margin"]

@@ -1,113 +1,57 @@
-"""Whether an engine's posterior agrees with a reference, quantity by quantity.
+"""Whether each engine's posterior agrees with a reference, as tables and in words. `verdicts` has the rules."""
 
-The test is one of equivalence. `agrees` needs the differences in mean and in SD to be shown to lie
-inside the margin, and `differs` needs one of them to be shown to lie outside it. Otherwise it is
-`inconclusive`, however close the estimates happen to be. It is made twice:
-
-- `verdict` is about the method: what more runs would give. Both fits' errors count.
-- `as_run` is about these very draws. Only the reference's error counts.
-"""
-
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
-from sealpop.arguments import check_fields
-from sealpop.compare.gaps import gaps, shared_labels
-from sealpop.compare.split import split_findings, split_table
+from sealpop.compare.gaps import shared_labels
+from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
 from sealpop.compare.study import BiasStudy
+from sealpop.compare.verdicts import Margin, has_errors, judge, worst
 from sealpop.engines import engine_name
 from sealpop.errors import InputError
 from sealpop.external.draws import coverage, relabelled
 from sealpop.models import Model
 from sealpop.results import Fit
-from sealpop.results.density import overlap
-from sealpop.results.posterior import weighted_quantiles
+from sealpop.results.readable import trusted
 from sealpop.results.shown import Shown
 from sealpop.results.wording import capitalised, named, plus_minus, rounded
 
-AGREE_CONFIDENCE = 0.95
-# Stricter, because one `differs` among hundreds of quantities decides the overall verdict.
-DIFFER_CONFIDENCE = 0.999
-# An error taken from fewer runs than this is too rough to say how many more are needed.
-FEWEST_TO_EXTRAPOLATE = 5
-LEVELS = (np.arange(1000) + 0.5) / 1000
 SHOWN = ["engine", "quantity", "difference_sd", "mcse", "sd_ratio", "verdict", "as_run"]
 
 
-@dataclass(frozen=True)
-class Margin:
-    """Means agree within `mean` reference SDs, and SDs within a factor of `sd_factor`."""
+class _OnDemand:
+    """A field that may be given a function, which is called when the field is first read."""
 
-    mean: float = 0.2
-    sd_factor: float = 1.2
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
 
-    def __post_init__(self) -> None:
-        check_fields(self)
-        if not 0 < self.mean < np.inf:
-            raise InputError(f"The margin must be above zero, not {self.mean}.")
-        if not 1 < self.sd_factor < np.inf:
-            raise InputError(f"The margin's sd_factor must be above 1, not {self.sd_factor}.")
+    def __set__(self, instance: Any, value: BiasStudy | Callable[[], BiasStudy] | None) -> None:
+        vars(instance)[self.name] = value
 
-    def __str__(self) -> str:
-        return f"means within {self.mean:g} SD and SDs within a factor of {self.sd_factor:g}"
-
-
-def _judged(tests: list[tuple[float, float, float]], freedom: float) -> str:
-    """Each test is a difference, its error and its margin."""
-    inside, outside = stdtrit(freedom, [AGREE_CONFIDENCE, DIFFER_CONFIDENCE])
-    if any(abs(size) - outside * error > limit for size, error, limit in tests):
-        return "differs"
-    return "agrees" if all(abs(size) + inside * error < limit for size, error, limit in tests) else "inconclusive"
-
-
-def _can_extrapolate(fit: Fit) -> bool:
-    return fit.errors_hold and fit.posterior.degrees_of_freedom >= FEWEST_TO_EXTRAPOLATE - 1
-
-
-def _row(label: str, fit: Fit, reference: Fit, margin: Margin) -> dict[str, Any]:
-    mean, spread = gaps(label, fit.posterior, reference.posterior)
-    tests = ((mean, margin.mean), (spread, float(np.log(margin.sd_factor))))
-    verdict, as_run, freedom = "inconclusive", "inconclusive", reference.posterior.degrees_of_freedom
-    if reference.converged:
-        as_run = _judged([(gap.size, gap.reference_error, limit) for gap, limit in tests], freedom)
-    if reference.converged and fit.errors_hold:
-        freedom = min(freedom, fit.posterior.degrees_of_freedom)
-        verdict = _judged([(gap.size, gap.error, limit) for gap, limit in tests], freedom)
-    effort = reference_effort = np.nan
-    if verdict == "inconclusive" and _can_extrapolate(fit):
-        effort, reference_effort = np.max([gap.shortfalls(limit) for gap, limit in tests], axis=0)
-    own, other = ((side.posterior[label], side.posterior.weights.normalised) for side in (fit, reference))
-    distance = np.abs(weighted_quantiles(*own, LEVELS) - weighted_quantiles(*other, LEVELS)).mean()
-    return {
-        "quantity": label,
-        "engine": fit.engine,
-        "reference": reference.engine,
-        "difference_sd": mean.size,
-        "mcse": mean.error,
-        "sd_ratio": np.exp(spread.size),
-        "overlap": overlap(own, other),
-        "verdict": verdict,
-        "sd_ratio_mcse": np.exp(spread.size) * spread.error,
-        "wasserstein_sd": distance / reference.posterior.sd(other[0]),
-        "more_runs": np.ceil(fit.posterior.runs * (np.maximum(effort, 2) - 1)),
-        "reference_effort": reference_effort,
-        "as_run": as_run,
-    }
+    def __get__(self, instance: Any, owner: type | None = None) -> BiasStudy | None:
+        if instance is None:
+            return None  # The field's default.
+        if callable(value := vars(instance)[self.name]):
+            vars(instance)[self.name] = value()
+        return vars(instance)[self.name]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Shown):
-    """Other fits beside a reference fit. `notes` say what was meant to be run, and could not be."""
+    """Other fits beside a reference fit. `notes` say what was meant to be run, and could not be.
+
+    `bias` is a short bias study of one region. Unless `bias_panel` asked for it, it is run when it is first read.
+    """
 
     reference: Fit
     others: tuple[Fit, ...]
     margin: Margin = field(default_factory=Margin)
-    bias: BiasStudy | None = None
+    bias: _OnDemand = _OnDemand()
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -124,19 +68,28 @@ class Comparison(Shown):
     def fits(self) -> dict[str, Fit]:
         return {fit.engine: fit for fit in (self.reference, *self.others)}
 
+    @property
+    def has_bias_panel(self) -> bool:
+        """Whether `bias` has been run."""
+        return isinstance(vars(self)["bias"], BiasStudy)
+
+    @cached_property
+    def _judged(self) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
+        return {fit.engine: judge(fit, self.reference, self.margin) for fit in self.others}
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """The table in agreement.csv."""
-        rows = [
-            _row(label, fit, self.reference, self.margin)
-            for fit in self.others
-            for label in shared_labels(fit.posterior, self.reference.posterior)
-        ]
-        return pd.DataFrame(rows)
+        return pd.concat([rows for rows, _ in self._judged.values()], ignore_index=True)
 
     @property
     def headline(self) -> pd.DataFrame:
         return self.table[self.table["quantity"].isin(self.reference.headline)]
+
+    @property
+    def shown(self) -> pd.DataFrame:
+        """The headline rows as they are printed, with no error that does not hold."""
+        return trusted(self.headline, self.headline["errors_hold"])
 
     @cached_property
     def split(self) -> pd.DataFrame:
@@ -150,10 +103,13 @@ class Comparison(Shown):
         if self.split.empty:
             return []
         fits = self.fits
-        verdict = "inconclusive" if self.reference.engine == "limit" else self.verdict("limit")
-        return split_findings(
-            self.split, self.reference, fits["limit"], fits.get("liu-west"), verdict, self.margin.mean
-        )
+        limit, finite = fits["limit"], fits.get("liu-west")
+        if limit is self.reference:
+            return split_findings(self.split, limit, limit, finite, "inconclusive", self.margin.mean)
+        verdict = self._overall("limit", "mean_and_sd")
+        smoothing, *rest = split_findings(self.split, self.reference, limit, finite, verdict, self.margin.mean)
+        more = self._certain("limit") if verdict != "differs" else []
+        return [" ".join([smoothing, *more]), *rest]
 
     def verdict(self, engine: str) -> str:
         """`differs` if any quantity does, `agrees` only if all do."""
@@ -167,7 +123,7 @@ class Comparison(Shown):
         verdicts = set(self.table[column][self.table["engine"] == engine])
         if not verdicts:
             raise InputError(f"{engine!r} was not judged here, but {', '.join(fit.engine for fit in self.others)}.")
-        return next(word for word in ("differs", "inconclusive", "agrees") if word in verdicts)
+        return worst(verdicts)
 
     def sentence(self, engine: str) -> str:
         """The verdict in words, what it leaves out, and what would settle it if it is open."""
@@ -178,30 +134,67 @@ class Comparison(Shown):
         judged, wrong = rows[rows["verdict"] == verdict], rows[rows["as_run"] == "differs"]
         total = f"{len(rows)} quantit{'ies' if len(rows) > 1 else 'y'}{checked}"
         if verdict == "agrees":
-            said = [f"{name} agrees with {against} on {'the' if left_out else 'all'} {total}: {self.margin}."]
+            said = [
+                f"{name} agrees with {against} on {'the' if left_out else 'all'} {total}: {self.margin}, and no "
+                "material difference in shape, tails or correlations."
+            ]
         elif verdict == "differs":
-            said = [f"{name} differs from {against} on {len(judged)} of {total}, {self._worst(judged, True)}."]
+            said = [f"{name} differs from {against} on {len(judged)} of {total}, {self._worst(engine, judged, True)}."]
         elif len(wrong):
             said = [
                 f"As run, the draws of {engine_name(engine)} are wrong on {len(wrong)} of {total}, "
-                f"{self._worst(wrong, False)}. Whether more of them would be right is inconclusive.",
+                f"{self._worst(engine, wrong, False)}. Whether more of them would be right is inconclusive.",
                 self._advice(fit, judged),
             ]
         else:
             close = ", though these very draws are within the margin" * (self.as_run(engine) == "agrees")
             said = [f"{name} against {against} is inconclusive on {len(judged)} of {total}{close}."]
             said.append(self._advice(fit, judged))
+        if verdict != "differs":
+            said[1:1] = self._certain(engine)
         return " ".join(filter(None, [*said, *(fit.problems if fit.model is None else ()), left_out]))
 
-    def _worst(self, rows: pd.DataFrame, with_error: bool) -> str:
-        worst = rows.iloc[np.argmax(rows["difference_sd"].abs() + np.abs(np.log(rows["sd_ratio"])))]
-        size = abs(worst["difference_sd"])
+    def _worst(self, engine: str, rows: pd.DataFrame, with_error: bool) -> str:
+        """The worst mean or SD, unless those are inside the margin and the fault lies elsewhere."""
+        stretch = np.abs(np.log(rows["sd_ratio"]))
+        outside = (rows["difference_sd"].abs() > self.margin.mean) | (stretch > np.log(self.margin.sd_factor))
+        if not outside.any():
+            return f"most in {self._flaw(engine)}"
+        row = rows.iloc[np.argmax(rows["difference_sd"].abs() + stretch)]
+        size = abs(row["difference_sd"])
+        amount = plus_minus(size, row["mcse"]) if with_error and row["errors_hold"] else rounded(size, max(size, 0.1))
         return (
-            f"most on {named(worst['quantity'], self.model)}: its mean is "
-            f"{plus_minus(size, worst['mcse']) if with_error else rounded(size, max(size, 0.1))} SD too "
-            f"{'high' if worst['difference_sd'] > 0 else 'low'}, and its SD is {worst['sd_ratio']:.2f} times the "
+            f"most on {named(row['quantity'], self.model)}: its mean is {amount} SD too "
+            f"{'high' if row['difference_sd'] > 0 else 'low'}, and its SD is {row['sd_ratio']:.2f} times the "
             "reference's"
         )
+
+    def _flaw(self, engine: str) -> str:
+        """The worst fault in a shape, tail or correlation."""
+        flaw = self._judged[engine][1].iloc[0]
+        name, values = named(flaw["quantity"], self.model), flaw[["value", "true_value"]].to_numpy(float)
+        if flaw["aspect"] == "correlation":
+            other = named(flaw["at"], self.model)
+            return f"the correlation of {name} with {other}, which is {values[0]:z.2f} and should be {values[1]:z.2f}"
+        side, (share, true_share) = ("below", values) if flaw["at"] < 0.5 else ("above", 1 - values)
+        return (
+            f"the {flaw['aspect']} of {name}: with its mean and SD put right, {share:.1%} of it lies {side} a point "
+            f"that should have {true_share:.1%} {side} it"
+        )
+
+    def _certain(self, engine: str) -> list[str]:
+        """Differences that are beyond doubt, whether or not they are beyond the margin."""
+        rows, flaws = self._judged[engine]
+        rows = rows.rename(columns={"difference_sd": "bias_sd"})
+        shifted, stretched = rows[rows["mean_biased"]], rows[rows["sd_biased"]]
+        biases = [largest_shift(shifted, self.model)] if len(shifted) else []
+        biases += [largest_stretch(stretched, self.model)] if len(stretched) else []
+        inside = (pd.concat([shifted, stretched])["mean_and_sd"] == "agrees").all()
+        size = "though it is inside the margin" if inside else "and it may be beyond the margin"
+        said = [f"A bias is certain, {size}: {', and '.join(biases)}."] if biases else []
+        if len(flaws) and has_errors(self.fits[engine]):
+            said.append(f"There is a clear difference in {self._flaw(engine)}.")
+        return said
 
     def _advice(self, fit: Fit, rows: pd.DataFrame) -> str:
         if not self.reference.converged:
@@ -210,6 +203,8 @@ class Comparison(Shown):
             return "Its Monte Carlo error is unknown: it needs several independent runs."
         if not fit.errors_hold:
             return "It failed its checks, so its Monte Carlo errors cannot say what would settle it."
+        if (rows["mean_and_sd"] == "agrees").all():
+            return "More runs would show whether that is beyond the margin."
         if np.isnan(more := rows["more_runs"].max()):
             return f"Its {fit.posterior.runs} runs are too few to say how many more runs would settle it."
         advice = f"About {float(f'{more:.2g}'):,.0f} more runs like its {fit.posterior.runs} would settle it"
@@ -221,4 +216,4 @@ class Comparison(Shown):
         return advice + "."
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *(self.sentence(fit.engine) for fit in self.others), *self.notes], self.headline[SHOWN]
+        return [*self.findings, *(self.sentence(fit.engine) for fit in self.others), *self.notes], self.shown[SHOWN]

@@ -22,6 +22,16 @@ def error(replicates: np.ndarray) -> np.ndarray:
     return np.sqrt((groups - 1) * replicates[1:].var(axis=0)) if groups else np.full(replicates.shape[1:], np.nan)
 
 
+def groups_of(posterior: Posterior) -> np.ndarray:
+    """Each draw's group, numbered from 0, such that the groups are independent or nearly so."""
+    size = len(posterior.run)
+    if posterior.design == "runs":
+        return np.unique(posterior.run, return_inverse=True)[1] % MAX_GROUPS
+    # Chains are cut into stretches. Independent draws may come sorted, so they are dealt at random.
+    places = np.arange(size) if posterior.design == "chains" else np.random.default_rng(0).permutation(size)
+    return places * min(MAX_GROUPS, size) // size
+
+
 @dataclass(frozen=True, eq=False)
 class Replicates:
     """Each is (replicate, quantity); `correlation` is (replicate, parameter, quantity)."""

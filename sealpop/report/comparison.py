@@ -7,7 +7,7 @@ import pandas as pd
 
 from sealpop.compare import Comparison
 from sealpop.compare.agreement import SHOWN
-from sealpop.compare.split import PARTS, part_of
+from sealpop.compare.split import PARTS, trusted_split
 from sealpop.engines import engine_label, engine_name
 from sealpop.report.bias import add_bias_panel
 from sealpop.report.chart import COLOURS, Chart
@@ -35,17 +35,18 @@ def comparison_page(comparison: Comparison) -> Page:
         *(verdicts if findings else ()),
         answer(reference),
         f"Differences are from {engine_name(reference.engine)}, in its posterior SDs. An engine agrees only if it is "
-        f"shown to have {comparison.margin}. The verdict is on the method, and allows for its Monte Carlo error; "
+        f"shown to have {comparison.margin}, and its shapes, tails and correlations show no material difference. "
+        "The verdict is on the method, and allows for its Monte Carlo error, which is shown only where it holds; "
         "“these draws” is on this very sample. The file agreement.csv has every year and region.",
     )
-    by_engine = {str(engine): rows for engine, rows in comparison.headline.groupby("engine", sort=False)}
+    by_engine = {str(engine): rows for engine, rows in comparison.shown.groupby("engine", sort=False)}
     if not findings:
         series = {engine_label(k): rows.rename(columns={"difference_sd": "bias_sd"}) for k, rows in by_engine.items()}
-        page.figures(gap_charts(series, comparison, [engine_label(fit.engine) for fit in fits if not fit.errors_hold]))
+        page.figures(gap_charts(series, comparison))
     for engine, rows in by_engine.items():
         page.text(f"Against {engine_name(reference.engine)}, {engine_name(engine)}:")
         page.table(rows[SHOWN].drop(columns="engine"), comparison.model)
-    if comparison.bias is not None:
+    if comparison.has_bias_panel and comparison.bias:
         add_bias_panel(page, comparison.bias)
     add_posteriors(page, fits)
     add_prior_checks(page, reference)
@@ -55,9 +56,8 @@ def comparison_page(comparison: Comparison) -> Page:
 
 def _add_split(page: Page, comparison: Comparison) -> None:
     rows = comparison.split[comparison.split["quantity"].isin(comparison.reference.headline)]
-    series = {name: part_of(rows, part) for part, name in PARTS.items() if f"{part}_sd" in rows}
-    unsound = [PARTS["too_few"] for fit in comparison.others if fit.engine == "liu-west" and not fit.errors_hold]
-    page.figures(gap_charts(series, comparison, unsound))
+    parts = trusted_split(rows, comparison.reference, comparison.fits["limit"], comparison.fits.get("liu-west"))
+    page.figures(gap_charts({PARTS[part]: rows for part, rows in parts.items()}, comparison))
     page.text(
         "Smoothing bias is the filter's limit, with infinitely many particles, minus the true posterior. Too few "
         "particles is the filter minus its limit. Bars are two Monte Carlo errors each way, where those can be "
@@ -65,9 +65,7 @@ def _add_split(page: Page, comparison: Comparison) -> None:
     )
 
 
-def gap_charts(
-    series: dict[str, pd.DataFrame], comparison: Comparison, without_bars: list[str]
-) -> Iterator[tuple[str, Chart]]:
+def gap_charts(series: dict[str, pd.DataFrame], comparison: Comparison) -> Iterator[tuple[str, Chart]]:
     """A row for each quantity, and in it a point for each series: one panel for the means, and one for the SDs."""
     labels, margin = list(dict.fromkeys(x for rows in series.values() for x in rows["quantity"])), comparison.margin
     places = {label: -float(row) for row, label in enumerate(labels[-MOST_ROWS:])}
@@ -84,7 +82,7 @@ def gap_charts(
         for index, (name, rows) in enumerate(series.items()):
             rows, colour = rows[rows["quantity"].isin(places)], COLOURS[index % len(COLOURS)]
             x, y = rows[value], rows["quantity"].map(places) - 0.6 * ((index + 0.5) / len(series) - 0.5)
-            if name not in without_bars:
+            if rows[error].notna().any():
                 chart.bars((x - 2 * rows[error], x + 2 * rows[error]), (y, y), colour)
             chart.points(x, y, colour, name, size=4.5, marker=MARKERS[index % len(MARKERS)])
         yield caption, chart
