@@ -35,7 +35,8 @@ done:
 def loops(advances: list[int], lanes: int, parts: int, slots: int) -> str:
     """Over groups, blocks of particles and, innermost so that what they share stays in cache, copies.
 
-    `advances` are each array's bytes from one particle to the next.
+    `advances` are each array's bytes from one particle to the next. The function's frame may be large, and
+    `machine_code` says in the attributes #0 how this system is to probe it.
     """
     arrays = len(advances)
     table = "\n".join(
@@ -53,7 +54,7 @@ def loops(advances: list[int], lanes: int, parts: int, slots: int) -> str:
         for a in range(arrays)
     )
     calls = "\n".join(f"call void @part{k}(ptr %at, ptr %table, i64 %left, ptr %room)" for k in range(parts))
-    return f"""define void @kernel(ptr %table) nounwind "probe-stack"="inline-asm" {{
+    return f"""define void @kernel(ptr %table) nounwind #0 {{
 start:
   %at = alloca ptr, i64 {arrays}
   %room = alloca double, i64 {lanes * slots + 1}, align 64

@@ -12,6 +12,9 @@ import platformdirs
 # Shorter texts compile in a hundredth of a second.
 WORTH_KEEPING = 5_000
 MOST_KEPT = 1000
+# A large frame must touch each page of the stack, or it could step over the guard page. Linux does so only if asked.
+# Windows always does, by its own __chkstk, and there LLVM would take "inline-asm" for the name of a function.
+PROBE_STACK = '\nattributes #0 = { "probe-stack"="inline-asm" }'
 
 
 def load(text: str) -> tuple[Any, int]:
@@ -21,20 +24,31 @@ def load(text: str) -> tuple[Any, int]:
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # On some systems LLVM knows them only from the processor's name.
+        features = ""
+    processor = binding.get_host_cpu_name(), features
     target = binding.Target.from_triple(binding.get_process_triple())
     machine = target.create_target_machine(*processor, opt=1, jit=True)
     name = hashlib.sha256(repr((llvmlite.__version__, target.triple, processor)).encode() + text.encode()).hexdigest()
     path = Path(os.environ.get("SEALPOP_CACHE_DIR") or platformdirs.user_cache_dir("sealpop")) / f"{name}.kernel"
     keep = len(text) > WORTH_KEEPING
     if not (keep and (code := _read(path))):
-        code = machine.emit_object(binding.parse_assembly(text))
+        code = object_code(text, machine)
         if keep:
             _write(path, code)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine, engine.get_function_address("kernel")
+
+
+def object_code(text: str, machine: Any) -> bytes:
+    """The text is the same for every system. `machine` is LLVM's description of the one to compile for."""
+    from llvmlite import binding
+
+    return machine.emit_object(binding.parse_assembly(text + PROBE_STACK * ("linux" in machine.triple)))
 
 
 def _read(path: Path) -> bytes:

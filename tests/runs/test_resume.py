@@ -37,6 +37,8 @@ def saved(folder):
 
 def start(folder):
     """The command in a process group of its own, once it has saved a run."""
+    if sys.platform == "win32":
+        pytest.skip("Windows has no process groups to signal")
     process = subprocess.Popen(
         [sys.executable, "-m", "sealpop", *ARGUMENTS, "--workers", "2", "--out", folder],
         stdout=subprocess.DEVNULL,
@@ -132,7 +134,8 @@ def test_another_jobs_folder_is_left_alone_unless_asked(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("method", "workers"), [("fork", 3), ("loky", 2), pytest.param("spawn", 2, marks=pytest.mark.slow)]
+    ("method", "workers"),
+    [*[("fork", 3)] * (sys.platform == "linux"), ("loky", 2), pytest.param("spawn", 2, marks=pytest.mark.slow)],
 )
 def test_any_workers_give_one_result(method, workers, monkeypatch, uninterrupted):
     monkeypatch.setenv("SEALPOP_START_METHOD", method)
@@ -155,5 +158,5 @@ def test_a_dask_cluster_gives_that_result_even_if_it_loses_a_worker(tmp_path, un
         running = thread.submit(sealpop.fit, **OPTIONS, scheduler=cluster.scheduler_address, out=tmp_path)
         while not saved(tmp_path) and not running.done():
             time.sleep(0.01)
-        os.kill(cluster.workers[0].pid, signal.SIGKILL)
+        psutil.Process(cluster.workers[0].pid).kill()
         assert_identical(running.result(timeout=120), uninterrupted)
