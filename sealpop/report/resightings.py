@@ -11,7 +11,7 @@ from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import marginal, over_time, spread_of
 from sealpop.report.words import diagnosis
-from sealpop.results.readable import trusted
+from sealpop.results.readable import heading, trusted
 
 ANIMALS_SHOWN = 6
 DIAGNOSTICS = ["ess", "r_hat"]
@@ -23,8 +23,8 @@ def resightings_page(result: Resightings) -> Page:
     whose = ["of a breeder"] * result.model.has_breeding + [f"whose best mark is a {marks[0]}"] * (len(marks) > 1)
     page.section("Estimates", *[f"Unless its name says otherwise, resighting is {' '.join(whose)}."] * bool(whose))
     page.table(result.shown.drop(columns=DIAGNOSTICS), result.model)
-    main = [name for name in ("survival", "resighting", "fecundity") if name in result.fit.posterior]
-    page.figures((name.capitalize(), marginal([result.fit], None, name)) for name in main)
+    main = [name for name in ("survival", "resighting", "long_run_fecundity") if name in result.fit.posterior]
+    page.figures((heading(name), marginal([result.fit], None, name)) for name in main)
     if isinstance(result.model.condition, Mass):
         page.section("Pupping against mass", "The band is a 95% interval for the curve.")
         page.figures([("The chance of a pup next year", pupping_figure(result))])

@@ -1,5 +1,6 @@
 import itertools
 import json
+import tomllib
 
 import arviz as az
 import numpy as np
@@ -13,7 +14,9 @@ from sealpop.data.histories import read_histories
 from sealpop.field.resightings import derived, mass, summing
 from sealpop.field.resightings.condition import Mass
 from sealpop.field.resightings.model import CaptureModel
+from sealpop.field.resightings.result import Resightings
 from sealpop.field.resightings.simulation import COLONIES
+from sealpop.results import Fit, Posterior
 
 P = COLONIES["north-rona"].truth | {"breeding_when_marked": 0.9, "breeding_after_pup": 0.8, "breeding_after_skip": 0.55}
 P |= {"tag_loss": 0.3, "resighting_non_breeder": 0.4}
@@ -140,6 +143,39 @@ def test_growth_is_the_leslie_matrixs():
     leslie[6, 6], leslie[0, 5:] = 0.9, 0.9 * 0.7
     rates = {"survival": np.array([0.9]), "fecundity": np.array([0.7]), "transience": 0.2}
     assert derived.growth_rate(rates, 0.6, 6) == pytest.approx(np.linalg.eigvals(leslie).real.max())
+
+
+def test_the_prior_of_alpha_is_the_long_run_rate_and_not_the_share_among_the_marked():
+    """With the fur seals' rates, among whose marked females the share is 0.615 ± 0.004."""
+    model, rng, size = model_of(HISTORIES, False)[0], np.random.default_rng(0), 4000
+    rates = {"survival": (0.768, 0.006), "fecundity": (0.615, 0.004)}
+    rates |= {"breeding_after_skip": (0.403, 0.015), "breeding_after_pup": (0.725, 0.009)}
+    draws = {name: rng.normal(*moments, size) for name, moments in rates.items()}
+    posterior = Posterior(draws, np.zeros(size), np.arange(size) // 1000, "chains")
+    result = Resightings(model, Fit(engine="nuts", posterior=posterior), np.empty(0), 0.6, 6)
+    share = np.ones(size)
+    for _ in range(50):
+        share = share * draws["breeding_after_pup"] + (1 - share) * draws["breeding_after_skip"]
+    alpha = stats.beta(*tomllib.loads(result.priors_toml)["priors"]["alpha"]["beta"])
+    assert [alpha.mean(), alpha.std()] == pytest.approx([share.mean(), share.std()], rel=1e-4)
+    assert [alpha.mean(), alpha.std()] == pytest.approx([0.594, 0.012], abs=0.001)
+    growth = derived.growth_rate(draws | {"fecundity": share}, 0.6, 6)
+    assert result.fit.posterior["growth_rate"] == pytest.approx(growth)
+
+
+def test_the_long_run_fecundity_by_mass_is_that_of_simulated_lives():
+    (model, params), rng, size = model_of(HISTORIES, True), np.random.default_rng(0), 50_000
+    marked = rng.random(size) < P["breeding_when_marked"]
+    weaning = mass.draw_season(P, np.full(size, P["mass_when_marked"]), P["sd_when_marked"], marked, rng)[1]
+    born, lifespan = np.zeros(size), rng.geometric(1 - P["survival"], size)
+    for year in range(lifespan.max()):
+        alive = lifespan > year
+        foraged = mass.gain(P, rng.choice(X[1:], alive.sum()) - np.mean(X[1:])) * weaning[alive]
+        pups = rng.random(len(foraged)) < mass.pupping(P, foraged)
+        weaning[alive] = mass.draw_season(P, foraged, P["sd_postpartum"], pups, rng)[1]
+        born[alive] += pups
+    [rate] = model.condition.long_run_fecundity({name: np.array([value]) for name, value in params.items()})
+    assert abs((born - rate * lifespan).mean()) < 4 * stats.sem(born - rate * lifespan)
 
 
 def test_the_scenarios_are_what_becomes_of_simulated_mothers():

@@ -14,6 +14,8 @@ from sealpop.models.arrays import NUMPY, Array, Params, normal_log_density
 from sealpop.models.distributions import Beta, Distribution, Gamma, Normal
 
 MOST_NODES = 80
+# Gauss-Hermite's three points for a mean over a standard normal covariate, and their weights.
+COVARIATES, COVARIATE_WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 
 
 class Blocks(NamedTuple):
@@ -56,6 +58,10 @@ class Condition:
         """A random breeding state and condition in year t."""
         return np.ones(len(before), dtype=bool), before
 
+    def long_run_fecundity(self, params: Params) -> np.ndarray:
+        """For each draw, the share of years with a pup that the model's rates settle to."""
+        return np.ones_like(params["survival"])
+
 
 class LastState(Condition):
     """The multi-state model. Its rows are: skipped last year, pupped last year, and newly marked."""
@@ -78,6 +84,10 @@ class LastState(Condition):
     def advance(self, params: Params, before: np.ndarray, t: int, rng: np.random.Generator) -> tuple[Array, Array]:
         pups = rng.random(len(before)) < np.where(before, params["breeding_after_pup"], params["breeding_after_skip"])
         return pups, pups
+
+    def long_run_fecundity(self, params: Params) -> np.ndarray:
+        starting, stopping = params["breeding_after_skip"], 1 - params["breeding_after_pup"]
+        return starting / (starting + stopping)
 
 
 class Mass(Condition):
@@ -154,26 +164,30 @@ class Mass(Condition):
         return _allowed(blocks, self.histories.state[animal, t])
 
     def values(self, params: Params, xp: Any = NUMPY) -> Array:
-        h, pups = self.histories, np.arange(2.0)[:, None]
-        chance, mean, sd, beta = self._season(params, self._onto_grid[0], self._onto_grid[1], pups, xp)
-        precision = 1 / ((beta * sd) ** 2 + params["sd_weaning"] ** 2)
-        density = xp.exp(-0.5 * precision[..., None] * (self.grid - (beta * mean)[..., None]) ** 2) + 1e-200
-        # Normalised, so that a mass that would leave the grid stays at its edge and is not taken for a death.
-        onto_grid = density * (chance / density.sum(axis=-1))[..., None]
+        h = self.histories
+        onto_grid = self._to_nodes(params, self.covariate[self._onto_grid[0]], self._onto_grid[1], xp)
 
         years, sources, cells = self._onto_masses
         start, end, pups = (x.ravel()[cells] for x in (h.postpartum, h.weaning, h.state))
         has_start, has_end, start, end = 1.0 * (start > 0), 1.0 * (end > 0), np.nan_to_num(start), np.nan_to_num(end)
-        chance, mean, sd, beta = self._season(params, years, sources, 1.0 * pups, xp)
+        chance, mean, sd, beta = self._season(params, self.covariate[years], sources, 1.0 * pups, xp)
         end_sd = xp.sqrt((1 - has_start) * (beta * sd) ** 2 + params["sd_weaning"] ** 2)
         log_density = has_start * normal_log_density(start, mean, sd, xp)
         log_density += has_end * normal_log_density(end, beta * (start + (1 - has_start) * mean), end_sd, xp)
         return xp.concatenate([onto_grid.ravel(), chance * xp.exp(log_density) + 1e-200])
 
-    def _season(self, params: Params, years: np.ndarray, sources: np.ndarray, pups: np.ndarray, xp: Any) -> tuple:
+    def _to_nodes(self, params: Params, covariate: np.ndarray, sources: np.ndarray, xp: Any) -> Array:
+        """(breeding state, row, node): the chance of that state, and of ending the season at that node."""
+        chance, mean, sd, beta = self._season(params, covariate, sources, np.arange(2.0)[:, None], xp)
+        precision = 1 / ((beta * sd) ** 2 + params["sd_weaning"] ** 2)
+        density = xp.exp(-0.5 * precision[..., None] * (self.grid - (beta * mean)[..., None]) ** 2) + 1e-200
+        # Normalised, so that a mass that would leave the grid stays at its edge and is not taken for a death.
+        return density * (chance / density.sum(axis=-1))[..., None]
+
+    def _season(self, params: Params, covariate: np.ndarray, sources: np.ndarray, pups: np.ndarray, xp: Any) -> tuple:
         """For each row: the chance of that breeding state, the mean and SD of M, and β."""
         new = 1.0 * (sources < 0)
-        foraged = mass.gain(params, self.covariate[years]) * self._masses(params, sources)
+        foraged = mass.gain(params, covariate) * self._masses(params, sources)
         foraged += new * params["mass_when_marked"]
         chance = new * params["breeding_when_marked"] + (1 - new) * mass.pupping(params, foraged, xp)
         delta, beta = mass.multipliers(params, pups)
@@ -199,6 +213,24 @@ class Mass(Condition):
         foraged = mass.gain(params, self.covariate[t]) * before
         pups = rng.random(len(before)) < mass.pupping(params, foraged)
         return pups, mass.draw_season(params, foraged, params["sd_postpartum"], pups, rng)[1]
+
+    def long_run_fecundity(self, params: Params) -> np.ndarray:
+        """In a colony where each death brings in a female with the mass of a newly marked one.
+
+        Without deaths there may be no long run, since a heavy female can go on gaining for ever. The covariate varies
+        from year to year as the study's did.
+        """
+        size, yearly, rates = self.size, self.covariate[1:], []
+        covariate = np.repeat(yearly.mean() + yearly.std() * COVARIATES, size + 1)
+        sources = np.tile([*self.histories.state.size + np.arange(size), -1], len(COVARIATES))
+        for values in zip(*params.values(), strict=True):
+            draw = dict(zip(params, values, strict=True)) | {"mass_noise": np.zeros(self.unknown_masses)}
+            chances = self._to_nodes(draw, covariate, sources, NUMPY).reshape(2, -1, size + 1, size)
+            skipping, pupping = np.tensordot(COVARIATE_WEIGHTS, chances, (0, 1))
+            moves, newcomer = (skipping + pupping)[:-1], (skipping + pupping)[-1]
+            years_at_mass = np.linalg.solve(np.eye(size) - draw["survival"] * moves.T, newcomer)
+            rates.append(np.average(pupping[:-1].sum(axis=1), weights=years_at_mass))
+        return np.array(rates)
 
     def coarseness(self, params: Params) -> float:
         """The grid's spacing over the narrowest SD that it must resolve."""

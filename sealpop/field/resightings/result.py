@@ -30,7 +30,11 @@ class Resightings(Shown):
 
     @cached_property
     def params(self) -> Params:
-        return self.model.condition.derive(dict(self.sampled.posterior.parameters))
+        condition = self.model.condition
+        params = condition.derive(dict(self.sampled.posterior.parameters))
+        return (
+            params | {"long_run_fecundity": condition.long_run_fecundity(params)} if self.model.has_breeding else params
+        )
 
     @cached_property
     def fit(self) -> Fit:
@@ -38,7 +42,8 @@ class Resightings(Shown):
         if self._environments:
             params["skipping_mass"] = derived.skipping_mass(params, next(iter(self._environments.values())))
         if self.model.has_breeding:
-            params["growth_rate"] = derived.growth_rate(params, self.pup_survival, self.breeding_age)
+            rates = params | {"fecundity": params["long_run_fecundity"]}
+            params["growth_rate"] = derived.growth_rate(rates, self.pup_survival, self.breeding_age)
         if isinstance(condition, Mass) and condition.coarseness({k: x.mean() for k, x in params.items()}) > COARSEST:
             problems += (
                 "The masses vary too little from year to year for the grid that sums over them. Check for outliers.",
@@ -124,9 +129,13 @@ class Resightings(Shown):
 
     @property
     def priors_toml(self) -> str:
-        """A model file with beta priors that have the posterior's means and SDs."""
+        """A model file with beta priors that have the posterior's means and SDs.
+
+        A population's α is the long-run rate. `fecundity` is a tally of these females' years: it is raised by their
+        being marked as mothers, and its SD is only that of the years in which they were not seen.
+        """
         lines = ["# From resightings. Survival is apparent: females that left for good count as dead.", "[priors]"]
-        for symbol, name in (("phi_a", "survival"), ("alpha", "fecundity"))[: 1 + self.model.has_breeding]:
+        for symbol, name in (("phi_a", "survival"), ("alpha", "long_run_fecundity"))[: 1 + self.model.has_breeding]:
             mean, variance = self.params[name].mean(), self.params[name].var()
             weight = mean * (1 - mean) / max(variance, 1e-9) - 1
             lines.append(f"{symbol} = {{ beta = [{mean * weight:.6g}, {(1 - mean) * weight:.6g}] }}")
@@ -144,7 +153,11 @@ class Resightings(Shown):
         answer = f"Yearly apparent survival is {said('survival')}."
         if self.model.has_breeding:
             naive = rows["mean"]["naive_fecundity"]
-            answer += f" Fecundity is {said('fecundity')}; taking unseen years as pupless would give {naive:.3f}."
+            answer += (
+                f" Fecundity in the long run, which priors.toml holds, is {said('long_run_fecundity')}. Among the "
+                f"marked females, the share of years with a pup was {said('fecundity')}; taking unseen years as "
+                f"pupless would give {naive:.3f}."
+            )
         fitted = f"Fitted {self.model.describe()}, to {len(h.animals):,} animals over {len(h.years)} occasions."
         if self.maximum_likelihood:
             best, deviance = self.maximum_likelihood
