@@ -10,6 +10,7 @@ from support import shared
 import sealpop
 from sealpop.field.births.counts import Constants, Flights, born_by, simulate_flights
 from sealpop.field.births.estimate import estimate
+from sealpop.field.births.misfit import misfit
 from sealpop.field.births.regions import regional_totals
 
 DAYS = np.array([20.0, 32, 45, 57, 70])
@@ -49,6 +50,7 @@ def test_intervals_cover_the_truth():
     found = pd.DataFrame(vars(estimate(DAYS, season(rng), Constants())) for _ in range(size))
     assert stats.binomtest(((found["lower"] < 600) & (found["upper"] > 600)).sum(), size, 0.95).pvalue > 0.001
     assert abs(found["production"].mean() - 600) < 4.5 * found["production"].sem()
+    assert not found["flag"].str.contains("curve").any()
 
 
 def test_the_original_programs_production():
@@ -58,6 +60,28 @@ def test_the_original_programs_production():
     assert (ours["production"] / theirs["PROD"] - 1).abs().max() < 0.02 and not found.problems
     assert (ours["birth_mean"] - theirs["BirthMu"]).abs().max() < 1
     assert (ours["birth_sd"] - theirs["Birthsd"]).abs().max() < 1.5
+
+
+def test_blakeneys_moulted_pups_are_flagged_at_the_default_classification():
+    *_, blakeney, advice = sealpop.births(shared("data/aerial-counts-2018.csv")).problems
+    assert "Blakeney" in blakeney and "counted 1,562 moulted, where the curve has 65" in blakeney
+    assert "higher --moult-classification" in advice
+
+
+def test_counts_that_stray_from_the_curve_are_flagged_and_kept():
+    counts = season(np.random.default_rng(5), 3000).astype(float)
+    sharp = Constants(moult_classification=0.95, moult_classification_sd=0.02)
+    misclassified = estimate(DAYS, counts, sharp)
+    assert not estimate(DAYS, counts, Constants()).flag
+    assert "fewer moulted" in misclassified.flag and misclassified.production > 0
+    # The curve bends towards a count that is a little wrong, and cannot reach one that is far out.
+    for factor, flag in ((1.5, "perhaps a stray count"), (0.1, "a stray count"), (10, "a stray count")):
+        mistyped = counts.copy()
+        mistyped[2, 0] *= factor
+        assert flag in estimate(DAYS, mistyped, Constants()).flag
+    expected = np.array([1000.0, 10, 500, 200])
+    far = misfit(np.arange(4), expected + np.array([0, 0, 300, 0]), expected, np.diag(expected))
+    assert far == "a stray count: flight 2 counted 800 whitecoats, where the curve has 500"
 
 
 def test_a_poor_season_is_flagged_and_leaves_the_others():

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize, special
 
 from sealpop.field.births.counts import LEAST_VARIANCE, Constants, Flights
+from sealpop.field.births.misfit import misfit, scatter
 
 FEWEST_FLIGHTS = 3
 FEW_PUPS = 10
@@ -128,9 +129,19 @@ def _profiled(likelihood: Likelihood, days: np.ndarray) -> tuple[np.ndarray, flo
     raise Unconverged
 
 
+def _joined(*flags: str) -> str:
+    return "; ".join(filter(None, flags))
+
+
 def _estimate(likelihood: Likelihood, days: np.ndarray, totals: np.ndarray) -> Estimate:
     best, lower, upper = _profiled(likelihood, days)
     log_production, mean, log_sd, shape = best * UNITS
+    [expected], [covariance] = likelihood.moments(best[None])
+    scale = float(likelihood(best[None])[1][0])
+    astray = _joined(
+        misfit(likelihood.seen, likelihood.counts, expected, covariance + likelihood.floor),
+        scatter(scale, np.exp(log_production)),
+    )
 
     if totals.argmax() == len(days) - 1:
         flag, unusable = "all flights are before the peak count", mean > days[-1]
@@ -139,11 +150,12 @@ def _estimate(likelihood: Likelihood, days: np.ndarray, totals: np.ndarray) -> E
     else:
         flag, unusable = "too few pups for a reliable interval" if totals.max() < FEW_PUPS else "", False
     if unusable or np.isinf(upper):
-        return Estimate(flag=f"{flag or 'the flights are too few or too close together'}, so production is not bounded")
+        cause = flag or astray or "the flights are too few or too close together"
+        return Estimate(flag=f"{cause}, so production is not bounded")
     if not flag and np.isclose(best[2], likelihood.bounds[2]).any():
         flag = f"the birth SD is at its limit of {np.exp(log_sd):.0f} days"
     cv = np.log(upper / lower) / (2 * special.ndtri(0.975))
-    scale = float(likelihood(best[None])[1][0])
+    flag = _joined(flag, astray)
     return Estimate(np.exp(log_production), cv, lower, upper, mean, np.exp(log_sd), shape, scale, flag)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from sealpop.data.flights import Season
 from sealpop.field.births.counts import Constants, Flights
 from sealpop.field.births.estimate import Estimate, estimate
+from sealpop.field.births.misfit import advice
 from sealpop.field.births.regions import regional_totals
 from sealpop.results.shown import Shown
 from sealpop.results.wording import error_text, rounded
@@ -67,7 +68,8 @@ class Production(Shown):
     def problems(self) -> list[str]:
         flagged = [f"{row.colony}, {row.year}: {row.flag}." for row in self.table.itertuples() if row.flag]
         more = len(flagged) - FLAGS_LISTED
-        return flagged[:FLAGS_LISTED] + [f"{more} more seasons are flagged in production.csv."] * (more > 0)
+        rest = [f"{more} more seasons are flagged in production.csv."] * (more > 0)
+        return [*flagged[:FLAGS_LISTED], *rest, *advice(self.table["flag"].tolist(), self.constants)]
 
     def curves(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Days, and the fitted whitecoat and moulted counts on each, for season `index`."""
