@@ -93,6 +93,7 @@ def trends(
     first: int | None = None,
     last: int | None = None,
     regions: Sequence[str] = (),
+    method_change: Sequence[int] = (),
     zeros: Zeros | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -103,17 +104,21 @@ def trends(
 ) -> Trends:
     """The trend of each series from year `first` to year `last`.
 
-    The table is read by `read_pups`. "british" and "atlantic" name the bundled counts.
+    The table is read by `read_pups`. "british" and "atlantic" name the bundled counts. From each year in
+    `method_change` the counts may measure something else, and the rates leave that step out.
     """
     _warn_unwritten(out, overwrite)
     source = _bundled(source, british="british-pups.csv", atlantic="atlantic-pups.csv")
     counts = read_pups(source, regions=regions, zeros=zeros, encoding=encoding, sheet=sheet, decimal=decimal)
-    result = fit_trends(counts, first, last, progress)
+    changes = sorted(set(method_change))
+    result = fit_trends(counts, first, last, progress, changes)
     if out is not None:
         from sealpop.report.counts import trends_page
 
-        claim(Path(out), {"command": "trends", "data": counts.digest(), "from": first, "to": last}, overwrite)
-        write_tables(Path(out), {"trends": result.table, "fitted": result.fitted})
+        job = {"command": "trends", "data": counts.digest(), "from": first, "to": last}
+        claim(Path(out), job | ({"method_changes": changes} if changes else {}), overwrite)
+        tables = {"trends": result.table, "fitted": result.fitted}
+        write_tables(Path(out), tables | ({"steps": result.steps} if changes else {}))
         trends_page(result).write(Path(out))
     return result
 

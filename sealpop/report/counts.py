@@ -69,6 +69,9 @@ def trends_page(result: "Trends") -> Page:
     if len(peaked := result.table.dropna(subset="peak")):
         page.section("Peak and recent rate", "For the series whose rate was not steady.")
         page.table(peaked.filter(regex="^(series|peak|recent_)").head(MOST_ROWS))
+    if len(result.steps):
+        page.section("Changes of method", "The ratio is of the counts from that year on to the earlier ones.")
+        page.table(result.steps.head(MOST_ROWS))
     page.section("The chosen models", "Bands are 95% confidence intervals for the mean.")
     shown = [name for name, trend in result.series.items() if len(trend.years)][-2 * MOST_FIGURES :]
     page.figures((f"{name}: {result.series[name].model}", trend_figure(result, name)) for name in shown)

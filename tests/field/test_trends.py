@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import optimize, stats
 from support import shared
 
@@ -8,6 +9,7 @@ import sealpop
 from sealpop.field.trends import result
 from sealpop.field.trends.likelihood import Unconverged
 from sealpop.field.trends.regressions import fit_series
+from sealpop.field.trends.steps import find_steps
 
 
 def test_the_british_trends_match_mass_and_mgcv():
@@ -83,6 +85,42 @@ def test_a_rise_and_crash_gives_its_peak_and_recent_rate():
     assert row["lower"] > 0 and abs(row["peak_year"] - 2005) <= 1 and row["peak"] == pytest.approx(5000, rel=0.05)
     assert row["recent_percent_a_year"] == pytest.approx(recent, abs=1.5)
     assert "peaked in" in found.findings[0] and "changed by -" in found.findings[0]
+
+
+def test_the_step_of_2012_is_warned_of_and_can_be_left_out(command, tmp_path):
+    pups = shared("data/uk-pups-to-2016.csv")
+    plain = sealpop.trends(pups, regions=["Outer Hebrides"])
+    assert "--method-change 2012" in plain.problems[-1] and "includes the step" in plain.findings[0]
+    code, _, err = command("trends", pups, "--region", "Outer Hebrides", "--method-change", 2012, "--out", "uk")
+    assert code == 0 and "step in 2012, by" not in err
+    assert pd.read_csv(tmp_path / "uk/trends.csv")["recent_lower"][0] < 0
+    assert pd.read_csv(tmp_path / "uk/steps.csv")["lower"][0] > 1
+
+
+def test_a_change_of_method_is_a_column_of_the_regression():
+    rng, years = np.random.default_rng(0), np.arange(2000, 2020)
+    mean = 800 * 1.03 ** (years - 2000) * np.where(years >= 2008, 0.7, 1)
+    table = pd.DataFrame({"year": years, "pups": rng.negative_binomial(400, 400 / (400 + mean))})
+    assert "--method-change 2008" in sealpop.trends(table).problems[0]
+    found = sealpop.trends(table, method_change=2008)
+    row, step = found.table.iloc[0], found.steps.iloc[0]
+    design = np.column_stack([years >= 2008, years - 2010, np.ones(20)])
+    theirs = sm.GLM(table["pups"], design, sm.families.NegativeBinomial(alpha=1 / row["theta"])).fit()
+    ratio, growth, _ = np.exp(np.c_[theirs.params, theirs.conf_int()])
+    assert row["model"] == "exponential" and row["lower"] < 3 < row["upper"] and not found.problems
+    assert row[["percent_a_year", "lower", "upper"]].tolist() == pytest.approx(100 * (growth - 1), rel=1e-4)
+    assert step[["ratio", "lower", "upper"]].tolist() == pytest.approx(ratio, rel=1e-4)
+    assert found.fitted["fitted"].tolist() == pytest.approx(theirs.fittedvalues.tolist(), rel=1e-4)
+    assert "tell a rate from a step" in sealpop.trends(table[7:9], method_change=2008).problems[0]
+    with pytest.raises(sealpop.InputError, match="from 2010 to 2019"):
+        sealpop.trends(table, first=2010, method_change=2008)
+
+
+def test_a_curved_trend_is_seldom_taken_for_a_step():
+    rng, years = np.random.default_rng(1), np.arange(1990, 2015)
+    mean = 5000 / (1 + np.exp((2000 - years) / 4))
+    alarms = sum(bool(find_steps(years, rng.lognormal(np.log(mean), 0.08), (), 2009, 0.05)) for _ in range(60))
+    assert stats.binomtest(alarms, 60, 0.05, "greater").pvalue > 0.01
 
 
 def test_the_us_colonies(command, tmp_path):

@@ -21,13 +21,19 @@ Z = special.ndtri(0.975)
 
 # Years to rows of a design matrix.
 type Basis = Callable[[np.ndarray], np.ndarray]
+type Steps = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """log mean = basis(year)·coefficients. `reach` is the 97.5% point of their standardised error."""
+    """log mean = design(year)·coefficients. `reach` is the 97.5% point of their standardised error.
+
+    The design has a column for each of `steps`, the years in which the method of counting changed, and then the trend's
+    `basis`. Rates and peaks are the trend's alone.
+    """
 
     basis: Basis
+    steps: Steps
     coefficients: np.ndarray
     covariance: np.ndarray
     edf: float
@@ -36,17 +42,26 @@ class Regression:
     reach: float = Z
 
     def band(self, years: np.ndarray) -> np.ndarray:
-        """The mean, and its lower and upper limits."""
-        return np.exp(self._limits(self.basis(years)))
+        """The mean count, and its lower and upper limits."""
+        return np.exp(self._limits(design_of(self.basis, self.steps, years)))
+
+    def ratios(self) -> np.ndarray:
+        """(step, 3): the counts after each step over those before it, with lower and upper limits."""
+        return np.exp(self._limits(np.eye(len(self.steps), len(self.coefficients)))).T
 
     def peak(self, first: int, last: int) -> tuple[int, float]:
-        """The year in which the mean is highest, and that mean."""
-        means = self.band(np.arange(first, last + 1))[0]
+        """The year in which the trend is highest, and its mean then, as the earliest method would count."""
+        means = np.exp(self._limits(self._trend(np.arange(first, last + 1)))[0])
         return first + int(means.argmax()), float(means.max())
 
     def percent_a_year(self, first: int, last: int) -> np.ndarray:
         """From one year to another, with its lower and upper limits."""
-        return 100 * np.expm1(self._limits(np.diff(self.basis(np.array([first, last])), axis=0))[:, 0] / (last - first))
+        return 100 * np.expm1(
+            self._limits(np.diff(self._trend(np.array([first, last])), axis=0))[:, 0] / (last - first)
+        )
+
+    def _trend(self, years: np.ndarray) -> np.ndarray:
+        return np.hstack([np.zeros((len(years), len(self.steps))), self.basis(years)])
 
     def _limits(self, rows: np.ndarray) -> np.ndarray:
         se = np.sqrt(((rows @ self.covariance) * rows).sum(axis=1).clip(0))
@@ -54,18 +69,23 @@ class Regression:
         return np.stack([centre, centre - self.reach * se, centre + self.reach * se]).clip(max=50)
 
 
-def fit_series(years: np.ndarray, counts: np.ndarray) -> tuple[str, dict[str, Regression]]:
+def design_of(basis: Basis, steps: Steps, years: np.ndarray) -> np.ndarray:
+    return np.hstack([years[:, None] >= np.array(steps), basis(years)])
+
+
+def fit_series(years: np.ndarray, counts: np.ndarray, *steps: int) -> tuple[str, dict[str, Regression]]:
     """The chosen model's name, and every model that could be fitted. Needs two counts and a finite slope."""
     bases = {name: partial(_powers, years.mean(), size) for name, size in (("constant", 1), ("exponential", 2))}
+    size = len(years) - len(steps)  # Each step uses up a count.
     with np.errstate(all="ignore"):
-        if len(years) < FEWEST_FOR_NEGATIVE_BINOMIAL:
-            fits = {name: _quasi_poisson(basis, years, counts) for name, basis in bases.items()}
+        if size < FEWEST_FOR_NEGATIVE_BINOMIAL:
+            fits = {name: _quasi_poisson(basis, steps, years, counts) for name, basis in bases.items()}
             _, lower, upper = fits["exponential"].percent_a_year(0, 1)
             return "constant" if lower <= 0 <= upper else "exponential", fits
-        fits = {name: _negative_binomial(basis, years, counts) for name, basis in bases.items()}
+        fits = {name: _negative_binomial(basis, steps, years, counts) for name, basis in bases.items()}
         # A run of zeros can send a spline to −∞. The other models still stand.
         with suppress(Unconverged, linalg.LinAlgError):
-            if len(years) >= FEWEST_FOR_SMOOTH and (smooth := _smooth(years, counts, fits["exponential"].theta)):
+            if size >= FEWEST_FOR_SMOOTH and (smooth := _smooth(steps, years, counts, fits["exponential"].theta)):
                 fits["smooth"] = smooth
     return min(fits, key=lambda name: fits[name].aicc), fits
 
@@ -74,14 +94,14 @@ def _powers(centre: float, size: int, years: np.ndarray) -> np.ndarray:
     return np.vander(years - centre, size, increasing=True)
 
 
-def _quasi_poisson(basis: Basis, years: np.ndarray, counts: np.ndarray) -> Regression:
+def _quasi_poisson(basis: Basis, steps: Steps, years: np.ndarray, counts: np.ndarray) -> Regression:
     """A few counts can lie on a line by luck, so the dispersion is at least Poisson's."""
-    design = basis(years)
+    design = design_of(basis, steps, years)
     coefficients, spare = maximise(design, counts, POISSON), len(years) - design.shape[1]
     mean = np.exp(design @ coefficients)
     dispersion = max((np.square(counts - mean) / mean).sum() / spare, 1.0) if spare else np.nan
     covariance = dispersion * linalg.inv(information(design, mean, POISSON))
-    return Regression(basis, coefficients, covariance, len(coefficients), reach=special.stdtrit(spare, 0.975))
+    return Regression(basis, steps, coefficients, covariance, len(coefficients), reach=special.stdtrit(spare, 0.975))
 
 
 def _aicc(log_likelihood: float, edf: float, size: int) -> float:
@@ -89,14 +109,14 @@ def _aicc(log_likelihood: float, edf: float, size: int) -> float:
     return -2 * log_likelihood + 2 * k * size / (size - k - 1) if size > k + 1 else np.inf
 
 
-def _negative_binomial(basis: Basis, years: np.ndarray, counts: np.ndarray) -> Regression:
+def _negative_binomial(basis: Basis, steps: Steps, years: np.ndarray, counts: np.ndarray) -> Regression:
     """θ maximises the profile likelihood."""
-    design = basis(years)
+    design = design_of(basis, steps, years)
     theta = best_theta(lambda own: log_likelihood(counts, np.exp(design @ maximise(design, counts, own)), own))
     coefficients = maximise(design, counts, theta)
     mean, edf = np.exp(design @ coefficients), len(coefficients)
     aicc = _aicc(log_likelihood(counts, mean, theta), edf, len(years))
-    return Regression(basis, coefficients, linalg.inv(information(design, mean, theta)), edf, theta, aicc)
+    return Regression(basis, steps, coefficients, linalg.inv(information(design, mean, theta)), edf, theta, aicc)
 
 
 def thin_plate(years: np.ndarray) -> Basis:
@@ -112,11 +132,12 @@ def thin_plate(years: np.ndarray) -> Basis:
     return lambda at: np.hstack([_powers(years.mean(), 2, at), radial(at) @ curved])
 
 
-def _smooth(years: np.ndarray, counts: np.ndarray, theta: float) -> Regression | None:
+def _smooth(steps: Steps, years: np.ndarray, counts: np.ndarray, theta: float) -> Regression | None:
     """The penalty maximises the Laplace approximation to the likelihood with the curves integrated out."""
     basis = thin_plate(years)
-    design = basis(years)
-    curves, is_curve = design[:, 2:], np.arange(KNOTS) >= 2
+    design = design_of(basis, steps, years)
+    is_curve = np.arange(design.shape[1]) >= len(steps) + 2
+    curves = design[:, is_curve]
     centre = np.log(np.square(curves).sum() / (1 / theta + 1 / counts.mean()))
 
     def fitted(log_penalty: float) -> tuple[float, np.ndarray, float]:
@@ -126,7 +147,7 @@ def _smooth(years: np.ndarray, counts: np.ndarray, theta: float) -> Regression |
         coefficients = maximise(design, counts, own, penalty * is_curve)
         mean = np.exp(design @ coefficients)
         spread = np.linalg.slogdet(np.eye(KNOTS - 2) + information(curves, mean, own) / penalty)[1]
-        cost = (penalty * np.square(coefficients[2:]).sum() + spread) / 2 - log_likelihood(counts, mean, own)
+        cost = (penalty * np.square(coefficients[is_curve]).sum() + spread) / 2 - log_likelihood(counts, mean, own)
         return cost, coefficients, own
 
     log_penalty = least(lambda x: fitted(x)[0], centre - 16, centre + 4, 0.05)
@@ -136,4 +157,8 @@ def _smooth(years: np.ndarray, counts: np.ndarray, theta: float) -> Regression |
     covariance = np.linalg.inv(known + np.diag(np.exp(log_penalty) * is_curve))
     edf = float(np.trace(covariance @ known))
     aicc = _aicc(log_likelihood(counts, mean, theta), edf, len(years))
-    return Regression(basis, coefficients, covariance, edf, theta, aicc) if edf > LEAST_SMOOTH_EDF else None
+    return (
+        Regression(basis, steps, coefficients, covariance, edf, theta, aicc)
+        if edf - len(steps) > LEAST_SMOOTH_EDF
+        else None
+    )

@@ -1,5 +1,6 @@
 """The trend of every series in a table, and of their total."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from sealpop.data import Counts
 from sealpop.data.pups import DOUBTFUL_ZERO
 from sealpop.errors import InputError
 from sealpop.field.trends.regressions import FEWEST_FOR_NEGATIVE_BINOMIAL, Regression, fit_series
+from sealpop.field.trends.steps import Step, find_steps
 from sealpop.results.posterior import TOTAL
 from sealpop.results.shown import Shown
 from sealpop.results.wording import rounded
@@ -23,6 +25,8 @@ COLUMNS = (
 )
 RECENT_YEARS = 5
 MOST_NAMED = 5
+# The chance of warning of a step that is not there: in the total, and again in the other series together.
+FALSE_STEPS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +40,33 @@ class Trend:
     note: str = ""
 
     @classmethod
-    def of(cls, years: np.ndarray, counts: np.ndarray) -> "Trend":
+    def of(cls, years: np.ndarray, counts: np.ndarray, changes: Sequence[int] = ()) -> "Trend":
+        """`changes` are the years, in order, in which the method of counting changed."""
         if len(years) < 2:
             return cls(years, counts, note=f"{'one count' if len(years) else 'no counts'} in this period")
         if not (counts[1:].any() and counts[:-1].any()):
             return cls(years, counts, note="no pups, or pups in the first or last year only, so there is no rate")
+        # Changes with no count between them make one step.
+        steps = {int(np.searchsorted(years, year)): year for year in changes if years[0] < year <= years[-1]}
+        parts = np.split(counts, list(steps))
+        if not (all(map(np.any, parts)) and any(x[1:].any() for x in parts) and any(x[:-1].any() for x in parts)):
+            return cls(years, counts, note="too few counts of pups by each method to tell a rate from a step")
         try:
-            model, fits = fit_series(years.astype(float), counts)
+            model, fits = fit_series(years.astype(float), counts, *steps.values())
         except (ArithmeticError, ValueError):
             return cls(years, counts, note="the fit did not converge, so there is no rate")
-        note = "two counts give a rate but no interval" if len(years) == 2 else ""
+        note = "two counts give a rate but no interval" if len(years) - len(steps) == 2 else ""
         if (zeros := (counts == 0).sum()) >= len(years) / 2 and counts.max() >= DOUBTFUL_ZERO:
             note = (
                 f"{zeros} of its {len(years)} counts are 0, so a rate describes it poorly. "
                 "If those years were not surveyed, give --zeros missing"
             )
         return cls(years, counts, model, fits, note)
+
+    @property
+    def recent_from(self) -> int:
+        """A counted year, or the recent rate would be the curve's guess about a gap."""
+        return self.years[self.years <= max(self.years[-1] - RECENT_YEARS, self.years[0])][-1]
 
     def row(self) -> dict[str, Any]:
         row: dict[str, Any] = {"model": self.model, "counts": len(self.years), "note": self.note, "errors": ""}
@@ -63,12 +78,11 @@ class Trend:
                 labels = [("smooth_" if name == "smooth" else "") + x for x in ("percent_a_year", "lower", "upper")]
                 row |= zip(labels, fit.percent_a_year(self.years[0], self.years[-1]), strict=True)
         if self.fits:
-            errors = "quasi-Poisson" if len(self.years) < FEWEST_FOR_NEGATIVE_BINOMIAL else "negative binomial"
+            size = len(self.years) - len(self.fits["exponential"].steps)
+            errors = "quasi-Poisson" if size < FEWEST_FOR_NEGATIVE_BINOMIAL else "negative binomial"
             row |= {"errors": errors, "theta": self.fits["exponential"].theta, "edf": self.fits[self.model].edf}
         if self.model == "smooth":
-            smooth, first, last = self.fits["smooth"], self.years[0], self.years[-1]
-            # It starts at a count, or it would be the curve's guess about a gap.
-            recent = self.years[self.years <= max(last - RECENT_YEARS, first)][-1]
+            smooth, first, recent, last = self.fits["smooth"], self.years[0], self.recent_from, self.years[-1]
             row["peak_year"], row["peak"] = smooth.peak(first, last)
             labels = ["recent_from", "recent_percent_a_year", "recent_lower", "recent_upper"]
             row |= zip(labels, (recent, *smooth.percent_a_year(recent, last)), strict=True)
@@ -81,6 +95,7 @@ class Trends(Shown):
 
     series: dict[str, Trend]
     notes: list[str]
+    method_changes: tuple[int, ...] = ()
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -108,6 +123,27 @@ class Trends(Shown):
         ]
         return pd.DataFrame(rows, columns=["series", "year", "fitted", "lower", "upper"])
 
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """The table in steps.csv: the counts after each change of method over those before, by the chosen model."""
+        rows = [
+            (name, year, *ratio)
+            for name, trend in self.series.items()
+            if (fit := trend.fits.get(trend.model))
+            for year, ratio in zip(fit.steps, fit.ratios(), strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["series", "year", "ratio", "lower", "upper"])
+
+    @cached_property
+    def _unexplained(self) -> dict[str, list[Step]]:
+        """The steps in each series that no change of method was given for."""
+        rated = {name: trend for name, trend in self.series.items() if trend.fits}
+        sharing = {name: 1 if name == TOTAL else len(rated.keys() - {TOTAL}) for name in rated}
+        return {
+            name: find_steps(one.years, one.counts, self.method_changes, one.recent_from, FALSE_STEPS / sharing[name])
+            for name, one in rated.items()
+        }
+
     @property
     def findings(self) -> list[str]:
         rated = self.table.dropna(subset="lower")
@@ -121,12 +157,27 @@ class Trends(Shown):
         smooth = smooth.loc[
             (smooth["recent_percent_a_year"] - smooth["percent_a_year"]).abs().nlargest(MOST_NAMED).index
         ]
-        first, others = ([_sentence(row) for _, row in rows.iterrows()] for rows in (lead, smooth))
+        first, others = ([_sentence(row) + self._caveat(row) for _, row in rows.iterrows()] for rows in (lead, smooth))
         return [*first, *[tally] * (len(self.table) > 1), *others]
+
+    def _caveat(self, row: pd.Series) -> str:
+        """A step in the total is taken to be in its parts, where it is harder to see."""
+        start = row["recent_from" if row["model"] == "smooth" else "from"]
+        steps = [*self._unexplained[row["series"]], *self._unexplained.get(TOTAL, ())]
+        years = sorted({str(step.year) for step in steps if start < step.year <= row["to"]})
+        return f" The rate includes the step in the counts in {' and '.join(years)}." * bool(years)
 
     @property
     def problems(self) -> list[str]:
-        return [f"{name}: {trend.note}." for name, trend in self.series.items() if trend.note]
+        sizes: dict[int, list[str]] = {}
+        for name, steps in self._unexplained.items():
+            for year, ratio in steps:
+                sizes.setdefault(year, []).append(f"{ratio - 1:+.0%} in {name}")
+        return [f"{name}: {trend.note}." for name, trend in self.series.items() if trend.note] + [
+            f"The counts step in {year}, by {', '.join(sizes[year])}. A rate that spans that year takes the step for "
+            f"a trend. If the way of counting changed then, give --method-change {year}."
+            for year in sorted(sizes)
+        ]
 
 
 def _sentence(row: pd.Series) -> str:
@@ -144,7 +195,9 @@ def _sentence(row: pd.Series) -> str:
     )
 
 
-def fit_trends(counts: Counts, first: int | None, last: int | None, progress: bool) -> Trends:
+def fit_trends(
+    counts: Counts, first: int | None, last: int | None, progress: bool, changes: Sequence[int] = ()
+) -> Trends:
     first, last = counts.years[0] if first is None else first, counts.years[-1] if last is None else last
     within = (counts.years >= first) & (counts.years <= last)
     if not counts.seen[within].any():
@@ -154,10 +207,21 @@ def fit_trends(counts: Counts, first: int | None, last: int | None, progress: bo
     if len(columns) > 1 and TOTAL not in columns and counts.seen[within].all(axis=1).sum() > 2:
         columns[TOTAL] = counts.values.sum(axis=1)
         notes.append("The total is fitted to the years in which every series was counted.")
+    counted = counts.years[within & counts.seen.any(axis=1)]
+    for year in changes:
+        if not counted[0] < year <= counted[-1]:
+            raise InputError(
+                f"A change of method in {year} needs counts before it and from then on. Those used run from "
+                f"{counted[0]} to {counted[-1]}."
+            )
+        notes.append(
+            f"Each series has its own step in {year}, which its rates leave out. The counts cannot tell a change of "
+            "method from a real jump in pups: this assumes the first. Peaks are as the earliest method would count."
+        )
     series = {}
     with progress_bar("Fitting trends", len(columns), progress) as advance:
         for name, values in columns.items():
             used = within & ~np.isnan(values)
-            series[name] = Trend.of(counts.years[used], values[used])
+            series[name] = Trend.of(counts.years[used], values[used], changes)
             advance(len(series))
-    return Trends(series, notes)
+    return Trends(series, notes, tuple(changes))
