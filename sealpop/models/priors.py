@@ -82,7 +82,8 @@ class Priors:
         if self.mass < 0.001:
             raise InputError(
                 "Under these priors the model's condition on its parameters almost never holds. In a seal model, "
-                "the population can almost never grow: allow higher survival or fecundity."
+                "the population can almost never grow: allow higher survival or fecundity, or, if it is in "
+                "decline, put must_grow = false on the first line of the model file."
             )
 
     @classmethod

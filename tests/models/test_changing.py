@@ -109,6 +109,21 @@ def test_a_population_that_cannot_grow_declines_at_its_euler_lotka_rate(model_of
     assert growth < 1 and growth**5 * (growth - 0.93) == pytest.approx(0.5 * 0.8 * 0.1 * 0.93**5)
 
 
+@pytest.mark.parametrize("crowded", ["pup_survival", "fecundity"])
+def test_a_population_that_cannot_grow_is_not_crowded_however_abrupt_crowding_is(model_of, crowded):
+    top = f'must_grow = false\ndensity_dependence = "{crowded}"'
+    model = model_of(top, "phi_pmax = 0.1\nchi = 100", free=["phi_pmax", "rho", "chi"], years=4)
+    gentle, abrupt = (run_forward(model, at(model, rho=rho), lambda t: Expected())[0] for rho in (1, 920))
+    assert np.isfinite(abrupt).all() and (gentle == abrupt).all()
+
+
+def test_priors_of_a_declining_population_are_told_of_must_grow(model_of):
+    with pytest.raises(InputError, match="must_grow = false"):
+        model_of(priors="phi_pmax = { beta = [10, 90] }", free=["phi_pmax"])
+    seldom = model_of(priors="phi_pmax = { beta = [16, 84] }", free=["phi_pmax"])
+    assert "must_grow = false" in seldom.warnings()[0] and not model_of().warnings()
+
+
 def test_the_other_atlantic_readings(tmp_path):
     def load(line):
         (tmp_path / "own.toml").write_text(line + "\n" + sealpop.preset_text("atlantic"))

@@ -15,6 +15,8 @@ FEW_PUPS = 20
 # No closed population of seals keeps up this growth: it needs nearly every pup and mother to live.
 FASTEST_GROWTH = 1.22
 SUSTAINED_YEARS = 8
+# If less of the priors than this lets the population grow, what is fitted is their far tail.
+LEAST_GROWING = 0.05
 
 NAMES = {
     "phi_a": "adult survival",
@@ -59,6 +61,11 @@ def seen_in_counts(model: Any) -> Iterator[str]:
             f"The longest series has only {size} count{'s' * (size > 1)}, so the parameters, and the number of adults "
             "for each pup, mostly repeat the priors. Make sure that those suit this population."
         )
+    if (growing := model.priors.mass) < LEAST_GROWING:
+        yield (
+            f"Only {growing:.1%} of the priors lets the population grow, and the model keeps only that part. If the "
+            "priors are right and it is in decline, put must_grow = false on the first line of the model file."
+        )
     for region, column, seen in zip(counts.regions, counts.values.T, counts.seen.T, strict=True):
         name = region if len(counts.regions) > 1 else "The series"
         if not model.can_decline:
@@ -78,7 +85,8 @@ def _fall(name: str, counts: np.ndarray) -> Iterator[str]:
         yield (
             f"{name} has fallen from {counts.max():,.0f} pups to {counts[-1]:,.0f}. The prior allows only populations "
             "that can grow, so the model explains a fall as overshooting a capacity, as harvest or as error in the "
-            "counts, and it will forecast a recovery. If the cause may be another, use the preset drifting."
+            "counts, and it will forecast a recovery. If the cause may be another, use the preset drifting, or put "
+            "must_grow = false on the first line of the model file."
         )
 
 

@@ -51,7 +51,7 @@ def pup_survival(pups: Array, params: Params) -> Array:
     if "pup_crowding" not in params:
         return params["max_pup_survival"]
     density = params.get("crowd", pups) / params["capacity"]
-    return params["max_pup_survival"] / (1 + params["pup_crowding"] * _shaped(density, params))
+    return params["max_pup_survival"] / (1 + _crowding(params["pup_crowding"], density, params))
 
 
 def fecundity(females: Array, params: Params) -> Array:
@@ -59,9 +59,8 @@ def fecundity(females: Array, params: Params) -> Array:
     if "breeding_crowding" not in params:
         return params["fecundity"]
     g = params["breeding_crowding"]
-    return params["fecundity"] / (
-        1 + g * _shaped(females * params["fecundity"] / (params["capacity"] * (1 + g)), params)
-    )
+    density = females * params["fecundity"] / (params["capacity"] * (1 + g))
+    return params["fecundity"] / (1 + _crowding(g, density, params))
 
 
 def fecundity_behind(pups: Array, params: Params, xp: Array) -> Array:
@@ -71,7 +70,7 @@ def fecundity_behind(pups: Array, params: Params, xp: Array) -> Array:
     if "breeding_crowding" not in params:
         return uncrowded
     g = params["breeding_crowding"]
-    share = 1 - g * _shaped(pups / (params["capacity"] * (1 + g)), params)
+    share = 1 - _crowding(g, pups / (params["capacity"] * (1 + g)), params)
     # Far above capacity, no number of females has that many pups.
     return uncrowded * xp.maximum(share, xp.maximum(0.5 / (1 + g), 0.001))
 
@@ -81,5 +80,6 @@ def fitness(state: State, params: Params) -> Array:
     return pup_survival(state[0], params) if "pup_crowding" in params else fecundity(breeders(state, params), params)
 
 
-def _shaped(density: Array, params: Params) -> Array:
-    return density ** params["density_shape"]
+def _crowding(g: Array, density: Array, params: Params) -> Array:
+    """g·density^ρ. Where g is 0 the power is 1 instead, since it may overflow, and 0·∞ is NaN."""
+    return g * density ** (params["density_shape"] * (g > 0))
