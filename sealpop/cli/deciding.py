@@ -1,5 +1,6 @@
 """The commands that choose between models, look ahead, and score that."""
 
+import re
 from typing import Any
 
 import click
@@ -7,6 +8,9 @@ import click
 import sealpop
 from sealpop.cli import options as shared
 from sealpop.cli import printing
+
+# Such as 1,500 or 1,200,000, whose commas may mark thousands.
+ONE_NUMBER = re.compile(r"[1-9]\d{0,2}(,\d{3}|(,\d{3})*,0\d\d(,\d{3})*)")
 
 
 @click.command()
@@ -32,17 +36,26 @@ def select(**options: Any) -> None:
     printing.report(options)
 
 
-def _number_or_file(context: click.Context, parameter: click.Parameter, text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
+def _levels(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """Each text is a file, or numbers with commas between them."""
+    levels = list[float | str]()
+    for text in texts:
+        if ONE_NUMBER.fullmatch(text):
+            raise click.BadParameter(
+                f"{text} may be one number or several. Write {text.replace(',', '')}, or repeat --removals for each."
+            )
+        try:
+            levels += [float(item) for item in text.split(",")]
+        except ValueError:
+            levels.append(text)
+    return levels[0] if len(levels) == 1 else tuple(levels)
 
 
 @click.command()
 @click.argument("fit", metavar="FITDIR")
 @click.option("--years", type=int, help="How far to project. [default: 10]")
-@click.option("--removals", metavar="N|FILE", callback=_number_or_file, help="Seals taken a year, or a harvest table.")
+@shared.repeated("--removals", "N,N,...|FILE", "Seals taken a year, or a harvest table", callback=_levels)
+@click.option("--below", metavar="N", type=float, help="Also give the chance of falling below this size.")
 @click.option("--covariates", metavar="FILE", help="Their future values, if the model's own table stops short.")
 @click.option("--max-growth", type=float, help="Rmax, for the Potential Biological Removal. [default: 0.12]")
 @click.option("--recovery", type=float, help="Its recovery factor. [default: 0.5]")
@@ -53,12 +66,15 @@ def forecast(**options: Any) -> None:
     \b
     Example:
       sealpop fit --out british
-      sealpop forecast british --years 20 --removals 3000
+      sealpop forecast british --years 20 --removals 3000,6000,9000 --below 100000
     """
     options = shared.given(options)
     result = sealpop.forecast(**options)
     printing.say(*result.findings, "\n")
-    printing.table(result.table)
+    printing.table(result.brief)
+    if len(result.levels) > 1:
+        printing.say(f"By level of removals, in {result.posterior.years[-1]}:")
+        printing.table(result.shown_scenarios)
     printing.warnings(result.problems)
     printing.report(options)
 

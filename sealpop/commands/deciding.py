@@ -1,6 +1,7 @@
 """`select`, `forecast` and `hindcast`."""
 
 import hashlib
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,13 +17,14 @@ from sealpop.compare.selection import Selection, require_same_data
 from sealpop.data.grids import Source
 from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
 from sealpop.errors import InputError
-from sealpop.forward.projection import Forecast, Harvested, project
+from sealpop.forward.projection import Forecast, Harvested, project, summarise
+from sealpop.forward.scenarios import Scenario
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.rehearsal import rehearse
 from sealpop.montecarlo.readings import generator
 from sealpop.options import FitOptions
-from sealpop.results import Fit
+from sealpop.results import Fit, Posterior
 from sealpop.results.store import load_fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
@@ -91,7 +93,8 @@ def forecast(
     fit: str | Path | Fit,
     *,
     years: int = 10,
-    removals: float | Source | None = None,
+    removals: float | Source | Sequence[float | Source] | None = None,
+    below: float | None = None,
     covariates: Any = None,
     max_growth: float | None = None,
     recovery: float | None = None,
@@ -104,9 +107,14 @@ def forecast(
     `covariates` gives their future values, if the model's own table stops short. For seals, `removals` is a harvest
     table, or a yearly number of all ages shared among the regions by size; `max_growth` (0.12) and `recovery` (0.5)
     are Rmax and the recovery factor of the Potential Biological Removal.
+
+    `removals` may list several levels. The result's `scenarios` sets them beside none, and the rest of it is of the
+    first. `below` adds the chance that the whole population is under that size in any year of the forecast.
     """
     if not (1 <= years <= limits.YEARS and seed >= 0):
         raise InputError(f"A forecast needs from 1 to {limits.YEARS} years, and a seed of zero or more.")
+    if below is not None and not math.isfinite(below):
+        raise InputError(f"The size for --below must be a finite number, not {below}.")
     policy = [MAX_GROWTH if max_growth is None else max_growth, RECOVERY if recovery is None else recovery]
     if not all(0 < value <= 1 for value in policy):
         raise InputError("The maximum growth rate and the recovery factor must each be above 0 and at most 1.")
@@ -116,30 +124,43 @@ def forecast(
             "This fit's model was built in Python, so it cannot be rebuilt. Pass the Fit to sealpop.forecast."
         )
     _require_last_states(result, "A forecast")
-    posterior, rows = result.posterior, []
+    posterior, plans = result.posterior, [list[list[Any]]()]
     cells = (years + len(posterior.years)) * len(posterior.regions) * len(posterior.run)
     limits.require_memory(16 * len(posterior.population) * cells, f"A forecast of {years} years", "Use fewer --years.")
     model, last = result.model.extended(years, covariates), posterior.years[-1]
     if isinstance(model, Harvested):
         sizes = {region: posterior.mean(posterior[f"total_{last}[{region}]"]) for region in posterior.regions}
-        rows = model.removals(removals, range(last, last + years), sizes)
-        model = model.removing(rows)
+        asked = (removals if isinstance(removals, list) else [removals]) or [None]
+        plans = [model.removals(level, range(last, last + years), sizes) for level in asked]
+        if all(any(any(row[2:]) for row in rows) for rows in plans):
+            plans.append([])  # Every level is set beside no removals.
     elif removals is not None:
         raise InputError(f"The model {model.name} has no way to remove animals. Give it a covariate that does.")
     else:
         given = {"max_growth": max_growth, "recovery": recovery}
         warn_unused((name for name, value in given.items() if value is not None), "on a model without removals")
-    rehearse(model)
-    removed = sum(sum(row[2:]) for row in rows) / years
-    found = Forecast(result, project(model, posterior, generator(seed)), removed, *policy)
+
+    def under(rows: list[list[Any]]) -> tuple[Posterior, Scenario]:
+        future = model.removing(rows) if isinstance(model, Harvested) else model
+        rehearse(future)
+        projected = project(future, posterior, generator(seed))
+        return projected, summarise(result, future, projected, sum(sum(row[2:]) for row in rows) / years, below)
+
+    # Only the first level's draws are kept.
+    others, (projected, first) = [under(rows)[1] for rows in plans[1:]], under(plans[0])
+    found = Forecast(result, projected, first.row.get("removals", 0.0), policy[0], policy[1], (first, *others), below)
     if out is not None:
         from sealpop.report.decisions import forecast_page
 
         draws = hashlib.sha256(posterior.theta.tobytes()).hexdigest()
-        settings = {"years": years, "removals": rows, "pbr": policy, "seed": seed}
+        settings: dict[str, Any] = {"years": years, "removals": plans[0], "pbr": policy, "seed": seed}
+        settings |= {"other_removals": more} if (more := [rows for rows in plans[1:] if rows]) else {}
+        settings |= {"below": below} if below is not None else {}
         future = {"covariates": model.describe()["covariates"]} if model.covariates else {}
         claim(Path(out), {"command": "forecast", "fit": draws, **settings, **future}, overwrite)
-        write_tables(Path(out), {"population": found.population, "outlook": found.outlook})
+        write_tables(
+            Path(out), {"population": found.population, "outlook": found.outlook, "scenarios": found.scenarios}
+        )
         forecast_page(found).write(Path(out))
     return found
 

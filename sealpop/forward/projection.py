@@ -9,17 +9,28 @@ import numpy as np
 import pandas as pd
 
 from sealpop.data.grids import Source
+from sealpop.forward.scenarios import Scenario, chance, quantile
 from sealpop.models import Model
 from sealpop.models.arrays import Params, stack
 from sealpop.montecarlo.readings import Random
 from sealpop.results import Fit, Posterior
-from sealpop.results.posterior import TOTAL, weighted_quantiles
+from sealpop.results.posterior import TOTAL
 from sealpop.results.readable import trusted
 from sealpop.results.shown import Shown
-from sealpop.results.wording import plain_name, plus_minus, probability, rounded, with_error, with_interval
+from sealpop.results.wording import (
+    error_text,
+    plain_name,
+    probability,
+    rounded,
+    rounded_interval,
+    with_error,
+    with_interval,
+)
 
 # Wade (1998): the minimum population is the 20th percentile of its estimate.
 MINIMUM = 0.2
+# A smaller chance of extinction, or of removals that cannot be taken, is left to the table.
+WORTH_SAYING = 0.001
 
 
 @runtime_checkable
@@ -30,16 +41,23 @@ class Harvested(Protocol):
 
     def removing(self, rows: list[list[Any]]) -> Any: ...
 
+    def taken(self, population: dict[str, np.ndarray], t: int) -> np.ndarray: ...
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Shown):
-    """`posterior` runs through the fitted years and on. `removed` is the mean number asked for each year."""
+    """`posterior` runs through the fitted years and on. `removed` is the mean number asked for each year.
+
+    `levels` are all the levels of removals that were projected, this one first. `below` is a size not to fall below.
+    """
 
     fit: Fit
     posterior: Posterior
     removed: float
     max_growth: float
     recovery: float
+    levels: tuple[Scenario, ...]
+    below: float | None = None
 
     @property
     def has_limit(self) -> bool:
@@ -48,7 +66,7 @@ class Forecast(Shown):
     @property
     def quantity(self) -> str:
         """The one whose decline is judged."""
-        return "total" if self.has_limit else self.fit.main_quantity
+        return _judged(self.fit)
 
     @property
     def doubt(self) -> str:
@@ -70,23 +88,21 @@ class Forecast(Shown):
 
     @cached_property
     def outlook(self) -> pd.DataFrame:
-        """The table in outlook.csv: by region, the chance of decline, and any Potential Biological Removal."""
+        """The table in outlook.csv: by region, the chances of decline and extinction, and any removal limit."""
         posterior, start, rows = self.posterior, self.fit.posterior.years[-1], []
         for region in (*posterior.regions, TOTAL):
             where = "" if region == TOTAL else f"[{region}]"
             now, then = (posterior[f"{self.quantity}_{year}{where}"] for year in (start, posterior.years[-1]))
-            falls = 1.0 * (then < now)
-            error = posterior.mcse(falls) if np.ptp(falls) else 1 / posterior.weights.ess
-            row = {"region": region, "probability_of_decline": posterior.mean(falls), "mcse": error}
-            rows.append(row | (self._limit(now) if self.has_limit else {}))
+            row: dict[str, Any] = {"region": region}
+            row["probability_of_decline"], row["mcse"] = chance(posterior, then < now)
+            row |= self._limit(now) if self.has_limit else {}
+            if _can_die_out(self.fit):
+                row["probability_of_extinction"], row["probability_of_extinction_mcse"] = chance(posterior, then == 0)
+            rows.append(row)
         return pd.DataFrame(rows)
 
     def _limit(self, now: np.ndarray) -> dict[str, Any]:
-        weights, share = self.posterior.weights.normalised, 0.5 * self.max_growth * self.recovery
-        least = weighted_quantiles(now, weights, MINIMUM)
-        # The quantile's error is that of the share below it, read back through the quantile function.
-        reach = np.nan_to_num(self.posterior.mcse(1.0 * (now <= least)), nan=MINIMUM)
-        error = np.ptp(weighted_quantiles(now, weights, [MINIMUM - reach, MINIMUM + reach])) / 2
+        (least, error), share = quantile(self.posterior, now, MINIMUM), 0.5 * self.max_growth * self.recovery
         return {
             "n_min": least,
             "r_max": self.max_growth,
@@ -103,36 +119,108 @@ class Forecast(Shown):
         return trusted(rows.drop(columns=["r_max", "recovery_factor"], errors="ignore"), self.fit.errors_hold)
 
     @property
+    def brief(self) -> pd.DataFrame:
+        """The columns to show. A ± beside the limit would be read as its uncertainty, and is only Monte Carlo error."""
+        return self.table.drop(columns="pbr_mcse", errors="ignore")
+
+    @cached_property
+    def scenarios(self) -> pd.DataFrame:
+        """The table in scenarios.csv: the whole population under each level of removals, and under none."""
+        table = pd.DataFrame([level.row for level in self.levels])
+        return table.sort_values("removals", kind="stable", ignore_index=True) if self.has_limit else table
+
+    @property
+    def shown_scenarios(self) -> pd.DataFrame:
+        return trusted(self.scenarios, self.fit.errors_hold)
+
+    @property
     def findings(self) -> list[str]:
-        start, end = self.fit.posterior.years[-1], self.posterior.years[-1]
-        total = trusted(self.outlook, self.fit.errors_hold).iloc[-1]
-        size = self.posterior.estimate(self.posterior[f"{self.quantity}_{end}"])
-        taking = f"With {self.removed:,.0f} removals a year on average" if self.removed else "With no removals"
-        opening = f"{taking}, the" if self.has_limit else "The"
-        sentences = [
-            self.verdict,
-            f"{opening} forecast of {plain_name(f'{self.quantity}_{end}', self.fit.model)} is "
-            f"{with_interval(size['mean'], size['lower'], size['upper'])}"
-            f"{with_error(size['mcse'], self.fit.errors_hold)}. The chance of a decline by then is "
-            f"{probability(total['probability_of_decline'], total['mcse'])}.",
-        ]
-        if self.has_limit:
-            flaw = f", but that figure is unsound, since {self.doubt}" * bool(self.doubt)
-            sentences.append(
-                f"The Potential Biological Removal in {start} is {plus_minus(total['pbr'], total['pbr_mcse'])} a year"
-                f"{flaw}. It is half of Rmax = {self.max_growth:g}, times a recovery factor of {self.recovery:g}, "
-                f"times Nmin = {rounded(total['n_min'])}, the 20th percentile of all ages."
-            )
-            if not self.removed and total["probability_of_decline"] > 0.5:
-                sentences.append("That formula assumes a population that grows when left alone, and this one may not.")
+        sentences = [self.verdict, self._size(), self._risks(), self._shortfall(), *self._about_limit()]
         return [sentence for sentence in sentences if sentence]
+
+    def _chance(self, name: str) -> str:
+        row, column = self.levels[0].row, f"probability_{name}"
+        return probability(row[column], row[f"{column}_mcse"] if self.fit.errors_hold else None)
+
+    def _size(self) -> str:
+        label, row = f"{self.quantity}_{self.posterior.years[-1]}", self.levels[0].row
+        size, name = self.posterior.estimate(self.posterior[label]), plain_name(label, self.fit.model)
+        asked = " asked for" * bool(self._shortfall())
+        taking = (
+            f"With {_number(self.removed)} removals a year{asked} on average" if self.removed else "With no removals"
+        )
+        opening = f"{taking}, the" if self.has_limit else "The"
+        if _can_die_out(self.fit) and size["upper"] == 0:
+            return f"{opening} population all but certainly dies out by {self.posterior.years[-1]}."
+        centre, error = size["mean"], size["mcse"]
+        if row.get("probability_of_extinction", 0) >= WORTH_SAYING or not size["lower"] <= centre <= size["upper"]:
+            opening, centre, error = f"{opening} median", row["median"], row["mcse"]
+        interval = with_interval(centre, size["lower"], size["upper"])
+        return f"{opening} forecast of {name} is {interval}{with_error(error, self.fit.errors_hold)}."
+
+    def _risks(self) -> str:
+        risks = [f"The chance of a decline by then is {self._chance('of_decline')}."]
+        if self.below is not None:
+            risks.append(f"The chance of being below {_number(self.below)} in any year is {self._chance('below')}.")
+        if self.levels[0].row.get("probability_of_extinction", 0) >= WORTH_SAYING:
+            risks.append(f"The chance of extinction is {self._chance('of_extinction')}.")
+        return " ".join(risks)
+
+    def _shortfall(self) -> str:
+        row = self.levels[0].row
+        return (
+            f"The chance that there are too few animals for those removals is {self._chance('of_shortfall')}. On "
+            f"average {rounded(row['taken'])} a year can be taken"
+            f"{with_error(row['taken_mcse'], self.fit.errors_hold)}."
+            if row.get("probability_of_shortfall", 0) >= WORTH_SAYING
+            else ""
+        )
+
+    def _about_limit(self) -> Iterator[str]:
+        if not self.has_limit:
+            return
+        start, total = self.fit.posterior.years[-1], self.outlook.iloc[-1]
+        now = self.posterior.estimate(self.posterior[f"{self.quantity}_{start}"])
+        _, lower, upper = rounded_interval(now["mean"], now["lower"], now["upper"])
+        flaw = f", but that figure is unsound, since {self.doubt}" * bool(self.doubt)
+        noise = f" Another run of the fit would move the limit by about {error_text(total['pbr_mcse'])}."
+        yield (
+            f"The Potential Biological Removal in {start} is {rounded(total['pbr'])} a year{flaw}. It is a limit set "
+            f"by a rule, and has no interval: half of Rmax = {self.max_growth:g}, times a recovery factor of "
+            f"{self.recovery:g}, times Nmin = {rounded(total['n_min'])}. Nmin allows for the uncertainty in the "
+            f"number of all ages (95% interval {lower} to {upper}) by being its 20th percentile."
+            f"{noise * self.fit.errors_hold}"
+        )
+        if self.scenarios["probability_of_decline"].iloc[0] > 0.5:
+            yield "That formula assumes a population that grows when left alone, and this one may not."
 
     @property
     def problems(self) -> list[str]:
         return [f"The fit has not converged. {problem}" for problem in self.fit.problems] + self.fit.cautions
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *self.problems], self.table
+        return [*self.findings, *self.problems], self.shown_scenarios if len(self.levels) > 1 else self.brief
+
+
+def _judged(fit: Fit) -> str:
+    return "total" if isinstance(fit.model, Harvested) else fit.main_quantity
+
+
+def _can_die_out(fit: Fit) -> bool:
+    return fit.model is not None and fit.model.whole_numbers
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def summarise(fit: Fit, model: Model, projected: Posterior, asked: float, below: float | None) -> Scenario:
+    """What became of `fit` when `model` carried it on. `asked` is the mean of that model's yearly removals."""
+    scenario = Scenario.of(projected, _judged(fit), fit.posterior.years[-1], _can_die_out(fit), below)
+    if not isinstance(model, Harvested):
+        return scenario
+    years = range(len(fit.posterior.years) - 1, len(projected.years) - 1)
+    return scenario.with_removals(projected, asked, np.mean([model.taken(projected.population, t) for t in years], 0))
 
 
 def futures(

@@ -56,6 +56,15 @@ def selection_page(selection: Selection) -> Page:
 
 def forecast_page(forecast: Forecast) -> Page:
     page = Page(f"{model_title(forecast.fit)}: a forecast", forecast.findings, forecast.problems, [forecast.verdict])
+    if len(forecast.levels) > 1:
+        below = "" if forecast.below is None else f" The chance of being below {forecast.below:,.10g} is for any year."
+        page.section(
+            "Levels of removals",
+            f"Sizes are of all ages in {forecast.posterior.years[-1]}. A shortfall is a year in which a region has too "
+            f"few animals for its removals.{below} The rest of this page is for {forecast.removed:,.0f} a year.",
+        )
+        page.table(forecast.shown_scenarios)
+        page.figures([("Medians and 95% intervals, by removals a year", levels_figure(forecast))])
     page.section(
         "Population over time",
         "Bands are 95% intervals. They hold the uncertainty in the parameters and the chance in the dynamics, "
@@ -63,8 +72,19 @@ def forecast_page(forecast: Forecast) -> Page:
     )
     page.figures(_paths(forecast))
     page.section("Decline and Potential Biological Removal (PBR)" if forecast.has_limit else "The chance of decline")
-    page.table(forecast.table)
+    page.table(forecast.brief)
     return page
+
+
+def levels_figure(forecast: Forecast) -> Chart:
+    levels = sorted(forecast.levels, key=lambda level: level.row["removals"])
+    chart = over_time(levels[0].path["year"].tolist(), axis_label(forecast.quantity, forecast.fit.model))
+    for index, level in enumerate(levels):
+        label = f"{level.row['removals']:,.0f} a year" if level.row["removals"] else "no removals"
+        chart.band(level.path["year"], level.path.rename(columns={"median": "mean"}), index, label)
+    if forecast.below is not None:
+        chart.level(forecast.below)
+    return chart
 
 
 def _paths(forecast: Forecast) -> Iterator[tuple[str, Chart]]:

@@ -51,6 +51,8 @@ HEADINGS = {
     "wasserstein_sd": "Distance in SDs",
     "pbr_status": "PBR is",
     "n_min": "Nmin",
+    "removals": "Removals a year",
+    "taken": "Of which taken",
     "gain": "Gain over the walk",
     "gain_se": "± SE",
     "horizon": "Years ahead",
@@ -70,7 +72,8 @@ FORMATS: dict[str, Callable[[float], str]] = {
     "coverage.*|bias|noise|sd_ratio": "{:.2f}".format,
     "r_hat": "{:.3f}".format,
     "recent_percent_a_year": "{:.1f}".format,
-    "n_min|peak": rounded,
+    "n_min|peak|pbr|taken": rounded,
+    "removals": "{:,.0f}".format,
     "sd|ess": lambda value: rounded(value, value),
     "discount|(peak_)?year|recent_from": "{:.10g}".format,
     PROBABILITIES.pattern: probability,
@@ -78,7 +81,7 @@ FORMATS: dict[str, Callable[[float], str]] = {
     "log_evidence.*|(mean_)?log_likelihood|aicc?(_.*)?|log_score|gain|(prior_)?overlap": "{:.2f}".format,
 }
 # The first of these that a table has is what its `lower` and `upper` surround.
-CENTRES = ("mean", "production", "fitted", "estimate", "rate", "percent_a_year")
+CENTRES = ("mean", "production", "fitted", "estimate", "rate", "percent_a_year", "ratio", "median")
 SHORT_HEADING, NARROWEST = 8, 22
 
 

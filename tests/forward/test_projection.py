@@ -4,6 +4,8 @@ import pytest
 from support import SERIES, assert_moments, assert_same_posterior, kalman_answer, seal_model
 
 import sealpop
+from sealpop.montecarlo.readings import Random, generator
+from sealpop.results.wording import rounded
 
 
 @pytest.fixture(scope="module")
@@ -42,5 +44,36 @@ def test_the_command_states_the_potential_biological_removal(saved, command, tmp
     outlook, posterior = pd.read_csv(tmp_path / "ahead/outlook.csv").iloc[-1], sealpop.load_fit(saved).posterior
     least = np.quantile(posterior["total_1998"], 0.2, weights=posterior.weights.normalised, method="inverted_cdf")
     assert code == 0 and "Rmax = 0.12" in out and outlook["pbr"] == pytest.approx(0.06 * least)
+    assert f"is {rounded(outlook['pbr'])} a year" in " ".join(out.split()) and "Nmin" in out
     assert pd.read_csv(tmp_path / "ahead/population.csv")["year"].max() == 2001
     assert command("forecast", "ahead")[0] == 2
+
+
+def test_removals_that_empty_the_population_are_not_reported_as_taken(saved):
+    found = sealpop.forecast(saved, years=6, removals=30_000)
+    posterior, row = found.posterior, found.scenarios.iloc[-1]
+    taken = np.mean([np.minimum(posterior[f"total_{year}"], 30_000) for year in range(1998, 2004)], axis=0)
+    assert row["taken"] == pytest.approx(posterior.mean(taken)) and row["taken"] < 20_000
+    assert row["probability_of_extinction"] == pytest.approx(1) and row["probability_of_shortfall"] == pytest.approx(1)
+    text = " ".join(found.findings)
+    assert "dies out" in text and "chance of extinction" in text and "can be taken" in text and "0 to 0" not in text
+
+
+def test_a_few_removals_are_not_rounded_away():
+    model, size = seal_model(years=3).removing([[1984, 0, 0, 0, 3]]), 20_000
+    state = [np.full((1, size), 50.0)] * 7
+    after = model.processes[0](state, {"adults_per_female": 1.7}, Random(generator(0), size), 1)
+    lost = (50 - after[0] + 1.7 * (300 - sum(after[1:]))).ravel()
+    assert abs(lost.mean() - 3) < 4.5 * lost.std() / np.sqrt(size) and all((n % 1 == 0).all() for n in after)
+
+
+def test_several_levels_stand_beside_none_with_the_chance_of_falling_below_a_size(saved, command, tmp_path):
+    code, out, _ = command("forecast", saved, "--years", 4, "--removals", "9000,3000", "--below", 60_000, "--out", "a")
+    table = pd.read_csv(tmp_path / "a/scenarios.csv")
+    assert code == 0 and table["removals"].tolist() == [0, 3000, 9000] and "With 9,000 removals" in out
+    alone = sealpop.forecast(saved, years=4, removals=3000).posterior
+    dips = np.any([alone[f"total_{year}"] < 60_000 for year in range(1999, 2003)], axis=0)
+    assert 0 < table["probability_below"][1] == pytest.approx(alone.mean(1.0 * dips))
+    assert table["median"].is_monotonic_decreasing and table["taken"].tolist() == pytest.approx([0, 3000, 9000])
+    code, _, err = command("forecast", saved, "--removals", "3,000")
+    assert code == 2 and "Write 3000" in err

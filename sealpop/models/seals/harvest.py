@@ -13,7 +13,7 @@ from sealpop.data.counts import pick_regions
 from sealpop.data.grids import Source, name_of
 from sealpop.data.harvest import read_harvest
 from sealpop.errors import InputError
-from sealpop.models.arrays import Params, State
+from sealpop.models.arrays import NUMPY, Array, Params, State
 from sealpop.models.draws import Draws
 from sealpop.models.seals.processes import Process
 
@@ -26,10 +26,12 @@ class Harvest(Process):
     """`taken[t]` is (pups, adults, all ages) by region, removed on the way to year t.
 
     Adults of each age and sex go in proportion to their numbers, and then so do all ages from what
-    is left. No more are taken than there are.
+    is left. No more are taken than there are. What is left of each class is rounded: to the nearest
+    animal, or `by_chance`, so that on average even a very few removals count in full.
     """
 
     taken: np.ndarray
+    by_chance: bool = False
 
     @classmethod
     def of(cls, rows: Iterable[Sequence[Any]], years: np.ndarray, regions: int) -> "Harvest":
@@ -45,13 +47,18 @@ class Harvest(Process):
         return Harvest(np.concatenate([self.taken, np.zeros((years, *self.taken.shape[1:]))])[:years])
 
     def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
-        xp, (pups, *females) = draw.xp, state
-        taken = xp.as_tensor(self.taken)[t]
-        pups = xp.maximum(pups - taken[0], 0.0)
+        pups, *females = state
         before = params["adults_per_female"] * sum(females[1:], females[0]) + NOBODY
-        adults = xp.maximum(before - taken[1], NOBODY)
+        pups, adults = self.left(pups, before, t, draw.xp)
+        left = [pups, *(n * (adults / before) for n in females)]
+        return [np.floor(n) + draw.binomial(1.0, n % 1) if self.by_chance else draw.whole(n) for n in left]
+
+    def left(self, pups: Array, adults: Array, t: Any, xp: Any = NUMPY) -> tuple[Array, Array]:
+        """Those of each that remain, on the way to year t."""
+        taken = xp.as_tensor(self.taken)[t]
+        pups, adults = xp.maximum(pups - taken[0], 0.0), xp.maximum(adults - taken[1], NOBODY)
         spared = xp.maximum(1 - taken[2] / (pups + adults), 0.0)
-        return [draw.whole(pups * spared), *(draw.whole(n * (spared * adults / before)) for n in females)]
+        return pups * spared, adults * spared
 
     def __repr__(self) -> str:
         return f"Harvest({self.taken.sum():.0f} in all, {hashlib.sha256(self.taken.tobytes()).hexdigest()[:16]})"

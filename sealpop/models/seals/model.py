@@ -146,8 +146,14 @@ class SealModel(Model):
 
     def removing(self, rows: list[list[Any]]) -> Self:
         """The same model with these removals in place of its own."""
-        harvest = Harvest.of(rows, self.counts.years, len(self.counts.regions))
+        harvest = replace(Harvest.of(rows, self.counts.years, len(self.counts.regions)), by_chance=True)
         return replace(self, processes=(harvest, *(p for p in self.processes if not isinstance(p, Harvest))))
+
+    def taken(self, population: dict[str, np.ndarray], t: int) -> np.ndarray:
+        """For each draw, how many of its removals after year t are there to take."""
+        harvest = next(process for process in self.processes if isinstance(process, Harvest))
+        pups, adults = (population[name][t].astype(float) for name in ("pups", "adults"))
+        return (pups + adults - sum(harvest.left(pups, adults, t + 1))).clip(0).sum(axis=0)
 
     @property
     def plain_names(self) -> dict[str, str]:
