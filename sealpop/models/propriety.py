@@ -95,7 +95,7 @@ def _scales(model: Model, theta: np.ndarray) -> dict[int, float]:
         # 1 for an SD, and a half for a variance.
         power = np.round(2 * np.log(np.min(shrinkage, where=shrinkage > 0, initial=1)) / np.log(SMALL)) / 2
         if power > 0 and np.allclose(means[..., 2 * k], means[..., 2 * k + 1], rtol=EXACT, atol=0, equal_nan=True):
-            near, nearer = (priors[row].log_density(theta[row, 0] * VANISHING * factor) for factor in (1, np.e**-1))
+            near, nearer = (priors[row].log_density(theta[row, 0] * VANISHING * factor) for factor in (1, np.exp(-1)))
             orders[row] = float(1 + near - nearer) / power
     return orders
 
