@@ -23,6 +23,10 @@ class Engine(ABC):
     reads: Collection[str] = ("ess",)
     # Lighter defaults, for when it must fit hundreds of data sets.
     light: Mapping[str, Any] = {}
+    # The option that buys accuracy, and its least useful value.
+    effort: tuple[str, int] = ("ess", 100)
+    # The engine that gives its answer at infinite effort, if one does.
+    tends_to: str | None = None
     # Sentences that are filled in from a fit's diagnostics. One that lacks a diagnostic is left out.
     diagnosis: tuple[str, ...] = ()
 
@@ -53,8 +57,8 @@ class Engine(ABC):
 
     def fit(self, job: Job, runner: Runner) -> Fit:
         require_proper(job.model)
-        started, resumed = time.perf_counter(), runner.resumed
+        started, resumed, clocks = time.perf_counter(), runner.resumed, runner.pool.clocks.read()
         fit = self.sample(job, runner)
-        timings = fit.timings | {"total": time.perf_counter() - started}
+        timings = fit.timings | {"total": time.perf_counter() - started} | runner.pool.clocks.since(clocks)
         diagnostics = fit.diagnostics | {"resumed_runs": runner.resumed - resumed}
         return replace(fit, model=job.model, seed=job.seed, timings=timings, diagnostics=diagnostics)

@@ -8,7 +8,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from sealpop.errors import FitError, InputError
-from sealpop.runs.pools import RESUME, Pool, Task, run_task
+from sealpop.runs.pools import RESUME, Pool, Task, run_timed
 
 # Seconds without any worker. A batch queue's may be a long time coming.
 WAIT, QUEUE_WAIT = 20.0, 6 * 3600.0
@@ -47,6 +47,7 @@ class DaskPool(Pool):
     """Workers of a Dask scheduler. Results come back here, so no shared disk is needed."""
 
     def __init__(self, address: str, announce: Callable[[str], None]) -> None:
+        super().__init__()
         try:
             from distributed import Client
         except ImportError:
@@ -107,15 +108,17 @@ class DaskPool(Pool):
         from distributed import KilledWorker, as_completed
 
         # A worker that joins later is checked with each task, before it unpickles any of sealpop.
-        errand = self._run_if_same, self._own, cloudpickle.dumps((run_task, task))
+        errand = self._run_if_same, self._own, cloudpickle.dumps((run_timed, task))
         try:
             running = {self._client.submit(*errand, index, pure=False): index for index in indices}
             finished, looked = as_completed(list(running), loop=self._client.loop), time.monotonic()
             while running:
                 if finished.has_ready():
                     future = next(finished)
-                    found, result = future.result()
+                    found, timed = future.result()
                     self._require_same(found, "A worker")
+                    result, span = timed
+                    self.clocks.record(span)
                     yield running.pop(future), result
                     future.release()
                 elif time.monotonic() - looked > 2:

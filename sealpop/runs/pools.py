@@ -8,12 +8,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import replace
 from typing import Any
 
 import psutil
 from threadpoolctl import ThreadpoolController
 
 from sealpop.errors import FitError
+from sealpop.runs.clocks import Clocks, Span, process_name, processor_seconds
 
 RESTARTS = 2
 # These run threads of their own, whose locks a forked worker would inherit and wait on for ever.
@@ -33,8 +35,16 @@ def run_task(task: Task, index: int) -> Any:
         return task(index)
 
 
+def run_timed(task: Task, index: int) -> tuple[Any, Span]:
+    start, result = processor_seconds(), run_task(task, index)
+    return result, Span(process_name(), start, processor_seconds())
+
+
 class Pool:
     """Runs tasks one after another, here."""
+
+    def __init__(self) -> None:
+        self.clocks = Clocks()
 
     def map(self, task: Task, indices: Sequence[int]) -> Iterator[tuple[int, Any]]:
         """Each index with its result, as they finish."""
@@ -49,6 +59,7 @@ class ProcessPool(Pool):
     """Worker processes on this machine. If one dies, its task is run again."""
 
     def __init__(self, workers: int, start_method: str | None = None) -> None:
+        super().__init__()
         self.workers, self.start_method = workers, start_method
         self._executor: Any = None
 
@@ -73,10 +84,12 @@ class ProcessPool(Pool):
         while waiting or running:
             # A short queue keeps few results in memory at once.
             while waiting and len(running) < 2 * self.workers:
-                running[self._executor.submit(run_task, task, waiting[0])] = waiting[0]
+                running[self._executor.submit(run_timed, task, waiting[0])] = waiting[0]
                 del waiting[0]
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+                result, span = future.result()
+                self.clocks.record(replace(span, start=0.0))  # Its start-up was for this job too.
+                yield running.pop(future), result
 
     def _start(self) -> None:
         from loky import ProcessPoolExecutor
