@@ -13,6 +13,7 @@ from sealpop.engines.exact import Exact
 from sealpop.engines.limit import Limit
 from sealpop.engines.liu_west import LiuWest
 from sealpop.engines.nuts import Nuts
+from sealpop.engines.rivals import Enkf
 from sealpop.errors import InputError
 from sealpop.options import EngineOptions
 from sealpop.pytensor_folder import house_pytensor
@@ -29,6 +30,7 @@ ENGINES: dict[str, Engine] = {
         Limit(),
         LiuWest(),
         Abc(),
+        Enkf(),
     )
 }
 

@@ -20,6 +20,7 @@ RUNS, PARTICLES = 16, 1000
 
 class AlgorithmEngine(Engine):
     reads = ("runs", "particles", "timeout")
+    effort = ("particles", 250)
 
     def __init__(self, algorithm: Algorithm, name: str) -> None:
         self.algorithm, self.name, self.title = algorithm, name, name

@@ -1,6 +1,6 @@
 """Any model as a user's algorithm sees it: a few functions of arrays that have the particles along the first axis."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,17 @@ from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.arrays import Params, State, stack
 from sealpop.models.draws import Expected
+from sealpop.models.observations import Survey
 from sealpop.models.settings import rows_of, settled
-from sealpop.montecarlo.readings import Random
+from sealpop.montecarlo.readings import Random, generator
 from sealpop.results.sample import Sample
 
 type Theta = np.ndarray | Mapping[str, Any] | None
 
 # Fixed values under which the model's condition fails for this many prior draws on end are taken to rule it out.
 MOST_REJECTED = 100_000
+# These give a survey's mean and SD to a third of a percent of that SD.
+SURVEY_DRAWS = 100_000
 
 
 class ParticleModel:
@@ -92,11 +95,8 @@ class ParticleModel:
         model, state, params, total = self._model, self._state(x), self._params(theta, len(x)), np.zeros(len(x))
         if model.in_likelihood[self._row(t)].any():
             total += model.state_log_likelihood(t, state, params).sum(axis=0)
-        for survey in model.surveys:
-            if survey.year == self.times[t]:
-                tracked = stack(model.track(state))
-                path = np.broadcast_to(tracked, (t + 1, *tracked.shape))
-                total += survey.estimate.log_density(model.surveyed(survey, path, params))
+        for survey, predicted in self._surveyed(t, x, theta):
+            total += survey.estimate.log_density(predicted)
         return total
 
     def moments(self, t: int, x: np.ndarray, theta: Theta = None) -> tuple[np.ndarray, np.ndarray]:
@@ -104,6 +104,27 @@ class ParticleModel:
         mean, sd = self._model.count_moments(self._row(t), self._state(x)[0], self._params(theta, len(x)))
         shape = len(self.columns), len(x)
         return np.broadcast_to(mean, shape).T.copy(), np.broadcast_to(sd, shape).T.copy()
+
+    def observed(self, t: int, x: np.ndarray, theta: Theta = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All that `weigh` uses in row t, as normal measurements: their values, and then as `moments` gives them.
+
+        Surveys come last. The SDs allow for any power on the likelihood.
+        """
+        model, used = self._model, self.used[self._row(t)]
+        mean, sd = (part[:, used] for part in self.moments(t, x, theta))
+        values, means, sds = [model.counts.values[t, used]], [mean], [sd / np.sqrt(model.power)]
+        for survey, predicted in self._surveyed(t, x, theta):
+            estimates = survey.estimate.sample(generator(0), SURVEY_DRAWS)
+            values.append(estimates.mean())
+            means.append(predicted)
+            sds.append(np.full(len(x), estimates.std()))
+        return np.hstack(values), np.column_stack(means), np.column_stack(sds)
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """States or paths with their counts made whole and not negative, as `step` needs after any arithmetic."""
+        model = self._model
+        counts = [model.whole_numbers and k not in model.real_classes for k in range(model.sizes[0])]
+        return np.where(np.repeat(counts, len(self.columns)), np.rint(x).clip(min=0), x)
 
     def quantities(self, x: np.ndarray, theta: Theta = None) -> dict[str, np.ndarray]:
         """What outputs report of each state, by name: a vector, or particles × regions if there are several."""
@@ -121,6 +142,14 @@ class ParticleModel:
         tracked = np.stack([stack(self._model.track(self._state(x))) for x in paths.swapaxes(0, 1)])
         matrix = np.broadcast_to(self._matrix(theta), (len(self._priors.labels), size))
         return Sample(matrix, tracked, stack(self._state(paths[:, -1])), weights, np.arange(size))
+
+    def _surveyed(self, t: int, x: np.ndarray, theta: Theta) -> Iterator[tuple[Survey, np.ndarray]]:
+        """Each survey in row t, with what it estimates in each state."""
+        for survey in self._model.surveys:
+            if survey.year == self.times[t]:
+                tracked = stack(self._model.track(self._state(x)))
+                path = np.broadcast_to(tracked, (t + 1, *tracked.shape))
+                yield survey, self._model.surveyed(survey, path, self._params(theta, len(x)))
 
     def _row(self, t: int, first: int = 0) -> int:
         if not first <= t < len(self.times):

@@ -17,6 +17,7 @@ class LiuWest(Engine):
     name, title = "liu-west", "the Liu-West filter"
     reads = ("runs", *FilterOptions.__annotations__)
     light = {"particles": 20_000}  # noqa: RUF012
+    effort, tends_to = ("particles", 4000), "limit"
     diagnosis = (
         "{runs} independent runs, which count as {effective_runs:.1f} once weighted by their evidence.",
         "Their final particles descend from {unique_ancestors:,} unique ancestors, with an ancestral ESS of "
