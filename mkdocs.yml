@@ -27,8 +27,10 @@ nav:
       - The filter's limit: limit.md
       - NUTS, PyMC and ArviZ: pymc.md
       - SMC-ABC: abc.md
+      - The rival methods: rivals.md
       - How far they can be trusted: trust.md
       - Comparing engines: compare.md
+      - Error against cost: efficiency.md
       - Your own algorithm: algorithms.md
       - Other people's draws: draws.md
       - Bias and calibration: bias.md

@@ -1,4 +1,5 @@
 from .commands.comparing import compare_engines
+from .commands.costing import efficiency
 from .commands.deciding import forecast, hindcast, select
 from .commands.field import births, resightings, simulate_resightings, trends
 from .commands.fitting import fit
@@ -37,6 +38,7 @@ __all__ = [
     "births",
     "calibrate",
     "compare_engines",
+    "efficiency",
     "fit",
     "fit_shifted_gamma",
     "forecast",

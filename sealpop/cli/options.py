@@ -11,6 +11,7 @@ import sealpop
 
 # These say how long or where to run, so changing them must find the same default folder.
 EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "limit_ess", "margin", "replicates", "timeout"}
+EFFORT |= {"efforts", "reference_ess"}
 HASHED_BYTES = 50_000_000
 
 
@@ -54,7 +55,9 @@ algorithm = group(
     click.option("--command", metavar="TEXT", multiple=True, help="Or as a program, such as 'Rscript filter.R'."),
     click.option("--timeout", type=float, help="Seconds after which a run of it is stopped."),
 )
-engine = click.option("--engine", metavar="exact|nuts|limit|liu-west|abc", help="How to fit. [default: exact]")
+engine = click.option(
+    "--engine", metavar="NAME", help="How to fit: exact (the default), nuts, limit, liu-west, abc or enkf."
+)
 region = click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable.")
 zeros = click.option("--zeros", type=click.Choice(["counts", "missing"]), help="What a zero means. [default: ask]")
 reading = group(

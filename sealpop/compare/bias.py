@@ -51,23 +51,27 @@ class Grid:
 
 def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> BiasStudy:
     """On the job's data or, with `replicates`, on data simulated from draws of its posterior."""
-    reference, warnings = _truth(job, runner), list[str]()
+    reference, warnings = true_posterior(job, runner), list[str]()
     parts = [] if replicates else [_measure(job, reference, grid, runner, warnings)]
     for index in range(replicates):
-        rng, posterior = generator(job.seed, index, 2), reference.posterior
-        pick = rng.choice(len(posterior.run), p=posterior.weights.normalised)
-        truth = {label: values[pick] for label, values in posterior.parameters.items()}
-        seed = int(rng.integers(2**63))
-        own_job = replace(job, model=simulate_data(job.model, rng, truth).model, seed=seed)
-        own_runner = runner.within(f"data{index + 1}")
-        parts.append(_measure(own_job, _truth(own_job, own_runner), grid, own_runner, warnings))
+        own_job, own_runner = like_the_data(job, reference, index), runner.within(f"data{index + 1}")
+        parts.append(_measure(own_job, true_posterior(own_job, own_runner), grid, own_runner, warnings))
     keys = ([*SETTING, "quantity"], [*SETTING, "parameter", "quantity"], SETTING)
     tables = [_averaged(frames, key) for frames, key in zip(zip(*parts, strict=True), keys, strict=True)]
     study = BiasStudy.of(tables, reference, job.filter.jitter, replicates, tuple(dict.fromkeys(warnings)))
     return study if grid.algorithm is None else ParticleStudy(**vars(study), engine=grid.algorithm.title)
 
 
-def _truth(job: Job, runner: Runner) -> Fit:
+def like_the_data(job: Job, reference: Fit, index: int) -> Job:
+    """With data simulated from a draw of the reference's posterior, and a seed of its own."""
+    rng, posterior = generator(job.seed, index, 2), reference.posterior
+    pick = rng.choice(len(posterior.run), p=posterior.weights.normalised)
+    truth = {label: values[pick] for label, values in posterior.parameters.items()}
+    seed = int(rng.integers(2**63))
+    return replace(job, model=simulate_data(job.model, rng, truth).model, seed=seed)
+
+
+def true_posterior(job: Job, runner: Runner) -> Fit:
     if isinstance(job.model, LinearGaussian) and job.model.power == 1:
         return kalman_fit(job.model, generator(job.seed))
     return as_engine("exact").fit(job, runner)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from sealpop.arguments import warn_unused
 from sealpop.compare import Comparison
 from sealpop.compare.calibration import Calibration
+from sealpop.compare.efficiency.result import Efficiency
 from sealpop.compare.hindcast import Hindcast
 from sealpop.compare.particle_study import ParticleStudy
 from sealpop.compare.profile import Profile
@@ -23,7 +24,7 @@ from sealpop.field.resightings.result import Resightings
 from sealpop.field.trends.result import Trends
 from sealpop.forward.projection import Forecast
 from sealpop.forward.simulation import Simulation
-from sealpop.report import bias, calibration, counts, decisions, posteriors, resightings
+from sealpop.report import bias, calibration, counts, decisions, efficiency, posteriors, resightings
 from sealpop.report.chart import Chart
 from sealpop.report.fit import curve_charts, own_curves
 from sealpop.report.likelihood import profile_chart
@@ -122,6 +123,14 @@ def _(result: BiasStudy, quantity: str | None = None) -> Chart:
 @_chart.register
 def _(result: Calibration, quantity: str | None = None) -> Chart:
     return dict(calibration.rank_figures(result))[_named(quantity, result.ranks)]
+
+
+@_chart.register
+def _(result: Efficiency, quantity: str | None = None, engine: str | None = None) -> Chart:
+    if engine is None:
+        return efficiency.all_engines(result, quantity and _named(quantity, result.table["quantity"].unique()))
+    warn_unused(["quantity"] * (quantity is not None), "on the plot of one engine")
+    return efficiency.one_engine(result, _named(engine, result.floors["engine"]))
 
 
 @_chart.register

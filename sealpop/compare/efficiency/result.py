@@ -1,0 +1,159 @@
+"""What replicate fits say of each engine's error, its cost and its floor."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sealpop.compare.efficiency.replicates import Replicates
+from sealpop.engines import engine_name
+from sealpop.models import Model
+from sealpop.results import Fit
+from sealpop.results.shown import Shown
+from sealpop.results.wording import capitalised, plus_minus, rounded
+
+# An error in posterior SDs that few would notice: that of 100 independent draws.
+GOOD = 0.1
+# Bias from too little effort falls as fast as the effort rises. One that keeps this share of itself has levelled off,
+LEVELLED = 0.75
+# unless the fits are each worth under ten draws, when they have not begun to converge.
+COLLAPSED = 0.3
+FEWEST_FITS = 2
+ENOUGH_REPLICATES = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Efficiency(Shown):
+    """Errors are those of posterior means, in the `reference` posterior's SDs.
+
+    table: each quantity at each effort, as in efficiency.csv.
+    overall: their root mean squares.
+    floors: the bias that more effort would leave in each engine.
+    """
+
+    model: Model
+    reference: Fit
+    steps: list[Replicates]
+    limits: dict[str, Replicates]
+    simulated: bool = False
+
+    @cached_property
+    def measured(self) -> list[Replicates]:
+        return [step for step in self.steps if len(step) >= FEWEST_FITS]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        tables = [
+            {
+                "engine": step.engine,
+                "effort": step.effort,
+                "cpu_seconds": step.seconds.mean(),
+                "quantity": step.labels,
+                "bias_sd": step.bias,
+                "noise_sd": step.noise,
+                "rmse_sd": np.hypot(step.bias, step.noise),
+                "bias_mcse": step.bias_mcse,
+                "noise_mcse": step.noise_mcse,
+            }
+            for step in self.measured
+        ]
+        return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
+
+    @cached_property
+    def overall(self) -> pd.DataFrame:
+        return pd.DataFrame(map(_overall, self.measured))
+
+    @cached_property
+    def floors(self) -> pd.DataFrame:
+        return pd.DataFrame(map(self._floor, self.overall["engine"].unique()))
+
+    def _floor(self, engine: str) -> dict[str, Any]:
+        ladder, limit = [step for step in self.measured if step.engine == engine], self.limits.get(engine)
+        known = limit is not None and bool(limit.converged.any())
+        top = limit if limit is not None and known else ladder[-1]
+        levelled = len(ladder) > 1 and top.overall_bias[0] > LEVELLED * ladder[-2].overall_bias[0]
+        if not known and top.overall_noise[0] > COLLAPSED and not top.converged.all():
+            basis = "unknown"
+        elif not top.is_biased:
+            basis = "none shown"
+        else:
+            basis = "its limit" if known else "levelled off" if levelled else "at most"
+        floor, mcse = (np.nan, np.nan) if basis == "unknown" else top.overall_bias
+        return {"engine": engine, "floor_sd": floor, "floor_mcse": mcse, "basis": basis}
+
+    @property
+    def findings(self) -> list[str]:
+        good, data = self.overall[self.overall["rmse_sd"] < GOOD], "On simulated data, " * self.simulated
+        lead = f"no engine's error fell under {GOOD:g} posterior SD at these efforts."
+        for row in good.nsmallest(1, "cpu_seconds").itertuples():
+            lead = (
+                f"the quickest fit with an error under {GOOD:g} posterior SD is that of {engine_name(row.engine)} at "
+                f"--{row.option} {row.effort}, in {_seconds(row.cpu_seconds)} processor seconds."
+            )
+        return [capitalised(data + lead), *map(self._sentence, self.floors.itertuples())]
+
+    def _sentence(self, floor: Any) -> str:
+        top = self.overall[self.overall["engine"] == floor.engine].iloc[-1]
+        size = plus_minus(floor.floor_sd, floor.floor_mcse)
+        ending = {
+            "unknown": "Its fits are too poor to show whether it has a floor.",
+            "none shown": f"Any floor is too small to show: it is measured as {size}.",
+            "its limit": f"Its limit puts its floor at {size}.",
+            "levelled off": f"Its bias has levelled off at a floor of {size}.",
+            "at most": f"Its bias is {size}, and more effort may lower that.",
+        }
+        return (
+            f"{capitalised(engine_name(floor.engine))} reaches an error of "
+            f"{plus_minus(top['rmse_sd'], top['rmse_mcse'])} in {_seconds(top['cpu_seconds'])} s. {ending[floor.basis]}"
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.model.counts.notes
+
+    @property
+    def problems(self) -> list[str]:
+        return list(self._problems())
+
+    def _problems(self) -> Iterator[str]:
+        for problem in self.reference.problems:
+            yield f"The reference has not converged, so no bias here can be trusted. {problem}"
+        failed = {step.engine: step for step in self.steps if step.failures}
+        for engine, last in failed.items():
+            own = [step for step in self.steps if step.engine == engine]
+            stopped, finished = sum(len(step.failures) for step in own), sum(map(len, own))
+            yield (
+                f"{stopped} of the {stopped + finished} fits of {engine_name(engine)} stopped, and are left out. "
+                f"At --{last.option} {last.effort}: {last.failures[0]}"
+            )
+        if max(map(len, self.steps)) < ENOUGH_REPLICATES:
+            yield "So few replicates give rough figures, and show only a gross bias. Use --replicates 8 or more."
+
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return [*self.findings, *(f"Warning: {problem}" for problem in self.problems)], self.overall
+
+
+def _overall(step: Replicates) -> dict[str, Any]:
+    (bias, bias_mcse), (noise, noise_mcse) = step.overall_bias, step.overall_noise
+    rmse = np.hypot(bias, noise)
+    return {
+        "engine": step.engine,
+        "option": step.option,
+        "effort": step.effort,
+        "cpu_seconds": step.seconds.mean(),
+        "rmse_sd": rmse,
+        "rmse_mcse": np.hypot(bias * bias_mcse, noise * noise_mcse) / rmse if rmse else np.nan,
+        "bias_sd": bias,
+        "bias_mcse": bias_mcse,
+        "noise_sd": noise,
+        "noise_mcse": noise_mcse,
+        "bias_shown": step.is_biased,
+        "converged": f"{step.converged.sum()} of {len(step) + len(step.failures)}",
+    }
+
+
+def _seconds(seconds: float) -> str:
+    return rounded(seconds, seconds)
