@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sealpop.engines.exact.estimator import Estimator
-from sealpop.engines.exact.wide import WideFilter
-from sealpop.errors import InputError
+from sealpop.engines.exact.undefined import refuse_undefined
+from sealpop.errors import FitError, InputError
 from sealpop.models import Gamma, HalfNormal, LogNormal, Model
 from sealpop.models.rehearsal import PARTICLES, rehearse
 from sealpop.models.settings import settled
@@ -25,10 +25,6 @@ LEAST_RUNS, MOST_RUNS = 64, 2_000_000
 BUDGET = 2e8
 USUAL_ERROR, ROUGH_ERROR = 0.02, 0.1
 LEAST_EFFECTIVE = 25
-# Of the weights, on which the wide filter resamples.
-POWERS = (0.3, 0.1)
-
-type Method = Estimator | WideFilter
 
 
 @dataclass(frozen=True)
@@ -95,13 +91,16 @@ def check_point(model: Model, theta: np.ndarray) -> list[str]:
             if not prior.log_density(np.array(value)) > -np.inf:
                 outside.append(f"{label} = {value:g}")
         allowed = priors.allows(theta[:, None]).all()
-    done = rehearse(model, np.repeat(theta[:, None], PARTICLES, axis=1))
-    spreads = [spread for draw in done.draws for _, spread in draw.arguments]
-    if np.isnan(done.regional).any(axis=(0, 1)).all() or not all(np.any(spread >= 0) for spread in spreads):
-        suspects = f" Outside their priors: {', '.join(outside)}." if outside else ""
-        raise InputError(
-            f"The model is undefined at these values: a chance is above 1, or an SD zero or negative.{suspects}"
-        )
+    points, suspects = np.repeat(theta[:, None], PARTICLES, axis=1), ""
+    if outside:
+        suspects = f" Outside their priors: {', '.join(outside)}."
+    if any(np.all(spread < 0) for draw in rehearse(model, points).draws for _, spread in draw.arguments):
+        raise InputError(f"The model is undefined at these values: a draw's SD or scale is negative.{suspects}")
+    try:
+        refuse_undefined(model, points)
+    except FitError as error:
+        if allowed or outside:
+            raise InputError(f"The model is undefined at these values. {error}{suspects}") from None
     if not allowed:
         raise InputError("The model rules these values out. A seal model needs rates at which a population can grow.")
     return [f"{one} is outside its prior, which a likelihood does not use." for one in outside]
@@ -118,22 +117,22 @@ def what_is_covered(model: Model) -> list[str]:
     return notes
 
 
-def _runs(method: Method, theta: np.ndarray, size: float, rng: np.random.Generator) -> np.ndarray:
+def _runs(method: Estimator, theta: np.ndarray, size: float, rng: np.random.Generator) -> np.ndarray:
     return method(np.repeat(theta[:, None], int(size), axis=1), rng)
 
 
 def _steadiest(
     estimator: Estimator, theta: np.ndarray, budget: float, rng: np.random.Generator
-) -> tuple[Method, float]:
+) -> tuple[Estimator, float]:
     """A method and effort whose estimates scatter little, and the SD of their logarithms."""
 
     def spread(pilot: np.ndarray) -> float:
         return float(pilot.std(ddof=1)) if np.isfinite(pilot).all() else np.inf
 
-    method: Method = estimator.tuned(theta[:, None], rng)
-    pilot, model = _runs(method, theta, PILOT, rng), estimator.proposal.model
+    method = estimator.tuned(theta[:, None], rng)
+    pilot = _runs(method, theta, PILOT, rng)
     # All are unbiased, so on the log scale the one that finds more of the likely paths is the higher.
-    for rival in [WideFilter(model, power) for power in POWERS if spread(pilot) > STEADY and WideFilter.suits(model)]:
+    for rival in estimator.rivals() if spread(pilot) > STEADY else ():
         if (other := _runs(rival, theta, PILOT / 2, rng)).mean() > pilot.mean():
             method, pilot = rival, other
     while spread(pilot) > STEADY and 4 * LEAST_RUNS * method.cost <= budget:

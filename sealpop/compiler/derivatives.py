@@ -33,6 +33,7 @@ RULES: dict[str, tuple[Callable[..., Value] | None, ...]] = {
     "erfc": (lambda d, y, x: d * (-2 / math.sqrt(math.pi) * apply("exp", -x * x)),),
     "gammaln": (lambda d, y, x: d * apply("psi", x),),
 }
+BRANCHES = ("where", "minimum", "maximum")
 FLAT = {*LEAVES, "floor", "rint", "less", "less_equal", "equal", "logical_and", "logical_or", "logical_not"}
 
 
@@ -61,8 +62,16 @@ def gradient(outputs: Sequence[Value], weights: Sequence[Value], by: Sequence[Sy
     pulls: dict[int, Any] = {}
     for y, weight in zip(outputs, weights, strict=True):
         pulls[id(y)] = pulls.get(id(y), 0.0) + weight
+    # What the outputs use whichever way their branches go.
+    certain = {id(y) for y in outputs}
     for node in in_order(outputs)[::-1]:
         if not is_zero(pull := pulls.get(id(node), 0.0)):
             for arg, rule in _links(node):
-                pulls[id(arg)] = pulls.get(id(arg), 0.0) + rule(pull, node, *node.args)
+                passed = rule(pull, node, *node.args)
+                if id(node) in certain and node.op not in BRANCHES:
+                    certain.add(id(arg))
+                elif node.op not in (*BRANCHES, "add", "subtract", "negative"):
+                    # In a branch that was not taken, the pull is zero and the slope may be NaN.
+                    passed = where(pull == 0, 0.0, passed)
+                pulls[id(arg)] = pulls.get(id(arg), 0.0) + passed
     return [pulls.get(id(x), 0.0) for x in by]

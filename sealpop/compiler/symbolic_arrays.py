@@ -14,6 +14,20 @@ _exp, _log, _log1p, _abs, _max, _min = (
 )
 
 
+def _is_truth(x: Any) -> bool:
+    """Whether NumPy would hold it as a boolean."""
+    if type(x) is not Symbol:
+        return isinstance(x, bool | np.bool_)
+    if x.op in ("multiply", "minimum", "maximum", "absolute", "where"):
+        return all(map(_is_truth, x.args[-2:][::-1]))
+    return x.op.startswith(("less", "equal", "logical_"))
+
+
+def _plus(a: Any, b: Any) -> Any:
+    """In NumPy, the sum of two booleans is their "or"."""
+    return apply("logical_or" if _is_truth(a) and _is_truth(b) else "add", a, b)
+
+
 def _log_add_exp(a: Any, b: Any) -> Any:
     # Written so that its derivative is right where a equals b.
     larger, smaller = apply("where", a < b, b, a), apply("where", a < b, a, b)
@@ -89,6 +103,8 @@ def _lifted(values: Any) -> np.ndarray:
     array = np.asarray(values)
     out = np.empty(array.size, dtype=object)
     out[:] = [x if type(x) is Symbol else Symbol("constant", (float(x),)) for x in array.flat]
+    if array.dtype == bool:
+        out[:] = [x > 0 for x in out]
     return out.reshape(array.shape)
 
 
@@ -100,7 +116,7 @@ def ufunc_on_symbols(ufunc: np.ufunc, method: str, *args: Any, out: Any = None, 
         raise Untraceable(f"it calls {name}, which the compiler does not know")
     function = COMPOSITE.get(name) or partial(apply, name)
     if method == "__call__" and not options:
-        result = elementwise(function, *args)
+        result = elementwise(_plus if name == "add" else function, *args)
     elif method == "reduce" and options.get("where", True) is True and "initial" not in options:
         result = _reduced(function, _lifted(args[0]), options.get("axis", 0), options.get("keepdims", False))
     else:

@@ -215,6 +215,16 @@ class Program:
                 values.append(apply(op, *(values[arg] for arg in args)))
         return [[values[position] for position in group] for group in self.outputs]
 
+    def on_arrays(self, *groups: Any) -> list[list[np.ndarray]]:
+        """What the machine code would give for these groups of rows, but slowly."""
+        values: list[Any] = []
+        for op, *args in self.steps:
+            if op in LEAVES:
+                values.append(groups[args[0]][args[1]] if op == "input" else args[0])
+            else:
+                values.append(1.0 * OPERATIONS[op](*(values[arg] for arg in args)))
+        return [[values[position] for position in group] for group in self.outputs]
+
     @cached_property
     def _hash(self) -> int:
         return hash((self.steps, self.outputs))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sealpop.compiler.probe import disagreement
 from sealpop.compiler.symbolic_arrays import symbol_array
 from sealpop.compiler.symbols import Program, Symbol, Untraceable, in_order, inputs
 from sealpop.models import Model
@@ -79,6 +80,8 @@ def trace(
     It returns such lists too. Raises `Untraceable`, with the reason, if the code cannot run on symbols.
     """
     layout = layout or Layout.of(model)
+    if reason := disagreement(model):
+        raise Untraceable(reason)
     try:
         try:
             forms = dict.fromkeys(years, _record(model, function, classes, layout, _AnyYear()))

@@ -9,7 +9,7 @@ from sealpop.engines.abc import Abc
 from sealpop.engines.algorithm import as_algorithm
 from sealpop.engines.algorithm.engine import AlgorithmEngine
 from sealpop.engines.engine import Engine
-from sealpop.engines.exact import Exact
+from sealpop.engines.exact_engine import Exact
 from sealpop.engines.limit import Limit
 from sealpop.engines.liu_west import LiuWest
 from sealpop.engines.nuts import Nuts

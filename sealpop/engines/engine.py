@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from sealpop import limits
+from sealpop.errors import FitError
 from sealpop.job import Job
 from sealpop.models.propriety import require_proper
 from sealpop.results import Fit
@@ -45,6 +46,10 @@ class Engine(ABC):
     def gives_evidence(self, job: Job) -> bool:
         return False
 
+    def wants_second_opinion(self, job: Job) -> bool:
+        """Whether it claims the true posterior, by a method that could miss a mode and not know."""
+        return False
+
     def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:
         """Warn of options that it reads, but that change nothing here. `beside` are those that other engines read."""
         return None
@@ -58,7 +63,25 @@ class Engine(ABC):
     def fit(self, job: Job, runner: Runner) -> Fit:
         require_proper(job.model)
         started, resumed, clocks = time.perf_counter(), runner.resumed, runner.pool.clocks.read()
-        fit = self.sample(job, runner)
+        fit = self._checked(job, runner)
         timings = fit.timings | {"total": time.perf_counter() - started} | runner.pool.clocks.since(clocks)
         diagnostics = fit.diagnostics | {"resumed_runs": runner.resumed - resumed}
         return replace(fit, model=job.model, seed=job.seed, timings=timings, diagnostics=diagnostics)
+
+    def _checked(self, job: Job, runner: Runner) -> Fit:
+        """The checks that are the same for every engine."""
+        from sealpop.engines.exact.linearise import Linearisation
+        from sealpop.engines.exact.opinion import PLAIN, second_opinion
+        from sealpop.engines.exact.undefined import check_posterior, check_prior
+
+        try:
+            fit = self.sample(job, runner)
+        except FitError:
+            check_prior(job.model)  # If the model is undefined, that is the cause to give.
+            raise
+        if list(fit.posterior.parameters) == job.model.priors.labels:
+            check_posterior(job.model, fit.posterior)
+        if fit.converged and self.wants_second_opinion(job):
+            opinion = second_opinion(fit, Linearisation.unguided(job.model), PLAIN, runner, job.seed)
+            fit = opinion.applied(fit, "Use --engine exact")
+        return fit

@@ -239,7 +239,9 @@ def futures(
 def project(model: Model, fitted: Posterior, rng: np.random.Generator) -> Posterior:
     """The fitted draws, carried on to the last year of `model`."""
     params, years = model.params(fitted.theta), range(len(fitted.years), len(model.counts.years))
-    path = [year.astype(np.float32) for year in futures(model, params, fitted.extras["last_state"], years, rng)]
+    path = [year.astype(model.path_type) for year in futures(model, params, fitted.extras["last_state"], years, rng)]
     later = model.quantities(np.stack(path), params)
-    population = {name: np.concatenate([x, later[name]], dtype=np.float32) for name, x in fitted.population.items()}
+    population = {
+        name: np.concatenate([x, later[name]], dtype=model.path_type) for name, x in fitted.population.items()
+    }
     return replace(fitted, population=population, years=tuple(model.counts.years.tolist()), extras={})

@@ -41,6 +41,8 @@ class Model(ABC):
     # Set by the probe where regions turn out to be coupled, whatever `coupled` says.
     mixes_regions: bool = field(default=False, metadata={"describe": False})
     whole_numbers: ClassVar[bool] = False
+    # What paths are stored in. Only a model that knows its scale can afford single precision.
+    path_type: ClassVar[type[np.floating]] = np.float64
 
     def __post_init__(self) -> None:
         if not 0 <= self.power < np.inf:

@@ -14,11 +14,57 @@ def residual(probabilities: np.ndarray, size: int, rng: np.random.Generator) -> 
     return _repeated(copies, size)
 
 
-def systematic(probabilities: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Sorted indices picked by evenly spaced points with one random offset."""
-    copies = np.zeros(len(probabilities), dtype=np.int32)
-    _add_hits(copies, probabilities, (rng.random() + np.arange(size)) / size)
-    return _repeated(copies, size)
+def systematic(probabilities: np.ndarray, size: int, rng: np.random.Generator | None = None) -> np.ndarray:
+    """Sorted indices picked by evenly spaced points with one random offset, for each row of `probabilities`.
+
+    With no `rng` the offset is a half, which needs no seed and serves for display.
+    """
+    rows = np.ascontiguousarray(probabilities, dtype=float).reshape(-1, probabilities.shape[-1])
+    picks = np.empty((len(rows), size), np.int32)
+    _pick_evenly(rows, np.full(len(rows), 0.5) if rng is None else rng.random(len(rows)), picks)
+    return picks.reshape(*probabilities.shape[:-1], size)
+
+
+@kernel
+def _pick_evenly(rows: np.ndarray, offsets: np.ndarray, picks: np.ndarray) -> None:
+    for row in range(len(rows)):
+        shares, last = rows[row], rows.shape[1] - 1
+        while last > 0 and not shares[last] > 0:
+            last -= 1
+        index, edge, gap = 0, shares[0], shares.sum() / picks.shape[1]
+        for k in range(picks.shape[1]):
+            while edge <= (k + offsets[row]) * gap and index < last:
+                index += 1
+                edge += shares[index]
+            picks[row, k] = index
+
+
+def resample_copies(
+    log_weight: np.ndarray, even_share: float, rng: np.random.Generator
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Resample each of many small filters, the columns of (copy, ...) weights, whose ESS is under half.
+
+    `even_share` of the chances ignores the weights. Gives each copy's parent, or None if no filter
+    needed it, and the log of that parent's expected number of copies.
+    """
+    size, flat = len(log_weight), log_weight.reshape(len(log_weight), -1)
+    weights = np.exp(flat - flat.max(axis=0))
+    totals = weights.sum(axis=0)
+    if not (uneven := size * np.einsum("ij,ij->j", weights, weights) > 2 * totals * totals).any():
+        return None, weights
+    expected = np.where(uneven, weights * ((1 - even_share) * size / totals) + even_share, 1.0)
+    parents = np.ascontiguousarray(systematic(expected.T, size, rng).T)
+    return parents.reshape(log_weight.shape), np.log(gather_copies(expected[None], parents)).reshape(log_weight.shape)
+
+
+def gather_copies(values: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """`np.take_along_axis(values, parents[None], axis=1)` for (row, copy, ...) values, several times as fast."""
+    size = parents[0].size
+    places = parents.reshape(len(parents), size) * np.intp(size) + np.arange(size)
+    out = np.empty((len(values), *parents.shape), values.dtype)
+    for source, target in zip(values, out, strict=True):
+        source.take(places, out=target.reshape(places.shape), mode="clip")
+    return out
 
 
 @kernel

@@ -48,7 +48,7 @@ class Weights:
         return 1 / float(np.square(np.bincount(groups, self.normalised)).sum())
 
 
-def checked(log_weights: np.ndarray, when: str) -> Weights:
+def usable(log_weights: np.ndarray, when: str) -> Weights:
     """Weights that can be used, or a `FitError` that says `when` they stopped being so."""
     top = log_weights.max(initial=-np.inf)
     if np.isnan(top) or top == np.inf:

@@ -86,7 +86,7 @@ def _given_states(
     counts, params = model.counts, model.params(posterior.theta[:, picks])
     population = {name: values[..., picks] for name, values in posterior.population.items()}
     counted = next(iter(population.values())).astype(float)
-    replicated, terms = np.empty(counted.shape, dtype=np.float32), dict[str, np.ndarray]()
+    replicated, terms = np.empty(counted.shape, dtype=model.path_type), dict[str, np.ndarray]()
     with np.errstate(all="ignore"):
         for t, year in enumerate(counts.years):
             replicated[t] = np.where(counts.seen[t, :, None], model.sample_counts(t, counted[t], params, rng), np.nan)

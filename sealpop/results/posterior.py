@@ -17,6 +17,7 @@ import pandas as pd
 
 from sealpop.data.counts import TOTAL, is_rate
 from sealpop.models import Model
+from sealpop.montecarlo.resampling import systematic
 from sealpop.montecarlo.weights import Weights
 from sealpop.results.sample import Sample
 
@@ -67,10 +68,10 @@ class Posterior:
             log_weight=sample.log_weight,
             run=run,
             design=design,
-            population={name: np.ascontiguousarray(values, np.float32) for name, values in population.items()},
+            population={name: np.ascontiguousarray(values, model.path_type) for name, values in population.items()},
             years=tuple(model.counts.years.tolist()),
             regions=model.counts.regions,
-            extras={"last_state": sample.last_state.astype(np.float32), "ancestor": sample.ancestor},
+            extras={"last_state": sample.last_state.astype(model.path_type), "ancestor": sample.ancestor},
         )
 
     @cached_property
@@ -84,7 +85,7 @@ class Posterior:
 
     def evenly(self, size: int) -> np.ndarray:
         """Indices of equally weighted draws. Evenly spaced points need no seed, and leave copies side by side."""
-        return np.searchsorted(np.cumsum(self.weights.normalised), (np.arange(size) + 0.5) / size)
+        return systematic(self.weights.normalised, size)
 
     def take(self, picks: np.ndarray) -> "Posterior":
         """These draws, equally weighted, as `evenly` picks them."""

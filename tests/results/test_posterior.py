@@ -6,7 +6,7 @@ from support import seal_model
 
 import sealpop
 from sealpop import FitError, InputError, Posterior
-from sealpop.montecarlo.weights import checked
+from sealpop.montecarlo.weights import usable
 from sealpop.results.density import overlap
 
 
@@ -45,7 +45,7 @@ def test_overlap_heeds_weights():
 
 def test_nan_weights_are_fatal():
     with pytest.raises(FitError, match="In 1999, 1 weights are NaN"):
-        checked(np.array([0, np.nan, -np.inf]), "1999")
+        usable(np.array([0, np.nan, -np.inf]), "1999")
 
 
 def test_a_saved_fit_opens_in_arviz_and_comes_back_whole(tmp_path):

@@ -1,6 +1,7 @@
 """The `abc` engine: a shared pilot, then independent runs of PyMC's `sample_smc` on a `Simulator`, pooled equally."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +19,8 @@ from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
-from sealpop.runs.folder import CHECKPOINTS, Arrays
+from sealpop.runs.folder import Arrays
+from sealpop.runs.migrations import superseded
 
 MIN_PARTICLES = 50
 MIN_ESS = 25
@@ -31,7 +33,8 @@ RUN_WINDOWS = 2_500_000
 RUN_WINDOW_STEPS = 8000
 START_STRETCH = 1.25
 MOST_NAMED = 3
-SUPERSEDED = "The folder's ABC runs from sealpop 0.1 matched cruder summaries. They are kept, but this fit uses none."
+# Rounding may come to this share of a series' usual step.
+COARSEST = 0.05
 
 
 def fit_abc(
@@ -47,8 +50,6 @@ def fit_abc(
         raise InputError("ABC simulates data instead of using a likelihood, so it takes no --likelihood-power.")
     if particles < MIN_PARTICLES:
         raise InputError(f"ABC needs at least {MIN_PARTICLES} particles, not {particles}.")
-    # Version 0.1 saved runs under this name. They matched other summaries, so they cannot be pooled with these.
-    superseded = runner.folder is not None and any(runner.folder.glob(f"{CHECKPOINTS}/{runner.part}abc-[0-9]*.npz"))
 
     shared = partial(_run_pilot, model, own, particles, tolerance, seed, runner)
     [(_, learned)] = runner.saving_in(runner.folder).run("abc-pilot", shared, [0], here=True)
@@ -61,7 +62,7 @@ def fit_abc(
     least = posterior.least_ess
     outside = [name for name, counts in zip(_checked_names(model, own), beyond.T, strict=True) if not counts.all()]
 
-    problems = []
+    problems = [*_too_coarse(model)]
     if outside:
         listed = ", ".join(outside[:MOST_NAMED]) + f" and {len(outside) - MOST_NAMED} more" * (
             len(outside) > MOST_NAMED
@@ -88,11 +89,21 @@ def fit_abc(
             "acceptance": acceptance.mean(),
             "min_ess": least,
             "outside": outside,
-            "notes": (SUPERSEDED,) if superseded else (),
+            "notes": superseded(runner, "abc"),
         },
         problems=tuple(problems),
         errors_hold=runs >= 3,
     )
+
+
+def _too_coarse(model: Model) -> Iterator[str]:
+    for series, values in zip(model.counts.regions, model.counts.values.T, strict=True):
+        steps = np.abs(np.diff(values[~np.isnan(values)]))
+        if steps.any() and np.spacing(np.float32(np.nanmax(np.abs(values)))) > COARSEST * steps.mean():
+            yield (
+                f"ABC works in single precision, in which the changes in {series} are lost beside its size. "
+                "Subtract a constant from the data, or use --engine exact."
+            )
 
 
 def summaries_digest(model: Model, own: OwnSummaries) -> str:

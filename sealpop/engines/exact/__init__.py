@@ -1,4 +1,4 @@
-"""The `exact` engine: importance sampling of the discrete model, with no smoothing and no relaxation.
+"""The exact method: importance sampling of the discrete model, with no smoothing and no relaxation.
 
 Every binomial is its exact quantile at some normal noise z, so a population's path is a function
 of the parameters θ and z. The sampler proposes both, and weights them by the exact model:
@@ -7,29 +7,9 @@ of the parameters θ and z. The sampler proposes both, and weights them by the e
 - `adapt` anneals from the prior to a `mixture` close to the posterior of θ, and of any
   first-year z that the `space` adds to it, with a `warp` against skew where regions are coupled;
 - `guide` turns the linearisation into a proposal for each year's z that heeds all later counts;
-- `guided` draws exact paths from that proposal, as many as `effort` asks, giving an unbiased likelihood;
-- `sampler` repeats this until the ESS is reached.
+- `paths` draws exact paths from that proposal, as many as `effort` asks, giving an unbiased likelihood;
+- `sampler` repeats this until the ESS is reached, and seeks a second `opinion` on the result.
 
 The approximations decide only how efficient the sampler is. The weights correct for all of them.
+Other engines use these paths too, and every engine is checked with them.
 """
-
-from sealpop.engines.engine import Engine
-from sealpop.job import Job
-from sealpop.results import Fit
-from sealpop.runs import Runner
-
-
-class Exact(Engine):
-    name, title = "exact", "the exact engine"
-    diagnosis = (
-        "About {draws:,} independent weighted draws, with an ESS of at least {min_ess:,.0f} for each parameter.",
-        "Pareto k is {pareto_k:.2f} (under 0.7 means that no few draws dominate).",
-    )
-
-    def sample(self, job: Job, runner: Runner) -> Fit:
-        from sealpop.engines.exact.sampler import fit_exact
-
-        return fit_exact(job.model, job.ess, job.seed, runner)
-
-    def gives_evidence(self, job: Job) -> bool:
-        return True

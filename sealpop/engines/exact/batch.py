@@ -45,7 +45,7 @@ class Batch:
     def at(cls, linear: Linearisation, points: np.ndarray, starts: tuple[int, ...] = ()) -> "Batch":
         """With parameters that stay as they are. A point is `theta` above any `start_noise`."""
         theta, start_noise = np.split(points, [len(points) - len(starts)])
-        return cls(linear, [np.ascontiguousarray(theta)] * len(linear.forms), starts, start_noise)
+        return cls(linear, [np.ascontiguousarray(theta)] * len(linear.model.counts.years), starts, start_noise)
 
     def take(self, columns: np.ndarray) -> "Batch":
         taken = {id(theta): theta.take(columns, axis=1) for theta in {id(x): x for x in self.thetas}.values()}
@@ -92,7 +92,7 @@ class Batch:
     def first_noise(self, noise: np.ndarray | None = None) -> np.ndarray:
         """The first year's noise with the starts put in; below it, 0 for each region's start and otherwise 1."""
         copies = 1 if noise is None else noise.shape[1]
-        rows = np.zeros((self.linear.forms[0].draws + self.layout.width, copies, self.layout.groups, self.size))
+        rows = np.zeros(((self.model.sizes[1] + 1) * self.layout.width, copies, self.layout.groups, self.size))
         if noise is not None:
             rows[: len(noise)] = noise
         by_region = self.layout.to_model(rows)

@@ -8,9 +8,13 @@ from sealpop.engines.exact.effort import TRIALS, effort_needed
 from sealpop.engines.exact.linearise import Linearisation
 from sealpop.engines.exact.paths import Effort
 from sealpop.engines.exact.proposal import Proposal
+from sealpop.engines.exact.undefined import refuse_undefined
 from sealpop.models import Model
 
 LEAST = Effort(8)
+WIDE = (Effort(4096, 0, 0.3), Effort(4096, 0, 0.1))
+# Rare noise can be found by chance in only a few dimensions at once.
+MOST_WIDE_DRAWS = 3
 # Each estimate comes with a path, which is thrown away. This many of their years and regions are held at once.
 CELLS_AT_ONCE = 1_000_000
 
@@ -39,7 +43,14 @@ class Estimator:
     def tuned(self, theta: np.ndarray, rng: np.random.Generator) -> "Estimator":
         """With the guide or without, and with enough paths, for points like these columns."""
         points = theta[:, np.arange(TRIALS) % theta.shape[1]]
+        refuse_undefined(self.proposal.model, points, far_out=True)
         return Estimator(replace(self.proposal, effort=effort_needed(self.proposal, points, LEAST, rng)))
+
+    def rivals(self) -> list["Estimator"]:
+        """Filters with heavy-tailed noise, which may do better where the data are very unlikely."""
+        model = self.proposal.model
+        suits = not (model.moves_together or model.surveys) and model.sizes[2] <= MOST_WIDE_DRAWS
+        return [Estimator(replace(self.proposal, effort=effort)) for effort in WIDE if suits]
 
     def times(self, factor: int) -> "Estimator":
         effort = self.proposal.effort or LEAST

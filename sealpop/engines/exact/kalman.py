@@ -5,6 +5,8 @@ last the log likelihood so far.
 """
 
 from functools import lru_cache
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +27,23 @@ def kalman_year(batch: Batch, t: int, carried: np.ndarray | None) -> np.ndarray:
     for_step = linear.step_constants(t, theta, carried[: form.size] if t else carried)
     for_count = linear.count_constants(t, theta, for_step)
     return year_kernel(form)(*batch.parameters(t), for_step, for_count, batch.data[t], carried)[0]
+
+
+def sweep(batch: Batch, years: range, carried: Any = None) -> Any:
+    """`kalman_year` for each year in turn, with like years in one call. It may overwrite `carried`."""
+    linear = batch.linear
+    for _, stretch in groupby(years, lambda t: (t == 0, id(linear.forms[t].step), id(linear.forms[t].count))):
+        own = list(stretch)
+        if len(own) == 1 or not linear.constants:
+            for t in own:
+                carried = kalman_year(batch, t, carried)
+            continue
+        thetas = [batch.thetas[t] for t in own]
+        theta = thetas[0] if all(one is thetas[0] for one in thetas) else np.stack(thetas, axis=1)
+        constants = (np.concatenate([linear.constants[t][k] for t in own], axis=1) for k in (0, 1))
+        data = batch.data[own, :, 0].swapaxes(0, 1)
+        year_kernel(linear.forms[own[0]]).recur(CARRIED, *batch.layout.parameters(theta), *constants, data, carried)
+    return carried
 
 
 def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -66,6 +66,11 @@ class Linearisation:
     notes: tuple[str, ...] = ()
 
     @classmethod
+    def unguided(cls, model: Model) -> "Linearisation":
+        """All that plain paths need, with nothing traced."""
+        return cls(model, Layout.of(model), [], [])
+
+    @classmethod
     def of(cls, model: Model) -> "Linearisation":
         layout, years, (classes, *draws) = Layout.of(model), range(len(model.counts.years)), model.sizes
         size, width, whole = classes * layout.width, layout.width, model.whole_numbers

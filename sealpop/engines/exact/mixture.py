@@ -17,6 +17,7 @@ WIDE_FREEDOM = 4.0
 WIDE_SHARE = 0.08
 PRIOR_SHARE = 0.02
 REACH = 7.0
+DEFENSIVE_SHARE, DEFENSIVE_WIDTH = 0.2, 2.0
 MAX_COMPONENTS = 12
 EM_STEPS = 16
 MOST_FITTED = 4000
@@ -79,6 +80,16 @@ class Mixture:
             means=np.vstack([self.means, [self.means[-1]] * size]),
             roots=np.concatenate([self.roots, roots]),
             freedoms=np.append(self.freedoms, [FREEDOM] * size),
+        )
+
+    def defensive(self) -> "Mixture":
+        """With a large share for the prior, and another for the widest component made wider still."""
+        return replace(
+            self,
+            shares=np.append(self.shares / self.shares.sum() * (1 - 2 * DEFENSIVE_SHARE), DEFENSIVE_SHARE),
+            means=np.vstack([self.means, self.means[-1]]),
+            roots=np.concatenate([self.roots, DEFENSIVE_WIDTH * self.roots[-1:]]),
+            freedoms=np.append(self.freedoms, WIDE_FREEDOM),
         )
 
     def sample(self, space: Space, size: int, rng: np.random.Generator) -> np.ndarray:

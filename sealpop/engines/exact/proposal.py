@@ -1,19 +1,18 @@
 """The exact engine's units of work: a batch of proposed parameters, with their likelihoods."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from sealpop.engines.exact.batch import Batch
-from sealpop.engines.exact.kalman import extended_kalman, tracked
+from sealpop.engines.exact.batch import Batch, Weighing
+from sealpop.engines.exact.kalman import extended_kalman, sweep, tracked
 from sealpop.engines.exact.linearise import Linearisation
 from sealpop.engines.exact.mixture import Mixture
 from sealpop.engines.exact.paths import Effort, follow
 from sealpop.engines.exact.regional import Regional
 from sealpop.engines.exact.screen import Screen, log_chances
 from sealpop.engines.exact.space import Space
-from sealpop.engines.exact.sweep import sweep
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.resampling import rejection_control
@@ -51,6 +50,9 @@ class Proposal:
     regional: Regional | None = None
     batch: int = BATCH
     screen: Screen | None = None
+    # For the limit, the approximation may cover only the first `years`, and weigh them by another rule.
+    years: int | None = None
+    weighing: Weighing = field(default_factory=Weighing)
 
     @classmethod
     def at_prior(cls, linear: Linearisation, *stream: int) -> "Proposal":
@@ -103,17 +105,19 @@ class Proposal:
         assert self.effort is not None
         batch = Batch.at(self.linear, points, self.space.starts)
         found = follow(batch, self.effort, rng)
-        log_weight = found.log_likelihood.sum(axis=0) + self.model.log_survey(found.path, batch.params(0))
+        with np.errstate(all="ignore"):
+            log_weight = found.log_likelihood.sum(axis=0) + self.model.log_survey(found.path, batch.params(0))
+        log_weight[found.log_likelihood.min(axis=0) == -np.inf] = -np.inf
         return Sample(batch.thetas[0], found.path, found.last_state, log_weight, np.arange(batch.size))
 
     def approximate(self, drawn: Drawn) -> np.ndarray:
-        batch = Batch.at(self.linear, drawn.points, self.space.starts)
+        batch = replace(Batch.at(self.linear, drawn.points, self.space.starts), weighing=self.weighing)
         with np.errstate(all="ignore"):
-            if self.model.surveys:
+            if self.model.surveys and self.years is None:
                 by_group, states = extended_kalman(batch)
                 found = by_group.sum(axis=0) + self.model.log_survey(tracked(batch, states), batch.params(0))
             else:
-                found = sweep(batch, batch.years)[-1, 0].sum(axis=0)
+                found = sweep(batch, batch.years[: self.years])[-1, 0].sum(axis=0)
         found += self.screen.correction(drawn.u) if self.screen else 0.0
         return np.where(found < np.inf, found, -np.inf)
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
 from sealpop.engines.exact.batch import Batch
+from sealpop.engines.exact.kalman import sweep
 from sealpop.engines.exact.linearise import Linearisation
 from sealpop.engines.exact.space import Space
-from sealpop.engines.exact.sweep import sweep
 
 # With more regional parameters than this, nesting them beats one mixture.
 MOST_TOGETHER = 6

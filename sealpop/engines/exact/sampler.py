@@ -10,14 +10,16 @@ import numpy as np
 from sealpop.engines.exact.adapt import Impossible, anneal, anneal_nested, with_screen
 from sealpop.engines.exact.effort import DEAR, RIVAL, with_effort
 from sealpop.engines.exact.linearise import Linearisation
+from sealpop.engines.exact.opinion import GUIDED, PLAIN, second_opinion
 from sealpop.engines.exact.proposal import BATCH, SCREENED, Proposal
 from sealpop.engines.exact.regional import can_nest
 from sealpop.models import Model
-from sealpop.montecarlo.weights import MAX_PARETO_K, checked, log_mean_with_error, pareto_k
+from sealpop.montecarlo.weights import MAX_PARETO_K, log_mean_with_error, pareto_k, usable
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
+from sealpop.runs.migrations import first_exact_draws
 from sealpop.runs.progress import progress_bar
 
 # Draws that cost less than this go in larger batches.
@@ -38,9 +40,12 @@ FAR, FAR_SHARE = 6.0, 0.06
 
 
 def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
-    """If the weights turn out poor, the proposal is adapted further and sampling starts afresh."""
-    proposal = Proposal.at_prior(Linearisation.of(model), seed)
-    budget = _budget(model)
+    return adapted_fit(Linearisation.of(model), ess, seed, runner)[0]
+
+
+def adapted_fit(linear: Linearisation, ess: int | None, seed: int, runner: Runner) -> tuple[Fit, Proposal]:
+    """If the weights turn out poor, or a second opinion finds more, it adapts further and samples afresh."""
+    proposal, budget = Proposal.at_prior(linear, seed), _budget(linear.model)
     for attempt in range(ATTEMPTS):
         task = partial(_adapt, proposal, budget / 8, runner.saving_in(None))
         [(_, saved)] = runner.run("proposal", task, [attempt], here=True)
@@ -49,17 +54,28 @@ def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
         most = budget * max(ess / 1000, 1) / (2 + attempt) / proposal.cost
         last = attempt == ATTEMPTS - 1 or most < 20 * ess
         own = replace(proposal, stream=(seed, attempt, 0))
-        # Version 0.1, whose proposals name no batch, always began with 2,048 draws.
-        first = min(ess, 2048) if "batch" in saved else 2048
-        posterior, every, found = _sample(own, ess, first, f"exact{attempt}", most * (1 + last), last, runner)
-        problems = _problems(found, ess, proposal)
+        first = first_exact_draws(saved, min(ess, FAIR_TRIAL))
+        fit = _as_fit(own, ess, *_sample(own, ess, first, f"exact{attempt}", most * (1 + last), last, runner))
+
+        guided = proposal.effort is not None and proposal.effort.passes
+        opinion = second_opinion(fit, linear, PLAIN if guided else GUIDED, runner, seed, attempt)
+        fit = opinion.applied(fit, "Try a higher --ess, which allows more work, or --engine liu-west --discount 1")
+        fit.diagnostics["attempts"] = attempt + 1
         # A heavy tail that survives one more adaptation comes from the paths, not from the mixture.
-        if last or not problems or (attempt and found["min_ess"] >= ess):
+        if last or fit.converged or (attempt and fit.diagnostics["min_ess"] >= ess and not opinion.missed):
             break
+        if opinion.missed and opinion.proposal:
+            proposal = replace(opinion.proposal, stream=(seed,))
+    return fit, proposal
+
+
+def _as_fit(proposal: Proposal, ess: int, posterior: Posterior, every: np.ndarray, found: dict[str, Any]) -> Fit:
+    model, problems = proposal.model, _problems(found, ess, proposal)
     log_evidence, log_evidence_mcse = log_mean_with_error(every)
     starts = [model.counts.regions[region] for region in proposal.space.starts]
     notes = (*proposal.linear.notes, *(() if problems else _long_tails(model, posterior)))
-    found |= vars(proposal.effort) | {"vague_starts": starts, "attempts": attempt + 1, "notes": notes}
+    assert proposal.effort is not None
+    found |= {"paths": proposal.effort.paths, "passes": proposal.effort.passes, "vague_starts": starts, "notes": notes}
     return Fit(
         engine="exact",
         posterior=posterior,
@@ -84,21 +100,21 @@ def _default_ess(proposal: Proposal) -> int:
     return 1000 if cost < 8 * CHEAP else 400
 
 
-def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Proposal:
+def _first_proposal(start: Proposal, runner: Runner) -> Proposal:
     """Fitted to the quick approximate likelihood, with the effort that the exact one needs there."""
     own = replace(start, stream=(*start.stream, 0, 1))
     if can_nest(start.space):
-        own = anneal_nested(own, runner, f"{who}: searching from the prior, region by region")
+        own = anneal_nested(own, runner, "Exact: searching from the prior, region by region")
         return with_effort(replace(own, stream=start.stream), 0)
     try:
-        found = with_effort(replace(start, mixture=anneal(own, 40, runner, f"{who}: searching from the prior")), 0)
+        found = with_effort(replace(start, mixture=anneal(own, 40, runner, "Exact: searching from the prior")), 0)
         if found.effort and found.effort.passes:
             return found
         # The approximation may be no better than the guide, so half the search starts from the prior again.
         own = replace(own, space=found.space, mixture=replace(found.mixture, shares=found.mixture.shares / 2))
     except Impossible:
         pass
-    label = f"{who}: a linear approximation misleads here, so searching again with plain particle filters"
+    label = "Exact: a linear approximation misleads here, so searching again with plain particle filters"
     mixture = anneal(replace(own, effort=RIVAL), 20, runner, label, budget=_budget(start.model) / 6)
     # The guide was judged where the approximation had led. Where the posterior really lies, it may do better.
     return with_effort(replace(own, stream=start.stream, mixture=mixture), 0)
@@ -106,7 +122,7 @@ def first_proposal(start: Proposal, runner: Runner, who: str = "Exact") -> Propo
 
 def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arrays:
     """On the corrected approximation if that will do, and otherwise on the exact likelihood."""
-    start = with_effort(replace(before, screen=None), attempt) if attempt else first_proposal(before, runner)
+    start = with_effort(replace(before, screen=None), attempt) if attempt else _first_proposal(before, runner)
     assert start.effort is not None
     own = replace(start, stream=(*before.stream, attempt, 4))
     if not attempt and start.effort.passes and (own := with_screen(own, attempt)).screen:
@@ -135,10 +151,9 @@ def _sample(
             for index, arrays in runner.run(name, proposal.sample, range(len(batches), wanted)):
                 batches[index] = arrays
                 advance(reached * len(batches) / done)
-            parts = [dict(batches[index]) for index in range(wanted)]
-            every = np.concatenate([part.pop("every_log_weight") for part in parts])
-            checked(every, "the exact sampler")
-            sample = Sample.join([Sample(**part) for part in parts])
+            every = np.concatenate([batches[index]["every_log_weight"] for index in range(wanted)])
+            usable(every, "the exact sampler")
+            sample = Sample.join([Sample.of(batches[index]) for index in range(wanted)])
             posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
             done = wanted
             reached, k = float(np.nan_to_num(np.min([posterior.least_ess, posterior.weights.ess]))), pareto_k(every)

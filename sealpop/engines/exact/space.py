@@ -43,9 +43,12 @@ class Space:
 
     def sample_prior(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """In the unbounded coordinates."""
-        theta = self.model.priors.sample(rng, size + 1)
-        u = (self._coordinates.from_theta(theta) - self._shear(theta))[self._rows, 1:]
+        u = self.from_theta(self.model.priors.sample(rng, size + 1))[:, 1:]
         return np.vstack([u, rng.standard_normal((len(self.starts), size))])
+
+    def from_theta(self, theta: np.ndarray) -> np.ndarray:
+        """The coordinates of these parameters, without any starts."""
+        return (self._coordinates.from_theta(theta) - self._shear(theta))[self._rows]
 
     def to_point(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points at these coordinates, and the prior's log density in them."""

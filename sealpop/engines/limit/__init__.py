@@ -9,7 +9,7 @@ It is sampled a year at a time, since each year's kernel needs the year before's
 
 - `sequence` is one run of resample-move SMC, whose particles are the first parameters and every year's jitter;
 - `moves` renews those particles, and `states` sums the states out of them and then draws exact paths;
-- `sampler` pools independent runs, and `yearly` tabulates what they learnt on the way.
+- `planning` prepares what the runs share, `sampler` pools them, and `yearly` tabulates what they learnt.
 """
 
 from collections.abc import Collection, Mapping
@@ -37,6 +37,9 @@ class Limit(Engine):
 
     def gives_evidence(self, job: Job) -> bool:
         return job.filter.weighs_rightly
+
+    def wants_second_opinion(self, job: Job) -> bool:
+        return job.filter.discount == 1 and job.filter.weighs_rightly
 
     def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:
         if given.get("correct_tempering", True) and not given.get("drop_weights") and given.get("tempering") != 0:

@@ -58,7 +58,7 @@ class Drift:
             np.stack([self._kernels[t] for t in years], axis=1),
             np.vstack([self.priors.unbound(theta), theta]),
         )
-        jitter = jitter.reshape(len(years), self.size, theta.shape[1]).astype(float).swapaxes(0, 1)
+        jitter = jitter.reshape(len(years), self.size, theta.shape[1]).swapaxes(0, 1)
         if self._compiled is not None:
             return list(
                 self._compiled.recur(0, both[:, None, None], jitter[:, :, None], kernels[:, :, None])[1][

@@ -6,7 +6,6 @@ directions of it. In hundreds of dimensions a sample covariance is mostly noise,
 the years are examined, and a variance that noise could explain (Marchenko and Pastur) is taken to be 1.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ WAVES = (1, 2, 3, 4, 6, 9, 14, 20, 30)
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Normal:
     """x = mean + w stretched by `scales` along `directions`, with its first rows then multiplied by `root`."""
 
     mean: np.ndarray
@@ -29,19 +28,19 @@ class Frame:
         w[: len(self.root)] = np.linalg.solve(self.root, w[: len(self.root)])
         return w + self.directions @ ((1 / self.scales - 1) * (self.directions.T @ w))
 
-    def coloured(self, w: np.ndarray, out: np.ndarray) -> None:
-        np.add(w, self.directions @ ((self.scales - 1) * (self.directions.T @ w)), out=out)
-        out[: len(self.root)] = self.root @ out[: len(self.root)]
-        out += self.mean
+    def coloured(self, w: np.ndarray) -> np.ndarray:
+        x = w + self.directions @ ((self.scales - 1) * (self.directions.T @ w))
+        x[: len(self.root)] = self.root @ x[: len(self.root)]
+        return np.add(x, self.mean, out=x)
 
 
 class _Moments:
     """Of weighted particles: the mean, and the covariance along a basis."""
 
     def __init__(self, x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) -> None:
-        weights = (weights / weights.sum()).astype(np.float32)
+        weights = weights / weights.sum()
         self.ess, self.mean, self.basis = 1 / np.square(weights).sum(), x @ weights, basis
-        centred = (basis.T @ (x - self.mean[:, None])).astype(float)
+        centred = basis.T @ (x - self.mean[:, None])
         self.covariance = (centred * weights) @ centred.T
         own = self.covariance[:head, :head]
         self.root = np.linalg.cholesky(own + np.diag(np.diag(own) / (10 * self.ess) + 1e-14))
@@ -55,18 +54,17 @@ class _Moments:
         real = np.abs(np.sqrt(values.clip(0)) - 1) > np.sqrt(size / self.ess)
         return vectors[:, real], values[real].clip(1e-6), (vectors * (other @ vectors)).sum(axis=0)[real]
 
-    def frame(self, size: int) -> Frame:
+    def normal(self, size: int) -> Normal:
         vectors, values, _ = self.spectrum(size, self)
         basis = self.basis[:, :size]
         rest = self.mean - basis @ (basis.T @ self.mean)
         # James and Stein's shrinkage, for the part of the mean that is nearly all noise.
         mean = self.mean - rest * min((len(rest) - size) / (self.ess * (rest @ rest) + 1e-30), 1)
-        parts = mean[:, None], self.root, basis @ vectors, np.sqrt(values)[:, None]
-        return Frame(*(part.astype(np.float32) for part in parts))
+        return Normal(mean[:, None], self.root, basis @ vectors, np.sqrt(values)[:, None])
 
 
-def fit_frames(x: np.ndarray, weights: np.ndarray, cut: int, head: int, each_year: int) -> list[Frame]:
-    """For the particles before `cut` and for those after, a frame fitted to the others.
+def fit_normals(x: np.ndarray, weights: np.ndarray, cut: int, head: int, each_year: int) -> list[Normal]:
+    """For the particles before `cut` and for those after, a normal fitted to the others.
 
     `x` is `head` rows of parameters, and then `each_year` rows of jitter for each year. As many slow
     changes are examined as best predict one side from the other.
@@ -81,28 +79,16 @@ def fit_frames(x: np.ndarray, weights: np.ndarray, cut: int, head: int, each_yea
         return sum((np.log(values) + others * (1 / values - 1)).sum() for _, values, others in found)
 
     size = head + min(sorted(tried), key=loss) * each_year
-    return [side.frame(size) for side in sides]
+    return [side.normal(size) for side in sides]
 
 
 def _slow_changes(head: int, each_year: int, years: int, waves: int) -> np.ndarray:
     """Orthonormal columns: the parameters themselves, and the first few cosines over the years of each jitter."""
     cosines = np.cos(np.pi * np.outer(np.arange(years) + 0.5, np.arange(waves)) / max(years, 1))
-    basis = np.zeros((head + years * each_year, head + waves * each_year), np.float32)
+    basis = np.zeros((head + years * each_year, head + waves * each_year))
     basis[:head, :head] = np.eye(head)
     basis[head:, head:] = np.kron(cosines / np.linalg.norm(cosines, axis=0), np.eye(each_year))
     return basis
-
-
-def outside_of(u: np.ndarray, log_weight: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A test of whether points lie beyond the least ellipsoid, of these particles' shape, that holds them all."""
-    weights = np.exp(log_weight - log_weight.max())
-    moments = _Moments(u, weights, np.eye(len(u), dtype=np.float32), len(u))
-
-    def distance(points: np.ndarray) -> np.ndarray:
-        return squares(np.linalg.solve(moments.root, points - moments.mean[:, None]))
-
-    reach = distance(u[:, weights > 1e-3]).max()
-    return lambda points: distance(points) > reach
 
 
 def squares(x: np.ndarray) -> np.ndarray:

@@ -1,53 +1,36 @@
 """Independent runs of the limit, added until the ESS is reached, and their checks."""
 
-from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sealpop.compiler.tracing import Layout
-from sealpop.engines.exact.batch import Batch
-from sealpop.engines.exact.linearise import Linearisation
-from sealpop.engines.exact.paths import Effort, follow
-from sealpop.engines.exact.proposal import Proposal
-from sealpop.engines.exact.sampler import first_proposal
-from sealpop.engines.limit.drift import resampling_years
-from sealpop.engines.limit.reading import Misreading
+from sealpop.engines.limit.planning import plan_runs
 from sealpop.engines.limit.sequence import Plan
-from sealpop.engines.limit.states import ByKalman, ByParticles
+from sealpop.engines.limit.states import ByKalman
 from sealpop.engines.limit.yearly import yearly_tables
-from sealpop.errors import InputError
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
-from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
+from sealpop.runs.migrations import superseded
 
-PARTICLES, MOST_MOVES = 1536, 30
-# With a particle filter inside each.
-NESTED_PARTICLES, NESTED_MOVES = 384, 3
-LEAST_PATHS = 2
-PILOT = 200_000
 # One run is worth at least this many draws, or more of them would not help.
 LEAST_WORTH = 12
 # Runs whose log evidences scatter more than this have each missed some of the posterior.
 MOST_SCATTER = 1.5
-# The allowance for a run's bias in log evidence, in units of its variance. docs/limit.md has the measurement.
-EVIDENCE_BIAS = 2.0
 
 
 def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runner: Runner) -> Fit:
-    plan, runs = _plan(model, settings, seed, runner), dict[int, Arrays]()
+    plan, runs = plan_runs(model, settings, seed, runner), dict[int, Arrays]()
     wanted = 12 if ess > 500 else 8
     while True:
         label = f"Limit at discount {settings.discount:.10g}, runs {len(runs) + 1} to {wanted}"
-        runs |= dict(runner.run("limit", plan.run, range(len(runs), wanted), label))
+        runs |= dict(runner.run("limit-run", plan.run, range(len(runs), wanted), label))
         ordered = [runs[index] for index in range(wanted)]
-        samples = [Sample(**{field.name: run[field.name] for field in fields(Sample)}) for run in ordered]
+        samples = [Sample.of(run) for run in ordered]
         run_of = np.arange(wanted).repeat([len(sample) for sample in samples])
         posterior = Posterior.from_sample(model, Sample.join(samples), run_of, "runs")
         reached = float(np.nan_to_num(posterior.least_ess))
@@ -63,11 +46,11 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         "correction_ess_share": float(np.mean([Weights(own).ess / len(own) for own in corrections])),
         "pareto_k": pareto_k(np.concatenate(corrections).astype(float)),
         "evidence_scatter": float(evidences.std(ddof=1)),
-        "notes": plan.linear.notes,
+        "notes": (*plan.linear.notes, *superseded(runner, "limit")),
         "tables": yearly_tables(model, list(posterior.population), ordered, plan.misreading is None),
     }
     problems = _problems(found, ess)
-    log_evidence, log_evidence_mcse = _pooled_evidence(evidences) if plan.misreading is None else (None, None)
+    log_evidence, log_evidence_mcse = log_mean_with_error(evidences) if plan.misreading is None else (None, None)
     return Fit(
         engine="limit",
         posterior=posterior,
@@ -78,46 +61,6 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         log_evidence=log_evidence,
         log_evidence_mcse=log_evidence_mcse,
     )
-
-
-def _pooled_evidence(evidences: np.ndarray) -> tuple[float, float]:
-    """Adaptive moves bias each run by the order of its variance. Pooling does not shrink that, so the error has it."""
-    pooled, error = log_mean_with_error(evidences)
-    return pooled, float(np.hypot(error, EVIDENCE_BIAS * evidences.var(ddof=1)))
-
-
-def _plan(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> Plan:
-    misread = not settings.weighs_rightly and resampling_years(model, settings).any()
-    if misread and settings.integrate_precision and model.integrated() is not model:
-        raise InputError("A misread filter's limit needs the precision as a parameter. Give --no-integrate-precision.")
-    linear = Linearisation.of(model)
-    task = partial(_trials, linear, settings, seed, runner.saving_in(None))
-    [(_, saved)] = runner.run("limit-trials", task, [0], here=True)
-    log_threshold = float(saved.pop("log_threshold"))
-    found = Proposal.at_prior(linear).restored(saved)
-    effort, space = found.effort or Effort(1), replace(found.space, nested=False)
-    misreading = Misreading(settings, log_threshold, effort.passes > 0) if misread else None
-    if effort.passes:
-        states = ByKalman(replace(effort, paths=max(effort.paths, LEAST_PATHS)))
-        scout = None if found.space.nested else found.mixture
-        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, scout)
-    if misread:
-        linear = replace(linear, layout=Layout(linear.layout.regions, linear.layout.regions))
-    # Most moves come in the early years, when few paths will do.
-    nested = ByParticles(max(effort.paths // 4, 32))
-    return Plan(linear, replace(space, starts=()), settings, nested, misreading, NESTED_PARTICLES, NESTED_MOVES, seed)
-
-
-def _trials(linear: Linearisation, settings: FilterSettings, seed: int, runner: Runner, index: int) -> Arrays:
-    """The exact engine's first proposal, and the threshold of the initial rejection control."""
-    model, log_threshold = linear.model, -np.inf
-    found = first_proposal(Proposal.at_prior(linear, seed), runner, "Limit").arrays()
-    if settings.initial_rejection and not settings.weighs_rightly:
-        rng = generator(seed, index, 8)
-        batch = Batch(linear, [model.priors.sample(rng, PILOT)] * min(2, len(linear.forms)))
-        first = follow(batch, Effort(1, 0), rng).log_likelihood.sum(axis=0)
-        log_threshold = Weights(first).log_sum + np.log(settings.initial_rejection / PILOT)
-    return found | {"log_threshold": np.array(log_threshold)}
 
 
 def _summary(found: dict[str, Any], plan: Plan) -> str:

@@ -1,19 +1,25 @@
-"""Two ways to sum the states out of a particle, and to draw them again exactly.
-
-Each gives a list of arrays with the particles along their last axis: the log weight through the
-year before, that through this year, and whatever else it needs to carry on.
-"""
+"""Two ways to sum the states out of a particle, and to draw them again exactly."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sealpop.engines.exact.batch import Batch
-from sealpop.engines.exact.kalman import kalman_year
-from sealpop.engines.exact.paths import Effort, Followed, Walk, follow, log_mean_weight
-from sealpop.engines.exact.sweep import sweep
+from sealpop.engines.exact.kalman import kalman_year, sweep
+from sealpop.engines.exact.paths import Effort, Followed, Walk, advance, follow
 
-type Sums = list[np.ndarray]
+
+@dataclass(frozen=True, eq=False)
+class Likelihoods:
+    """Each particle's log likelihood through the year `before` and through this year, `now`.
+
+    With inner particle filters, `walk` holds them, and `earlier` what they were a year ago, less their history.
+    """
+
+    before: np.ndarray
+    now: np.ndarray
+    walk: Walk | None = None
+    earlier: Walk | None = None
 
 
 @dataclass(frozen=True)
@@ -22,49 +28,52 @@ class ByKalman:
 
     effort: Effort
 
-    def afresh(self, batch: Batch, rng: np.random.Generator) -> Sums:
+    def afresh(self, batch: Batch, rng: np.random.Generator) -> Likelihoods:
         before = sweep(batch, batch.years[:-1])
         both = before, kalman_year(batch, batch.years[-1], before)
-        return [np.zeros(batch.size) if x is None else log_mean_weight(x).sum(axis=0) for x in both]
+        totals = (np.zeros(batch.size) if carried is None else carried[-1, 0].sum(axis=0) for carried in both)
+        earlier, now = (np.where(total < np.inf, total, -np.inf) for total in totals)
+        return Likelihoods(earlier, now)
 
-    def extended(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> Sums:
-        """From the year before's."""
+    def extended(self, batch: Batch, last_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
         return self.afresh(batch, rng)
 
-    def reweighed(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> Sums:
-        """From this year's, by a rule that differs in this year alone."""
+    def reweighed(self, batch: Batch, this_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
+        """By a rule that differs in this year alone."""
         return self.afresh(batch, rng)
 
-    def exactly(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> tuple[Followed, np.ndarray]:
+    def exactly(self, batch: Batch, known: Likelihoods, rng: np.random.Generator) -> tuple[Followed, np.ndarray]:
         """A path for each particle, and the log weight that makes it exact."""
-        found = follow(batch, self.effort, rng)
-        return found, found.log_likelihood.sum(axis=0) + batch.weighing.of_path(batch, found.path) - sums[1]
+        paths = follow(batch, self.effort, rng)
+        return paths, paths.log_likelihood.sum(axis=0) + batch.weighing.of_path(batch, paths.path) - known.now
 
 
 @dataclass(frozen=True)
 class ByParticles:
     """A plain particle filter inside each particle, which makes the run SMC² (Chopin et al. 2013)."""
 
-    paths: int
+    effort: Effort
 
-    def afresh(self, batch: Batch, rng: np.random.Generator) -> Sums:
-        walk = Walk()
+    def afresh(self, batch: Batch, rng: np.random.Generator) -> Likelihoods:
+        walk = None
         for _ in batch.years[1:]:
-            walk = walk.on(batch, self.paths, rng)
-        return self._from(walk, batch, rng)
+            walk = advance(walk, batch, self.effort, rng)
+        return self._after(walk, batch, rng)
 
-    def extended(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> Sums:
-        return self._from(Walk(sums[3], sums[4:]) if sums else Walk(), batch, rng)
+    def extended(self, batch: Batch, last_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
+        return self._after(last_year.walk, batch, rng)
 
-    def reweighed(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> Sums:
-        return self._from(Walk(sums[2], sums[4:-2]), batch, rng)
+    def reweighed(self, batch: Batch, this_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
+        walk, earlier = this_year.walk, this_year.earlier
+        assert walk and earlier
+        return self._after(replace(earlier, tracked=walk.tracked[:-1], parents=walk.parents[:-1]), batch, rng)
 
-    def exactly(self, batch: Batch, sums: Sums, rng: np.random.Generator) -> tuple[Followed, np.ndarray]:
-        return Walk(sums[3], sums[4:]).picked(batch.layout, rng), np.zeros(batch.size)
+    def exactly(self, batch: Batch, known: Likelihoods, rng: np.random.Generator) -> tuple[Followed, np.ndarray]:
+        assert known.walk
+        return known.walk.picked(batch, rng), np.zeros(batch.size)
 
-    def _from(self, walk: Walk, batch: Batch, rng: np.random.Generator) -> Sums:
-        after = walk.on(batch, self.paths, rng)
-        if walk.carried is None:
-            walk = replace(walk, carried=np.zeros((1, 1, 1, batch.size)))
-        both = [np.asarray(one.carried) for one in (walk, after)]
-        return [*(log_mean_weight(carried).sum(axis=0) for carried in both), *both, *after.history]
+    def _after(self, walk: Walk | None, batch: Batch, rng: np.random.Generator) -> Likelihoods:
+        after = advance(walk, batch, self.effort, rng)
+        before = walk.log_likelihood.sum(axis=0) if walk else np.zeros(batch.size)
+        earlier = walk and replace(walk, tracked=(), parents=())
+        return Likelihoods(before, after.log_likelihood.sum(axis=0), after, earlier)

@@ -8,6 +8,7 @@ from sealpop.data.counts import TOTAL
 from sealpop.engines.limit.drift import Drift
 from sealpop.models import Model
 from sealpop.montecarlo.readings import Random
+from sealpop.montecarlo.resampling import systematic
 from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.results import Posterior
 from sealpop.results.posterior import over_regions
@@ -18,15 +19,14 @@ DRAWS = 96
 
 
 def _evenly(sample: Sample) -> Sample:
-    reached = np.cumsum(Weights(sample.log_weight).normalised)
-    return sample.take(reached.searchsorted((np.arange(DRAWS) + 0.5) / DRAWS))
+    return sample.take(systematic(Weights(sample.log_weight).normalised, DRAWS))
 
 
 def filtering_draws(model: Model, sample: Sample) -> np.ndarray:
     """(row, draw): the parameters, and then the latest year of each quantity, region by region."""
     even = _evenly(sample)
     latest = model.quantities(even.path[-1:], model.params(even.theta))
-    return np.vstack([even.theta, *(values[0] for values in latest.values())]).astype(np.float32)
+    return np.vstack([even.theta, *(values[0] for values in latest.values())])
 
 
 def predicted_counts(model: Model, t: int, before: Sample | None, drift: Drift, rng: np.random.Generator) -> np.ndarray:
@@ -40,7 +40,7 @@ def predicted_counts(model: Model, t: int, before: Sample | None, drift: Drift, 
         params = model.params(drift.once(even.theta, t, rng))
         state = model.next_state(list(even.last_state.astype(float)), params, draw, t)
     counted = np.broadcast_to(state[0], (len(model.counts.regions), DRAWS))
-    return model.sample_counts(t, counted, params, rng).astype(np.float32)
+    return model.sample_counts(t, counted, params, rng)
 
 
 def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarray]], evidence: bool) -> dict[str, Any]:

@@ -16,7 +16,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sealpop.arguments import checked as checked_arguments
+from sealpop.arguments import checked
+from sealpop.engines.exact.undefined import refuse_undefined
 from sealpop.engines.liu_west.ancestry import Ancestry
 from sealpop.engines.liu_west.blocks import block_size, blocks, first_survivors
 from sealpop.engines.liu_west.fused import moves_for
@@ -28,12 +29,14 @@ from sealpop.models import Model
 from sealpop.models.probing import probed
 from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.resampling import gather, rejection_control, residual
-from sealpop.montecarlo.weights import Weights, checked
+from sealpop.montecarlo.weights import Weights, usable
 from sealpop.results.sample import Sample
 
 PILOT = 20_000
 # The final rejection control is eased for small runs, so that about this many particles remain.
 KEEP_AT_LEAST = 5_000
+# Of the particles that turn NaN in a year, so many are traced to their cause.
+EXAMINED = 32
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class ParticleFilter:
     weights: Weights
     ancestry: Ancestry
 
-    @checked_arguments
+    @checked
     def __init__(
         self,
         model: Model,
@@ -84,11 +87,12 @@ class ParticleFilter:
         """Take in the next year's counts. The first step goes to the second year, as in the paper."""
         if self.t == len(self.model.counts.years) - 1:
             raise FitError("The filter has already reached the last year.")
-        if self.t < 0:
-            self._start()
-        else:
-            self.t += 1
-            self._advance()
+        with np.errstate(all="ignore"):
+            if self.t < 0:
+                self._start()
+            else:
+                self.t += 1
+                self._advance()
         return YearReport(
             year=int(self.model.counts.years[self.t]),
             ess=self.weights.ess,
@@ -108,7 +112,7 @@ class ParticleFilter:
         theta, path = self.theta[:, keep], self.ancestry.paths(keep)
         state = self.model.restored(theta, self.state[..., keep], self.rng)
         log_weight = log_weight + self.model.log_survey(path, self.model.params(theta))
-        return Sample(theta, path, state.astype(np.float32), log_weight, self.ancestor[keep])
+        return Sample(theta, path, state.astype(self.model.path_type), log_weight, self.ancestor[keep])
 
     def _start(self) -> None:
         """Steps 1 to 3: draw from the prior until enough particles pass rejection control."""
@@ -125,7 +129,7 @@ class ParticleFilter:
 
         (log_weight, theta, state, first, *second), tried = first_survivors(batch, self.settings.particles)
         self._log_shared = -np.log(tried)
-        self.weights = checked(log_weight + self._log_shared, self._when)
+        self.weights = usable(log_weight + self._log_shared, self._when)
         self.ancestry = Ancestry(first)
         for tracked in second:
             self.ancestry.extend(tracked, None)
@@ -138,15 +142,15 @@ class ParticleFilter:
         if not self.settings.initial_rejection:
             return None
         pilot = np.concatenate([self._from_prior()[0] for _ in blocks(PILOT, block_size(self.model))])
-        return checked(pilot, self._when).log_sum - np.log(len(pilot)) + np.log(self.settings.initial_rejection)
+        return usable(pilot, self._when).log_sum - np.log(len(pilot)) + np.log(self.settings.initial_rejection)
 
     def _from_prior(self) -> list[np.ndarray]:
         """One block's log weights, parameters, latest state, and tracked values in each year."""
         particles, first, log_weight = self.moves.first(self.moves.prior(self.rng), self.rng)
         if self.t == 0:
-            return [log_weight, particles.theta, particles.state, first]
+            return [self._defined(log_weight, particles), particles.theta, particles.state, first]
         second, fit = self.moves.advance(1, particles, np.arange(len(log_weight), dtype=np.int32), None, self.rng)
-        return [log_weight + fit, particles.theta, particles.state, first, second]
+        return [self._defined(log_weight + fit, particles), particles.theta, particles.state, first, second]
 
     def _advance(self) -> None:
         """Step 4. A year without counts gives nothing to resample by, so particles just move on."""
@@ -160,7 +164,7 @@ class ParticleFilter:
             self.ancestor = gather(self.ancestor, parents)
         # Steps 4d and 4e: smooth the parameters, live a year at random, and be weighed by its counts.
         tracked, fit = self.moves.advance(self.t, self._particles, parents, kernel, self.rng)
-        self.weights = checked(log_weight + fit, self._when)
+        self.weights = usable(self._defined(log_weight + fit, self._particles), self._when)
         self.ancestry.extend(tracked, parents if resamples else None)
         self.particle_years += settings.particles
 
@@ -168,7 +172,8 @@ class ParticleFilter:
         """Steps 4b and 4c. Returns the parents, and the weights that step 4e multiplies by the likelihood."""
         settings, before = self.settings, self.weights.log
         ahead = self.moves.look_ahead(self.t, self._particles) if settings.look_ahead else np.zeros(len(before))
-        promise = checked(ahead if settings.drop_weights else before + ahead, self._when)
+        ahead = self._defined(ahead, self._particles)
+        promise = usable(ahead if settings.drop_weights else before + ahead, self._when)
         chances = Weights(settings.tempering * promise.log)
         parents = residual(chances.normalised, settings.particles, self.rng)
         log_share = chances.log_sum - np.log(settings.particles)
@@ -181,6 +186,14 @@ class ParticleFilter:
             return parents, self._log_shared - chances.log[parents]
         self._log_shared = (1 - settings.tempering) * self._log_shared + log_share
         return parents, self._log_shared - ahead[parents]
+
+    def _defined(self, log_weight: np.ndarray, particles: Particles) -> np.ndarray:
+        """With no weight for a particle that has overflowed. Any other NaN is the model's fault, and is refused."""
+        if log_weight.max() < np.inf:
+            return log_weight
+        undefined = ~(log_weight < np.inf)
+        refuse_undefined(self.model, particles.theta[:, undefined][:, :EXAMINED], self.t + 1, far_out=True)
+        return np.where(undefined, -np.inf, log_weight)
 
     @property
     def theta(self) -> np.ndarray:

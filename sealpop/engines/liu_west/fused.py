@@ -88,16 +88,14 @@ class FusedMoves(Moves):
         seeds = rng.bit_generator.random_raw((len(starts), len(room.noise), 2))
         smoothing = (theta, theta, 1.0) if kernel is None else (kernel.root, kernel.offset, kernel.shrinkage)
         unbounded = theta if particles.unbounded is None else particles.unbounded
-        tracked, (fit, ahead) = np.empty((len(room.tracked), len(parents)), np.float32), np.empty((2, len(parents)))
+        tracked, (fit, ahead) = (
+            np.empty((len(room.tracked), len(parents)), model.path_type),
+            np.empty((2, len(parents))),
+        )
         rows = state.reshape(-1, len(parents), copy=False)
         run_year(room, calls, starts, seeds, parents, smoothing, (theta, unbounded, rows), (tracked, fit, ahead))
 
-        # Where a value is undefined, the plain code says why.
-        particles.ahead = ahead if looks and ahead.max() < np.inf else None
-        if not fit.max() < np.inf:
-            bad = np.flatnonzero(~(fit < np.inf))[:1]
-            by_region = model.state_log_likelihood(t, list(state[..., bad]), model.params(theta[:, bad]))
-            self._total(by_region, t, theta[:, bad], state[0][:, bad])
+        particles.ahead = ahead if looks else None
         return tracked.reshape(-1, *state.shape[1:]), fit
 
     def _room(self, t: int, smooths: bool) -> Room:

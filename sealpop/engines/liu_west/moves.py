@@ -11,7 +11,6 @@ from sealpop.models import Model
 from sealpop.models.arrays import stack
 from sealpop.montecarlo.readings import Random, Route
 from sealpop.montecarlo.resampling import gather
-from sealpop.results.sample import refuse_nan
 
 
 @dataclass(eq=False)
@@ -44,8 +43,8 @@ class Moves:
             row[...] = values
         counted = model.in_likelihood[0].any()
         by_region = model.state_log_likelihood(0, list(state), params) if counted else np.zeros((1, theta.shape[1]))
-        tracked = stack(model.track(list(state))).astype(np.float32)
-        return Particles(np.ascontiguousarray(theta), state), tracked, self._total(by_region, 0, theta, state[0])
+        tracked = stack(model.track(list(state))).astype(model.path_type)
+        return Particles(np.ascontiguousarray(theta), state), tracked, _total(by_region, state[0])
 
     def look_ahead(self, t: int, particles: Particles) -> np.ndarray:
         """Step 4b."""
@@ -55,7 +54,7 @@ class Moves:
         for block in blocks(len(ahead), block_size(self.model)):
             theta, before = particles.theta[:, block], particles.state[..., block]
             by_region = look_ahead(self.model, t, list(before), self.model.params(theta))
-            ahead[block] = self._total(by_region, t, theta, before[0])
+            ahead[block] = _total(by_region, before[0])
         return ahead
 
     def advance(
@@ -63,7 +62,9 @@ class Moves:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Steps 4d and 4e, in place: each particle takes its parent's parameters, smoothed, and lives a year."""
         model, fit = self.model, np.empty(len(parents))
-        tracked = np.empty((len(model.track(list(particles.state[..., :1]))), *particles.state.shape[1:]), np.float32)
+        tracked = np.empty(
+            (len(model.track(list(particles.state[..., :1]))), *particles.state.shape[1:]), model.path_type
+        )
         for start in safe_starts(parents, block_size(model)):
             block = slice(start, start + block_size(model))
             own = parents[block]
@@ -73,7 +74,7 @@ class Moves:
                 theta, particles.unbounded[:, block] = self._smoothed(kernel, gather(particles.unbounded, own), rng)
             params, draw = model.params(theta), Random(rng, len(own), self.route)
             state = model.next_state(list(gather(particles.state, own)), params, draw, t)
-            fit[block] = self._total(model.state_log_likelihood(t, state, params), t, theta, state[0])
+            fit[block] = _total(model.state_log_likelihood(t, state, params), state[0])
             particles.theta[:, block] = theta
             for whole, parts in ((particles.state, state), (tracked, model.track(state))):
                 for row, part in zip(whole, parts, strict=True):
@@ -88,6 +89,7 @@ class Moves:
             theta[:, stay], unbounded[:, stay] = priors.bound(before[:, stay]), before[:, stay]
         return theta, unbounded
 
-    def _total(self, by_region: np.ndarray, t: int, theta: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        refuse_nan(by_region, self.model, t, theta, counted)
-        return by_region.sum(axis=0)
+
+def _total(by_region: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """NaN where the state is, even in a year without counts."""
+    return np.where(np.isnan(counted), np.nan, by_region).sum(axis=0)

@@ -14,7 +14,7 @@ from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.resampling import systematic
-from sealpop.montecarlo.weights import Weights, checked, log_mean_with_error
+from sealpop.montecarlo.weights import Weights, log_mean_with_error, usable
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
@@ -43,7 +43,7 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
 
     run_of = np.repeat(np.arange(runs), [len(sample) for sample in samples])
     pooled = Sample.join(samples)
-    weights = checked(pooled.log_weight, "the survey year")
+    weights = usable(pooled.log_weight, "the survey year")
     posterior = Posterior.from_sample(model, pooled, run_of, "runs")
     evidences = [Weights(sample.log_weight).log_sum if len(sample) else -np.inf for sample in samples]
     log_evidence, error = log_mean_with_error(np.array(evidences)) if settings.weighs_rightly else (None, None)

@@ -22,3 +22,6 @@ class Nuts(Engine):
 
     def memory(self, job: Job) -> float:
         return 8.0 * 5000 * 4 * job.model.sizes[2] * job.model.counts.values.size + super().memory(job) / 2
+
+    def wants_second_opinion(self, job: Job) -> bool:
+        return True

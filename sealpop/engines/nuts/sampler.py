@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from sealpop.engines.nuts.chains import USUAL_PACE, Pace, chain_problems, sample_until
+from sealpop.engines.nuts.chains import Pace, chain_problems, sample_until
 from sealpop.engines.nuts.handover import POINT
 from sealpop.engines.nuts.reweighting import exact_twins, relaxation_error
 from sealpop.engines.nuts.target import Target
@@ -16,10 +16,11 @@ from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
-from sealpop.runs.folder import Arrays, load_run
+from sealpop.runs.folder import Arrays
+from sealpop.runs.migrations import first_nuts_round
 
 TUNE = 200
-FIRST_PACE = Pace(0.8)
+FIRST_ACCEPTANCE = 0.8
 # The pilot's random numbers are apart from every round's.
 PILOT_KEY = (0, 1)
 ADVICE = "Small populations and data near the edge of the prior do this. Use --engine exact, which needs no gradients"
@@ -27,7 +28,8 @@ ADVICE = "Small populations and data near the edge of the prior do this. Use --e
 
 def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     """Chains are added four at a time until every parameter has a bulk ESS of `ess`."""
-    (draws, pace), timings, notes = _first_round(ess, runner), {"compile": 0.0}, list[str]()
+    draws, acceptance = first_nuts_round(runner, ess, (500 if ess <= 400 else 750, FIRST_ACCEPTANCE))
+    timings, notes = {"compile": 0.0}, list[str]()
 
     @cache
     def target() -> Target:
@@ -39,7 +41,7 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
         return made.adapted(int(generator(seed, *PILOT_KEY).integers(2**63)), runner)
 
     task, gather = partial(_sample_round, target, draws, seed, runner), partial(_posterior, model, draws)
-    rounds, posterior, found = sample_until(ess, f"nuts-{draws}", task, gather, runner, pace)
+    rounds, posterior, found = sample_until(ess, f"nuts-{draws}", task, gather, runner, Pace(acceptance))
     fit = Fit(
         engine="nuts",
         model=model,
@@ -58,21 +60,17 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
     return fit
 
 
-def _first_round(ess: int, runner: Runner) -> tuple[int, Pace]:
-    """Its draws and pace. Version 0.2 began with more draws and smaller steps, and its checkpoints carry on so."""
-    older = int(np.clip(1.25 * ess, 500, 1250))
-    if runner.folder and load_run(runner.folder, f"{runner.part}nuts-{older}-{USUAL_PACE}-00000"):
-        return older, USUAL_PACE
-    return (500 if ess <= 400 else 750), FIRST_PACE
-
-
 def _sample_round(
     target: Callable[[], Target], draws: int, seed: int, runner: Runner, pace: Pace, index: int
 ) -> Arrays:
     model, own_seed = target().model, int(generator(seed, index).integers(2**63))
     trace = target().sample(own_seed, runner, f"NUTS, round {index + 1}", pace, draws=draws, tune=TUNE)
     theta, noise, path, last_state = target().unpack(trace.pop(POINT))
-    arrays = trace | {"theta": theta, "path": path.astype(np.float32), "last_state": last_state.astype(np.float32)}
+    arrays = trace | {
+        "theta": theta,
+        "path": path.astype(model.path_type),
+        "last_state": last_state.astype(model.path_type),
+    }
     if target().relaxes:
         exact_path, arrays["exact_log_weight"] = exact_twins(model, theta, noise, path)
         arrays["twins"] = _twins(model, arrays | {"exact_path": exact_path})

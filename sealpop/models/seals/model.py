@@ -65,6 +65,7 @@ class SealModel(Model):
         default=None, repr=False, metadata={"describe": False}
     )
     whole_numbers = True
+    path_type = np.float32
 
     def __post_init__(self) -> None:
         super().__post_init__()

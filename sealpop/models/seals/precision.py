@@ -28,6 +28,7 @@ class IntegratedPrecision(Model):
 
     plain: Model
     positive_likelihood = True
+    path_type = SealModel.path_type
 
     @classmethod
     def of(cls, model: Model) -> Model:

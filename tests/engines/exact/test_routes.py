@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from sealpop.engines.exact.sweep import sweep
 from support import SERIES, assert_matches_kalman, assert_same_posterior, shared, small_model
 
 import sealpop
@@ -13,7 +14,6 @@ from sealpop.engines.exact.kalman import extended_kalman
 from sealpop.engines.exact.linearise import Linearisation
 from sealpop.engines.exact.paths import Effort, follow
 from sealpop.engines.exact.screen import Screen
-from sealpop.engines.exact.sweep import sweep
 from sealpop.models import Gamma, Process
 
 

@@ -93,7 +93,8 @@ def test_a_longer_run_keeps_the_saved_ones_and_equals_a_fresh_one(tmp_path):
     model = sealpop.linear_gaussian(SERIES[:5])
     limit(model, discount=0.9, ess=100, out=tmp_path)
     longer, fresh = limit(model, discount=0.9, out=tmp_path), limit(model, discount=0.9, workers=2)
-    assert longer.diagnostics["resumed_runs"] == 9 and longer.summary.equals(fresh.summary)
+    # The pilot, a mixture for each of four years with counts, and eight runs.
+    assert longer.diagnostics["resumed_runs"] == 1 + 4 + 8 and longer.summary.equals(fresh.summary)
     assert sealpop.load_fit(tmp_path).tables["evidence"].equals(fresh.tables["evidence"])
 
 
@@ -132,8 +133,24 @@ def test_it_matches_the_prototype_on_four_regions(discount):
 def test_without_smoothing_it_equals_the_exact_engine_with_the_survey_too():
     found, exact = limit("british", discount=1, workers=None), sealpop.fit("british")
     assert_same_posterior(found.posterior, exact.posterior, [*exact.headline, "pups_1990[Orkney]"], most=0.05)
-    # This fails if the error leaves out the runs' shared bias. The survey's share of the evidence is 11.
-    assert abs(found.log_evidence - exact.log_evidence) < 3 * found.log_evidence_mcse < 2
+    assert_same_evidence(found, exact, most=0.2)
+
+
+def assert_same_evidence(one, other, most):
+    error = np.hypot(one.log_evidence_mcse, other.log_evidence_mcse)
+    assert abs(one.log_evidence - other.log_evidence) < 4.5 * error < most
+
+
+@pytest.mark.slow
+def test_it_finds_the_second_mode_of_the_british_counts_to_1996():
+    """Near half of the posterior has rho about 2. Without that mode, rho is 6.7 and the log evidence -371.65."""
+    model = sealpop.load_model(pups=sealpop.load_model().counts.head(13)).without_surveys()
+    found, exact = limit(model, discount=1, workers=None), sealpop.fit(model)
+    assert found.converged
+    assert_same_posterior(found.posterior, exact.posterior, exact.headline, most=0.06)
+    assert_same_evidence(found, exact, most=0.2)
+    assert found.posterior.mean(found.posterior["rho"]) == pytest.approx(4.03, abs=0.3)
+    assert found.log_evidence == pytest.approx(-370.76, abs=0.15)
 
 
 @pytest.mark.slow
