@@ -25,7 +25,7 @@ type Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 @dataclass(frozen=True)
 class Group:
-    """Each variable is its dimensions and its values."""
+    """Each variable is its dimensions and its values. Those named in `attrs["coordinates"]` open as coordinates."""
 
     variables: Variables
     coords: dict[str, Any]
@@ -61,7 +61,9 @@ def groups_of(fit: Fit) -> dict[str, Group]:
     if model is None:
         return groups
     tables = {"counts": model.counts.values, "se": model.counts.se}
-    groups["observed_data"] = Group({name: (TABLE, x) for name, x in tables.items() if x is not None}, coords)
+    # ArviZ would look for a likelihood of every variable here, so the standard errors are a coordinate.
+    observed: Variables = {name: (TABLE, x) for name, x in tables.items() if x is not None}
+    groups["observed_data"] = Group(observed, coords, {"coordinates": "se"} if "se" in observed else {})
     labels, regions, rng = model.priors.labels, posterior.regions, generator(0)
     prior = dict(zip(labels, model.priors.sample(rng, RESAMPLED_DRAWS), strict=True))
     groups["prior"] = _as_chains(_by_symbol(prior, regions), 1, coords)
@@ -70,32 +72,37 @@ def groups_of(fit: Fit) -> dict[str, Group]:
     groups["log_prior"] = _as_chains(_by_symbol(densities, regions), chains, coords)
     if not posterior.population:
         return groups
-    replicated, terms = _given_states(model, posterior, picks, rng)
+    replicated, by_cell, terms = _given_states(model, posterior, picks, rng)
     groups["posterior_predictive"] = _as_chains({"counts": (TABLE, replicated)}, chains, coords)
     if terms:
         # Counts and surveys are one variable, as loo takes only one.
         variables: Variables = {"data": (("observation",), np.array(list(terms.values()), dtype=np.float32))}
-        groups["log_likelihood"] = _as_chains(variables, chains, {"observation": list(terms)}, {"note": CONDITIONAL})
+        # loo_pit asks for the terms by the counts' name and shape. As a coordinate, they are not a second variable.
+        variables["counts"] = TABLE, by_cell
+        attrs = {"note": CONDITIONAL, "coordinates": "counts"}
+        groups["log_likelihood"] = _as_chains(variables, chains, coords | {"observation": list(terms)}, attrs)
     return groups
 
 
 def _given_states(
     model: Model, posterior: Posterior, picks: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """New counts wherever there is a real one, and the log likelihood of each count and survey, by its label."""
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """New counts wherever there is a real one; the counts' log likelihoods; and those and the surveys' by label."""
     counts, params = model.counts, model.params(posterior.theta[:, picks])
     population = {name: values[..., picks] for name, values in posterior.population.items()}
     counted = next(iter(population.values())).astype(float)
     replicated, terms = np.empty(counted.shape, dtype=model.path_type), dict[str, np.ndarray]()
+    by_cell = np.empty(counted.shape, np.float32)
     with np.errstate(all="ignore"):
         for t, year in enumerate(counts.years):
             replicated[t] = np.where(counts.seen[t, :, None], model.sample_counts(t, counted[t], params, rng), np.nan)
             found = model.log_likelihood(t, counted[t], params)
+            by_cell[t] = np.where(model.in_likelihood[t, :, None], found, np.nan)
             terms |= {f"{counts.regions[r]} {year}": found[r] for r in np.flatnonzero(model.in_likelihood[t])}
         for number, survey in enumerate(model.surveys, 1):
             estimated = model.surveyed_in(survey, population, params)
             terms[f"survey {number} ({survey.year})"] = survey.estimate.log_density(estimated)
-    return replicated, terms
+    return replicated, by_cell, terms
 
 
 def _by_symbol(rows: dict[str, np.ndarray], regions: tuple[str, ...]) -> Variables:

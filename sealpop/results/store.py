@@ -60,7 +60,7 @@ def load_fit(folder: str | Path) -> Fit:
             record, posterior = json.loads(tree.attrs["run"]), read_posterior(tree)
             model = None
             if record.get("description"):
-                data = {name: table.values for name, table in tree["observed_data"].data_vars.items()}
+                data = {name: table.values for name, table in tree["observed_data"].variables.items()}
                 counts = Counts(posterior.years[0], posterior.regions, data["counts"], data.get("se"), str(path))
                 model = rebuild(record["description"], replace(counts, notes=tuple(record["notes"])))
         recorded = {name: record[name] for name in RECORDED}

@@ -58,6 +58,33 @@ def test_arviz_takes_it_as_it_is(saved):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_pit_is_of_each_count_in_the_likelihood(saved):
+    fit, tree = saved
+    pit = az.loo_pit(tree)["counts"].sel(region="Orkney")
+    assert pit["year"][pit.isnull()].values.tolist() == [1984, 1987]
+    drawn, count = tree["posterior"], fit.model.counts.values[5, 0]
+    pups = drawn["pups"].sel(year=1989).values.ravel()
+    errors = stats.norm(pups, pups / np.sqrt(drawn["psi"].values.ravel()))
+    weights = 1 / errors.pdf(count)
+    most_error = 0.5 * np.linalg.norm(weights) / weights.sum()
+    assert abs(pit.sel(year=1989) - np.average(errors.cdf(count), weights=weights)) < 4 * most_error < 0.15
+
+
+def test_standard_errors_are_saved_but_are_not_observations(tmp_path):
+    counts = sealpop.Counts(2000, ["Skerry"], [500, 540, 555], [30, 35, 40])
+    model, rng = sealpop.load_model(pups=counts, se_scale=1), np.random.default_rng(0)
+    parameters = dict(zip(model.priors.labels, model.priors.sample(rng, 1000), strict=True))
+    population = dict.fromkeys(["pups", "adults", "total"], rng.normal(540, 20, (3, 1, 1000)))
+    years, run = (2000, 2001, 2002), np.arange(1000) // 500
+    posterior = Posterior(parameters, np.zeros(1000), run, "chains", population, years, ("Skerry",))
+    save_fit(Fit(engine="nuts", posterior=posterior, model=model), tmp_path)
+    tree = az.from_netcdf(tmp_path / "posterior.nc")
+    assert az.loo_pit(tree)["counts"].sel(year=2001).item() == pytest.approx(0.5, abs=0.07)
+    assert tree["observed_data"]["se"].values.ravel().tolist() == [30, 35, 40]
+    assert sealpop.load_fit(tmp_path).model.counts.digest() == model.counts.digest()
+
+
 def test_chains_keep_their_statistics_and_any_label(tmp_path):
     rng, model = np.random.default_rng(0), seal_model(years=3)
     model = model.with_parameters(Parameter("ratio", "count_ratio[2012]", Normal(1, 0.1)))
