@@ -115,3 +115,17 @@ def test_british_regions_keep_their_priors_however_they_are_spelt():
 def test_too_many_regions_are_refused_at_once():
     with pytest.raises(InputError, match="101 regions"):
         sealpop.load_model(pups=sealpop.Counts(2000, tuple(f"R{r}" for r in range(101)), np.ones((3, 101))))
+
+
+def test_harvest_that_cannot_act_is_named():
+    counts = sealpop.Counts(2001, ["Skerry"], [1200, 1260, 1350])
+    harvest = pd.DataFrame({"year": [1995, 1996, 2002, 2003, 2002], "region": [*["Skerry"] * 4, "Holm"], "pups": 30})
+    notes = " ".join(sealpop.load_model(pups=counts, harvest=harvest).counts.notes)
+    assert "harvest of 1995, 1996 is not used" in notes and "harvest of 2003 is not used" in notes
+    assert "no region Holm" in notes and "2002" not in notes
+
+
+def test_a_file_without_the_british_survey_says_so(tmp_path):
+    (path := tmp_path / "priors.toml").write_text('pups = "british-pups.csv"\n[priors]\nrho = 4\n')
+    for options, said in (({}, True), ({"survey": False}, False), ({"regions": ["Orkney"]}, False)):
+        assert ("2008 survey" in " ".join(sealpop.load_model(path, **options).counts.notes)) == said

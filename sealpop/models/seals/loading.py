@@ -17,7 +17,7 @@ from sealpop.errors import InputError
 from sealpop.models.seals.building import build
 from sealpop.models.seals.changes import RATES
 from sealpop.models.seals.description import KEYS, POSITIVE, Description, choice, read_description
-from sealpop.models.seals.matching import match_to_counts
+from sealpop.models.seals.matching import match_to_counts, note_british_survey
 from sealpop.models.seals.model import SealModel
 from sealpop.models.seals.parts import check_method_changes, covariate_entries
 from sealpop.models.seals.presets import PRESETS
@@ -92,6 +92,8 @@ def load_model(
     table = None if covariates is None else read_covariates(covariates, **reading)
     described |= covariate_entries(described, table, counts, notes) | {"likelihood_power": float(likelihood_power)}
     check_method_changes(described["method_changes"], counts, notes)
+    if survey and not described["surveys"] and not is_preset:
+        note_british_survey(counts, notes)
     described["surveys"] = described["surveys"] if survey else []
     matched = match_to_counts(described, counts, notes, quiet=is_preset or bool(regions))
     counts = replace(counts, notes=tuple(dict.fromkeys((*counts.notes, *notes))))

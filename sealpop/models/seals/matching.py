@@ -61,16 +61,39 @@ def match_to_counts(described: Description, counts: Counts, notes: list[str], qu
     whole = len(names.find(capacities)) == len(counts.regions) == len(capacities) or not capacities
     shares = [[int(year), share] for year, share in described["monitored_share"].items() if int(year) in counts.years]
     found = names.find(dict.fromkeys(region for _, region, *_ in described["harvest"]))
-    if not quiet and (unused := sorted({region for _, region, *_ in described["harvest"]} - set(found))):
+    if unused := sorted({region for _, region, *_ in described["harvest"]} - set(found)):
         notes.append(f"The counts have no region {', '.join(unused)}, so the harvest there is not used.")
     if described["harvest"] and not found:
         notes.append("No harvest is applied: the harvest table has none of these regions.")
+    harvested = [year for year, region, *taken in described["harvest"] if region in found and any(taken)]
+    _note_idle_harvest(harvested, counts, notes)
     return described | {
         "priors": priors,
         "monitored_share": shares if whole else [],
         "harvest": [[year, found[region], *taken] for year, region, *taken in described["harvest"] if region in found],
         "distances": _distances(described, names, notes) if described["movement"] == "distance" else [],
     }
+
+
+def _note_idle_harvest(years: list[int], counts: Counts, notes: list[str]) -> None:
+    """A year's harvest follows its breeding, so it acts only between the first count and the last."""
+    first, last = counts.years[[0, -1]]
+    for idle, reason in (
+        ({year for year in years if year < first}, f"the model starts later, in {first}"),
+        ({year for year in years if year >= last}, "it follows the last count, so only a forecast takes it"),
+    ):
+        if idle:
+            listed = ", ".join(map(str, sorted(idle))) if len(idle) < 6 else f"{min(idle)} to {max(idle)}"
+            notes.append(f"The harvest of {listed} is not used in a fit: {reason}.")
+
+
+def note_british_survey(counts: Counts, notes: list[str]) -> None:
+    """For a model file with no survey. It takes the British priors where it is silent, but never the British data."""
+    for survey in _surveys(read_description("british", [])["surveys"], Names(counts, []), counts, []):
+        notes.append(
+            f"The model has no [[surveys]], so the {survey['year']} survey of adults, which the british preset has "
+            "for these regions, is not used. To use it, copy that block from `sealpop preset british`."
+        )
 
 
 def _check_errors(described: Description, counts: Counts, notes: list[str]) -> None:
