@@ -20,6 +20,8 @@ from sealpop.errors import InputError
 # The common reader works out the layout from this many rows, and pandas then reads the rest quickly.
 OPENING_DRAWS = 30
 INFINITE = {"inf": np.inf, "infinity": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
+CHAIN_NUMBER = r"[ _.-]?\d*"
+CODA_INDEX = re.compile(r"(?P<before>.*)index(?P<after>.*)\.txt", re.I)
 CHAIN_PREFIX = re.compile(r"chain[ _:.]?(\d+)[._:](.+)|(\d+)\.(\D.*)", re.I)
 
 
@@ -56,8 +58,8 @@ def read_draw_table(source: str | Path | pd.DataFrame, **reading: Any) -> DrawTa
         table = from_frame(source, "The DataFrame", reading.get("decimal"))
     elif Path(source).is_dir() or (not Path(source).exists() and "*" in str(source)):
         table = _chain_files(Path(source), reading)
-    elif re.search(r"index\.txt$", Path(source).name, re.I):
-        table = _coda_files(Path(source))
+    elif CODA_INDEX.fullmatch(Path(source).name):
+        table = _coda_files(Path(source), reading)
     else:
         table = _file(Path(source), **reading)
     return _stacked(_widened(table))
@@ -182,22 +184,49 @@ def _chain_files(pattern: Path, reading: dict[str, Any]) -> DrawTable:
     return DrawTable(str(pattern), frame, notes)
 
 
-def _coda_files(index: Path) -> DrawTable:
+def _coda_chains(index: Path, notes: list[str]) -> list[Path]:
+    """The chains that are named after this index, and not after another run's in the same folder."""
+
+    def chains_of(path: Path, number: str) -> set[Path]:
+        name = CODA_INDEX.fullmatch(path.name)
+        before, after = (re.escape(name[part]) if name else "/" for part in ("before", "after"))
+        pattern = rf"{before}chain({number}{after}|{after}{number})\.txt"
+        return {other for other in beside if re.fullmatch(pattern, other.name, re.I)}
+
+    beside = list(index.parent.glob("*"))
+    # The longer name is the more particular: CODAchain2.txt goes with CODAindex2.txt, if there is one.
+    others = [path for path in beside if len(path.name) > len(index.name) and CODA_INDEX.fullmatch(path.name)]
+    alike = chains_of(index, ".*").difference(*(chains_of(path, CHAIN_NUMBER) for path in others))
+    chains = alike & chains_of(index, CHAIN_NUMBER) or alike
+    if unused := sorted(path.name for path in chains_of(index, ".*") - chains):
+        notes.append(f"Not read, as their names are not those of this run's chains: {', '.join(unused)}.")
+    return sorted(chains)
+
+
+def _coda_files(index: Path, reading: dict[str, Any]) -> DrawTable:
     """JAGS and BUGS list each quantity's first and last line in an index, and write a long file for each chain."""
-    chains = sorted(index.parent.glob(glob.escape(index.name[: -len("index.txt")]) + "[cC]hain*.txt"))
-    entries = [
-        line.rsplit(maxsplit=2) for line in decode(read_bytes(index), str(index), []).split("\n") if line.strip()
-    ]
-    if not chains and not all(len(entry) == 3 and entry[2].isdigit() for entry in entries):
-        return _file(index)
+    notes: list[str] = []
+    lines = decode(read_bytes(index, limits.DRAWS_BYTES), str(index), [], reading.get("encoding")).split("\n")
+    entries = [line.rsplit(maxsplit=2) for line in lines if line.strip()]
+    if not entries or not all(len(entry) == 3 and entry[2].isdigit() for entry in entries):
+        return _file(index, **reading)
     try:
-        frames = []
-        for number, path in enumerate(chains):
-            values = np.loadtxt(path, ndmin=2)[:, 1]
-            frames.append(
-                pd.DataFrame({name: values[int(a) - 1 : int(b)] for name, a, b in entries} | {"chain": number})
-            )
-        return DrawTable(str(index), pd.concat(frames, ignore_index=True), [])
+        chains = {path: np.loadtxt(path, ndmin=2)[:, 1] for path in _coda_chains(index, notes)}
+        last, lengths = max(int(end) for *_, end in entries), {len(values) for values in chains.values()}
+        # An index may have been cut down to some quantities, but a run's chains are all of one length.
+        for path, values in chains.items():
+            if len(values) < last or (len(lengths) > 1 and len(values) > last):
+                raise InputError(
+                    f"{path} has {len(values):,} lines, and {index.name} describes {last:,}. If it is from another "
+                    "run, move it to another folder."
+                )
+        frames = [
+            pd.DataFrame({name: values[int(a) - 1 : int(b)] for name, a, b in entries} | {"chain": number})
+            for number, values in enumerate(chains.values())
+        ]
+        return DrawTable(str(index), pd.concat(frames, ignore_index=True), notes)
+    except InputError:
+        raise
     except (OSError, ValueError, IndexError) as error:
         raise InputError(f"{index} needs CODA files of chains beside it, which match it ({error}).") from None
 
