@@ -16,7 +16,8 @@ WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", 
 ZONE = r"(\s?\(?(?-i:Z|UTC?|[A-Z]{1,3}[SDEM]T|[A-Z]+/[A-Za-z_]+)(?![a-z])\)?)?(\s?[+-]\d\d?(:?\d\d)?(?!\d))?(\s\(.*\))?"
 CLOCK = re.compile(
     rf"(^|[ ,_]+(at |- )?|(?<=\d)T)(\d\d?[:h]\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?| ?hrs?)?|\d\d?(\.\d\d)? ?[ap]\.?m\.?"
-    rf"|(?<=T)\d{{4,6}}|(?<=\d{{4}} )\d\d?\.\d\d(\.\d\d)?$){ZONE}|(?<=\d)(Z| UTC| GMT|[+-]\d\d:\d\d)$",
+    rf"|(?<=T)\d{{4,6}}|(?<=\d{{4}} )\d\d?\.\d\d(\.\d\d)?(?={ZONE}$)){ZONE}"
+    r"|(?<=\d)(Z| UTC| GMT|[+-]\d\d:\d\d)$",
     re.I,
 )
 NUMERIC = re.compile(r"(\d{1,4}) ?[-/. 年] ?(\d{1,2}) ?[-/. 月] ?(\d{1,4})[.日]?|(\d{4})(\d{2})(\d{2})", re.ASCII)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sealpop.data.cells import Cell
-from sealpop.data.dates import is_dated
+from sealpop.data.dates import MONTHS, is_dated
 from sealpop.data.table import name_key
 
 PUP_NAMES = ("pups", "pupproduction", "production", "pupcount", "pupcounts", "pupsborn")
@@ -47,6 +47,34 @@ PLACE_WORDS = _words(
     "island isle islet rock skerry skerries holm bay cove beach head point cape ness reef ledge bank sand spit "
     "sound firth loch harbour harbor creek river coast sea shore cave stack atoll inlet"
 )
+# Several columns may give one series, each by another statistic. The first of these is preferred, after none at all.
+STATISTICS = (
+    *("mean", "average", "avg", "observed", "raw", "median", "mode", "corrected", "adjusted", "smoothed", "fitted"),
+    *("variance", "var", "iqr", "quantile", "n"),
+)
+QUANTILE = re.compile(r"\b[qp](0\d+|2\.5|5|25|50|75|9[05]|97\.?5)\b|\b\d\d?(\.\d)? ?%|\bsample size\b")
+# What follows "Upper" in the heading of an interval's end, as against the name of a place.
+INTERVAL_WORDS = PUP_WORDS | PLAIN_WORDS | _words("bound limit end quantile quartile percentile range hpd hdi cri n")
+
+
+def statistic_of(heading: str) -> tuple[str, int]:
+    """Whose statistic a heading such as "Orkney median" names, and its place in `STATISTICS`; −1 if it names none."""
+    words = re.findall(r"[^\W_]+", QUANTILE.sub("quantile", heading.casefold().replace("_", " ")))
+    ranks = [STATISTICS.index(word) for word in words if word in STATISTICS]
+    return " ".join(word for word in words if word not in STATISTICS), min(ranks, default=-1)
+
+
+def parts_of_a_year(headings: Sequence[str]) -> list[str]:
+    """Those that are months, or that make up a year's quarters or seasons."""
+    keys = {name_key(heading): heading for heading in headings}
+    months = [name for key, name in keys.items() if len(key) > 2 and any(month.startswith(key) for month in MONTHS)]
+    if len(months) > max(1, len(headings) / 2):
+        return months
+    cycles = [[f"{stem}{k:0{digits}}" for k in range(1, 13)] for stem in ("", "m", "month") for digits in (1, 2)]
+    cycles += [[f"{stem}{k}" for k in range(1, 5)] for stem in ("q", "qtr", "quarter")]
+    cycles += [["spring", "summer", third, "winter"] for third in ("autumn", "fall")]
+    whole = (cycle for cycle in cycles if set(cycle) <= set(keys) and len(keys) <= len(cycle) + 1)
+    return [keys[key] for key in next(whole, ())]
 
 
 def role_of(heading: str) -> tuple[str, str]:

@@ -10,6 +10,7 @@ from sealpop.data.dates import is_dated
 from sealpop.data.grids import Row
 from sealpop.data.headings import (
     COUNT_NAMES,
+    INTERVAL_WORDS,
     PLACE_WORDS,
     PLAIN_WORDS,
     ROLES,
@@ -17,6 +18,7 @@ from sealpop.data.headings import (
     pup_series,
     region_of,
     role_of,
+    statistic_of,
     stem_of,
 )
 from sealpop.data.table import REGION_NAMES, YEAR_NAMES, Column, Table, by_year, headed, name_key, spelt_once
@@ -224,13 +226,16 @@ def _wide(table: Table, year: Column, others: list[Column], wanted: Wanted, real
 def _owners(candidates: list[Column], wanted: Wanted) -> tuple[dict[Column, str], dict[Column, Column]]:
     """The columns of counts with their regions' names, and the column of errors of each that has one."""
     roles = {column: role_of(column.name) for column in candidates}
+    roles |= {column: ("count", region_of(column.name)) for column in _upper_and_lower_places(roles)}
     words = {word for column in candidates for word in re.split(r"[ _]", column.name.casefold())}
     compass = bool({"ne", "nw", "sw"} & words) or ({"n", "s"} <= words)
     counts = [(column, of) for column, (role, of) in reversed(roles.items()) if role == "count"]
     owners = {name_key(stem_of(of)): c for c, of in counts} | {name_key(of): c for c, of in counts}
     names, errors = dict[Column, str](), dict[Column, Column]()
+    # A column that names no owner belongs to the one before it, or else to the table's only series.
+    only = counts[-1][0] if len({statistic_of(of)[0] for _, of in counts}) == 1 else None
     for column, (role, of) in roles.items():
-        owner = owners.get(name_key(of)) or owners.get(name_key(stem_of(of))) if of else next(reversed(names), None)
+        owner = owners.get(name_key(of)) or owners.get(name_key(stem_of(of))) if of else next(reversed(names), only)
         if role == "count" or (compass and role == "se") or (role == "limit" and wanted(column.name)):
             names[column] = (of if role == "count" else column.name) or UNNAMED
         elif owner is not None:
@@ -246,6 +251,19 @@ def _owners(candidates: list[Column], wanted: Wanted) -> tuple[dict[Column, str]
                 raise column.heading.error("looks like one limit of an interval. Name the series to use with --region")
             names[column] = column.name
     return {c: stem_of(name) if c in errors else name for c, name in names.items()}, errors
+
+
+def _upper_and_lower_places(roles: dict[Column, tuple[str, str]]) -> list[Column]:
+    """An "Upper pond" is a place, unless a column of counts is the pond's, or "pond" is a word such as "bound"."""
+    counted = {name_key(name) for role, of in roles.values() if role == "count" for name in (of, stem_of(of))}
+    return [
+        column
+        for column, (role, of) in roles.items()
+        if role == "limit"
+        and re.match(r"(upper|lower|high|low)[ _.-]", column.name, re.I)
+        and counted.isdisjoint((name_key(of), name_key(stem_of(of))))
+        and not INTERVAL_WORDS.issuperset(re.findall(r"[^\W\d_]+", of.casefold()))
+    ]
 
 
 def _question_fractions(columns: list[Column]) -> None:

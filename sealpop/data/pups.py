@@ -13,7 +13,7 @@ from sealpop.arguments import checked
 from sealpop.data.cells import Cell, Numbers
 from sealpop.data.counts import Counts, pick_regions, region_key
 from sealpop.data.grids import Source
-from sealpop.data.headings import BARE_TOTAL, NAMED_TOTAL, role_of, stem_of
+from sealpop.data.headings import BARE_TOTAL, NAMED_TOTAL, STATISTICS, parts_of_a_year, role_of, statistic_of, stem_of
 from sealpop.data.layouts import UNNAMED, Series, find_series, heading_rank
 from sealpop.data.table import read_table
 from sealpop.errors import InputError
@@ -24,6 +24,7 @@ type Zeros = Literal["counts", "missing"]
 DOUBTFUL_ZERO = 20
 # Sums of any few series are looked for among up to this many; among more, only the sum of all the others.
 MAX_SUBSET_SEARCH = 12
+AVERAGES = [STATISTICS.index(word) for word in ("mean", "average", "avg", "median")]
 
 
 @checked
@@ -46,6 +47,10 @@ def read_pups(
     table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal)
     keys, notes = {region_key(region) for region in regions}, table.notes
     series = find_series(table, lambda name: bool(keys & {region_key(name), region_key(stem_of(name))}), real)
+    if not regions:
+        if real:
+            _question_months([one.name for one in series], table.source)
+        series = _one_statistic_each(series, notes)
     if len(series) > limits.SERIES:
         raise InputError(f"{table.source} has {len(series):,} series; the limit is {limits.SERIES:,}.")
     cells = [cell for one in series for cell in (*one.counts, *(one.errors or ()))]
@@ -73,10 +78,41 @@ def read_pups(
     notes += [f"{name} has no counts, and is left out." for name in itertools.compress(names, ~keep)]
     if not regions:
         keep &= ~_sums(values, names, notes)
+        keep &= ~_averages(values, names, keep, notes)
         keep &= ~_named_totals(values, names, keep, table.source, notes)
     se = se[:, keep]
     counts = Counts(first, tuple(itertools.compress(names, keep)), values[:, keep], None if np.isnan(se).all() else se)
     return replace(counts, source=table.source, notes=tuple(dict.fromkeys(notes)))
+
+
+def _question_months(names: list[str], source: str) -> None:
+    if parts := parts_of_a_year(names):
+        raise InputError(
+            f"{source}: {parts[0]!r} to {parts[-1]!r} may be parts of each year, and not separate series. For one "
+            "series, put its values down one column in order of time. For separate ones, name each with --region."
+        )
+
+
+def _one_statistic_each(series: list[Series], notes: list[str]) -> list[Series]:
+    """A mean and a median are two accounts of one series, and would count its evidence twice."""
+    groups: dict[str, list[Series]] = {}
+    for one in series:
+        groups.setdefault(statistic_of(one.name)[0], []).append(one)
+    for group in groups.values():
+        best, *rest = sorted(group, key=lambda one: statistic_of(one.name)[1])
+        rest = [one for one in rest if statistic_of(one.name)[1] >= 0]
+        # P05 may be a plot and N the north, so those are statistics only beside one that can be nothing else.
+        if not rest or not any(0 <= statistic_of(one.name)[1] < STATISTICS.index("quantile") for one in group):
+            continue
+        notes.append(
+            f"{best.name!r} is used, and not {' or '.join(repr(one.name) for one in rest)}, as they describe one "
+            "series. --region chooses otherwise."
+        )
+        # An error column that names no series belongs to the one that is kept.
+        erring = next((one for one in rest if one.errors and not role_of(one.error_heading)[1]), best)
+        kept = best if best.errors else replace(best, errors=erring.errors, error_heading=erring.error_heading)
+        series = [kept if one is best else one for one in series if one not in rest]
+    return series
 
 
 def _values(
@@ -146,6 +182,21 @@ def _named_totals(values: np.ndarray, names: list[str], keep: np.ndarray, source
                 "Name the series to use with --region, once for each."
             )
     return found
+
+
+def _averages(values: np.ndarray, names: list[str], keep: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Which series are headed only as a mean or the like, and always lie among two or more others."""
+    averages = keep & np.array([whose == "" and rank in AVERAGES for whose, rank in map(statistic_of, names)])
+    rest = values[:, keep & ~averages]
+    if rest.shape[1] < 2:
+        return np.zeros_like(keep)
+    least, most = np.fmin.reduce(rest, axis=1)[:, None], np.fmax.reduce(rest, axis=1)[:, None]
+    averages &= ~((values < np.floor(least)) | (values > np.ceil(most))).any(axis=0)
+    notes += [
+        f"{name!r} is an average of the other series, so it is not one. Name it with --region to use it."
+        for name in itertools.compress(names, averages)
+    ]
+    return averages
 
 
 def _sums(values: np.ndarray, names: list[str], notes: list[str]) -> np.ndarray:

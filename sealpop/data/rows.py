@@ -82,8 +82,17 @@ def _is_units(row: Row, below: list[Row]) -> bool:
 
 def _is_footnote(row: Row, heading: Row, rows: list[Row]) -> bool:
     text = row[0].text
-    is_prose = re.search(r"[^\W\d]{3}", text) and (len(heading) > 1 or " " in text)
-    return bool(is_prose) and width(row) == 1 and not is_value(row[0]) and all(r[0].text != text for r in rows[:-1])
+    if is_value(row[0]) or any(other[0].text == text for other in rows[:-1]):
+        return False
+    if width(row) == 1:
+        return bool(re.search(r"[^\W\d]{3}", text)) and (len(heading) > 1 or " " in text)
+    # A sentence is split at its spaces or commas. It then has words where the rows above have values, or nothing.
+    above = [other for other in rows[:200] if fits(other, heading) and any(map(is_value, other))]
+    values = [2 * sum(is_value(one[k]) for one in above if k < len(one)) > len(above) for k in range(len(heading))]
+    words = [k for k, cell in enumerate(row) if not (cell.missing or re.search(r"\d", cell.text))]
+    misplaced = [k for k in words if k >= len(heading) or values[k]]
+    # "Isle of May 2014 500" is data, with a name that lacks its quotes.
+    return len(misplaced) > 1 and (values[0] or not any(re.search(r"\d", cell.text) for cell in row[-2:]))
 
 
 def _joined(heading: Row, below: Row) -> Row:

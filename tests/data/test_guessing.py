@@ -167,3 +167,56 @@ def test_counts_from_python_are_checked():
     assert Counts(np.int64(2001), ("A",), [5, 6]).values.shape == (2, 1)
     with pytest.raises(InputError, match="column for each"):
         Counts(2001, ("A", "B"), np.ones(3))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected", "noted"),
+    [
+        ("Year,Median,Mean,SE|2011,405,410,30", {"Mean": [410]}, "not 'Median'"),
+        ("year,mean,sd,n,2.5%,q975|2011,4,1,12,2,6", {"mean": [4]}, "not '2.5%' or 'q975' or 'n'"),
+        ("year,A mean,A median,B_mean,B_median|2011,1,2,3,4", {"A mean": [1], "B_mean": [3]}, "not 'B_median'"),
+        ("year,depth,depth smoothed|2011,1,2", {"depth": [1]}, "not 'depth smoothed'"),
+        ("year,series,value|2011,mean,1|2011,median,2", {"mean": [1]}, "not 'median'"),
+        ("year,Pond,Pond N,Mean depth|2011,1,2,3", {"Pond": [1], "Pond N": [2], "Mean depth": [3]}, ""),
+        ("year,P01,P02|2011,1,2", {"P01": [1], "P02": [2]}, ""),
+        ("year,A,B,Average|2011,1,2,1.5", {"A": [1], "B": [2]}, "'Average' is an average of the other series"),
+        ("year,Upper pond,Lower pond,Upper pond SE|2011,7,8,1", {"Upper pond": [7], "Lower pond": [8]}, ""),
+        ("year,low_marsh,mid_marsh,high_marsh|2011,1,2,3", {"low_marsh": [1], "mid_marsh": [2], "high_marsh": [3]}, ""),
+        ("year,depth,lower depth,upper depth|2011,2,1,3", {"depth": [2]}, "not used: lower depth, upper depth"),
+        ("year depth|2011 4|2012 5|Compiled by the Harbour Office, all rights reserved", {"depth": [4, 5]}, "row 4"),
+        ("year,depth|2011,4|2012,5|Compiled by us, all rights reserved", {"depth": [4, 5]}, "row 4"),
+        ("year a b|2011 4 1|2012 5 2|© 2020 Harbour Office|Source: our survey", {"a": [4, 5], "b": [1, 2]}, "row 4, 5"),
+        ("site year count|A 2011 4|A 2012 5|Counted from the cliff top", {"A": [4, 5]}, "row 4"),
+    ],
+)
+def test_what_is_a_series_of_real_values(file, text, expected, noted):
+    counts = read_pups(file(text), real=True)
+    assert series(counts) == expected and noted in " ".join(counts.notes)
+
+
+def test_a_statistic_keeps_the_error_and_can_be_chosen(file):
+    path = file("Year,Mean,Median,SE|2011,410,405,30")
+    assert read_pups(path, real=True).se.tolist() == [[30]]
+    assert series(read_pups(path, real=True, regions=["Median"])) == {"Median": [405]}
+    assert read_pups(file("SE,Median,Mean,Year|30,405,410,2011"), real=True).se.tolist() == [[30]]
+    assert series(read_pups(file("year,Orkney mean,Orkney median|2011,410,405"))) == {"Orkney mean": [410]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("year,Jun,July,Sept,Annual|2019,4,5,7,9", "'Jun' to 'Sept' may be parts of each year"),
+        ("year,Q1,Q2,Q3,Q4|2019,4,5,7,9", "parts of each year"),
+        ("month,2019,2020|Jan,4,5|Feb,5,6|Mar,7,8", "parts of each year"),
+        ("year,lower bound,upper bound|2019,4,5", "one limit of an interval"),
+        ("site year count|A 2011 4|A 2012 5|Isle of May 2012 6", "row 4: 5 cells under 3 headings"),
+        ("year,depth|2011,4|2012,5|last year,6", "is not a year"),
+    ],
+)
+def test_real_values_with_two_readings_are_questioned(file, text, message):
+    with pytest.raises(InputError, match=message):
+        read_pups(file(text), real=True)
+
+
+def test_months_that_are_named_are_separate_series(file):
+    assert read_pups(file("year,Jan,Feb|2019,4,5"), real=True, regions=["Jan", "Feb"]).regions == ("Jan", "Feb")
