@@ -85,7 +85,7 @@ class Selection(Shown):
         posteriors, chances = [fit.posterior for fit in self.fits.values()], _probabilities(self.fits)
         weights = np.concatenate([p * one.weights.normalised for p, one in zip(chances[0], posteriors, strict=True)])
         own = [fit.population.set_index(["quantity", "year", "region"]) for fit in self.fits.values()]
-        cells = {label: cell for label, cell in posteriors[0].cells.items() if all(label in p for p in posteriors)}
+        cells = {label: cell for label, cell in posteriors[0].cells.items() if all(cell in t.index for t in own)}
         if not cells:
             return next(iter(self.fits.values())).population.head(0)
         index = pd.MultiIndex.from_tuples(cells.values(), names=own[0].index.names)

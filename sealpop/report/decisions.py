@@ -36,13 +36,15 @@ def selection_page(selection: Selection) -> Page:
     page.section("Population under each model", "Lines are posterior means, and bands are 95% intervals.")
     first = next(iter(selection.fits.values()))
     names = [x for x in leading(first) if x in set(selection.population["quantity"])]
+    summed = ", summed over the series" * bool(first.separate_series)
     for caption, fits in {"all the data": selection.fits, "counts alone": selection.without_survey}.items():
         if (named := labelled(fits)) and names:
             page.figures(
-                (f"{axis_label(x, first.model)}: {caption}", trajectory(named, first.model, x, TOTAL)) for x in names
+                (f"{axis_label(x, first.model)}{summed}: {caption}", trajectory(named, first.model, x, TOTAL))
+                for x in names
             )
     if selection.quantity:
-        page.text(f"{axis_label(selection.quantity, first.model)} in {first.posterior.years[-1]}:")
+        page.text(f"{axis_label(selection.quantity, first.model)} in {first.posterior.years[-1]}{summed}:")
         sizes = {f"{selection.quantity}_{name}": name for name in ("mean", "lower", "upper", "mcse")}
         page.table(table[["model", *sizes]].rename(columns=sizes))
     page.section(

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from sealpop.data.counts import is_rate
 from sealpop.engines import ENGINES, engine_label
 from sealpop.models import Model
 from sealpop.report.chart import COLOURS, GREY, Chart
@@ -54,8 +55,9 @@ def trajectories(fits: Sequence[Fit], model: Model | None, names: Sequence[str])
     """Each quantity, for each region and their total."""
     regions = fits[0].posterior.regions
     for name in names:
+        total = f"{'mean' if is_rate(name) else 'sum'} of the series" if fits[0].separate_series else "all regions"
         for region in regions[:MAX_REGIONS_SHOWN] + (TOTAL,) * (len(regions) > 1):
-            where = "all regions" if region == TOTAL else region
+            where = total if region == TOTAL else region
             yield f"{axis_label(name, model)}: {where}", trajectory(fits, model, name, region)
 
 

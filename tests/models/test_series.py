@@ -7,6 +7,7 @@ from scipy import stats
 from support import assert_moments
 
 import sealpop
+from sealpop.compare.selection import Selection
 from sealpop.models import HalfNormal, NormalErrors, Observation, state_space
 from sealpop.models.arrays import NUMPY
 from sealpop.models.draws import Expected
@@ -126,4 +127,6 @@ def test_each_series_is_headlined_and_their_sum_is_called_one():
     assert model.plain_name("state_2016") == "level in 2016, summed over the series"
     first_years = fit.population.groupby("region")["year"].min().to_dict()
     assert first_years == {"Trawl": 2011, "Longline": 2013, "Total": 2013}
+    averaged = Selection({"one": fit, "other": fit}, {}).population
+    assert averaged["mean"].to_numpy() == pytest.approx(fit.population["mean"])
     assert "Longline starts from its first value, at time 2013" in model.counts.notes[-1]
