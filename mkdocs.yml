@@ -34,6 +34,7 @@ nav:
       - Your own algorithm: algorithms.md
       - Other people's draws: draws.md
       - Bias and calibration: bias.md
+      - The particles needed: budget.md
       - The published results: reproduction.md
       - Long runs and clusters: runs.md
       - Performance: performance.md

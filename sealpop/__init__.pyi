@@ -1,3 +1,4 @@
+from .commands.budgeting import budget
 from .commands.comparing import compare_engines
 from .commands.costing import efficiency
 from .commands.deciding import forecast, hindcast, select
@@ -36,6 +37,7 @@ __all__ = [
     "Posterior",
     "Task",
     "births",
+    "budget",
     "calibrate",
     "compare_engines",
     "efficiency",

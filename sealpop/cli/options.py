@@ -11,7 +11,7 @@ import sealpop
 
 # These say how long or where to run, so changing them must find the same default folder.
 EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "limit_ess", "margin", "replicates", "timeout"}
-EFFORT |= {"efforts", "reference_ess"}
+EFFORT |= {"efforts", "reference_ess", "paths", "minutes"}
 HASHED_BYTES = 50_000_000
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from sealpop.arguments import warn_unused
 from sealpop.compare import Comparison
+from sealpop.compare.budget.result import Budget
 from sealpop.compare.calibration import Calibration
 from sealpop.compare.efficiency.result import Efficiency
 from sealpop.compare.hindcast import Hindcast
@@ -24,7 +25,7 @@ from sealpop.field.resightings.result import Resightings
 from sealpop.field.trends.result import Trends
 from sealpop.forward.projection import Forecast
 from sealpop.forward.simulation import Simulation
-from sealpop.report import bias, calibration, counts, decisions, efficiency, posteriors, resightings
+from sealpop.report import bias, budget, calibration, counts, decisions, efficiency, posteriors, resightings
 from sealpop.report.chart import Chart
 from sealpop.report.fit import curve_charts, own_curves
 from sealpop.report.likelihood import profile_chart
@@ -118,6 +119,11 @@ def _(result: BiasStudy, quantity: str | None = None) -> Chart:
             bias.total_bias(result) if result.is_limit or isinstance(result, ParticleStudy) else bias.trade_off(result)
         )
     return bias.bias_chart(result, _named(quantity, result.table["quantity"].unique()))
+
+
+@_chart.register
+def _(result: Budget) -> Chart:
+    return budget.trade_off(result.tuning) if result.tuning else budget.by_step(result)
 
 
 @_chart.register

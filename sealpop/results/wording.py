@@ -68,6 +68,26 @@ def plus_minus(value: float, error: float | None) -> str:
     return f"{_to_place(value, _error_place(error))} ± {error_text(error)}"
 
 
+def many(count: float) -> str:
+    """A rough count, such as "480", "21,000", "3.2 million" or "6.5e11"."""
+    if not math.isfinite(count):
+        return NOTHING
+    count = float(f"{count:.2g}")
+    if count >= 1e9:
+        return f"{count:.1e}".replace("e+0", "e").replace("e+", "e")
+    return f"{count / 1e6:g} million" if count >= 1e6 else f"{count:,g}"
+
+
+def in_units(amount: float, units: dict[str, float]) -> str:
+    """In the largest of these rising units that there are at least two of, such as "45 days"."""
+    unit = next((name for name, size in reversed(units.items()) if amount >= 2 * size), next(iter(units)))
+    return f"{many(amount / units[unit])} {unit}"
+
+
+def duration(seconds: float) -> str:
+    return in_units(seconds, {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "years": 31_557_600})
+
+
 def probability(value: float, error: float | None = None) -> str:
     """Such as "0.62 ± 0.03", "over 0.999" or "under 0.001": Monte Carlo never shows certainty."""
     if not math.isfinite(value):

@@ -32,11 +32,13 @@ class Drift:
         self.size = int(self.moving.sum())
         self.years &= self.size > 0
         self._kernels: dict[int, np.ndarray] = {}
+        self.moments: dict[int, np.ndarray] = {}
         self._step = partial(_step, self.priors, self.moving, self.shrinkage)
         self._compiled = _compiled(self._step, len(self.moving), self.size)
 
     def learn(self, t: int, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Year t's kernel, from the moments of the unbounded parameters before it."""
+        self.moments[t] = np.vstack([mean, covariance])
         # The symmetric root changes little from year to year, so the jitter's effect is smooth in time.
         values, vectors = np.linalg.eigh(covariance[np.ix_(self.moving, self.moving)])
         root = self.spread * (vectors * np.sqrt(values.clip(0))) @ vectors.T
@@ -50,6 +52,10 @@ class Drift:
     def once(self, theta: np.ndarray, t: int, rng: np.random.Generator) -> np.ndarray:
         """The parameters in year t, from those the year before, with new jitter."""
         return self._through(theta, [t], rng.normal(size=(self.size, theta.shape[1])))[0] if self.years[t] else theta
+
+    def jittered(self, theta: np.ndarray, t: int, jitter: np.ndarray) -> np.ndarray:
+        """The same with this jitter, in a year that drifts."""
+        return self._through(theta, [t], jitter)[0]
 
     def _through(self, theta: np.ndarray, years: Any, jitter: np.ndarray) -> list[np.ndarray]:
         if not len(years):

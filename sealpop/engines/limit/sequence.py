@@ -66,6 +66,16 @@ class Plan:
         with np.errstate(all="ignore"):
             return _Run(self, generator(self.seed, index, 7)).through_the_years()
 
+    def histories(self, index: int) -> Arrays:
+        """A run's final draws with every year's parameters and jitter, and the moments behind each kernel."""
+        with np.errstate(all="ignore"):
+            run = _Run(self, generator(self.seed, index, 7))
+            final = run.through_the_years()
+            x = run.particles.x[:, final["ancestor"]]
+            thetas = np.stack(run._batch(x, run.weighing)[0].thetas)
+        whole = {"thetas": thetas, "jitter": x[self.space.size :], "moments": np.array([*run.drift.moments.values()])}
+        return whole | {"log_weight": final["log_weight"], "log_evidence": final["evidence"][-1]}
+
 
 @dataclass(frozen=True, eq=False)
 class Particles:

@@ -39,6 +39,11 @@ KEEP_AT_LEAST = 5_000
 EXAMINED = 32
 
 
+def final_threshold(settings: FilterSettings) -> float:
+    """In mean weights."""
+    return min(settings.final_rejection, settings.particles / KEEP_AT_LEAST)
+
+
 @dataclass(frozen=True)
 class YearReport:
     """The filter's health after a year. Ancestors are the first year's particles."""
@@ -105,8 +110,7 @@ class ParticleFilter:
         """Run any years left, apply the final rejection control (step 6), and weigh in the surveys."""
         for _ in self:
             pass
-        size = self.settings.particles
-        threshold = min(self.settings.final_rejection, size / KEEP_AT_LEAST)
+        size, threshold = self.settings.particles, final_threshold(self.settings)
         log_threshold = self.weights.log_sum + np.log(threshold / size) if threshold else -np.inf
         keep, log_weight = rejection_control(self.weights.log, log_threshold, self.rng)
         theta, path = self.theta[:, keep], self.ancestry.paths(keep)
@@ -175,7 +179,7 @@ class ParticleFilter:
         ahead = self._defined(ahead, self._particles)
         promise = usable(ahead if settings.drop_weights else before + ahead, self._when)
         chances = Weights(settings.tempering * promise.log)
-        parents = residual(chances.normalised, settings.particles, self.rng)
+        parents = self._parents(chances)
         log_share = chances.log_sum - np.log(settings.particles)
         if settings.weighs_rightly:
             return parents, gather(before, parents) - gather(chances.log, parents) + log_share
@@ -186,6 +190,9 @@ class ParticleFilter:
             return parents, self._log_shared - chances.log[parents]
         self._log_shared = (1 - settings.tempering) * self._log_shared + log_share
         return parents, self._log_shared - ahead[parents]
+
+    def _parents(self, chances: Weights) -> np.ndarray:
+        return residual(chances.normalised, self.settings.particles, self.rng)
 
     def _defined(self, log_weight: np.ndarray, particles: Particles) -> np.ndarray:
         """With no weight for a particle that has overflowed. Any other NaN is the model's fault, and is refused."""

@@ -88,10 +88,29 @@ class IntegratedPrecision(Model):
         joint = gammaln(new_shape) - gammaln(shape) + shape * np.log(rate) - new_shape * np.log(new_rate)
         return np.broadcast_to((joint - log_scales.sum(axis=0)) / len(state[0]), state[0].shape)
 
-    def restored(self, theta: np.ndarray, state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        shape, rate = self._gamma(len(self.counts.years) - 1, state[-1])
+    def restored(self, theta: np.ndarray, state: np.ndarray, rng: np.random.Generator, t: int = -1) -> np.ndarray:
+        shape, rate = self._gamma(t % len(self.counts.years), state[-1])
         theta[self.priors.rows["precision"]] = rng.gamma(shape, 1 / rate)
         return state[:-1]
+
+    def with_squares(self, states: list[State], params: Params, rng: np.random.Generator) -> list[State]:
+        """A plain path's states, year by year, as this form's. The first year's normal is drawn given the pups."""
+        from scipy.stats import truncnorm
+
+        plain: Any = self.plain
+        mean, sd, factor = plain.first_estimate(plain.in_year(0, params), NUMPY)
+        culled = getattr(plain, "first_harvest", None)
+        pups = np.maximum(states[0][0] + (culled.taken[1, 0] if culled else 0.0), 0.5)
+        z, wanted = np.zeros_like(pups), np.isfinite(pups)
+        while wanted.any():
+            z = np.where(
+                wanted, truncnorm.ppf(rng.random(z.shape), *[(pups * k - mean) / sd for k in (1 / factor, factor)]), z
+            )
+            # The uniform's density is in proportion to 1/m.
+            wanted &= rng.random(z.shape) * (mean + sd * z) > pups / factor
+        later = (self._errors(t, state, params)[0] for t, state in enumerate(states[1:], 1))
+        squares = np.cumsum([z * z / params["precision"], *later], axis=0)
+        return [[*state, own] for state, own in zip(states, squares, strict=True)]
 
     def _errors(self, t: int, state: State, params: Params) -> tuple[Array, Array]:
         """What each of year t's counts adds to the sum of squares, and takes from the log likelihood for its scale."""

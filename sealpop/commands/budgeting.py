@@ -1,0 +1,95 @@
+"""`budget`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from sealpop.arguments import checked, warn_unused
+from sealpop.compare.budget.finding import exact_fit, find_budget, fixed_budget
+from sealpop.compare.budget.result import Budget
+from sealpop.compare.budget.tuning import tune
+from sealpop.compare.likelihood import check_point, point
+from sealpop.engines import warn_ignored
+from sealpop.engines.liu_west.budget.demand import GROUPS, Size
+from sealpop.errors import InputError
+from sealpop.job import Job
+from sealpop.models import Model
+from sealpop.models.settings import settled
+from sealpop.options import FitOptions
+from sealpop.results.tables import write_tables
+
+MOST_PATHS = 200_000
+
+
+@checked
+def budget(
+    model: str | Path | Model = "british",
+    *,
+    parameters: Mapping[str, float] | None = None,
+    minutes: float | None = None,
+    paths: int | None = None,
+    **options: Unpack[FitOptions],
+) -> Budget:
+    """The particles that the filter needs for each effective draw, found without running it at that size.
+
+    The options are those of `fit`, and `ess` is the one wanted of the filter. `parameters` holds some fixed;
+    with all of them, this gives the particles that particle MCMC needs. `minutes` also finds the setting
+    with the least error in that time. `paths` is how many posterior paths the estimate rests on.
+    """
+    job = Job.of(model, options)
+    warn_ignored(options, ["exact", "liu-west"])
+    if minutes is not None and not 0 < minutes < np.inf:
+        raise InputError(f"The minutes must be a positive number, not {minutes}.")
+    if paths is not None and not 2 * GROUPS <= paths <= MOST_PATHS:
+        raise InputError(f"The paths must be between {2 * GROUPS} and {MOST_PATHS:,}, not {paths}.")
+    size = Size() if paths is None else Size(least=paths, most=paths)
+    held, theta = _held(job.model, parameters or {})
+    job, notes = replace(job, model=held), []
+    if "precision" not in held.priors.rows and not options.get("integrate_precision"):
+        job = replace(job, filter=replace(job.filter, integrate_precision=False))
+    if theta is not None:
+        notes = check_point(held, theta)
+        idle = [name for name in ("discount", "jitter", "integrate_precision", "ess", "runs") if options.get(name)]
+        warn_unused([*idle, *["minutes"] * (minutes is not None)], "at fixed parameters")
+        if not job.filter.weighs_rightly:
+            raise InputError("A filter that weighs wrongly gives no likelihood. Leave out --set, or the misreading.")
+    elif job.filter.integrate_precision:
+        held.integrated()  # Refuses a model that cannot be, before any work.
+
+    with job.started("budget", **job.filter.identity(), parameters=dict(parameters or {})) as runner:
+        if theta is not None:
+            result = replace(fixed_budget(job, theta, runner, size), notes=tuple(notes))
+        elif minutes is None:
+            result = find_budget(job, runner, size)
+        else:
+            exact = exact_fit(job, runner)
+            result, tuning = find_budget(job, runner, size, exact), tune(job, exact, 60 * minutes, size, runner)
+            result = replace(result, tuning=tuning, notes=result.notes + tuning.notes)
+    if job.folder is not None:
+        from sealpop.report.budget import budget_page
+
+        write_tables(job.folder, {"budget": result.table, "costs": result.costs})
+        if result.tuning is None:
+            (job.folder / "tuning.csv").unlink(missing_ok=True)
+        else:
+            write_tables(job.folder, {"tuning": result.tuning.table})
+        budget_page(result).write(job.folder)
+    return result
+
+
+def _held(model: Model, given: Mapping[str, float]) -> tuple[Model, np.ndarray | None]:
+    """The model with these parameters fixed. A model must keep one free, so if that is all of them, their values."""
+    model, values = settled(model, given)
+    if len(values) == len(model.priors.labels):
+        return model, point(model, values)
+    fixed = {}
+    for parameter in model.priors.free:
+        rows = np.atleast_1d(np.arange(len(model.priors.labels))[model.priors.rows[parameter.name]])
+        if own := tuple(float(values[row]) for row in rows if row in values):
+            if len(own) < len(rows):
+                raise InputError(f"{parameter.symbol} must be set in every region or in none.")
+            fixed[parameter.name] = own if parameter.regional else own[0]
+    return model.with_priors(**fixed) if fixed else model, None

@@ -1,0 +1,163 @@
+"""A budget, and what it says in words."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from sealpop.compare.budget.tuned import Tuning
+from sealpop.engines.liu_west.budget.averages import EVIDENCE
+from sealpop.engines.liu_west.budget.demand import Demand
+from sealpop.models import Model
+from sealpop.results.shown import Shown
+from sealpop.results.wording import duration, in_units, many, named
+
+COLUMNS = ["quantity", "particles_per_draw", "mcse"]
+BYTES = {"kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12, "PB": 1e15}
+# An estimate with a larger relative error than this rests on a few paths.
+NOISY = 0.35
+# A path's candidates should be about even, and the pilots should keep some particles in a typical year.
+LEAST_EVENNESS, LEAST_PILOT_ESS = 0.4, 30.0
+COSTLIEST = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Budget(Shown):
+    """The particles that a filter needs for each effective draw: N times its variance, in posterior variances.
+
+    `ess` is the one wanted of the `headline` quantities, and `runs` those of the filter as it was set.
+    At fixed parameters, `bootstrap` is the plain filter's demand.
+    """
+
+    model: Model
+    demand: Demand
+    headline: tuple[str, ...]
+    ess: int
+    runs: int
+    cores: int
+    bytes_each: float
+    bootstrap: Demand | None = None
+    tuning: Tuning | None = None
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """budget.csv."""
+        return self.demand.table[COLUMNS]
+
+    @property
+    def costs(self) -> pd.DataFrame:
+        """costs.csv: the evidence's figure, by year and step."""
+        years = self.demand.years
+        return years.assign(share=years["particles_per_draw"] / (years["particles_per_draw"].sum() or 1.0))
+
+    @cached_property
+    def overview(self) -> pd.DataFrame:
+        return self.table[self.table["quantity"].isin([EVIDENCE, *self.headline])]
+
+    @property
+    def shown_table(self) -> pd.DataFrame:
+        """The overview, rounded for reading."""
+        return self.overview.assign(**{name: self.overview[name].map(many) for name in COLUMNS[1:]})
+
+    @cached_property
+    def hardest(self) -> str:
+        """The headline quantity that needs the most, or the evidence if none varies."""
+        rows = self.overview.iloc[1:] if len(self.overview) > 1 else self.overview
+        return str(rows["quantity"][rows["particles_per_draw"].idxmax()])
+
+    def particles(self, ess: float) -> float:
+        """In all runs together, for this ESS of every headline quantity."""
+        return ess * self.demand[self.hardest][0]
+
+    def seconds(self, particles: float) -> float:
+        """On all the cores."""
+        return particles * self.demand.steps * self.demand.seconds_a_step / self.cores
+
+    def cost(self, particles: float) -> str:
+        return f"about {duration(self.seconds(particles))} on {self.cores} core{'s' * (self.cores > 1)}"
+
+    @property
+    def expected_ess(self) -> float:
+        """Of the filter as it was set."""
+        return self.runs * self.demand.settings.particles / max(self.particles(1), 1e-300)
+
+    @property
+    def need(self) -> str:
+        """The answer in one sentence."""
+        wanted = self.particles(self.ess)
+        return (
+            f"The filter needs about {many(self.particles(1))} particles for each effective draw, so an ESS of "
+            f"{self.ess:,} would take {many(wanted)} particles: {self.cost(wanted)}."
+        )
+
+    @property
+    def findings(self) -> list[str]:
+        tuned = self.tuning.findings if self.tuning else []
+        if self.bootstrap is not None:
+            return [*self._for_mcmc(self.bootstrap), self._costliest, ASYMPTOTIC]
+        return [self.need, self._detail, self._as_set, self._memory, self._costliest, ASYMPTOTIC, *tuned]
+
+    @property
+    def problems(self) -> list[str]:
+        rows, demand = self.overview, self.demand
+        # Under one particle a draw, the figure is a small difference, and its error does no harm.
+        noisy = rows["quantity"][~(rows["mcse"] <= NOISY * rows["particles_per_draw"].clip(lower=1.0))]
+        checks = {
+            f"The budget is too noisy to use for {', '.join(noisy)}, but as an order of magnitude: the error is over "
+            f"{NOISY:.0%}, and the true figure may be much higher. Try --paths {4 * demand.paths}, or a --discount "
+            "nearer 1.": len(noisy) > 0,
+            "The paths behind this budget seldom follow the counts, so it may be off by more than its errors. A model "
+            "that cannot describe its data does this.": demand.evenness < LEAST_EVENNESS,
+            f"In a typical year the pilot runs kept an ESS of only {demand.pilot_ess:.0f}, too few to scale the later "
+            "years. Take the figures as lower bounds.": demand.pilot_ess < LEAST_PILOT_ESS,
+        }
+        return [*self.doubts, *(problem for problem, failed in checks.items() if failed)]
+
+    def _figure(self, quantity: str, demand: Demand | None = None) -> str:
+        particles, mcse = (demand or self.demand)[quantity]
+        return f"{many(particles)} ± {many(mcse)}"
+
+    @property
+    def _detail(self) -> str:
+        return (
+            f"That is for {named(self.hardest, self.model)}, the hardest of the main quantities, at "
+            f"{self._figure(self.hardest)}. The evidence needs {self._figure(EVIDENCE)} for a relative variance of 1."
+        )
+
+    @property
+    def _as_set(self) -> str:
+        size = f"{self.runs:,} runs of {self.demand.settings.particles:,} particles"
+        if self.expected_ess < 1:
+            return f"{size} fall short of even one effective draw, by a factor of {many(1 / self.expected_ess)}."
+        return f"{size} should give an ESS of about {many(self.expected_ess)}."
+
+    @property
+    def _memory(self) -> str:
+        memory = in_units(self.particles(self.ess) / self.runs * self.bytes_each, BYTES)
+        return f"Split into {self.runs:,} runs, an ESS of {self.ess:,} needs about {memory} of memory for each."
+
+    @property
+    def _costliest(self) -> str:
+        rows = self.costs.nlargest(COSTLIEST, "share").itertuples()
+        steps = (f"{row.step} in {row.year} ({row.share:.0%})" for row in rows if row.share > 0)
+        return f"The steps that add most to the evidence's variance are {', '.join(steps) or 'none'}."
+
+    def _for_mcmc(self, bootstrap: Demand) -> list[str]:
+        seconds = bootstrap[EVIDENCE][0] * bootstrap.steps * bootstrap.seconds_a_step
+        return [
+            f"At these parameters, the log likelihood has a variance of about 1 with {self._figure(EVIDENCE)} "
+            "particles, which is what particle MCMC needs.",
+            f"A plain bootstrap filter needs {self._figure(EVIDENCE, bootstrap)}, and takes about "
+            f"{duration(seconds)} for each likelihood.",
+        ]
+
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return [*self.findings, *self.notes, *(f"Warning: {problem}" for problem in self.problems)], self.shown_table
+
+
+ASYMPTOTIC = (
+    "These figures are asymptotic: they hold once each run has many more particles than one draw needs. A smaller "
+    "run is also biased, and its errors look smaller than they are."
+)

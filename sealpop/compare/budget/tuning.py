@@ -1,0 +1,115 @@
+"""Tunes the filter without running it: each setting's noise is its budget, and its bias is its limit's."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from loky import cpu_count
+
+from sealpop.compare.budget.drifting import limit_target, needs_limit, renewal
+from sealpop.compare.budget.finding import feedback_allowance
+from sealpop.compare.budget.tuned import SETTING, Tuning
+from sealpop.engines.liu_west.budget.demand import Demand, Size, demands
+from sealpop.engines.liu_west.budget.paths import Guide
+from sealpop.engines.liu_west.budget.target import Target
+from sealpop.errors import FitError, InputError
+from sealpop.filter_settings import FilterSettings
+from sealpop.job import Job
+from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
+from sealpop.results import Fit
+from sealpop.runs import Runner
+
+TEMPERINGS = (0.1, 0.25, 0.5, 0.75, 1.0)
+REJECTIONS = (0.0, 1.0, 4.0)
+DISCOUNTS = (0.997, 0.99, 0.95)
+# So many of the best settings without smoothing are tried at each discount.
+FINALISTS = 3
+PILOT_PARTICLES = 20_000
+
+
+def tune(job: Job, exact: Fit, seconds: float, size: Size, runner: Runner) -> Tuning:
+    """Only filters that weigh rightly are tried. The final rejection control and the jitter's formula stay as set."""
+    model, size = job.model, replace(size, pilots=1, particles=PILOT_PARTICLES)
+    given = replace(job.filter, correct_tempering=True, drop_weights=False)
+    given = replace(given, integrate_precision=given.integrate_precision and _can_integrate(model))
+    time, notes = seconds * (job.workers or cpu_count()), []
+
+    def rows(target: Target, settings: list[FilterSettings]) -> Iterator[dict[str, Any]]:
+        tried = demands(Guide.of(target, generator(job.seed)), settings, exact.headline, size, job.seed, runner)
+        bias = _bias(tried[0], exact) if needs_limit(model, settings[0]) else (0.0, 0.0)
+        for demand in tried:
+            # One short pilot is too rough a clock, so those that do the same work share theirs.
+            alike = [one.seconds_a_step for one in tried if one.settings.look_ahead == demand.settings.look_ahead]
+            yield _row(model, demand, time / (np.median(alike) * demand.steps), *bias)
+
+    table: list[dict[str, Any]] = []
+    for integrate in (False, True)[: 1 + _can_integrate(model)]:
+        base = replace(given, discount=1.0, integrate_precision=integrate)
+        grid = product({*TEMPERINGS, given.tempering}, (True, False), {*REJECTIONS, given.initial_rejection})
+        settings = [replace(base, tempering=a, look_ahead=b, initial_rejection=c) for a, b, c in sorted(grid)]
+        table += rows(Target.of(exact), settings)
+    best, *rest = (row["settings"] for row in sorted(table, key=lambda row: row["noise"]))
+    finalists = [best, *(one for one in rest if one.integrate_precision == best.integrate_precision)][:FINALISTS]
+
+    smoothed = {(d, best.integrate_precision): [replace(one, discount=d) for one in finalists] for d in DISCOUNTS}
+    if not needs_limit(model, given):
+        given = replace(given, discount=1.0)
+    elif given not in (alike := smoothed.setdefault((given.discount, given.integrate_precision), [])):
+        alike.append(given)
+    for (discount, integrate), settings in smoothed.items():
+        if needs_limit(model, settings[0]):
+            part = runner.within(f"discount{discount:.10g}{'-integrated' * integrate}")
+            try:
+                table += rows(limit_target(model, settings[0], job.seed, part), settings)
+            except (FitError, InputError) as error:
+                notes.append(f"A discount of {discount:.10g} was not tried, as its limit could not be found. {error}")
+    return Tuning(_ranked(pd.DataFrame(table), given if job.filter.weighs_rightly else None), seconds, tuple(notes))
+
+
+def _can_integrate(model: Model) -> bool:
+    try:
+        return model.integrated() is not model
+    except InputError:
+        return False
+
+
+def _bias(demand: Demand, exact: Fit) -> tuple[float, float]:
+    """The mean over quantities of the squared errors in mean and SD, less what noise adds to it; and its error."""
+    truth, squares, variances = exact.posterior, list[float](), list[float]()
+    for row in demand.table[1:].to_dict("records"):
+        values = truth[row["quantity"]]
+        if sd := truth.sd(values):
+            squares += ((row["mean"] - truth.mean(values)) / sd) ** 2, (row["sd"] / sd - 1) ** 2
+            variances += (row["mean_mcse"] ** 2 + truth.mcse(values) ** 2) / sd**2, (row["sd_mcse"] / sd) ** 2
+            variances[-1] += truth.sd_mcse(values) ** 2
+    excess, noise = 2 * (np.mean(squares) - np.mean(variances)), 2 * np.mean(variances)
+    # Quantities move together, so their errors are taken to be those of just two.
+    return float(max(excess, 0.0)), float(np.sqrt(2 * max(excess, 0.0) * noise + noise**2))
+
+
+def _row(model: Model, demand: Demand, particles: float, squared_bias: float, bias_error: float) -> dict[str, Any]:
+    strength, rows = renewal(model, demand.settings), demand.table[1:]
+    # Smoothing gets no credit for noise that the formula leaves out.
+    per_draw, mcse = rows[["particles_per_draw", "mcse"]].mean() * (1 + feedback_allowance(strength))
+    row = {name: getattr(demand.settings, name) for name in SETTING} | {"settings": demand.settings}
+    row |= {
+        "particles_per_draw": per_draw,
+        "mcse": mcse,
+        "particles": particles,
+        "noise": np.sqrt(per_draw / particles),
+    }
+    return row | {"bias": np.sqrt(squared_bias), "bias_error": bias_error, "renewal": strength}
+
+
+def _ranked(table: pd.DataFrame, given: FilterSettings | None) -> pd.DataFrame:
+    # A bias too small to measure is not nil: it is at least a stronger smoothing's, scaled down in proportion.
+    slopes = (table["bias"] / table["renewal"]).fillna(0.0)
+    table["bias"] = [own * slopes[table["renewal"] >= own].max() for own in table["renewal"]]
+    table["error"] = np.hypot(table["bias"], table["noise"])
+    table["error_mcse"] = np.hypot(table["bias_error"], table["mcse"] / table["particles"]) / (2 * table["error"])
+    table["as_set"] = [settings == given for settings in table["settings"]]
+    return table.drop(columns=["settings", "bias_error", "renewal"]).sort_values("error", ignore_index=True)

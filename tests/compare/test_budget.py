@@ -1,0 +1,130 @@
+"""The budget against closed forms and against brute force."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import SERIES, seal_model, shared
+
+import sealpop
+from sealpop import FilterSettings
+from sealpop.compare.budget.drifting import limit_target
+from sealpop.compare.budget.measured import measured
+from sealpop.engines.liu_west import blocks, filter
+from sealpop.engines.liu_west.budget.bootstrap import BOOTSTRAP, bootstrap_particles
+from sealpop.engines.liu_west.budget.demand import Size, demands
+from sealpop.engines.liu_west.budget.paths import Guide
+from sealpop.engines.liu_west.budget.pilot import FixedMoves
+from sealpop.engines.liu_west.budget.target import Target
+from sealpop.engines.liu_west.fused import moves_for
+from sealpop.montecarlo.readings import Random, generator
+from sealpop.runs import Runner
+
+HERE = Runner(workers=1)
+SMALL = Size(least=2048, most=2048, pilots=2, particles=10_000)
+SHORT = SERIES[:7]
+POINT = {"persistence": 0.7, "drift": 0.4}
+PLAIN = FilterSettings(particles=500, discount=1, final_rejection=0)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """So that hundreds of tiny runs do not spend their time on the first draws."""
+    monkeypatch.setattr(blocks, "REGION_PARTICLES", 1024)
+    monkeypatch.setattr(filter, "PILOT", 2048)
+
+
+def assert_agree(predicted, brute):
+    both = predicted.merge(brute, on="quantity")
+    error = np.hypot(both["mcse_x"], both["mcse_y"])
+    assert len(both) == len(brute) and (error < 0.2 * both["particles_per_draw_x"]).all(), both
+    assert (abs(both["particles_per_draw_x"] - both["particles_per_draw_y"]) < 3.5 * error).all(), both
+
+
+def likelihood(values, variance):
+    """Of `linear_gaussian` at POINT, with errors of this variance."""
+    mean, spread, total = 0.0, 1.0, 1.0
+    for t, y in enumerate(values):
+        if t:
+            mean, spread = POINT["drift"] + POINT["persistence"] * mean, POINT["persistence"] ** 2 * spread + 0.25
+        if not np.isnan(y):
+            total *= stats.norm.pdf(y, mean, np.sqrt(spread + variance))
+            mean, spread = mean + spread / (spread + variance) * (y - mean), spread * variance / (spread + variance)
+    return total
+
+
+def test_without_resampling_it_is_the_variance_of_importance_sampling():
+    # A normal density squared is another, with half the variance.
+    square = likelihood(SERIES, 0.5) / (2 * np.sqrt(np.pi)) ** np.isfinite(SERIES).sum()
+    off = {"tempering": 0, "initial_rejection": 0, "final_rejection": 0}
+    result = sealpop.budget(sealpop.linear_gaussian(SERIES), parameters=POINT, paths=4096, workers=1, **off)
+    particles, mcse = result.demand["log_evidence"]
+    assert abs(particles - (square / likelihood(SERIES, 1.0) ** 2 - 1)) < 4 * mcse < 0.1 * particles
+    assert "particle MCMC" in result.findings[0] and "drift" not in set(result.table["quantity"])
+
+
+def test_fixed_parameters_match_brute_force_where_the_terms_of_order_one_are_most_of_it(small_blocks):
+    model, theta = sealpop.linear_gaussian(SHORT), np.array([*POINT.values()])
+    settings, labels = replace(BOOTSTRAP, particles=300), ["state_0", "state_6"]
+    [demand] = demands(Guide.at(model, theta, generator(0)), [settings], labels, SMALL, 0, HERE)
+    assert_agree(demand.table, measured(FixedMoves(model, theta=theta), settings, labels, 500, 0, HERE))
+    assert demand.years["particles_per_draw"].sum() == pytest.approx(demand["log_evidence"][0])
+    assert abs(bootstrap_particles(model, theta) - demand["log_evidence"][0]) < 1.5
+
+
+@pytest.mark.parametrize("changes", [{"initial_rejection": 2}, {"drop_weights": True}])
+def test_it_matches_brute_force(small_blocks, changes):
+    model, settings = sealpop.linear_gaussian(SHORT), replace(PLAIN, **changes)
+    labels = ["persistence", "drift", "state_0", "state_6"]
+    exact = settings.weighs_rightly
+    target = Target.of(sealpop.fit(model, workers=1)) if exact else limit_target(model, settings, 0, HERE)
+    [demand] = demands(Guide.of(target, generator(0)), [settings], labels, SMALL, 0, HERE)
+    assert_agree(demand.table, measured(moves_for(model, settings), settings, labels, 350, 0, HERE))
+
+
+def test_the_first_years_squares_are_drawn_as_the_filter_draws_them():
+    model, rng, size = seal_model(years=3).integrated(), generator(0), 20_000
+    params = model.params(model.priors.sample(rng, size))
+    *plain, squares = model.first_state(params, Random(rng, size))
+    again = model.with_squares([plain], params, rng)[0][-1]
+    # Where the pups are far from the count, the normal must have been too.
+    far = plain[0][0] > np.quantile(plain[0], 0.9)
+    assert stats.ks_2samp(squares[0, far], again[0, far]).pvalue > 0.001
+    assert stats.ks_2samp(squares[0], again[0, far]).pvalue < 1e-6
+
+
+def test_the_command_writes_its_files(tmp_path):
+    result = sealpop.budget(sealpop.linear_gaussian(SHORT), paths=256, particles=20_000, workers=1, out=tmp_path)
+    table = pd.read_csv(tmp_path / "budget.csv")
+    assert list(table.columns) == ["quantity", "particles_per_draw", "mcse"]
+    assert list(table["quantity"][:3]) == ["log_evidence", "persistence", "drift"] and len(table) == 3 + len(SHORT)
+    assert "asymptotic" in (tmp_path / "report.html").read_text(encoding="utf-8") and not result.problems
+    noisy = replace(result.demand, table=result.demand.table.assign(mcse=result.table["particles_per_draw"]))
+    assert "too noisy" in replace(result, demand=noisy).problems[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"minutes": 0}, "positive"),
+        ({"paths": 5}, "between"),
+        ({"parameters": {"chi[Orkney]": 1e4}}, "every region"),
+        ({"parameters": {"phi": 1}}, "no parameter"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises(sealpop.InputError, match=message):
+        sealpop.budget(**options)
+
+
+@pytest.mark.slow
+def test_the_reference_figures():
+    reference = pd.read_csv(shared("reference/particles-per-draw.csv"))
+    for (regions, tempering, look_ahead), rows in reference.groupby(["regions", "tempering", "look_ahead"]):
+        options = {"tempering": tempering, "look_ahead": look_ahead == "yes", "discount": 1, "final_rejection": 0}
+        demand = sealpop.budget(regions=None if regions == "all" else [regions], survey=False, **options).demand
+        for row in rows.itertuples():
+            particles, mcse = demand[row.quantity]
+            assert abs(particles - row.predicted) < max(0.2 * row.predicted, 3 * np.hypot(mcse, row.predicted_se)), row
