@@ -19,7 +19,7 @@ from sealpop.cli import printing
 def compare(**options: Any) -> None:
     """Fit MODEL with several engines, and measure how far they agree.
 
-    The filter's error is split into smoothing bias and too few particles.
+    The filter's error is split into smoothing bias and too few particles, with how many it needs.
 
     \b
     Example:
@@ -30,8 +30,8 @@ def compare(**options: Any) -> None:
 
     options = shared.given(options)
     result = sealpop.compare_engines(progress=True, **options)
-    if result.findings:
-        printing.say(" ".join(result.findings), "\n")
+    for sentences in filter(None, (result.needs, result.findings)):
+        printing.say(" ".join(sentences), "\n")
     printing.say(*(result.sentence(other.engine) for other in result.others), "\n")
     for engine, rows in result.shown[SHOWN].groupby("engine", sort=False):
         printing.say(f"Against {engine_name(result.reference.engine)}, {engine_name(str(engine))}:")

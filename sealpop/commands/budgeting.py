@@ -8,7 +8,8 @@ from typing import Unpack
 import numpy as np
 
 from sealpop.arguments import checked, warn_unused
-from sealpop.compare.budget.finding import exact_fit, find_budget, fixed_budget
+from sealpop.compare.budget.drifting import needs_limit
+from sealpop.compare.budget.finding import exact_fit, fixed_budget, full_budget
 from sealpop.compare.budget.result import Budget
 from sealpop.compare.budget.tuning import tune
 from sealpop.compare.likelihood import check_point, point
@@ -17,6 +18,7 @@ from sealpop.engines.liu_west.budget.demand import GROUPS, Size
 from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
+from sealpop.models.propriety import require_proper
 from sealpop.models.settings import settled
 from sealpop.options import FitOptions
 from sealpop.results.tables import write_tables
@@ -47,6 +49,8 @@ def budget(
         raise InputError(f"The paths must be between {2 * GROUPS} and {MOST_PATHS:,}, not {paths}.")
     size = Size() if paths is None else Size(least=paths, most=paths)
     held, theta = _held(job.model, parameters or {})
+    if theta is None:
+        require_proper(held)
     job, notes = replace(job, model=held), []
     if "precision" not in held.priors.rows and not options.get("integrate_precision"):
         job = replace(job, filter=replace(job.filter, integrate_precision=False))
@@ -61,23 +65,27 @@ def budget(
 
     with job.started("budget", **job.filter.identity(), parameters=dict(parameters or {})) as runner:
         if theta is not None:
-            result = replace(fixed_budget(job, theta, runner, size), notes=tuple(notes))
-        elif minutes is None:
-            result = find_budget(job, runner, size)
+            result = replace(fixed_budget(job, theta, size, runner), notes=tuple(notes))
         else:
-            exact = exact_fit(job, runner)
-            result, tuning = find_budget(job, runner, size, exact), tune(job, exact, 60 * minutes, size, runner)
-            result = replace(result, tuning=tuning, notes=result.notes + tuning.notes)
+            exact = exact_fit(job, runner) if minutes or not needs_limit(held, job.filter) else None
+            result = full_budget(job, exact, size, runner)
+            if minutes and exact:
+                tuning = tune(job, exact, 60 * minutes, size, runner)
+                result = replace(result, tuning=tuning, notes=result.notes + tuning.notes)
     if job.folder is not None:
-        from sealpop.report.budget import budget_page
-
-        write_tables(job.folder, {"budget": result.table, "costs": result.costs})
-        if result.tuning is None:
-            (job.folder / "tuning.csv").unlink(missing_ok=True)
-        else:
-            write_tables(job.folder, {"tuning": result.tuning.table})
-        budget_page(result).write(job.folder)
+        _write(result, job.folder)
     return result
+
+
+def _write(result: Budget, folder: Path) -> None:
+    from sealpop.report.budget import budget_page
+
+    write_tables(folder, {"budget": result.table, "costs": result.costs})
+    if result.tuning is None:
+        (folder / "tuning.csv").unlink(missing_ok=True)
+    else:
+        write_tables(folder, {"tuning": result.tuning.table})
+    budget_page(result).write(folder)
 
 
 def _held(model: Model, given: Mapping[str, float]) -> tuple[Model, np.ndarray | None]:
@@ -88,8 +96,8 @@ def _held(model: Model, given: Mapping[str, float]) -> tuple[Model, np.ndarray |
     fixed = {}
     for parameter in model.priors.free:
         rows = np.atleast_1d(np.arange(len(model.priors.labels))[model.priors.rows[parameter.name]])
-        if own := tuple(float(values[row]) for row in rows if row in values):
-            if len(own) < len(rows):
+        if given_here := tuple(float(values[row]) for row in rows if row in values):
+            if len(given_here) < len(rows):
                 raise InputError(f"{parameter.symbol} must be set in every region or in none.")
-            fixed[parameter.name] = own if parameter.regional else own[0]
+            fixed[parameter.name] = given_here if parameter.regional else given_here[0]
     return model.with_priors(**fixed) if fixed else model, None

@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from sealpop.arguments import checked, warn_unused
+from sealpop.commands.advising import budget_beside, runs_worth_making
 from sealpop.commands.fitting import fit_inside
 from sealpop.compare import Comparison, Margin
 from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
+from sealpop.compare.budget.result import Budget
 from sealpop.compare.study import BiasStudy
 from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, as_engine, warn_ignored
+from sealpop.engines.liu_west import LiuWest
 from sealpop.errors import FitError, InputError
 from sealpop.external.draws import read_draws, relabelled
 from sealpop.forward.simulation import simulate_data
@@ -42,11 +45,12 @@ def compare_engines(
     """Fit a model with each engine, and judge the others against the most trusted of them.
 
     With the limit among them, as it is by default, the filter's error is split into smoothing bias
-    and too few particles. `draws` adds a posterior made elsewhere, or a list of them (see
-    `read_draws`); the default is then the exact engine alone. `margin` is the largest difference in
-    means, in posterior SDs, that counts as agreement. `bias_panel` adds a short bias study of one
-    region; with the default engines, the result's `bias` otherwise runs one when it is first read. The
-    other options are those of `fit`.
+    and too few particles, and the result's `budget` says how many it needs. If its usual size is
+    hopeless, and neither `particles` nor `runs` is given, it makes only a few runs. `draws` adds
+    a posterior made elsewhere, or a list of them (see `read_draws`); the default is then the exact
+    engine alone. `margin` is the largest difference in means, in posterior SDs, that counts as
+    agreement. `bias_panel` adds a short bias study of one region; with the default engines, the
+    result's `bias` otherwise runs one when it is first read. The other options are those of `fit`.
     """
     job, limits = Job.of(model, options), Margin(margin)
     supplied = _supplied(draws if isinstance(draws, list | tuple) else [draws], job.model)
@@ -63,11 +67,15 @@ def compare_engines(
     extra = "limit" if asked is DEFAULT_ENGINES else None
     identity = {key: value for engine in asked if engine != extra for key, value in settings[engine].items()}
     identity |= {"engine": [name for name in names if name != extra], "draws": [fit.engine for fit in supplied]}
-    fits, notes = [], []
+    fits, notes, budget = list[Fit](), list[str](), None
     on_demand = bias_panel is None and asked is DEFAULT_ENGINES and _has_panel(model)
     panel: Any = partial(_bias_panel_alone, model, options, job) if on_demand else None
     with job.started("compare", **identity) as runner:
         for name in names:
+            if name == LiuWest.name:
+                fit, budget = _budgeted_filter(job, {fit.engine: fit for fit in fits}, runner, notes)
+                fits.append(fit)
+                continue
             try:
                 fits.append(fit_inside(name, name, job, runner))
             except (FitError, InputError) as error:
@@ -76,14 +84,34 @@ def compare_engines(
                 notes.append(f"The filter's error is not split, since its limit could not be found. {error}")
         if bias_panel:
             panel = _bias_panel(model, options, job, runner)
-    comparison = Comparison(fits[0], (*fits[1:], *supplied), limits, panel, tuple(notes))
+    comparison = Comparison(fits[0], (*fits[1:], *supplied), limits, panel, tuple(notes), budget)
     if job.folder is not None:
         from sealpop.report.comparison import comparison_page
 
         tables = {"agreement": comparison.table, "split": comparison.split}
+        tables |= {"budget": budget.table} if budget else {}
         write_tables(job.folder, {name: table for name, table in tables.items() if len(table)})
         comparison_page(comparison).write(job.folder)
     return comparison
+
+
+def _budgeted_filter(job: Job, fits: Mapping[str, Fit], runner: Runner, notes: list[str]) -> tuple[Fit, Budget | None]:
+    """The budget comes first, since it decides how long the filter is worth running. This adds to the `notes`."""
+    try:
+        budget = budget_beside(job, fits, runner)
+    except (FitError, InputError) as error:
+        budget = None
+        notes.append(f"The particles that the filter needs are not known. {error}")
+    if budget is None:
+        return fit_inside(LiuWest.name, LiuWest.name, job, runner), None
+    runs = runs_worth_making(job, budget, runner)
+    if runs and runs < budget.runs:
+        notes.append(
+            f"The filter's usual {budget.runs} runs would not give even one effective draw, so it made only {runs}. "
+            f"--runs {budget.runs} adds the rest."
+        )
+        budget = replace(budget, runs=runs)
+    return fit_inside(LiuWest.name, LiuWest(budget.advice), replace(job, runs=runs), runner), budget
 
 
 def engine_names(engines: Sequence[str] | None) -> list[str]:

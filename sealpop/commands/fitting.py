@@ -1,11 +1,13 @@
 """`fit`."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
 from sealpop.arguments import checked
-from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
+from sealpop.engines import ENGINES, AnyEngine, Engine, as_engine, warn_ignored
+from sealpop.engines.liu_west import LiuWest
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.propriety import require_proper
@@ -36,7 +38,15 @@ def fit(model: str | Path | Model = "british", *, engine: AnyEngine = "exact", *
     with job.started("fit", **engine.identity(job)) as runner:
         for warning in job.model.warnings():
             runner.announce(f"WARNING: {warning}")
+        if engine is ENGINES[LiuWest.name]:
+            engine = LiuWest(partial(_advice, job, runner))
         return _fit_and_save(engine, job, runner)
+
+
+def _advice(job: Job, runner: Runner) -> str:
+    from sealpop.commands.advising import late_advice  # Slow to load, and seldom needed.
+
+    return late_advice(job, runner)
 
 
 def fit_inside(name: str, engine: AnyEngine, job: Job, runner: Runner) -> Fit:

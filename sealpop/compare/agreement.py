@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sealpop.compare.budget.result import Budget
 from sealpop.compare.gaps import shared_labels
 from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
 from sealpop.compare.study import BiasStudy
@@ -46,6 +47,7 @@ class Comparison(Shown):
     """Other fits beside a reference fit. `notes` say what was meant to be run, and could not be.
 
     `bias` is a short bias study of one region. Unless `bias_panel` asked for it, it is run when it is first read.
+    `budget` is the particles that the filter needs, if it is among the fits.
     """
 
     reference: Fit
@@ -53,6 +55,7 @@ class Comparison(Shown):
     margin: Margin = field(default_factory=Margin)
     bias: _OnDemand = _OnDemand()
     notes: tuple[str, ...] = ()
+    budget: Budget | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "others", tuple(relabelled(fit, self.reference) for fit in self.others))
@@ -110,6 +113,18 @@ class Comparison(Shown):
         smoothing, *rest = split_findings(self.split, self.reference, limit, finite, verdict, self.margin.mean)
         more = self._certain("limit") if verdict != "differs" else []
         return [" ".join([smoothing, *more]), *rest]
+
+    @property
+    def needs(self) -> list[str]:
+        """What the filter needs, how far it falls short as run, and what that does to its evidence."""
+        if self.budget is None:
+            return []
+        said = [self.budget.need, self.budget.as_set, *self.budget.problems]
+        finite, truth = self.fits["liu-west"], self.reference
+        if finite.log_evidence is not None and truth.log_evidence is not None:
+            ours, true = (_evidence(fit) for fit in (finite, truth))
+            said.append(f"Its log evidence is {ours}, where {engine_name(truth.engine)} gives {true}.")
+        return said
 
     def verdict(self, engine: str) -> str:
         """`differs` if any quantity does, `agrees` only if all do."""
@@ -216,4 +231,10 @@ class Comparison(Shown):
         return advice + "."
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *(self.sentence(fit.engine) for fit in self.others), *self.notes], self.shown[SHOWN]
+        verdicts = [self.sentence(fit.engine) for fit in self.others]
+        return [*self.needs, *self.findings, *verdicts, *self.notes], self.shown[SHOWN]
+
+
+def _evidence(fit: Fit) -> str:
+    assert fit.log_evidence is not None
+    return plus_minus(fit.log_evidence, fit.log_evidence_mcse) if fit.errors_hold else f"{fit.log_evidence:,.1f}"

@@ -126,7 +126,7 @@ class Calibration(Shown):
             advice = (
                 "Look for priors so wide that they simulate impossible data"
                 if self.crashed
-                else "Raise --ess, or a filter's --particles and --runs"
+                else "Fit one data set from `sealpop simulate` with the same options: its warnings say what it needs"
             )
             return [
                 f"The calibration of {engine_name(self.engine)} is inconclusive: of {len(self.ranks)} fits, "

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from sealpop.compare.split import largest_shift, largest_stretch, part_of
+from sealpop.engines.liu_west.pooling import least_particles
 from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.posterior import freedom_among
@@ -90,10 +91,11 @@ class BiasStudy(Shown):
         if len(doubtful) and not self.is_limit and self.reference.converged:
             several = self.settings["particles"].nunique() > 1
             where = f", with up to {doubtful['particles'].max():,} particles," * several
+            worst = doubtful.loc[(doubtful["particles"] / doubtful["ancestral_ess"]).idxmax()]
+            advice = least_particles(worst["runs"] * worst["particles"], worst["ancestral_ess"])
             problems.append(
                 f"At discount {_listed(doubtful)}{where} the filter is short of ancestors or runs, so its errors are "
-                "mostly those of too few particles, and their Monte Carlo errors are unreliable. Raise --particles "
-                "and --runs, or study one --region."
+                f"mostly those of too few particles, and their Monte Carlo errors are unreliable. {advice}"
             )
         return problems
 

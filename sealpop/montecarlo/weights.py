@@ -57,7 +57,8 @@ def usable(log_weights: np.ndarray, when: str) -> Weights:
     if top == -np.inf:
         raise FitError(
             f"In {when}, every particle has zero weight: none of them could have produced the data. "
-            "Check those data against the priors, or use more particles."
+            "Check those data against the priors. If they are only unlikely, a filter needs more than these "
+            f"{len(log_weights):,} particles: try {10 * len(log_weights):,}."
         )
     return Weights(log_weights)
 

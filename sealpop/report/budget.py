@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.budget.result import Budget
+from sealpop.compare.budget.result import ASYMPTOTIC, Budget
 from sealpop.compare.budget.tuned import Tuning
 from sealpop.report.chart import BLACK, COLOURS, Chart
 from sealpop.report.page import Page
@@ -36,16 +36,31 @@ def budget_page(budget: Budget) -> Page:
         page.section(
             "Bias against noise",
             "Errors are root mean squares over the main quantities, in posterior SDs. Bias is that of the limit's "
-            "means and SDs. Noise is that of the means, and only shows how far off a setting is once it passes 1.",
+            "means and SDs, and noise that of the filter's means. Noise over 1 stands for less than one effective draw.",
         )
         page.figures([(f"The settings tried, in {duration(budget.tuning.seconds)}", trade_off(budget.tuning))])
-        table = budget.tuning.table
-        shown = table[(table.index < SETTINGS_SHOWN) | table["as_set"] | ~table.duplicated("discount")]
-        shown = shown.drop(columns=["mcse", "particles"]).assign(
-            particles_per_draw=shown["particles_per_draw"].map(many)
-        )
-        page.table(shown)
+        page.table(_settings_table(budget.tuning))
     return page
+
+
+def add_budget_panel(page: Page, budget: Budget) -> None:
+    """For a comparison."""
+    page.section(
+        "The particles that the filter needs",
+        budget.costliest,
+        f"{ASYMPTOTIC} The file budget.csv has each main quantity's, and `sealpop budget` gives them more precisely.",
+        *budget.notes,
+    )
+    page.figures([("By year and step", by_step(budget))])
+
+
+def _settings_table(tuning: Tuning) -> pd.DataFrame:
+    """The best few, the best at each discount, and the one that was set."""
+    table = tuning.table
+    rows = table[(table.index < SETTINGS_SHOWN) | table["as_set"] | ~table.duplicated("discount")]
+    settings = {name: rows[name].map("{:.10g}".format) for name in ("discount", "tempering", "initial_rejection")}
+    figures = {name: rows[name].map(many) for name in ("particles_per_draw", "noise", "bias")}
+    return rows.drop(columns=["mcse", "particles"]).assign(**settings, **figures)
 
 
 def _powers_of_ten(chart: Chart, values: pd.Series) -> None:

@@ -10,6 +10,7 @@ from sealpop.compare.agreement import SHOWN
 from sealpop.compare.split import PARTS, trusted_split
 from sealpop.engines import engine_label, engine_name
 from sealpop.report.bias import add_bias_panel
+from sealpop.report.budget import add_budget_panel
 from sealpop.report.chart import COLOURS, Chart
 from sealpop.report.fit import add_diagnostics, add_posteriors, model_title
 from sealpop.report.page import Page
@@ -24,7 +25,8 @@ MARKERS = "osD^v"
 def comparison_page(comparison: Comparison) -> Page:
     reference, fits, findings = comparison.reference, list(comparison.fits.values()), comparison.findings
     verdicts = [comparison.sentence(fit.engine) for fit in comparison.others]
-    page = Page(f"{model_title(reference)}: how far the engines agree", [" ".join(findings)] if findings else verdicts)
+    answers = [" ".join(comparison.needs), *([" ".join(findings)] if findings else verdicts)]
+    page = Page(f"{model_title(reference)}: how far the engines agree", filter(None, answers))
     if findings:
         _add_split(page, comparison)
     failed = [fit for fit in fits if fit.model and fit.problems]
@@ -46,6 +48,8 @@ def comparison_page(comparison: Comparison) -> Page:
     for engine, rows in by_engine.items():
         page.text(f"Against {engine_name(reference.engine)}, {engine_name(engine)}:")
         page.table(rows[SHOWN].drop(columns="engine"), comparison.model)
+    if comparison.budget:
+        add_budget_panel(page, comparison.budget)
     if comparison.has_bias_panel and comparison.bias:
         add_bias_panel(page, comparison.bias)
     add_posteriors(page, fits)

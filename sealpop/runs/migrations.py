@@ -1,6 +1,6 @@
 """All that the engines need to know about the checkpoints of earlier releases."""
 
-from sealpop.runs.folder import CHECKPOINTS, Arrays
+from sealpop.runs.folder import Arrays
 from sealpop.runs.runner import Runner
 
 # Runs, by name, whose method was wrong or has changed, so that they cannot be pooled with today's.
@@ -10,13 +10,9 @@ SUPERSEDED = {
 }
 
 
-def has_runs(runner: Runner, name: str) -> bool:
-    return runner.folder is not None and any(runner.folder.glob(f"{CHECKPOINTS}/{runner.part}{name}-[0-9]*.npz"))
-
-
 def superseded(runner: Runner, name: str) -> tuple[str, ...]:
     """A note, if the folder holds such runs."""
-    return (f"{SUPERSEDED[name]} They are kept, but this fit uses none.",) if has_runs(runner, name) else ()
+    return (f"{SUPERSEDED[name]} They are kept, but this fit uses none.",) if runner.count_saved(name) else ()
 
 
 def first_exact_draws(saved_proposal: Arrays, usual: int) -> int:
@@ -27,4 +23,4 @@ def first_exact_draws(saved_proposal: Arrays, usual: int) -> int:
 def first_nuts_round(runner: Runner, ess: int, usual: tuple[int, float]) -> tuple[int, float]:
     """Its draws and target acceptance. Version 0.1 began with more draws and smaller steps."""
     older = int(min(max(1.25 * ess, 500), 1250)), 0.9
-    return older if has_runs(runner, "nuts-{}-{}".format(*older)) else usual
+    return older if runner.count_saved("nuts-{}-{}".format(*older)) else usual

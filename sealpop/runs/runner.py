@@ -13,7 +13,7 @@ from typing import Self
 
 from sealpop.errors import InputError
 from sealpop.runs.cluster import DaskPool
-from sealpop.runs.folder import Arrays, load_run, save_run
+from sealpop.runs.folder import CHECKPOINTS, Arrays, load_run, save_run
 from sealpop.runs.pools import Pool, ProcessPool
 from sealpop.runs.progress import progress_bar
 
@@ -55,6 +55,10 @@ class Runner:
         other = self.saving_in(self.folder)
         other.part = f"{self.part}{part}-"
         return other
+
+    def count_saved(self, name: str) -> int:
+        """The tasks of this name that the folder holds."""
+        return len(list(self.folder.glob(f"{CHECKPOINTS}/{self.part}{name}-[0-9]*.npz"))) if self.folder else 0
 
     def announce(self, text: str) -> None:
         if self.progress:

@@ -12,6 +12,7 @@ import sealpop
 from sealpop import FilterSettings
 from sealpop.compare.budget.drifting import limit_target
 from sealpop.compare.budget.measured import measured
+from sealpop.engines.limit.planning import plan_runs
 from sealpop.engines.liu_west import blocks, filter
 from sealpop.engines.liu_west.budget.bootstrap import BOOTSTRAP, bootstrap_particles
 from sealpop.engines.liu_west.budget.demand import Size, demands
@@ -78,8 +79,10 @@ def test_fixed_parameters_match_brute_force_where_the_terms_of_order_one_are_mos
 def test_it_matches_brute_force(small_blocks, changes):
     model, settings = sealpop.linear_gaussian(SHORT), replace(PLAIN, **changes)
     labels = ["persistence", "drift", "state_0", "state_6"]
-    exact = settings.weighs_rightly
-    target = Target.of(sealpop.fit(model, workers=1)) if exact else limit_target(model, settings, 0, HERE)
+    if settings.weighs_rightly:
+        target = Target.of(sealpop.fit(model, workers=1))
+    else:
+        target = limit_target(plan_runs(model, settings, 0, HERE), HERE)
     [demand] = demands(Guide.of(target, generator(0)), [settings], labels, SMALL, 0, HERE)
     assert_agree(demand.table, measured(moves_for(model, settings), settings, labels, 350, 0, HERE))
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sealpop.engines.limit.drift import Drift, resampling_years
-from sealpop.engines.limit.planning import plan_runs
+from sealpop.engines.limit.sampler import MOST_SCATTER
+from sealpop.engines.limit.sequence import Plan
 from sealpop.engines.liu_west.budget.target import Target
 from sealpop.engines.liu_west.smoothing import shrinkage_and_spread
 from sealpop.filter_settings import FilterSettings
@@ -13,6 +14,7 @@ from sealpop.models import Model
 from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.runs import Runner
 
+# Of the limit: enough for an error on its evidence, and some 2,000 draws.
 RUNS = 4
 # A year's jitter is predicted from the mean of this many, since what later counts ask of it changes slowly.
 WINDOW = 4
@@ -32,23 +34,26 @@ def needs_limit(model: Model, settings: FilterSettings) -> bool:
     return bool(misread) or renewal(model, settings) > NEGLIGIBLE
 
 
-def limit_target(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> Target:
-    if renewal(model, settings) <= NEGLIGIBLE:
-        settings = replace(settings, discount=1.0)
-    plan, label = plan_runs(model, settings, seed, runner), f"Budget: the limit at discount {settings.discount:.10g}"
+def limit_target(plan: Plan, runner: Runner) -> Target:
+    model, label = plan.space.model, "Budget: the filter's limit"
+    if renewal(model, plan.settings) <= NEGLIGIBLE:
+        plan = replace(plan, settings=replace(plan.settings, discount=1.0))
     done = dict(runner.run("limit-history", plan.histories, range(RUNS), label))
     runs = [done[index] for index in range(RUNS)]
-    evidence = log_mean_with_error(np.array([run["log_evidence"] for run in runs]))
     thetas, jitter, log_weight = (
         np.concatenate([run[name] for run in runs], axis=-1) for name in ("thetas", "jitter", "log_weight")
     )
-    target, drift = Target(model, thetas, log_weight, *evidence), Drift(model, settings)
+    evidences = np.array([run["log_evidence"] for run in runs])
+    target = Target(model, thetas, log_weight, *log_mean_with_error(evidences))
+    if (scatter := evidences.std(ddof=1)) > MOST_SCATTER:
+        doubt = f"The limit behind this budget has not converged: its runs' log evidences have an SD of {scatter:.1f}."
+        target = replace(target, doubts=(doubt,))
     if plan.misreading is not None:
         target = replace(target, weighing=replace(plan.misreading, apart=True))
-    if not drift.years.any():
+    if not Drift(model, plan.settings).years.any():
         return replace(target, thetas=thetas[:1])
     moments = np.mean([run["moments"] for run in runs], axis=0)
-    return replace(target, onward=Onward.fitted(model, settings, moments, thetas, jitter, Weights(log_weight)))
+    return replace(target, onward=Onward.fitted(model, plan.settings, moments, thetas, jitter, Weights(log_weight)))
 
 
 @dataclass(eq=False)

@@ -1,13 +1,16 @@
 """A budget, and what it says in words."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import pandas as pd
 
 from sealpop.compare.budget.tuned import Tuning
+from sealpop.engines.liu_west import RUNS
 from sealpop.engines.liu_west.budget.averages import EVIDENCE
 from sealpop.engines.liu_west.budget.demand import Demand
+from sealpop.engines.liu_west.pooling import MIN_ESS
 from sealpop.models import Model
 from sealpop.results.shown import Shown
 from sealpop.results.wording import duration, in_units, many, named
@@ -19,6 +22,12 @@ NOISY = 0.35
 # A path's candidates should be about even, and the pilots should keep some particles in a typical year.
 LEAST_EVENNESS, LEAST_PILOT_ESS = 0.4, 30.0
 COSTLIEST = 3
+# Advice aims at this ESS, twice what the filter's checks ask for, in runs that are no more than so many.
+ADVISED_ESS, ADVISED_RUNS = 2 * MIN_ESS, 400
+# The papers' size, which fits in a few GB.
+LARGE_RUN = 1_000_000
+# Years of one region's particles that take a core about a day. A filter that needs more is not advised.
+WITHIN_REACH = 1e12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +82,7 @@ class Budget(Shown):
 
     def seconds(self, particles: float) -> float:
         """On all the cores."""
-        return particles * self.demand.steps * self.demand.seconds_a_step / self.cores
+        return particles * self.demand.seconds / self.cores
 
     def cost(self, particles: float) -> str:
         return f"about {duration(self.seconds(particles))} on {self.cores} core{'s' * (self.cores > 1)}"
@@ -88,16 +97,30 @@ class Budget(Shown):
         """The answer in one sentence."""
         wanted = self.particles(self.ess)
         return (
-            f"The filter needs about {many(self.particles(1))} particles for each effective draw, so an ESS of "
+            f"The filter needs {self._figure(self.hardest)} particles for each effective draw, so an ESS of "
             f"{self.ess:,} would take {many(wanted)} particles: {self.cost(wanted)}."
         )
 
+    def advice(self) -> str:
+        """For a filter that has failed its checks. It names no time, so that one seed gives one result."""
+        size = self.demand.settings.particles
+        wanted = ADVISED_ESS * self.overview["particles_per_draw"].max()
+        if wanted < self.runs * size:
+            return ""  # It has failed for some other reason.
+        opening = f"Its budget puts an ESS of {ADVISED_ESS:.0f} at about {many(wanted)} particles in all"
+        if wanted * self.model.counts.values.size > WITHIN_REACH:
+            fewer = ", or fit one --region" * (len(self.model.counts.regions) > 1)
+            return f"{opening}, which no usual --particles and --runs would reach. Use --engine exact{fewer}."
+        if wanted > ADVISED_RUNS * size:
+            size = max(size, int(float(f"{min(wanted / RUNS, LARGE_RUN):.1g}")))
+        return f"{opening}: use --particles {size} --runs {math.ceil(wanted / size)}."
+
     @property
     def findings(self) -> list[str]:
-        tuned = self.tuning.findings if self.tuning else []
+        tuned = [" ".join(self.tuning.findings)] if self.tuning else []
         if self.bootstrap is not None:
-            return [*self._for_mcmc(self.bootstrap), self._costliest, ASYMPTOTIC]
-        return [self.need, self._detail, self._as_set, self._memory, self._costliest, ASYMPTOTIC, *tuned]
+            return [*self._for_mcmc(self.bootstrap), self.costliest, ASYMPTOTIC]
+        return [self.need, *tuned, self.as_set, self._detail, self._memory, self.costliest, ASYMPTOTIC]
 
     @property
     def problems(self) -> list[str]:
@@ -105,9 +128,9 @@ class Budget(Shown):
         # Under one particle a draw, the figure is a small difference, and its error does no harm.
         noisy = rows["quantity"][~(rows["mcse"] <= NOISY * rows["particles_per_draw"].clip(lower=1.0))]
         checks = {
-            f"The budget is too noisy to use for {', '.join(noisy)}, but as an order of magnitude: the error is over "
-            f"{NOISY:.0%}, and the true figure may be much higher. Try --paths {4 * demand.paths}, or a --discount "
-            "nearer 1.": len(noisy) > 0,
+            f"The budget is too noisy to use for {', '.join(noisy)}, except as an order of magnitude: its error is "
+            f"over {NOISY:.0%}, and the true figure may be much higher. "
+            f"Try `sealpop budget --paths {4 * demand.paths}`.": len(noisy) > 0,
             "The paths behind this budget seldom follow the counts, so it may be off by more than its errors. A model "
             "that cannot describe its data does this.": demand.evenness < LEAST_EVENNESS,
             f"In a typical year the pilot runs kept an ESS of only {demand.pilot_ess:.0f}, too few to scale the later "
@@ -122,16 +145,17 @@ class Budget(Shown):
     @property
     def _detail(self) -> str:
         return (
-            f"That is for {named(self.hardest, self.model)}, the hardest of the main quantities, at "
-            f"{self._figure(self.hardest)}. The evidence needs {self._figure(EVIDENCE)} for a relative variance of 1."
+            f"The hardest of the main quantities, which sets that figure, is {named(self.hardest, self.model)}. "
+            f"The evidence needs {self._figure(EVIDENCE)} for a relative variance of 1."
         )
 
     @property
-    def _as_set(self) -> str:
-        size = f"{self.runs:,} runs of {self.demand.settings.particles:,} particles"
+    def as_set(self) -> str:
+        """What the filter should give at its own size."""
+        size = f"With {self.runs:,} run{'s' * (self.runs > 1)} of {self.demand.settings.particles:,} particles"
         if self.expected_ess < 1:
-            return f"{size} fall short of even one effective draw, by a factor of {many(1 / self.expected_ess)}."
-        return f"{size} should give an ESS of about {many(self.expected_ess)}."
+            return f"{size}, it falls short of even one effective draw by a factor of {many(1 / self.expected_ess)}."
+        return f"{size}, it should give an ESS of about {many(self.expected_ess)}."
 
     @property
     def _memory(self) -> str:
@@ -139,13 +163,13 @@ class Budget(Shown):
         return f"Split into {self.runs:,} runs, an ESS of {self.ess:,} needs about {memory} of memory for each."
 
     @property
-    def _costliest(self) -> str:
+    def costliest(self) -> str:
         rows = self.costs.nlargest(COSTLIEST, "share").itertuples()
         steps = (f"{row.step} in {row.year} ({row.share:.0%})" for row in rows if row.share > 0)
         return f"The steps that add most to the evidence's variance are {', '.join(steps) or 'none'}."
 
     def _for_mcmc(self, bootstrap: Demand) -> list[str]:
-        seconds = bootstrap[EVIDENCE][0] * bootstrap.steps * bootstrap.seconds_a_step
+        seconds = bootstrap[EVIDENCE][0] * bootstrap.seconds
         return [
             f"At these parameters, the log likelihood has a variance of about 1 with {self._figure(EVIDENCE)} "
             "particles, which is what particle MCMC needs.",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -10,8 +11,9 @@ import pandas as pd
 from loky import cpu_count
 
 from sealpop.compare.budget.drifting import limit_target, needs_limit, renewal
-from sealpop.compare.budget.finding import feedback_allowance
+from sealpop.compare.budget.feedback import allowance
 from sealpop.compare.budget.tuned import SETTING, Tuning
+from sealpop.engines.limit.planning import plan_runs
 from sealpop.engines.liu_west.budget.demand import Demand, Size, demands
 from sealpop.engines.liu_west.budget.paths import Guide
 from sealpop.engines.liu_west.budget.target import Target
@@ -25,9 +27,10 @@ from sealpop.runs import Runner
 
 TEMPERINGS = (0.1, 0.25, 0.5, 0.75, 1.0)
 REJECTIONS = (0.0, 1.0, 4.0)
-DISCOUNTS = (0.997, 0.99, 0.95)
+DISCOUNTS = (0.9997, 0.997, 0.99, 0.95)
 # So many of the best settings without smoothing are tried at each discount.
 FINALISTS = 3
+# Each of the many settings has one small pilot.
 PILOT_PARTICLES = 20_000
 
 
@@ -36,38 +39,56 @@ def tune(job: Job, exact: Fit, seconds: float, size: Size, runner: Runner) -> Tu
     model, size = job.model, replace(size, pilots=1, particles=PILOT_PARTICLES)
     given = replace(job.filter, correct_tempering=True, drop_weights=False)
     given = replace(given, integrate_precision=given.integrate_precision and _can_integrate(model))
-    time, notes = seconds * (job.workers or cpu_count()), []
+    if not needs_limit(model, given):
+        given = replace(given, discount=1.0)
+    processor_seconds = seconds * (job.workers or cpu_count())
 
     def rows(target: Target, settings: list[FilterSettings]) -> Iterator[dict[str, Any]]:
         tried = demands(Guide.of(target, generator(job.seed)), settings, exact.headline, size, job.seed, runner)
-        bias = _bias(tried[0], exact) if needs_limit(model, settings[0]) else (0.0, 0.0)
+        bias = _squared_bias(tried[0], exact) if needs_limit(model, settings[0]) else (0.0, 0.0)
+        first = np.median([demand.seconds_first for demand in tried])
         for demand in tried:
             # One short pilot is too rough a clock, so those that do the same work share theirs.
-            alike = [one.seconds_a_step for one in tried if one.settings.look_ahead == demand.settings.look_ahead]
-            yield _row(model, demand, time / (np.median(alike) * demand.steps), *bias)
+            later = [one.seconds_later for one in tried if one.settings.look_ahead == demand.settings.look_ahead]
+            timed = replace(demand, seconds_first=float(first), seconds_later=float(np.median(later)))
+            yield _row(model, demand, processor_seconds / timed.seconds, *bias)
 
-    table: list[dict[str, Any]] = []
-    for integrate in (False, True)[: 1 + _can_integrate(model)]:
-        base = replace(given, discount=1.0, integrate_precision=integrate)
-        grid = product({*TEMPERINGS, given.tempering}, (True, False), {*REJECTIONS, given.initial_rejection})
-        settings = [replace(base, tempering=a, look_ahead=b, initial_rejection=c) for a, b, c in sorted(grid)]
-        table += rows(Target.of(exact), settings)
-    best, *rest = (row["settings"] for row in sorted(table, key=lambda row: row["noise"]))
-    finalists = [best, *(one for one in rest if one.integrate_precision == best.integrate_precision)][:FINALISTS]
-
-    smoothed = {(d, best.integrate_precision): [replace(one, discount=d) for one in finalists] for d in DISCOUNTS}
-    if not needs_limit(model, given):
-        given = replace(given, discount=1.0)
-    elif given not in (alike := smoothed.setdefault((given.discount, given.integrate_precision), [])):
-        alike.append(given)
-    for (discount, integrate), settings in smoothed.items():
-        if needs_limit(model, settings[0]):
-            part = runner.within(f"discount{discount:.10g}{'-integrated' * integrate}")
-            try:
-                table += rows(limit_target(model, settings[0], job.seed, part), settings)
-            except (FitError, InputError) as error:
-                notes.append(f"A discount of {discount:.10g} was not tried, as its limit could not be found. {error}")
+    table = [row for settings in _unsmoothed(model, given) for row in rows(Target.of(exact), settings)]
+    ranked = [row["settings"] for row in sorted(table, key=lambda row: row["noise"])]
+    # The limit's plan is the same at every discount.
+    plan, notes = cache(partial(plan_runs, model, given, job.seed, runner)), []
+    for settings in _smoothed(model, ranked, given):
+        first = settings[0]
+        part = runner.within(f"discount{first.discount:.10g}{'-integrated' * first.integrate_precision}")
+        try:
+            target = limit_target(replace(plan(), settings=first), part)
+            table += rows(target, settings)
+            notes += [f"At discount {first.discount:.10g}, the figures are rough. {doubt}" for doubt in target.doubts]
+        except (FitError, InputError) as error:
+            notes.append(f"Discount {first.discount:.10g} was not tried, as its limit could not be found. {error}")
     return Tuning(_ranked(pd.DataFrame(table), given if job.filter.weighs_rightly else None), seconds, tuple(notes))
+
+
+def _unsmoothed(model: Model, given: FilterSettings) -> Iterator[list[FilterSettings]]:
+    """The whole grid, in groups that can share their paths."""
+    grid = sorted(product({*TEMPERINGS, given.tempering}, (True, False), {*REJECTIONS, given.initial_rejection}))
+    for integrate in (False, True) if _can_integrate(model) else (False,):
+        base = replace(given, discount=1.0, integrate_precision=integrate)
+        yield [
+            replace(base, tempering=tempering, look_ahead=look_ahead, initial_rejection=rejection)
+            for tempering, look_ahead, rejection in grid
+        ]
+
+
+def _smoothed(model: Model, ranked: list[FilterSettings], given: FilterSettings) -> list[list[FilterSettings]]:
+    """The best of the `ranked` settings at each discount, and the `given` one, in groups that share a limit."""
+    integrate = ranked[0].integrate_precision
+    finalists = [one for one in ranked if one.integrate_precision == integrate][:FINALISTS]
+    groups: dict[tuple[float, bool], list[FilterSettings]] = {}
+    for one in dict.fromkeys([*(replace(one, discount=d) for d in DISCOUNTS for one in finalists), given]):
+        if needs_limit(model, one):
+            groups.setdefault((one.discount, one.integrate_precision), []).append(one)
+    return list(groups.values())
 
 
 def _can_integrate(model: Model) -> bool:
@@ -77,7 +98,7 @@ def _can_integrate(model: Model) -> bool:
         return False
 
 
-def _bias(demand: Demand, exact: Fit) -> tuple[float, float]:
+def _squared_bias(demand: Demand, exact: Fit) -> tuple[float, float]:
     """The mean over quantities of the squared errors in mean and SD, less what noise adds to it; and its error."""
     truth, squares, variances = exact.posterior, list[float](), list[float]()
     for row in demand.table[1:].to_dict("records"):
@@ -94,7 +115,7 @@ def _bias(demand: Demand, exact: Fit) -> tuple[float, float]:
 def _row(model: Model, demand: Demand, particles: float, squared_bias: float, bias_error: float) -> dict[str, Any]:
     strength, rows = renewal(model, demand.settings), demand.table[1:]
     # Smoothing gets no credit for noise that the formula leaves out.
-    per_draw, mcse = rows[["particles_per_draw", "mcse"]].mean() * (1 + feedback_allowance(strength))
+    per_draw, mcse = rows[["particles_per_draw", "mcse"]].mean() * (1 + allowance(strength))
     row = {name: getattr(demand.settings, name) for name in SETTING} | {"settings": demand.settings}
     row |= {
         "particles_per_draw": per_draw,
@@ -108,7 +129,7 @@ def _row(model: Model, demand: Demand, particles: float, squared_bias: float, bi
 def _ranked(table: pd.DataFrame, given: FilterSettings | None) -> pd.DataFrame:
     # A bias too small to measure is not nil: it is at least a stronger smoothing's, scaled down in proportion.
     slopes = (table["bias"] / table["renewal"]).fillna(0.0)
-    table["bias"] = [own * slopes[table["renewal"] >= own].max() for own in table["renewal"]]
+    table["bias"] = [strength * slopes[table["renewal"] >= strength].max() for strength in table["renewal"]]
     table["error"] = np.hypot(table["bias"], table["noise"])
     table["error_mcse"] = np.hypot(table["bias_error"], table["mcse"] / table["particles"]) / (2 * table["error"])
     table["as_set"] = [settings == given for settings in table["settings"]]

@@ -89,7 +89,8 @@ def learn(
     if len(particles) < FEWEST_KEPT:
         raise FitError(
             f"Only {len(particles)} simulations were near the data and had summaries that are numbers, so ABC cannot "
-            "learn from them. Check the data against the priors, raise --particles, or fit fewer regions."
+            f"learn from them: it needs {FEWEST_KEPT}. Check the data against the priors, fit fewer regions, or try "
+            f"{2 * FEWEST_KEPT // max(len(particles), 1)} times the --particles."
         )
     steps = int(STEPS_PER_ROW * len(particles)) + 100
     summaries = Summaries(model, own, features, Estimator.learned(described, particles, steps, rng), refit)

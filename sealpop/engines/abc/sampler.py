@@ -77,7 +77,8 @@ def fit_abc(
             f"{tolerance:g}. Raise --tolerance to that, or fit fewer regions."
         )
     if runs < 3 or not least >= MIN_ESS:
-        problems.append(f"{runs} runs of {particles:,} particles are too few to rely on. Raise --runs or --particles.")
+        wanted = max(int(np.ceil(2 * runs * MIN_ESS / least)) if least > 0 else 2 * runs, 8)
+        problems.append(f"{runs} runs of {particles:,} particles are too few to rely on. Use --runs {wanted} or more.")
     return Fit(
         engine="abc",
         posterior=posterior,

@@ -31,7 +31,7 @@ class AlgorithmEngine(Engine):
     def sample(self, job: Job, runner: Runner) -> Fit:
         particles = self.particles(job)
         outputs = run_all(self.algorithm, job, particles, range(job.runs or RUNS), runner)
-        fit = pool(self.name, job.model, outputs, job.seed, True, f"Raise --particles from {particles:,}")
+        fit = pool(self.name, job.model, outputs, job.seed, True, f"Try --particles {10 * particles}")
         found = fit.diagnostics
         summary = f"{found['runs']} independent runs of {particles:,} particles"
         if found["weighted_by_evidence"]:

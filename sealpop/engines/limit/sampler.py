@@ -80,7 +80,7 @@ def _problems(found: dict[str, Any], ess: int) -> tuple[str, ...]:
     advice = "Strong smoothing, many regions and data that conflict with the model do this. Try fewer with --region"
     checks = {
         f"A few exact paths carry too much weight: Pareto k is {found['pareto_k']:.2f}, and should be under "
-        f"{MAX_PARETO_K}. {advice}, or use the filter itself with many --particles.": found["pareto_k"] < MAX_PARETO_K,
+        f"{MAX_PARETO_K}. {advice}, or a --discount nearer 1.": found["pareto_k"] < MAX_PARETO_K,
         f"The runs disagree: their log evidences have an SD of {found['evidence_scatter']:.1f}, so each has missed "
         f"part of the posterior. {advice}, or a --discount nearer 1.": found["evidence_scatter"] < MOST_SCATTER,
         f"{found['runs']} runs gave an ESS of only {found['min_ess']:.0f}, short of {ess}. {advice}, or lower "

@@ -1,5 +1,6 @@
 """The `liu-west` engine: the paper's filter, in NumPy or compiled."""
 
+from collections.abc import Callable
 from typing import Any
 
 from loky import cpu_count
@@ -25,10 +26,14 @@ class LiuWest(Engine):
         "amount to.",
     )
 
+    def __init__(self, advice: Callable[[], str] = str) -> None:
+        """`advice` says how many particles a fit needs. It is asked only if they fall short."""
+        self.advice = advice
+
     def sample(self, job: Job, runner: Runner) -> Fit:
         from sealpop.engines.liu_west.pooling import fit_filter
 
-        return fit_filter(job.model, job.filter, job.runs or RUNS, job.seed, runner)
+        return fit_filter(job.model, job.filter, job.runs or RUNS, job.seed, runner, self.advice)
 
     def settings(self, job: Job) -> dict[str, Any]:
         return job.filter.identity()

@@ -1,6 +1,7 @@
 """The `liu-west` engine: independent runs of the filter, pooled in proportion to their evidence."""
 
 import math
+from collections.abc import Callable
 from dataclasses import astuple
 from functools import partial
 from typing import Any
@@ -17,6 +18,7 @@ from sealpop.montecarlo.resampling import systematic
 from sealpop.montecarlo.weights import Weights, log_mean_with_error, usable
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
+from sealpop.results.wording import many
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 
@@ -29,7 +31,10 @@ MIN_EFFECTIVE_RUNS = 3.0
 MIN_ESS = 100.0
 
 
-def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, runner: Runner) -> Fit:
+def fit_filter(
+    model: Model, settings: FilterSettings, runs: int, seed: int, runner: Runner, advice: Callable[[], str] = str
+) -> Fit:
+    """If the fit is short of particles, `advice` is asked how many it needs. It may have nothing to say."""
     samples: list[Any] = [None] * runs
     health = np.empty((runs, max(len(model.counts.years) - 1, 1), 5))
     work, label = 0, f"Filter, {runs} runs of {settings.particles:,} particles"
@@ -48,7 +53,7 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
     evidences = [Weights(sample.log_weight).log_sum if len(sample) else -np.inf for sample in samples]
     log_evidence, error = log_mean_with_error(np.array(evidences)) if settings.weighs_rightly else (None, None)
     lineage = np.unique(run_of * settings.particles + pooled.ancestor, return_inverse=True)[1]
-    diagnostics = {
+    diagnostics: dict[str, Any] = {
         "notes": tuple(notes),
         "runs": runs,
         "particle_years": work,
@@ -60,7 +65,9 @@ def fit_filter(model: Model, settings: FilterSettings, runs: int, seed: int, run
         "run_log_evidence": evidences,
         "by_year": dict(zip(("year", "ess", "ancestors", "ancestral_ess"), health.mean(axis=0).T, strict=False)),
     }
-    problems = _problems(diagnostics)
+    problems = _problems(
+        diagnostics, lambda: advice() or least_particles(runs * settings.particles, diagnostics["ancestral_ess"])
+    )
     return Fit(
         engine="liu-west",
         posterior=posterior,
@@ -97,22 +104,32 @@ def _thinned(sample: Sample, size: int, rng: np.random.Generator) -> Sample:
     return sample.take(keep, weights.log_sum + np.log(copies / size))
 
 
-def _problems(found: dict[str, Any]) -> tuple[str, ...]:
-    problems = []
-    if found["runs"] < 2:
-        problems.append("One run gives no Monte Carlo error. Use --runs 8 or more.")
-    elif found["runs"] <= MIN_EFFECTIVE_RUNS:
-        problems.append(f"{found['runs']} runs are too few to give reliable Monte Carlo errors. Use --runs 8 or more.")
-    elif found["effective_runs"] < MIN_EFFECTIVE_RUNS:
-        problems.append(
-            f"The {found['runs']} runs count as only {found['effective_runs']:.1f} once weighted by their "
-            "evidence, so even the Monte Carlo errors are unreliable. Raise --particles and --runs."
+def least_particles(particles: float, ancestral_ess: float) -> str:
+    """Advice from the runs alone. Few ancestors overstate what they are worth, so it is a lower bound."""
+    wanted = particles * max(MIN_ESS / ancestral_ess, 2)
+    return (
+        f"It needs at least {many(wanted)} particles in all (--particles times --runs), and perhaps far more: "
+        "`sealpop budget`, with the same options, says how many."
+    )
+
+
+def _problems(health: dict[str, Any], advice: Callable[[], str]) -> tuple[str, ...]:
+    runs, few_runs, few_particles = health["runs"], list[str](), list[str]()
+    if runs < 2:
+        few_runs.append("One run gives no Monte Carlo error. Use --runs 8 or more.")
+    elif runs <= MIN_EFFECTIVE_RUNS:
+        few_runs.append(f"{runs} runs are too few to give reliable Monte Carlo errors. Use --runs 8 or more.")
+    elif health["effective_runs"] < MIN_EFFECTIVE_RUNS:
+        few_particles.append(
+            f"The {runs} runs count as only {health['effective_runs']:.1f} once weighted by their "
+            "evidence, so even the Monte Carlo errors are unreliable."
         )
-    if found["ancestral_ess"] < MIN_ESS and not found["min_ess"] >= MIN_ESS:
-        problems.append(
-            f"The filter is short of ancestors: {found['unique_ancestors']:,} of the first year's particles "
-            f"have descendants, and they weigh as much as {found['ancestral_ess']:.1f} independent draws "
-            f"({MIN_ESS:.0f} are needed). Its estimates may be off by far more than their errors suggest. "
-            "Raise --particles and --runs, or fit one --region."
+    if health["ancestral_ess"] < MIN_ESS and not health["min_ess"] >= MIN_ESS:
+        few_particles.append(
+            f"The filter is short of ancestors: {health['unique_ancestors']:,} of the first year's particles "
+            f"have descendants, and they weigh as much as {health['ancestral_ess']:.1f} independent draws "
+            f"({MIN_ESS:.0f} are needed). Its estimates may be off by far more than their errors suggest."
         )
-    return tuple(problems)
+    if few_particles:
+        few_particles[-1] += f" {advice()}"
+    return (*few_runs, *few_particles)

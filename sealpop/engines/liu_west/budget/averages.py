@@ -56,7 +56,7 @@ class Averages:
         fixed_count = np.tensordot(self._per_remainder, covariances**2, 1)
         with np.errstate(invalid="ignore", divide="ignore"):
             gross = np.vstack([_mean(total), gross / variance])
-            net = gross - np.vstack([self._passing + self._per_remainder @ by_chance**2, fixed_count / variance])
+            net = gross - np.vstack([self.passing + self._per_remainder @ by_chance**2, fixed_count / variance])
 
         final, sd = self.terms.noise[-1], np.sqrt(variance.clip(min=0))
         figures = {
@@ -74,7 +74,7 @@ class Averages:
         noise = _mean(self.terms.noise) - self._per_remainder[:, None] * _mean(self.terms.by_chance) ** 2
         years = self.target.model.counts.years
         steps, step = [], "first draws"
-        before: np.ndarray | float = self._passing
+        before: np.ndarray | float = self.passing
         for t in self.pilots[0].remainder:
             steps += [(years[t - 1], step, ratio[t - 1] - before), (years[t], "resampling", noise[t - 1])]
             before, step = passed_on[t - 1], "propagation"
@@ -83,7 +83,7 @@ class Averages:
         return pd.DataFrame(rows, columns=["year", "step", "particles_per_draw", "mcse"])
 
     @property
-    def _passing(self) -> float:
+    def passing(self) -> float:
         return float(np.mean([pilot.passing for pilot in self.pilots]))
 
     @cached_property

@@ -51,16 +51,23 @@ class Demand:
     Beside the figure and its error, `table` has the part of it that is the `final` rejection control's,
     and each quantity's `mean` and `sd` with their errors.
     `evenness` is that of the paths' candidates, and `pilot_ess` the pilots' in their median year.
+    The share `passing` the initial rejection control and the times are the pilots' too.
     """
 
     settings: FilterSettings
     table: pd.DataFrame = field(repr=False)
     years: pd.DataFrame = field(repr=False)
     paths: int
-    seconds_a_step: float
-    steps: float
+    passing: float
+    seconds_first: float
+    seconds_later: float
     evenness: float
     pilot_ess: float
+
+    @property
+    def seconds(self) -> float:
+        """The processor time of one particle."""
+        return self.seconds_first / self.passing + self.seconds_later
 
     def __getitem__(self, quantity: str) -> tuple[float, float]:
         """Its particles for each effective draw, and their error."""
@@ -92,8 +99,9 @@ def demands(
             table=averages.by_quantity(labels, values),
             years=averages.by_step(),
             paths=schedule.draws.size,
-            seconds_a_step=float(np.median([pilot.seconds_a_step for pilot in alike])),
-            steps=float(np.mean([pilot.steps for pilot in alike])),
+            passing=averages.passing,
+            seconds_first=float(np.median([pilot.seconds_first for pilot in alike])),
+            seconds_later=float(np.median([pilot.seconds_later for pilot in alike])),
             evenness=float(evenness.mean()),
             pilot_ess=float(np.median([pilot.ess for pilot in alike])),
         )

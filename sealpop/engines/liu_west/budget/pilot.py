@@ -52,6 +52,13 @@ class _Recording(ParticleFilter):
         self.ess.append(self.step().ess)
         self.log_shared[self.t] = self._log_shared
 
+    def seconds_to_draw(self, first: int) -> float:
+        """For each particle of one more block from the prior. The run cannot go on after this."""
+        self.t, started = first, time.process_time()
+        with np.errstate(all="ignore"):
+            self._from_prior()
+        return (time.process_time() - started) / block_size(self.model)
+
     def _first_threshold(self) -> float | None:
         self.log_threshold = super()._first_threshold()
         return self.log_threshold
@@ -81,9 +88,9 @@ class Pilot:
     log_shared: dict[int, float]
     # The weights' ESS in the median year.
     ess: float
-    # The years simulated for each particle, those that are rejected too, and the processor time of each.
-    steps: float
-    seconds_a_step: float
+    # Processor time for one first draw, whether it passes or not, and for one particle in all the later years.
+    seconds_first: float
+    seconds_later: float
 
     @classmethod
     def run(cls, moves: Moves, settings: FilterSettings, particles: int, seed: int, index: int) -> "Pilot":
@@ -92,7 +99,7 @@ class Pilot:
         try:
             run.noted_step()
             first, passing = run.t, particles * (run.t + 1) / run.particle_years
-            # The first step is not timed, since it may include compiling.
+            # The first step may include compiling, so it is timed afterwards.
             started = time.process_time()
             while run.t < last:
                 run.noted_step()
@@ -109,8 +116,8 @@ class Pilot:
             remainder=run.remainder,
             log_shared=run.log_shared,
             ess=float(np.median(run.ess)),
-            steps=run.particle_years / particles,
-            seconds_a_step=(time.process_time() - started) / particles / max(last - first, 1),
+            seconds_later=(time.process_time() - started) / particles,
+            seconds_first=run.seconds_to_draw(first),
         )
 
     def replay(self, fit: np.ndarray, ahead: np.ndarray) -> Replay:

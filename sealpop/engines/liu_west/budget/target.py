@@ -19,6 +19,7 @@ class Target:
 
     The evidence normalises the `weighing` of paths, surveys included. `effort` is the paths and passes
     of the guide that a likelihood needs, if that is known. `fixed` parameters are the filter's too.
+    `doubts` say why the draws may be wrong.
     """
 
     model: Model
@@ -30,6 +31,7 @@ class Target:
     onward: Onward | None = None
     effort: tuple[int, int] | None = None
     fixed: bool = False
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, exact: Fit) -> "Target":
@@ -37,4 +39,5 @@ class Target:
         assert exact.model is not None and exact.log_evidence is not None and exact.log_evidence_mcse is not None
         posterior, effort = exact.posterior, (exact.diagnostics["paths"], exact.diagnostics["passes"])
         draws = posterior.theta[None], posterior.log_weight
-        return cls(exact.model, *draws, exact.log_evidence, exact.log_evidence_mcse, effort=effort)
+        doubts = tuple(f"The exact fit behind this budget has not converged. {text}" for text in exact.problems)
+        return cls(exact.model, *draws, exact.log_evidence, exact.log_evidence_mcse, effort=effort, doubts=doubts)

@@ -1,0 +1,154 @@
+"""The tables and the figure of docs/budget.md. Name `brute_force`, `presets` or `tuning` to make only that part.
+
+Each row is kept in sealpop-results/studies/budget, so an interrupted run resumes.
+"""
+
+import json
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from tables import ROOT, markdown, publish
+
+import sealpop
+from sealpop.compare.budget.drifting import limit_target, needs_limit
+from sealpop.compare.budget.finding import exact_fit, labels_of, rough_budget
+from sealpop.compare.budget.measured import measured
+from sealpop.engines.limit.planning import plan_runs
+from sealpop.engines.liu_west.budget.averages import EVIDENCE
+from sealpop.engines.liu_west.budget.demand import Size, demands
+from sealpop.engines.liu_west.budget.paths import Guide
+from sealpop.engines.liu_west.budget.pilot import FixedMoves
+from sealpop.engines.liu_west.budget.target import Target
+from sealpop.engines.liu_west.fused import moves_for
+from sealpop.job import Job
+from sealpop.models.distributions import Normal
+from sealpop.models.observations import Survey
+from sealpop.montecarlo.readings import generator
+from sealpop.results.wording import duration, many
+from sealpop.runs import Runner
+
+PAGE = "budget.md"
+FOLDER = ROOT / "sealpop-results/studies/budget"
+PLAIN = {"discount": 1, "final_rejection": 0}
+BOOTSTRAP = {"tempering": 1, "look_ahead": False, "initial_rejection": 0}
+# Each brute-force run has so many particles for each that a draw is predicted to need.
+RUNS, AMPLE, LEAST_PARTICLES = 200, 25, 2000
+
+
+def kept(name: str, make: Callable[[], object]) -> object:
+    path = FOLDER / f"{re.sub(r'\W+', '-', name.lower())}.json"
+    if not path.exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(make()), encoding="utf-8")
+    print(name, path.read_text(encoding="utf-8"), flush=True)
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def figure(particles: float, mcse: float) -> str:
+    return f"{many(particles)} ± {many(mcse)}"
+
+
+def against_brute_force(model, labels: list[str], options: dict, runner: Runner, fixed: bool = False) -> dict:
+    """The formula alone, which `budget` would replace by brute force where smoothing is strong."""
+    job = Job.of(model, PLAIN | options)
+    model, settings = job.model, job.filter
+    if fixed:
+        posterior = exact_fit(job, runner).posterior
+        theta = posterior.theta @ posterior.weights.normalised
+        guide, moves = Guide.at(model, theta, generator(0)), FixedMoves(model, theta=theta)
+    else:
+        if needs_limit(model, settings):
+            target = limit_target(plan_runs(model, settings, 0, runner), runner)
+        else:
+            target = Target.of(exact_fit(job, runner))
+        guide, moves = Guide.of(target, generator(0)), moves_for(model, replace(settings, particles=10**6))
+    [demand] = demands(guide, [settings], labels, Size(most=3072), 0, runner)
+    particles = job.particles or max(int(AMPLE * demand.table["particles_per_draw"].max()), LEAST_PARTICLES)
+    brute = measured(moves, replace(settings, particles=particles), labels, RUNS, 0, runner)
+    both = demand.table.merge(brute, on="quantity").set_index("quantity")
+    columns = ["particles_per_draw_x", "mcse_x", "particles_per_draw_y", "mcse_y"]
+    return {"particles": particles, "figures": {label: list(row) for label, row in both[columns].iterrows()}}
+
+
+def brute_force(runner: Runner) -> None:
+    north_sea, seals = sealpop.load_model(regions=["North Sea"]), ["psi", "adults_2010"]
+    surveyed = replace(north_sea, surveys=(Survey(2008, (0,), Normal(20_000, 2000)),))
+    dds = sealpop.load_model("dds", survey=False)
+    early_dds = replace(dds, counts=dds.counts.head(4))
+    cases = {
+        "North Sea": (north_sea, seals, {}),
+        "North Sea, bootstrap filter": (north_sea, seals, BOOTSTRAP),
+        "North Sea, ψ integrated": (north_sea, seals, {"integrate_precision": True}),
+        "North Sea, an invented survey": (surveyed, seals, {}),
+        "North Sea, discount 0.997": (north_sea, seals, {"discount": 0.997}),
+        "North Sea, discount 0.99": (north_sea, seals, {"discount": 0.99}),
+        "North Sea, dropped weights": (north_sea, seals, {"drop_weights": True}),
+        "North Sea, uncorrected tempering": (north_sea, seals, {"correct_tempering": False}),
+        "`dds`, first four years": (early_dds, ["psi", "adults_1987"], {}),
+        "`gompertz`": ("gompertz", ["sigma"], {}),
+        "`gompertz`, discount 0.95": ("gompertz", ["sigma"], {"discount": 0.95}),
+        "`local-level`, final rejection": ("local-level", [], {"final_rejection": 4, "particles": 20_000}),
+        "Four regions, fixed parameters, bootstrap filter": ("british", [], BOOTSTRAP),
+        "`ricker`, fixed parameters, bootstrap filter": ("ricker", [], BOOTSTRAP),
+    }
+    rows = []
+    for name, (model, labels, options) in cases.items():
+        # A preset's last headline quantity is its last state.
+        labels = [*labels, last_state(model)] if isinstance(model, str) else labels
+        result = kept(name, partial(against_brute_force, model, labels, options, runner, "fixed" in name))
+        for label, (predicted, mcse, brute, brute_mcse) in result["figures"].items():
+            first = label == EVIDENCE
+            rows.append(
+                {
+                    "Setting": name * first,
+                    "Particles in a run": many(result["particles"]) * first,
+                    "Quantity": "evidence" if first else f"`{label}`",
+                    "Predicted": figure(predicted, mcse),
+                    "Measured": figure(brute, brute_mcse),
+                    "Gap, in errors": f"{(brute - predicted) / np.hypot(mcse, brute_mcse):+.1f}",
+                }
+            )
+    publish(PAGE, "brute-force", markdown(rows))
+
+
+def last_state(preset: str) -> str:
+    return labels_of(sealpop.load_model(preset))[1][-1]
+
+
+def preset_row(name: str, options: dict, runner: Runner) -> dict[str, str]:
+    job = Job.of(name, options)
+    budget = rough_budget(job, None if needs_limit(job.model, job.filter) else exact_fit(job, runner), runner)
+    print(*budget.problems, *budget.notes, budget.costliest)
+    return {
+        "Discount": f"{job.filter.discount:.10g}",
+        "Evidence": figure(*budget.demand[EVIDENCE]),
+        "Hardest quantity": f"`{budget.hardest}`",
+        "Its figure": figure(*budget.demand[budget.hardest]) + " (too noisy)" * bool(budget.problems),
+        "Time for one draw": duration(budget.particles(1) * budget.demand.seconds),
+    }
+
+
+def presets(runner: Runner) -> None:
+    cases = {
+        "`british`, Outer Hebrides": ("british", {"regions": ["Outer Hebrides"]}),
+        **{f"`{name}`": (name, {}) for name in ("british", "dds", "eddf", "atlantic", "ricker")},
+    }
+    rows = [{"": name} | kept(f"preset {name}", partial(preset_row, *case, runner)) for name, case in cases.items()]
+    publish(PAGE, "presets", markdown(rows))
+
+
+def tuning(runner: Runner) -> None:
+    budget = sealpop.budget(regions=["Outer Hebrides"], minutes=1, workers=1, out=FOLDER / "tuning")
+    budget.plot().savefig(ROOT / "docs/figures/tuning.png", dpi=150)
+    publish(PAGE, "tuning", "> " + re.sub(r"(--.*?), and", r"`\1`, and", " ".join(budget.tuning.findings)))
+
+
+if __name__ == "__main__":
+    with Runner() as runner:
+        for part in (brute_force, presets, tuning):
+            if part.__name__ in (sys.argv[1:] or [part.__name__]):
+                part(runner)
