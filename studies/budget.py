@@ -3,15 +3,13 @@
 Each row is kept in sealpop-results/studies/budget, so an interrupted run resumes.
 """
 
-import json
 import re
 import sys
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from tables import ROOT, markdown, publish
+from tables import ROOT, kept, markdown, publish
 
 import sealpop
 from sealpop.compare.budget.drifting import limit_target, needs_limit
@@ -37,15 +35,6 @@ PLAIN = {"discount": 1, "final_rejection": 0}
 BOOTSTRAP = {"tempering": 1, "look_ahead": False, "initial_rejection": 0}
 # Each brute-force run has so many particles for each that a draw is predicted to need.
 RUNS, AMPLE, LEAST_PARTICLES = 200, 25, 2000
-
-
-def kept(name: str, make: Callable[[], object]) -> object:
-    path = FOLDER / f"{re.sub(r'\W+', '-', name.lower())}.json"
-    if not path.exists():
-        FOLDER.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(make()), encoding="utf-8")
-    print(name, path.read_text(encoding="utf-8"), flush=True)
-    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def figure(particles: float, mcse: float) -> str:
@@ -99,7 +88,7 @@ def brute_force(runner: Runner) -> None:
     for name, (model, labels, options) in cases.items():
         # A preset's last headline quantity is its last state.
         labels = [*labels, last_state(model)] if isinstance(model, str) else labels
-        result = kept(name, partial(against_brute_force, model, labels, options, runner, "fixed" in name))
+        result = kept("budget", name, partial(against_brute_force, model, labels, options, runner, "fixed" in name))
         for label, (predicted, mcse, brute, brute_mcse) in result["figures"].items():
             first = label == EVIDENCE
             rows.append(
@@ -137,7 +126,10 @@ def presets(runner: Runner) -> None:
         "`british`, Outer Hebrides": ("british", {"regions": ["Outer Hebrides"]}),
         **{f"`{name}`": (name, {}) for name in ("british", "dds", "eddf", "atlantic", "ricker")},
     }
-    rows = [{"": name} | kept(f"preset {name}", partial(preset_row, *case, runner)) for name, case in cases.items()]
+    rows = [
+        {"": name} | kept("budget", f"preset {name}", partial(preset_row, *case, runner))
+        for name, case in cases.items()
+    ]
     publish(PAGE, "presets", markdown(rows))
 
 

@@ -1,11 +1,24 @@
 """Markdown tables for the docs, and their place in a page."""
 
+import json
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 ROOT = Path(__file__).resolve().parent.parent
+
+
+def kept(study: str, name: str, make: Callable[[], Any]) -> Any:
+    """What `make` gives, saved as JSON so that an interrupted study resumes."""
+    path = ROOT / "sealpop-results/studies" / study / f"{re.sub(r'\W+', '-', name.lower())}.json"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(make()), encoding="utf-8")
+    print(name, path.read_text(encoding="utf-8"), flush=True)
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def markdown(table) -> str:

@@ -36,7 +36,7 @@ def budget_page(budget: Budget) -> Page:
         page.section(
             "Bias against noise",
             "Errors are root mean squares over the main quantities, in posterior SDs. Bias is that of the limit's "
-            "means and SDs, and noise that of the filter's means. Noise over 1 stands for less than one effective draw.",
+            "means and SDs, and noise that of the filter's means. Noise over 1 means under one effective draw.",
         )
         page.figures([(f"The settings tried, in {duration(budget.tuning.seconds)}", trade_off(budget.tuning))])
         page.table(_settings_table(budget.tuning))
