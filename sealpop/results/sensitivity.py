@@ -58,7 +58,8 @@ def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.D
     share, *each = np.square(shifts).sum(axis=-1)
     prior, data = (found >= THRESHOLD).T
     readings = [READINGS[pair] for pair in zip(prior | (share >= MOSTLY / 2), data, strict=True)]
-    share_error = np.std(each, axis=0, ddof=1) / np.sqrt(BATCHES)
+    with np.errstate(over="ignore"):  # A collapsed filter's batch may be copies of one draw.
+        share_error = np.std(each, axis=0, ddof=1) / np.sqrt(BATCHES)
     noisy &= share - NOISE_ERRORS * share_error < MOSTLY
     return table.assign(
         reading=np.select([noisy, share >= MOSTLY], ["too few draws to tell", READINGS[True, False]], readings),

@@ -1,5 +1,6 @@
 """The budget against closed forms and against brute force."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from support import SERIES, seal_model, shared
 
 import sealpop
 from sealpop import FilterSettings
+from sealpop.commands import advising
 from sealpop.compare.budget.drifting import limit_target
 from sealpop.compare.budget.measured import measured
 from sealpop.engines.limit.planning import plan_runs
@@ -120,6 +122,55 @@ def test_the_command_writes_its_files(tmp_path):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(sealpop.InputError, match=message):
         sealpop.budget(**options)
+
+
+def surprising_model():
+    """Its values lie so far from the prior that a draw needs thousands of particles. By default a run has 50."""
+    return replace(sealpop.linear_gaussian([0.3, 0.1, 6.5, 7.0]), filter_defaults={"particles": 50})
+
+
+def test_a_comparison_runs_a_hopeless_filter_briefly_and_keeps_any_saved_runs(tmp_path):
+    def compared(**options):
+        return sealpop.compare_engines(
+            surprising_model(), engines="exact,liu-west", ess=400, workers=1, out=tmp_path, **options
+        )
+
+    comparison = compared()
+    finite, exact = comparison.fits["liu-west"], comparison.reference
+    assert finite.posterior.runs == 4 and "made only 4" in comparison.notes[0]
+    assert "particles for each effective draw" in comparison.needs[0]
+    evidences = [float(number) for number in re.findall(r"-\d+\.\d+", comparison.needs[-1])]
+    assert evidences == pytest.approx([finite.log_evidence, exact.log_evidence], abs=0.051)
+    assert "Its budget puts" in finite.problems[-1] and (tmp_path / "budget.csv").exists()
+    # Earlier releases left all 16 runs in the folder.
+    assert compared(runs=16).fits["liu-west"].diagnostics["resumed_runs"] == 4
+    again = compared()
+    assert again.fits["liu-west"].diagnostics["resumed_runs"] == 16 and not again.notes
+
+
+def test_a_fit_that_follows_its_warning_passes_its_checks(monkeypatch):
+    options = {"engine": "liu-west", "workers": 1}
+    assert re.search(r"at least [\d,]+ particles", sealpop.fit(surprising_model(), **options).problems[-1])
+    monkeypatch.setattr(advising, "WORTH_A_BUDGET", 0)
+    warning = sealpop.fit(surprising_model(), **options).problems[-1]
+    particles, runs = map(int, re.search(r"--particles (\d+) --runs (\d+)", warning).groups())
+    fit = sealpop.fit(surprising_model(), particles=particles, runs=runs, **options)
+    assert fit.converged and 100 < fit.diagnostics["ancestral_ess"] < 1000
+
+
+@pytest.mark.slow
+def test_tuning_finds_a_setting_that_real_runs_confirm(tmp_path):
+    model, size = seal_model("North Sea", years=12), {"particles": 5000, "final_rejection": 0}
+    tuning = sealpop.budget(model, minutes=5, paths=1024, workers=1, out=tmp_path, **size).tuning
+    table = pd.read_csv(tmp_path / "tuning.csv")
+    bias = table.groupby("discount")["bias"].max()
+    assert bias[0.95] > 0.1 and bias.is_monotonic_decreasing and bias[1] == 0
+    real = []
+    for row, options in ((table.iloc[0], tuning.best), (table[table["as_set"]].iloc[0], {})):
+        settings, labels = FilterSettings(**size | options), sealpop.fit(model, workers=1).headline
+        real.append(measured(moves_for(model, settings), settings, labels, 150, 0, HERE)[1:].mean(numeric_only=True))
+        assert abs(row["particles_per_draw"] - real[-1]["particles_per_draw"]) < 3.5 * real[-1]["mcse"]
+    assert real[0]["particles_per_draw"] < real[1]["particles_per_draw"]
 
 
 @pytest.mark.slow
