@@ -31,6 +31,7 @@ class ModelOptions(TypedDict, total=False):
     harvest: Source | None
     covariates: Source | None
     method_change: Sequence[int] | None
+    sizes_follow: int | str | None
     drift: Sequence[str] | None
     by_region: Sequence[str] | None
     zeros: Zeros | None

@@ -14,7 +14,7 @@ def imports():
     """Each file, with the dotted name of something that it imports from another project."""
     for path in (ROOT / "sealpop").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
+            if isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for name in (prefix + alias.name for alias in node.names):
                     if name.partition(".")[0] not in (*sys.stdlib_module_names, "sealpop"):

@@ -77,6 +77,9 @@ data = group(
     click.option("--se-scale", type=float, help="Use the table's standard errors, times this."),
     click.option("--covariates", metavar="FILE", help="Covariates by year, in place of the model's own."),
     repeated("--method-change", "YEAR", "Estimate a step in what counts measure, from this year", type=int),
+    click.option(
+        "--sizes-follow", metavar="YEAR|latest", help="The method that sizes then follow. [default: earliest]"
+    ),
     repeated("--drift", "RATE", "Let phi_a, phi_pmax, alpha, chi or immigration drift"),
     repeated("--by-region", "RATE", "Let phi_a, phi_pmax, alpha or psi differ by region"),
 )

@@ -185,7 +185,7 @@ def hindcast(
     jobs = _jobs(models, engine, 300, options)
     named, first = {name: job.model for name, job in jobs.items()}, next(iter(jobs.values()))
     require_same_data(named, only_counts=True)
-    origins = origins_of(first.model.counts, from_year, years, every)
+    origins = origins_of(first.model.observed.counts, from_year, years, every)
     identities = [job.identity("fit", **engine.identity(job)) for job in jobs.values()]
     rows, problems = [], list[str]()
     with first.started("hindcast", models=identities, origins=origins, years=years) as runner:

@@ -1,8 +1,8 @@
 """Forecasts made as if in past years, and scored against the counts that followed."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -57,13 +57,13 @@ def predictions(
     model: Model, origins: Sequence[int], years: int, refit: Callable[[Model], Fit], seed: int, problems: list[str]
 ) -> Iterator[dict[str, Any]]:
     """Rows of hindcast.csv. Origins with the same data share a refit, and one that fails loses no other."""
-    counts = model.counts
+    counts = model.observed.counts
     informed = np.array([*counts.years[counts.seen.any(axis=1)], *(survey.year for survey in model.surveys)])
     latest = {origin: int(informed[informed <= origin].max()) for origin in origins}
     for last in dict.fromkeys(latest.values()):
         known, own = model.known_in(last), [origin for origin in origins if latest[origin] == last]
         try:
-            fit = refit(replace(known, counts=known.counts.head(last - counts.first_year + 1)))
+            fit = refit(known.with_tables(partial(Counts.head, years=last - counts.first_year + 1)))
         except AlgorithmError:
             raise
         except FitError as error:
@@ -75,35 +75,36 @@ def predictions(
             for t, r in np.argwhere(_targets(counts, origin, years)):
                 year, region, count = int(counts.years[t]), counts.regions[r], counts.values[t, r]
                 past = counts.seen[:, r] & (counts.years <= origin)
-                walk = walk_forecast(counts.years[past], counts.values[past, r], year, count, _counted(model))
+                walk = walk_forecast(counts.years[past], counts.values[past, r], year, count, _counted(model, r))
                 row = {"origin": origin, "year": year, "region": region, "count": count, "horizon": year - origin}
                 yield row | found[t, region] | {"converged": fit.converged} | {f"walk_{k}": x for k, x in walk.items()}
 
 
-def _counted(model: Model) -> bool:
-    """Whether its data are numbers of something, whose changes are best seen in their logarithms."""
-    return (model.whole_numbers or model.observation.support != "real") and np.nanmin(model.counts.values) >= 0
+def _counted(model: Model, column: int) -> bool:
+    """Whether its values are numbers of something, whose changes are best seen in their logarithms."""
+    stream = model.streams[column // len(model.counts.regions)]
+    return (model.whole_numbers or stream.observation.support != "real") and np.nanmin(stream.counts.values) >= 0
 
 
 def _predicted(
     model: Model, fit: Fit, truth: Counts, through: int, rng: np.random.Generator
 ) -> dict[tuple[int, str], dict[str, float]]:
     """For each later count, by its place in time and its region. Only the score looks at `truth`."""
-    posterior, found = fit.posterior, {}
-    picks, values = batchable(posterior, FUTURES), truth.select(model.counts.regions).values
+    posterior, observed, columns, found = fit.posterior, model.observed, model.observed.counts.regions, {}
+    picks, values = batchable(posterior, FUTURES), truth.values[:, [truth.regions.index(x) for x in columns]]
     params = model.params(posterior.theta[:, picks])
     years = range(len(posterior.years), min(through - truth.first_year + 1, len(values)))
     for t, tracked in zip(
         years, futures(model, params, posterior.extras["last_state"][..., picks], years, rng), strict=True
     ):
         with np.errstate(all="ignore"):
-            drawn = model.sample_counts(t, tracked[0], params, rng)
-            densities = model.count_log_density(t, values[t][:, None], tracked[0], params)
+            drawn = observed.sample_counts(t, observed.signals(tracked), params, rng)
+            densities = observed.count_log_density(t, values[t][:, None], observed.signals(tracked), params)
         for r in np.flatnonzero(~np.isnan(values[t])):
             scores = logsumexp(densities[r].reshape(BATCHES, -1), axis=1) - np.log(FUTURES / BATCHES)
             score = logsumexp(scores) - np.log(BATCHES)
             lower, upper = np.quantile(drawn[r], INTERVAL, method="inverted_cdf")
-            found[t, model.counts.regions[r]] = {
+            found[t, columns[r]] = {
                 "mean": drawn[r].mean(),
                 "lower": lower,
                 "upper": upper,

@@ -26,14 +26,18 @@ def require_same_data(models: dict[str, Model], only_counts: bool = False) -> No
     """Evidence is the probability of the data, so it compares models only if those are the same."""
 
     def data(model: Model) -> dict[str, Any]:
-        counts = model.counts
+        counts = model.observed.counts
         # Models with count errors round their data.
-        values = np.rint(counts.values) if model.whole_numbers else counts.values
+        values = (
+            np.where(counts.values >= 1, np.rint(counts.values), counts.values)
+            if model.whole_numbers
+            else counts.values
+        )
         cells = sorted(zip(counts.regions, np.nan_to_num(values.T, nan=np.inf).tolist(), strict=True))
         found: dict[str, Any] = {"counts": (counts.first_year, cells)}
         surveys = [(s.year, sorted(counts.regions[r] for r in s.regions), repr(s.estimate)) for s in model.surveys]
         # A count that builds a prior has no probability in the evidence.
-        used = sorted(zip(counts.regions, model.in_likelihood.T.tolist(), strict=True))
+        used = sorted(zip(counts.regions, model.observed.in_likelihood.T.tolist(), strict=True))
         more = {"surveys": sorted(surveys), "likelihood powers": model.power, "uses of the first count": used}
         return found if only_counts else found | more
 
@@ -165,9 +169,13 @@ def error_parameters(model: Model) -> list[str]:
     theta, every = some_parameters(model), slice(None)
 
     def sd(theta: np.ndarray) -> np.ndarray:
-        true, params = np.nan_to_num(model.counts.values)[..., None], model.in_year(every, model.params(theta))
+        params = model.in_year(every, {"se": 1.0} | model.params(theta))
         with np.errstate(all="ignore"):
-            return np.nan_to_num(model.observation.sd(true, params, model.errors(every)))
+            sds = [
+                one.observation.sd(np.nan_to_num(one.counts.values)[..., None], params, one.errors(every))
+                for one in model.streams
+            ]
+        return np.nan_to_num(np.broadcast_arrays(*sds))
 
     def moved(name: str) -> np.ndarray:
         other, rows = theta.copy(), model.priors.rows[name]
@@ -197,7 +205,7 @@ def _evidence(fits: dict[str, Fit]) -> dict[str, Any]:
 def _criteria(fit: Fit) -> dict[str, float]:
     """AIC at each draw's own path and parameters, averaged over the posterior."""
     assert fit.model is not None
-    posterior, size, counts = fit.posterior, len(fit.model.priors.labels), int(fit.model.in_likelihood.sum())
+    posterior, size, counts = fit.posterior, len(fit.model.priors.labels), int(fit.model.observed.in_likelihood.sum())
     log_likelihood = log_likelihoods(fit.model, posterior)[0]
     aic = 2 * size - 2 * posterior.mean(log_likelihood)
     return {

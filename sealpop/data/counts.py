@@ -108,6 +108,19 @@ class Counts:
         """The first few years."""
         return replace(self, values=self.values[:years], se=None if self.se is None else self.se[:years])
 
+    def through(self, year: int) -> "Counts":
+        """With every later value missing."""
+        return replace(self, values=np.where(self.years[:, None] > year, np.nan, self.values))
+
+    def padded(self, before: int, after: int) -> "Counts":
+        """With so many empty rows added at each end."""
+
+        def pad(table: np.ndarray) -> np.ndarray:
+            return np.pad(table.astype(float), [(before, after), (0, 0)], constant_values=np.nan)
+
+        se = None if self.se is None else pad(self.se)
+        return replace(self, first_year=self.first_year - before, values=pad(self.values), se=se)
+
     def from_first_count(self) -> "Counts":
         """Without the leading years in which nothing was counted."""
         skip = int(self.seen.any(axis=1).argmax())

@@ -12,7 +12,7 @@ PUP_NAMES = ("pups", "pupproduction", "production", "pupcount", "pupcounts", "pu
 COUNT_NAMES = (*PUP_NAMES, "estimate", "count", "counts")
 COUNT_WORDS = r"pup[ _.]?(production|counts?)|pups|production|estimate|counts?"
 ROLES = {
-    "se": r"s\.?e\.?|s\.?d\.?|std?[ _.]*(err(or)?|dev)|standard[ _.]?(error|deviation)",
+    "se": r"s\.?e\.?|s\.?d\.?|std|std?[ _.]*(err(or)?|dev)|standard[ _.]?(error|deviation)",
     "cv": r"%? ?cv[ _]*(\(?%\)?|percent|pct)?",
     "limit": r"(95%? ?)?(lower|upper|lcl|ucl|lci|uci|ci|min|max|lo|hi|low|high)([ _.]?(95%?|ci|cl|limit|count))*",
 }

@@ -56,7 +56,10 @@ def read_pups(
     cells = [cell for one in series for cell in (*one.counts, *(one.errors or ()))]
     numbers = Numbers(cells, table.delimiter, notes, decimal, whole=not real)
     if regions:
-        series = [series[i] for i in pick_regions(regions, [one.name for one in series], table.source)]
+        picked = [series[i] for i in pick_regions(regions, [one.name for one in series], table.source)]
+        if real and (others := [one.name for one in series if one not in picked]):
+            notes.append(f"Not read as data: {', '.join(others[:20])}.")
+        series = picked
     elif totals := [one for one in series if BARE_TOTAL.fullmatch(one.name)][: len(series) - 1]:
         notes += [f"{one.name!r} is a total, so it is not a region." for one in totals]
         series = [one for one in series if one not in totals]

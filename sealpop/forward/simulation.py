@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop import limits
+from sealpop.data import Counts
 from sealpop.errors import FitError, InputError
 from sealpop.models import Model
 from sealpop.models.paths import run_forward
@@ -28,7 +29,7 @@ class Simulation(Shown):
     @property
     def data(self) -> pd.DataFrame:
         """The table in pups.csv, which a fit of the same model can read."""
-        table = self.model.counts.to_frame().dropna(axis=1)
+        table = self.model.observed.counts.to_frame().dropna(axis=1)
         if isinstance(self.model, StateSpace) or not self.model.whole_numbers:
             return table
         # A normal error can take a small count below zero, which no survey would report.
@@ -48,8 +49,9 @@ def simulate_data(model: Model, rng: np.random.Generator, fixed: Mapping[str, fl
     model, by_row = settled(model, fixed or {})
     theta = _parameters(model, rng, by_row)
     counts, path, last_state = _simulate(model, theta, rng)
-    values = np.where(model.counts.seen & ~model.in_first_prior, counts[..., 0], model.counts.values)
-    for t, r in np.argwhere(model.counts.seen & ~np.isfinite(values))[:1]:
+    real = model.observed.counts
+    values = np.where(real.seen & ~model.observed.in_first_prior, counts[..., 0], real.values)
+    for t, r in np.argwhere(real.seen & ~np.isfinite(values))[:1]:
         given = ", ".join(f"{label} = {x:.4g}" for label, x in zip(model.priors.labels, theta[:, 0], strict=True))
         raise FitError(f"The simulation reached {values[t, r]} in year {model.counts.years[t]}, with {given}.")
     zero = np.zeros(1, dtype=int)
@@ -62,15 +64,15 @@ def of_length(model: Model, years: int) -> Model:
     if not 2 <= years <= limits.YEARS:
         raise InputError(f"The number of years must be from 2 to {limits.YEARS}, not {years}.")
     if years <= (have := len(model.counts.years)):
-        return replace(model.without_surveys(), counts=model.counts.head(years))
-    model = model.extended(years - have)
+        return model.without_surveys().with_tables(lambda counts: counts.head(years))
 
     def carried(table: np.ndarray) -> np.ndarray:
         return np.concatenate([table[:have], pd.DataFrame(table).ffill().to_numpy()[have:]])
 
-    counts = model.counts
-    se = None if counts.se is None else carried(counts.se)
-    return replace(model, counts=replace(counts, values=carried(counts.values), se=se))
+    def filled(counts: Counts) -> Counts:
+        return replace(counts, values=carried(counts.values), se=None if counts.se is None else carried(counts.se))
+
+    return model.extended(years - have).with_tables(filled)
 
 
 def prior_predictive(model: Model, size: int) -> np.ndarray:
@@ -78,14 +80,15 @@ def prior_predictive(model: Model, size: int) -> np.ndarray:
     rng = generator(0)
     counts, path, _ = _simulate(model, model.priors.sample(rng, size), rng)
     # A year without a count has no standard error either.
-    counts = np.where(np.isnan(counts), path[:, 0], counts)
+    counts = np.where(np.isnan(counts), model.observed.signals(path.swapaxes(0, 1)), counts)
     return counts.clip(0) if model.whole_numbers else counts
 
 
 def _simulate(model: Model, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    params, draw = model.params(theta), Random(rng, theta.shape[1])
+    model, params, draw = model.generative, model.params(theta), Random(rng, theta.shape[1])
     path, last_state = run_forward(model, params, lambda t: draw)
-    return model.sample_counts(slice(None), path[:, 0], params, rng), path, last_state
+    counted = model.observed.signals(path.swapaxes(0, 1))
+    return model.observed.sample_counts(slice(None), counted, params, rng), path, last_state
 
 
 def _parameters(model: Model, rng: np.random.Generator, fixed: dict[int, float]) -> np.ndarray:

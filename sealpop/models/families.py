@@ -30,7 +30,12 @@ class _WithSettings(Observation):
         for own in fields(self):  # type: ignore[arg-type]
             value, where = getattr(self, own.name), f"{type(self).__name__}'s {own.name}"
             if isinstance(value, Real):
-                if own.name != "centre" and not 0 < float(value) <= (1 if own.name == "chance" else HUGE):
+                no_error = value == 0 and isinstance(self, NormalErrors)
+                if (
+                    own.name != "centre"
+                    and not no_error
+                    and not 0 < float(value) <= (1 if own.name == "chance" else HUGE)
+                ):
                     raise InputError(f"{where} must be above 0{' and at most 1' * (own.name == 'chance')}: {value}.")
             elif not (isinstance(value, str) or callable(value) or value is own.default):
                 raise InputError(f"{where} must be a number, a parameter's name or a function, not {value!r}.")
@@ -53,7 +58,10 @@ def _poisson(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 @dataclass(frozen=True)
 class NormalErrors(_WithSettings):
-    """y ~ N(true, scale²). `centre` replaces the mean, where the state acts on the spread instead."""
+    """y ~ N(true, scale²). `centre` replaces the mean, where the state acts on the spread instead.
+
+    In a `state_space`, a scale of 0 makes the data exact.
+    """
 
     scale: Setting
     centre: Setting | None = None

@@ -52,6 +52,7 @@ def load_model(
     harvest: Source | None = None,
     covariates: Source | None = None,
     method_change: Sequence[int] | None = None,
+    sizes_follow: int | str | None = None,
     drift: Sequence[str] | None = None,
     by_region: Sequence[str] | None = None,
     zeros: Zeros | None = None,

@@ -1,32 +1,32 @@
 """What every engine knows about a model."""
 
 import re
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from sealpop.data import Counts
-from sealpop.data.counts import is_rate
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Params, State, YearParams, stack
-from sealpop.models.coordinates import Ridge
 from sealpop.models.covariates import Covariates, as_covariates, covariate_digest, covariate_tables, future_covariates
-from sealpop.models.curves import Curves
 from sealpop.models.draws import Draws, Expected
+from sealpop.models.hints import Hints
 from sealpop.models.observations import Observation, Survey
 from sealpop.models.priors import Parameter, Priors
+from sealpop.models.streams import Measurement, Observed, OtherStream, Stream
+from sealpop.models.words import Words
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Model(ABC):
-    """A state-space model whose first state class is counted each year.
+class Model(Stream, Hints, Words):
+    """A state-space model. An algorithm needs its priors, `first_state`, `next_state` and `state_log_likelihood`.
 
-    Time `t` counts years from the first. A path is the array of `track(state)` over the years:
-    (year, tracked, region, particle). The counts' likelihood is raised to `power`.
+    Time `t` counts rows from the first. The first state class is what the `counts` measure, and their likelihood is
+    raised to `power`. A path is the array of `track(state)` over time: (time, tracked, region, particle).
     """
 
     name: str
@@ -40,17 +40,16 @@ class Model(ABC):
     covariates: Covariates | None = field(default=None, metadata={"describe": False})
     # Set by the probe where regions turn out to be coupled, whatever `coupled` says.
     mixes_regions: bool = field(default=False, metadata={"describe": False})
-    whole_numbers: ClassVar[bool] = False
-    # What paths are stored in. Only a model that knows its scale can afford single precision.
-    path_type: ClassVar[type[np.floating]] = np.float64
+    other_streams: tuple[Measurement, ...] = field(default=(), metadata={"describe": False})
 
     def __post_init__(self) -> None:
         if not 0 <= self.power < np.inf:
             raise InputError(f"The likelihood power must be zero or more, not {self.power}.")
         if not isinstance(self.counts, Counts):
             raise InputError("counts must be a sealpop.Counts, such as sealpop.read_pups returns.")
-        if not isinstance(self.observation, Observation):
-            raise InputError(f"The observation must be one such as PoissonCounts(), not {self.observation!r}.")
+        for errors in (self.observation, *(one.observation for one in self.other_streams)):
+            if not isinstance(errors, Observation):
+                raise InputError(f"The observation must be one such as PoissonCounts(), not {errors!r}.")
         object.__setattr__(self, "priors", Priors.of(self.priors, self.counts.regions))
         if self.covariates is not None:
             object.__setattr__(self, "covariates", as_covariates(self.covariates, self.counts))
@@ -66,12 +65,7 @@ class Model(ABC):
 
     @abstractmethod
     def quantities(self, path: Array, params: Params) -> dict[str, Array]:
-        """What outputs report, each as (year, region, particle). The counted one comes first."""
-
-    @property
-    def coupled(self) -> bool:
-        """Whether one region's next state can depend on another's, or they share noise."""
-        return True
+        """What outputs report, each as (time, region, particle). The streams' signals come first."""
 
     @property
     def moves_together(self) -> bool:
@@ -79,18 +73,29 @@ class Model(ABC):
         return (self.coupled or self.mixes_regions) and len(self.counts.regions) > 1
 
     @property
-    def ridge(self) -> Ridge | None:
-        return None
+    def stream_name(self) -> str:
+        """What its own `counts` are called, if there are `other_streams`."""
+        return "counts"
 
     @cached_property
-    def in_likelihood(self) -> np.ndarray:
-        """Which (year, region) counts the likelihood uses."""
-        return self.counts.seen & (self.power > 0)
+    def streams(self) -> tuple[Stream, ...]:
+        """In the order of their signals."""
+        others = enumerate(self.other_streams, 1)
+        return self, *(OtherStream(self, one.counts, self.stream_errors(k), self.power) for k, one in others)
+
+    def stream_errors(self, index: int) -> Observation:
+        """A stream's `error_model`."""
+        return self.other_streams[index - 1].observation if index else self.observation
+
+    @property
+    def error_model(self) -> Observation:
+        return self.stream_errors(0)
 
     @cached_property
-    def in_first_prior(self) -> np.ndarray:
-        """Which (year, region) counts the first year's prior is built from."""
-        return np.zeros_like(self.counts.seen)
+    def observed(self) -> Observed:
+        """All the streams, as one table."""
+        names = self.stream_name, *(one.name for one in self.other_streams)
+        return Observed(dict(zip(names, self.streams, strict=True)))
 
     def derive(self, params: Params) -> Params:
         """The parameters, with any values computed from them."""
@@ -113,70 +118,6 @@ class Model(ABC):
 
         covariates = {name: xp.as_tensor(values)[t] for name, values in self.covariate_values.items()}
         return YearParams(covariates | params, {"year": year})
-
-    @property
-    def main_quantity(self) -> str | None:
-        """The quantity that summaries lead with, if the model has a preference."""
-        return None
-
-    @property
-    def separate_series(self) -> dict[str, int]:
-        """Each series and the year it starts in, if there are several and they are not parts of one population."""
-        return dict.fromkeys(self.counts.regions, self.counts.first_year) if len(self.counts.regions) > 1 else {}
-
-    @property
-    def plain_names(self) -> dict[str, str]:
-        """What reports call parameters, by symbol, and quantities, where their own names will not do."""
-        return {}
-
-    def plain_name(self, label: str) -> str:
-        """A parameter or quantity in words, from any label: phi_a, chi[Orkney], adults or adults_2010[Orkney]."""
-        names = {p.symbol: p.name.replace("_", " ") if p.name != p.symbol else p.name for p in self.priors.parameters}
-        names |= self.plain_names
-        if label in names:
-            return names[label]
-        key, _, place = label.removesuffix("]").partition("[")
-        stem, _, year = key.rpartition("_")
-        dated = key not in names and year.isdigit()
-        when = f"in {year}" if len(year) > 3 else f"at time {year}"
-        words = f"{names.get(stem, stem)} {when}" if dated else names.get(key, key)
-        if dated and not place and self.separate_series and label not in self.priors.labels:
-            place = f"{'averaged' if is_rate(stem) else 'summed'} over the series"
-        return f"{words}, {place}" if place else words
-
-    def warnings(self) -> list[str]:
-        """What can be seen in the data, before any fit, that this model may not suit."""
-        return []
-
-    def remedy(self, check: str, year: int) -> str:
-        """A sentence naming the option that may help when this predictive check fails, worst in `year`."""
-        return ""
-
-    def tables(self, posterior: Any) -> dict[str, pd.DataFrame]:
-        """The model's own tables of a fit, by file name."""
-        return {}
-
-    def curves(self, params: Params, population: dict[str, np.ndarray]) -> list[Curves]:
-        """Figures of the model's own for a fit's report, from equally weighted draws."""
-        return []
-
-    def shear(self, params: Params) -> Params:
-        """How some unbounded parameters follow the others, which must not be among them. Only speed depends on it."""
-        return {}
-
-    def measured(self, t: int | slice, true: Array, params: Params, xp: Any = NUMPY) -> Array:
-        """What year t's count is an estimate of, given the first state class. With a slice, years come first."""
-        return true
-
-    @property
-    def multiplicative(self) -> bool:
-        """Whether its whole numbers and counts are more nearly linear in their logarithms. Only speed depends on it."""
-        return False
-
-    @property
-    def real_classes(self) -> tuple[int, ...]:
-        """In a model of whole numbers, the state classes that are real numbers instead."""
-        return ()
 
     def integrated(self) -> "Model":
         """The form that a filter runs with `integrate_precision`. A model with no free precision is its own."""
@@ -214,41 +155,15 @@ class Model(ABC):
     def params(self, theta: np.ndarray) -> Params:
         return self.derive(self.priors.unpack(theta))
 
-    def errors(self, t: int | slice) -> np.ndarray:
-        """The table's standard errors, shaped to broadcast against a state class."""
-        se = self.counts.se
-        return (np.full_like(self.counts.values, np.nan) if se is None else se)[t][..., None]
-
-    def count_moments(self, t: int | slice, counted: Array, params: Params, xp: Any = NUMPY) -> tuple[Array, Array]:
-        """Roughly the mean and SD of year t's counts, given the first state class."""
-        true, given = self.measured(t, counted, params, xp), self.in_year(t, params, xp)
-        return self.observation.mean(true, given, xp), self.observation.sd(true, given, self.errors(t), xp)
-
-    def count_log_density(
-        self, t: int | slice, count: Array, counted: Array, params: Params, xp: Any = NUMPY, se: Array = None
-    ) -> Array:
-        """Of any `count` in year t, unpowered. `se` replaces the table's standard errors."""
-        true, given = self.measured(t, counted, params, xp), self.in_year(t, params, xp)
-        return self.observation.log_density(count, true, given, self.errors(t) if se is None else se, xp)
-
-    def sample_counts(
-        self, t: int | slice, counted: np.ndarray, params: Params, rng: np.random.Generator, se: Array = None
-    ) -> np.ndarray:
-        """New counts for year t. `se` replaces the table's standard errors."""
-        true, given = self.measured(t, counted, params), self.in_year(t, params)
-        return self.observation.sample(true, given, self.errors(t) if se is None else se, rng)
-
-    def log_likelihood(self, t: int, counted: np.ndarray, params: Params) -> np.ndarray:
-        """Of year t's counts, region by region; zero where there is none."""
-        used = self.in_likelihood[t][:, None]
-        terms = self.count_log_density(t, self.counts.values[t][:, None], counted, params)
-        if self.power not in (0, 1):
-            terms = self.power * terms
-        return terms if used.all() else np.where(used, terms, 0.0)
-
     def state_log_likelihood(self, t: int, state: State, params: Params) -> np.ndarray:
-        """The same from a whole state, which is how the filter asks."""
-        return self.log_likelihood(t, state[0], params)
+        """Of row t's values in all the streams, region by region."""
+        first, *others = (one.log_likelihood(t, x, params) for one, x in zip(self.streams, state, strict=False))
+        return sum(others, first)
+
+    @property
+    def generative(self) -> Self:
+        """The form in which to simulate data. It differs if the state is tied to data that have no error."""
+        return self
 
     def with_parameters(self, *parameters: Parameter) -> Self:
         """The same model with these parameters added, each replacing any whose name or symbol is its name."""
@@ -276,27 +191,32 @@ class Model(ABC):
         """The same model with more covariates, or more years of them: a file, a DataFrame or a dictionary."""
         return replace(self, covariates=as_covariates(covariates, self.counts, onto=self.covariates))
 
+    def with_tables(self, change: Callable[[Counts], Counts]) -> Self:
+        """The same model with this change made to every stream's table, in their order."""
+        counts = change(self.counts)
+        others = tuple(replace(one, counts=change(one.counts)) for one in self.other_streams)
+        return replace(self, counts=counts, other_streams=others)
+
     def known_in(self, year: int) -> Self:
         """The model as it could have been built in `year`: later counts are missing, and later surveys gone."""
-        values = np.where(self.counts.years[:, None] > year, np.nan, self.counts.values)
         surveys = tuple(survey for survey in self.surveys if survey.year <= year)
-        return replace(self, counts=replace(self.counts, values=values), surveys=surveys)
+        return replace(self.with_tables(lambda counts: counts.through(year)), surveys=surveys)
 
     def extended(self, years: int, covariates: Any = None) -> Self:
         """The same model running on for more years, without counts. `covariates` gives their future values."""
         if covariates is not None:
             after = replace(self.counts, first_year=int(self.counts.years[-1]) + 1)
             return self.with_covariates(future_covariates(covariates, after, self.covariates)).extended(years)
-        counts, gap = self.counts, np.full((years, len(self.counts.regions)), np.nan)
-        se = None if counts.se is None else np.concatenate([counts.se, gap])
-        return replace(self, counts=replace(counts, values=np.concatenate([counts.values, gap]), se=se))
+        return self.with_tables(lambda counts: counts.padded(0, years))
 
     def without_surveys(self) -> Self:
         return replace(self, surveys=())
 
     def with_values(self, values: np.ndarray) -> Self:
-        """The same model with simulated counts, of the same years and regions, as its only data."""
-        return replace(self, counts=replace(self.counts, values=values, source="simulated counts"), surveys=())
+        """The same model with simulated values, in the rows and columns of `observed`, as its only data."""
+        parts = iter(np.hsplit(values, len(self.streams)))
+        simulated = self.with_tables(lambda counts: replace(counts, values=next(parts), source="simulated counts"))
+        return replace(simulated, surveys=())
 
     @cached_property
     def sizes(self) -> tuple[int, int, int]:
@@ -309,16 +229,18 @@ class Model(ABC):
 
     def describe(self) -> dict[str, Any]:
         """Everything but the counts that decides the posterior, as plain values."""
-        priors = {parameter.symbol: _lasting_repr(parameter.prior) for parameter in self.priors.parameters}
+        priors = {parameter.symbol: lasting_repr(parameter.prior) for parameter in self.priors.parameters}
         plain = {"name": self.name, "regions": list(self.counts.regions), "priors": priors, "power": self.power}
         if self.covariates is not None:
             plain["covariates"] = covariate_digest(self.covariate_values)
+        if self.other_streams:
+            plain["other_streams"] = lasting_repr(self.other_streams)
         if self.mixes_regions:
             plain["mixes_regions"] = True
         skip = {*plain, "counts", *(f.name for f in fields(self) if not f.metadata.get("describe", True))}
-        return plain | {f.name: _lasting_repr(getattr(self, f.name)) for f in fields(self) if f.name not in skip}
+        return plain | {f.name: lasting_repr(getattr(self, f.name)) for f in fields(self) if f.name not in skip}
 
 
-def _lasting_repr(value: Any) -> str:
+def lasting_repr(value: Any) -> str:
     """Without addresses in memory, which differ from one run to the next."""
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

@@ -21,5 +21,6 @@ def run_forward(model: Model, params: Params, reading: Callable[[int], Draws]) -
 
 def path_log_likelihood(model: Model, path: np.ndarray, params: Params) -> np.ndarray:
     """Of all the data, for each particle's path."""
-    counts = sum(model.log_likelihood(t, year[0], params).sum(axis=0) for t, year in enumerate(path))
+    observed = model.observed
+    counts = sum(observed.log_likelihood(t, observed.signals(row), params).sum(axis=0) for t, row in enumerate(path))
     return counts + model.log_survey(path, params)

@@ -36,7 +36,7 @@ def fixed_stream(*key: int) -> Any:
     return np.random.RandomState(key)
 
 
-class _Whole(Relaxed):
+class Rehearsed(Relaxed):
     """The relaxation rounded to whole animals. It keeps each draw's arguments."""
 
     def __init__(self, t: int, regions: int, arrange: Arrange) -> None:
@@ -77,7 +77,7 @@ class Rehearsal:
     """The first three lists run over the years, and their arrays end in (region, particle)."""
 
     states: list[np.ndarray] = field(default_factory=list)
-    draws: list[_Whole] = field(default_factory=list)
+    draws: list[Rehearsed] = field(default_factory=list)
     likelihoods: list[np.ndarray] = field(default_factory=list)
     quantities: list[str] = field(default_factory=list)
     # Their values, the surveys' likelihood and the prior's condition.
@@ -116,7 +116,7 @@ def rehearse(
 def _run(model: Model, given: Params, shape: tuple[int, int], arrange: Arrange, done: Rehearsal) -> None:
     params, path = model.derive(given), []
     for t in range(len(model.counts.years)):
-        draw = _Whole(t, shape[0], arrange)
+        draw = Rehearsed(t, shape[0], arrange)
         if t == 0:
             state = model.first_state(params, draw)
         else:

@@ -4,24 +4,27 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from importlib import import_module
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from sealpop import limits
 from sealpop.arguments import checked
-from sealpop.data import Counts, read_pups
+from sealpop.data import Counts
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Named, Params, State, YearParams, stack
 from sealpop.models.covariates import beside_data
 from sealpop.models.draws import Draws
+from sealpop.models.given_data import as_counts, as_measurements, named_columns, unused_errors
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
+from sealpop.models.pinning import Pins, Step, has_no_error
 from sealpop.models.priors import Parameter
 from sealpop.models.probing import probed
 from sealpop.models.rehearsal import rehearse
+from sealpop.models.streams import Measurement
+
+# One function for all the data, or one for each column.
+type Observe = Callable[..., Any] | Mapping[Any, Callable[..., Any]]
 
 SIGNAL = "signal"
 # Functions have no lasting repr. A fingerprint stands for them instead.
@@ -47,20 +50,24 @@ class _EachSeries:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StateSpace(Model):
-    """What `state_space` returns. Its first state class is the signal, and the user's state follows."""
+    """What `state_space` returns. Its first state classes are the streams' signals, and the user's state follows."""
 
     first: Any = field(metadata=_CODE)
     step: Callable[..., Any] = field(metadata=_CODE)
-    observe: Callable[..., Any] | None = field(default=None, metadata=_CODE)
+    observe: Observe | None = field(default=None, metadata=_CODE)
     report: Mapping[str, Callable[..., Any]] | None = field(default=None, metadata=_CODE)
     starts_from_data: bool = False
     # What a preset was made from, and its words for reports.
     description: dict[str, Any] = field(default_factory=dict, repr=False, metadata=_CODE)
     words: Mapping[str, str] = field(default_factory=dict, metadata=_CODE)
+    # Whether streams that have no error pin the state to their values. In a simulation they do not.
+    pinned: bool = field(default=True, metadata=_CODE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_data(self.counts, self.observation, self.starts_from_data)
+        for stream in self.other_streams:
+            _check_data(stream.counts, stream.observation, False)
         for parameter in self.priors.parameters:
             if isinstance(parameter.prior, tuple) and len(parameter.prior) != len(self.counts.regions):
                 raise InputError(
@@ -69,15 +76,12 @@ class StateSpace(Model):
                 )
 
     def first_state(self, params: Params, draw: Draws) -> State:
-        def start(p: Named, own: _EachSeries) -> Any:
-            return self.first(p, own) if callable(self.first) else self.first
-
-        return self._state(start, self._at_starts(params, draw.xp), params, draw)
+        step = self._step(None, self._at_starts(params, draw.xp), draw.xp)
+        return self._pins.state(step, draw, 0, first=True) if self._pins else step(draw)
 
     def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
-        # Copies, so that the step may write n += x.
-        step = partial(self.step, _unpacked([x + 0.0 for x in state[1:]]))
-        moved = self._state(step, self.in_year(t, params, draw.xp), params, draw)
+        step = self._step(state[len(self._signals) :], self.in_year(t, params, draw.xp), draw.xp)
+        moved = self._pins.state(step, draw, t, first=False) if self._pins else step(draw)
         if not self._starts.any():
             return moved
         # A series that starts late keeps its first state until its first row.
@@ -97,16 +101,51 @@ class StateSpace(Model):
             values.on_request["year"] = lambda: 1.0 * self.counts.years[rows, None]
         return values
 
-    def _state(self, make: Callable[..., Any], values: YearParams, params: Params, draw: Draws) -> State:
-        zero, p = self._zero(params), Named(values, draw.xp)
-        made = make(p, _EachSeries(draw, zero))
-        if made is None:
-            raise InputError(f"{self.name}'s first and step must each return the state.")
-        parts = [x + zero for x in (made if isinstance(made, tuple | list) else [made])]
-        signal = parts[0] if self.observe is None else self.observe(_unpacked([x + 0.0 for x in parts]), p)
-        if signal is None or isinstance(signal, tuple | list):
-            raise InputError(f"{self.name}'s observe must return one number: the one that the data measure.")
-        return [signal + zero, *parts]
+    def _step(self, before: State | None, values: Params, xp: Any) -> Step:
+        """The user's `step` from this state, or with none their `first`; and then their `observe`."""
+        zero, p = self._zero(values), Named(values, xp)
+
+        def step(draw: Draws) -> State:
+            if before is None:
+                made = self.first(p, _EachSeries(draw, zero)) if callable(self.first) else self.first
+            else:
+                # Copies, so that the step may write n += x.
+                made = self.step(_unpacked([x + 0.0 for x in before]), p, _EachSeries(draw, zero))
+            if made is None:
+                raise InputError(f"{self.name}'s first and step must each return the state.")
+            parts = [x + zero for x in (made if isinstance(made, tuple | list) else [made])]
+            signals = [f(_unpacked([x + 0.0 for x in parts]), p) if f else parts[0] for f in self._signals.values()]
+            if any(signal is None or isinstance(signal, tuple | list) for signal in signals):
+                raise InputError(
+                    f"{self.name}'s observe must return one number: the one that the data measure. For several kinds "
+                    'of data, give a function for each column, as in observe={"lynx": f, "hare": g}.'
+                )
+            return [*(signal + zero for signal in signals), *parts]
+
+        return step
+
+    @cached_property
+    def _signals(self) -> dict[str, Callable[..., Any] | None]:
+        """Each stream's function, by the name of its quantity."""
+        if not isinstance(self.observe, Mapping):
+            return {SIGNAL: self.observe}
+        return {f"{SIGNAL}_{name.replace('/', ' ')}": function for name, function in self.observe.items()}
+
+    @cached_property
+    def _pins(self) -> Pins | None:
+        pins = Pins(self, self._step)
+        return pins if pins.streams and self.pinned else None
+
+    @property
+    def generative(self) -> Self:
+        return replace(self, pinned=False) if self._pins else self
+
+    def stream_errors(self, index: int) -> Observation:
+        return self._pins.error_model(index) if self._pins else super().stream_errors(index)
+
+    @property
+    def stream_name(self) -> str:
+        return next(iter(self.observe)) if isinstance(self.observe, Mapping) else super().stream_name
 
     def _zero(self, params: Params) -> Array:
         """Zero for each series and particle."""
@@ -121,20 +160,23 @@ class StateSpace(Model):
         return values
 
     def quantities(self, path: Array, params: Params) -> dict[str, Array]:
-        parts = [path[:, k] for k in range(1, self.sizes[0])]
+        signals = {name: path[:, k] for k, name in enumerate(self._signals)}
+        parts = [path[:, k] for k in range(len(signals), self.sizes[0])]
         if self.report is None:
             names = ["state"] if len(parts) == 1 else [f"state{k}" for k in range(1, len(parts) + 1)]
-            found = dict(zip(names, parts, strict=True))
-            return found if self.observe is None else {SIGNAL: path[:, 0]} | found
+            states = dict(zip(names, parts, strict=True))
+            is_signal = self.observe is None and not has_no_error(self.observation, self.priors)
+            return states if is_signal else signals | states
         xp = NUMPY if isinstance(path, np.ndarray) else import_module("pytensor.tensor")
         # A path may hold only some years, so what changes by year is not on offer.
         p = Named(params, xp)
-        found = {name: function(_unpacked(parts), p) for name, function in self.report.items()}
-        return {SIGNAL: path[:, 0]} | found
+        return signals | {name: function(_unpacked(parts), p) for name, function in self.report.items()}
 
     @property
     def main_quantity(self) -> str | None:
-        return next(iter(self.report)) if self.report else "state" if self.sizes[0] == 2 else "state1"
+        if self.report:
+            return next(iter(self.report))
+        return "state" if self.sizes[0] == len(self._signals) + 1 else "state1"
 
     @property
     def separate_series(self) -> dict[str, int]:
@@ -143,7 +185,8 @@ class StateSpace(Model):
 
     @property
     def plain_names(self) -> dict[str, str]:
-        return dict(self.words)
+        streams = zip(self._signals, self.observed.streams, strict=True) if self.other_streams else ()
+        return {quantity: f"signal of {name}" for quantity, name in streams} | dict(self.words)
 
     @property
     def coupled(self) -> bool:
@@ -170,13 +213,17 @@ class StateSpace(Model):
     @property
     def real_classes(self) -> tuple[int, ...]:
         if self.multiplicative:
-            return tuple(range(1, self.sizes[0]))
+            return tuple(k for k in range(self.sizes[0]) if k not in self._positive)
         return tuple(np.flatnonzero(~self._whole).tolist()) if self.whole_numbers else ()
 
     @property
     def multiplicative(self) -> bool:
         """A signal with lognormal errors is best guided on the log scale. The user's state stays as it is."""
-        return self.observation.support == "positive" and not self.whole_numbers
+        return bool(self._positive) and not self.whole_numbers
+
+    @cached_property
+    def _positive(self) -> list[int]:
+        return [k for k, stream in enumerate(self.streams) if stream.observation.support == "positive"]
 
 
 def _unpacked(parts: State) -> Any:
@@ -190,8 +237,8 @@ def state_space(
     priors: Mapping[str, Any] | Sequence[Parameter],
     first: Any,
     step: Callable[..., Any],
-    errors: Observation,
-    observe: Callable[..., Any] | None = None,
+    errors: Observation | Mapping[Any, Observation],
+    observe: Observe | None = None,
     report: Mapping[str, Callable[..., Any]] | None = None,
     covariates: Any = None,
     starts_from_data: bool = False,
@@ -202,26 +249,37 @@ def state_space(
     A state `x` is a number or a tuple of them. `p` holds the parameters and covariates by name, the
     row's number `p.t` and its `p.year`. Every random number comes from `draw`.
 
-    data: numbers with NaN for a gap, a file or a DataFrame. Several columns are independent series.
+    data: numbers with NaN for a gap, a file or a DataFrame. Several columns are independent series, unless `observe`
+        names them.
     priors: by name, a distribution or a fixed number; or a list of either, one for each series.
     first: `first(p, draw)` gives the state in the first row. A known state may be given as it is.
     step: `step(x, p, draw)` gives the next state.
     errors: how the data scatter about the signal, such as `PoissonCounts()` or `NormalErrors("tau")`.
-    observe: `observe(x, p)` gives the signal. By default that is the state, or its first part.
+    observe: `observe(x, p)` gives the signal. By default that is the state, or its first part. A dictionary
+        of such functions makes each column that it names a stream of one state; `errors` may then be one too.
     report: functions `(x, p)` by name, for outputs to give in place of the state.
     covariates: a table, or a dictionary of sequences from the first row on. Later values serve forecasts.
     starts_from_data: `first` may read `p.first_value`, which is left out of the likelihood. Each series starts there.
     """
     if SIGNAL in (report or {}):
         raise InputError(f"{SIGNAL!r} is always reported. Give yours another name.")
-    counts = as_counts(data)
-    covariates = None if covariates is None else beside_data(covariates, data, counts)
-    counts = counts.from_first_count() if starts_from_data else counts
+    table = as_counts(data) if not isinstance(observe, Mapping) else named_columns(data, list(observe))
+    covariates = None if covariates is None else beside_data(covariates, data, table)
+    table = table.from_first_count() if starts_from_data else table
+    if isinstance(observe, Mapping):
+        own, *others = as_measurements(table, list(observe), errors, starts_from_data)
+        observe = dict(zip(table.regions, observe.values(), strict=True))
+    elif isinstance(errors, Mapping):
+        raise InputError("errors names columns, so observe must too: give it a function for each.")
+    else:
+        own, others = Measurement("", table, errors), []
+    counts = own.counts
     model = StateSpace(
         name=name,
         counts=counts,
         priors=priors,  # type: ignore[arg-type]
-        observation=errors,
+        observation=own.observation,
+        other_streams=tuple(others),
         covariates=covariates,
         first=first,
         step=step,
@@ -230,12 +288,12 @@ def state_space(
         starts_from_data=starts_from_data,
     )
     model = probed(model)
-    notes = late_starts(model)
+    notes = [*late_starts(model), *unused_errors(model)]
     if len(counts.regions) > 1 and model.sizes[0] > 2:
         notes.append(
             f"The columns {', '.join(counts.regions)} are independent series, each with its own state of "
             f"{model.sizes[0] - 1} parts. Every column measures {'its first part' if observe is None else 'the signal'}"
-            ": none is matched to another part."
+            ": none is matched to another part. To match them, give observe a function for each column."
         )
     return replace(model, counts=replace(counts, notes=(*model.counts.notes, *notes))) if notes else model
 
@@ -247,35 +305,6 @@ def late_starts(model: StateSpace) -> list[str]:
         for name, year in model.separate_series.items()
         if year > model.counts.first_year
     ]
-
-
-def as_counts(data: Any, **reading: Any) -> Counts:
-    """Any real values: from a table as `read_pups` reads it, or from an array whose rows are times 1, 2, 3..."""
-    if isinstance(data, pd.Series) and not data.index.equals(pd.RangeIndex(len(data))):
-        data = pd.DataFrame({"year": data.index, str(data.name or "series"): data.to_numpy()})
-    if isinstance(data, str | Path | pd.DataFrame):
-        return read_pups(data, real=True, **reading)
-    if not isinstance(data, Counts):
-        values = as_table(data)
-        names = ["series"] if values.shape[1] == 1 else [f"series {k + 1}" for k in range(values.shape[1])]
-        data = Counts(1, tuple(names), values, source="the data")
-    if len(data.years) > limits.YEARS or len(data.regions) > limits.REGIONS:
-        raise InputError(
-            f"The data have {len(data.years):,} rows and {len(data.regions):,} series; a model takes up to "
-            f"{limits.YEARS} and {limits.REGIONS}."
-        )
-    return data.select(reading["regions"]) if reading.get("regions") else data
-
-
-def as_table(numbers: Any) -> np.ndarray:
-    """As (time, series)."""
-    try:
-        values = np.ma.filled(np.ma.array(numbers, dtype=float), np.nan)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim not in (1, 2) or not values.size or np.isinf(values).any():
-        raise InputError("The data must be one or more finite numbers, a row for each time, with NaN for a gap.")
-    return values.reshape(len(values), -1).copy()
 
 
 def _check_data(counts: Counts, observation: Observation, starts_from_data: bool) -> None:

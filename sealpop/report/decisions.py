@@ -11,9 +11,9 @@ from sealpop.forward.projection import Forecast
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
-from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, leading, over_time, trajectory
+from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, leading, over_time, signals, trajectory
 from sealpop.results import Fit
-from sealpop.results.posterior import TOTAL
+from sealpop.results.posterior import TOTAL, over_regions
 
 # Counts that span more than this factor are drawn on a log scale.
 WIDE_RANGE = 20
@@ -91,7 +91,7 @@ def levels_figure(forecast: Forecast) -> Chart:
 
 def _paths(forecast: Forecast) -> Iterator[tuple[str, Chart]]:
     regions = forecast.posterior.regions
-    for name in dict.fromkeys((forecast.quantity, next(iter(forecast.posterior.population)))):
+    for name in dict.fromkeys((forecast.quantity, *signals(forecast.fit))):
         for region in (TOTAL, *regions[:MAX_REGIONS_SHOWN]) if len(regions) > 1 else regions:
             yield (
                 axis_label(name, forecast.fit.model) + f": {region}" * (len(regions) > 1),
@@ -107,10 +107,11 @@ def outlook(forecast: Forecast, name: str, region: str) -> Chart:
     for index, (label, own) in enumerate(parts.items()):
         chart.area(own["year"], own["lower"], own["upper"], COLOURS[index])
         chart.line(own["year"], own["mean"], index, label)
-    if forecast.fit.model is not None and name == next(iter(forecast.posterior.population)):
-        counts = forecast.fit.model.counts
-        shown = counts.values if region == TOTAL else counts.select([region]).values
-        chart.points(counts.years, shown.sum(axis=1), label="data")
+    streams = forecast.fit.model.streams if forecast.fit.model else ()
+    for stream, signal in zip(streams, forecast.posterior.population, strict=False):
+        if name == signal:
+            counts = stream.counts if region == TOTAL else stream.counts.select([region])
+            chart.points(counts.years, over_regions(name, counts.values.T), label="data")
     return chart
 
 
@@ -151,7 +152,7 @@ def by_horizon(hindcast: Hindcast, measure: str = "log_score") -> Chart:
 
 def hindcast_figure(hindcast: Hindcast, region: str) -> Chart:
     """The counts of one region, and the predictions from as many origins as can be told apart."""
-    rows, counts = hindcast.predictions, next(iter(hindcast.models.values())).counts
+    rows, counts = hindcast.predictions, next(iter(hindcast.models.values())).observed.counts
     rows, values = rows[rows["region"] == region], counts.values[:, counts.regions.index(region)]
     origins: list[int] = []
     for origin in sorted(set(rows["origin"])):

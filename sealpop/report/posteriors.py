@@ -12,7 +12,7 @@ from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.results import Fit
 from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.density import density, span
-from sealpop.results.posterior import INTERVAL, TOTAL
+from sealpop.results.posterior import INTERVAL, TOTAL, over_regions
 from sealpop.results.wording import capitalised, named, plain_name, time_name
 
 MAX_REGIONS_SHOWN = 12
@@ -46,9 +46,13 @@ def spread_of(draws: np.ndarray) -> dict[str, np.ndarray]:
     return {"mean": draws.mean(axis=-1), "lower": lower, "upper": upper}
 
 
+def signals(fit: Fit) -> list[str]:
+    """The quantities that the data measure."""
+    return list(fit.posterior.population)[: len(fit.model.streams) if fit.model else 1]
+
+
 def leading(fit: Fit) -> list[str]:
-    """The counted quantity, and the main one."""
-    return list(dict.fromkeys([next(iter(fit.posterior.population)), fit.main_quantity]))
+    return list(dict.fromkeys([*signals(fit), fit.main_quantity]))
 
 
 def trajectories(fits: Sequence[Fit], model: Model | None, names: Sequence[str]) -> Iterator[tuple[str, Chart]]:
@@ -72,8 +76,9 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
     if model is not None:
         counts = model.counts
         shown = tuple(range(len(counts.regions))) if region == TOTAL else (counts.regions.index(region),)
-        if name == next(iter(first.population)):
-            chart.points(counts.years, counts.values[:, shown].sum(axis=1), label="data")
+        for stream, signal in zip(model.streams, first.population, strict=False):
+            if name == signal:
+                chart.points(counts.years, over_regions(name, stream.counts.values[:, shown].T), label="data")
         for survey in model.surveys if name == fits[0].main_quantity else ():
             if set(survey.regions) == set(shown):
                 draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)

@@ -22,15 +22,15 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
         return
     model = fit.model
     bands = np.quantile(prior_predictive(model, SIMULATIONS), [0.025, 0.25, 0.75, 0.975], axis=-1)
-    judged = model.counts.seen & ~model.in_first_prior
-    outside = ((model.counts.values < bands[0]) | (model.counts.values > bands[-1]))[judged]
+    data = model.observed.counts
+    outside = ((data.values < bands[0]) | (data.values > bands[-1]))[data.seen & ~model.observed.in_first_prior]
     first = " and the first counts" * bool(model.in_first_prior.any())
     page.section(
         "What the priors alone predict",
         f"Data simulated {SIMULATIONS:,} times from the priors{first} alone. {outside.sum()} of the {outside.size} "
         "values to be explained lie outside the 95% band; many would mean that the priors rule out these data.",
     )
-    page.figures(_bands(model, bands, rehearse(model).quantities[0]))
+    page.figures(_bands(model, bands, rehearse(model).quantities))
     if not fit.paths_follow_likelihood:  # Power-scaling weighs paths by their likelihood.
         return
     page.section(
@@ -44,10 +44,10 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
     page.table(trusted(fit.tables["sensitivity"], fit.errors_hold), model)
 
 
-def _bands(model: Model, bands: np.ndarray, name: str) -> Iterator[tuple[str, Chart]]:
-    counts = model.counts
+def _bands(model: Model, bands: np.ndarray, names: list[str]) -> Iterator[tuple[str, Chart]]:
+    counts = model.observed.counts
     for r, region in enumerate(counts.regions[:MAX_REGIONS_SHOWN]):
-        chart = over_time(counts.years.tolist(), axis_label(name, model), height=2.3)
+        chart = over_time(counts.years.tolist(), axis_label(names[r // len(model.counts.regions)], model), height=2.3)
         for low, high, opacity, label in ((0, 3, 0.2, "95% of the prior"), (1, 2, 0.45, "50% of the prior")):
             chart.area(counts.years, bands[low, :, r], bands[high, :, r], GREY, opacity, label)
         chart.points(counts.years, counts.values[:, r], label="data")

@@ -10,6 +10,8 @@ from sealpop.results.density import Weighted, overlap
 from sealpop.results.posterior import Posterior
 
 PRIOR_DRAWS = 40_000
+# In the table of residuals, the surveys are one more stream.
+SURVEYS = "Surveys of adults"
 
 
 @lru_cache(maxsize=1)
@@ -47,14 +49,22 @@ def split_half(posterior: Posterior, values: np.ndarray) -> float:
 
 
 def residuals(model: Model, posterior: Posterior) -> pd.DataFrame:
-    """Each count against its posterior predictive distribution: a z-score, and the chance of a lower count."""
-    params = model.params(posterior.theta)
-    counted, rng, rows = next(iter(posterior.population.values())), np.random.default_rng(0), []
-    for t, year in enumerate(model.counts.years):
-        replicated = model.sample_counts(t, counted[t].astype(float), params, rng)
-        for r in np.flatnonzero(model.counts.seen[t]):
-            count, mean = model.counts.values[t, r], posterior.mean(replicated[r])
-            row = {"year": year, "region": model.counts.regions[r], "count": count, "predicted": mean}
-            row["residual"] = (count - mean) / (posterior.sd(replicated[r]) or np.nan)
-            rows.append(row | {"below": posterior.mean(replicated[r] < count), "mcse": posterior.mcse(replicated[r])})
+    """Each value against its posterior predictive distribution: a z-score, and the chance of a lower value."""
+    params, observed, data = model.params(posterior.theta), model.observed, model.observed.counts
+    rng, rows = np.random.default_rng(0), []
+
+    def add(year: int, label: str, value: float, replicated: np.ndarray) -> None:
+        mean, sd = posterior.mean(replicated), posterior.sd(replicated) or np.nan
+        below = posterior.mean(replicated < value)
+        rows.append((year, label, value, mean, posterior.mcse(replicated), (value - mean) / sd, below))
+
+    for t, year in enumerate(data.years):
+        replicated = observed.sample_counts(t, observed.signals(posterior.at(t)), params, rng)
+        for r in np.flatnonzero(data.seen[t]):
+            add(year, data.regions[r], data.values[t, r], replicated[r])
+    for survey in model.surveys:
+        # A survey's value is its estimate's mean, and its error has the estimate's shape.
+        value = survey.estimate.sample(rng, PRIOR_DRAWS).mean()
+        error = value - survey.estimate.sample(rng, len(posterior.run))
+        add(survey.year, SURVEYS, value, model.surveyed_in(survey, posterior.population, params) + error)
     return pd.DataFrame(rows, columns=["year", "region", "count", "predicted", "mcse", "residual", "below"])

@@ -60,9 +60,12 @@ def groups_of(fit: Fit) -> dict[str, Group]:
         groups["sample_stats"] = _as_chains(picked(stats), chains, {})
     if model is None:
         return groups
-    tables = {"counts": model.counts.values, "se": model.counts.se}
+    data = model.observed.counts
+    # Several streams lie side by side, along a dimension of their own.
+    table = ("year", "stream") if model.other_streams else TABLE
+    coords, tables = coords | {table[1]: list(data.regions)}, {"counts": data.values, "se": data.se}
     # ArviZ would look for a likelihood of every variable here, so the standard errors are a coordinate.
-    observed: Variables = {name: (TABLE, x) for name, x in tables.items() if x is not None}
+    observed: Variables = {name: (table, x) for name, x in tables.items() if x is not None}
     groups["observed_data"] = Group(observed, coords, {"coordinates": "se"} if "se" in observed else {})
     labels, regions, rng = model.priors.labels, posterior.regions, generator(0)
     prior = dict(zip(labels, model.priors.sample(rng, RESAMPLED_DRAWS), strict=True))
@@ -73,12 +76,12 @@ def groups_of(fit: Fit) -> dict[str, Group]:
     if not posterior.population:
         return groups
     replicated, by_cell, terms = _given_states(model, posterior, picks, rng)
-    groups["posterior_predictive"] = _as_chains({"counts": (TABLE, replicated)}, chains, coords)
+    groups["posterior_predictive"] = _as_chains({"counts": (table, replicated)}, chains, coords)
     if terms:
         # Counts and surveys are one variable, as loo takes only one.
         variables: Variables = {"data": (("observation",), np.array(list(terms.values()), dtype=np.float32))}
         # loo_pit asks for the terms by the counts' name and shape. As a coordinate, they are not a second variable.
-        variables["counts"] = TABLE, by_cell
+        variables["counts"] = table, by_cell
         attrs = {"note": CONDITIONAL, "coordinates": "counts"}
         groups["log_likelihood"] = _as_chains(variables, chains, coords | {"observation": list(terms)}, attrs)
     return groups
@@ -88,17 +91,18 @@ def _given_states(
     model: Model, posterior: Posterior, picks: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """New counts wherever there is a real one; the counts' log likelihoods; and those and the surveys' by label."""
-    counts, params = model.counts, model.params(posterior.theta[:, picks])
+    observed, counts, params = model.observed, model.observed.counts, model.params(posterior.theta[:, picks])
     population = {name: values[..., picks] for name, values in posterior.population.items()}
-    counted = next(iter(population.values())).astype(float)
+    counted = observed.signals(population)
     replicated, terms = np.empty(counted.shape, dtype=model.path_type), dict[str, np.ndarray]()
     by_cell = np.empty(counted.shape, np.float32)
     with np.errstate(all="ignore"):
         for t, year in enumerate(counts.years):
-            replicated[t] = np.where(counts.seen[t, :, None], model.sample_counts(t, counted[t], params, rng), np.nan)
-            found = model.log_likelihood(t, counted[t], params)
-            by_cell[t] = np.where(model.in_likelihood[t, :, None], found, np.nan)
-            terms |= {f"{counts.regions[r]} {year}": found[r] for r in np.flatnonzero(model.in_likelihood[t])}
+            drawn = observed.sample_counts(t, counted[t], params, rng)
+            replicated[t] = np.where(counts.seen[t, :, None], drawn, np.nan)
+            found = observed.log_likelihood(t, counted[t], params)
+            by_cell[t] = np.where(observed.in_likelihood[t, :, None], found, np.nan)
+            terms |= {f"{counts.regions[r]} {year}": found[r] for r in np.flatnonzero(observed.in_likelihood[t])}
         for number, survey in enumerate(model.surveys, 1):
             estimated = model.surveyed_in(survey, population, params)
             terms[f"survey {number} ({survey.year})"] = survey.estimate.log_density(estimated)

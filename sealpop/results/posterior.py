@@ -83,6 +83,10 @@ class Posterior:
         """The parameters as engines hold them."""
         return np.stack(list(self.parameters.values()))
 
+    def at(self, t: int) -> list[np.ndarray]:
+        """Each quantity in row t."""
+        return [values[t] for values in self.population.values()]
+
     def evenly(self, size: int) -> np.ndarray:
         """Indices of equally weighted draws. Evenly spaced points need no seed, and leave copies side by side."""
         return systematic(self.weights.normalised, size)

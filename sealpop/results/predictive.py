@@ -142,13 +142,14 @@ def checks_of(real: Residuals, replicated: Residuals) -> pd.DataFrame:
 
 
 def _residuals(model: Model, posterior: Posterior) -> tuple[Residuals, Residuals]:
-    counts, used, every = model.counts, model.in_likelihood, slice(None)
+    observed, every = model.observed, slice(None)
+    counts, used = observed.counts, observed.in_likelihood
     picks = batchable(posterior, int(np.clip(MOST_RESIDUALS // used.size, FEWEST_DRAWS, DRAWS)))
     params = model.params(posterior.theta[:, picks])
-    counted = next(iter(posterior.population.values()))[..., picks].astype(float)
+    counted = observed.signals(posterior.take(picks).population)
     with np.errstate(all="ignore"):
-        mean, sd = model.count_moments(every, counted, params)
-        both = counts.values[..., None], model.sample_counts(every, counted, params, np.random.default_rng(0))
+        mean, sd = observed.count_moments(every, counted, params)
+        both = counts.values[..., None], observed.sample_counts(every, counted, params, np.random.default_rng(0))
         real, replicated = (np.where(used[..., None] & (sd > 0), (y - mean) / sd, 0.0) for y in both)
     return Residuals(real, used, counts.years, counts.regions), Residuals(
         replicated, used, counts.years, counts.regions

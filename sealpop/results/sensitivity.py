@@ -27,8 +27,8 @@ READINGS = {
 def log_likelihoods(model: Model, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
     """Of the counts and of the surveys, for each draw, given its path."""
     params, zero = model.params(posterior.theta), np.zeros(len(posterior.run))
-    counted = next(iter(posterior.population.values()))
-    counts = sum((model.log_likelihood(t, n.astype(float), params).sum(axis=0) for t, n in enumerate(counted)), zero)
+    counted = model.observed.signals(posterior.population)
+    counts = sum((model.observed.log_likelihood(t, row, params).sum(axis=0) for t, row in enumerate(counted)), zero)
     surveys = zero
     for survey in model.surveys:
         surveys = surveys + survey.estimate.log_density(model.surveyed_in(survey, posterior.population, params))

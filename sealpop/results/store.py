@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sealpop.arguments import checked
@@ -61,7 +62,10 @@ def load_fit(folder: str | Path) -> Fit:
             model = None
             if record.get("description"):
                 data = {name: table.values for name, table in tree["observed_data"].variables.items()}
-                counts = Counts(posterior.years[0], posterior.regions, data["counts"], data.get("se"), str(path))
+                # A description holds any other streams, whose columns follow the first one's.
+                first = np.s_[:, : len(posterior.regions)]
+                se = data["se"][first] if "se" in data and not np.isnan(data["se"][first]).all() else None
+                counts = Counts(posterior.years[0], posterior.regions, data["counts"][first], se, str(path))
                 model = rebuild(record["description"], replace(counts, notes=tuple(record["notes"])))
         recorded = {name: record[name] for name in RECORDED}
         return Fit(posterior=posterior, model=model, problems=tuple(record["problems"]), **recorded)

@@ -18,6 +18,7 @@ from sealpop.models import (
     Normal,
     NormalErrors,
     Observation,
+    StudentErrors,
     Uniform,
     state_space,
 )
@@ -56,7 +57,7 @@ def mirrored():
     )
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 def test_a_population_that_dies_out(seed):
     assert_right(fit(dying(), ess=200, seed=seed), "growth", 0.747, 0.105, -17.26)
 
@@ -202,7 +203,7 @@ def test_errors_with_no_spread_are_named_as_the_cause():
         priors={"s": HalfNormal(1), "tau": 0},
         first=lambda p, draw: draw.normal(0, 1),
         step=lambda x, p, draw: draw.normal(x, p.s),
-        errors=NormalErrors("tau"),
+        errors=StudentErrors("tau"),
     )
     with pytest.raises(InputError, match=r"SD is not above zero.*tau"):
         sealpop.likelihood(model, parameters={"s": 0.5})

@@ -53,7 +53,9 @@ def adjusted_states(
     path, last_state = both.path.transpose(1, 2, 0, 3), both.last_state[:, :, None]
     adjusted = []
     for states in (path, last_state):
-        windows = summaries.features.windows if summaries.features and states is path else None
+        # A window reads a state from the one column that belongs to it.
+        one_each = states is path and not summaries.model.other_streams
+        windows = summaries.features.windows if summaries.features and one_each else None
         scale = normal_scores if windows else _logged
         scores = np.apply_along_axis(scale, -1, states.reshape(*states.shape[:2], -1)).reshape(states.shape)
         linear = Linear.fitted(shared[:size], scores[..., :size].reshape(-1, size).T)
@@ -69,8 +71,8 @@ def adjusted_states(
             for t, own in enumerate(scores[series]):
                 year, reach = t + len(counts) - states.shape[2], SPAN // 2
                 # The user's own summaries are all that is known of the counts.
-                nearby = counts[max(year - reach, 0) : year + reach + 1 if summaries.features else 0, series[1]]
-                x = np.hstack([gaps, nearby.T])
+                nearby = counts[max(year - reach, 0) : year + reach + 1 if summaries.features else 0]
+                x = np.hstack([gaps, nearby[:, series[1] :: states.shape[1]].reshape(-1, len(gaps)).T])
                 found = _locally_adjusted(own, means[series][t], sds[series][t], x, size)
                 moved[series][t] = ordered[np.searchsorted(between, found.astype(between.dtype))]
         adjusted.append(moved)

@@ -55,7 +55,7 @@ class Windows:
 
     @classmethod
     def untrained(cls, model: Model, table: Simulated, unit: np.ndarray, rng: np.random.Generator) -> "Windows":
-        used = model.in_likelihood
+        used = model.observed.in_likelihood
         views = _steadied(table.counts, unit), np.moveaxis(table.counts, -1, 0)
         network = Network.untrained(3 * SPAN + 2, PATTERNS, len(table.particle) + 1, rng)
         return cls(unit, _by_region(views[0], used), _by_region(views[1], used), network)
@@ -64,9 +64,10 @@ class Windows:
         self, model: Model, table: Simulated, steps: int, rng: np.random.Generator, most: int = MOST_WINDOWS
     ) -> "Windows":
         """Further, on at most so many windows."""
-        cells = model.counts.values.size
+        cells = model.observed.counts.values.size
         table = table.take(np.arange(0, len(table), len(table) * cells // most + 1))
-        states = np.stack([normal_scores(own.ravel()).reshape(own.shape) for own in table.path[:, 0].swapaxes(0, 1)])
+        signals = model.observed.signals(table.path.swapaxes(0, 1)).swapaxes(0, 1)
+        states = np.stack([normal_scores(own.ravel()).reshape(own.shape) for own in signals])
         particles = Scale.fitted(table.particle.T)(table.particle.T).astype(np.float32)
         targets = np.column_stack([np.repeat(particles, cells, axis=0), states.T.ravel()])
         inputs = self.inputs(model, table.counts).reshape(len(targets), -1)
@@ -74,7 +75,7 @@ class Windows:
 
     def inputs(self, model: Model, counts: np.ndarray, span: int = SPAN) -> np.ndarray:
         """(simulation, year, region, input): the counts on both scales, which are missing, the year and the region."""
-        used = model.in_likelihood
+        used = model.observed.in_likelihood
         views = self.steadied(_steadied(counts, self.unit)) * used, self.plain(np.moveaxis(counts, -1, 0)) * used
         inputs = np.empty((counts.shape[-1], *used.shape, 3 * span + 2), np.float32)
         for start, values in zip((0, span, 2 * span), (*views, used[None]), strict=True):
@@ -85,7 +86,7 @@ class Windows:
         return inputs
 
     def mean_patterns(self, model: Model, counts: np.ndarray) -> np.ndarray:
-        used, means = model.in_likelihood, []
+        used, means = model.observed.in_likelihood, []
         shares = np.full(used.sum(), 1 / max(used.sum(), 1), np.float32)
         # A few at a time, to stay in the processor's cache.
         for few in np.array_split(counts, min(counts.size // 10_000 + 1, counts.shape[-1]), axis=-1):
@@ -117,13 +118,13 @@ class Features:
 
     @classmethod
     def _fitted(cls, model: Model, table: Simulated, unit: np.ndarray, windows: Windows | None) -> "Features":
-        counts, true = (_steadied(x, unit)[:, model.in_likelihood] for x in (table.counts, table.true))
+        counts, true = (_steadied(x, unit)[:, model.observed.in_likelihood] for x in (table.counts, table.true))
         scale = Scale.fitted(counts)
         return cls(unit, scale, errors_from(scale(counts), scale(counts) - scale(true)), windows)
 
     def scaled(self, model: Model, counts: np.ndarray) -> np.ndarray:
         """(simulation, count), from counts by (year, region, simulation)."""
-        return self.scale(_steadied(counts, self.unit)[:, model.in_likelihood])
+        return self.scale(_steadied(counts, self.unit)[:, model.observed.in_likelihood])
 
     def __call__(self, model: Model, counts: np.ndarray) -> np.ndarray:
         """(simulation, feature)."""
@@ -134,7 +135,7 @@ class Features:
     @staticmethod
     def names(model: Model) -> list[str]:
         """Of the leading features, which mean something by themselves."""
-        used, counts = model.in_likelihood, model.counts
+        used, counts = model.observed.in_likelihood, model.observed.counts
         cells = [f"the count of {counts.regions[r]} in {counts.years[t]}" for t, r in np.argwhere(used)]
         return cells + [f"the roughness of {counts.regions[r]}" for r in np.flatnonzero(used.any(axis=0))]
 
@@ -145,14 +146,14 @@ def errors_from(known: np.ndarray, errors: np.ndarray) -> Linear:
 
 def roughness(model: Model, errors: np.ndarray) -> np.ndarray:
     """The log of the errors' sum of squares, in each region and in all."""
-    used = model.in_likelihood
+    used = model.observed.in_likelihood
     squares = np.square(errors) @ (np.nonzero(used)[1][:, None] == np.flatnonzero(used.any(axis=0)))
     return np.log(np.column_stack([squares, squares.sum(axis=1)]) + 0.1)
 
 
 def own_features(function: OwnSummaries, model: Model, counts: np.ndarray) -> np.ndarray:
     """(simulation, summary). The function sees one table at a time, with the real one's gaps and unused counts."""
-    tables = np.where(model.in_likelihood, np.moveaxis(counts, -1, 0), model.counts.values)
+    tables = np.where(model.observed.in_likelihood, np.moveaxis(counts, -1, 0), model.observed.counts.values)
     with np.errstate(all="ignore"):
         found = [function(table) for table in tables]
     try:
@@ -178,9 +179,9 @@ def _steadied(counts: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 def _units(model: Model, table: Simulated) -> np.ndarray:
     """A log scale where a region's errors grow with its size, from the least of its errors up; else a linear one."""
-    units = np.ones(len(model.counts.regions), np.float32)
-    for r in np.flatnonzero(model.in_likelihood.any(axis=0)):
-        true, counts = (values[model.in_likelihood[:, r], r] for values in (table.true, table.counts))
+    units = np.ones(len(model.observed.counts.regions), np.float32)
+    for r in np.flatnonzero(model.observed.in_likelihood.any(axis=0)):
+        true, counts = (values[model.observed.in_likelihood[:, r], r] for values in (table.true, table.counts))
         # Within each year, so that known errors that differ between years do not count.
         errors = np.take_along_axis(np.abs(counts - true), np.argsort(np.abs(true), axis=1), axis=1)
         small, large = (part.mean(dtype=float) for part in np.array_split(errors, 4, axis=1)[::3])

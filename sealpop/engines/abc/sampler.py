@@ -98,7 +98,7 @@ def fit_abc(
 
 
 def _too_coarse(model: Model) -> Iterator[str]:
-    for series, values in zip(model.counts.regions, model.counts.values.T, strict=True):
+    for series, values in zip(model.observed.counts.regions, model.observed.counts.values.T, strict=True):
         steps = np.abs(np.diff(values[~np.isnan(values)]))
         if steps.any() and np.spacing(np.float32(np.nanmax(np.abs(values)))) > COARSEST * steps.mean():
             yield (
@@ -109,7 +109,7 @@ def _too_coarse(model: Model) -> Iterator[str]:
 
 def summaries_digest(model: Model, own: OwnSummaries) -> str:
     """Tells one function from another by what it makes of the real data and of a few simulations; and checks it."""
-    real = own_features(own, model, model.counts.values[..., None])
+    real = own_features(own, model, model.observed.counts.values[..., None])
     if not real.size or not defined(real).all():
         raise InputError(
             f"The summaries function must give finite numbers for the real data, but gave {real[0].tolist()}. "
@@ -177,7 +177,9 @@ def _checked_names(model: Model, own: OwnSummaries | None) -> list[str]:
     if own is None:
         names += Features.names(model)
     else:
-        names += [f"summary {i + 1}" for i in range(own_features(own, model, model.counts.values[..., None]).size)]
+        names += [
+            f"summary {i + 1}" for i in range(own_features(own, model, model.observed.counts.values[..., None]).size)
+        ]
     return [*names, *(f"the estimate of {label}" for label in model.priors.labels)]
 
 

@@ -43,7 +43,7 @@ def space_of(model: Model) -> Space:
 
 
 def simulate(model: Model, particle: np.ndarray, rng: np.random.Generator) -> Simulated:
-    space, size = space_of(model), particle.shape[1]
+    model, space, size = model.generative, space_of(model), particle.shape[1]
     point, log_prior = space.to_point(particle)
     theta, starts = np.split(point, [len(model.priors.labels)])
     noise = standard_normal(rng, (model.sizes[1], len(model.counts.regions), size))
@@ -53,11 +53,11 @@ def simulate(model: Model, particle: np.ndarray, rng: np.random.Generator) -> Si
         params = model.params(np.where(log_prior > -np.inf, theta, model.priors.sample(rng, 1)))
         path, last_state = run_forward(model, params, lambda t: later if t else first)
         log_prior = log_prior + (first.log_correction + np.zeros(noise.shape[1:])).sum(axis=0)
-        counted = _tame(path[:, 0])
-        true = model.count_moments(slice(None), counted, params)[0]
-        counts = model.sample_counts(slice(None), counted, params, rng)
+        counted = _tame(model.observed.signals(path.swapaxes(0, 1)))
+        true = model.observed.count_moments(slice(None), counted, params)[0]
+        counts = model.observed.sample_counts(slice(None), counted, params, rng)
         misses = [model.surveyed(survey, path, params) - survey.estimate.sample(rng, size) for survey in model.surveys]
-    used = model.in_likelihood[..., None]
+    used = model.observed.in_likelihood[..., None]
     arrays = [path, last_state, np.where(used, true, 0), np.where(used, counts, 0), np.reshape(misses, (-1, size))]
     with np.errstate(over="ignore"):
         arrays = [values.astype(np.float32) for values in arrays]
@@ -74,8 +74,9 @@ def course(model: Model, particle: np.ndarray) -> np.ndarray:
     noise[:1, : len(starts)] = starts
     with np.errstate(all="ignore"):
         params, first = model.params(theta), Relaxed(noise)
-        path = run_forward(model, params, lambda t: Expected() if t else first)[0]
-        return _tame(model.count_moments(slice(None), path[:, 0], params)[0]).astype(np.float32)
+        path = run_forward(model.generative, params, lambda t: Expected() if t else first)[0]
+        counted = model.observed.signals(path.swapaxes(0, 1))
+        return _tame(model.observed.count_moments(slice(None), counted, params)[0]).astype(np.float32)
 
 
 def _tame(values: np.ndarray) -> np.ndarray:

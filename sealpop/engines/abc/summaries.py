@@ -95,7 +95,9 @@ class Summaries:
 
     @property
     def real_counts(self) -> np.ndarray:
-        return np.where(self.model.in_likelihood, self.model.counts.values, 0)[..., None].astype(np.float32)
+        return np.where(self.model.observed.in_likelihood, self.model.observed.counts.values, 0)[..., None].astype(
+            np.float32
+        )
 
     @cached_property
     def real(self) -> np.ndarray:

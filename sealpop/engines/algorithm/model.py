@@ -42,8 +42,8 @@ class ParticleModel:
         self._distributions = [self._priors.distributions[row] for row in self._free]
         self.names = [labels[row] for row in self._free]
         self.fixed = _fixed_in(self._model) | {labels[row]: float(self._held[row]) for row in sorted(self._held)}
-        self.times, self.columns = model.counts.years, list(model.counts.regions)
-        self.used = model.in_likelihood.copy()
+        self.times, self.columns = model.counts.years, list(model.observed.counts.regions)
+        self.used = model.observed.in_likelihood.copy()
 
     def prior(self, size: int) -> np.ndarray:
         """`theta` for this many particles, drawn from the prior given the fixed values."""
@@ -93,7 +93,7 @@ class ParticleModel:
     def weigh(self, t: int, x: np.ndarray, theta: Theta = None) -> np.ndarray:
         """The log density of row t's data, and of any survey then, given each state. It is zero at a gap."""
         model, state, params, total = self._model, self._state(x), self._params(theta, len(x)), np.zeros(len(x))
-        if model.in_likelihood[self._row(t)].any():
+        if model.observed.informed[self._row(t)]:
             total += model.state_log_likelihood(t, state, params).sum(axis=0)
         for survey, predicted in self._surveyed(t, x, theta):
             total += survey.estimate.log_density(predicted)
@@ -101,9 +101,9 @@ class ParticleModel:
 
     def moments(self, t: int, x: np.ndarray, theta: Theta = None) -> tuple[np.ndarray, np.ndarray]:
         """The mean and SD of row t's data given each state, as particles × columns. Exact for normal errors."""
-        mean, sd = self._model.count_moments(self._row(t), self._state(x)[0], self._params(theta, len(x)))
-        shape = len(self.columns), len(x)
-        return np.broadcast_to(mean, shape).T.copy(), np.broadcast_to(sd, shape).T.copy()
+        observed = self._model.observed
+        mean, sd = observed.count_moments(self._row(t), observed.signals(self._state(x)), self._params(theta, len(x)))
+        return mean.T.copy(), sd.T.copy()
 
     def observed(self, t: int, x: np.ndarray, theta: Theta = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """All that `weigh` uses in row t, as normal measurements: their values, and then as `moments` gives them.

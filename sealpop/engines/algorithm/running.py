@@ -43,7 +43,7 @@ def run_algorithm(
         unset = isinstance(error, KeyError) and any(name in task.model.names for name in error.args)
         hint = ". That parameter is not fixed here, so task.parameters lacks it." * unset
         raise failure(f"raised {type(error).__name__}{_place(error)}: {str(error) or 'no message'}{hint}") from error
-    if not np.array_equal(task.data, model.counts.values, equal_nan=True):
+    if not np.array_equal(task.data, model.observed.counts.values, equal_nan=True):
         raise failure("changed its input, task.data. Work on a copy.")
     if task.parameters.keys() != parameters.keys() or any(task.parameters[k] is not x for k, x in parameters.items()):
         raise failure("changed its input, task.parameters. Work on a copy.")

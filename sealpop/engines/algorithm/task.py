@@ -39,7 +39,8 @@ class Task:
         """`seed` is the task's own, as a message about a failed run gives it."""
         rng = generator(seed)
         on_particles = ParticleModel(model, fixed, rng)
-        return cls(model.counts.values.astype(float), dict(on_particles.fixed), particles, rng, seed, on_particles)
+        data = model.observed.counts.values.astype(float)
+        return cls(data, dict(on_particles.fixed), particles, rng, seed, on_particles)
 
 
 def run_seed(seed: int, run: int) -> int:

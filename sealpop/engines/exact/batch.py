@@ -23,7 +23,7 @@ class Weighing:
 
     def of_year(self, batch: "Batch", t: int, before: State, state: State) -> np.ndarray:
         """Year t's log weight, region by region."""
-        return batch.model.log_likelihood(t, state[0], batch.params(t))
+        return batch.model.state_log_likelihood(t, state, batch.params(t))
 
     def of_path(self, batch: "Batch", path: np.ndarray) -> np.ndarray | float:
         """Any log weight that cannot be shared out among the regions."""
@@ -83,11 +83,11 @@ class Batch:
 
     @cached_property
     def data(self) -> np.ndarray:
-        """By year: the counts, and below them the power of each one's likelihood, as a uniform input."""
-        model, layout = self.model, self.layout
-        powers = model.in_likelihood * (model.power * self.weighing.powers(len(model.in_likelihood)))[:, None]
-        rows = np.stack([*to_guide(model, [np.where(model.in_likelihood, model.counts.values, 0.0)]), powers], axis=1)
-        return rows.reshape(-1, 2 * layout.width, 1, layout.groups, 1)
+        """By year: each stream's values, and below them the power of each one's likelihood, as a uniform input."""
+        model, layout, years = self.model, self.layout, len(self.model.counts.years)
+        values = to_guide(model, [np.where(one.in_likelihood, one.counts.values, 0.0) for one in model.streams])
+        powers = [one.in_likelihood * (model.power * self.weighing.powers(years))[:, None] for one in model.streams]
+        return np.stack([*values, *powers], axis=1).reshape(years, -1, 1, layout.groups, 1)
 
     def first_noise(self, noise: np.ndarray | None = None) -> np.ndarray:
         """The first year's noise with the starts put in; below it, 0 for each region's start and otherwise 1."""

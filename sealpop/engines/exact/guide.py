@@ -126,8 +126,8 @@ def _steering(form: Form) -> Kernel:
 
 def _count_terms(form: Form, state: Sequence[Value]) -> Iterator[tuple[Value, Value]]:
     """Slope and expected curvature of each count's log likelihood, which need not be normal in the state."""
-    data, terms = inputs(DATA, 2 * form.width), form.count(Rows(SHARED), Rows(REGIONAL), Rows(FOR_COUNT), state)
-    for count, power, measured, slope, variance, score in zip(data, data[form.width :], *terms, strict=False):
+    data, terms = inputs(DATA, 2 * form.counted), form.count(Rows(SHARED), Rows(REGIONAL), Rows(FOR_COUNT), state)
+    for count, power, measured, slope, variance, score in zip(data, data[form.counted :], *terms, strict=False):
         score = where(abs(score) < np.inf, score, 0.0)
         # Far from the count the density is steeper than a normal, so it is curved enough not to point beyond it.
         reach = (abs(count - measured) + apply("sqrt", variance)) / abs(slope)

@@ -79,7 +79,7 @@ def feasible(form: Form, state: list[Value]) -> list[Value]:
 
 @lru_cache(maxsize=32)
 def year_kernel(form: Form) -> Kernel:
-    size, carried, data = form.size, Rows(CARRIED), inputs(DATA, 2 * form.width)
+    size, carried, data = form.size, Rows(CARRIED), inputs(DATA, 2 * form.counted)
     mean, by_state, by_noise = linear_year(form, FOR_STEP, carried)
     covariance: Matrix = [[0.0] * size] * size
     total: Value = 0.0
@@ -93,7 +93,7 @@ def year_kernel(form: Form) -> Kernel:
     measured, slopes, variances, _ = form.count(Rows(SHARED), Rows(REGIONAL), Rows(FOR_COUNT), mean)
     for r, (slope, variance) in enumerate(zip(slopes, variances, strict=True)):
         # A density to a power is a wider one, times a constant that depends on its SD.
-        power, miss = data[form.width + r], data[r] - measured[r] - slope * (state[r] - mean[r])
+        power, miss = data[form.counted + r], data[r] - measured[r] - slope * (state[r] - mean[r])
         widened = variance + power * slope * slope * covariance[r][r]
         precision = where(power > 0, power / widened, 0.0)
         gain = [x * (slope * precision) for x in covariance[r]]

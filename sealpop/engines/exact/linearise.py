@@ -30,13 +30,14 @@ type Matrix = list[list[Value]]
 
 @dataclass(frozen=True)
 class Form:
-    """All that a year's kernels depend on. A state has `size` rows, of which the first `width` are counted."""
+    """All that a year's kernels depend on. A state has `size` rows, `width` to a class. The first are `counted`."""
 
     step: Program
     count: Program
     size: int
     draws: int
     width: int
+    counted: int
     first: bool
     floors: tuple[float, ...]
     traced: bool
@@ -74,24 +75,25 @@ class Linearisation:
     def of(cls, model: Model) -> "Linearisation":
         layout, years, (classes, *draws) = Layout.of(model), range(len(model.counts.years)), model.sizes
         size, width, whole = classes * layout.width, layout.width, model.whole_numbers
-        least = SMALLEST_COUNT if whole else 0.0 if model.multiplicative else -np.inf
+        streams = len(model.streams)
+        counted, least = streams * width, SMALLEST_COUNT if whole else 0.0 if model.multiplicative else -np.inf
         floors = to_guide(model, [-np.inf if k in model.real_classes else least for k in range(classes)])
 
         def form(t: int, step: Program, count: Program, traced: bool) -> Form:
-            rows = draws[t > 0] * width
-            return Form(step, count, size, rows, width, t == 0, tuple(np.repeat(floors, width).tolist()), traced)
+            rows, lowest = draws[t > 0] * width, tuple(np.repeat(floors, width).tolist())
+            return Form(step, count, size, rows, width, counted, t == 0, lowest, traced)
 
         try:
             first = trace(model, lambda _, params, z: [_step(model, 0, params, [], z)], draws[:1], [0], layout)
             later = trace(model, lambda t, *rest: [_step(model, t, *rest)], [classes, draws[1]], years[1:], layout)
-            count = trace(model, lambda t, params, counted: [_count(model, t, params, *counted)], [1], years, layout)
+            count = trace(model, lambda t, *rest: [_count(model, t, *rest)], [streams], years, layout)
             steps: list[Trace] = [later if t else first for t in years]
             programs = [(_slopes(steps[t].programs[t], t and size, draws[t > 0] * width), t) for t in years]
-            forms = [form(t, step, _count_slopes(count.programs[t], width), True) for step, t in programs]
+            forms = [form(t, step, _count_slopes(count.programs[t], counted), True) for step, t in programs]
             return cls(model, layout, forms, [(steps[t].constants[t], count.constants[t]) for t in years])
         except Untraceable as reason:
             steps_given = [_passed_on(size, (t > 0) * size * size, size * draws[t > 0] * width) for t in years]
-            forms = [form(t, steps_given[t], _passed_on(*[width] * 4), False) for t in years]
+            forms = [form(t, steps_given[t], _passed_on(*[counted] * 4), False) for t in years]
             return cls(model, layout, forms, [], (f"The model's code is not compiled, so it is slower: {reason}.",))
 
     def step_constants(self, t: int, theta: np.ndarray, point: np.ndarray, slopes: bool = True) -> np.ndarray:
@@ -118,9 +120,9 @@ class Linearisation:
         layout, params = self.layout, self.model.params(theta)
 
         def value(x: np.ndarray) -> np.ndarray:
-            return layout.from_model(_count(self.model, t, params, layout.to_model(x)[0]), x.shape[1], theta.shape[1])
+            return layout.from_model(_count(self.model, t, params, list(layout.to_model(x))), *x.shape[1::2])
 
-        centre, by = _differences(value, state[: layout.width])
+        centre, by = _differences(value, state[: self.forms[t].counted])
         measured, variance, _ = np.split(centre, 3)
         slope, _, score = (np.einsum("iigp->igp", part)[:, None] for part in np.split(by, 3))
         return np.concatenate([measured, slope, variance, score])
@@ -128,13 +130,15 @@ class Linearisation:
 
 def to_guide(model: Model, state: State) -> State:
     """The coordinates in which the model is linearised: log(n + 1) for a multiplicative one's numbers."""
-    logged = [model.multiplicative and k not in model.real_classes for k in range(len(state))]
-    return [np.log(x + 1) if own else x for x, own in zip(state, logged, strict=True)]
+    return [np.log(x + 1) if _logged(model, k) else x for k, x in enumerate(state)]
 
 
 def from_guide(model: Model, state: State) -> State:
-    logged = [model.multiplicative and k not in model.real_classes for k in range(len(state))]
-    return [np.exp(x) - 1 if own else x for x, own in zip(state, logged, strict=True)]
+    return [np.exp(x) - 1 if _logged(model, k) else x for k, x in enumerate(state)]
+
+
+def _logged(model: Model, k: int) -> bool:
+    return model.multiplicative and k not in model.real_classes
 
 
 def _step(model: Model, t: Any, params: Params, state: State, noise: State) -> State:
@@ -143,16 +147,18 @@ def _step(model: Model, t: Any, params: Params, state: State, noise: State) -> S
     return to_guide(model, after)
 
 
-def _count(model: Model, t: Any, params: Params, counted: Array) -> list[Array]:
-    """What is measured, its variance, and the count's log density."""
-    [counted] = from_guide(model, [counted])
-    measured, sd = model.count_moments(t, counted, params)
-    count = np.nan_to_num(model.counts.values[t], nan=1.0)[:, None]
-    # Whole animals blur even a perfect count, as seen from the noise.
-    variance, log_density = sd * sd + model.whole_numbers / 12, model.count_log_density(t, count, counted, params)
-    if model.multiplicative:
-        return [np.log(measured + 1), variance / (measured + 1) ** 2, log_density]
-    return [measured, variance, log_density]
+def _count(model: Model, t: Any, params: Params, signals: State) -> list[Array]:
+    """What each stream measures; then their variances; and then their values' log densities."""
+    means, variances, log_densities = [], [], []
+    for k, (stream, signal) in enumerate(zip(model.streams, from_guide(model, signals), strict=True)):
+        measured, sd = stream.count_moments(t, signal, params)
+        # Whole animals blur even a perfect count, as seen from the noise.
+        variance = sd * sd + (model.whole_numbers and k not in model.real_classes) / 12
+        means.append(np.log(measured + 1) if _logged(model, k) else measured)
+        variances.append(variance / (measured + 1) ** 2 if _logged(model, k) else variance)
+        count = np.nan_to_num(stream.counts.values[t], nan=1.0)[:, None]
+        log_densities.append(stream.count_log_density(t, count, signal, params))
+    return [*means, *variances, *log_densities]
 
 
 @cache

@@ -92,8 +92,9 @@ def _cause(model: Model, t: int, given: Params, before: State | None, after: Sta
         with np.errstate(all="raise"):
             params, draw = model.derive(given), _Strict(generator(0), REPEATS)
             if not np.isnan(after).any():
-                if np.any(model.in_likelihood[t][:, None] & (model.count_moments(t, after[0], params)[1] <= 0)):
-                    return f"the errors' SD is not above zero, in {model.observation}"
+                for stream, signal in zip(model.streams, after, strict=False):
+                    if np.any(stream.in_likelihood[t][:, None] & (stream.count_moments(t, signal, params)[1] <= 0)):
+                        return f"the errors' SD is not above zero, in {stream.observation}"
                 model.state_log_likelihood(t, after, params)
             elif before is None:
                 model.first_state(params, draw)

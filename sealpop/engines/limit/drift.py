@@ -17,7 +17,7 @@ from sealpop.models.priors import Priors
 
 def resampling_years(model: Model, settings: FilterSettings) -> np.ndarray:
     """Whether the filter resamples, and so smooths, on its way to each year."""
-    return model.in_likelihood.any(axis=1) & (np.arange(len(model.in_likelihood)) >= 2) & (settings.tempering > 0)
+    return model.observed.informed & (np.arange(len(model.counts.years)) >= 2) & (settings.tempering > 0)
 
 
 class Drift:

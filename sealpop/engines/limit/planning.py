@@ -57,7 +57,7 @@ def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner)
     last = int(np.flatnonzero(resampling)[-1]) if misread else -1
     misreading = Misreading(settings, log_threshold, effort.passes > 0, last) if misread else None
 
-    counted = np.flatnonzero(model.in_likelihood.any(axis=1) & (not pilot.space.nested))
+    counted = np.flatnonzero(model.observed.informed & (not pilot.space.nested))
     years = counted[:: -(len(counted) // MOST_ADMISSIONS + 1)].tolist()
     if effort.passes:
         search = replace(Proposal.at_prior(linear, seed), space=space, weighing=misreading or Weighing())

@@ -36,14 +36,14 @@ class Misreading(Weighing):
     def of_year(self, batch: Batch, t: int, before: State, state: State) -> np.ndarray:
         of_count, of_look_ahead = self._powers(t)
         found = of_count * super().of_year(batch, t, before, state) if of_count else np.zeros(1)
-        if of_look_ahead and batch.model.in_likelihood[t].any():
+        if of_look_ahead and batch.model.observed.informed[t]:
             found = found + of_look_ahead * look_ahead(batch.model, t, before, batch.params(t - 1))
         if t == 1 and not self.apart:
-            found = found + self._of_rejection(batch, before[0], state[0])[..., None, :] / batch.layout.regions
+            found = found + self._of_rejection(batch, before, state)[..., None, :] / batch.layout.regions
         return found
 
     def of_path(self, batch: Batch, path: np.ndarray) -> np.ndarray | float:
-        return self._of_rejection(batch, *path[:2, 0].astype(float)) if self.apart and len(path) > 1 else 0.0
+        return self._of_rejection(batch, *map(list, path[:2].astype(float))) if self.apart and len(path) > 1 else 0.0
 
     def _powers(self, t: int) -> tuple[float, float]:
         """Of the likelihood and of the look-ahead. The first years' lies halfway between its two sides of c."""
@@ -60,9 +60,9 @@ class Misreading(Weighing):
         """The power of f₁ above the threshold."""
         return 0.0 if self.settings.drop_weights else self.settings.tempering
 
-    def _of_rejection(self, batch: Batch, *counted: np.ndarray) -> np.ndarray:
+    def _of_rejection(self, batch: Batch, *states: State) -> np.ndarray:
         """What the first years' power leaves out."""
-        first = sum(batch.model.log_likelihood(t, x, batch.params(t)) for t, x in enumerate(counted))
+        first = sum(batch.model.state_log_likelihood(t, x, batch.params(t)) for t, x in enumerate(states))
         excess = np.sum(first, axis=-2) - self.log_threshold
         if self.log_threshold == -np.inf:
             return np.zeros_like(excess)

@@ -39,8 +39,8 @@ def predicted_counts(model: Model, t: int, before: Sample | None, drift: Drift, 
         even = _evenly(before)
         params = model.params(drift.once(even.theta, t, rng))
         state = model.next_state(list(even.last_state.astype(float)), params, draw, t)
-    counted = np.broadcast_to(state[0], (len(model.counts.regions), DRAWS))
-    return model.sample_counts(t, counted, params, rng)
+    counted = model.observed.signals([np.broadcast_to(x, (len(model.counts.regions), DRAWS)) for x in state])
+    return model.observed.sample_counts(t, counted, params, rng)
 
 
 def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarray]], evidence: bool) -> dict[str, Any]:
@@ -49,6 +49,7 @@ def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarra
     filtering, predicted = (np.concatenate([run[name] for run in runs], axis=-1) for name in ("filtering", "predicted"))
     pooled = Posterior({}, np.zeros(DRAWS * len(runs)), np.arange(len(runs)).repeat(DRAWS), "runs")
     tables: dict[str, list[dict[str, Any]]] = {"filtering": [], "predictions": [], "evidence": []}
+    data = model.observed.counts
     for t, year in enumerate(years):
         rows = filtering[t].astype(float)
         found = [(label, "", row) for label, row in zip(labels, rows, strict=False)]
@@ -56,8 +57,8 @@ def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarra
             found += [(name, region, row) for region, row in zip(regions, own, strict=True)]
             found.append((name, TOTAL, over_regions(name, own)))
         tables["filtering"] += [{"quantity": q, "year": year, "region": r, **pooled.estimate(x)} for q, r, x in found]
-        for r in np.flatnonzero(model.in_likelihood[t]):
-            row = {"year": year, "region": regions[r], "count": model.counts.values[t, r]}
+        for r in np.flatnonzero(model.observed.in_likelihood[t]):
+            row = {"year": year, "region": data.regions[r], "count": data.values[t, r]}
             tables["predictions"].append(row | pooled.estimate(predicted[t, r].astype(float)))
     if evidence:
         tables["evidence"] = _shares(model, np.array([run["evidence"] for run in runs]))

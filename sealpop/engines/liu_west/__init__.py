@@ -42,7 +42,7 @@ class LiuWest(Engine):
         model, at_once = job.model, min(job.runs or RUNS, job.workers or cpu_count())
         years, regions = model.counts.values.shape
         # Paths are pruned only in years that resample.
-        stored = years if job.filter.tempering == 0 else 8 + (~model.in_likelihood.any(axis=1)).sum()
+        stored = years if job.filter.tempering == 0 else 8 + (~model.observed.informed).sum()
         numbers = regions * (2 * model.sizes[0] + stored) + 4 * len(model.priors.labels) + 24
         return 0.0 if job.scheduler else 8.0 * numbers * job.filter.particles * at_once
 

@@ -159,7 +159,7 @@ class ParticleFilter:
     def _advance(self) -> None:
         """Step 4. A year without counts gives nothing to resample by, so particles just move on."""
         settings, unbounded = self.settings, self._particles.unbounded
-        resamples = settings.tempering > 0 and self.model.in_likelihood[self.t].any()
+        resamples = settings.tempering > 0 and self.model.observed.informed[self.t]
         kernel, parents, log_weight = None, np.arange(settings.particles, dtype=np.int32), self.weights.log
         if resamples:
             if unbounded is not None:

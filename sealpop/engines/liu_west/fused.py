@@ -77,7 +77,7 @@ class FusedMoves(Moves):
         self, t: int, particles: Particles, parents: np.ndarray, kernel: Kernel | None, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         model, theta, state = self.model, particles.theta, particles.state
-        smooths, looks = kernel is not None, t > 1 and model.in_likelihood[t + 1 : t + 2].any()
+        smooths, looks = kernel is not None, t > 1 and model.observed.informed[t + 1 : t + 2].any()
         room, unwanted = self._room(t, smooths), np.empty(0, np.int64)
         calls = Calls(
             bound=_call(self.bounding, [room.unbounded], [room.theta, room.allowed]) if smooths else unwanted,

@@ -41,7 +41,7 @@ class Moves:
         state = np.empty((len(classes), len(model.counts.regions), theta.shape[1]))
         for row, values in zip(state, classes, strict=True):
             row[...] = values
-        counted = model.in_likelihood[0].any()
+        counted = model.observed.informed[0]
         by_region = model.state_log_likelihood(0, list(state), params) if counted else np.zeros((1, theta.shape[1]))
         tracked = stack(model.track(list(state))).astype(model.path_type)
         return Particles(np.ascontiguousarray(theta), state), tracked, _total(by_region, state[0])

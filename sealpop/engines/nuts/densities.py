@@ -7,6 +7,7 @@ so other counts of the same shape use the same kernels.
 import copy
 from collections.abc import Callable
 from functools import partial
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -32,9 +33,9 @@ def first_cells(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def posterior_data(model: Model, settings: np.ndarray) -> np.ndarray:
-    counts = filled(model, model.counts.values)
-    observed = np.stack([counts, filled(model, model.counts.se), model.in_likelihood], axis=1)
-    return np.concatenate([settings, counts[first_cells(model)].ravel(), observed.ravel()])
+    tables = [table for one in model.streams for table in (one.counts.values, one.counts.se, one.in_likelihood)]
+    observed = np.stack([filled(model, table) for table in tables], axis=1)
+    return np.concatenate([settings, observed[:, 0][first_cells(model)].ravel(), observed.ravel()])
 
 
 def posterior_tape(
@@ -55,9 +56,10 @@ def posterior_tape(
     def scored(t: Any, params: Params, made: State, noise: State, observed: State, before: Array) -> State:
         """A state's last class is its region's log density so far."""
         *state, correction = made
-        count, se, used = observed
-        counted = np.where(used, model.power * model.count_log_density(t, count, state[0], params, se=se), 0.0)
-        return [*state, before + correction + _standard(noise) + counted]
+        total = before + correction + _standard(noise)
+        for stream, signal, (count, se, used) in zip(model.streams, state, batched(observed, 3), strict=False):
+            total = total + np.where(used, model.power * stream.count_log_density(t, count, signal, params, se=se), 0.0)
+        return [*state, total]
 
     def first(t: Any, params: Params, noise: State, counts: State, observed: State) -> State:
         return scored(t, params, first_state(model, params, reading(noise), counts), noise, observed, 0.0)
@@ -81,7 +83,8 @@ def posterior_tape(
         Whole(total, {"prior": ..., "states": years - 1} | dict.fromkeys(surveys, ...), "total"),
     )
     placed = free + model.sizes[1] * regions
-    shapes |= {"point": (placed,), "settings": (settings,), "prior": (placed + 1,), "observed": (years, 3, regions)}
+    shapes |= {"point": (placed,), "settings": (settings,), "prior": (placed + 1,)}
+    shapes["observed"] = years, 3 * len(model.streams), regions
     shapes |= dict.fromkeys([*surveys, "total"], (1,))
     return Tape(model, shapes, steps, ("point", "noise"), ("settings", "first_counts", "observed"), ("total",))
 

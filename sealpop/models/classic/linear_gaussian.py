@@ -11,10 +11,10 @@ from sealpop.errors import InputError
 from sealpop.models.arrays import Array, Params, State
 from sealpop.models.distributions import Beta, Normal
 from sealpop.models.draws import Draws
+from sealpop.models.given_data import as_table
 from sealpop.models.model import Model
 from sealpop.models.observations import KnownSE
 from sealpop.models.priors import Parameter, Priors
-from sealpop.models.statespace import as_table
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sealpop.models.observations import ConstantCV
+from sealpop.models.seals.changes import RATES, Changes
 
 FEW_COUNTS = 8
 # A series has fallen if its last counts are under this share of its highest.
@@ -37,6 +38,11 @@ NAMES = {
     "exchange_sd": "yearly SD of net immigration",
     "turnover": "extra turnover of small colonies",
     "survey_ratio": "surveys over true numbers",
+    "n0": "pups born at the start",
+    "ashore": "share of seals ashore",
+    "cv_ashore": "yearly CV of the share ashore",
+    "hauled_out": "seals hauled out",
+    "pregnancy_rate": "pregnancy rate",
     "psi_z": "standardised precision",
     "pups": "pups born",
     "adults": "seals aged 1 and over",
@@ -54,6 +60,15 @@ NAMES = {
 }
 
 
+def names_of(changes: Changes) -> dict[str, str]:
+    names = {f"count_ratio[{year}]": f"counts from {year} over earlier ones" for year in changes.method_changes}
+    for rate in (*RATES, "psi"):
+        names[f"region_sd_{rate}"] = f"SD between regions of {NAMES[rate]}"
+        names[f"drift_sd_{rate}"] = f"yearly drift of {NAMES[rate]}"
+        names[f"persistence_{rate}"] = f"persistence of the drift in {NAMES[rate]}"
+    return names | {slope.parameter: f"effect of {slope.covariate} on {NAMES[slope.rate]}" for slope in changes.slopes}
+
+
 def seen_in_counts(model: Any) -> Iterator[str]:
     counts = model.counts
     if (size := int(counts.seen.sum(axis=0).max())) < FEW_COUNTS:
@@ -69,7 +84,7 @@ def seen_in_counts(model: Any) -> Iterator[str]:
     for region, column, seen in zip(counts.regions, counts.values.T, counts.seen.T, strict=True):
         name = region if len(counts.regions) > 1 else "The series"
         if not model.can_decline:
-            yield from _fall(name, column[seen])
+            yield from _fall(name, column[seen], NAMES[model.stream_name].removesuffix(" born"))
         if model.closed:
             yield from _surge(name, counts.years[seen], column[seen])
         if isinstance(model.observation, ConstantCV) and (column == 0).any():
@@ -79,14 +94,14 @@ def seen_in_counts(model: Any) -> Iterator[str]:
             )
 
 
-def _fall(name: str, counts: np.ndarray) -> Iterator[str]:
+def _fall(name: str, counts: np.ndarray, what: str) -> Iterator[str]:
     level = np.convolve(counts, np.full(3, 1 / 3), "valid") if len(counts) > 5 else counts
     if len(counts) > 2 and level[-1] < FALL * level.max() and level.max() > FEW_PUPS:
         yield (
-            f"{name} has fallen from {counts.max():,.0f} pups to {counts[-1]:,.0f}. The prior allows only populations "
-            "that can grow, so the model explains a fall as overshooting a capacity, as harvest or as error in the "
-            "counts, and it will forecast a recovery. If the cause may be another, use the preset drifting, or put "
-            "must_grow = false on the first line of the model file."
+            f"{name} has fallen from {counts.max():,.0f} {what} to {counts[-1]:,.0f}. The prior allows only "
+            "populations that can grow, so the model explains a fall as overshooting a capacity, as harvest or as "
+            "error in the counts, and it will forecast a recovery. If the cause may be another, use the preset "
+            "drifting, or put must_grow = false on the first line of the model file."
         )
 
 

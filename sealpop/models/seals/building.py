@@ -15,15 +15,17 @@ from sealpop.models.distributions import Normal
 from sealpop.models.families import LogNormalErrors, NegativeBinomialCounts, PoissonCounts
 from sealpop.models.observations import ConstantCV, CVAndPoisson, KnownSE, Observation, Survey
 from sealpop.models.priors import Parameter, Priors
-from sealpop.models.seals.changes import Effect, Exchange, Slope
-from sealpop.models.seals.changing import ChangingSealModel, ScaledSurvey
+from sealpop.models.seals.changes import Changes, Effect, Exchange, ScaledSurvey, Slope
 from sealpop.models.seals.description import PARTS, Description, distribution
 from sealpop.models.seals.harvest import Harvest
 from sealpop.models.seals.matching import match_to_counts
 from sealpop.models.seals.model import SealModel, can_grow
 from sealpop.models.seals.movement import MoveByDistance, MovePooled
+from sealpop.models.seals.other_data import table_of
 from sealpop.models.seals.parts import slope_symbol
 from sealpop.models.seals.processes import Breed, Process, SurviveAndAge
+from sealpop.models.seals.signals import HAULED_OUT, PREGNANT, PUPS, AshoreErrors
+from sealpop.models.streams import Measurement
 
 NAMES = {
     "phi_a": "adult_survival",
@@ -39,6 +41,7 @@ NAMES = {
     "gamma_dist": "distance_decay",
     "sigma_alpha": "fecundity_sd",
     "chi": "capacity",
+    "n0": "first_pups",
 }
 
 
@@ -58,11 +61,17 @@ def build(described: Description, counts: Counts) -> SealModel:
         "poisson": PoissonCounts(),
         "negative_binomial": NegativeBinomialCounts("precision"),
     }
+    signals = tuple(described.get("signals", [PUPS]))
+    tables = {signals[0]: counts} | {name: table_of(described["streams"][name], counts) for name in signals[1:]}
+    errors = {PUPS: observations[described["observation"]], PREGNANT: KnownSE()}
+    errors[HAULED_OUT] = AshoreErrors(tables.get(HAULED_OUT, counts).se is not None)
     published: dict[str, Any] = {
         "name": described["name"],
         "counts": counts,
         "priors": _priors(tuple(_parameters(described, counts)), counts.regions, age, described["must_grow"]),
-        "observation": observations[described["observation"]],
+        "observation": errors[signals[0]],
+        "signals": signals,
+        "other_streams": tuple(Measurement(name, tables[name], errors[name]) for name in signals[1:]),
         "power": described["likelihood_power"],
         "surveys": tuple(map(_survey, described["surveys"])),
         "breeding_age": age,
@@ -75,7 +84,7 @@ def build(described: Description, counts: Counts) -> SealModel:
     }
     if described | PARTS == described and not any(entry.get("scaled") for entry in described["surveys"]):
         return SealModel(**published)
-    return ChangingSealModel(**published | _parts(described, published["processes"]))
+    return SealModel(**published | _parts(described, published["processes"]))
 
 
 def _remade(described: Description, counts: Counts, year: int) -> SealModel:
@@ -106,16 +115,17 @@ def _parameters(described: Description, counts: Counts) -> Iterator[Parameter]:
     symbols["count_ratio"] = [f"count_ratio[{year}]" for year in described["method_changes"]]
     symbols["survey_ratio"] = ["survey_ratio"] * bool(described["surveys"])
     for key, entry in described["priors"].items():
-        prior: Any = tuple(map(distribution, entry)) if key == "chi" else distribution(entry)
+        prior: Any = tuple(map(distribution, entry)) if key in ("chi", "n0") else distribution(entry)
         yield from (Parameter(NAMES.get(symbol, symbol), symbol, prior) for symbol in symbols.get(key, [key]))
     if "psi" in described["by_region"]:
         yield Parameter("precision_z", "psi_z", (Normal(0.0, 1.0),) * len(counts.regions))
 
 
 def _parts(described: Description, processes: tuple[Process, ...]) -> dict[str, Any]:
-    """The fields that a `ChangingSealModel` adds or replaces."""
+    """The fields that the model's `Changes` add or replace."""
     regional = [Effect(rate, "regional") for rate in described["by_region"] if rate != "psi"]
-    parts: dict[str, Any] = {
+    parts: dict[str, Any] = {"sizes_follow": described.get("sizes_follow_year")}
+    changes: dict[str, Any] = {
         "effects": (*regional, *(Effect(rate, kind) for rate, kind in described["drift"].items())),
         "slopes": tuple(
             Slope(rate, name, slope_symbol(rate, name), *described["covariate_scales"][name])
@@ -135,8 +145,8 @@ def _parts(described: Description, processes: tuple[Process, ...]) -> dict[str, 
         parts["filter_defaults"] = described["filter"] | {"integrate_precision": False}
     if described["first_pups"] == "after_harvest" and isinstance(harvest := processes[0], Harvest):
         later = harvest.taken * (np.arange(len(harvest.taken)) != 1)[:, None, None, None]
-        parts |= {"first_harvest": harvest.through(2), "processes": (Harvest(later), *processes[1:])}
-    return parts
+        changes["first_harvest"], parts["processes"] = harvest.through(2), (Harvest(later), *processes[1:])
+    return parts | {"changes": Changes(**changes)}
 
 
 def _year(described: Description, counts: Counts) -> tuple[Process, ...]:

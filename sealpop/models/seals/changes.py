@@ -8,8 +8,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sealpop.models.arrays import Array, Params, State
 from sealpop.models.draws import Draws
+from sealpop.models.observations import Survey
+from sealpop.models.seals.harvest import Harvest
 from sealpop.models.seals.processes import LARGEST_EFFECT, Process
 
 # By symbol: the name that sub-processes read, and the name that outputs give it year by year.
@@ -88,3 +92,46 @@ class Exchange(Process):
         sd = xp.sqrt(params["exchange_sd"] ** 2 + params["turnover"] ** 2 / (1 + breeders / SMALL_COLONY))
         gain = xp.exp(xp.minimum(draw.normal(params["immigration"] + 0 * breeders, sd), LARGEST_EFFECT))
         return [*state[:-1], draw.poisson(xp.minimum(breeders * gain + params["arrivals"], MOST_BREEDERS))]
+
+
+@dataclass(frozen=True)
+class ScaledSurvey(Survey):
+    """One of several surveys that share an uncertain factor, such as the share of seals hauled out."""
+
+
+@dataclass(frozen=True)
+class Changes:
+    """The parts of a seal model that the published ones lack. Each of `effects` adds a real number to the state."""
+
+    effects: tuple[Effect, ...] = ()
+    slopes: tuple[Slope, ...] = ()
+    method_changes: tuple[int, ...] = ()
+    # Whether a region stands still until its first count, rather than starting vaguely with the others.
+    waits: bool = False
+    # Other readings of Thomas et al. (2011).
+    crowded_by_births: bool = False
+    first_error_factor: float = 1.0
+    first_harvest: Harvest | None = None
+
+    def lasting_rates(self, values: State, params: Params, xp: Any) -> Params:
+        """The rates that differ by region, given the effects' values."""
+        regional = [(e.rate, x) for e, x in zip(self.effects, values, strict=True) if e.kind == "regional"]
+        return {RATES[rate][0]: shifted(rate, params, x, xp) for rate, x in regional}
+
+    def passing_rates(self, values: State, params: Params, xp: Any) -> Params:
+        """The rates that drift or follow covariates, as they are in the year of `params`."""
+        shifts = [(e.rate, x) for e, x in zip(self.effects, values, strict=True) if e.kind != "regional"]
+        shifts += [(slope.rate, slope(params)) for slope in self.slopes]
+        totals = {rate: sum(x for other, x in shifts if other == rate) for rate, _ in shifts}
+        return {RATES[rate][0]: shifted(rate, params, total, xp) for rate, total in totals.items()}
+
+    def reported_rates(self, values: State, params: Params) -> dict[str, Array]:
+        """Each rate that has effects, as it would be at the covariates' means."""
+        shifts = list(zip(self.effects, values, strict=True))
+        totals = {e.rate: sum(x for other, x in shifts if other.rate == e.rate) for e in self.effects}
+        return {RATES[rate][1]: shifted(rate, params, total) for rate, total in totals.items()}
+
+    def count_ratio(self, years: np.ndarray | int, params: Params) -> Array:
+        """What these years' counts are, over what the first method would give."""
+        later = {year: 1.0 * (years >= year) for year in self.method_changes}
+        return math.prod(new * params[f"count_ratio[{year}]"] + (1 - new) for year, new in later.items())

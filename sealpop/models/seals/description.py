@@ -21,6 +21,8 @@ type Description = dict[str, Any]
 type Check = Callable[[Any, str], Any]
 
 MAX_FILE_BYTES = 1_000_000
+# The keys that name tables.
+FILES = ("pups", "haul_out", "pregnancy", "harvest", "covariates")
 POSITIVES = ("rho", "psi", "omega", "rho_age", "gamma", "gamma_sf", "gamma_dd", "gamma_dist", "sigma_alpha")
 # The published models are those in which all of these keep their defaults.
 PARTS: Description = {
@@ -57,8 +59,12 @@ DEFAULTS: Description = {
 
 def read_description(model: str | Path, notes: list[str], encoding: str | None = None) -> Description:
     """A preset or a TOML file, checked, with every default filled in."""
-    name = str(model)
-    if name.casefold() in PRESETS or not (Path(name).suffix or Path(name).is_file()):
+    return {"name": Path(model).stem} | DEFAULTS | _stated(str(model), notes, encoding, ())
+
+
+def _stated(name: str, notes: list[str], encoding: str | None, children: tuple[Path, ...]) -> Description:
+    """What a file says, on top of what it extends. `children` are the files that extend it."""
+    if is_preset := name.casefold() in PRESETS or not (Path(name).suffix or Path(name).is_file()):
         text = preset_text(name.casefold())
     else:
         text = decode(read_bytes(Path(name), MAX_FILE_BYTES), name, notes, encoding).replace("\xa0", " ")
@@ -69,9 +75,24 @@ def read_description(model: str | Path, notes: list[str], encoding: str | None =
     if not found:
         raise InputError(f"{name} is empty. `sealpop preset` prints a model to start from.")
     try:
-        return {"name": Path(name).stem} | DEFAULTS | MODEL(found, "")
+        stated = MODEL(found, "")
     except InputError as error:
         raise InputError(f"{name}{_line(text, str(error))}: {error}") from None
+    if children and not is_preset:
+        stated |= {key: str(Path(name).resolve().parent / stated[key]) for key in FILES if stated.get(key)}
+    merged: Description = {}
+    for parent in stated.pop("extends", ()):
+        path, lineage = Path(name).parent / parent, (*children, Path(name).resolve())
+        if path.resolve() in lineage:
+            raise InputError(f"{name}: extends leads back to {parent}, in a circle.")
+        inherited = _stated(str(path) if path.suffix or path.is_file() else parent, notes, encoding, lineage)
+        merged = _on_top(merged, {key: value for key, value in inherited.items() if key != "name"})
+    return _on_top(merged, stated)
+
+
+def _on_top(base: Description, new: Description) -> Description:
+    """A section keeps the keys that the new one leaves out. Anything else is replaced whole."""
+    return base | {key: base.get(key, {}) | value if isinstance(value, dict) else value for key, value in new.items()}
 
 
 def distribution(entry: Any) -> Distribution | float:
@@ -202,6 +223,15 @@ def _capacity(value: Any, where: str) -> Any:
     return {"*": _CAPACITY_PRIOR(value, where)}
 
 
+def _file_or_false(value: Any, where: str) -> str | None:
+    """False drops a table that was inherited."""
+    return None if value is False else _TEXT(value, where)
+
+
+def _method(value: Any, where: str) -> int | str:
+    return _YEAR(value, where) if str(value).isdigit() else choice("earliest", "latest")(value, where)
+
+
 POSITIVE, _SIZE, _SHARE, _YEAR = number(1e-9), number(0), number(0, 1), number(0, 9999, whole=True)
 _TEXT, _FLAG = _of_type(str, "text in quotes"), _of_type(bool, "true or false")
 _TABLE = _of_type(dict, "a table, such as { gamma = [4, 2.5] }")
@@ -224,8 +254,9 @@ _PRIORS = {
     **dict.fromkeys(PROBABILITIES, _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 1))),
     "phi_a": _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 0.9999)),
     **dict.fromkeys(POSITIVES, _POSITIVE_PRIOR),
-    "chi": _capacity,
-    **dict.fromkeys(("count_ratio", "survey_ratio"), _POSITIVE_PRIOR),
+    **dict.fromkeys(("chi", "n0"), _capacity),
+    "ashore": _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 1)),
+    **dict.fromkeys(("count_ratio", "survey_ratio", "cv_ashore"), _POSITIVE_PRIOR),
     **dict.fromkeys(("arrivals", "exchange_sd", "turnover"), _prior(_POSITIVE_KINDS, _SIZE)),
     **{f"region_sd_{rate}": _POSITIVE_PRIOR for rate in _REGIONAL},
     **{f"drift_sd_{rate}": _POSITIVE_PRIOR for rate in RATES},
@@ -249,7 +280,9 @@ _FILTER = {
 }
 KEYS = {
     "name": _of_type(str, "text in quotes"),
-    "pups": _TEXT,
+    "extends": _list_of(_TEXT),
+    **dict.fromkeys(("pups", "haul_out", "pregnancy"), _file_or_false),
+    "start": _YEAR,
     "harvest": _TEXT,
     "regions": _list_of(_TEXT),
     "first_breeding_age": number(2, 20, whole=True),
@@ -264,6 +297,7 @@ KEYS = {
     "open": _FLAG,
     "late_start": choice("vague", "waits"),
     "method_changes": _list_of(_YEAR),
+    "sizes_follow": _method,
     "by_region": _list_of(choice(*_REGIONAL)),
     "drift": _table(dict.fromkeys(RATES, choice("ar1", "walk", "none"))),
     "covariates": _TEXT,

@@ -19,8 +19,10 @@ from sealpop.models.seals.changes import RATES
 from sealpop.models.seals.description import KEYS, POSITIVE, Description, choice, read_description
 from sealpop.models.seals.matching import match_to_counts, note_british_survey
 from sealpop.models.seals.model import SealModel
-from sealpop.models.seals.parts import check_method_changes, covariate_entries
+from sealpop.models.seals.other_data import on_one_grid
+from sealpop.models.seals.parts import check_method_changes, covariate_entries, sizes_entry
 from sealpop.models.seals.presets import PRESETS
+from sealpop.models.seals.signals import HAULED_OUT, PREGNANT, PUPS
 
 
 def load_model(
@@ -38,6 +40,7 @@ def load_model(
     method_change: int | Sequence[int] = (),
     drift: str | Sequence[str] = (),
     by_region: str | Sequence[str] = (),
+    sizes_follow: int | str | None = None,
     covariates: Source | None = None,
     zeros: Zeros | None = None,
     encoding: str | None = None,
@@ -57,24 +60,34 @@ def load_model(
         bundled = (BUNDLED / file).is_file() and Path(file).name == file
         return BUNDLED / file if bundled and (is_preset or not own.exists()) else own
 
-    if pups is None and "pups" not in described:
-        raise InputError(f'{name} names no counts. Add a line such as pups = "counts.csv" at its top, or give --pups.')
+    def read(source: Source, **how: Any) -> Counts:
+        try:
+            table = read_pups(source, encoding=encoding, decimal=decimal, **how)
+        except InputError as error:
+            raise InputError(str(error).replace(str(BUNDLED / "_")[:-1], "")) from None
+        return replace(table, source=table.source.replace(str(BUNDLED / "_")[:-1], ""))
+
+    tables: dict[str, Counts] = {}
     if isinstance(pups, Counts):
-        counts = pups.select(regions) if regions else pups
+        tables[PUPS] = pups.select(regions) if regions else pups
         how = {"zeros": zeros, "encoding": encoding, "sheet": sheet, "decimal": decimal}
         if idle := [name for name, value in how.items() if value is not None]:
             notes.append(f"The counts were already read, so {' and '.join(idle)} did not apply to them.")
-    else:
-        source = beside(described["pups"]) if pups is None else pups
-        try:
-            counts = read_pups(source, regions=regions, zeros=zeros, encoding=encoding, sheet=sheet, decimal=decimal)
-        except InputError as error:
-            raise InputError(str(error).replace(str(BUNDLED / "_")[:-1], "")) from None
-        counts = replace(counts, source=counts.source.replace(str(BUNDLED / "_")[:-1], ""))
-    counts = _from_first_pups(counts, notes).from_first_count()
-    if described["observation"] in ("poisson", "negative_binomial") and (counts.values % 1 > 0).any():
-        notes.append("Counts are rounded to whole pups, which this model's errors need.")
-        counts = replace(counts, values=np.rint(counts.values))
+    elif pups is not None or described.get("pups"):
+        tables[PUPS] = read(
+            beside(described["pups"]) if pups is None else pups, regions=regions, zeros=zeros, sheet=sheet
+        )
+    if tables:
+        tables[PUPS] = _as_model_needs(tables[PUPS], described["observation"], notes)
+    if described.get("haul_out"):
+        tables[HAULED_OUT] = read(beside(described["haul_out"]), regions=() if tables else regions, zeros=zeros)
+    if not tables:
+        raise InputError(f'{name} names no counts. Add a line such as pups = "counts.csv" at its top, or give --pups.')
+    if described.get("pregnancy"):
+        tables[PREGNANT] = read(beside(described["pregnancy"]), real=True)
+    counts, streams = on_one_grid(tables, described.get("start"), notes)
+    if list(tables) != [PUPS]:
+        described |= {"signals": list(tables), "streams": streams}
     if movement and len(counts.regions) == 1:
         notes.append("There is one region, so there is no movement.")
     if len(counts.regions) > limits.REGIONS or len(counts.years) > limits.YEARS:
@@ -91,7 +104,8 @@ def load_model(
         covariates = beside(described["covariates"])
     table = None if covariates is None else read_covariates(covariates, **reading)
     described |= covariate_entries(described, table, counts, notes) | {"likelihood_power": float(likelihood_power)}
-    check_method_changes(described["method_changes"], counts, notes)
+    described |= sizes_entry(described, KEYS["sizes_follow"](sizes_follow, "--sizes-follow") if sizes_follow else None)
+    check_method_changes(described, counts, notes)
     if survey and not described["surveys"] and not is_preset:
         note_british_survey(counts, notes)
     described["surveys"] = described["surveys"] if survey else []
@@ -127,6 +141,14 @@ def _add_parts(described: Description, method_change: Any, drift: Any, by_region
     described["by_region"] = [*described["by_region"], *KEYS["by_region"](listed(by_region), "--by-region")]
     own = {rate: kind for rate, kind in described["drift"].items() if kind != "none"}
     described["drift"] = {choice(*RATES)(rate, "--drift"): "ar1" for rate in listed(drift)} | own
+
+
+def _as_model_needs(pups: Counts, observation: str, notes: list[str]) -> Counts:
+    pups = _from_first_pups(pups, notes).from_first_count()
+    if observation in ("poisson", "negative_binomial") and (pups.values % 1 > 0).any():
+        notes.append("Counts are rounded to whole pups, which this model's errors need.")
+        return replace(pups, values=np.rint(pups.values))
+    return pups
 
 
 def _from_first_pups(counts: Counts, notes: list[str]) -> Counts:

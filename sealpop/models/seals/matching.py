@@ -4,6 +4,7 @@ import difflib
 import itertools
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,15 @@ from sealpop.data.counts import region_key
 from sealpop.errors import InputError
 from sealpop.models.seals.description import Description, distribution, read_description
 from sealpop.models.seals.parts import DEFAULT_PRIORS, match_parts, needed_priors
+from sealpop.models.seals.signals import PUPS
 
 MOVEMENT_PRIORS = {"none": (), "distance": ("gamma_sf", "gamma_dd", "gamma_dist"), "pooled": ("gamma",)}
 # How alike two names must be for one to be a misspelling of the other. "Inner" and "Outer Hebrides" score 0.77.
 MISSPELT = 0.88
+# Typical of grey seals.
+ADULTS_PER_PUP = 3.0
+# Within a factor of seven either way, 19 times in 20.
+START_SPREAD = 1.0
 
 
 class Names:
@@ -50,13 +56,18 @@ def match_to_counts(described: Description, counts: Counts, notes: list[str], qu
     names, described = Names(counts, notes), described | {"unmatched": described}
     if len(counts.regions) == 1:
         described["movement"] = "none"
-    _check_errors(described, counts, notes)
+    if has_pups := described.get("signals", [PUPS])[0] == PUPS:
+        _check_errors(described, counts, notes)
     described |= match_parts(described, counts, notes)
     described["surveys"] = _surveys(described["surveys"], names, counts, notes)
     capacities = described["priors"].get("chi", {})
     if not quiet and (unused := sorted(set(capacities) - {"*", *names.find(capacities)})):
         notes.append(f"The table has no region {', '.join(unused)}, so those priors on capacity are not used.")
-    priors = _priors(described, notes, quiet) | {"chi": _capacities(capacities, names, counts, notes)}
+    priors = _priors(described, has_pups, notes, quiet)
+    pups = counts if has_pups else _rough_pups(counts, priors["ashore"])
+    priors["chi"] = _capacities(capacities, names, pups, notes)
+    if not has_pups or not counts.seen[0].any() or "n0" in described["priors"]:
+        priors["n0"] = _starts(described["priors"].get("n0", {}), names, pups, notes)
 
     whole = len(names.find(capacities)) == len(counts.regions) == len(capacities) or not capacities
     shares = [[int(year), share] for year, share in described["monitored_share"].items() if int(year) in counts.years]
@@ -79,7 +90,10 @@ def _note_idle_harvest(years: list[int], counts: Counts, notes: list[str]) -> No
     """A year's harvest follows its breeding, so it acts only between the first count and the last."""
     first, last = counts.years[[0, -1]]
     for idle, reason in (
-        ({year for year in years if year < first}, f"the model starts later, in {first}"),
+        (
+            {year for year in years if year < first},
+            f"the model starts later, in {first}, unless its file gives a start",
+        ),
         ({year for year in years if year >= last}, "it follows the last count, so only a forecast takes it"),
     ):
         if idle:
@@ -118,14 +132,19 @@ def _check_errors(described: Description, counts: Counts, notes: list[str]) -> N
         )
 
 
-def _priors(described: Description, notes: list[str], quiet: bool) -> dict[str, Any]:
-    has_precision = described["observation"] not in ("se", "poisson")
+def _priors(described: Description, has_pups: bool, notes: list[str], quiet: bool) -> dict[str, Any]:
+    has_precision = has_pups and described["observation"] not in ("se", "poisson")
     needed = ["phi_a", "phi_pmax", "alpha", "rho", *["psi"] * has_precision, "omega"]
     needed += [*["rho_age"] * described["gradual_maturity"], *MOVEMENT_PRIORS[described["movement"]]]
     needed += ["sigma_alpha"] * (described["year_effect"] != "none") + needed_priors(described)
     given = described["priors"]
-    if not quiet and (unused := [symbol for symbol in given if symbol not in (*needed, "chi")]):
+    if not quiet and (unused := [symbol for symbol in given if symbol not in (*needed, "chi", "n0")]):
         notes.append(f"This model has no use for the priors on {', '.join(unused)}.")
+    if "ashore" in needed and "ashore" not in given:
+        raise InputError(
+            "Haul-out counts need a prior on the share of seals that is ashore, which differs with the season. Add "
+            "one under [priors], such as ashore = { beta = [30, 12] }."
+        )
     priors = {symbol: given.get(symbol) for symbol in needed}
     for symbol in [symbol for symbol in needed if symbol not in given]:
         presets = (read_description(name, [])["priors"] for name in ("british", "dds", "atlantic", "drifting"))
@@ -149,6 +168,29 @@ def _capacities(entries: dict[str, Any], names: Names, counts: Counts, notes: li
         raise InputError(
             "Fix chi in every region or in none. A narrow prior, such as gamma = [10000, 1.2], comes close."
         )
+    return priors
+
+
+def _rough_pups(hauled_out: Counts, ashore: Any) -> Counts:
+    """They only set the scale of default priors."""
+    prior = distribution(ashore)
+    share = prior if isinstance(prior, float) else prior.bound(np.log([prior.a / prior.b]))[0]  # type: ignore[union-attr]
+    return replace(hauled_out, values=hauled_out.values / (share * ADULTS_PER_PUP))
+
+
+def _starts(entries: dict[str, Any], names: Names, pups: Counts, notes: list[str]) -> list[Any]:
+    """Each region's prior on its pups in the first year, for a model that does not start from a count of them."""
+    priors = [entries["*"]] * len(pups.regions) if "*" in entries else names.by_region(entries)
+    for r, region in enumerate(pups.regions):
+        first = max(pups.values[pups.seen[:, r].argmax(), r], 1.0)
+        if priors[r] is None or (isinstance(priors[r], dict) and priors[r].get("relative")):
+            if priors[r] is None:
+                notes.append(
+                    f"The prior on n0, the pups of {region} in {pups.first_year}, is lognormal with a log SD of "
+                    f"{START_SPREAD:g}, about the {first:,.0f} that its first count suggests."
+                )
+            mean_log, sd_log = priors[r]["lognormal"] if priors[r] else (0.0, START_SPREAD)
+            priors[r] = {"lognormal": [round(mean_log + float(np.log(first)), 2), sd_log]}
     return priors
 
 

@@ -11,16 +11,19 @@ import pandas as pd
 from sealpop.data import Counts
 from sealpop.data.grids import Source
 from sealpop.errors import InputError
-from sealpop.models.arrays import Array, Params, State
+from sealpop.models.arrays import NUMPY, Array, Params, State
 from sealpop.models.coordinates import Ridge
 from sealpop.models.curves import Curves
 from sealpop.models.distributions import Beta
 from sealpop.models.draws import Draws
-from sealpop.models.model import Model
+from sealpop.models.model import Model, lasting_repr
+from sealpop.models.observations import KnownSE, Survey
 from sealpop.models.seals import advice
+from sealpop.models.seals.changes import Changes, Exchange, ScaledSurvey, shifted
 from sealpop.models.seals.demography import demography, growth_rates
 from sealpop.models.seals.figures import seal_curves
 from sealpop.models.seals.harvest import Harvest, removal_rows
+from sealpop.models.seals.precision import IntegratedPrecision
 from sealpop.models.seals.processes import Breed, Process, SurviveAndAge, recruits
 from sealpop.models.seals.rates import (
     breeders,
@@ -29,6 +32,7 @@ from sealpop.models.seals.rates import (
     maturity,
     pup_survival_for_growth,
 )
+from sealpop.models.seals.signals import PUPS, SIGNALS
 
 FIRST_YEAR_SPREAD = 1.3
 # A region first counted k years late may have changed by this factor in each of them.
@@ -51,7 +55,11 @@ def _growth_ridge(params: Params, breeding_age: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SealModel(Model):
-    """Pups and females by age in each region, stepped through `processes` once a year."""
+    """Pups and females by age in each region, stepped through `processes` once a year.
+
+    The state is those animals, and then the effects of any `changes`. If more than pups are observed, the streams'
+    signals come before both.
+    """
 
     breeding_age: int = 6
     crowded: str = "pup_survival"
@@ -64,13 +72,20 @@ class SealModel(Model):
     remake: Callable[[dict[str, Any], Counts, int], Any] | None = field(
         default=None, repr=False, metadata={"describe": False}
     )
+    changes: Changes | None = field(default=None, metadata={"describe": False})
+    # What each stream measures: keys of `SIGNALS`.
+    signals: tuple[str, ...] = field(default=(PUPS,), metadata={"describe": False})
+    # With a change of method, sizes are as they would be counted in this year. By default, in the first.
+    sizes_follow: int | None = field(default=None, metadata={"describe": False})
     whole_numbers = True
     path_type = np.float32
 
     def __post_init__(self) -> None:
         super().__post_init__()
         counts = self.counts
-        for r, (region, t) in enumerate(zip(counts.regions, self._first_counted, strict=True)):
+        for r, (region, t) in enumerate(
+            zip(counts.regions, self._first_counted, strict=True) if self._from_count else ()
+        ):
             if not counts.seen[t, r]:
                 raise InputError(f"{counts.source} has no count for {region}; the model needs one to start from.")
             if counts.values[t, r] <= 0:
@@ -83,6 +98,29 @@ class SealModel(Model):
     def _first_counted(self) -> np.ndarray:
         return self.counts.seen.argmax(axis=0)
 
+    @property
+    def _from_count(self) -> bool:
+        """Whether each region starts from its first count of pups, and not from a prior of its own."""
+        return all(parameter.name != "first_pups" for parameter in self.priors.parameters)
+
+    @property
+    def _changes(self) -> Changes:
+        return self.changes or Changes()
+
+    @property
+    def _lead(self) -> int:
+        """How many signals come before the animals. Pups are their own."""
+        return 0 if self.signals == (PUPS,) else len(self.signals)
+
+    def _split(self, classes: Any) -> tuple[State, State, State]:
+        """A state's signals, animals and effects, or a path's."""
+        end = len(classes) - len(self._changes.effects)
+        return classes[: self._lead], classes[self._lead : end], classes[end:]
+
+    @property
+    def stream_name(self) -> str:
+        return self.signals[0]
+
     @cached_property
     def in_likelihood(self) -> np.ndarray:
         """Each region's first count builds its prior, so it is not used again."""
@@ -90,7 +128,7 @@ class SealModel(Model):
 
     @cached_property
     def in_first_prior(self) -> np.ndarray:
-        return np.arange(len(self.counts.years))[:, None] == self._first_counted
+        return np.arange(len(self.counts.years))[:, None] == np.where(self._from_count, self._first_counted, -1)
 
     @property
     def coupled(self) -> bool:
@@ -99,12 +137,23 @@ class SealModel(Model):
     @property
     def can_decline(self) -> bool:
         """For any reason but crowding and harvest."""
-        return False
+        return self.priors.condition is None or bool(self._changes.effects or self._changes.slopes)
 
     @property
     def closed(self) -> bool:
         """Whether no seal arrives from outside its regions."""
-        return True
+        return not any(isinstance(process, Exchange) for process in self.processes)
+
+    @property
+    def real_classes(self) -> tuple[int, ...]:
+        signals, _, effects = self._split(range(self.sizes[0]))
+        return *(k for k in signals if self.signals[k] != PUPS), *effects
+
+    @property
+    def multiplicative(self) -> bool:
+        """Known errors are not: they can be larger than their counts."""
+        wanders = not self.closed or any(effect.kind != "regional" for effect in self._changes.effects)
+        return wanders and not isinstance(self.observation, KnownSE) and not (self.counts.values < 0).any()
 
     @property
     def crowding(self) -> str:
@@ -114,7 +163,7 @@ class SealModel(Model):
     @property
     def ridge(self) -> Ridge | None:
         prior = next(p.prior for p in self.priors.parameters if p.name == "max_pup_survival")
-        if not isinstance(prior, Beta) or prior.lower > 0:
+        if self.priors.condition is None or not isinstance(prior, Beta) or prior.lower > 0:
             return None
         return Ridge("max_pup_survival", partial(_growth_ridge, breeding_age=self.breeding_age))
 
@@ -122,7 +171,17 @@ class SealModel(Model):
         described = self.description and self.description | {"surveys": []}
         if "unmatched" in described:
             described["unmatched"] = described["unmatched"] | {"surveys": []}
-        return replace(self, surveys=(), description=described)
+        kept = tuple(parameter for parameter in self.priors.parameters if parameter.name != "survey_ratio")
+        priors = self.priors if kept == self.priors.parameters else replace(self.priors, parameters=kept)
+        return replace(self, surveys=(), priors=priors, description=described)
+
+    def with_values(self, values: np.ndarray) -> Self:
+        return Model.with_values(self.without_surveys() if self.changes else self, values)
+
+    def describe(self) -> dict[str, Any]:
+        parts = {name: lasting_repr(part) for name, part in vars(self.changes).items()} if self.changes else {}
+        parts |= {"signals": repr(self.signals)} if self.signals != (PUPS,) else {}
+        return super().describe() | parts | ({"sizes_follow": str(self.sizes_follow)} if self.sizes_follow else {})
 
     def known_in(self, year: int) -> Self:
         """Also without regions not yet counted, and with priors that follow the counts made from the earlier ones."""
@@ -130,9 +189,9 @@ class SealModel(Model):
         unchanged = self.remake and "unmatched" in described and self.remake(described, counts, last).describe()
         if self.remake is None or unchanged != self.describe():
             return super().known_in(year)
-        counts = replace(counts, values=np.where(counts.years[:, None] > year, np.nan, counts.values))
+        counts = counts.through(year)
         started = [region for region, seen in zip(counts.regions, counts.seen.T, strict=True) if seen.any()]
-        return self.remake(described, counts.select(started), year)
+        return Model.known_in(self.remake(described, counts.select(started), year), year)
 
     def extended(self, years: int, covariates: Any = None) -> Self:
         model = super().extended(years, covariates)
@@ -159,7 +218,8 @@ class SealModel(Model):
     @property
     def plain_names(self) -> dict[str, str]:
         whole = "seals aged 1 and over in {}, all colonies"
-        return advice.NAMES | {f"adults_{year}_all_colonies": whole.format(year) for year, _ in self.monitored_shares}
+        shares = {f"adults_{year}_all_colonies": whole.format(year) for year, _ in self.monitored_shares}
+        return advice.NAMES | shares | (advice.names_of(self.changes) if self.changes else {})
 
     def warnings(self) -> list[str]:
         return list(advice.seen_in_counts(self)) if self.power > 0 else []
@@ -179,34 +239,56 @@ class SealModel(Model):
         return seal_curves(self.counts.regions, self.counts.years, params, population)
 
     def integrated(self) -> Model:
-        # It subclasses this class.
-        from sealpop.models.seals.precision import IntegratedPrecision
-
-        return IntegratedPrecision.of(self)
+        return IntegratedPrecision.of(self, type(self) is SealModel and self.signals == (PUPS,) and self._from_count)
 
     def tables(self, posterior: Any) -> dict[str, pd.DataFrame]:
         return {"growth": growth_rates(posterior), "demography": demography(self, posterior)}
 
     def derive(self, params: Params) -> Params:
-        return params | {self.crowding: crowding_at_capacity(params, self.breeding_age)}
+        if "precision_z" in params:
+            params = params | {"precision": shifted("psi", params, params["region_sd_psi"] * params["precision_z"])}
+        return self._with_crowding(params)
+
+    def _with_crowding(self, params: Params) -> Params:
+        """Rates that cannot make a population grow have no capacity, and so no crowding."""
+        g = crowding_at_capacity(params, self.breeding_age)
+        return params | {self.crowding: g * (g > 0)}
+
+    def _now(self, effects: State, params: Params, t: Any, xp: Any) -> Params:
+        """The parameters as sub-processes find them in year t, given the effects' values."""
+        params = self.in_year(t, params, xp)
+        if lasting := self._changes.lasting_rates(effects, params, xp):
+            # χ stays each region's own capacity. Passing changes move the balance away from it.
+            params = self._with_crowding(params | lasting)
+        return params | self._changes.passing_rates(effects, params, xp)
 
     def shear(self, params: Params) -> Params:
         """Counts fix the density at which crowding halves a rate, and χ only through that and g."""
-        if not self.moves_together:
+        if not self.moves_together or self.priors.condition is None:
             return {}
         g = crowding_at_capacity(params, self.breeding_age)
         return {"capacity": np.log(g) / params["density_shape"] - np.log1p(g) * (self.crowded == "fecundity")}
 
     def first_state(self, params: Params, draw: Draws) -> State:
-        params = self.in_year(0, params, draw.xp)
-        return self.implied_by(draw.scattered(*self.first_estimate(params, draw.xp)), params, draw)
+        # The pups come first, since engines take a model's first draw for its starting size.
+        if self._from_count:
+            pups = draw.scattered(*self.first_estimate(self.in_year(0, params, draw.xp), draw.xp))
+        else:
+            pups = draw.poisson(params["first_pups"])
+        effects = [effect.first(0 * pups, params, draw) for effect in self._changes.effects]
+        params = self._now(effects, params, 0, draw.xp)
+        animals = self.implied_by(pups, params, draw)
+        if self._changes.first_harvest:
+            animals = self._changes.first_harvest(animals, params, draw, 1)
+        return self._state(animals, effects, params)
 
     def first_estimate(self, params: Params, xp: Any) -> tuple[Array, Array, Array]:
         """Each region's first count, its SD, and the factor by which the pups scatter around it."""
-        cell = self._first_counted, np.arange(len(self.counts.regions))
-        count = self.counts.values[cell][:, None]
-        sd = self.observation.sd(count, params, self.errors(slice(None))[cell], xp)
-        return count, sd, FIRST_YEAR_SPREAD * LATE_START_SPREAD ** self._first_counted[:, None]
+        cell, changes = (self._first_counted, np.arange(len(self.counts.regions))), self._changes
+        count, ratio = self.counts.values[cell][:, None], self._count_ratio(self.counts.years[cell[0], None], params)
+        sd = self.observation.sd(count, params, self.errors(slice(None))[cell], xp) * changes.first_error_factor
+        late = 1.0 if changes.waits else LATE_START_SPREAD ** self._first_counted[:, None]
+        return count / ratio, sd / ratio, FIRST_YEAR_SPREAD * late
 
     def implied_by(self, pups: Array, params: Params, draw: Draws) -> State:
         """The pups, and the older classes that they imply."""
@@ -220,14 +302,45 @@ class SealModel(Model):
         return [pups, *young, oldest]
 
     def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
-        params = self.in_year(t, params, draw.xp)
+        (_, animals, before), changes = self._split(state), self._changes
+        effects = [effect.next(value, params, draw) for effect, value in zip(changes.effects, before, strict=True)]
+        params = self._now(effects, params, t, draw.xp) | ({"crowd": animals[0]} if changes.crowded_by_births else {})
         for process in self.processes:
-            state = process(state, params, draw, t)
-        return state
+            animals = process(animals, params, draw, t)
+        after = self._state(animals, effects, params)
+        if not (changes.waits and self._from_count and self._first_counted.any()):
+            return after
+        started = draw.xp.as_tensor(1.0 * (np.arange(len(self.counts.years))[:, None] > self._first_counted))[
+            t, :, None
+        ]
+        return [started * new + (1 - started) * old for new, old in zip(after, state, strict=True)]
+
+    def _state(self, animals: State, effects: State, params: Params) -> State:
+        signals = [SIGNALS[name](animals, params) for name in self.signals[: self._lead]]
+        return [*signals, *animals, *effects]
 
     def track(self, state: State) -> State:
-        return [state[0], sum(state[2:], state[1])]
+        signals, (pups, *females), effects = self._split(state)
+        return [*signals, pups, sum(females[1:], females[0]), *effects]
 
     def quantities(self, path: Array, params: Params) -> dict[str, Array]:
-        pups, adults = path[:, 0], params["adults_per_female"] * path[:, 1]
-        return {"pups": pups, "adults": adults, "total": pups + adults}
+        classes = self._lead + 2 + len(self._changes.effects)
+        signals, (pups, females), effects = self._split([path[:, k] for k in range(classes)])
+        adults = params["adults_per_female"] * females
+        sizes = {"pups": pups, "adults": adults, "total": pups + adults}
+        return dict(zip(self.signals, signals, strict=False)) | sizes | self._changes.reported_rates(effects, params)
+
+    def measured(self, t: int | slice, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+        # Pups wash ashore from elsewhere, so even an empty site can have a count.
+        true = true if self.closed else true + params["arrivals"]
+        if not self._changes.method_changes:
+            return true
+        return true * self._count_ratio(self.counts.years[t, None, None], params)
+
+    def _count_ratio(self, years: np.ndarray, params: Params) -> Array:
+        """What these years' counts are, over the model's sizes."""
+        ratio = self._changes.count_ratio(years, params)
+        return ratio / self._changes.count_ratio(self.sizes_follow, params) if self.sizes_follow else ratio
+
+    def as_surveyed(self, survey: Survey, adults: Array, params: Params) -> Array:
+        return adults * params["survey_ratio"] if isinstance(survey, ScaledSurvey) else adults

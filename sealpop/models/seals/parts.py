@@ -12,12 +12,14 @@ from sealpop.data.table import name_key
 from sealpop.errors import InputError
 from sealpop.models.seals.changes import PROBABILITIES, RATES
 from sealpop.models.seals.description import Description
+from sealpop.models.seals.signals import HAULED_OUT
 
 # A typical departure in each rate, on its own scale. On the logit scale, 0.3 takes survival from 0.92 to 0.94.
 DEPARTURES = dict.fromkeys(PROBABILITIES, 0.3) | {"chi": 0.2, "immigration": 0.08, "psi": 0.8}
 DEFAULT_PRIORS: dict[str, Any] = {
     "count_ratio": {"lognormal": [0.0, 0.35]},
     "survey_ratio": {"lognormal": [0.0, 0.15]},
+    "cv_ashore": {"gamma": [2.0, 0.05]},
     "sigma_alpha": {"gamma": [2.0, 0.25]},
     **{f"region_sd_{rate}": {"gamma": [2.0, size / 2]} for rate, size in DEPARTURES.items()},
     **{f"drift_sd_{rate}": {"gamma": [2.0, DEPARTURES[rate] / 4]} for rate in RATES},
@@ -32,6 +34,7 @@ def needed_priors(described: Description) -> list[str]:
     for rate, kind in described["drift"].items():
         needed += [f"drift_sd_{rate}", *[f"persistence_{rate}"] * (kind == "ar1")]
     needed += [f"beta_{rate}" for rate in described["effects"]]
+    needed += ["ashore", "cv_ashore"] * (HAULED_OUT in described.get("signals", ()))
     needed += ["count_ratio"] * bool(described["method_changes"])
     return needed + ["survey_ratio"] * any(survey.get("scaled") for survey in described["surveys"])
 
@@ -61,9 +64,21 @@ def match_parts(described: Description, counts: Counts, notes: list[str]) -> Des
     }
 
 
-def check_method_changes(years: list[int], counts: Counts, notes: list[str]) -> None:
+def sizes_entry(described: Description, asked: int | str | None) -> Description:
+    """A year in which the counts were by the method that the sizes follow, unless that is the earliest."""
+    asked, changes = asked or described.get("sizes_follow"), described["method_changes"]
+    if asked and not changes:
+        raise InputError("Sizes can follow another method only after a change of method. Give --method-change too.")
+    year = max(changes) if asked == "latest" else asked
+    return {"sizes_follow_year": year} if isinstance(year, int) and year >= min(changes) else {}
+
+
+def check_method_changes(described: Description, counts: Counts, notes: list[str]) -> None:
     """Each step needs counts by the method before it, and by its own."""
-    counted, years = counts.years[counts.seen.any(axis=1)], sorted(set(years))
+    counted, years = counts.years[counts.seen.any(axis=1)], sorted(set(described["method_changes"]))
+    method = "the earliest method would count. --sizes-follow latest changes that"
+    if "sizes_follow_year" in described:
+        method = f"the method of {described['sizes_follow_year']} would count"
     for before, year, after in zip([-math.inf, *years], years, [*years[1:], math.inf], strict=False):
         if not (((before <= counted) & (counted < year)).any() and ((year <= counted) & (counted < after)).any()):
             raise InputError(
@@ -72,7 +87,7 @@ def check_method_changes(years: list[int], counts: Counts, notes: list[str]) -> 
             )
         notes.append(
             f"count_ratio[{year}] is the step in the counts from {year}. The data cannot tell a change of method from "
-            "a real jump in pups: this model assumes the first, and gives sizes as the earliest method would count."
+            f"a real jump in pups: this model assumes the first, and gives sizes as {method}."
         )
 
 

@@ -18,8 +18,6 @@ from sealpop.models.arrays import LOG_ROOT_2PI, NUMPY, Array, Params, State
 from sealpop.models.distributions import Gamma
 from sealpop.models.model import Model
 from sealpop.models.observations import ConstantCV
-from sealpop.models.seals.changing import ChangingSealModel
-from sealpop.models.seals.model import SealModel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,16 +26,16 @@ class IntegratedPrecision(Model):
 
     plain: Model
     positive_likelihood = True
-    path_type = SealModel.path_type
+    path_type = np.float32
 
     @classmethod
-    def of(cls, model: Model) -> Model:
-        """The model itself if there is no free ψ to integrate."""
+    def of(cls, model: Model, usual: bool) -> Model:
+        """The model itself if there is no free ψ. A `usual` one reads ψ only in its counts and its first pups."""
         if "precision" not in model.priors.rows:
             return model
         prior = model.priors.find("precision").prior
         conjugate = isinstance(prior, Gamma) and prior.shift == 0 and type(model.observation) is ConstantCV
-        if not conjugate or type(model) not in (SealModel, ChangingSealModel) or "precision_z" in model.priors.rows:
+        if not conjugate or not usual or "precision_z" in model.priors.rows:
             raise InputError(
                 'Integrating out psi needs observation = "cv", and one psi with a plain gamma prior. '
                 "Give --no-integrate-precision."

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from sealpop.engines.exact.sweep import sweep
 from support import SERIES, assert_matches_kalman, assert_same_posterior, shared, small_model
 
 import sealpop
 from sealpop.engines.exact import adapt, effort, regional, sampler
 from sealpop.engines.exact.batch import Batch
-from sealpop.engines.exact.kalman import extended_kalman
+from sealpop.engines.exact.kalman import extended_kalman, sweep
 from sealpop.engines.exact.linearise import Linearisation
 from sealpop.engines.exact.paths import Effort, follow
 from sealpop.engines.exact.screen import Screen

@@ -1,0 +1,63 @@
+"""What a model tells reports: its names for things, its warnings, and any tables and figures of its own."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sealpop.data import Counts
+from sealpop.data.counts import is_rate
+from sealpop.models.arrays import Params
+from sealpop.models.curves import Curves
+from sealpop.models.priors import Priors
+
+
+class Words:
+    counts: Counts
+    priors: Priors
+
+    @property
+    def main_quantity(self) -> str | None:
+        """The quantity that summaries lead with, if the model has a preference."""
+        return None
+
+    @property
+    def separate_series(self) -> dict[str, int]:
+        """Each series and the year it starts in, if there are several and they are not parts of one population."""
+        return dict.fromkeys(self.counts.regions, self.counts.first_year) if len(self.counts.regions) > 1 else {}
+
+    @property
+    def plain_names(self) -> dict[str, str]:
+        """What reports call parameters, by symbol, and quantities, where their own names will not do."""
+        return {}
+
+    def plain_name(self, label: str) -> str:
+        """A parameter or quantity in words, from any label: phi_a, chi[Orkney], adults or adults_2010[Orkney]."""
+        names = {p.symbol: p.name.replace("_", " ") if p.name != p.symbol else p.name for p in self.priors.parameters}
+        names |= self.plain_names
+        if label in names:
+            return names[label]
+        key, _, place = label.removesuffix("]").partition("[")
+        stem, _, year = key.rpartition("_")
+        dated = key not in names and year.isdigit()
+        when = f"in {year}" if len(year) > 3 else f"at time {year}"
+        words = f"{names.get(stem, stem)} {when}" if dated else names.get(key, key)
+        if dated and not place and self.separate_series and label not in self.priors.labels:
+            place = f"{'averaged' if is_rate(stem) else 'summed'} over the series"
+        return f"{words}, {place}" if place else words
+
+    def warnings(self) -> list[str]:
+        """What can be seen in the data, before any fit, that this model may not suit."""
+        return []
+
+    def remedy(self, check: str, year: int) -> str:
+        """A sentence naming the option that may help when this predictive check fails, worst in `year`."""
+        return ""
+
+    def tables(self, posterior: Any) -> dict[str, pd.DataFrame]:
+        """The model's own tables of a fit, by file name."""
+        return {}
+
+    def curves(self, params: Params, population: dict[str, np.ndarray]) -> list[Curves]:
+        """Figures of the model's own for a fit's report, from equally weighted draws."""
+        return []
