@@ -6,6 +6,7 @@ from .commands.field import births, resightings, simulate_resightings, trends
 from .commands.fitting import fit
 from .commands.simulating import likelihood, likelihood_profile, simulate
 from .commands.studies import calibrate, measure_bias
+from .commands.validating import validate
 from .compare.agreement import Comparison
 from .compare.hindcast import Hindcast
 from .data.counts import Counts
@@ -61,4 +62,5 @@ __all__ = [
     "state_space",
     "to_pymc",
     "trends",
+    "validate",
 ]

@@ -7,7 +7,18 @@ import warnings
 
 import click
 
-from sealpop.cli import budgeting, comparing, costing, deciding, field, inputs, population, printing, simulating
+from sealpop.cli import (
+    budgeting,
+    comparing,
+    costing,
+    deciding,
+    field,
+    inputs,
+    population,
+    printing,
+    simulating,
+    validating,
+)
 from sealpop.errors import FitError, InputError
 
 
@@ -22,7 +33,7 @@ def sealpop() -> None:
     """
 
 
-for _module in (population, comparing, budgeting, costing, simulating, deciding, field, inputs):
+for _module in (population, comparing, validating, budgeting, costing, simulating, deciding, field, inputs):
     for _command in _module.COMMANDS:
         sealpop.add_command(_command)
 

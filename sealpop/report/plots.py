@@ -17,6 +17,7 @@ from sealpop.compare.particle_study import ParticleStudy
 from sealpop.compare.profile import Profile
 from sealpop.compare.selection import Selection
 from sealpop.compare.study import BiasStudy
+from sealpop.compare.validation.result import Validation
 from sealpop.data.table import suggestion
 from sealpop.errors import ArgumentError, InputError
 from sealpop.field.births.production import Production
@@ -25,7 +26,7 @@ from sealpop.field.resightings.result import Resightings
 from sealpop.field.trends.result import Trends
 from sealpop.forward.projection import Forecast
 from sealpop.forward.simulation import Simulation
-from sealpop.report import bias, budget, calibration, counts, decisions, efficiency, posteriors, resightings
+from sealpop.report import bias, budget, calibration, counts, decisions, efficiency, posteriors, resightings, validation
 from sealpop.report.chart import Chart
 from sealpop.report.fit import curve_charts, own_curves
 from sealpop.report.likelihood import profile_chart
@@ -137,6 +138,13 @@ def _(result: Efficiency, quantity: str | None = None, engine: str | None = None
         return efficiency.all_engines(result, quantity and _named(quantity, result.table["quantity"].unique()))
     warn_unused(["quantity"] * (quantity is not None), "on the plot of one engine")
     return efficiency.one_engine(result, _named(engine, result.floors["engine"]))
+
+
+@_chart.register
+def _(result: Validation) -> Chart:
+    for _, chart in (*validation.filtering_figures(result), *validation.evidence_figures(result)):
+        return chart
+    raise InputError("This validation has no filtering means or evidence to plot.")
 
 
 @_chart.register

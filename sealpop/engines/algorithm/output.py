@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -104,8 +105,14 @@ def _log_evidence(given: Any) -> float:
     return float(value.item())
 
 
+@lru_cache(maxsize=8)
+def _quantities(model: Model) -> list[str]:
+    """Kept, since a rehearsal takes longer than a small run."""
+    return rehearse(model).quantities
+
+
 def _filtering(given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
-    quantities, (times, regions) = rehearse(model).quantities, (model.counts.years, model.counts.regions)
+    quantities, (times, regions) = _quantities(model), (model.counts.years, model.counts.regions)
     if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
         raise InputError(f"filtering that is not by quantity. Give it as {{{quantities[-1]!r}: means}}.")
     columns = {str(name): _numbers(values, f"filtering[{name!r}]") for name, values in given.items()}

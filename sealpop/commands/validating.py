@@ -1,0 +1,70 @@
+"""`validate`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Unpack
+
+from sealpop.arguments import checked, warn_unused
+from sealpop.compare.validation.procedure import Bench, Procedure
+from sealpop.compare.validation.result import Validation
+from sealpop.compare.validation.stress import PLANS
+from sealpop.data.table import suggestion
+from sealpop.engines.algorithm import Algorithm, as_algorithm
+from sealpop.errors import InputError
+from sealpop.job import Job
+from sealpop.models import Model
+from sealpop.options import ModelOptions, WorkOptions
+from sealpop.results.tables import write_tables
+
+SECONDS = 60.0
+# A validation makes hundreds of runs, so one that takes this long has probably hung.
+TIMEOUT = 120.0
+MOST_PARTICLES = 10_000_000
+
+
+class ValidationOptions(ModelOptions, WorkOptions, total=False):
+    pass
+
+
+@checked
+def validate(
+    algorithm: Any,
+    model: str | Path | Model = "british",
+    *,
+    parameters: Mapping[str, float] | None = None,
+    particles: int | None = None,
+    seconds: float = SECONDS,
+    timeout: float | None = None,
+    skip: Sequence[str] = (),
+    **options: Unpack[ValidationOptions],
+) -> Validation:
+    """Run an algorithm many times, and test whatever it returns against the exact answer.
+
+    `algorithm` is a function of a task, "FILE.py:NAME" or a `Command`. `parameters` fixes values, and the rest
+    stay free; if the algorithm cannot run so, they are fixed at their posterior medians. `particles` is the least
+    to try. `seconds` limits the processor time of its runs, though a doubt may take four times as long, and
+    `timeout` stops one run (by default after 120 s). `skip` names stress data to leave out, such as "gaps".
+
+    In a test suite, write `sealpop.validate(my_filter, "ricker", parameters=...).assert_passes()`.
+    """
+    if not 0 < seconds < float("inf"):
+        raise InputError(f"The time limit must be a number of seconds above zero, not {seconds}.")
+    if particles is not None and not 2 <= particles <= MOST_PARTICLES:
+        raise InputError(f"The number of particles must be from 2 to {MOST_PARTICLES:,}, not {particles}.")
+    for name in set(skip) - PLANS.keys():
+        raise InputError(f"There are no stress data {name!r}; there are {', '.join(PLANS)}.{suggestion(name, PLANS)}")
+    timeout = TIMEOUT if timeout is None and not isinstance(algorithm, Algorithm) else timeout
+    tested, job = as_algorithm(algorithm, timeout), Job.of(model, options)
+    if not job.model.in_likelihood.any():
+        raise InputError("The likelihood uses none of these data, so there is nothing for a filter to do.")
+    if "scheduler" in options:
+        warn_unused(["workers"] * ("workers" in options), "with a scheduler, whose own workers are used")
+    fixed = dict(parameters or {})
+    with job.started("validate", algorithm=tested.digest, parameters=fixed) as runner:
+        validation = Procedure(tested, Bench(job.model, fixed, job.seed, runner), seconds, particles, skip).run()
+    if job.folder is not None:
+        from sealpop.report.validation import validation_page
+
+        write_tables(job.folder, {"validation": validation.statistics, "stress": validation.stress_data})
+        validation_page(validation).write(job.folder)
+    return validation

@@ -1,0 +1,185 @@
+"""A whole validation: the user's data, then the stress data, then where and why anything failed."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sealpop.compare.validation.batches import Caller
+from sealpop.compare.validation.causes import likely_cause
+from sealpop.compare.validation.ladder import STEP, Trial, climb
+from sealpop.compare.validation.locating import Cut, first_bad_mean, first_bad_term, first_fault, first_rows
+from sealpop.compare.validation.randomness import ignores_seed, unrepeatable
+from sealpop.compare.validation.reference import Reference
+from sealpop.compare.validation.result import Validation
+from sealpop.compare.validation.stress import MIXED, PLANS, blanked, shortened, stressed
+from sealpop.engines.algorithm import Algorithm, Output
+from sealpop.errors import FitError, InputError
+from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
+from sealpop.results.posterior import weighted_quantiles
+from sealpop.runs import Runner
+
+YOURS = "data"
+# The first stage's particles. Weak rows start lower, where a bias of order 1/N stands out.
+FIRST, FIRST_IF_WEAK, LARGEST_FIRST = 256, 16, 4096
+# The first stage leaves at least this many effective in each row, so that they do not all die.
+SURVIVORS = 12
+# Of the time limit. The stress data share the rest.
+YOUR_SHARE = 0.4
+
+
+@dataclass(eq=False)
+class Bench:
+    """The data sets and their references. Several algorithms may be tested on one bench."""
+
+    model: Model
+    fixed: Mapping[str, float]
+    seed: int
+    runner: Runner
+    _stress: dict[str, Reference | None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.yours = self._reference(YOURS, self.model)
+
+    def stress(self, name: str) -> Reference | None:
+        if name not in self._stress:
+            yours, plans = self.yours, PLANS | MIXED
+            model, theta = (yours.settled, yours.theta) if yours.theta is not None else (yours.held, self._medians())
+            made = stressed(model, theta, plans[name], generator(self.seed, 0, list(plans).index(name)))
+            short = made and shortened(self.model.without_surveys(), len(made.counts.years))
+            self._stress[name] = made and short and self._reference(name, short.with_values(made.counts.values))
+        return self._stress[name]
+
+    def at_medians(self) -> "Bench":
+        """With every free parameter fixed at its posterior median, to four digits."""
+        medians = dict(zip(self.yours.held.priors.labels, self._medians(), strict=True))
+        fixed = {**self.fixed, **{label: float(f"{value:.4g}") for label, value in medians.items()}}
+        return Bench(self.model, fixed, self.seed, self.runner.within("medians"))
+
+    def _medians(self) -> np.ndarray:
+        exact = self.yours.fit.posterior
+        return np.array([weighted_quantiles(x, exact.weights.normalised, 0.5) for x in exact.theta])
+
+    def _reference(self, name: str, model: Model) -> Reference:
+        stream = self.seed, 1 + [YOURS, *PLANS, *MIXED].index(name)
+        return Reference(model, self.fixed, stream, self.runner.within(name))
+
+
+@dataclass(eq=False)
+class Procedure:
+    """`particles` is the least to use, if the user has said."""
+
+    algorithm: Algorithm
+    bench: Bench
+    seconds: float
+    particles: int | None = None
+    skip: Collection[str] = ()
+    trials: list[Trial] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def run(self) -> Validation:
+        faults, row, running = list[str](), None, self.bench.yours
+        try:
+            first, seconds_a_run = self._first_run()
+            for trial in self._planned(first):
+                running = trial.reference
+                climb(trial, self.caller, self._first_size(trial), seconds_a_run)
+                self.trials.append(trial)
+            running = self.bench.yours
+            again, _ = self.caller.once(self.bench.model, self.particles or FIRST)
+            faults += [*ignores_seed(self.trials[0]), *unrepeatable(first, again)]
+        except FitError as error:
+            if not str(error).startswith("In run"):
+                raise
+            row = first_fault(running.model, self.caller, str(error)) if not self.trials else None
+            faults.append(self._fault(str(error), running))
+        else:
+            row = self._first_bad_row()
+        cause = likely_cause(self.trials) if self.trials and not faults else ""
+        yours = self.bench.yours
+        return Validation(self.algorithm.name, yours.model, yours.fixed, self.trials, faults, row, cause, self.notes)
+
+    def _first_run(self) -> tuple[Output, float]:
+        """A filter that cannot run with free parameters is given fixed ones."""
+        try:
+            return self._tried()
+        except FitError as error:
+            if self.bench.yours.theta is not None or "timed out" in str(error):
+                raise
+            given, refusal = self.bench.fixed, error
+        self.bench = self.bench.at_medians()
+        chosen = ", ".join(f"{name} = {value:g}" for name, value in self.bench.fixed.items() if name not in given)
+        self.notes.append(
+            f"It did not run with free parameters, so they were fixed at their posterior medians: {chosen}. "
+            f"To choose others, give `parameters` or --set. With them free: {refusal}"
+        )
+        return self._tried()
+
+    def _tried(self) -> tuple[Output, float]:
+        """The second run is timed, since the first may compile."""
+        bench, size = self.bench, self.particles or FIRST
+        self.caller = Caller(self.algorithm, bench.fixed, bench.seed, bench.runner)
+        return self.caller.once(bench.model, size)[0], self.caller.once(bench.model, size)[1]
+
+    def _planned(self, first: Output) -> Iterator[Trial]:
+        yours, example, size = self.bench.yours, first, self.particles or FIRST
+        # A run whose particles all died does not show its draws.
+        while example.log_evidence == -np.inf and (size := STEP * size) <= STEP * LARGEST_FIRST:
+            example, _ = self.caller.once(yours.model, size)
+        self.notes += example.notes
+        layout = yours.layout(example)
+        if not (layout.evidence or layout.series or layout.features):
+            raise InputError(f"{self.algorithm.name} returns only what is fixed, so there is nothing to test.")
+        plans = dict(PLANS) if yours.theta is not None and (layout.evidence or layout.series) else {}
+        plans = {name: plan for name, plan in plans.items() if name not in self.skip}
+        if (yours.theta is None or layout.features) and not set(self.skip) - {"far-outlier"}:
+            plans |= MIXED
+        yield Trial(YOURS, "your data", yours, layout, self.seconds * (YOUR_SHARE if plans else 1))
+        for name, plan in plans.items():
+            if reference := self.bench.stress(name):
+                seconds = self.seconds * (1 - YOUR_SHARE) / len(plans)
+                easy, brief = name in ("weak-rows", "mixed"), name == "far-outlier"
+                words = f"data with {plan.words}"
+                own = reference.layout(example) if name in MIXED else replace(layout, features=None)
+                yield Trial(name, words, reference, own, seconds, easy, brief)
+
+    def _first_size(self, trial: Trial) -> int:
+        size = self.particles or (FIRST_IF_WEAK if trial.name == "weak-rows" else FIRST)
+        if trial.reference.theta is not None and not trial.brief and trial.layout.features is None:
+            while size * trial.reference.answer().share.min() < SURVIVORS and size < LARGEST_FIRST:
+                size *= STEP
+        return size
+
+    def _fault(self, message: str, running: Reference) -> str:
+        if not self.trials or running is self.bench.yours:
+            return message
+        name = next(name for name in PLANS | MIXED if self.bench._stress.get(name) is running)
+        values = running.model.counts.values
+        shown = ", ".join(f"{value:.6g}" for value in values[:, 0]) + " in the first column" * (values.shape[1] > 1)
+        return (
+            f"On data with {(PLANS | MIXED)[name].words} ({shown}), with {self.caller.particles:,} particles: "
+            f"{message} To test the rest without these data, give --skip {name if name in PLANS else 'gaps'}."
+        )
+
+    def _first_bad_row(self) -> int | None:
+        """In the user's data. Evidence that is too noisy as a whole may still fail on the first rows."""
+        yours, failed = self.trials[0], any(trial.wrong.any() for trial in self.trials)
+        row, rows = first_bad_mean(yours) if failed else None, len(yours.reference.model.counts.years)
+        if not yours.layout.evidence or yours.reference.theta is None:
+            return row
+        evidence = yours.table.iloc[0]
+        unsteady = evidence["sound"] and not np.isfinite(evidence["detectable"])
+        if not (unsteady or (failed and (evidence["doubted"] or yours.wrong[0]))):
+            return row
+        # Gaps leave the data's length as it was, but only a filter that handles them may be given more.
+        sound_gaps = any(trial.name == "gaps" and not trial.failed for trial in self.trials)
+        cut: Cut = blanked if sound_gaps else shortened
+        term, wrong = first_bad_term(yours, self.caller, cut, rows if row is None else row)
+        if wrong and not failed:
+            part = first_rows(yours, term + 1, cut)
+            climb(part, self.caller, yours.batches[-2].particles, yours.batches[-2].seconds)
+            if not part.failed:
+                return None
+            self.trials.append(part)
+        return term if wrong else row

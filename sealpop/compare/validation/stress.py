@@ -1,0 +1,132 @@
+"""Short data sets that reach the usual bugs.
+
+Each value is chosen with a filter running, among those that the model could give next, by how many particles
+it leaves effective. So the data are legal, and as hard as they are meant to be, for any model. The user's own
+gaps stay, and so do values that the model starts from.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sealpop.compare.validation.cloud import Cloud
+from sealpop.models import Model
+
+PARTICLES = 2048
+# An outlier leaves at least this share of the particles effective, and costs at most this much log likelihood.
+OUTLIER_SHARE, OUTLIER_COST = 0.04, 25.0
+# A weak row leaves at least this share effective, if any value can. Filters resample at a half.
+WEAK_SHARE = 0.75
+# The exponential of anything under −745 is zero in double precision.
+UNDERFLOW = -2000.0
+LEVELS = np.linspace(0.1, 0.9, 9)
+# Multiples of the distance from the median to the 10% or 90% point.
+OUTWARD = 1.2 ** np.arange(60)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`rows` has a letter for each row: usual, gap, weak, outlier or far. `words` finish "data with ..."."""
+
+    words: str
+    rows: str
+
+
+PLANS = {
+    "gaps": Plan("gaps", "uugouggug"),
+    "outlier": Plan("an outlier", "uuouuu"),
+    "first-row": Plan("a telling first row", "ouu"),
+    "weak-rows": Plan("rows too weak to trigger resampling", "wwwwwwwwww"),
+    "far-outlier": Plan("an outlier so far out that its likelihood underflows", "uuf"),
+}
+# Where each data set needs a fit of its own, one serves for all.
+MIXED = {"mixed": Plan("a telling first row, weak rows, gaps and an outlier", "owwwguggou")}
+
+
+def shortened(model: Model, rows: int) -> Model:
+    """The first rows, with any surveys in them."""
+    counts = model.counts.head(rows)
+    kept = tuple(survey for survey in model.surveys if survey.year <= counts.years[-1])
+    return replace(model if kept else model.without_surveys(), counts=counts, surveys=kept)
+
+
+def blanked(model: Model, rows: int) -> Model:
+    """The same data, with gaps after the first rows."""
+    later = (np.arange(len(model.counts.years)) >= rows)[:, None] & model.in_likelihood
+    counts = replace(model.counts, values=np.where(later, np.nan, model.counts.values))
+    return replace(shortened(model, rows), counts=counts)
+
+
+def stressed(model: Model, theta: np.ndarray, plan: Plan, rng: np.random.Generator) -> Model | None:
+    """The model with such data, or None if it cannot give them."""
+    used = np.flatnonzero(model.in_likelihood.any(axis=1))[: len(plan.rows)]
+    if not len(used):
+        return None
+    kinds = dict(zip(used.tolist(), plan.rows, strict=False))
+    last = max([used[-1], *np.flatnonzero(model.in_first_prior.any(axis=1))])
+    model = shortened(model.without_surveys(), last + 1)
+    values, cloud = model.counts.values.astype(float), Cloud(model, theta, PARTICLES, rng)
+    with np.errstate(all="ignore"):
+        for t in range(len(values)):
+            cloud.advance(t)
+            for column in np.flatnonzero(model.in_likelihood[t]):
+                values[t, column] = _chosen(cloud, t, column, _kind(kinds.get(t, "u"), column, t))
+            terms = model.power * model.count_log_density(t, values[t][:, None], cloud.state[0], cloud.params)
+            if kinds.get(t) == "f" and not -np.inf < terms[0].max() <= UNDERFLOW:
+                return None
+            cloud.weigh(t, np.where((model.in_likelihood[t] & ~np.isnan(values[t]))[:, None], terms, 0.0))
+            cloud.resample()
+    return model.with_values(values)
+
+
+def _kind(kind: str, column: int, t: int) -> str:
+    """An outlier is in one column. So is every other gap, since a row that is partly missing has bugs of its own."""
+    return "u" if column and (kind in "of" or (kind == "g" and t % 2)) else kind
+
+
+def _chosen(cloud: Cloud, t: int, column: int, kind: str) -> float:
+    model, rng = cloud.model, cloud.rng
+    if kind == "g":
+        return np.nan
+    predicted = model.sample_counts(t, cloud.state[0], cloud.params, rng)[column]
+    usual = np.nanquantile(predicted, LEVELS, method="nearest")
+    candidates = _legal(model, usual)
+    if not len(candidates):
+        return model.counts.values[t, column]
+    if kind == "u":
+        return rng.choice(candidates)
+    if kind == "w":
+        share, _ = _effect(cloud, t, column, candidates)
+        return rng.choice(candidates[share >= min(WEAK_SHARE, 0.95 * share.max())])
+    middle = usual[len(usual) // 2]
+    # Upward, since many kinds of data are bounded below.
+    outward = _legal(model, middle + (usual[-1] - middle or predicted.std() or 1.0) * OUTWARD)
+    candidates = np.append(candidates[-1], outward)
+    share, best = _effect(cloud, t, column, candidates)
+    fits = best > -np.inf
+    if kind == "f":
+        fits[1:] &= best[:-1] > UNDERFLOW
+    else:
+        fits &= (share >= OUTLIER_SHARE) & (best >= best[0] - OUTLIER_COST)
+    return candidates[max(np.logical_and.accumulate(fits).sum() - 1, 0)]
+
+
+def _legal(model: Model, candidates: np.ndarray) -> np.ndarray:
+    """Counts of animals stay whole and above zero, even where the model's errors are normal."""
+    support, seen = model.observation.support, model.counts.values[model.counts.seen]
+    counted = support == "real" and model.whole_numbers and (seen % 1 == 0).all() and (seen > 0).all()
+    candidates = np.rint(candidates) if counted or support == "whole" else candidates
+    return candidates[np.isfinite(candidates) & ((candidates > 0) | (not counted and support != "positive"))]
+
+
+def _effect(cloud: Cloud, t: int, column: int, candidates: Sequence[float] | np.ndarray) -> np.ndarray:
+    """For each, the share of particles left effective, and the best particle's log likelihood."""
+    model, effects = cloud.model, []
+    for value in candidates:
+        row = np.full((model.counts.values.shape[1], 1), value)
+        terms = model.power * model.count_log_density(t, row, cloud.state[0], cloud.params)[column]
+        terms = np.where(np.isnan(terms), -np.inf, terms)
+        weights = np.exp(terms - terms.max())
+        effects.append((np.nan_to_num(weights.mean() ** 2 / np.square(weights).mean()), terms.max()))
+    return np.array(effects).T
