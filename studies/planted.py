@@ -1,15 +1,15 @@
 """Right algorithms, and the same with one bug each, for studies/validation.py and the tests.
 
-They have their own code for three models, which knows nothing of sealpop's. A state has its particles last.
+They have their own code for three models, which knows nothing of sealpop's.
 """
 
 from functools import partial
 
 import numpy as np
-from scipy.special import expit, gammaln, logit
+import pandas as pd
+from scipy.special import gammaln
 
 from sealpop.reference import filter as papers_filter
-from sealpop.reference import model as british
 
 
 def log_normal(x, mean, sd):
@@ -27,29 +27,29 @@ class Level:
     def start(self, n):
         return self.y[0] + self.p["tau"] * self.rng.standard_normal(n)
 
-    def expected(self, x):
+    def expected(self, t, x):
         return x
 
-    def step(self, x):
-        return self.expected(x) + self.p["sigma"] * self.rng.standard_normal(x.shape)
+    def step(self, t, x):
+        return self.expected(t, x) + self.p["sigma"] * self.rng.standard_normal(x.shape)
 
     def weigh(self, y, x):
         return log_normal(y, x, self.p["tau"])
 
-    def look_ahead(self, y, x):
-        return self.weigh(y, self.expected(x))
+    def look_ahead(self, y, expected):
+        return self.weigh(y, expected)
 
-    def guess(self, y):
+    def guess(self, y, expected):
         """What one value says of the state: a mean and a precision."""
         return y, self.p["tau"] ** -2
 
-    def guide(self, y, x):
+    def guide(self, y, expected):
         """A step that heeds the value, and the log ratio of the model's density to its own."""
-        prior, sigma, (guess, precision) = self.expected(x), self.p["sigma"], self.guess(y)
+        sigma, (guess, precision) = self.p["sigma"], self.guess(y, expected)
         variance = 1 / (sigma**-2 + precision)
-        mean = variance * (prior * sigma**-2 + guess * precision)
-        x = mean + np.sqrt(variance) * self.rng.standard_normal(x.shape)
-        return x, log_normal(x, prior, sigma) - log_normal(x, mean, np.sqrt(variance))
+        mean = variance * (expected * sigma**-2 + guess * precision)
+        x = mean + np.sqrt(variance) * self.rng.standard_normal(mean.shape)
+        return x, log_normal(x, expected, sigma) - log_normal(x, mean, np.sqrt(variance))
 
     def value(self, x):
         return x
@@ -61,67 +61,57 @@ class Ricker(Level):
     quantity, first_row, noise, scale = "N", 0, "sigma", "phi"
 
     def start(self, n):
-        return self.step(np.zeros(n))
+        return self.step(0, np.zeros(n))
 
-    def expected(self, x):
+    def expected(self, t, x):
         return self.p["log_r"] + x - np.exp(x)
 
     def weigh(self, y, x):
         return y * (x + np.log(self.p["phi"])) - self.p["phi"] * np.exp(x) - gammaln(y + 1)
 
-    def look_ahead(self, y, x):
+    def look_ahead(self, y, expected):
         """A negative binomial, which allows for the step's noise."""
-        mean, size = self.p["phi"] * np.exp(self.expected(x)), 0.5 / self.p["sigma"] ** 2
-        return y * self.expected(x) - (y + size) * np.log(mean + size)
+        mean, size = self.p["phi"] * np.exp(expected), 0.5 / self.p["sigma"] ** 2
+        return y * expected - (y + size) * np.log(mean + size)
 
-    def guess(self, y):
+    def guess(self, y, expected):
         return np.log((y + 0.5) / self.p["phi"]), y / 2
 
     def value(self, x):
         return np.exp(x)
 
 
-class Seals(Level):
-    """One region of the British model."""
+class Growth(Level):
+    """The nonlinear growth model, whose data do not show the state's sign."""
 
-    quantity, first_row, noise, scale = "pups", 1, "alpha", "psi"
-
-    def __init__(self, p, y, rng):
-        super().__init__(p, y, rng)
-        chi = next(value for name, value in p.items() if name.startswith("chi"))
-        self.theta = np.array([*(p[name] for name in british.priors([])), chi])[:, None]
+    first_row = 0
 
     def start(self, n):
-        return british.first_state(self.y[:1], self.theta.repeat(n, axis=1), self.rng)
+        return self.step(0, np.sqrt(5) * self.rng.standard_normal(n))
 
-    def expected(self, x):
-        return british.next_state(x, self.theta, np.multiply)
-
-    def step(self, x):
-        return british.next_state(x, self.theta, self.rng.binomial)
+    def expected(self, t, x):
+        return x / 2 + 25 * x / (1 + x * x) + 8 * np.cos(1.2 * (t + 1))
 
     def weigh(self, y, x):
-        return log_normal(y, x[0, 0], x[0, 0].clip(1) / np.sqrt(self.p["psi"]))
+        return log_normal(y, x * x / 20, self.p["tau"])
 
-    def guide(self, y, x):
-        """Breeding is tilted towards the count."""
-        x, alpha = self.step(x), self.p["alpha"]
-        mothers = x[-1, 0]
-        tilted = expit(logit(alpha) + ((y - alpha * mothers) * self.p["psi"] / y**2).clip(-0.02, 0.02))
-        x[0, 0] = pups = self.rng.binomial(mothers, tilted)
-        return x, pups * np.log(alpha / tilted) + (mothers - pups) * np.log((1 - alpha) / (1 - tilted))
+    def look_ahead(self, y, expected):
+        """A Cauchy, which allows for the step's noise."""
+        width = self.p["tau"] + (np.abs(expected) + 1) * self.p["sigma"] / 10
+        return -np.log(width + (y - expected**2 / 20) ** 2 / width)
 
-    def value(self, x):
-        return x[0, 0]
+    def guess(self, y, expected):
+        return np.sign(expected) * np.sqrt(20 * max(y, 0)), 0.3 / self.p["sigma"] ** 2
 
 
 def model_of(task):
-    return Level if "tau" in task.parameters else Ricker if "phi" in task.parameters else Seals
+    return Ricker if "phi" in task.parameters else Growth if "b" in task.parameters else Level
 
 
 def normalised(log_w):
     """The weights, and the log of their mean before they were scaled."""
-    w = np.exp(log_w - log_w.max())
+    with np.errstate(invalid="ignore"):
+        w = np.exp(log_w - log_w.max())
     return w / w.sum(), log_w.max() + np.log(w.mean())
 
 
@@ -152,28 +142,30 @@ def particle_filter(task, kind="bootstrap", bug=None):
         if t == 0:
             x = model.start(n)
         else:
-            ahead = model.look_ahead(y[t], x) if kind == "auxiliary" and seen else np.zeros(n)
+            ahead = model.look_ahead(y[t], model.expected(t, x)) if kind == "auxiliary" and seen else np.zeros(n)
             w, log_mean = normalised(log_w + ahead)
             if kind != "adaptive" or 1 / (w @ w) < n / 2:
-                parents = systematic(w**0.9 / (w**0.9).sum() if bug == "resampled on a power of the weights" else w, rng)
-                x, log_w = x[..., parents], -ahead[parents] * (bug != "look-ahead not divided out")
+                parents = systematic(
+                    w**0.9 / (w**0.9).sum() if bug == "resampled on a power of the weights" else w, rng
+                )
+                x, log_w = x[parents], -ahead[parents] * (bug != "look-ahead not divided out")
                 log_evidence += log_mean * (bug != "look-ahead left out of the evidence")
             elif bug == "weights lost without resampling":
                 log_w = np.zeros(n)
             if bug == "same noise in every row":
                 model.rng = np.random.default_rng(task.seed)
             if kind == "guided" and seen:
-                x, log_ratio = model.guide(y[t], x)
+                x, log_ratio = model.guide(y[t], model.expected(t, x))
                 log_w = log_w + log_ratio * (bug != "proposal not corrected for")
             elif seen or bug != "no step across a gap":
-                x = model.step(x)
+                x = model.step(t, x)
         before = normalised(log_w)[0] if bug == "means taken before weighing" else None
         if seen:
             log_g = model.weigh(y[t], x)
             if bug == "weights floored":
                 log_g = np.logaddexp(log_g, np.log(1e-9))
             if bug == "weights underflow":
-                log_g = np.log(np.exp(log_g))
+                log_g = np.where(log_g > -745, log_g, -np.inf)
             log_w = log_w + log_g
         w, log_mean = normalised(log_w)
         term = normalised(log_g)[1] if bug == "old weights left out of the evidence" and seen else log_mean
@@ -195,7 +187,7 @@ def particle_mcmc(task, bug=None, inner=32, steps=60):
         model = model_of(task)(task.parameters | {"sigma": priors.bound(u)}, y, rng)
         x, total = model.start((chains, inner)), priors.log_prior(priors.bound(u)) * (bug != "prior missing")
         for t in range(len(y)):
-            x = model.step(x) if t else x
+            x = model.step(t, x) if t else x
             if t >= model.first_row and not np.isnan(y[t]):
                 log_w = model.weigh(y[t], x)
                 w = np.exp(log_w - log_w.max(axis=1, keepdims=True))
@@ -218,8 +210,6 @@ def particle_mcmc(task, bug=None, inner=32, steps=60):
 
 def reference_filter(task):
     """The paper's filter, at a discount of 1."""
-    import pandas as pd
-
     counts = pd.DataFrame(task.data, task.model.times, task.model.columns)
     return papers_filter.run(counts, task.particles, task.rng, task.parameters, discount=1)._asdict()
 

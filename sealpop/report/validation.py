@@ -56,15 +56,16 @@ def filtering_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:
         table, counts = table[table["quantity"] == quantity], trial.reference.model.counts
         times = counts.years[table["row"]]
         chart = Chart(time_name(times[0]), f"Bias of {quantity}, in SDs", height=2.2)
+        half = np.diff(counts.years).min() / 2 if len(counts.years) > 1 else 0
         for time in counts.years[~counts.seen.all(axis=1)]:
-            chart.area([time - 0.5, time + 0.5], -np.inf, np.inf, GREY, 0.15)
+            chart.area([time - half, time + half], -np.inf, np.inf, GREY, 0.15)
         _biases(chart, times, table)
         yield _caption(trial), chart
 
 
 def evidence_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:
     for trial in validation.trials:
-        if trial.layout.evidence and not trial.brief:
+        if trial.layout.evidence and not (trial.brief or trial.small):
             table = pd.concat([stage[stage["kind"] == EVIDENCE] for stage in trial.tables])
             table["fails"] = [False] * (len(table) - 1) + [trial.wrong[0]]
             ticks = {float(k): f"{batch.particles:,}" for k, batch in enumerate(trial.batches)}

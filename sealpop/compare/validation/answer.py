@@ -28,6 +28,12 @@ class Answer:
     mean_error: dict[str, np.ndarray]
     sd: dict[str, np.ndarray]
 
+    def head(self, rows: int) -> "Answer":
+        """The answer for the first rows of the data, which later rows do not change."""
+        totals = (x[:rows] for x in (self.share, self.log_evidence, self.log_evidence_error))
+        means = ({name: x[:rows] for name, x in part.items()} for part in (self.mean, self.mean_error, self.sd))
+        return Answer(self.method, min(self.reach, rows), self.freedom, *totals, *means)  # type: ignore[arg-type]
+
 
 def reported(model: Model, state: State, params: Params) -> dict[str, np.ndarray]:
     """Each quantity in one row, as (region, particle)."""

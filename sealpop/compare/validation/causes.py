@@ -21,11 +21,29 @@ PARTICLES = 4096
 EXPLAINED, EXPLAINED_IN_DRAWS = 0.93, 0.8
 # In SDs: about the error of our filter at that size.
 BLUR = 0.02
+# Large biases are matched to within this share of themselves, so that no one of them decides.
+SLACK = 0.1
+# A suspect whose share is this near to the best is named too. An offset may miss by this many errors.
+TIE, MISMATCH = 0.005, 5.0
 # In the logarithm of a parameter: the step that finds a slope, and the longest that follows it.
 NUDGE, LEAP = 0.1, 1.5
+FADES = (
+    "The bias fades as particles are added, but the evidence should have none at any number. Unless it is approximate "
+    "by design, look for N − 1 in place of N, or resampling that favours some particles."
+)
 
 # What it would give on a trial's data.
 type Suspect = Callable[[Trial], Answer]
+# What it adds to the log evidence, given each row's term, how many values each row has, and the particles.
+type Offset = Callable[[np.ndarray, np.ndarray, int], float]
+
+OFFSETS: dict[str, Offset] = {
+    "the first term is missing from the evidence": lambda terms, used, n: -terms[(used > 0).argmax()],
+    "the last term is missing from the evidence": lambda terms, used, n: -terms[-1],
+    "the weights are summed and not averaged": lambda terms, used, n: np.count_nonzero(used) * np.log(n),
+    "the normal density lacks its constant": lambda terms, used, n: used.sum() * np.log(2 * np.pi) / 2,
+    "the log evidence has the wrong sign": lambda terms, used, n: -2 * terms.sum(),
+}
 
 
 class _LosesWeights(Cloud):
@@ -97,8 +115,7 @@ def _means_shifted(by: int, trial: Trial) -> Answer:
     return replace(answer, mean={name: _shifted(x, by) for name, x in answer.mean.items()})
 
 
-def _evidence_plus(offset: Callable[[np.ndarray, np.ndarray, int], float], trial: Trial) -> Answer:
-    """`offset` takes each row's term, how many values the likelihood uses in each row, and the particles."""
+def _evidence_plus(offset: Offset, trial: Trial) -> Answer:
     answer, used = trial.reference.answer(), trial.reference.model.in_likelihood.sum(axis=1)
     added = offset(np.diff(answer.log_evidence, prepend=0), used, trial.batches[-1].particles)
     return replace(answer, log_evidence=answer.log_evidence + added)
@@ -121,18 +138,9 @@ def _suspects(model: Model) -> Iterator[tuple[str, Suspect]]:
         "the first row of the likelihood is not weighed",
         partial(_misread, lambda y, used: np.where(used & (used.cumsum(axis=0) == 1), np.nan, y)),
     )
-    offsets: dict[str, Callable[[np.ndarray, np.ndarray, int], float]] = {
-        "the first term is missing from the evidence": lambda terms, used, n: -terms[(used > 0).argmax()],
-        "the last term is missing from the evidence": lambda terms, used, n: -terms[-1],
-        "the weights are summed where they should be averaged": lambda terms, used, n: np.count_nonzero(used) * np.log(n),
-        "the normal density lacks its constant": lambda terms, used, n: used.sum() * np.log(2 * np.pi) / 2,
-        "the log evidence has the wrong sign": lambda terms, used, n: -2 * terms.sum(),
-    }
-    for words, offset in offsets.items():
-        yield words, partial(_evidence_plus, offset)
 
 
-def _errors(trials: Sequence[Trial], suspect: Suspect | None = None) -> np.ndarray:
+def _errors(trials: Sequence[Trial], suspect: Suspect | None = None, slack: float = SLACK) -> np.ndarray:
     """The algorithm's biases, or a suspect's, in units of their error. Untested ones are zero."""
     parts = []
     for trial in trials:
@@ -141,10 +149,11 @@ def _errors(trials: Sequence[Trial], suspect: Suspect | None = None) -> np.ndarr
         if suspect is not None:
             answer, layout = suspect(trial), trial.layout
             means = [answer.mean[name][:, column] for name, column in layout.series]
-            bias = (np.concatenate([answer.log_evidence[-1:][: layout.evidence], *means]) - table["value"]) / table["scale"]
+            bias = (np.concatenate([answer.log_evidence[-1:][: layout.evidence], *means]) - table["value"]) / table[
+                "scale"
+            ]
         tested = np.isfinite(table["allowance"]) | table["impossible"]
-        # Large biases are matched in proportion, so that no one of them decides.
-        parts.append(np.where(tested, bias / (table["mcse"] + BLUR + 0.1 * table["bias"].abs()), 0.0))
+        parts.append(np.where(tested, bias / (table["mcse"] + BLUR + slack * table["bias"].abs()), 0.0))
     return np.nan_to_num(np.concatenate(parts), nan=1e6).clip(-1e6, 1e6)
 
 
@@ -155,10 +164,15 @@ def _explained(seen: np.ndarray, expected: np.ndarray) -> float:
 def _best_match(trials: Sequence[Trial]) -> str:
     seen, model = _errors(trials), trials[0].reference.settled
     scores = {words: _explained(seen, _errors(trials, suspect)) for words, suspect in _suspects(model)}
+    for words, offset in OFFSETS.items():
+        # An offset is known exactly, so it must match within the error, and not merely in proportion.
+        suspect = partial(_evidence_plus, offset)
+        if np.abs(_errors(trials, slack=0) - _errors(trials, suspect, slack=0)).max() < MISMATCH:
+            scores[words] = _explained(seen, _errors(trials, suspect))
     if max(scores.values()) < EXPLAINED:
         scores = _wrong_parameter(trials, seen)
-    words = max(scores, key=scores.__getitem__)
-    return words if scores[words] >= EXPLAINED else ""
+    least = max(EXPLAINED, max(scores.values()) - TIE)
+    return "; or ".join(words for words, score in scores.items() if score >= least)
 
 
 def _wrong_parameter(trials: Sequence[Trial], seen: np.ndarray) -> dict[str, float]:
@@ -206,15 +220,17 @@ def _reweighted(trials: Sequence[Trial]) -> str:
 def _by_pattern(trials: Sequence[Trial], wrong: pd.DataFrame) -> str:
     """Where no planted bug matches, what the failures have in common."""
     failed, kinds = [trial for trial in trials if trial.wrong.any()], set(wrong["kind"])
+    if all(trial.small for trial in failed):
+        return FADES
     gaps = [not trial.reference.model.counts.seen.all() for trial in trials]
     if not all(gaps) and all(has for trial, has in zip(trials, gaps, strict=True) if trial in failed):
         return "Only data with a gap fail, so look at what it does in a row with no value."
     if all("outlier" in trial.name for trial in failed):
         return "Only outliers fail, so look for weights that are clipped, floored or left out."
     if kinds == {EVIDENCE}:
-        now, before = (table["bias"].iloc[0] for table in failed[0].tables[:-3:-1])
-        if abs(now) < STAYS * abs(before):
-            return "The bias fades as particles are added, but should be zero at any number. Look for N − 1 in place of N."
+        biases = [abs(table["bias"].iloc[0]) for table in failed[0].tables[-2:]]
+        if biases[-1] < STAYS * biases[0]:
+            return FADES
         return "Its filtering means pass, so look at how the evidence is added up." * bool(failed[0].layout.series)
     if kinds == {FILTERING} and failed[0].layout.evidence:
         return "Its evidence passes, so look at how the means are taken from the particles."

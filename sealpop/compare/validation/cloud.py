@@ -82,9 +82,7 @@ class Cloud:
     def resample(self) -> None:
         orders = np.argsort(self.state[-1][: len(self.weights)], axis=1)
         parents = [order[systematic(w[order], len(w), self.rng)] for order, w in zip(orders, self.weights, strict=True)]
-        self.state = [
-            np.stack([row[parents[r % len(parents)]] for r, row in enumerate(part)]) for part in self.state
-        ]
+        self.state = [np.stack([row[parents[r % len(parents)]] for r, row in enumerate(part)]) for part in self.state]
         if self.theta.shape[1] > 1:
             self.theta = self.theta[:, parents[0]]
             self.params = self.model.params(self.theta)

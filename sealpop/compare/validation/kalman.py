@@ -74,7 +74,9 @@ def _filter(model: Model, theta: np.ndarray) -> Answer:
     mean, sd = ({name: np.stack([row[name] for row in rows]) for name in rows[0]} for rows in (means, sds))
     exact = {name: np.zeros_like(x) for name, x in mean.items()}
     rows = len(terms)
-    return Answer("the Kalman filter", rows, np.inf, np.array(shares), np.cumsum(terms), np.zeros(rows), mean, exact, sd)
+    return Answer(
+        "the Kalman filter", rows, np.inf, np.array(shares), np.cumsum(terms), np.zeros(rows), mean, exact, sd
+    )
 
 
 def _probes(dimensions: int, rng: np.random.Generator) -> np.ndarray:

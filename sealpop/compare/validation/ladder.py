@@ -4,7 +4,8 @@ A bug's bias stays as particles are added, while that of a right filter fades. S
 but a reason to climb. Climbing also stops once the biases that could be missed are small, or the work runs out.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ MOST_RUNS, MOST_STAGES = 192, 10
 # The bias that we aim to catch, and the largest with which a pass means anything.
 GOAL = {EVIDENCE: 0.12, FILTERING: 0.06, DRAWS: 0.25}
 USEFUL = {EVIDENCE: 0.6, FILTERING: 0.3, DRAWS: 0.6}
-# The most particles that the goal is worth. A doubt is worth TO_SETTLE times the time limit, and its square times these.
+# The most particles that the goal is worth. A doubt is worth TO_SETTLE times the time, and its square times these.
 MOST_PARTICLES, TO_SETTLE = 16_384, 4
 LARGEST_REFERENCE = 65_536
 # A bias that keeps this share of itself from one stage to the next is not fading. A right filter's keeps a quarter.
@@ -36,7 +37,8 @@ SCATTER_ERROR = 1.17
 class Trial:
     """One data set. `words` finish "on ...", and `seconds` is its part of the time limit.
 
-    `easy` data test the rate at which errors fall. A `brief` trial seeks only gross faults.
+    `easy` data test the rate at which errors fall. A `brief` trial seeks only gross faults. A `sudden` one is steady
+    without its last row. A `small` one has one stage, of many small runs, whose evidence must be unbiased even so.
     """
 
     name: str
@@ -47,6 +49,7 @@ class Trial:
     easy: bool = False
     brief: bool = False
     sudden: bool = False
+    small: bool = False
     batches: list[Batch] = field(default_factory=list)
     tables: list[pd.DataFrame] = field(default_factory=list)
     reference_size: int = 0
@@ -74,7 +77,7 @@ class Trial:
         """Which statistics fail."""
         now, before = self.table, self.tables[max(len(self.tables) - 2, 0)]
         if len(self.tables) < 2:
-            return np.zeros(len(now), bool)
+            return (now["significant"] | now["high"] | now["impossible"]).to_numpy() & self.small
         stays = (now["bias"].abs() >= STAYS * before["bias"].abs()) | ~self.gains_by_particles
         high = now["high"] & before["doubted"] & (before["bias"] > 0) & (self.reference.theta is not None)
         return ((now["significant"] & stays) | high | now["impossible"]).to_numpy()
@@ -157,8 +160,20 @@ def climb(trial: Trial, caller: Caller, particles: int, seconds_a_run: float) ->
             return
 
 
-def affordable(seconds: float, seconds_a_run: float) -> int:
-    return next((runs for runs in RUNS if runs * seconds_a_run <= seconds), 0)
+def affordable(seconds: float, seconds_a_run: float, choices: Sequence[int] = RUNS) -> int:
+    return next((runs for runs in choices if runs * seconds_a_run <= seconds), 0)
+
+
+def closer_look(trial: Trial, caller: Caller) -> Trial:
+    """A trial that failed early, again with as many particles as time allows. It shows where the failure begins."""
+    particles, seconds = trial.batches[-1].particles, _next_seconds(trial.batches)
+    while particles < MOST_PARTICLES and RUNS[1] * seconds <= trial.seconds / 2:
+        particles, seconds = STEP * particles, STEP * seconds
+    if particles == trial.batches[-1].particles:
+        return trial
+    closer = replace(trial, layout=replace(trial.layout, features=None), batches=[], tables=[])
+    closer.add(caller.batch(trial.name, trial.reference.model, closer.layout, particles, RUNS[1]))
+    return closer
 
 
 def _next_seconds(batches: list[Batch]) -> float:

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from sealpop.compare.validation.batches import Caller
 from sealpop.compare.validation.ladder import RUNS, Trial, affordable
-from sealpop.compare.validation.reference import FILTERING, Layout, Reference
+from sealpop.compare.validation.reference import FILTERING, FirstRows, Layout
 from sealpop.compare.validation.stress import shortened
 from sealpop.errors import FitError
 from sealpop.models import Model
@@ -38,7 +38,7 @@ def first_bad_mean(trial: Trial) -> int | None:
 def first_rows(trial: Trial, rows: int, cut: Cut) -> Trial:
     """A trial of the evidence alone, on the first rows of another's data."""
     whole, name = trial.reference, f"{trial.name}-rows{rows}"
-    reference = Reference(cut(whole.model, rows), whole.fixed, whole.stream, whole.runner.within(name))
+    reference = FirstRows(whole, cut(whole.model, rows), rows)
     words = f"{trial.words} up to time {whole.model.counts.years[rows - 1]}"
     return Trial(name, words, reference, Layout(True, [], None), trial.seconds / 2, sudden=True)
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from sealpop.compare.validation.batches import Caller
 from sealpop.compare.validation.causes import likely_cause
-from sealpop.compare.validation.ladder import STEP, Trial, climb
+from sealpop.compare.validation.judging import HARD
+from sealpop.compare.validation.ladder import STEP, Trial, affordable, climb, closer_look
 from sealpop.compare.validation.locating import Cut, first_bad_mean, first_bad_term, first_fault, first_rows
 from sealpop.compare.validation.randomness import ignores_seed, unrepeatable
-from sealpop.compare.validation.reference import Reference
+from sealpop.compare.validation.reference import Layout, Reference
 from sealpop.compare.validation.result import Validation
 from sealpop.compare.validation.stress import MIXED, PLANS, blanked, shortened, stressed
 from sealpop.engines.algorithm import Algorithm, Output
@@ -21,8 +22,11 @@ from sealpop.results.posterior import weighted_quantiles
 from sealpop.runs import Runner
 
 YOURS = "data"
-# The first stage's particles. Weak rows start lower, where a bias of order 1/N stands out.
+WEAK = "weak-rows"
+# The first stage's particles. Weak rows start lower, to show the rate at which errors fall.
 FIRST, FIRST_IF_WEAK, LARGEST_FIRST = 256, 16, 4096
+# How many small runs seek a bias of order 1/N in the evidence: the first of these that time allows.
+SMALL_RUNS = (512, 128, 48)
 # The first stage leaves at least this many effective in each row, so that they do not all die.
 SURVIVORS = 12
 # Of the time limit. The stress data share the rest.
@@ -37,19 +41,19 @@ class Bench:
     fixed: Mapping[str, float]
     seed: int
     runner: Runner
-    _stress: dict[str, Reference | None] = field(default_factory=dict)
+    made: dict[str, Reference | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.yours = self._reference(YOURS, self.model)
 
     def stress(self, name: str) -> Reference | None:
-        if name not in self._stress:
+        if name not in self.made:
             yours, plans = self.yours, PLANS | MIXED
             model, theta = (yours.settled, yours.theta) if yours.theta is not None else (yours.held, self._medians())
-            made = stressed(model, theta, plans[name], generator(self.seed, 0, list(plans).index(name)))
-            short = made and shortened(self.model.without_surveys(), len(made.counts.years))
-            self._stress[name] = made and short and self._reference(name, short.with_values(made.counts.values))
-        return self._stress[name]
+            data = stressed(model, theta, plans[name], generator(self.seed, 0, list(plans).index(name)))
+            short = data and shortened(self.model.without_surveys(), len(data.counts.years))
+            self.made[name] = data and short and self._reference(name, short.with_values(data.counts.values))
+        return self.made[name]
 
     def at_medians(self) -> "Bench":
         """With every free parameter fixed at its posterior median, to four digits."""
@@ -86,6 +90,8 @@ class Procedure:
                 running = trial.reference
                 climb(trial, self.caller, self._first_size(trial), seconds_a_run)
                 self.trials.append(trial)
+                if trial.name == WEAK and trial.layout.evidence and not trial.failed:
+                    self._small_runs(trial)
             running = self.bench.yours
             again, _ = self.caller.once(self.bench.model, self.particles or FIRST)
             faults += [*ignores_seed(self.trials[0]), *unrepeatable(first, again)]
@@ -95,7 +101,7 @@ class Procedure:
             row = first_fault(running.model, self.caller, str(error)) if not self.trials else None
             faults.append(self._fault(str(error), running))
         else:
-            row = self._first_bad_row()
+            row = None if faults else self._first_bad_row()
         cause = likely_cause(self.trials) if self.trials and not faults else ""
         yours = self.bench.yours
         return Validation(self.algorithm.name, yours.model, yours.fixed, self.trials, faults, row, cause, self.notes)
@@ -139,22 +145,32 @@ class Procedure:
         for name, plan in plans.items():
             if reference := self.bench.stress(name):
                 seconds = self.seconds * (1 - YOUR_SHARE) / len(plans)
-                easy, brief = name in ("weak-rows", "mixed"), name == "far-outlier"
+                easy, brief = name in (WEAK, *MIXED), name == "far-outlier"
                 words = f"data with {plan.words}"
                 own = reference.layout(example) if name in MIXED else replace(layout, features=None)
                 yield Trial(name, words, reference, own, seconds, easy, brief)
 
     def _first_size(self, trial: Trial) -> int:
-        size = self.particles or (FIRST_IF_WEAK if trial.name == "weak-rows" else FIRST)
+        size = self.particles or (FIRST_IF_WEAK if trial.name == WEAK else FIRST)
         if trial.reference.theta is not None and not trial.brief and trial.layout.features is None:
             while size * trial.reference.answer().share.min() < SURVIVORS and size < LARGEST_FIRST:
                 size *= STEP
         return size
 
+    def _small_runs(self, weak: Trial) -> None:
+        size, share = self.particles or FIRST_IF_WEAK, weak.reference.answer().share.min()
+        while size * share < HARD and size < LARGEST_FIRST:
+            size *= 2
+        if runs := affordable(weak.seconds, weak.batches[0].seconds, SMALL_RUNS):
+            words = "data with weak rows, in many small runs"
+            trial = Trial("small-runs", words, weak.reference, Layout(True, [], None), weak.seconds, small=True)
+            trial.add(self.caller.batch(trial.name, trial.reference.model, trial.layout, size, runs))
+            self.trials.append(trial)
+
     def _fault(self, message: str, running: Reference) -> str:
         if not self.trials or running is self.bench.yours:
             return message
-        name = next(name for name in PLANS | MIXED if self.bench._stress.get(name) is running)
+        name = next(name for name, reference in self.bench.made.items() if reference is running)
         values = running.model.counts.values
         shown = ", ".join(f"{value:.6g}" for value in values[:, 0]) + " in the first column" * (values.shape[1] > 1)
         return (
@@ -165,17 +181,19 @@ class Procedure:
     def _first_bad_row(self) -> int | None:
         """In the user's data. Evidence that is too noisy as a whole may still fail on the first rows."""
         yours, failed = self.trials[0], any(trial.wrong.any() for trial in self.trials)
-        row, rows = first_bad_mean(yours) if failed else None, len(yours.reference.model.counts.years)
-        if not yours.layout.evidence or yours.reference.theta is None:
+        can_cut = yours.layout.evidence and yours.reference.theta is not None
+        closer = closer_look(yours, self.caller) if failed and (can_cut or yours.layout.series) else yours
+        row, rows = first_bad_mean(closer) if failed else None, len(yours.reference.model.counts.years)
+        if not can_cut:
             return row
-        evidence = yours.table.iloc[0]
+        evidence = closer.table.iloc[0]
         unsteady = evidence["sound"] and not np.isfinite(evidence["detectable"])
         if not (unsteady or (failed and (evidence["doubted"] or yours.wrong[0]))):
             return row
         # Gaps leave the data's length as it was, but only a filter that handles them may be given more.
         sound_gaps = any(trial.name == "gaps" and not trial.failed for trial in self.trials)
         cut: Cut = blanked if sound_gaps else shortened
-        term, wrong = first_bad_term(yours, self.caller, cut, rows if row is None else row)
+        term, wrong = first_bad_term(closer, self.caller, cut, rows if row is None else row)
         if wrong and not failed:
             part = first_rows(yours, term + 1, cut)
             climb(part, self.caller, yours.batches[-2].particles, yours.batches[-2].seconds)

@@ -159,6 +159,17 @@ class Reference:
         }
 
 
+class FirstRows(Reference):
+    """For a `model` that has only the first rows of another's data, and so shares its work."""
+
+    def __init__(self, whole: Reference, model: Model, rows: int) -> None:
+        super().__init__(model, whole.fixed, whole.stream, whole.runner)
+        self.whole, self.rows = whole, rows
+
+    def answer(self, particles: int = LEAST_PARTICLES) -> Answer:
+        return self.whole.answer(particles).head(self.rows)
+
+
 _USUAL = {"feature": "mean", "row": -1, "scale": 1.0, "freedom": 100.0, "share": 1.0, "defined": True}
 
 

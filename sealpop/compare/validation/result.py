@@ -64,14 +64,18 @@ class Validation(Shown):
             first, *rest = self._doubts
             return [f"The test of {self.algorithm} is inconclusive: {first}", *map(capitalised, rest), *self._caught()]
         if self.verdict == PASSES:
-            yours, others = self.trials[0], len(self.trials) - 1
+            yours, others = self.trials[0], len({trial.reference for trial in self.trials}) - 1
             tested = _listed([TESTED[kind] for kind in yours.table["kind"].unique()])
             where = f" and on {others} made to reach the usual bugs" * bool(others)
             where = where.replace(" made", " data sets made" if others > 1 else " data set made")
-            return [f"{self.algorithm} passes: no bias was found in its {tested}, on your data{where}.", *self._caught()]
-        failures = [*self.faults, *(sentence for trial in self.trials for sentence in _failures(trial))]
+            return [
+                f"{self.algorithm} passes: no bias was found in its {tested}, on your data{where}.",
+                *self._caught(),
+            ]
+        failures = [*self.faults, *(sentence for trial in self.trials for sentence in _failures(trial, self.trials[0]))]
         when = "" if self.first_bad_time is None else f", first at time {self.first_bad_time}"
-        passed = [trial.words for trial in self.trials if _verdict(trial) == PASSES and not self.faults]
+        full = [trial for trial in self.trials if not (trial.brief or trial.small or self.faults)]
+        passed = [trial.words for trial in full if _verdict(trial) == PASSES]
         rest = [self.cause, *failures[1:], f"Nothing failed on {_listed(passed, '; ')}." * bool(passed), self._free]
         return [f"{self.algorithm} fails{when}. {failures[0]}", *filter(None, rest)]
 
@@ -124,7 +128,11 @@ class Validation(Shown):
 
     @property
     def _free(self) -> str:
-        if not self.trials or not self.trials[0].wrong.any() or (reference := self.trials[0].reference).theta is not None:
+        if (
+            not self.trials
+            or not self.trials[0].wrong.any()
+            or (reference := self.trials[0].reference).theta is not None
+        ):
             return ""
         return f"The exact answer averages over {', '.join(reference.held.priors.labels)}, which were not fixed."
 
@@ -156,7 +164,10 @@ class Validation(Shown):
         if caught := [f"{error_text(size)} {UNITS[str(kind)]}" for kind, size in sizes.items() if np.isfinite(size)]:
             yield f"On your data, it would have been caught with a bias of {_listed(caught, last='or')}."
         if len(left := yours.table.drop(table.index)):
-            time, why = self.model.counts.years[left["row"].min()], "the reference cannot follow free parameters further"
+            time, why = (
+                self.model.counts.years[left["row"].min()],
+                "the reference cannot follow free parameters further",
+            )
             why = why if left["defined"].all() else "a filter may weigh the survey then or later"
             yield f"Its filtering means from time {time} on were not tested, since {why}."
         if hard := [trial.words for trial in self.trials[1:] if _verdict(trial) == INCONCLUSIVE]:
@@ -190,11 +201,12 @@ def _worst(table: pd.DataFrame) -> pd.Series:
     return table.iloc[int(np.argmax((table["bias"].abs() / (table["mcse"] + 1e-9)).fillna(0)))]
 
 
-def _failures(trial: Trial) -> Iterator[str]:
+def _failures(trial: Trial, yours: Trial) -> Iterator[str]:
     wrong, parts = _reported(trial).query("fails"), []
     for kind, table in wrong.groupby("kind", sort=False):
         parts.append(_bias(trial, _worst(table)))
-        if kind == FILTERING and (row := first_bad_mean(trial)) is not None and row != _worst(table)["row"]:
+        row = first_bad_mean(trial) if kind == FILTERING and trial is not yours else None
+        if row is not None and row != _worst(table)["row"]:
             parts[-1] += f", having first gone wrong at time {trial.reference.model.counts.years[row]}"
     if parts:
         yield f"On {trial.words}, {'; and '.join(parts)}."
