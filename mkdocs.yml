@@ -32,6 +32,7 @@ nav:
       - Comparing engines: compare.md
       - Error against cost: efficiency.md
       - Your own algorithm: algorithms.md
+      - Testing a filter: validate.md
       - Other people's draws: draws.md
       - Bias and calibration: bias.md
       - The particles needed: budget.md

@@ -48,8 +48,10 @@ OFFSETS: dict[str, Offset] = {
 
 class _LosesWeights(Cloud):
     def resample(self) -> None:
-        if np.square(self.weights).sum(axis=1).max() > 2 / self.shape[1]:
-            super().resample()
+        """Even weights keep every particle, and sort them as the next row's noise needs."""
+        if np.square(self.weights).sum(axis=1).max() <= 2 / self.shape[1]:
+            self.weights = np.full_like(self.weights, 1 / self.shape[1])
+        super().resample()
 
 
 class _StandsStillInGaps(Cloud):
@@ -223,7 +225,7 @@ def _by_pattern(trials: Sequence[Trial], wrong: pd.DataFrame) -> str:
     if all(trial.small for trial in failed):
         return FADES
     gaps = [not trial.reference.model.counts.seen.all() for trial in trials]
-    if not all(gaps) and all(has for trial, has in zip(trials, gaps, strict=True) if trial in failed):
+    if all(has == (trial in failed) for trial, has in zip(trials, gaps, strict=True)) and not all(gaps):
         return "Only data with a gap fail, so look at what it does in a row with no value."
     if all("outlier" in trial.name for trial in failed):
         return "Only outliers fail, so look for weights that are clipped, floored or left out."

@@ -20,7 +20,7 @@ STEP = 4
 RUNS = (48, 24, 12)
 MOST_RUNS, MOST_STAGES = 192, 10
 # The bias that we aim to catch, and the largest with which a pass means anything.
-GOAL = {EVIDENCE: 0.12, FILTERING: 0.06, DRAWS: 0.25}
+GOAL = {EVIDENCE: 0.05, FILTERING: 0.06, DRAWS: 0.25}
 USEFUL = {EVIDENCE: 0.6, FILTERING: 0.3, DRAWS: 0.6}
 # The most particles that the goal is worth. A doubt is worth TO_SETTLE times the time, and its square times these.
 MOST_PARTICLES, TO_SETTLE = 16_384, 4

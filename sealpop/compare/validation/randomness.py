@@ -30,7 +30,7 @@ def ignores_seed(trial: Trial) -> Iterator[str]:
     distinct = len(np.unique(values, axis=0))
     if distinct == 1 and len(values) > 1:
         if (trial.table["bias"] - trial.tables[-2]["bias"]).abs().max() > SETTLED:
-            yield f"Its runs are not independent: every seed gave the same answer, although it has not converged. {ADVICE}"
+            yield f"Its runs are not independent: every seed gave the same answer, which has not converged. {ADVICE}"
     # Numbers that were rounded on their way here may be equal by chance.
     elif distinct < len(values) - 1 and (values.shape[1] > 3 or (values != values.astype(np.float32)).any()):
         if values.shape[1] > 3 or (values != values.round(5)).any():

@@ -134,7 +134,7 @@ class Validation(Shown):
             or (reference := self.trials[0].reference).theta is not None
         ):
             return ""
-        return f"The exact answer averages over {', '.join(reference.held.priors.labels)}, which were not fixed."
+        return f"The exact answer averages over what was not fixed: {', '.join(reference.held.priors.labels)}."
 
     @cached_property
     def _doubts(self) -> list[str]:
@@ -170,7 +170,7 @@ class Validation(Shown):
             )
             why = why if left["defined"].all() else "a filter may weigh the survey then or later"
             yield f"Its filtering means from time {time} on were not tested, since {why}."
-        if hard := [trial.words for trial in self.trials[1:] if _verdict(trial) == INCONCLUSIVE]:
+        if hard := [trial.words for trial in self.trials[1:] if _verdict(trial) == INCONCLUSIVE and not trial.small]:
             yield f"Its runs or the reference were too noisy for a full test on {_listed(hard, '; ')}."
 
 

@@ -63,7 +63,9 @@ def stressed(model: Model, theta: np.ndarray, plan: Plan, rng: np.random.Generat
     used = np.flatnonzero(model.in_likelihood.any(axis=1))[: len(plan.rows)]
     if not len(used):
         return None
-    kinds = dict(zip(used.tolist(), plan.rows, strict=False))
+    # They are no longer than the user's data. If those are short, the usual rows at the start make way.
+    spare = len(plan.rows) - len(used)
+    kinds = dict(zip(used.tolist(), plan.rows[:spare].lstrip("u") + plan.rows[spare:], strict=False))
     last = max([used[-1], *np.flatnonzero(model.in_first_prior.any(axis=1))])
     model = shortened(model.without_surveys(), last + 1)
     values, cloud = model.counts.values.astype(float), Cloud(model, theta, PARTICLES, rng)
