@@ -112,6 +112,10 @@ def _shifted(rows: np.ndarray, by: int) -> np.ndarray:
     return rows[(np.arange(len(rows)) - by).clip(0, len(rows) - 1)]
 
 
+def _data_shifted(by: int, trial: Trial) -> Answer:
+    return _misread(lambda y, used: _shifted(y, by), trial)
+
+
 def _means_shifted(by: int, trial: Trial) -> Answer:
     answer = trial.reference.answer()
     return replace(answer, mean={name: _shifted(x, by) for name, x in answer.mean.items()})
@@ -133,7 +137,7 @@ def _suspects(model: Model) -> Iterator[tuple[str, Suspect]]:
     yield "its means are taken before the row is weighed", partial(_filtered, kind=_Predicts)
     for by, when in ((1, "late"), (-1, "early")):
         yield f"its means are shifted, one row {when}", partial(_means_shifted, by)
-        yield f"it reads the data shifted, one row {when}", partial(_misread, lambda y, used, by=by: _shifted(y, by))
+        yield f"it reads the data shifted, one row {when}", partial(_data_shifted, by)
     yield "a gap is read as zero", partial(_misread, lambda y, used: np.nan_to_num(y))
     yield "a gap is filled with the value before it", partial(_misread, lambda y, _: pd.DataFrame(y).ffill().to_numpy())
     yield (
@@ -238,4 +242,6 @@ def _by_pattern(trials: Sequence[Trial], wrong: pd.DataFrame) -> str:
         return "Its evidence passes, so look at how the means are taken from the particles."
     if kinds == {DRAWS} and set(wrong["feature"]) == {PAIRED}:
         return "Each quantity passes alone, so look for columns that were resampled or sorted apart."
+    if kinds == {DRAWS} and not failed[0].layout.evidence:
+        return "Check that its target has the prior and the Jacobian of any change of scale, and its warm-up."
     return ""

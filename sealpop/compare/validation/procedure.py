@@ -51,8 +51,10 @@ class Bench:
             yours, plans = self.yours, PLANS | MIXED
             model, theta = (yours.settled, yours.theta) if yours.theta is not None else (yours.held, self._medians())
             data = stressed(model, theta, plans[name], generator(self.seed, 0, list(plans).index(name)))
-            short = data and shortened(self.model.without_surveys(), len(data.counts.years))
-            self.made[name] = data and short and self._reference(name, short.with_values(data.counts.values))
+            self.made[name] = None
+            if data is not None:
+                short = shortened(self.model.without_surveys(), len(data.counts.years))
+                self.made[name] = self._reference(name, short.with_values(data.counts.values))
         return self.made[name]
 
     def at_medians(self) -> "Bench":

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,7 +70,7 @@ class Reference:
         given = {}
         for one in model.priors.free:
             rows = np.atleast_1d(np.arange(len(model.priors.labels))[model.priors.rows[one.name]])
-            entries = tuple(values.get(row, prior) for row, prior in zip(rows, one.distributions, strict=True))
+            entries: Any = tuple(values.get(row, prior) for row, prior in zip(rows, one.distributions, strict=True))
             given[one.name] = replace(one, prior=entries if one.regional else entries[0])
         return model.with_parameters(*given.values(), *[SPARE] * (self.theta is not None))
 

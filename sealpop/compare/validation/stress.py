@@ -72,7 +72,7 @@ def stressed(model: Model, theta: np.ndarray, plan: Plan, rng: np.random.Generat
     with np.errstate(all="ignore"):
         for t in range(len(values)):
             cloud.advance(t)
-            for column in np.flatnonzero(model.in_likelihood[t]):
+            for column in np.flatnonzero(model.in_likelihood[t]).tolist():
                 values[t, column] = _chosen(cloud, t, column, _kind(kinds.get(t, "u"), column, t))
             terms = model.power * model.count_log_density(t, values[t][:, None], cloud.state[0], cloud.params)
             if kinds.get(t) == "f" and not -np.inf < terms[0].max() <= UNDERFLOW:
