@@ -9,6 +9,7 @@ from scipy import special
 
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, normal_log_density
+from sealpop.models.scipy_priors import SciPyPrior, arguments_of
 
 # Keeps a value that has rounded onto its bound at a finite distance on the unbounded scale.
 EDGE = 1e-15
@@ -187,9 +188,9 @@ class HalfNormal(_OnLogScale):
         return xp.where(x >= 0, np.log(2) + normal_log_density(x, 0.0, self.scale, xp), -np.inf)
 
 
-type Distribution = Beta | Gamma | Normal | LogNormal | HalfNormal
+type Distribution = Beta | Gamma | Normal | LogNormal | HalfNormal | SciPyPrior
 
-# SciPy's families, from their shapes, location and scale. None where a shift has no counterpart here.
+# SciPy's families that are also ours, from their shapes, location and scale. None where ours has no shift.
 _SCIPY: dict[str, Any] = {
     "norm": Normal,
     "uniform": lambda loc, scale: Uniform(loc, loc + scale),
@@ -198,25 +199,22 @@ _SCIPY: dict[str, Any] = {
     "erlang": lambda a, loc, scale: Gamma(a, scale, loc),
     "expon": lambda loc, scale: Gamma(1.0, scale, loc),
     "chi2": lambda df, loc, scale: Gamma(df / 2, 2 * scale, loc),
-    "lognorm": lambda s, loc, scale: None if loc or scale <= 0 else LogNormal(float(np.log(scale)), s),
+    "lognorm": lambda s, loc, scale: None if loc else LogNormal(float(np.log(scale)), s),
     "halfnorm": lambda loc, scale: None if loc else HalfNormal(scale),
 }
 
 
 def as_distribution(given: Any, where: str) -> Distribution:
-    """`given` itself, or the equal of a frozen SciPy distribution."""
+    """`given` itself, or the equal of a continuous SciPy distribution."""
     if hasattr(given, "log_density") and not isinstance(given, type):
         return given
-    family: Any = getattr(given, "dist", None)
-    name, found = getattr(family, "name", None), None
-    if name in _SCIPY:
-        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        values = {"loc": 0.0, "scale": 1.0} | dict(zip(names, given.args, strict=False)) | given.kwds
-        if all(np.ndim(value) == 0 for value in values.values()):
-            found = _SCIPY[name](*(float(values[key]) for key in names))
-    if found is None:
+    frozen = hasattr(getattr(given, "dist", None), "shapes")
+    if isinstance(given, type) or not (hasattr(given, "logpdf") and (frozen or hasattr(given, "icdf"))):
+        what = f"SciPy's {given.dist.name}, which is discrete" if hasattr(given, "pmf") and frozen else repr(given)[:60]
         raise InputError(
-            f"{where} cannot be {f'this SciPy {name}' if name else repr(given)[:60]}. Give a Beta, Gamma, HalfNormal, "
-            f"LogNormal, Normal or Uniform, or one frozen SciPy {', '.join(_SCIPY)} (the last two with loc = 0)."
+            f"{where} cannot be {what}. Give a Beta, Gamma, HalfNormal, LogNormal, Normal or Uniform, or a continuous "
+            "SciPy distribution of one number, with its arguments: stats.halfcauchy(scale=2)."
         )
-    return found
+    general = SciPyPrior.of(given, where)
+    equal = _SCIPY.get(given.dist.name) if frozen else None
+    return (equal and equal(*map(float, arguments_of(given).values()))) or general

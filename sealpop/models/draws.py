@@ -8,7 +8,9 @@ A sub-process asks `draw` for, say, a binomial. What comes back is the engine's 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,8 @@ from sealpop.models.arrays import NUMPY, Array, normal_log_density
 
 # A relaxed count stays just above zero, where its square root and logarithm have gradients.
 FLOOR = 1e-6
+# This share is added to each variance of a multivariate normal, so that rounding cannot make a zero negative.
+JITTER = 1e-12
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -75,6 +79,30 @@ class Draws(ABC):
             shares.append(self.xp.minimum(self.binomial(n, chance), n))
             n = n - shares[-1]
         return [*shares, n]
+
+    def categorical(self, weights: Sequence[Array]) -> Array:
+        """0, 1, 2... with chances in proportion to `weights`. It is whole in every reading, so it has no gradient."""
+        xp, total = self.xp, sum(weights)
+        level = total * 0.5 * xp.erfc(-self.normal(0 * total, 1.0) / np.sqrt(2))
+        # The second test keeps rounding from reaching a last category that has no chance.
+        passed = [xp.where((level >= edge) & (edge < total), 1.0, 0.0) for edge in accumulate(weights)]
+        return xp.where((reduce(xp.minimum, weights) >= 0) & (total > 0), sum(passed), np.nan)
+
+    def multivariate_normal(self, mean: Sequence[Array], covariance: Sequence[Sequence[Array]]) -> list[Array]:
+        """Real numbers, each drawn given those before it. `covariance` is a list of rows, and may be singular."""
+        size = len(mean)
+        if len(covariance) != size or any(len(row) != size for row in covariance):
+            raise ValueError(f"a multivariate normal with {size} means needs a covariance of {size} rows of {size}")
+        means, left, values = list(mean), [list(row) for row in covariance], []
+        for k in range(size):
+            variance = left[k][k] + JITTER * covariance[k][k] + 1e-200
+            values.append(self.normal(means[k], self.xp.sqrt(variance)))
+            for i in range(k + 1, size):
+                slope = left[i][k] / variance
+                means[i] = means[i] + slope * (values[k] - means[k])
+                for j in range(k + 1, i + 1):
+                    left[i][j] = left[i][j] - slope * left[j][k]
+        return values
 
 
 class Moments(Draws):

@@ -16,7 +16,7 @@ from sealpop.models.covariates import Covariates, as_covariates, covariate_diges
 from sealpop.models.draws import Draws, Expected
 from sealpop.models.hints import Hints
 from sealpop.models.observations import Observation, Survey
-from sealpop.models.priors import Parameter, Priors
+from sealpop.models.priors import Condition, Parameter, Priors
 from sealpop.models.streams import Measurement, Observed, OtherStream, Stream
 from sealpop.models.words import Words
 
@@ -235,6 +235,8 @@ class Model(Stream, Hints, Words):
             plain["covariates"] = covariate_digest(self.covariate_values)
         if self.other_streams:
             plain["other_streams"] = lasting_repr(self.other_streams)
+        if isinstance(self.priors.condition, Condition):
+            plain["condition"] = f"holds in {self.priors.mass:.6f} of the priors"
         if self.mixes_regions:
             plain["mixes_regions"] = True
         skip = {*plain, "counts", *(f.name for f in fields(self) if not f.metadata.get("describe", True))}

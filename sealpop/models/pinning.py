@@ -59,6 +59,9 @@ class Recording(Draws):
     def gamma(self, shape: Array, scale: Array) -> Array:
         return self._next("gamma", shape, scale)
 
+    def categorical(self, weights: Sequence[Array]) -> Array:
+        return self._next("categorical", weights)
+
     def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
         return self._next("scattered", mean, sd, factor)
 

@@ -5,8 +5,9 @@ Model code sees them as a dictionary by name.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from importlib import import_module
 from numbers import Real
 from typing import Any
 
@@ -14,8 +15,11 @@ import numpy as np
 
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
-from sealpop.models.arrays import Array, Params
+from sealpop.models.arrays import NUMPY, Array, Named, Params
 from sealpop.models.distributions import Distribution, as_distribution
+
+# If the condition keeps less of the priors than this, drawing from them by rejection is too slow.
+LEAST_MASS = 0.001
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,26 @@ class Parameter:
 
 
 @dataclass(frozen=True)
+class Condition:
+    """A user's test of the parameters, such as `lambda p: p.a + p.b < 1`."""
+
+    test: Callable[[Named], Array]
+
+    def __call__(self, params: Params) -> Array:
+        in_pymc = any(type(x).__module__.startswith("pytensor") for x in params.values())
+        try:
+            allowed = self.test(Named(params, import_module("pytensor.tensor") if in_pymc else NUMPY))
+        except InputError:
+            raise
+        except Exception as error:  # Users' code may fail in any way.
+            hint = " Join tests with & and |, each in brackets: (p.a < p.b) & (p.b < 1)." * ("truth" in str(error))
+            raise InputError(f"The condition fails: {type(error).__name__}: {str(error).rstrip('.')}.{hint}") from error
+        if allowed is None or (not in_pymc and np.asarray(allowed).dtype.kind not in "bO"):
+            raise InputError("The condition must return true or false, as lambda p: p.a + p.b < 1 does.")
+        return allowed
+
+
+@dataclass(frozen=True)
 class Priors:
     """Independent priors, jointly truncated to where `condition` holds."""
 
@@ -79,7 +103,9 @@ class Priors:
         if not self.free:
             raise InputError("Every parameter is fixed; give at least one a prior.")
         # Asked for now, so that it travels to workers ready made.
-        if self.mass < 0.001:
+        if self.mass < LEAST_MASS and isinstance(self.condition, Condition):
+            raise InputError("Under these priors the condition almost never holds. Give priors more within it.")
+        if self.mass < LEAST_MASS:
             raise InputError(
                 "Under these priors the model's condition on its parameters almost never holds. In a seal model, "
                 "the population can almost never grow: allow higher survival or fecundity, or, if it is in "
@@ -87,15 +113,15 @@ class Priors:
             )
 
     @classmethod
-    def of(cls, given: Any, regions: Sequence[str]) -> "Priors":
+    def of(cls, given: Any, regions: Sequence[str], condition: Callable[[Named], Array] | None = None) -> "Priors":
         """From parameters, or from a dictionary of priors by name."""
         if isinstance(given, Priors):
-            return given
+            return given if condition is None else replace(given, condition=Condition(condition))
         if isinstance(given, Mapping):
             given = [Parameter(name, name, prior) for name, prior in given.items()]
         if not isinstance(given, Sequence) or not all(isinstance(one, Parameter) for one in given):
             raise InputError('priors must be a dictionary such as {"r": Normal(0, 1)}, or a list of Parameters.')
-        return cls(tuple(given), regions)
+        return cls(tuple(given), regions, None if condition is None else Condition(condition))
 
     def find(self, key: str) -> Parameter:
         """The parameter with this name or symbol."""
@@ -141,7 +167,9 @@ class Priors:
         return self.fixed | {name: theta[row] for name, row in self.rows.items()}
 
     def allows(self, theta: np.ndarray) -> np.ndarray:
-        allowed = True if self.condition is None else self.condition(self.unpack(theta))
+        allowed: Array = True if self.condition is None else self.condition(self.unpack(theta))
+        if np.ndim(allowed) == theta.ndim:  # It reads a regional parameter, and must hold in every region.
+            allowed = reduce(np.logical_and, allowed)
         return np.broadcast_to(allowed, theta.shape[1:])
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:

@@ -5,8 +5,9 @@ chaotic model, and a rehearsal comes out the same on any machine.
 """
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ class Rehearsed(Relaxed):
         super().__init__(None)
         self.stream, self.regions, self.arrange = fixed_stream(t), regions, arrange
         self.arguments: list[tuple[Array, Array]] = []
-        self.fractional = False
+        self.fractional = self.jumps = False
 
     def next_noise(self) -> Array:
         self.used += 1
@@ -66,6 +67,18 @@ class Rehearsed(Relaxed):
     def gamma(self, shape: Array, scale: Array) -> Array:
         self.arguments.append((shape, scale))
         return super().gamma(shape, scale)
+
+    def categorical(self, weights: Sequence[Array]) -> Array:
+        self.jumps = True
+        self.arguments += [(weight, sum(weights)) for weight in weights]
+        return super().categorical(weights)
+
+    def multivariate_normal(self, mean: Sequence[Array], covariance: Sequence[Sequence[Array]]) -> list[Array]:
+        values = super().multivariate_normal(mean, covariance)
+        for i, j in combinations(range(len(mean)), 2):
+            if not np.allclose(covariance[i][j], covariance[j][i], atol=0, equal_nan=True):
+                raise ValueError(f"a covariance must be symmetric, but its entries [{i}][{j}] and [{j}][{i}] differ")
+        return values
 
     def scattered(self, mean: Array, sd: Array, factor: Array) -> Array:
         self.arguments.append((mean * factor, sd))
@@ -136,6 +149,14 @@ def _run(model: Model, given: Params, shape: tuple[int, int], arrange: Arrange, 
     quantities = model.quantities(whole_path, params)
     done.quantities = list(quantities)
     done.reported = [np.asarray(x, dtype=float) for x in (*quantities.values(), *others)]
+
+
+def require_gradients(model: Model, needed_by: str) -> None:
+    """Refuses a model whose draws jump. A sampler that follows gradients would stay on one side of each jump."""
+    if any(draw.jumps for draw in rehearse(model).draws):
+        raise InputError(
+            f"{needed_by} follows gradients, and the categorical draw in {model.name} has none. Use the exact engine."
+        )
 
 
 def _coarse(x: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from sealpop.models.given_data import as_counts, as_measurements, named_columns,
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
 from sealpop.models.pinning import Pins, Step, has_no_error
-from sealpop.models.priors import Parameter
+from sealpop.models.priors import Parameter, Priors
 from sealpop.models.probing import probed
 from sealpop.models.rehearsal import rehearse
 from sealpop.models.streams import Measurement
@@ -41,6 +41,12 @@ class _EachSeries:
         if name not in ("binomial", "gamma", "lognormal", "multinomial", "negative_binomial", "normal", "poisson"):
             return getattr(self._draw, name)
         return partial(self._call, getattr(self._draw, name))
+
+    def categorical(self, weights: Sequence[Array]) -> Array:
+        return self._draw.categorical([weight + self._zero for weight in weights])
+
+    def multivariate_normal(self, mean: Sequence[Array], covariance: Sequence[Sequence[Array]]) -> list[Array]:
+        return self._draw.multivariate_normal([x + self._zero for x in mean], covariance)
 
     def _call(self, method: Callable[..., Any], *arguments: Array, **named: Array) -> Any:
         if arguments:
@@ -240,6 +246,7 @@ def state_space(
     errors: Observation | Mapping[Any, Observation],
     observe: Observe | None = None,
     report: Mapping[str, Callable[..., Any]] | None = None,
+    condition: Callable[..., Any] | None = None,
     covariates: Any = None,
     starts_from_data: bool = False,
     name: str = "the model",
@@ -258,6 +265,7 @@ def state_space(
     observe: `observe(x, p)` gives the signal. By default that is the state, or its first part. A dictionary
         of such functions makes each column that it names a stream of one state; `errors` may then be one too.
     report: functions `(x, p)` by name, for outputs to give in place of the state.
+    condition: `condition(p)` says which parameters are allowed. The priors are cut to where it holds.
     covariates: a table, or a dictionary of sequences from the first row on. Later values serve forecasts.
     starts_from_data: `first` may read `p.first_value`, which is left out of the likelihood. Each series starts there.
     """
@@ -277,7 +285,7 @@ def state_space(
     model = StateSpace(
         name=name,
         counts=counts,
-        priors=priors,  # type: ignore[arg-type]
+        priors=Priors.of(priors, counts.regions, condition),
         observation=own.observation,
         other_streams=tuple(others),
         covariates=covariates,

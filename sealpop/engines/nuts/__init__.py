@@ -1,8 +1,11 @@
 """The `nuts` engine: nutpie's No-U-Turn sampler on our own compiled density of the relaxation. It needs no PyMC."""
 
+from typing import Any
+
 from sealpop import limits
 from sealpop.engines.engine import Engine
 from sealpop.job import Job
+from sealpop.models.rehearsal import require_gradients
 from sealpop.results import Fit
 from sealpop.runs import Runner
 
@@ -14,6 +17,10 @@ class Nuts(Engine):
         "{chains} chains, with R-hat at most {max_rhat:.3f} (under 1.01 means they agree), a bulk ESS of at least "
         "{min_bulk_ess:,.0f} for each parameter, and {divergences} divergences.",
     )
+
+    def identity(self, job: Job) -> dict[str, Any]:
+        require_gradients(job.model, "NUTS")
+        return super().identity(job)
 
     def sample(self, job: Job, runner: Runner) -> Fit:
         from sealpop.engines.nuts.sampler import fit_nuts

@@ -26,6 +26,7 @@ from sealpop.models.arrays import Array, Params
 from sealpop.models.draws import Relaxed
 from sealpop.models.paths import run_forward
 from sealpop.models.probing import probed
+from sealpop.models.rehearsal import require_gradients
 
 GRID = np.linspace(-10, 10, 801)
 
@@ -39,6 +40,7 @@ def to_pymc(model: Model) -> pm.Model:
     The observed variables are `count`, for each cell of `counts` in the likelihood, and `survey`.
     """
     model = probed(model)
+    require_gradients(model, "PyMC's sampler")
     with _Relaxation(source=model) as pymc_model:
         # Constant lengths give static shapes, which compile to simpler code.
         for dim, labels in {"year": tuple(model.counts.years.tolist()), "region": model.counts.regions}.items():

@@ -1,0 +1,159 @@
+"""Any continuous SciPy distribution as a prior.
+
+On numbers, its density is SciPy's own. The compiler and PyTensor cannot run SciPy, so they get the same
+log density as polynomials in pieces, on the unbounded scale.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sealpop.errors import InputError
+from sealpop.models.arrays import NUMPY, Array
+from sealpop.models.piecewise import Piecewise
+
+# On the unbounded scale, values stop this far out: well short of overflow, or of rounding onto both bounds.
+FARTHEST, FARTHEST_LOGIT = 200.0, 34.0
+# Nearer to a bound than this share of its size, a value has too few digits to fit a curve to.
+RESOLUTION = 1e-7
+# How far the polynomials follow the log density down each tail, which is then a straight line. The first is 35 SDs
+# of a normal. The second serves families whose far tails SciPy computes roughly.
+DEPTHS = (600.0, 20.0)
+# Distances from the median, in quartile ranges, at which a tail is looked at. Every fourth is a first knot.
+STRIDES = 2.0 ** np.arange(-1, 30, 0.5)
+
+
+def arguments_of(frozen: Any) -> dict[str, Any]:
+    """A frozen distribution's shapes, location and scale, by name."""
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    return {name: given[name] for name in names}
+
+
+@dataclass(frozen=True)
+class SciPyPrior:
+    """`law` is a frozen distribution, or one of SciPy's newer random variables, such as `stats.truncate` makes."""
+
+    law: Any = field(repr=False)
+    name: str
+    lower: float
+    upper: float
+    # These tell apart, in a saved run, distributions whose names do not.
+    quartiles: tuple[float, ...]
+
+    @classmethod
+    def of(cls, law: Any, where: str) -> "SciPyPrior":
+        frozen = hasattr(law, "dist")
+        with np.errstate(all="ignore"):
+            ends = np.array(law.support(), dtype=float)
+            if ends.shape != (2,):
+                raise InputError(f"{where} has arrays as its arguments. For several series, give a list of priors.")
+            name = _frozen_name(law) if frozen else " ".join(str(law).split())
+            quartiles = (law.ppf if frozen else law.icdf)(np.array([0.25, 0.5, 0.75]))
+            if not (np.diff([ends[0], *quartiles, ends[1]]) > 0).all() or np.isinf(law.logpdf(quartiles)).all():
+                raise InputError(f"{where}, {name}, is not a continuous distribution. Check its arguments.")
+        if frozen and law.dist.name == "vonmises":
+            raise InputError(f"{where}, {name}, repeats for ever along the line. Give vonmises_line.")
+        return cls(law, name, float(ends[0]), float(ends[1]), tuple(float(f"{x:.9g}") for x in quartiles))
+
+    def __str__(self) -> str:
+        return self.name
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return _quantile_function(self)(rng.uniform(size=size))
+
+    def log_density(self, x: Array, xp: Any = NUMPY) -> Array:
+        if xp is NUMPY and np.asarray(x).dtype != object:
+            with np.errstate(all="ignore"):
+                return self.law.logpdf(x)
+        if self._curve is None:
+            raise InputError(f"the density of {self} is too rough to be given a gradient")
+        return xp.where((x >= self.lower) & (x <= self.upper), self._curve(self.unbound(x, xp), xp), -np.inf)
+
+    def unbound(self, x: Array, xp: Any = NUMPY) -> Array:
+        """The logit between two bounds, the logarithm from one, and with none, arcsinh, which tames heavy tails."""
+        if np.isinf(self.lower) and np.isinf(self.upper):
+            z = (x - self.quartiles[1]) / self._spread
+            sign = xp.where(z < 0, -1.0, 1.0)
+            return sign * xp.log(sign * z + xp.sqrt(z * z + 1))
+        least = self._spread * np.exp(-FARTHEST)
+        above = xp.log(xp.maximum(x - self.lower, least)) if np.isfinite(self.lower) else 0.0
+        return above - (xp.log(xp.maximum(self.upper - x, least)) if np.isfinite(self.upper) else 0.0)
+
+    def bound(self, u: np.ndarray) -> np.ndarray:
+        if np.isfinite(self.lower) and np.isfinite(self.upper):
+            return self.lower + (self.upper - self.lower) * special.expit(np.clip(u, -FARTHEST_LOGIT, FARTHEST_LOGIT))
+        u = np.clip(u, -FARTHEST, FARTHEST)
+        if np.isfinite(self.lower):
+            return self.lower + np.exp(u)
+        if np.isfinite(self.upper):
+            return self.upper - np.exp(-u)
+        return self.quartiles[1] + self._spread * (np.exp(u) - np.exp(-u)) / 2
+
+    def log_jacobian(self, u: np.ndarray) -> np.ndarray:
+        if np.isfinite(self.lower) and np.isfinite(self.upper):
+            return np.log(self.upper - self.lower) + special.log_expit(u) + special.log_expit(-u)
+        if np.isfinite(self.lower) or np.isfinite(self.upper):
+            return u if np.isfinite(self.lower) else -u
+        return np.log(self._spread / 2) + np.logaddexp(u, -u)
+
+    @property
+    def _spread(self) -> float:
+        return (self.quartiles[2] - self.quartiles[0]) or abs(self.quartiles[1])
+
+    @cached_property
+    def _curve(self) -> Piecewise | None:
+        """The log density as a function of the unbounded value."""
+        for depth in DEPTHS:
+            left, right = self._knots(-1, depth), self._knots(1, depth)
+            knots = np.unique([*left, *right])
+            if left and right and (curve := Piecewise.fitted(lambda u: self.log_density(self.bound(u)), knots)):
+                return curve
+        return None
+
+    def _knots(self, side: int, depth: float) -> list[float]:
+        """From the median down one tail, to `depth` or as far as values can be told apart. Empty at a cliff."""
+        low, median, high = quartiles = self.unbound(np.array(self.quartiles))
+
+        def height(u: np.ndarray) -> np.ndarray:
+            return self.log_density(self.bound(u)) + self.log_jacobian(u)
+
+        u, floor = median + side * (high - low) * STRIDES, np.median(height(quartiles)) - depth
+        told = np.abs(u) < (FARTHEST_LOGIT if np.isfinite(self.upper - self.lower) else FARTHEST)
+        for end in (self.lower, self.upper):
+            told &= np.abs(self.bound(u) - end) >= RESOLUTION * abs(end)
+        u = np.append(median, u[np.logical_and.accumulate(told)])
+        last = np.flatnonzero(height(u) > floor).max(initial=0)
+        if last + 1 < len(u):
+            between = np.linspace(u[last], u[last + 1], 200)
+            u[last] = between[np.flatnonzero(height(between) > floor).max(initial=0)]
+            if height(u[last]) > floor + depth / 2:
+                return []
+        return [median, *u[last::-4]]
+
+
+def _frozen_name(law: Any) -> str:
+    plain = {"loc": 0, "scale": 1}
+    given = [f"{key}={float(x):.12g}" for key, x in arguments_of(law).items() if x != plain.get(key)]
+    return f"{law.dist.name}({', '.join(given)})"
+
+
+@lru_cache(maxsize=32)
+def _quantile_function(prior: SciPyPrior) -> Callable[[np.ndarray], np.ndarray]:
+    from scipy.stats import rv_continuous, sampling
+
+    law = prior.law
+    if not hasattr(law, "dist"):
+        return law.icdf
+    if type(law.dist)._ppf is not rv_continuous._ppf:
+        return law.ppf
+    # A family with no quantile function of its own would solve an equation for each draw, and engines take millions.
+    try:
+        with np.errstate(all="ignore"):
+            return sampling.NumericalInversePolynomial(law, center=prior.quartiles[1]).ppf
+    except sampling.UNURANError:
+        return law.ppf
