@@ -78,8 +78,8 @@ def brute_force(runner: Runner) -> None:
         "North Sea, dropped weights": (north_sea, seals, {"drop_weights": True}),
         "North Sea, uncorrected tempering": (north_sea, seals, {"correct_tempering": False}),
         "`dds`, first four years": (early_dds, ["psi", "adults_1987"], {}),
-        "`gompertz`": ("gompertz", ["sigma"], {}),
-        "`gompertz`, discount 0.95": ("gompertz", ["sigma"], {"discount": 0.95}),
+        "`local-level`": ("local-level", ["sigma"], {}),
+        "`local-level`, discount 0.95": ("local-level", ["sigma"], {"discount": 0.95}),
         "`local-level`, final rejection": ("local-level", [], {"final_rejection": 4, "particles": 20_000}),
         "Four regions, fixed parameters, bootstrap filter": ("british", [], BOOTSTRAP),
         "`ricker`, fixed parameters, bootstrap filter": ("ricker", [], BOOTSTRAP),
@@ -117,14 +117,15 @@ def preset_row(name: str, options: dict, runner: Runner) -> dict[str, str]:
         "Evidence": figure(*budget.demand[EVIDENCE]),
         "Hardest quantity": f"`{budget.hardest}`",
         "Its figure": figure(*budget.demand[budget.hardest]) + " (too noisy)" * bool(budget.problems),
-        "Time for one draw": duration(budget.particles(1) * budget.demand.seconds),
+        "For the easiest 95%": many(budget.demand.table.set_index("quantity")["bulk"][budget.hardest]),
+        "Time for one draw": duration(budget.particles(1) * budget.demand.seconds) + " (95%)" * budget.cornered,
     }
 
 
 def presets(runner: Runner) -> None:
     cases = {
         "`british`, Outer Hebrides": ("british", {"regions": ["Outer Hebrides"]}),
-        **{f"`{name}`": (name, {}) for name in ("british", "dds", "eddf", "atlantic", "ricker")},
+        **{f"`{name}`": (name, {}) for name in ("british", "dds", "eddf", "atlantic", "ricker", "gompertz")},
     }
     rows = [
         {"": name} | kept("budget", f"preset {name}", partial(preset_row, *case, runner))

@@ -174,6 +174,15 @@ def test_tuning_finds_a_setting_that_real_runs_confirm(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_corner_of_the_posterior_does_not_make_a_usable_filter_hopeless():
+    # Where the observation error nears zero, the filter needs billions of particles.
+    budget = sealpop.budget("gompertz", particles=50_000, runs=8, paths=1024, workers=1)
+    fit = sealpop.fit("gompertz", engine="liu-west", particles=50_000, runs=8, workers=1)
+    assert budget.cornered and budget.demand["tau"][0] > 1e6 and "misses some" in budget.need
+    assert 1 / 4 < budget.expected_ess / fit.diagnostics["ancestral_ess"] < 4
+
+
+@pytest.mark.slow
 def test_the_reference_figures():
     reference = pd.read_csv(shared("reference/particles-per-draw.csv"))
     for (regions, tempering, look_ahead), rows in reference.groupby(["regions", "tempering", "look_ahead"]):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sealpop.compare.budget.tuned import Tuning
 from sealpop.engines.liu_west import RUNS
-from sealpop.engines.liu_west.budget.averages import EVIDENCE
+from sealpop.engines.liu_west.budget.averages import BULK, EVIDENCE
 from sealpop.engines.liu_west.budget.demand import Demand
 from sealpop.engines.liu_west.pooling import MIN_ESS
 from sealpop.models import Model
@@ -22,6 +22,8 @@ NOISY = 0.35
 # A path's candidates should be about even, and the pilots should keep some particles in a typical year.
 LEAST_EVENNESS, LEAST_PILOT_ESS = 0.4, 30.0
 COSTLIEST = 3
+# A figure this many times the bulk's is set by a small corner of the posterior.
+CORNER = 10.0
 # Advice aims at this ESS, twice what the filter's checks ask for, in runs that are no more than so many.
 ADVISED_ESS, ADVISED_RUNS = 2 * MIN_ESS, 400
 # The papers' size, which fits in a few GB.
@@ -71,14 +73,29 @@ class Budget(Shown):
         return self.overview.assign(**{name: self.overview[name].map(many) for name in COLUMNS[1:]})
 
     @cached_property
+    def cornered(self) -> bool:
+        """Whether a small corner of the posterior sets the figures. A filter of any usual size just misses it."""
+        rows = self._main
+        return bool(rows["particles_per_draw"].max() > CORNER * max(rows["bulk"].max(), 1.0))
+
+    @cached_property
+    def _main(self) -> pd.DataFrame:
+        """The headline quantities' rows, or the evidence's if none varies."""
+        rows = self.demand.table.loc[self.overview.index].set_index("quantity")
+        return rows.iloc[1:] if len(rows) > 1 else rows
+
+    @property
+    def _needs(self) -> pd.Series:
+        return self._main["bulk" if self.cornered else "particles_per_draw"]
+
+    @property
     def hardest(self) -> str:
-        """The headline quantity that needs the most, or the evidence if none varies."""
-        rows = self.overview.iloc[1:] if len(self.overview) > 1 else self.overview
-        return str(rows["quantity"][rows["particles_per_draw"].idxmax()])
+        """The headline quantity that needs the most."""
+        return str(self._needs.idxmax())
 
     def particles(self, ess: float) -> float:
-        """In all runs together, for this ESS of every headline quantity."""
-        return ess * self.demand[self.hardest][0]
+        """In all runs together, for this ESS of every headline quantity. If `cornered`, of its bulk alone."""
+        return ess * float(self._needs.max())
 
     def seconds(self, particles: float) -> float:
         """On all the cores."""
@@ -96,21 +113,29 @@ class Budget(Shown):
     def need(self) -> str:
         """The answer in one sentence."""
         wanted = self.particles(self.ess)
+        if not self.cornered:
+            return (
+                f"The filter needs {self._figure(self.hardest)} particles for each effective draw, so an ESS of "
+                f"{self.ess:,} would take {many(wanted)} particles: {self.cost(wanted)}."
+            )
         return (
-            f"The filter needs {self._figure(self.hardest)} particles for each effective draw, so an ESS of "
-            f"{self.ess:,} would take {many(wanted)} particles: {self.cost(wanted)}."
+            f"For {BULK:.0%} of the posterior, the filter needs roughly {many(self.particles(1))} particles for each "
+            f"effective draw, so an ESS of {self.ess:,} would take {many(wanted)} particles: {self.cost(wanted)}. The "
+            f"rest is so hard to reach that it raises the figure to {self._figure(self.hardest)}. A smaller filter "
+            "misses some of it, and its checks will not show that."
         )
 
     def advice(self) -> str:
         """For a filter that has failed its checks. It names no time, so that one seed gives one result."""
         size = self.demand.settings.particles
-        wanted = ADVISED_ESS * self.overview["particles_per_draw"].max()
+        wanted = self.particles(ADVISED_ESS)
         if wanted < self.runs * size:
             return ""  # It has failed for some other reason.
-        opening = f"Its budget puts an ESS of {ADVISED_ESS:.0f} at about {many(wanted)} particles in all"
+        opening = f"Its budget puts an ESS of {ADVISED_ESS:.0f} at {many(wanted)} particles in all"
+        opening += f", for {BULK:.0%} of the posterior" * self.cornered
         if wanted * self.model.counts.values.size > WITHIN_REACH:
             fewer = ", or fit one --region" * (len(self.model.counts.regions) > 1)
-            return f"{opening}, which no usual --particles and --runs would reach. Use --engine exact{fewer}."
+            return f"{opening}. No usual --particles and --runs come near that: use --engine exact{fewer}."
         if wanted > ADVISED_RUNS * size:
             size = max(size, int(float(f"{min(wanted / RUNS, LARGE_RUN):.1g}")))
         return f"{opening}: use --particles {size} --runs {math.ceil(wanted / size)}."

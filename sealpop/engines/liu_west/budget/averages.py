@@ -18,6 +18,8 @@ from sealpop.engines.liu_west.budget.terms import Terms
 EVIDENCE = "log_evidence"
 # A resampling that leaves less than this share to chance is no more than rounding.
 LEAST_REMAINDER = 1e-6
+# The bulk of the posterior is this share of the paths, those that the filter finds most easily.
+BULK = 0.95
 
 
 def _leaving_out(by_group: np.ndarray) -> np.ndarray:
@@ -58,11 +60,14 @@ class Averages:
             gross = np.vstack([_mean(total), gross / variance])
             net = gross - np.vstack([self.passing + self._per_remainder @ by_chance**2, fixed_count / variance])
 
+        easy = total <= np.quantile(total, BULK)
+        bulk = [total[easy].mean(), *(values * weighted)[:, easy].mean(axis=1) / variance[:, 0]]
         final, sd = self.terms.noise[-1], np.sqrt(variance.clip(min=0))
         figures = {
             "quantity": [EVIDENCE, *np.array(labels, dtype=object)[varies]],
             "particles_per_draw": net[:, 0].clip(min=0),
             "mcse": np.hypot(_error(net), self._scale_error * gross[:, 0]),
+            "bulk": np.clip(bulk, 0, net[:, 0].clip(min=0)),
             "final": [final.mean(), *_mean(final * values * values)[:, 0] / variance[:, 0]],
         }
         moments = {"mean": centre.ravel(), "mean_mcse": _error(mean), "sd": sd[:, 0], "sd_mcse": _error(sd)}

@@ -48,10 +48,10 @@ class Size:
 class Demand:
     """One setting's. `table` has the evidence and then each quantity, and `years` splits the evidence's figure.
 
-    Beside the figure and its error, `table` has the part of it that is the `final` rejection control's,
-    and each quantity's `mean` and `sd` with their errors.
-    `evenness` is that of the paths' candidates, and `pilot_ess` the pilots' in their median year.
-    The share `passing` the initial rejection control and the times are the pilots' too.
+    Beside the figure and its error, `table` has the figure for the `bulk` of the posterior alone, the part that is
+    the `final` rejection control's, and each quantity's `mean` and `sd` with their errors.
+    `evenness` is that of the paths' candidates. The share `passing` the initial rejection control, the times and
+    `pilot_ess` are the pilots'.
     """
 
     settings: FilterSettings
