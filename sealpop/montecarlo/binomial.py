@@ -21,6 +21,8 @@ MIN_VARIANCE = 2.0
 MAX_Z = 5.0
 # There its error stays under 0.04·(1 + z²/4 + z⁶/50)/SD³; a test checks this against SciPy.
 ERROR_BOUND = 0.06
+# Beyond this variance a sum would take long, and its mass function, from lgamma, is less accurate than the expansion.
+HUGE_VARIANCE = 1e7
 UNDECIDED = -1.0
 # Noise beyond this has a probability of 1e-19, and is treated as if it were here.
 FAR_Z = 9.0
@@ -122,6 +124,8 @@ def _by_summation(n: float, p: float, z: float) -> float:
         return np.nan
     if n == 0 or p == 0 or p == 1:
         return n * p
+    if n * p * (1 - p) > HUGE_VARIANCE:
+        return np.floor(expansion(n, p, min(max(z, -FAR_Z), FAR_Z))[0])
     # Count the rarer outcome, and always sum a lower tail, where floats are precise.
     flip = p > 0.5
     rare, w = (1 - p, -z) if flip else (p, z)

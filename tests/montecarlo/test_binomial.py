@@ -105,3 +105,10 @@ def test_arguments_broadcast_by_region_and_particle():
     n, z = np.full((2, 3, 4), 10.0), np.zeros((2, 3, 4))
     assert (binomial_quantile(n, np.array([0, 1, 0, 1.0]), z) == [0, 10, 0, 10]).all()
     assert (binomial_quantile(n, np.array([[0], [1], [0.0]]), z) == [[0], [10], [0]]).all()
+
+
+def test_huge_numbers_far_out_are_right_to_rounding_and_need_no_long_sum():
+    """Summing would take a hundred million terms for each."""
+    n, z = np.geomspace(1e9, 1e15, 2000).round(), np.linspace(-8, 8, 2000)
+    standardised = (binomial_quantile(n, 0.3, z) - 0.3 * n) / np.sqrt(0.21 * n)
+    np.testing.assert_allclose(standardised, z + 0.4 * (z * z - 1) / (6 * np.sqrt(0.21 * n)), atol=1e-4)
