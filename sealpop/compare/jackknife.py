@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from sealpop.montecarlo.weights import jackknife_error
 from sealpop.results import Posterior
 from sealpop.results.posterior import INTERVAL
 
@@ -18,8 +19,7 @@ MAX_GROUPS = 32
 
 def error(replicates: np.ndarray) -> np.ndarray:
     """The jackknife standard error of `replicates[0]`; NaN if there was only one run."""
-    groups = len(replicates) - 1
-    return np.sqrt((groups - 1) * replicates[1:].var(axis=0)) if groups else np.full(replicates.shape[1:], np.nan)
+    return jackknife_error(replicates[1:])
 
 
 def groups_of(posterior: Posterior) -> np.ndarray:

@@ -102,6 +102,15 @@ def trace(
     return Trace(layout, programs, constants)
 
 
+def trace_rows(function: Function, *sizes: int) -> Program:
+    """Record a function of (row, particle) arrays with so many rows, which returns several such. It has no regions."""
+    try:
+        results = function(*(symbol_array(inputs(group, rows))[:, None] for group, rows in enumerate(sizes)))
+        return Program.of(*(list(np.ravel(np.asarray(rows))) for rows in results))
+    except Exception as error:  # A user's own prior may fail on symbols in any way.
+        raise Untraceable(f"its priors do not compile ({error})") from None
+
+
 class _AnyYear:
     """Fails when used, which shows that each year needs tracing."""
 

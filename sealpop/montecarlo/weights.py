@@ -63,15 +63,10 @@ def usable(log_weights: np.ndarray, when: str) -> Weights:
     return Weights(log_weights)
 
 
-def largest_exponent(log_base: np.ndarray, log_ratio: np.ndarray, low: float, ess: float) -> float:
-    """By bisection, the largest β from `low` to 1 at which the weights base·ratio^β still have this ESS."""
-    high = 1.0
-    if Weights(log_base + log_ratio).ess >= ess:
-        return high
-    for _ in range(24):
-        middle = np.sqrt(max(low, 1e-30) * high)
-        low, high = (middle, high) if Weights(log_base + middle * log_ratio).ess >= ess else (low, middle)
-    return low
+def jackknife_error(left_out: np.ndarray) -> np.ndarray:
+    """The standard error of a statistic, from its values with each group left out in turn, along the first axis."""
+    groups = len(left_out)
+    return np.sqrt((groups - 1) * left_out.var(axis=0)) if groups > 1 else np.full(left_out.shape[1:], np.nan)
 
 
 def log_mean_with_error(log_values: np.ndarray) -> tuple[float, float]:
@@ -79,9 +74,7 @@ def log_mean_with_error(log_values: np.ndarray) -> tuple[float, float]:
     size, weights = len(log_values), Weights(log_values)
     log_mean = weights.log_sum - float(np.log(size))
     rest = weights.without_each
-    if size < 2 or rest.min() <= 0:
-        return log_mean, np.nan
-    return log_mean, float(np.sqrt((size - 1) * np.var(np.log(rest))))
+    return log_mean, float(jackknife_error(np.log(rest))) if rest.min() > 0 else np.nan
 
 
 def pareto_k(log_weights: np.ndarray) -> float:

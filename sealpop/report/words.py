@@ -47,7 +47,7 @@ def estimates(fit: Fit) -> pd.DataFrame:
 
 def leaning(fit: Fit) -> str:
     """A sentence if it is the priors that set the answer; otherwise nothing."""
-    if fit.engine == "abc" or not fit.converged or "sensitivity" not in fit.tables:
+    if not fit.paths_follow_likelihood or not fit.converged or "sensitivity" not in fit.tables:
         return ""
     row = fit.tables["sensitivity"].iloc[-1]
     if not row["prior_share"] >= MOSTLY:

@@ -45,7 +45,8 @@ class Fit(Shown):
     @property
     def paths_follow_likelihood(self) -> bool:
         """Checks of the model need that. Some draws have no paths, and an approximate engine's miss by themselves."""
-        return bool(self.posterior.population) and self.engine != "abc" and not self.diagnostics.get("approximate")
+        # Fits saved by earlier versions do not say whether they are approximate.
+        return bool(self.posterior.population) and not self.diagnostics.get("approximate", self.engine == "abc")
 
     @property
     def main_quantity(self) -> str:

@@ -18,7 +18,7 @@ import pandas as pd
 from sealpop.data.counts import TOTAL, is_rate
 from sealpop.models import Model
 from sealpop.montecarlo.resampling import systematic
-from sealpop.montecarlo.weights import Weights
+from sealpop.montecarlo.weights import Weights, jackknife_error
 from sealpop.results.sample import Sample
 
 INTERVAL = (0.025, 0.975)
@@ -158,7 +158,7 @@ class Posterior:
         heaviest = rest.argmin()
         shifts[heaviest] = 0.0
         shifts[heaviest] = -shifts.sum()
-        return float(np.sqrt((len(starts) - 1) * np.var(shifts / rest))) if rest[heaviest] > 0 else np.nan
+        return float(jackknife_error(shifts / rest)) if rest[heaviest] > 0 else np.nan
 
     def sd_mcse(self, values: np.ndarray) -> float:
         """The Monte Carlo standard error of the SD of `values`, relative to that SD."""

@@ -84,3 +84,26 @@ class Runner:
                     save_run(self.folder, f"{name}-{index:05d}", arrays)
                 advance(done)
                 yield index, arrays
+
+    def until[Result](
+        self,
+        name: str,
+        task: Callable[[int], Arrays],
+        first: int,
+        judge: Callable[[list[Arrays]], tuple[Result, int]],
+        label: str = "",
+        advance: Callable[[int], None] = lambda done: None,
+    ) -> Result:
+        """Run the `first` tasks, and then more, for as long as `judge` wants more in all than it was given.
+
+        `advance` hears how many are done. Since the results come to `judge` in order, a longer job repeats a shorter.
+        """
+        done, wanted = dict[int, Arrays](), first
+        while True:
+            title = label and f"{label}, runs {len(done) + 1} to {wanted}"
+            for index, arrays in self.run(name, task, range(len(done), wanted), title):
+                done[index] = arrays
+                advance(len(done))
+            result, wanted = judge([done[index] for index in range(wanted)])
+            if wanted <= len(done):
+                return result

@@ -85,6 +85,7 @@ def fit_abc(
         settings={"particles": particles, "runs": runs, "tolerance": tolerance, "own_summaries": own is not None},
         diagnostics={
             "runs": runs,
+            "approximate": True,
             "tolerance_reached": reached.max(),
             "stages": int(stages.max()),
             "acceptance": acceptance.mean(),

@@ -17,7 +17,8 @@ from pymc.smc.kernels import IMH
 
 from sealpop.engines.abc.pilot import Round
 from sealpop.engines.abc.simulated import Simulated, simulate, space_of
-from sealpop.montecarlo.weights import Weights, largest_exponent
+from sealpop.montecarlo.tempering import next_power, tempered
+from sealpop.montecarlo.weights import Weights
 
 MIN_ACCEPTANCE = 0.005
 MAX_STAGES = 60
@@ -104,7 +105,7 @@ class BatchedKernel(IMH):
             return
         beta = self.report["exponent"]
         rest = (1 - beta) * np.asarray(self.likelihood_logp)
-        share = largest_exponent(np.zeros(self.draws), rest, 0.0, self.threshold * self.draws)
+        share = next_power(tempered(0.0, rest), 0.0, self.threshold * self.draws)
         self.beta = 1.0 if share == 1 else beta + share * (1 - beta)
         self.weights = Weights(share * rest).normalised
         self.report |= {"exponent": self.beta, "stages": self.iteration}

@@ -14,23 +14,24 @@ import numpy as np
 from sealpop.engines.exact.effort import noise, pairs
 from sealpop.engines.exact.mixture import Mixture
 from sealpop.engines.exact.proposal import BATCH, Proposal
-from sealpop.engines.exact.regional import Regional
+from sealpop.engines.exact.regional import Candidates, Regional
 from sealpop.engines.exact.screen import Screen, log_leverage
 from sealpop.errors import FitError
 from sealpop.montecarlo.readings import generator
-from sealpop.montecarlo.weights import Weights, largest_exponent
+from sealpop.montecarlo.tempering import next_power, tempered
+from sealpop.montecarlo.weights import Weights
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.progress import progress_bar
 
-MAX_ROUNDS = 50
+# A search that has not reached the posterior by then is given up as it stands.
+MAX_ROUNDS, NESTED_ROUNDS = 50, 120
 # Once β is 1, more rounds only polish the mixture.
 MAX_POLISHING = 8
+# A screen is fitted to so many exact likelihoods: several for each of its coefficients.
 SCREEN_TRIALS = 192
 # The SD of the log likelihood that a screen may leave unexplained.
 MOST_LEFT = 0.7
-NESTED_ROUNDS = 120
-POWERS = np.geomspace(1e-9, 1, 100)
 
 
 class Impossible(FitError):
@@ -60,7 +61,7 @@ def anneal(
                 continue
             log_base = pool["log_start"] - pool["log_drawn"]
             log_ratio = pool["log_prior"] + pool["log_likelihood"] - pool["log_start"]
-            beta = largest_exponent(log_base, log_ratio, beta, least)
+            beta = next_power(tempered(log_base, log_ratio), beta, least)
             weights = Weights(log_base + beta * log_ratio)
             log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least), 1) if beta == 1 else 0)
             mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, start.model.moves_together))
@@ -121,17 +122,19 @@ def anneal_nested(start: Proposal, runner: Runner, label: str) -> Proposal:
             u, log_prior = u[:, log_prior > -np.inf], log_prior[log_prior > -np.inf]
             found = regional.candidates(start.linear, space, u, rng)
             log_base = log_prior - mixture.log_density(u, log_prior)
-            # The power applies inside each region's sum, so the weights are not one array to a power.
-            for tried in POWERS[POWERS.searchsorted(beta, "right") :]:
-                if Weights(log_base + found.log_mean(tried)).ess < least:
-                    break
-                beta = tried
-            weights = _tamed(log_base + found.log_mean(beta), least)
+            log_weights = partial(_nested_weights, log_base, found)
+            beta = next_power(log_weights, beta, least)
+            weights = _tamed(log_weights(beta), least)
             mixture, regional = Mixture.fitted(u, weights, rng, False), regional.refitted(u, weights, found, beta)
             advance(beta**0.25)
             if (polishing := polishing + (beta == 1)) > 2:
                 break
     return replace(start, space=space, mixture=mixture, regional=regional)
+
+
+def _nested_weights(log_base: np.ndarray, candidates: Candidates, power: float) -> np.ndarray:
+    """The power applies inside each region's sum."""
+    return log_base + candidates.log_mean(power)
 
 
 def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:

@@ -142,32 +142,35 @@ def _sample(
     proposal: Proposal, ess: int, first: int, name: str, most: float, last: bool, runner: Runner
 ) -> tuple[Posterior, np.ndarray, dict[str, Any]]:
     """From `first` draws up to about `most`. Unless it is the `last` attempt, a poor proposal is given up early."""
-    batches: dict[int, Arrays] = {}
     # A batch's draws that get paths.
-    weighed = proposal.batch / (SCREENED if proposal.screen else 1)
-    wanted, reached, done = 2 * int(np.ceil(first / weighed / 2)), 0.0, 1
-    with progress_bar(f"Exact: sampling, with {proposal.effort} for each draw", ess, runner.progress) as advance:
-        while True:
-            for index, arrays in runner.run(name, proposal.sample, range(len(batches), wanted)):
-                batches[index] = arrays
-                advance(reached * len(batches) / done)
-            every = np.concatenate([batches[index]["every_log_weight"] for index in range(wanted)])
-            usable(every, "the exact sampler")
-            sample = Sample.join([Sample.of(batches[index]) for index in range(wanted)])
-            posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
-            done = wanted
-            reached, k = float(np.nan_to_num(np.min([posterior.least_ess, posterior.weights.ess]))), pareto_k(every)
-            draws = int(done * weighed)
-            finished = reached >= ess and (k < MAX_PARETO_K or draws >= TAIL_DRAWS)
-            poor = reached < HOPELESS * draws or (not last and posterior.weights.ess < POOR * draws)
-            out_of_reach = len(every) * ess > 4 * most * reached
-            given_up = len(every) >= most or ((poor or out_of_reach) and draws >= FAIR_TRIAL)
-            if finished or given_up:
-                found = {"draws": draws, "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
-                return posterior, every, found
-            # One large weight understates the efficiency, so late steps are cautious.
-            growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if posterior.weights.ess < ess / 2 else 1.3)
-            wanted = 2 * int(np.ceil(min(wanted * growth, most / proposal.batch) / 2))
+    weighed, ess_per_batch = proposal.batch / (SCREENED if proposal.screen else 1), 0.0
+
+    def judge(batches: list[Arrays]) -> tuple[tuple[Posterior, np.ndarray, dict[str, Any]], int]:
+        nonlocal ess_per_batch
+        every = usable(np.concatenate([batch["every_log_weight"] for batch in batches]), "the exact sampler").log
+        sample = Sample.join([Sample.of(batch) for batch in batches])
+        posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
+        reached, k = float(np.nan_to_num(np.min([posterior.least_ess, posterior.weights.ess]))), pareto_k(every)
+        draws, ess_per_batch = int(len(batches) * weighed), reached / len(batches)
+        finished = reached >= ess and (k < MAX_PARETO_K or draws >= TAIL_DRAWS)
+        poor = reached < HOPELESS * draws or (not last and posterior.weights.ess < POOR * draws)
+        out_of_reach = len(every) * ess > 4 * most * reached
+        given_up = len(every) >= most or ((poor or out_of_reach) and draws >= FAIR_TRIAL)
+        # One large weight understates the efficiency, so late steps are cautious.
+        growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if posterior.weights.ess < ess / 2 else 1.3)
+        wanted = 0 if finished or given_up else _even(min(len(batches) * growth, most / proposal.batch))
+        diagnostics = {"draws": draws, "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
+        return (posterior, every, diagnostics), wanted
+
+    with progress_bar(f"Exact: sampling, with {proposal.effort} for each draw", ess, runner.progress) as show:
+        return runner.until(
+            name, proposal.sample, _even(first / weighed), judge, advance=lambda done: show(done * ess_per_batch)
+        )
+
+
+def _even(batches: float) -> int:
+    """So that two workers finish together."""
+    return 2 * int(np.ceil(batches / 2))
 
 
 def _problems(found: dict[str, Any], ess: int, proposal: Proposal) -> tuple[str, ...]:

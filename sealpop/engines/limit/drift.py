@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sealpop.compiler.native import Kernel, compiled
-from sealpop.compiler.symbolic_arrays import symbol_array
-from sealpop.compiler.symbols import Program, inputs
+from sealpop.compiler.symbols import Untraceable
+from sealpop.compiler.tracing import trace_rows
 from sealpop.engines.liu_west.smoothing import shrinkage_and_spread
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
@@ -88,9 +88,11 @@ def _step(priors: Priors, moving: np.ndarray, shrinkage: float, both: Any, jitte
 
 
 def _compiled(step: Callable[..., Any], size: int, moving: int) -> Kernel | None:
-    sizes = 2 * size, moving, moving * (moving + 1)
+    def with_theta(*arrays: Any) -> list[Any]:
+        both = step(*arrays)
+        return [both, both[size:]]
+
     try:
-        both = list(step(*(symbol_array(inputs(group, rows))[:, None] for group, rows in enumerate(sizes)))[:, 0])
-    except Exception:  # A prior of the user's own that needs numbers.
+        return compiled(trace_rows(with_theta, 2 * size, moving, moving * (moving + 1)), 3, (2,))
+    except Untraceable:
         return None
-    return compiled(Program.of(both, both[size:]), 3, (2,))

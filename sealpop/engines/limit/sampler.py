@@ -19,28 +19,28 @@ from sealpop.runs.migrations import superseded
 
 # One run is worth at least this many draws, or more of them would not help.
 LEAST_WORTH = 12
+# However low the ESS asked for, it is not given up before so many runs.
+LEAST_PATIENCE = 24
 # Runs whose log evidences scatter more than this have each missed some of the posterior.
 MOST_SCATTER = 1.5
 
 
 def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runner: Runner) -> Fit:
-    plan, runs = plan_runs(model, settings, seed, runner), dict[int, Arrays]()
-    wanted = 12 if ess > 500 else 8
-    while True:
-        label = f"Limit at discount {settings.discount:.10g}, runs {len(runs) + 1} to {wanted}"
-        runs |= dict(runner.run("limit-run", plan.run, range(len(runs), wanted), label))
-        ordered = [runs[index] for index in range(wanted)]
-        samples = [Sample.of(run) for run in ordered]
-        run_of = np.arange(wanted).repeat([len(sample) for sample in samples])
+    plan, label = plan_runs(model, settings, seed, runner), f"Limit at discount {settings.discount:.10g}"
+
+    def judge(runs: list[Arrays]) -> tuple[tuple[list[Arrays], Posterior, float], int]:
+        samples = [Sample.of(run) for run in runs]
+        run_of = np.arange(len(runs)).repeat([len(sample) for sample in samples])
         posterior = Posterior.from_sample(model, Sample.join(samples), run_of, "runs")
         reached = float(np.nan_to_num(posterior.least_ess))
-        if reached >= ess or wanted >= max(ess / LEAST_WORTH, 24):
-            break
-        wanted = 2 * int(np.ceil(wanted * np.clip(1.05 * ess / (reached + 1), 1.15, 1.5) / 2))
+        ended = reached >= ess or len(runs) >= max(ess / LEAST_WORTH, LEAST_PATIENCE)
+        more = 2 * int(np.ceil(len(runs) * np.clip(1.05 * ess / (reached + 1), 1.15, 1.5) / 2))
+        return (runs, posterior, reached), 0 if ended else more
 
+    ordered, posterior, reached = runner.until("limit-run", plan.run, 12 if ess > 500 else 8, judge, label)
     evidences, corrections = np.array([run["evidence"][-1] for run in ordered]), [run["correction"] for run in ordered]
     found: dict[str, Any] = {
-        "runs": wanted,
+        "runs": len(ordered),
         "particles": plan.particles,
         "min_ess": reached,
         "correction_ess_share": float(np.mean([Weights(own).ess / len(own) for own in corrections])),

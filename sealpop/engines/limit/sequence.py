@@ -28,7 +28,8 @@ from sealpop.montecarlo.columns import chosen, join, take
 from sealpop.montecarlo.normals import standard_normal
 from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.resampling import rejection_control, systematic
-from sealpop.montecarlo.weights import Weights, largest_exponent, usable
+from sealpop.montecarlo.tempering import next_power, tempered
+from sealpop.montecarlo.weights import Weights, usable
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
 
@@ -221,7 +222,7 @@ class _Run:
             alive = usable(np.where(possible, self.log_weight, -np.inf), self._when)
             gain = np.where(possible, gain, 0.0).clip(-1e30)
             least = min(EVEN * self.plan.particles, 0.9 * alive.ess)
-            share = largest_exponent(alive.log, gain, 0.0, least) if steps_left else 1.0
+            share = next_power(tempered(alive.log, gain), 0.0, least) if steps_left else 1.0
             self.log_weight = alive.log + share * gain
             power += share * (1 - power)
             if share == 1:

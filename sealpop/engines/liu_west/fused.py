@@ -11,9 +11,9 @@ import numpy as np
 from sealpop.arguments import warn_unused
 from sealpop.compiler.native import LANES, compiled
 from sealpop.compiler.symbolic_arrays import symbol_array
-from sealpop.compiler.symbols import Program, Untraceable, inputs
+from sealpop.compiler.symbols import Program, Untraceable
 from sealpop.compiler.traced_draws import TracedQuantiles, slow_paths
-from sealpop.compiler.tracing import CONSTANTS, Layout, Trace, trace
+from sealpop.compiler.tracing import CONSTANTS, Layout, Trace, trace, trace_rows
 from sealpop.engines.liu_west.blocks import safe_starts
 from sealpop.engines.liu_west.chunks import Calls, Room, run_year
 from sealpop.engines.liu_west.look_ahead import look_ahead
@@ -21,7 +21,7 @@ from sealpop.engines.liu_west.moves import Moves, Particles
 from sealpop.engines.liu_west.smoothing import Kernel
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
-from sealpop.models.arrays import Params, State
+from sealpop.models.arrays import Array, Params, State
 from sealpop.montecarlo.gammas import QuickGammas
 
 # With fewer particles than this, NumPy is done about as soon as the compiler would be.
@@ -140,9 +140,8 @@ def _call(
 
 
 def _bounding(model: Model) -> Program:
-    priors = model.priors
-    try:
-        theta = priors.bound(symbol_array(inputs(0, len(priors.labels)))[:, None])
-        return Program.of(list(theta[:, 0]), list(priors.allows(theta)))
-    except Exception as error:  # A user's own prior may fail on symbols in any way.
-        raise Untraceable(f"its priors do not compile ({error})") from None
+    def bounded(unbounded: np.ndarray) -> list[Array]:
+        theta = model.priors.bound(unbounded)
+        return [theta, model.priors.allows(theta)]
+
+    return trace_rows(bounded, len(model.priors.labels))
