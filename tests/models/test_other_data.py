@@ -78,7 +78,8 @@ def test_real_tables_are_fitted_and_forecast(write, tmp_path, stock):
     data = shared("data").as_posix()
     text = {
         "harp": f'pups = "{data}/harp-pups.dat"\npregnancy = "{data}/harp-pregnancy.dat"\nobservation = "se"\n'
-        f'harvest = "{data}/harp-catches.dat"\nstart = 1946\n[priors]\nomega = 2\nchi = {{ lognormal = [12, 0.7] }}',
+        f'harvest = "{data}/harp-catches.dat"\nstart = 1946\n'
+        "[priors]\nomega = 2\nrho = 1\nchi = { lognormal = [12, 0.7] }",
         "baltic": f'haul_out = "{data}/baltic-moult-counts.csv"\n{ASHORE}',
     }[stock]
     fit = sealpop.fit(write(text), ess=400, out=tmp_path / "fit")
