@@ -17,6 +17,7 @@ from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State, normal_log_density
 from sealpop.models.draws import Relaxed
 from sealpop.models.observations import Survey
+from sealpop.models.streams import Stream
 
 NOISE = ("first_noise", "noise")
 
@@ -124,11 +125,11 @@ def first_noise_tape(model: Model) -> Tape:
     return Tape(model, shapes, (step,), (THETA, "first_noise"), ("first_counts",), ("density",))
 
 
-def count_tape(model: Model) -> Tape:
+def count_tape(model: Model, stream: Stream) -> Tape:
     """From the parameters, what is counted, the counts and their standard errors to each count's log likelihood."""
 
     def density(t: Any, params: Params, counted: State, count: State, se: State) -> State:
-        return [model.power * model.count_log_density(t, count[0], counted[0], params, se=se[0])]
+        return [model.power * stream.count_log_density(t, count[0], counted[0], params, se=se[0])]
 
     years, regions = model.counts.values.shape
     reads = dict.fromkeys(["counted", "counts", "se"], 0)
@@ -143,9 +144,14 @@ def first_state(model: Model, params: Params, draw: Relaxed, counts: State) -> S
         given = np.stack(counts)[..., 0]
         values = model.counts.values.astype(given.dtype).view(type(given))
         values[first_cells(model)] = given
-        model = copy.copy(model)
-        object.__setattr__(model, "counts", _Replaced(model.counts, values))
+        model = with_counts(model, values)
     return [*model.first_state(params, draw), draw.log_correction]
+
+
+def with_counts(model: Model, values: Array) -> Model:
+    model = copy.copy(model)
+    object.__setattr__(model, "counts", _Replaced(model.counts, values))
+    return model
 
 
 class _Replaced:

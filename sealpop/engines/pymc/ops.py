@@ -44,7 +44,7 @@ class Run(Op):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if self.weighted:
-            raise NotImplementedError("A sealpop model has first derivatives only.")
+            raise NotImplementedError("The compiled model has first derivatives only. Use to_pymc(model, pure=True).")
         return [Run(self.compiled, weighted=True)(*inputs, *cotangents), disconnected_type()]
 
 

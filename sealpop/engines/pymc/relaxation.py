@@ -1,6 +1,8 @@
 """A model as a `pm.Model`: each binomial becomes mean + SD·z, with z a standard normal variable."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from sealpop.engines.nuts.densities import (
     first_state,
     path_tape,
 )
+from sealpop.engines.pymc import pure as in_pytensor
 from sealpop.engines.pymc.ops import Function, joined
 from sealpop.engines.pymc.priors import custom, declare_priors
 from sealpop.errors import InputError
@@ -27,17 +30,22 @@ from sealpop.models.draws import Relaxed
 from sealpop.models.paths import run_forward
 from sealpop.models.probing import probed
 from sealpop.models.rehearsal import require_gradients
+from sealpop.models.streams import Stream
 
 GRID = np.linspace(-10, 10, 801)
 
 
 @checked
-def to_pymc(model: Model) -> pm.Model:
+def to_pymc(model: Model, *, pure: bool = False) -> pm.Model:
     """The continuous relaxation of `model`, to sample or extend like any PyMC model.
 
     It holds the parameters under their symbols (`phi_a`, `chi`, ...), the noise (`first_noise`,
     `noise`), the quantities (`pups`, `adults`, `total`) by year and region, and the data `counts`.
-    The observed variables are `count`, for each cell of `counts` in the likelihood, and `survey`.
+    The observed variables are `count`, for each cell of `counts` in the likelihood, and `survey`. A model with
+    several measurements of its state also has `count2`, `count3` and so on.
+
+    The dynamics are one compiled Op, which is quick and has first derivatives only. With `pure`, they are
+    PyTensor's own operations and a `scan`: slower, but JAX samplers and second derivatives work.
     """
     model = probed(model)
     require_gradients(model, "PyMC's sampler")
@@ -48,15 +56,17 @@ def to_pymc(model: Model) -> pm.Model:
         params = declare_priors(model)
         theta = joined([params[parameter.name] for parameter in model.priors.free])
         counts = pm.Data("counts", filled(model, model.counts.values), dims=("year", "region"))
-        quantities = _quantities(model, theta, counts[first_cells(model)])
-        if model.in_likelihood.any():
-            _observe_counts(model, theta, next(iter(quantities.values())), counts)
+        quantities = _quantities(model, theta, counts[first_cells(model)], pure)
+        for index, (stream, signal) in enumerate(zip(model.streams, quantities.values(), strict=False)):
+            if stream.in_likelihood.any():
+                values = filled(model, stream.counts.values) if index else counts
+                _observe_counts(model, stream, str(index + 1) if index else "", theta, signal, values, pure)
         if model.surveys:
             _observe_surveys(model, quantities, model.priors.fixed | params)
     return pymc_model
 
 
-def _quantities(model: Model, theta: Array, first_counts: Array) -> dict[str, Array]:
+def _quantities(model: Model, theta: Array, first_counts: Array, pure: bool) -> dict[str, Array]:
     (years, regions), (_, first_draws, yearly_draws) = model.counts.values.shape, model.sizes
     params = model.params(model.priors.sample(np.random.default_rng(0), 1))
     draws = [Relaxed(np.zeros((max(model.sizes[1:]), regions, 1))) for _ in range(years)]
@@ -67,17 +77,22 @@ def _quantities(model: Model, theta: Array, first_counts: Array) -> dict[str, Ar
     def standard(name: str, *shape: int) -> Array:
         return pm.Normal(name, shape=shape) if all(shape) else np.zeros(shape)
 
-    first = _first_noise(model, theta, first_counts) if corrected[0] else standard("first_noise", first_draws, regions)
+    if corrected[0]:
+        density = partial(in_pytensor.first_noise_density, model) if pure else Function(first_noise_tape(model))
+        first = _first_noise(model, density, theta, first_counts)
+    else:
+        first = standard("first_noise", first_draws, regions)
     noise = standard("noise", years - 1, yearly_draws, regions)
-    found = Function(path_tape(model, names))(theta, first, noise, first_counts)
+    path = partial(in_pytensor.path, model, names) if pure else Function(path_tape(model, names))
+    found = path(theta, first, noise, first_counts)
     if any(corrected[1:]):
         pm.Potential("later_years_density", found[1:, -1].sum())
     return {name: pm.Deterministic(name, found[:, k], dims=("year", "region")) for k, name in enumerate(names)}
 
 
-def _first_noise(model: Model, theta: Array, first_counts: Array) -> Array:
+def _first_noise(model: Model, density: Callable[..., Array], theta: Array, first_counts: Array) -> Array:
     """Where a draw keeps its true density, its noise is not quite normal."""
-    density, zeros = Function(first_noise_tape(model)), np.zeros((model.sizes[1], len(model.counts.regions)))
+    zeros = np.zeros((model.sizes[1], len(model.counts.regions)))
 
     def random(zeros: np.ndarray, theta: np.ndarray, counts: np.ndarray, rng: Any, size: Any) -> np.ndarray:
         noise = rng.standard_normal((*zeros.shape, 1))
@@ -114,19 +129,22 @@ class _Corrected(Relaxed):
         return super().scattered(mean, sd, factor)
 
 
-def _observe_counts(model: Model, theta: Array, counted: Array, counts: Array) -> None:
-    cells, se, density = np.nonzero(model.in_likelihood), filled(model, model.counts.se), Function(count_tape(model))
+def _observe_counts(
+    model: Model, stream: Stream, suffix: str, theta: Array, counted: Array, counts: Array, pure: bool
+) -> None:
+    density = partial(in_pytensor.count_density, model, stream) if pure else Function(count_tape(model, stream))
+    cells, se = np.nonzero(stream.in_likelihood), filled(model, stream.counts.se)
     labels = [f"{model.counts.regions[r]} {model.counts.years[t]}" for t, r in zip(*cells, strict=True)]
-    pm.modelcontext(None).add_coord("cell", labels, length=pt.constant(len(labels)))
+    pm.modelcontext(None).add_coord(f"cell{suffix}", labels, length=pt.constant(len(labels)))
 
     def logp(value: Array, zeros: Array, theta: Array, counted: Array) -> Array:
         return density(theta, counted, pt.ones(se.shape)[cells].set(value), se)[:, 0][cells]
 
     def random(zeros: np.ndarray, theta: np.ndarray, counted: np.ndarray, rng: Any, size: Any) -> np.ndarray:
         params = model.params(theta[:, None])
-        return model.sample_counts(slice(None), counted[..., None], params, rng, se[..., None])[..., 0][cells]
+        return stream.sample_counts(slice(None), counted[..., None], params, rng, se[..., None])[..., 0][cells]
 
-    _observed("count", "cell", counts[cells], logp, random, theta, counted)
+    _observed(f"count{suffix}", f"cell{suffix}", counts[cells], logp, random, theta, counted)
 
 
 def _observe_surveys(model: Model, quantities: dict[str, Array], params: Params) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import arviz as az
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -14,7 +15,7 @@ from support import SERIES, assert_is_prior, assert_same_posterior, kalman_answe
 import sealpop
 from sealpop.engines.nuts.densities import posterior_data
 from sealpop.engines.nuts.target import Target
-from sealpop.models import Gamma, HalfNormal, LogNormal, Uniform
+from sealpop.models import Gamma, HalfNormal, LogNormal, NormalErrors, PoissonCounts, Uniform
 from sealpop.models.coordinates import Coordinates
 from sealpop.models.observations import Survey
 from sealpop.montecarlo.readings import Random, generator
@@ -25,7 +26,9 @@ MODEL = replace(seal_model(years=5, missing=[2]), surveys=(Survey(1987, (0,), Ga
 
 @pytest.fixture(autouse=True)
 def without_numba(request):
-    with pytensor.config.change_flags(**{} if request.node.get_closest_marker("slow") else {"mode": "FAST_COMPILE"}):
+    """Nor a C compiler, which a scan would otherwise call. Only samplers need the speed."""
+    samples = request.node.get_closest_marker("slow") and "density" not in request.node.name
+    with pytensor.config.change_flags(**{} if samples else {"mode": "FAST_COMPILE", "cxx": ""}):
         yield
 
 
@@ -36,8 +39,14 @@ def values_of(pymc_model, model, theta, noise):
     return point | {"first_noise": noise[0][..., 0], "noise": np.array(noise[1:])[..., 0]}
 
 
-@pytest.mark.parametrize("name", ["seals", "new parts", "gompertz"])
-def test_it_has_the_density_that_the_nuts_engine_samples_and_can_be_extended(name):
+@pytest.mark.parametrize(
+    ("name", "pure"),
+    [
+        *[("seals", False), ("new parts", False), ("gompertz", False), ("streams", False), ("streams", True)],
+        *[pytest.param(name, True, marks=pytest.mark.slow) for name in ("seals", "new parts")],
+    ],
+)
+def test_it_has_the_density_that_the_nuts_engine_samples_and_can_be_extended(name, pure):
     model = MODEL
     if name == "new parts":
         counts = sealpop.load_model(regions=["Orkney", "North Sea"]).counts
@@ -45,19 +54,63 @@ def test_it_has_the_density_that_the_nuts_engine_samples_and_can_be_extended(nam
         model = model.with_priors(chi=(Gamma(4, 5000, 100), LogNormal(10, 1)), rho=Uniform(1, 9), psi=HalfNormal(200))
     if name == "gompertz":
         model = sealpop.load_model(name, data=[5.0, 7, 6, 9])
+    if name == "streams":
+        model = sealpop.state_space(
+            pd.DataFrame({"time": [1, 2, 3], "a": [0.5, np.nan, 0.2], "b": [np.nan, 3.0, 1.0]}),
+            priors={"sigma": HalfNormal(1)},
+            first=lambda p, draw: draw.normal(0.0, 1.0),
+            step=lambda x, p, draw: draw.normal(x, p.sigma),
+            observe={"a": lambda x, p: x, "b": lambda x, p: p.xp.exp(x)},
+            errors={"a": NormalErrors(0.5), "b": PoissonCounts()},
+        )
     target, free, rng = Target(model), len(model.priors.labels), generator(0)
     point, data = 0.3 * rng.standard_normal(target.density.sizes[0]), posterior_data(model, target.settings)
     point[:free] = target.coordinates.from_theta(model.priors.sample(rng, 1))[:, 0]
     theta, noise, *_ = target.unpack(point[:, None])
     jacobian = target.coordinates.to_theta(point[:free, None])[1] - model.priors.log_density(theta)
 
-    with sealpop.to_pymc(model) as pymc_model:
+    with sealpop.to_pymc(model, pure=pure) as pymc_model:
         pm.Normal("tagging", pymc_model[model.priors.labels[0]], 0.1, observed=0.95)
     values = values_of(pymc_model, model, theta, noise)
     expected = target.density(point, data) - jacobian + stats.norm(theta[0], 0.1).logpdf(0.95)
     assert pymc_model.compile_logp(jacobian=False)(values) == pytest.approx(expected.item())
     slope = pymc_model.compile_dlogp([pymc_model["first_noise"], pymc_model["noise"]])(values)
     np.testing.assert_allclose(slope, target.density(point, data, np.ones(1))[free:], rtol=1e-6, atol=1e-9)
+
+
+def test_the_pure_graph_has_second_derivatives():
+    model = sealpop.load_model("gompertz", data=[5.0, 7, 6, 9])
+    compiled, pure = sealpop.to_pymc(model), sealpop.to_pymc(model, pure=True)
+    with pytest.raises(NotImplementedError, match="pure=True"):
+        compiled.d2logp()
+    point, step = compiled.initial_point(), 1e-5
+    point["noise"] += 0.3
+    slope, symbol = compiled.compile_dlogp(), compiled.value_vars[0].name
+    above, below = (slope(point | {symbol: point[symbol] + change}) for change in (step, -step))
+    second = pytensor.grad(pure.dlogp(pure.free_RVs[:1])[0], pure.rvs_to_values[pure["noise"]])
+    curvature = pure.compile_fn(second, inputs=pure.value_vars, on_unused_input="ignore")(point).ravel()
+    expected = ((above - below) / (2 * step))[-len(curvature) :]
+    assert np.abs(expected).max() > 0.1
+    np.testing.assert_allclose(curvature, expected, rtol=1e-5, atol=1e-6)
+
+
+def test_code_that_tensors_cannot_run_is_explained():
+    def step(x, p, draw):
+        return draw.normal(np.where(x > 1, p.a * x, x), 1.0)
+
+    model = sealpop.state_space([5, 9, 7], priors={"a": Uniform(0, 1)}, first=5, step=step, errors=NormalErrors(1.0))
+    with pytest.raises(sealpop.InputError, match=r"p\.xp"):
+        sealpop.to_pymc(model, pure=True)
+
+
+@pytest.mark.slow
+def test_a_jax_sampler_on_the_pure_graph_agrees_with_the_exact_engine():
+    pytest.importorskip("numpyro")
+    with sealpop.to_pymc(MODEL, pure=True):
+        options = {"nuts": {"target_accept": 0.95, "chain_method": "sequential"}, "progressbar": False}
+        trace = pm.sample(1000, tune=400, chains=2, nuts_sampler="numpyro", random_seed=1, **options)
+    theirs = sealpop.read_draws(trace, MODEL).posterior
+    assert_same_posterior(theirs, sealpop.fit(MODEL, workers=1).posterior, MODEL.priors.labels)
 
 
 def test_its_prior_predictive_is_the_truncated_prior_and_the_exact_first_year():
