@@ -4,7 +4,7 @@ import numpy as np
 from tables import markdown, publish
 
 import sealpop
-from sealpop.engines.nuts.sampler import FIRST_PACE
+from sealpop.engines.nuts.sampler import FIRST_ACCEPTANCE
 
 SEEDS = range(1, 11)
 
@@ -12,7 +12,7 @@ SEEDS = range(1, 11)
 def row(survey: bool) -> dict:
     fits = [sealpop.fit(engine="nuts", survey=survey, seed=seed) for seed in SEEDS]
     found = [fit.diagnostics for fit in fits if fit.converged]
-    first = [one for one in found if (one["target_accept"], one["thin"], one["chains"]) == (FIRST_PACE.target, 1, 4)]
+    first = [one for one in found if (one["target_accept"], one["thin"], one["chains"]) == (FIRST_ACCEPTANCE, 1, 4)]
     ess = [one["min_bulk_ess"] for one in first] or [np.nan]
     return {
         "Survey": "with" if survey else "without",

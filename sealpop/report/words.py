@@ -59,22 +59,24 @@ def leaning(fit: Fit) -> str:
 
 
 def relaxation(fit: Fit) -> list[str]:
-    """A sentence on the error of NUTS's continuous relaxation; none for other engines."""
+    """A sentence on the error of the continuous relaxation; none for an engine that has none."""
     found = fit.diagnostics.get("relaxation")
     if found is None:
         return []
-    kept = f"Re-weighting the NUTS draws to the exact model keeps {found['ess_share']:.0%} of their ESS"
+    kept = (
+        f"Re-weighting {engine_name(fit.engine)}'s draws to the exact model keeps {found['ess_share']:.0%} of their ESS"
+    )
     if not found["reliable"]:
         return [
             f"{kept} (Pareto k {rounded(found['pareto_k'])}), so it cannot measure the relaxation's error. Small "
-            "populations do this, and they are where the relaxation is worst: compare with the exact engine."
+            "populations do this, and they are where the relaxation is worst."
         ]
     worst = max(found["errors"], key=lambda row: abs(row["difference_sd"] or 0))
     size, where = (
         plus_minus(abs(worst["difference_sd"] or 0), worst["mcse"] if fit.errors_hold else None),
         named(worst["quantity"], fit.model),
     )
-    return [f"{kept}, and puts the relaxation's own error at no more than {size} SD, on {where}."]
+    return [f"{kept}, and puts the relaxation's own error in means at no more than {size} SD, on {where}."]
 
 
 def diagnosis(fit: Fit) -> str:

@@ -16,6 +16,7 @@ class Nuts(Engine):
     diagnosis = (
         "{chains} chains, with R-hat at most {max_rhat:.3f} (under 1.01 means they agree), a bulk ESS of at least "
         "{min_bulk_ess:,.0f} for each parameter, and {divergences} divergences.",
+        "They were drawn by {sampler}.",
     )
 
     def identity(self, job: Job) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Runs nutpie's chains on any compiled model, and judges them."""
+"""Runs nutpie's chains on any compiled model, and judges chains however they were run."""
 
 import dataclasses
 import itertools
@@ -33,6 +33,7 @@ MOST_CUT_SHORT = 0.1
 # Chains with less ESS each than this keep R-hat over its limit however many there are, so they are lengthened.
 CHAIN_ESS = 90
 LONGER = 4
+STATISTICS = ("diverging", "energy", "maxdepth_reached")
 COMPILING = "NUTS: compiling (a minute or two the first time)"
 
 
@@ -63,7 +64,7 @@ def compile_sampler(pymc_model: "pm.Model") -> Any:
 def sample_chains(
     sampler: Any, start: Callable[[int], np.ndarray], seed: int, runner: Runner, label: str, pace: Pace, **settings: Any
 ) -> Arrays:
-    """Each variable and a few statistics, with the chains end to end on the last axis. `start` takes a seed."""
+    """The `chain_arrays` of a run. `start` takes a seed."""
     kept = settings["draws"]
     draws = pace.thin * kept
     settings |= {"draws": draws, "target_accept": pace.target}
@@ -82,11 +83,16 @@ def sample_chains(
         except RuntimeError as error:
             cause = str(error).splitlines()[0]
             raise FitError(f"NUTS could not run ({cause}). Check the data against the priors.") from None
+    return chain_arrays(trace, kept, pace)
+
+
+def chain_arrays(trace: Any, kept: int, pace: Pace) -> Arrays:
+    """Each variable and the `STATISTICS`, thinned to `kept` draws, with the chains end to end on the last axis."""
     found = {name: variable.values for name, variable in trace["posterior"].data_vars.items()}
-    if any(values.shape[1] < draws or np.isnan(values).any() for values in found.values()):
+    if any(values.shape[1] < pace.thin * kept or np.isnan(values).any() for values in found.values()):
         raise KeyboardInterrupt  # nutpie swallows Ctrl-C and returns what it has.
     found = {name: values[:, :: pace.thin] for name, values in found.items()}
-    found |= {name: trace["sample_stats"][name].values[:, :: pace.thin] for name in ("energy", "maxdepth_reached")}
+    found |= {name: trace["sample_stats"][name].values[:, :: pace.thin] for name in STATISTICS}
     found["diverging"] = trace["sample_stats"]["diverging"].values.reshape(CHAINS, kept, pace.thin).any(axis=-1)
     return {name: np.moveaxis(x.reshape(CHAINS * kept, *x.shape[2:]), 0, -1) for name, x in found.items()}
 
@@ -118,8 +124,8 @@ def sample_until(
 
 def _slower(pace: Pace, found: dict[str, Any]) -> Pace:
     """The pace to start again with, if more chains like these would not help."""
-    if found["divergences"] and pace.target != TARGET_ACCEPT[-1]:
-        target = TARGET_ACCEPT[TARGET_ACCEPT.index(pace.target) + 1]
+    if found["divergences"] and pace.target < TARGET_ACCEPT[-1]:
+        target = min(higher for higher in TARGET_ACCEPT if higher > pace.target)
         many = found["divergences"] > MANY_DIVERGENCES * found["chains"]
         return dataclasses.replace(pace, target=max(target, TARGET_ACCEPT[-2]) if many else target)
     too_short = found["chains"] > CHAINS and found["min_bulk_ess"] < CHAIN_ESS * found["chains"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from sealpop.engines.nuts.chains import Pace, chain_problems, sample_until
 from sealpop.engines.nuts.handover import POINT
-from sealpop.engines.nuts.reweighting import exact_twins, relaxation_error
+from sealpop.engines.nuts.reweighting import exact_twins, relaxation_error, relaxation_problems
 from sealpop.engines.nuts.target import Target
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
@@ -27,7 +27,6 @@ ADVICE = "Small populations and data near the edge of the prior do this. Use --e
 
 
 def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
-    """Chains are added four at a time until every parameter has a bulk ESS of `ess`."""
     draws, acceptance = first_nuts_round(runner, ess, (500 if ess <= 400 else 750, FIRST_ACCEPTANCE))
     timings, notes = {"compile": 0.0}, list[str]()
 
@@ -40,24 +39,38 @@ def fit_nuts(model: Model, ess: int, seed: int, runner: Runner) -> Fit:
             runner.announce(made.density.note)
         return made.adapted(int(generator(seed, *PILOT_KEY).integers(2**63)), runner)
 
-    task, gather = partial(_sample_round, target, draws, seed, runner), partial(_posterior, model, draws)
-    rounds, posterior, found = sample_until(ess, f"nuts-{draws}", task, gather, runner, Pace(acceptance))
+    task = partial(_sample_round, target, draws, seed, runner)
+    fit = fit_rounds("nuts", model, ess, TUNE, draws, task, runner, Pace(acceptance))
+    about = {"sampler": "nutpie, on sealpop's own compiled density and without PyMC", "notes": tuple(notes)}
+    return dataclasses.replace(fit, diagnostics=fit.diagnostics | about, timings=timings)
+
+
+def fit_rounds(
+    engine: str,
+    model: Model,
+    ess: int,
+    tune: int,
+    draws: int,
+    task: Callable[[Pace, int], Arrays],
+    runner: Runner,
+    pace: Pace,
+) -> Fit:
+    """Each `task` adds four chains, as `round_arrays`, until every parameter has a bulk ESS of `ess`."""
+    gather = partial(_posterior, model, draws)
+    rounds, posterior, found = sample_until(ess, f"{engine}-{draws}", task, gather, runner, pace)
     fit = Fit(
-        engine="nuts",
+        engine=engine,
         model=model,
         posterior=posterior,
-        settings={"sampler": "nutpie", "ess": ess, "tune": TUNE, "draws": draws},
+        settings={"sampler": "nutpie", "ess": ess, "tune": tune, "draws": draws},
         diagnostics=found,
         problems=chain_problems(found, ess, ADVICE),
         errors_hold=found["max_rhat"] < 1.05,
-        timings=timings,
     )
-    found["notes"] = tuple(notes)
-    if "exact_log_weight" in posterior.extras:
-        twins = dict(zip(fit.overall, np.hstack([_twins(model, arrays) for arrays in rounds]), strict=True))
-        exact = Posterior(twins, posterior.extras["exact_log_weight"], posterior.run, "chains")
-        found["relaxation"] = relaxation_error(posterior, exact, fit.overall)
-    return fit
+    if "exact_log_weight" not in posterior.extras:
+        return fit
+    found["relaxation"] = relaxation_error(posterior, _reweighted(model, fit, rounds), fit.overall)
+    return dataclasses.replace(fit, problems=fit.problems + relaxation_problems(found["relaxation"], model))
 
 
 def _sample_round(
@@ -65,31 +78,45 @@ def _sample_round(
 ) -> Arrays:
     model, own_seed = target().model, int(generator(seed, index).integers(2**63))
     trace = target().sample(own_seed, runner, f"NUTS, round {index + 1}", pace, draws=draws, tune=TUNE)
-    theta, noise, path, last_state = target().unpack(trace.pop(POINT))
-    arrays = trace | {
-        "theta": theta,
-        "path": path.astype(model.path_type),
-        "last_state": last_state.astype(model.path_type),
-    }
-    if target().relaxes:
+    unpacked = target().unpack(trace.pop(POINT))
+    return trace | round_arrays(model, *unpacked, target().relaxes)
+
+
+def round_arrays(
+    model: Model, theta: np.ndarray, noise: list[np.ndarray], path: np.ndarray, last_state: np.ndarray, relaxes: bool
+) -> Arrays:
+    """What a round saves of its draws."""
+    arrays = {"theta": theta, "path": path.astype(model.path_type), "last_state": last_state.astype(model.path_type)}
+    if relaxes:
         exact_path, arrays["exact_log_weight"] = exact_twins(model, theta, noise, path)
-        arrays["twins"] = _twins(model, arrays | {"exact_path": exact_path})
+        arrays["exact_path"] = exact_path.astype(model.path_type)
     return arrays
 
 
-def _twins(model: Model, arrays: Arrays) -> np.ndarray:
-    """The headline quantities on each draw's exact path. Older checkpoints hold the whole of that path."""
-    if "twins" in arrays:
-        return arrays["twins"]
-    posterior = _posterior(model, 1, [arrays | {"path": arrays["exact_path"]}])
-    return np.stack([posterior[label] for label in Fit(engine="nuts", posterior=posterior, model=model).overall])
+def _reweighted(model: Model, fit: Fit, rounds: list[Arrays]) -> Posterior:
+    """The exact model's posterior, from each draw's exact path. Some checkpoints hold only its headline `twins`."""
+    log_weight, run = fit.posterior.extras["exact_log_weight"], fit.posterior.run
+
+    def on_exact_paths(rounds: list[Arrays]) -> Posterior:
+        return _posterior(model, 1, [arrays | {"path": arrays["exact_path"]} for arrays in rounds])
+
+    def headline(arrays: Arrays) -> np.ndarray:
+        if "twins" in arrays:
+            return arrays["twins"]
+        posterior = on_exact_paths([arrays])
+        return np.stack([posterior[label] for label in fit.overall])
+
+    if all("exact_path" in arrays for arrays in rounds):
+        return dataclasses.replace(on_exact_paths(rounds), log_weight=log_weight, run=run)
+    twins = np.hstack([headline(arrays) for arrays in rounds])
+    return Posterior(dict(zip(fit.overall, twins, strict=True)), log_weight, run, "chains")
 
 
 def _posterior(model: Model, draws: int, rounds: list[Arrays]) -> Posterior:
     def joined(name: str) -> np.ndarray:
         return np.concatenate([arrays[name] for arrays in rounds], axis=-1)
 
-    order = np.arange(len(joined("diverging")))
+    order = np.arange(joined("theta").shape[1])
     sample = Sample(joined("theta"), joined("path"), joined("last_state"), np.zeros(len(order)), order)
     posterior = Posterior.from_sample(model, sample, order // draws, "chains")
     kept = [name for name in ("diverging", "energy", "exact_log_weight") if all(name in arrays for arrays in rounds)]

@@ -71,8 +71,7 @@ class Target:
         self.coordinates, self.frame = sampling_coordinates(model), Frame(model)
         self.settings, self.placed = self.frame.unchanged, len(self.frame.predictors)
         self.density = Compiled(posterior_tape(model, self._place, len(self.settings), reading))
-        draws = self._quiet_draws(model.priors.sample(generator(0), 1))
-        self.relaxes = any(draw.relaxes or len(draw.values) < draw.used for draw in draws)
+        self.relaxes = relaxes(model)
         self._start: Callable[[int], np.ndarray] = self._start_from_prior
 
     def adapted(self, seed: int, runner: Runner) -> "Target":
@@ -112,21 +111,32 @@ class Target:
         return bool(np.isfinite([*self.density(point, data), *self.density(point, data, np.ones(1))]).all())
 
     def _start_from_prior(self, seed: int) -> np.ndarray:
-        """The best of some prior draws, which keeps a chain out of far, flat corners of the prior."""
-        rng, model = generator(seed), self.model
-        found = [_best_of_prior(model, rng) for _ in range(COUPLED_SEARCHES if model.moves_together else 1)]
-        theta, point = max(found, key=lambda one: one[0])[1], 0.1 * rng.standard_normal(self.density.sizes[0])
+        rng = generator(seed)
+        theta, point = search_prior(self.model, rng), 0.1 * rng.standard_normal(self.density.sizes[0])
         point[: len(theta)] = self.coordinates.from_theta(theta)[:, 0]
         if self.reading is Centred:
-            quiet = np.ravel([x for draw in self._quiet_draws(theta) for x in draw.values])
+            quiet = np.ravel([x for draw in _quiet_draws(self.model, theta) for x in draw.values])
             point[len(theta) :] = quiet + 0.01 * point[len(theta) :]
         return point
 
-    def _quiet_draws(self, theta: np.ndarray) -> list[_Watched]:
-        draws = [_Watched(_no_noise(self.model)) for _ in self.model.counts.years]
-        with np.errstate(all="ignore"):
-            run_forward(self.model, self.model.params(theta), draws.__getitem__)
-        return draws
+
+def relaxes(model: Model) -> bool:
+    """Whether any of its draws is only approximated."""
+    draws = _quiet_draws(model, model.priors.sample(generator(0), 1))
+    return any(draw.relaxes or len(draw.values) < draw.used for draw in draws)
+
+
+def search_prior(model: Model, rng: np.random.Generator) -> np.ndarray:
+    """The best of some prior draws, as a column. Starting there keeps a chain out of far, flat corners of the prior."""
+    searches = [_best_of_prior(model, rng) for _ in range(COUPLED_SEARCHES if model.moves_together else 1)]
+    return max(searches, key=lambda one: one[0])[1]
+
+
+def _quiet_draws(model: Model, theta: np.ndarray) -> list[_Watched]:
+    draws = [_Watched(_no_noise(model)) for _ in model.counts.years]
+    with np.errstate(all="ignore"):
+        run_forward(model, model.params(theta), draws.__getitem__)
+    return draws
 
 
 def _least_ess(pilot: Arrays, free: int) -> float:

@@ -66,16 +66,27 @@ def test_it_matches_the_kalman_filter_and_claims_no_relaxation():
 
 
 def test_checkpoints_of_version_0_2_are_resumed(tmp_path):
-    """They began at a target of 0.9, and held each exact path and no energy."""
+    """They began at a target of 0.9, and held no energy."""
     model, options = seal_model(years=4), {"engine": "nuts", "workers": 1, "out": tmp_path}
     first = sealpop.fit(model, ess=50, **options)
     [saved] = (tmp_path / "checkpoints").iterdir()
-    old = {name: values for name, values in np.load(saved).items() if name not in ("twins", "energy")}
-    np.savez(saved.with_name("nuts-500-0.9-00000.npz"), **old, exact_path=np.rint(old["path"]))
+    old = {name: values for name, values in np.load(saved).items() if name != "energy"}
+    np.savez(saved.with_name("nuts-500-0.9-00000.npz"), **old)
     saved.unlink()
     again = sealpop.fit(model, ess=50, **options)
     assert again.diagnostics["resumed_runs"] == 1 and np.array_equal(again.posterior.theta, first.posterior.theta)
     assert again.diagnostics["relaxation"]["reliable"]
+
+
+def test_checkpoints_with_only_the_headline_of_each_exact_path_are_resumed(tmp_path):
+    model, options = seal_model(years=4), {"engine": "nuts", "ess": 50, "workers": 1, "out": tmp_path}
+    first = sealpop.fit(model, **options)
+    [saved] = (tmp_path / "checkpoints").glob("nuts-*")
+    old = dict(np.load(saved))
+    del old["exact_path"]
+    np.savez(saved, **old, twins=[first.posterior[label] for label in first.overall])
+    again = sealpop.fit(model, **options).diagnostics
+    assert again["resumed_runs"] and [row["quantity"] for row in again["relaxation"]["errors"]] == first.overall
 
 
 def test_data_that_no_path_can_give_are_explained():
@@ -98,6 +109,7 @@ def test_the_chaotic_ricker_model_is_sampled_centred():
 def test_for_a_few_seals_reweighting_says_that_it_fails():
     fit = sealpop.fit(small_model(6, 12), engine="nuts", ess=100)
     assert not fit.diagnostics["relaxation"]["reliable"] and "cannot measure" in relaxation(fit)[0]
+    assert "too uneven" in fit.problems[-1] and "--engine exact" in fit.problems[-1]
 
 
 @pytest.mark.slow
