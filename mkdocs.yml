@@ -9,6 +9,7 @@ nav:
   - Lessons: lessons.md
   - Seal models:
       - The British model: model.md
+      - The model and its filter, in three files: reference.md
       - The other presets: presets.md
       - Your own counts: data.md
       - Your own seal model: own-model.md
@@ -58,6 +59,9 @@ plugins:
             heading_level: 3
             separate_signature: true
             show_signature_annotations: false
+markdown_extensions:
+  - pymdownx.snippets:
+      check_paths: true
 validation:
   anchors: warn
   omitted_files: warn

@@ -49,15 +49,12 @@ def run(
 
     A `discount` of 1 turns the smoothing off. `survey` adds the 2008 estimate, which needs all four regions.
     """
+    model.check(counts, survey)
     y, priors, fixed = counts.to_numpy(float), model.priors(counts.columns), fixed or {}
     if unknown := fixed.keys() - priors.keys():
         raise ValueError(f"Cannot fix {sorted(unknown)}: the parameters are {list(priors)}.")
-    if len(y) < 2 or not (y[0] > 0).all() or (np.diff(counts.index) != 1).any():
-        raise ValueError("The counts need two or more consecutive years, with pups in every region in the first.")
     if not 1 / 3 <= discount <= 1:
         raise ValueError("The discount must be between 1/3 and 1.")
-    if survey and (counts.shape[1] != 4 or model.SURVEY_YEAR not in counts.index):
-        raise ValueError(f"The survey needs all four regions, and the year {model.SURVEY_YEAR}.")
     free = {row: prior.support() for row, (name, prior) in enumerate(priors.items()) if name not in fixed}
 
     def from_prior() -> Particles:

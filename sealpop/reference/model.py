@@ -86,3 +86,11 @@ def adults(females: ndarray, theta: ndarray) -> ndarray:
     """Section 2.4: seals aged 1 and over. The state has no males, so ω adds them."""
     _, _, _, _, _, omega, *_ = theta
     return omega * females
+
+
+def check(counts: pd.DataFrame, survey: bool) -> None:
+    """Refuse data that the model as written here cannot describe."""
+    if len(counts) < 2 or not (counts.iloc[0] > 0).all() or (np.diff(counts.index) != 1).any():
+        raise ValueError("The counts need two or more consecutive years, with pups in every region in the first.")
+    if survey and (counts.shape[1] != 4 or SURVEY_YEAR not in counts.index):
+        raise ValueError(f"The survey needs all four regions, and the year {SURVEY_YEAR}.")

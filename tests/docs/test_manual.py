@@ -1,5 +1,6 @@
 """Every code block of the manual is run, page by page, with the fits' effort capped."""
 
+import html
 import re
 import shlex
 import shutil
@@ -49,6 +50,8 @@ def test_a_pages_code_runs(page, command, cluster, monkeypatch):
     monkeypatch.setattr(Job, "of", lambda model, options: uncapped(model, options | CAPS))
     shutil.copytree(ROOT / "examples", "examples")
     for language, text in BLOCK.findall(page.read_text("utf-8")):
+        if text.startswith("--8<--"):
+            continue  # A source file, which the site shows in its place.
         if language == "python":
             exec(text, names)
         elif language in ("csv", "toml"):
@@ -74,6 +77,9 @@ def test_the_manual_builds_without_warnings(tmp_path):
         [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, capture_output=True
     )
     assert built.returncode == 0, built.stderr.decode()
+    shown = html.unescape((tmp_path / "reference.html").read_text("utf-8"))
+    for name in ("model", "filter", "pymc_model"):
+        assert (ROOT / f"sealpop/reference/{name}.py").read_text("utf-8").strip() in shown
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
