@@ -11,7 +11,7 @@ from sealpop.cli import printing
 
 @click.command()
 @shared.model_name
-@click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: exact,nuts,limit,liu-west]")
+@click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: exact,nuts,pymc,limit,liu-west]")
 @click.option("--draws", metavar="FILE", multiple=True, help="Your own draws: a table or netCDF; repeatable.")
 @click.option("--bias-panel/--no-bias-panel", default=None, help="Add a short bias study of one region.")
 @click.option("--margin", type=float, help="Largest difference in means that agrees, in SDs. [default: 0.2]")

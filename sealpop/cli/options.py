@@ -56,7 +56,10 @@ algorithm = group(
     click.option("--timeout", type=float, help="Seconds after which a run of it is stopped."),
 )
 engine = click.option(
-    "--engine", metavar="NAME", help="How to fit: exact (the default), nuts, limit, liu-west, abc or enkf."
+    "--engine",
+    metavar="NAME",
+    help="How to fit: exact (the default), nuts, pymc, limit, liu-west, abc or enkf. "
+    "nuts is nutpie on our own compiled density, and pymc is pm.sample.",
 )
 region = click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable.")
 zeros = click.option("--zeros", type=click.Choice(["counts", "missing"]), help="What a zero means. [default: ask]")

@@ -27,7 +27,12 @@ from sealpop.results import Fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
 
-DEFAULT_ENGINES = ("exact", "nuts", "limit", "liu-west")
+DEFAULT_ENGINES = ("exact", "nuts", "pymc", "limit", "liu-west")
+# By default these are extras: they do not name the folder, and if one fails the rest goes on with this note.
+EXTRAS = {
+    "pymc": "The comparison goes on without PyMC.",
+    "limit": "The filter's error is not split, since its limit could not be found.",
+}
 PANEL_DISCOUNTS = (1.0, 0.997, 0.95)
 PANEL_PARTICLES = 100_000
 
@@ -63,10 +68,9 @@ def compare_engines(
         warn_unused(["bias_panel"], "on a model that is already built with several regions")
         bias_panel = False
     warn_ignored(options, [*names, *["exact", "liu-west"] * bool(bias_panel)])
-    # The default limit is an extra: it does not name the folder, and the rest goes on without it.
-    extra = "limit" if asked is DEFAULT_ENGINES else None
-    identity = {key: value for engine in asked if engine != extra for key, value in settings[engine].items()}
-    identity |= {"engine": [name for name in names if name != extra], "draws": [fit.engine for fit in supplied]}
+    extras = EXTRAS if asked is DEFAULT_ENGINES else {}
+    identity = {key: value for engine in asked if engine not in extras for key, value in settings[engine].items()}
+    identity |= {"engine": [name for name in names if name not in extras], "draws": [fit.engine for fit in supplied]}
     fits, notes, budget = list[Fit](), list[str](), None
     on_demand = bias_panel is None and asked is DEFAULT_ENGINES and _has_panel(model)
     panel: Any = partial(_bias_panel_alone, model, options, job) if on_demand else None
@@ -79,9 +83,9 @@ def compare_engines(
             try:
                 fits.append(fit_inside(name, name, job, runner))
             except (FitError, InputError) as error:
-                if name != extra:
+                if name not in extras:
                     raise
-                notes.append(f"The filter's error is not split, since its limit could not be found. {error}")
+                notes.append(f"{extras[name]} {error}")
         if bias_panel:
             panel = _bias_panel(model, options, job, runner)
     comparison = Comparison(fits[0], (*fits[1:], *supplied), limits, panel, tuple(notes), budget)

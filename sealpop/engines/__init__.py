@@ -13,6 +13,7 @@ from sealpop.engines.exact_engine import Exact
 from sealpop.engines.limit import Limit
 from sealpop.engines.liu_west import LiuWest
 from sealpop.engines.nuts import Nuts
+from sealpop.engines.pymc import PyMC
 from sealpop.engines.rivals import Enkf
 from sealpop.errors import InputError
 from sealpop.options import EngineOptions
@@ -27,6 +28,7 @@ ENGINES: dict[str, Engine] = {
     for engine in (
         Exact(),
         Nuts(),
+        PyMC(),
         Limit(),
         LiuWest(),
         Abc(),
