@@ -49,6 +49,7 @@ def simulate(**options: Any) -> None:
 @shared.model_name
 @settings
 @click.option("--mcse", type=float, help="The Monte Carlo error to reach. [default: 0.02]")
+@click.option("--particles", type=int, help="Average bootstrap filters of this size, and give the SD of one.")
 @shared.group(shared.data, shared.likelihood, shared.seed)
 def likelihood(**options: Any) -> None:
     """Print MODEL's log likelihood at given parameters, and its error, as CSV.

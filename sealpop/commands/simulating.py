@@ -20,6 +20,9 @@ from sealpop.options import FIT_OPTIONS, ModelOptions, SimulationOptions
 from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
 
+# A likelihood's filter holds every particle's whole path.
+MOST_PARTICLES = 1_000_000
+
 
 @tolerating(FIT_OPTIONS)
 @checked
@@ -55,7 +58,8 @@ def likelihood(
     model: str | Path | Model = "british",
     *,
     parameters: Mapping[str, float] | None = None,
-    mcse: float = USUAL_ERROR,
+    mcse: float | None = None,
+    particles: int | None = None,
     seed: int = 0,
     progress: bool = False,
     **options: Unpack[ModelOptions],
@@ -63,11 +67,15 @@ def likelihood(
     """The log likelihood at `parameters`, with the states summed out, to a Monte Carlo error of about `mcse`.
 
     Every free parameter needs a value, by symbol or name. "chi" sets every region's, and "chi[Orkney]" one.
+    The default `mcse` is 0.02. With `particles`, it averages bootstrap filters of that size instead, and says how
+    much one of them scatters; it then makes up to 256 runs, unless `mcse` is given too.
     """
-    _check_error(mcse)
+    _check_error(USUAL_ERROR if mcse is None else mcse)
+    if particles is not None and not 1 <= particles <= MOST_PARTICLES:
+        raise InputError(f"The number of particles must be from 1 to {MOST_PARTICLES:,}, not {particles}.")
     job = Job.of(model, {**options, "seed": seed, "workers": 1, "progress": progress})
     with job.started("likelihood") as runner:
-        return find_likelihood(job.model, parameters or {}, mcse, generator(job.seed), runner)
+        return find_likelihood(job.model, parameters or {}, mcse, generator(job.seed), runner, particles)
 
 
 @checked

@@ -16,6 +16,7 @@ from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.results.shown import Shown
 from sealpop.results.wording import plus_minus
 from sealpop.runs import Runner
+from sealpop.runs.progress import progress_bar
 
 PILOT = 32
 # Up to this SD of their logarithms, a few hundred estimates show the tail that their mean depends on.
@@ -25,6 +26,9 @@ LEAST_RUNS, MOST_RUNS = 64, 2_000_000
 BUDGET = 2e8
 USUAL_ERROR, ROUGH_ERROR = 0.02, 0.1
 LEAST_EFFECTIVE = 25
+# Runs of a filter whose size is given: as many as the budget allows, within these bounds.
+FILTER_RUNS = 32, 256
+UNLIKELY = "This happens where the data are very unlikely: try values nearer to a fit's."
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,12 @@ class Estimate:
     mcse: float
     effective: float
 
+    @classmethod
+    def of(cls, runs: np.ndarray) -> "Estimate":
+        return (
+            cls(-np.inf, np.nan, 0.0) if runs.max() == -np.inf else cls(*log_mean_with_error(runs), Weights(runs).ess)
+        )
+
     @property
     def reliable(self) -> bool:
         return self.effective >= LEAST_EFFECTIVE
@@ -42,7 +52,10 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Likelihood(Shown):
-    """The log likelihood at `parameters`, with the states summed out, and its Monte Carlo error."""
+    """The log likelihood at `parameters`, with the states summed out, and its Monte Carlo error.
+
+    If the particles were given, `runs` has each filter's own log likelihood.
+    """
 
     model: Model
     parameters: dict[str, float]
@@ -50,10 +63,12 @@ class Likelihood(Shown):
     mcse: float
     notes: list[str]
     problems: list[str]
+    runs: np.ndarray | None = None
 
     @property
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame({"log_likelihood": [self.log_likelihood], "mcse": [self.mcse]})
+        table = pd.DataFrame({"log_likelihood": [self.log_likelihood], "mcse": [self.mcse]})
+        return table if self.runs is None else table.assign(runs=len(self.runs), run_sd=_spread(self.runs))
 
     @property
     def findings(self) -> list[str]:
@@ -61,14 +76,42 @@ class Likelihood(Shown):
 
 
 def find_likelihood(
-    model: Model, given: Mapping[str, float], mcse: float, rng: np.random.Generator, runner: Runner
+    model: Model,
+    given: Mapping[str, float],
+    mcse: float | None,
+    rng: np.random.Generator,
+    runner: Runner,
+    particles: int | None = None,
 ) -> Likelihood:
     model, values = settled(model, given)
     theta = point(model, values)
     notes = [*what_is_covered(model), *check_point(model, theta)]
-    found = estimate_at(Estimator.of(model), theta, mcse, rng, runner.announce)
     parameters = dict(zip(model.priors.labels, theta.tolist(), strict=True))
-    return Likelihood(model, parameters, found.log_likelihood, found.mcse, notes, doubts(found, mcse))
+    if particles is None:
+        found = estimate_at(Estimator.of(model), theta, mcse or USUAL_ERROR, rng, runner.announce)
+        return Likelihood(
+            model, parameters, found.log_likelihood, found.mcse, notes, doubts(found, mcse or USUAL_ERROR)
+        )
+    runs = _filter_runs(Estimator.of(model).plain(particles), theta, mcse, rng, runner)
+    found = Estimate.of(runs)
+    if np.isfinite(spread := _spread(runs)):
+        notes.append(f"One filter of {particles:,} particles gives a log likelihood with an SD of {spread:.2g}.")
+    problems = doubts(found, mcse or np.inf, advice="Use more particles, or leave their number to sealpop.")
+    return Likelihood(model, parameters, found.log_likelihood, found.mcse, notes, problems, runs)
+
+
+def _filter_runs(
+    method: Estimator, theta: np.ndarray, mcse: float | None, rng: np.random.Generator, runner: Runner
+) -> np.ndarray:
+    """With an `mcse` to reach, the first runs are a pilot."""
+    size, runs = int(np.clip(BUDGET / method.cost, *FILTER_RUNS)), list[np.ndarray]()
+    if mcse is not None:
+        return _until_precise(method, theta, _spread(_runs(method, theta, PILOT, rng)), mcse, rng, runner.announce)
+    with progress_bar(f"Likelihood: {size} runs of {method}", size, runner.progress) as advance:
+        for part in np.array_split(np.arange(size), FILTER_RUNS[0]):
+            runs.append(_runs(method, theta, len(part), rng))
+            advance(part[-1] + 1)
+    return np.concatenate(runs)
 
 
 def point(model: Model, values: Mapping[int, float]) -> np.ndarray:
@@ -121,24 +164,28 @@ def _runs(method: Estimator, theta: np.ndarray, size: float, rng: np.random.Gene
     return method(np.repeat(theta[:, None], int(size), axis=1), rng)
 
 
+def _spread(runs: np.ndarray) -> float:
+    return float(runs.std(ddof=1)) if np.isfinite(runs).all() else np.inf
+
+
+def _budget(mcse: float) -> float:
+    return BUDGET * max((USUAL_ERROR / mcse) ** 2, min(1, ROUGH_ERROR / mcse) ** 2)
+
+
 def _steadiest(
     estimator: Estimator, theta: np.ndarray, budget: float, rng: np.random.Generator
 ) -> tuple[Estimator, float]:
     """A method and effort whose estimates scatter little, and the SD of their logarithms."""
-
-    def spread(pilot: np.ndarray) -> float:
-        return float(pilot.std(ddof=1)) if np.isfinite(pilot).all() else np.inf
-
     method = estimator.tuned(theta[:, None], rng)
     pilot = _runs(method, theta, PILOT, rng)
     # All are unbiased, so on the log scale the one that finds more of the likely paths is the higher.
-    for rival in estimator.rivals() if spread(pilot) > STEADY else ():
+    for rival in estimator.rivals() if _spread(pilot) > STEADY else ():
         if (other := _runs(rival, theta, PILOT / 2, rng)).mean() > pilot.mean():
             method, pilot = rival, other
-    while spread(pilot) > STEADY and 4 * LEAST_RUNS * method.cost <= budget:
+    while _spread(pilot) > STEADY and 4 * LEAST_RUNS * method.cost <= budget:
         method = method.times(4)
         pilot = _runs(method, theta, PILOT / 2, rng)
-    return method, spread(pilot)
+    return method, _spread(pilot)
 
 
 def estimate_at(
@@ -148,29 +195,37 @@ def estimate_at(
     rng: np.random.Generator,
     say: Callable[[str], None] = lambda text: None,
 ) -> Estimate:
-    """The pilot only plans: stopping when an error looks small would favour runs that missed the tail."""
-    budget = BUDGET * max((USUAL_ERROR / mcse) ** 2, min(1, ROUGH_ERROR / mcse) ** 2)
-    method, spread = _steadiest(estimator, theta, budget, rng)
-    most = int(np.clip(budget / method.cost, LEAST_RUNS, MOST_RUNS))
+    method, spread = _steadiest(estimator, theta, _budget(mcse), rng)
+    return Estimate.of(_until_precise(method, theta, spread, mcse, rng, say))
+
+
+def _until_precise(
+    method: Estimator,
+    theta: np.ndarray,
+    spread: float,
+    mcse: float,
+    rng: np.random.Generator,
+    say: Callable[[str], None],
+) -> np.ndarray:
+    """A pilot's `spread` only plans: stopping when an error looks small would favour runs that missed the tail."""
+    most = int(np.clip(_budget(mcse) / method.cost, LEAST_RUNS, MOST_RUNS))
     size, runs = np.clip(1.3 * np.expm1(min(spread, 3.0) ** 2) / mcse**2, LEAST_RUNS, most), np.empty(0)
     while True:
         say(f"Likelihood: {int(size):,} {'more ' * bool(len(runs))}runs of {method} ...")
         runs = np.concatenate([runs, _runs(method, theta, size, rng)])
-        if runs.max() == -np.inf:
-            return Estimate(-np.inf, np.nan, 0.0)
-        found = Estimate(*log_mean_with_error(runs), Weights(runs).ess)
-        if (found.mcse <= mcse and found.reliable) or len(runs) >= most:
-            return found
+        found = Estimate.of(runs)
+        if not found.effective or (found.mcse <= mcse and found.reliable) or len(runs) >= most:
+            return runs
         size = min(len(runs), most - len(runs))
 
 
-def doubts(found: Estimate, mcse: float) -> list[str]:
+def doubts(found: Estimate, mcse: float, advice: str = UNLIKELY) -> list[str]:
     if found.log_likelihood == -np.inf:
         return ["No simulated path could have produced the data. The likelihood is zero, or too small to estimate."]
     if not found.reliable:
         return [
             f"The estimate rests on the equivalent of {found.effective:.1f} runs, so it is probably too low, and by "
-            "more than its error. This happens where the data are very unlikely: try values nearer to a fit's."
+            f"more than its error. {advice}"
         ]
     if found.mcse > 1.5 * mcse:
         return [f"The work allowed gave an error of {found.mcse:.2g}, not {mcse:g}. A lower --mcse allows more work."]

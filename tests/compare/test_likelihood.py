@@ -115,3 +115,17 @@ def test_a_slice_and_a_profile_of_the_nile_are_the_kalman_filters():
     top = max(map(highest, grid))
     assert [top - highest(end) for end in profile.interval] == pytest.approx([1.92, 1.92], abs=0.4)
     assert profile.plot().axes[0].lines[0].get_ydata() == pytest.approx(profile.table["log_likelihood"])
+
+
+def test_filters_of_a_given_size_are_unbiased_and_scatter_as_its_root(command):
+    values, parameters = data_of("local-level")[:20], {"sigma": 40, "tau": 120}
+    model, exact = sealpop.load_model("local-level", data=values), kalman(values)(40, 120)
+    few, many = (sealpop.likelihood(model, parameters=parameters, particles=size) for size in (30, 480))
+    precise = sealpop.likelihood(model, parameters=parameters, particles=30, mcse=0.01)
+    for result in (few, many, precise):
+        assert abs(result.log_likelihood - exact) < 4.5 * result.mcse and not result.problems
+    assert 3 < few.runs.std() / many.runs.std() < 5.5 and precise.mcse <= 0.01
+    code, out, err = command("likelihood", "local-level", "--set", "sigma=40", "--set", "tau=120", "--particles", 2)
+    assert code == 0 and out.startswith("log_likelihood,mcse,runs,run_sd") and "more particles" in err
+    with pytest.raises(InputError, match="particles"):
+        sealpop.likelihood(model, parameters=parameters, particles=0)

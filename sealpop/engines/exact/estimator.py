@@ -52,6 +52,10 @@ class Estimator:
         suits = not (model.moves_together or model.surveys) and model.sizes[2] <= MOST_WIDE_DRAWS
         return [Estimator(replace(self.proposal, effort=effort)) for effort in WIDE if suits]
 
+    def plain(self, particles: int) -> "Estimator":
+        """A bootstrap filter."""
+        return Estimator(replace(self.proposal, effort=Effort(particles, 0)))
+
     def times(self, factor: int) -> "Estimator":
         effort = self.proposal.effort or LEAST
         return Estimator(replace(self.proposal, effort=replace(effort, paths=factor * effort.paths)))
