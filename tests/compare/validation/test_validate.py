@@ -14,6 +14,7 @@ from scipy import stats
 
 import sealpop
 from sealpop.compare.validation.stress import PLANS, shortened
+from sealpop.engines.algorithm.output import checked_output
 from sealpop.errors import InputError
 from sealpop.models import HalfNormal, NormalErrors
 
@@ -126,6 +127,11 @@ def test_errors_must_fall_with_the_particles():
 
     result = validate(noisy, only=["weak-rows"])
     assert result.verdict == "fails" and "where −0.5 is right" in result.findings[0]
+
+
+def test_a_run_may_be_left_with_one_draw():
+    model = sealpop.load_model("local-level")
+    assert set(checked_output({"draws": {"sigma": [40.0]}}, model).draws["sigma"]) == {40.0}
 
 
 def spoil(task):
