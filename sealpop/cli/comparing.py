@@ -7,12 +7,15 @@ import click
 import sealpop
 from sealpop.cli import options as shared
 from sealpop.cli import printing
+from sealpop.cli.simulating import settings
 
 
 @click.command()
 @shared.model_name
 @click.option("--engines", metavar="A,B", callback=shared.listed(str), help="[default: exact,nuts,pymc,limit,liu-west]")
 @click.option("--draws", metavar="FILE", multiple=True, help="Your own draws: a table or netCDF; repeatable.")
+@click.option("--filtering", is_flag=True, default=None, help="Their states are given only the data up to each time.")
+@settings
 @click.option("--bias-panel/--no-bias-panel", default=None, help="Add a short bias study of one region.")
 @click.option("--margin", type=float, help="Largest difference in means that agrees, in SDs. [default: 0.2]")
 @shared.fitting
@@ -32,7 +35,7 @@ def compare(**options: Any) -> None:
     result = sealpop.compare_engines(progress=True, **options)
     for sentences in filter(None, (result.needs, result.findings)):
         printing.say(" ".join(sentences), "\n")
-    printing.say(*(result.sentence(other.engine) for other in result.others), "\n")
+    printing.say(*map(result.sentence, result.names), "\n")
     for engine, rows in result.shown[SHOWN].groupby("engine", sort=False):
         printing.say(f"Against {engine_name(result.reference.engine)}, {engine_name(str(engine))}:")
         printing.table(rows.drop(columns="engine"), result.model)

@@ -1,10 +1,12 @@
 """`compare`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
+
+import pandas as pd
 
 from sealpop.arguments import checked, warn_unused
 from sealpop.commands.advising import budget_beside, runs_worth_making
@@ -12,15 +14,20 @@ from sealpop.commands.fitting import fit_inside
 from sealpop.compare import Comparison, Margin
 from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
 from sealpop.compare.budget.result import Budget
+from sealpop.compare.filtered import Check, check_evidence, check_filtering, filtering_at_fixed, filtering_at_free
 from sealpop.compare.study import BiasStudy
+from sealpop.compare.validation.reference import Reference
 from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, as_engine, warn_ignored
 from sealpop.engines.liu_west import LiuWest
 from sealpop.errors import FitError, InputError
-from sealpop.external.draws import read_draws, relabelled
+from sealpop.external.draws import relabelled
+from sealpop.external.supplied import Supplied, read_supplied
+from sealpop.filter_settings import FilterSettings
 from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
 from sealpop.models import Model
+from sealpop.models.settings import holding
 from sealpop.montecarlo.readings import generator
 from sealpop.options import FitOptions
 from sealpop.results import Fit
@@ -35,6 +42,8 @@ EXTRAS = {
 }
 PANEL_DISCOUNTS = (1.0, 0.997, 0.95)
 PANEL_PARTICLES = 100_000
+# In each of the filters that give the filtering distributions at fixed parameters.
+FILTERING_PARTICLES = 8192
 
 
 @checked
@@ -43,6 +52,8 @@ def compare_engines(
     *,
     engines: Sequence[str] | None = None,
     draws: Any = (),
+    filtering: bool = False,
+    parameters: Mapping[str, float] | None = None,
     margin: float = Margin.mean,
     bias_panel: bool | None = None,
     **options: Unpack[FitOptions],
@@ -56,9 +67,14 @@ def compare_engines(
     engine alone. `margin` is the largest difference in means, in posterior SDs, that counts as
     agreement. `bias_panel` adds a short bias study of one region; with the default engines, the
     result's `bias` otherwise runs one when it is first read. The other options are those of `fit`.
+
+    The draws may have a column `log_evidence`. With `filtering`, or a column of times, they are judged
+    against the filtering distributions. `parameters` fixes values, as for a filter that was given them.
     """
     job, limits = Job.of(model, options), Margin(margin)
-    supplied = _supplied(draws if isinstance(draws, list | tuple) else [draws], job.model)
+    whole, job = job.model, replace(job, model=holding(job.model, parameters)) if parameters else job
+    supplied = _supplied(draws if isinstance(draws, list | tuple) else [draws], job.model, filtering)
+    warn_unused(["filtering"] * (filtering and not supplied), "without draws")
     asked = engine_names(engines) or (["exact"] if supplied else DEFAULT_ENGINES)
     settings = {engine: as_engine(engine).identity(job) for engine in asked}
     names = [name for name in ENGINES if name in asked]
@@ -70,7 +86,7 @@ def compare_engines(
     warn_ignored(options, [*names, *["exact", "liu-west"] * bool(bias_panel)])
     extras = EXTRAS if asked is DEFAULT_ENGINES else {}
     identity = {key: value for engine in asked if engine not in extras for key, value in settings[engine].items()}
-    identity |= {"engine": [name for name in names if name not in extras], "draws": [fit.engine for fit in supplied]}
+    identity |= {"engine": [name for name in names if name not in extras], "draws": [one.name for one in supplied]}
     fits, notes, budget = list[Fit](), list[str](), None
     on_demand = bias_panel is None and asked is DEFAULT_ENGINES and _has_panel(model)
     panel: Any = partial(_bias_panel_alone, model, options, job) if on_demand else None
@@ -88,7 +104,10 @@ def compare_engines(
                 notes.append(f"{extras[name]} {error}")
         if bias_panel:
             panel = _bias_panel(model, options, job, runner)
-    comparison = Comparison(fits[0], (*fits[1:], *supplied), limits, panel, tuple(notes), budget)
+        reference = Reference(whole, parameters or {}, (job.seed, 0), runner.within("filtering"))
+        checks = tuple(_checks(supplied, fits[0], reference, job, limits))
+    others = (*fits[1:], *(one.posterior for one in supplied if one.posterior))
+    comparison = Comparison(fits[0], others, limits, panel, tuple(notes), budget, checks)
     if job.folder is not None:
         from sealpop.report.comparison import comparison_page
 
@@ -123,15 +142,36 @@ def engine_names(engines: Sequence[str] | None) -> list[str]:
     return [name.strip() for one in engines or () for name in one.split(",") if name.strip()]
 
 
-def _supplied(draws: Sequence[Any], model: Model) -> list[Fit]:
+def _supplied(draws: Sequence[Any], model: Model, filtering: bool) -> list[Supplied]:
     """The user's draws, each under a name of its own, checked before any fitting starts."""
-    fits = list[Fit]()
+    supplied = list[Supplied]()
     for source in draws:
-        found = source if isinstance(source, Fit) else read_draws(source, model)
-        while found.engine in [*ENGINES, *(other.engine for other in fits)]:
-            found = replace(found, engine=f"{found.engine} (supplied)")
-        fits.append(_suited(found, model))
-    return fits
+        one = read_supplied(source, model, filtering)
+        while one.name in [*ENGINES, *(other.name for other in supplied)]:
+            one = replace(one, name=f"{one.name} (supplied)")
+        supplied.append(
+            replace(one, posterior=one.posterior and _suited(replace(one.posterior, engine=one.name), model))
+        )
+    return supplied
+
+
+def _checks(supplied: list[Supplied], exact: Fit, reference: Reference, job: Job, margin: Margin) -> Iterator[Check]:
+    filtering = _exact_filtering(reference, job) if any(one.filtering for one in supplied) else None
+    for one in supplied:
+        if one.filtering and filtering is not None:
+            yield check_filtering(one.name, one.filtering, filtering, margin)
+        if one.log_evidences is not None:
+            yield check_evidence(one.name, one.log_evidences, exact, margin)
+
+
+def _exact_filtering(reference: Reference, job: Job) -> pd.DataFrame:
+    """No survey has a part in it."""
+    model = reference.model.without_surveys()
+    if reference.theta is not None:
+        answer = Reference(model, reference.fixed, reference.stream, reference.runner).answer(FILTERING_PARTICLES)
+        return filtering_at_fixed(answer, model)
+    job = replace(job, model=job.model.without_surveys(), filter=FilterSettings(discount=1.0))
+    return filtering_at_free(as_engine("limit").fit(job, reference.runner))
 
 
 def _suited(fit: Fit, model: Model) -> Fit:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.compare.budget.result import Budget
+from sealpop.compare.filtered import Check
 from sealpop.compare.gaps import shared_labels
 from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
 from sealpop.compare.study import BiasStudy
@@ -47,7 +48,8 @@ class Comparison(Shown):
     """Other fits beside a reference fit. `notes` say what was meant to be run, and could not be.
 
     `bias` is a short bias study of one region. Unless `bias_panel` asked for it, it is run when it is first read.
-    `budget` is the particles that the filter needs, if it is among the fits.
+    `budget` is the particles that the filter needs, if it is among the fits. `checks` judge any filtering draws and
+    evidences that were supplied.
     """
 
     reference: Fit
@@ -56,6 +58,7 @@ class Comparison(Shown):
     bias: _OnDemand = _OnDemand()
     notes: tuple[str, ...] = ()
     budget: Budget | None = None
+    checks: tuple[Check, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "others", tuple(relabelled(fit, self.reference) for fit in self.others))
@@ -72,6 +75,11 @@ class Comparison(Shown):
         return {fit.engine: fit for fit in (self.reference, *self.others)}
 
     @property
+    def names(self) -> list[str]:
+        """Of all that were judged."""
+        return list(dict.fromkeys(one.engine for one in (*self.others, *self.checks)))
+
+    @property
     def has_bias_panel(self) -> bool:
         """Whether `bias` has been run."""
         return isinstance(vars(self)["bias"], BiasStudy)
@@ -83,11 +91,15 @@ class Comparison(Shown):
     @cached_property
     def table(self) -> pd.DataFrame:
         """The table in agreement.csv."""
-        return pd.concat([rows for rows, _ in self._judged.values()], ignore_index=True)
+        tables = [*(rows for rows, _ in self._judged.values()), *(check.table for check in self.checks)]
+        table = pd.concat(tables, ignore_index=True)
+        return table.reindex(columns=[*table, *(name for name in ("sd_ratio", "sd_ratio_mcse") if name not in table)])
 
     @property
     def headline(self) -> pd.DataFrame:
-        return self.table[self.table["quantity"].isin(self.reference.headline)]
+        table, summing_up = self.table, [(check.engine, check.shown) for check in self.checks]
+        chosen = pd.MultiIndex.from_frame(table[["engine", "quantity"]]).isin(summing_up) if summing_up else False
+        return table[table["quantity"].isin(self.reference.headline) | chosen]
 
     @property
     def shown(self) -> pd.DataFrame:
@@ -137,13 +149,18 @@ class Comparison(Shown):
     def _overall(self, engine: str, column: str) -> str:
         verdicts = set(self.table[column][self.table["engine"] == engine])
         if not verdicts:
-            raise InputError(f"{engine!r} was not judged here, but {', '.join(fit.engine for fit in self.others)}.")
+            raise InputError(f"{engine!r} was not judged here, but {', '.join(self.names)}.")
         return worst(verdicts)
 
     def sentence(self, engine: str) -> str:
         """The verdict in words, what it leaves out, and what would settle it if it is open."""
-        verdict, fit = self.verdict(engine), self.fits[engine]
-        rows, left_out = self.table[self.table["engine"] == engine], coverage(fit, self.reference)
+        self.verdict(engine)  # Refuses a name that was not judged.
+        said = [self._on_posterior(engine)] if engine in self._judged else []
+        return " ".join([*said, *(check.sentence for check in self.checks if check.engine == engine)])
+
+    def _on_posterior(self, engine: str) -> str:
+        rows, fit = self._judged[engine][0], self.fits[engine]
+        verdict, left_out = worst(rows["verdict"]), coverage(fit, self.reference)
         name, against = engine_name(engine), engine_name(self.reference.engine)
         name, checked = capitalised(name) if fit.model else name, " checked" * bool(left_out)
         judged, wrong = rows[rows["verdict"] == verdict], rows[rows["as_run"] == "differs"]
@@ -162,12 +179,20 @@ class Comparison(Shown):
                 self._advice(fit, judged),
             ]
         else:
-            close = ", though these very draws are within the margin" * (self.as_run(engine) == "agrees")
+            close = ", though these very draws are within the margin" * (worst(rows["as_run"]) == "agrees")
             said = [f"{name} against {against} is inconclusive on {len(judged)} of {total}{close}."]
             said.append(self._advice(fit, judged))
         if verdict != "differs":
             said[1:1] = self._certain(engine)
+        if fit.model is None and self._looks_filtered(rows):
+            said.append("Only earlier states have wrong means, so if these are filtering draws, give --filtering.")
         return " ".join(filter(None, [*said, *(fit.problems if fit.model is None else ()), left_out]))
+
+    def _looks_filtered(self, rows: pd.DataFrame) -> bool:
+        """Filtering and smoothing distributions are the same at the last time."""
+        exact = self.reference.posterior
+        wrong = rows["quantity"][(rows["difference_sd"].abs() > self.margin.mean) & (rows["as_run"] == "differs")]
+        return len(wrong) > 0 and all(x in exact.cells and exact.cells[x][1] != exact.years[-1] for x in wrong)
 
     def _worst(self, engine: str, rows: pd.DataFrame, with_error: bool) -> str:
         """The worst mean or SD, unless those are inside the margin and the fault lies elsewhere."""
@@ -231,7 +256,7 @@ class Comparison(Shown):
         return advice + "."
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        verdicts = [self.sentence(fit.engine) for fit in self.others]
+        verdicts = map(self.sentence, self.names)
         return [*self.needs, *self.findings, *verdicts, *self.notes], self.shown[SHOWN]
 
 

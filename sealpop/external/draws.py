@@ -19,6 +19,7 @@ from sealpop.external.mixing import SHORTEST_CHAIN, check_chains, follows_on
 from sealpop.external.trees import open_tree, tree_table
 from sealpop.forward.simulation import simulate_data
 from sealpop.models import Model
+from sealpop.models.settings import SPARE
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.netcdf import WEIGHTED
@@ -60,10 +61,14 @@ def read_draws(
     (independent runs) or `chain` (MCMC chains). Headings such as chi[1] take the labels of `model`;
     without one, they take those of the fit that they are compared with. `name` is what verdicts call them.
     """
-    table = _table(path, encoding=encoding, sheet=sheet, decimal=decimal)
-    name = name or _name(path)
+    table = open_draws(path, encoding=encoding, sheet=sheet, decimal=decimal)
+    name = name or source_name(path)
     if isinstance(table, Fit):
         return replace(table, engine=name)
+    return as_fit(table, model, name)
+
+
+def as_fit(table: DrawTable, model: Model | None, name: str) -> Fit:
     roles, labels, unused = _headings(table, model, name)
     values = np.stack([table.finite(heading) for heading in labels])
     posterior, diagnostics, problems = _posterior(table, roles, list(labels.values()), values)
@@ -75,7 +80,7 @@ def read_draws(
 
 def labelled_draws(source: DrawSource, model: Model, name: str) -> tuple[dict[str, np.ndarray], list[str]]:
     """The columns that `read_draws` would use, as numbers under the model's labels, and notes of the rest."""
-    table = _table(source)
+    table = open_draws(source)
     if isinstance(table, Fit):
         raise InputError("Give the draws as a table, and not as a saved fit.")
     roles, labels, unused = _headings(table, model, name)
@@ -90,7 +95,7 @@ def labelled_draws(source: DrawSource, model: Model, name: str) -> tuple[dict[st
 def _headings(table: DrawTable, model: Model | None, name: str) -> tuple[dict[str, str], dict[str, str], list[str]]:
     """The heading that plays each role, the label of each heading that has one, and the headings left over."""
     like = None if model is None else simulate_data(model, generator(0)).truth
-    roles = _roles(table, like)
+    roles = table_roles(table, like)
     headings = [h for h in table.frame if h not in roles.values() and not ROW_NAMES.fullmatch(h)]
     if like is None:
         labels = {heading: heading for heading in headings if _is_quantity(heading, table.frame[heading])}
@@ -125,7 +130,7 @@ def coverage(fit: Fit, reference: Fit) -> str:
     """What a verdict on `fit` leaves out, and what was assumed in reading it; empty if there is nothing to say."""
     known, said = reference.posterior, []
     unchecked = [label for label, x in known.parameters.items() if label not in fit.posterior and np.ptp(x) > 0]
-    if unchecked:
+    if unchecked := [label for label in unchecked if label != SPARE.symbol]:
         said.append(f"Not checked, as the draws lack them: {_listed(unchecked)}.")
     if known.cells and not any(label in fit.posterior for label in known.cells):
         said.append(f"Nothing of {' or '.join(known.population)} in any year was checked.")
@@ -152,14 +157,14 @@ def _nothing_shared(name: str, headings: list[str], like: Posterior) -> InputErr
     return InputError(f"{name} has none of the model's quantities, but {found}. Name them like this: {examples}.")
 
 
-def _name(source: DrawSource) -> str:
+def source_name(source: DrawSource) -> str:
     if not isinstance(source, str | os.PathLike):
         return "draws"
     path = Path(source).resolve()
     return path.parent.name if path.name == "posterior.nc" else re.sub(r"[-_]?\*", "", path.stem) or path.parent.name
 
 
-def _table(source: DrawSource, **reading: Any) -> DrawTable | Fit:
+def open_draws(source: DrawSource, **reading: Any) -> DrawTable | Fit:
     """A fit of our own is opened whole."""
     if isinstance(source, pd.DataFrame):
         return read_draw_table(source, **reading)
@@ -186,7 +191,7 @@ def _is_netcdf(path: Path) -> bool:
         return False
 
 
-def _roles(table: DrawTable, like: Posterior | None) -> dict[str, str]:
+def table_roles(table: DrawTable, like: Posterior | None) -> dict[str, str]:
     """The heading that plays each role. A model's own quantity plays none, whatever it is called."""
     keys = {name_key(heading): heading for heading in reversed(table.frame.columns) if heading not in (like or ())}
     found = {role: keys[key] for role, own in ROLES.items() for key in reversed(own) if key in keys}

@@ -1,12 +1,19 @@
 """Values that a user gives for parameters, by label, symbol or name."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sealpop.data.counts import region_key
 from sealpop.errors import InputError
+from sealpop.models.distributions import Normal
 from sealpop.models.model import Model
+from sealpop.models.priors import Parameter
+
+# A model needs one free parameter. With all of them fixed it gets this one, which nothing reads.
+SPARE = Parameter("(spare)", "(spare)", Normal(0, 1))
 
 
 def rows_of(model: Model, key: str) -> list[int]:
@@ -42,3 +49,13 @@ def settled[M: Model](model: M, given: Mapping[str, float]) -> tuple[M, dict[int
                 raise InputError(f"{setters[row][1]} and {key} are the same parameter. Give only one.")
             values[row], setters[row] = given[key], (len(rows), key)
     return model, values
+
+
+def holding(model: Model, fixed: Mapping[str, float]) -> Model:
+    """The model with the fixed values in place of their priors."""
+    (model, values), given = settled(model, fixed), []
+    for one in model.priors.free:
+        rows = rows_of(model, one.name)
+        entries: Any = tuple(values.get(row, prior) for row, prior in zip(rows, one.distributions, strict=True))
+        given.append(replace(one, prior=entries if one.regional else entries[0]))
+    return model.with_parameters(*given, *[SPARE] * (len(values) == len(model.priors.labels)))

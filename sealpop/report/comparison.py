@@ -24,7 +24,7 @@ MARKERS = "osD^v"
 
 def comparison_page(comparison: Comparison) -> Page:
     reference, fits, findings = comparison.reference, list(comparison.fits.values()), comparison.findings
-    verdicts = [comparison.sentence(fit.engine) for fit in comparison.others]
+    verdicts = list(map(comparison.sentence, comparison.names))
     answers = [" ".join(comparison.needs), *([" ".join(findings)] if findings else verdicts)]
     page = Page(f"{model_title(reference)}: how far the engines agree", filter(None, answers))
     if findings:
@@ -44,6 +44,8 @@ def comparison_page(comparison: Comparison) -> Page:
     by_engine = {str(engine): rows for engine, rows in comparison.shown.groupby("engine", sort=False)}
     if not findings:
         series = {engine_label(k): rows.rename(columns={"difference_sd": "bias_sd"}) for k, rows in by_engine.items()}
+        # An evidence is not measured in SDs.
+        series = {k: kept for k, rows in series.items() if len(kept := rows[rows["quantity"] != "log_evidence"])}
         page.figures(gap_charts(series, comparison))
     for engine, rows in by_engine.items():
         page.text(f"Against {engine_name(reference.engine)}, {engine_name(engine)}:")

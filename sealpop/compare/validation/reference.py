@@ -1,9 +1,8 @@
 """The exact answer for one data set, as one list of statistics that each run of the algorithm also fills in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +14,8 @@ from sealpop.compare.validation.kalman import kalman_answer
 from sealpop.engines import as_engine
 from sealpop.engines.algorithm import Output
 from sealpop.job import Job
-from sealpop.models import Model, Normal, Parameter
-from sealpop.models.settings import settled
+from sealpop.models import Model
+from sealpop.models.settings import holding, settled
 from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.weights import Weights
 from sealpop.results import Fit
@@ -27,8 +26,6 @@ EVIDENCE, FILTERING, DRAWS = "evidence", "filtering", "draws"
 FILTERS = 32
 LEAST_PARTICLES = 1024
 EXACT_ESS = 4000
-# The exact engine needs one free parameter. With all of them fixed it gets this one, which nothing reads.
-SPARE = Parameter("(spare)", "(spare)", Normal(0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +55,14 @@ class Reference:
 
     def __init__(self, model: Model, fixed: Mapping[str, float], stream: tuple[int, int], runner: Runner) -> None:
         self.model, self.fixed, self.stream, self.runner = model, dict(fixed), stream, runner
-        self.settled, self._values = settled(model, fixed)
+        self.settled, values = settled(model, fixed)
         rows = range(len(self.settled.priors.labels))
-        self.theta = np.array([self._values[row] for row in rows], float) if len(self._values) == len(rows) else None
+        self.theta = np.array([values[row] for row in rows], float) if len(values) == len(rows) else None
         self._answers: dict[int, Answer] = {}
 
     @cached_property
     def held(self) -> Model:
-        """The model with the fixed values in place of their priors."""
-        model, values = self.settled, self._values
-        given = {}
-        for one in model.priors.free:
-            rows = np.atleast_1d(np.arange(len(model.priors.labels))[model.priors.rows[one.name]])
-            entries: Any = tuple(values.get(row, prior) for row, prior in zip(rows, one.distributions, strict=True))
-            given[one.name] = replace(one, prior=entries if one.regional else entries[0])
-        return model.with_parameters(*given.values(), *[SPARE] * (self.theta is not None))
+        return holding(self.model, self.fixed)
 
     @cached_property
     def fit(self) -> Fit:

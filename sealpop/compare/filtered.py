@@ -1,0 +1,145 @@
+"""A user's filtering draws and evidences against the exact ones, by the rules of `verdicts`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sealpop.compare.validation.answer import Answer
+from sealpop.compare.verdicts import Margin, certain, judged, worst
+from sealpop.data.counts import TOTAL
+from sealpop.errors import InputError
+from sealpop.models import Model
+from sealpop.montecarlo.weights import Weights, log_mean_with_error
+from sealpop.results import Fit
+from sealpop.results.wording import plus_minus
+
+# The mean of evidences has an error that holds only if it rests on this many runs, and on this share of them.
+FEWEST_RUNS, LEAST_SHARE = 3, 0.25
+EXACT_COLUMNS = ["quantity", "time", "mean", "sd", "mcse", "sound"]
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """More rows for agreement.csv, and their verdict in words. `shown` is the row that sums them up."""
+
+    engine: str
+    table: pd.DataFrame
+    shown: str
+    sentence: str
+
+
+def filtering_at_fixed(answer: Answer, model: Model) -> pd.DataFrame:
+    """The exact filtering distributions, by label."""
+    rows, regions = [], model.counts.regions
+    for name in answer.mean:
+        for row, column in np.ndindex(answer.mean[name].shape):
+            time, moments = model.counts.years[row], (answer.mean, answer.sd, answer.mean_error)
+            for region in [regions[column], *[TOTAL] * (len(regions) == 1)]:
+                rows.append(
+                    [_label(name, time, region), time, *(x[name][row, column] for x in moments), row < answer.reach]
+                )
+    return pd.DataFrame(rows, columns=EXACT_COLUMNS)
+
+
+def filtering_at_free(sequential: Fit) -> pd.DataFrame:
+    """The same from the limit at a discount of 1, which averages over the parameters given the data so far."""
+    table = sequential.tables["filtering"].query("region != ''")
+    labels = list(map(_label, table["quantity"], table["year"], table["region"]))
+    return table.assign(quantity=labels, time=table["year"], sound=sequential.converged)[EXACT_COLUMNS]
+
+
+def _label(quantity: str, time: Any, region: str) -> str:
+    return f"{quantity}_{time}" + ("" if region == TOTAL else f"[{region}]")
+
+
+def check_filtering(name: str, fits: Sequence[Fit], exact: pd.DataFrame, margin: Margin) -> Check:
+    holders = {label: fit for fit in fits for label in fit.posterior.parameters}
+    exact = exact[exact["quantity"].isin(holders) & (exact["sd"] > 0)].sort_values("time", kind="stable")
+    if exact.empty:
+        raise InputError(f"{name} has no state whose filtering distribution is known here.")
+    rows = [_filtering_row(holders[truth.quantity], truth, margin, len(exact)) for truth in exact.itertuples()]
+    table = pd.DataFrame(rows).assign(engine=name, reference="filtering")
+    verdict, stretch = worst(table["verdict"]), np.abs(np.log(table["sd_ratio"]))
+    row = table.loc[(table["difference_sd"].abs() + stretch).idxmax()]
+    subject, total = f"The filtering draws of {name}", f"{len(table)} quantit{'ies' if len(table) > 1 else 'y'}"
+    error = row["mcse"] if row["errors_hold"] else None
+    size = (
+        f"The worst is {row['quantity']}: its mean is off by {plus_minus(row['difference_sd'], error)} SD, and its SD "
+        f"is {row['sd_ratio']:.2f} times the exact one."
+    )
+    wrong = table[table["verdict" if verdict == "differs" else "as_run"] == "differs"]
+    if verdict == "agrees":
+        said = f"{subject} agree with the exact filtering distributions on all {total}: {margin}."
+    elif len(wrong):
+        how = "differ" if verdict == "differs" else "differ, as run,"
+        first = exact["time"].iloc[wrong.index[0]]
+        said = f"{subject} {how} from the exact ones on {len(wrong)} of {total}, first at time {first}. {size}"
+    else:
+        why = "More runs would settle it." if exact["sound"].all() else "The reference failed its own checks."
+        said = f"{subject} are inconclusive on {(table['verdict'] == verdict).sum()} of {total}. {size} {why}"
+    if verdict != "differs" and (table["mean_biased"] | table["sd_biased"]).any():
+        said += " A bias is certain, which `validate` can trace."
+    problems = next((fit.problems for fit in fits if fit.problems), ())
+    return Check(name, table, row["quantity"], " ".join([said, *problems]))
+
+
+def _filtering_row(fit: Fit, truth: Any, margin: Margin, tests: int) -> dict[str, Any]:
+    posterior, values = fit.posterior, fit.posterior[truth.quantity]
+    sizes = [(posterior.mean(values) - truth.mean) / truth.sd, np.log(max(posterior.sd(values) / truth.sd, 1e-12))]
+    # For all but a heavy tail, the mean's error in SDs is no smaller than the SD's relative error.
+    ours = truth.mcse / truth.sd
+    errors = np.hypot([posterior.mcse(values) / truth.sd, min(posterior.sd_mcse(values), 1e12)], ours)
+    limits, freedom, holds = [margin.mean, np.log(margin.sd_factor)], posterior.degrees_of_freedom, fit.errors_hold
+    verdict = worst(judged(sizes, errors, limits, freedom).tolist()) if truth.sound and holds else "inconclusive"
+    shifted, stretched = certain(sizes, errors, freedom, 2 * tests) & bool(truth.sound and holds)
+    return {
+        "quantity": truth.quantity,
+        "difference_sd": sizes[0],
+        "mcse": errors[0],
+        "sd_ratio": np.exp(sizes[1]),
+        "verdict": verdict,
+        "sd_ratio_mcse": np.exp(sizes[1]) * errors[1],
+        "as_run": worst(judged(sizes, ours, limits, np.inf).tolist()) if truth.sound else "inconclusive",
+        "errors_hold": bool(truth.sound and holds),
+        "mean_biased": shifted,
+        "sd_biased": stretched,
+        "mean_and_sd": verdict,
+    }
+
+
+def check_evidence(name: str, log_evidences: np.ndarray, reference: Fit, margin: Margin) -> Check:
+    """The margin is that of the means, taken in units of log evidence."""
+    if reference.log_evidence is None or reference.log_evidence_mcse is None:
+        raise InputError(f"{reference.engine} gives no evidence to judge that of {name} by. Use the exact engine.")
+    runs, ours, sound = len(log_evidences), reference.log_evidence_mcse, reference.converged
+    alive = log_evidences.max() > -np.inf
+    value, theirs = log_mean_with_error(log_evidences) if alive else (-np.inf, np.nan)
+    effective = Weights(log_evidences).ess if alive else 0.0
+    holds = sound and effective >= max(FEWEST_RUNS, LEAST_SHARE * runs)
+    gap, error = value - reference.log_evidence, np.hypot(theirs, ours)
+    verdict = str(judged(gap, error, margin.mean, effective - 1)) if holds else "inconclusive"
+    as_run = str(judged(gap, ours, margin.mean, np.inf)) if sound else "inconclusive"
+    biased = bool(holds and certain(gap, error, effective - 1, 1))
+    estimate = f"{plus_minus(value, theirs if holds else None)} from {runs} run{'s' * (runs > 1)}"
+    said = (
+        f"The log evidence of {name} is {estimate}, and the exact one is {plus_minus(reference.log_evidence, ours)}: "
+    )
+    if verdict == "differs":
+        said += "they differ."
+    elif verdict == "agrees":
+        said += f"they agree to within {margin.mean:g}{', though a bias is certain' * biased}."
+    else:
+        why = "it needs more runs, or steadier ones" if sound else "the reference failed its own checks"
+        said += f"{'as run they differ, but ' * (as_run == 'differs')}the verdict is inconclusive, since {why}."
+    row = {
+        "quantity": "log_evidence",
+        "engine": name,
+        "reference": reference.engine,
+        "difference_sd": gap,
+        "mcse": error,
+    }
+    row |= {"verdict": verdict, "as_run": as_run, "errors_hold": holds, "mean_biased": biased, "sd_biased": False}
+    return Check(name, pd.DataFrame([row]), "log_evidence", said)
