@@ -77,7 +77,7 @@ class Comparison(Shown):
     @property
     def names(self) -> list[str]:
         """Of all that were judged."""
-        return list(dict.fromkeys(one.engine for one in (*self.others, *self.checks)))
+        return list(dict.fromkeys([*self._judged, *(check.engine for check in self.checks)]))
 
     @property
     def has_bias_panel(self) -> bool:
