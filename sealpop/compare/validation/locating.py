@@ -20,6 +20,8 @@ from sealpop.models import Model
 
 # The failure is certain by now. This is the chance of naming too early a row.
 TOO_EARLY = 0.002
+# So many rows before the first bad one must all be right.
+LOOK_BACK = 6
 
 type Cut = Callable[[Model, int], Model]
 
@@ -58,6 +60,12 @@ def first_bad_term(trial: Trial, caller: Caller, cut: Cut, rows: int) -> tuple[i
         return wrong[row] or not np.isfinite(part.table["detectable"]).all()
 
     row = bisect_left(range(rows), True, key=is_bad)
+    # Errors of either sign can cancel, so that the evidence is right for a few rows after it first went wrong.
+    earlier = row - 2
+    while wrong.get(row) and earlier >= max(row - LOOK_BACK, 0):
+        if earlier not in wrong:
+            is_bad(earlier)
+        row, earlier = earlier if wrong.get(earlier) else row, earlier - 1
     return row, wrong.get(row, False)
 
 

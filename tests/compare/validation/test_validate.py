@@ -92,6 +92,14 @@ def test_a_fault_in_the_evidence_alone_is_found_by_bisection():
     assert result.first_bad_time == 1878
 
 
+def test_errors_that_cancel_for_a_while_do_not_hide_the_first():
+    def wavering(task):
+        errors = np.array([0, 0, 0.5, -0.5, 0, 0, 0, 0.5, 0, 0])[: len(task.data)]
+        return {"log_evidence": kalman(task)["log_evidence"] + errors.sum()}
+
+    assert validate(wavering, only=()).first_bad_time == 1873
+
+
 def test_a_wrong_parameter_is_named_with_its_factor():
     cause = validate(partial(kalman, sigma=60), only=()).cause
     assert float(cause.partition("sigma were ")[2].split()[0]) == pytest.approx(1.5, abs=0.07)
