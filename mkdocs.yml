@@ -19,6 +19,7 @@ nav:
       - Hindcasts: hindcasts.md
   - Other models:
       - Any state-space model: state-space.md
+      - Dates and sub-steps: times.md
       - Textbook models: textbook.md
       - Likelihoods: likelihood.md
   - Fitting:

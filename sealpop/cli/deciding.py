@@ -81,7 +81,7 @@ def forecast(**options: Any) -> None:
 
 @click.command()
 @click.argument("models", metavar="[MODEL]...", nargs=-1)
-@click.option("--from", "from_year", metavar="YEAR", type=int, help="The first origin. [default: half way]")
+@click.option("--from", "from_year", metavar="YEAR", help="The first origin: a year or a time. [default: half way]")
 @click.option("--years", type=int, help="How far to predict from each origin. [default: 5]")
 @click.option("--every", metavar="N", type=int, help="Years between origins. [default: 1]")
 @shared.engine

@@ -169,7 +169,7 @@ def forecast(
 def hindcast(
     models: Sequence[str | Path | Model] = ("british",),
     *,
-    from_year: int | None = None,
+    from_year: Any = None,
     years: int = 5,
     every: int = 1,
     engine: AnyEngine = "exact",
@@ -177,6 +177,7 @@ def hindcast(
 ) -> Hindcast:
     """Refit one model or several to each year from `from_year` on, and score their predictions of the next `years`.
 
+    With other times than years, `from_year` is one of them, and `years` and `every` count rows.
     `every` spaces the origins. The other options are those of `fit`; the ESS is 300.
     """
     if not (models and 1 <= years <= limits.YEARS and every >= 1):
@@ -187,10 +188,10 @@ def hindcast(
     require_same_data(named, only_counts=True)
     origins = origins_of(first.model.observed.counts, from_year, years, every)
     identities = [job.identity("fit", **engine.identity(job)) for job in jobs.values()]
-    rows, problems = [], list[str]()
+    rows, problems, last_origin = [], list[str](), first.model.counts.time_of(origins[-1])
     with first.started("hindcast", models=identities, origins=origins, years=years) as runner:
         for index, (name, job) in enumerate(jobs.items(), 1):
-            refit = partial(_refit, name, runner.within(_folder_name(name, index)), engine, job, origins[-1])
+            refit = partial(_refit, name, runner.within(_folder_name(name, index)), engine, job, last_origin)
             rows += [row | {"model": name} for row in predictions(job.model, origins, years, refit, job.seed, problems)]
     found = Hindcast.of(named, rows, problems)
     if first.folder is not None:
@@ -204,7 +205,7 @@ def hindcast(
 def _refit(name: str, runner: Runner, engine: Engine, job: Job, last_origin: int, model: Model) -> Fit:
     """Only its runs are saved, which is enough to resume."""
     year = model.counts.years[-1]
-    runner.announce(f"Refitting {name} to {year}; the last origin is {last_origin}.")
+    runner.announce(f"Refitting {name} to {model.counts.shown[-1]}; the last origin is {last_origin}.")
     fit = engine.fit(replace(job, model=model), runner.within(str(year)))
     _require_last_states(fit, "A hindcast")
     return fit

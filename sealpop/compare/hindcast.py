@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from sealpop.compare.random_walk import walk_forecast
 from sealpop.data import Counts
+from sealpop.data.times import Time
 from sealpop.errors import AlgorithmError, FitError, InputError
 from sealpop.forward.projection import futures
 from sealpop.models import Model
@@ -30,16 +31,17 @@ TARGET = ["origin", "year", "region"]
 COLUMNS = [*TARGET, "count", "mean", "lower", "upper", "log_score", "model", "horizon", "mcse", "log_score_mcse"]
 
 
-def origins_of(counts: Counts, start: int | None, years: int, every: int) -> list[int]:
+def origins_of(counts: Counts, start: Time | None, years: int, every: int) -> list[int]:
     """The years from `start` on that have a count to predict. By default, the later half of the counted years."""
     counted = counts.years[counts.seen.any(axis=1)]
     if len(counted) < 2:
         raise InputError(f"A hindcast needs counts in two years or more, and {counts.source} has {len(counted)}.")
-    start = int(counted[(len(counted) - 1) // 2]) if start is None else start
+    given = start
+    start = int(counted[(len(counted) - 1) // 2]) if start is None else counts.year_of(start)
     if not counted[0] <= start < counted[-1]:
         raise InputError(
-            f"A hindcast from {start} needs counts up to that year and after it. Those of {counts.source} run from "
-            f"{counted[0]} to {counted[-1]}."
+            f"A hindcast from {given} needs counts up to that year and after it. Those of {counts.source} run from "
+            f"{counts.time_of(counted[0])} to {counts.time_of(counted[-1])}."
         )
     origins = [year for year in range(start, counted[-1], every) if _targets(counts, year, years).any()]
     if not origins:
@@ -57,26 +59,28 @@ def predictions(
     model: Model, origins: Sequence[int], years: int, refit: Callable[[Model], Fit], seed: int, problems: list[str]
 ) -> Iterator[dict[str, Any]]:
     """Rows of hindcast.csv. Origins with the same data share a refit, and one that fails loses no other."""
-    counts = model.observed.counts
+    counts, times = model.observed.counts, model.counts.as_numbers
     informed = np.array([*counts.years[counts.seen.any(axis=1)], *(survey.year for survey in model.surveys)])
     latest = {origin: int(informed[informed <= origin].max()) for origin in origins}
     for last in dict.fromkeys(latest.values()):
         known, own = model.known_in(last), [origin for origin in origins if latest[origin] == last]
+        when = counts.time_of(last)
         try:
             fit = refit(known.with_tables(partial(Counts.head, years=last - counts.first_year + 1)))
         except AlgorithmError:
             raise
         except FitError as error:
-            problems.append(f"The refit of {model.name} to {last} failed, and is left out. {error}")
+            problems.append(f"The refit of {model.name} to {when} failed, and is left out. {error}")
             continue
-        problems += [f"The refit of {model.name} to {last} has not converged. {text}" for text in fit.problems[:1]]
+        problems += [f"The refit of {model.name} to {when} has not converged. {text}" for text in fit.problems[:1]]
         found = _predicted(known, fit, counts, own[-1] + years, generator(seed, last - counts.first_year))
         for origin in own:
             for t, r in np.argwhere(_targets(counts, origin, years)):
                 year, region, count = int(counts.years[t]), counts.regions[r], counts.values[t, r]
                 past = counts.seen[:, r] & (counts.years <= origin)
-                walk = walk_forecast(counts.years[past], counts.values[past, r], year, count, _counted(model, r))
-                row = {"origin": origin, "year": year, "region": region, "count": count, "horizon": year - origin}
+                walk = walk_forecast(times[past], counts.values[past, r], times[t], count, _counted(model, r))
+                row = {"origin": counts.time_of(origin), "year": counts.shown[t], "region": region}
+                row |= {"count": count, "horizon": year - origin}
                 yield row | found[t, region] | {"converged": fit.converged} | {f"walk_{k}": x for k, x in walk.items()}
 
 

@@ -34,7 +34,7 @@ def require_same_data(models: dict[str, Model], only_counts: bool = False) -> No
             else counts.values
         )
         cells = sorted(zip(counts.regions, np.nan_to_num(values.T, nan=np.inf).tolist(), strict=True))
-        found: dict[str, Any] = {"counts": (counts.first_year, cells)}
+        found: dict[str, Any] = {"counts": (counts.shown, cells)}
         surveys = [(s.year, sorted(counts.regions[r] for r in s.regions), repr(s.estimate)) for s in model.surveys]
         # A count that builds a prior has no probability in the evidence.
         used = sorted(zip(counts.regions, model.observed.in_likelihood.T.tolist(), strict=True))

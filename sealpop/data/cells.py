@@ -31,6 +31,8 @@ class Cell(NamedTuple):
     row: int
     column: str = ""
     typed: bool = False
+    # The row's number, if the cell is a time other than a whole year. It then stands in for the year.
+    number: int | None = None
 
     @property
     def plain(self) -> str:
@@ -55,6 +57,8 @@ class Cell(NamedTuple):
     @property
     def year(self) -> int | None:
         """A year, or the first year of a season such as 1958/59."""
+        if self.number is not None:
+            return self.number
         if season := SEASON.fullmatch(self.plain):
             first, second = int(season[1]), int(season[2])
             return first if second in (first + 1, (first + 1) % 100) else None

@@ -3,6 +3,8 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ import pandas as pd
 from sealpop.arguments import converted
 from sealpop.data.headings import region_of
 from sealpop.data.table import name_key, suggestion
+from sealpop.data.time_cells import as_times, given_times
+from sealpop.data.times import Time, Times
 from sealpop.errors import InputError
 
 TOTAL = "Total"
@@ -52,7 +56,10 @@ def region_key(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Counts for consecutive years. `values` and `se` are (year, region), NaN where missing."""
+    """Counts for consecutive years. `values` and `se` are (year, region), NaN where missing.
+
+    With `times`, the "years" only number the rows, and `shown` has what outputs call them.
+    """
 
     first_year: int
     regions: tuple[str, ...]
@@ -60,6 +67,7 @@ class Counts:
     se: np.ndarray | None = None
     source: str = "the counts"
     notes: tuple[str, ...] = ()
+    times: Times | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "first_year", converted("first_year", self.first_year, int))
@@ -89,6 +97,38 @@ class Counts:
     @property
     def years(self) -> np.ndarray:
         return self.first_year + np.arange(len(self.values))
+
+    @cached_property
+    def shown(self) -> tuple[Time, ...]:
+        """Each row's time, as it was given."""
+        return tuple(self.times.shown(self.years) if self.times else self.years.tolist())
+
+    @cached_property
+    def as_numbers(self) -> np.ndarray:
+        """The same as numbers: dates, months and quarters in decimal years."""
+        return self.times.as_numbers(self.years) if self.times else 1.0 * self.years
+
+    def time_of(self, year: int) -> Time:
+        """How one of `years` is shown."""
+        return self.shown[year - self.first_year]
+
+    def year_of(self, time: Time) -> int:
+        """Which of `years` is at this time."""
+        unit, [value] = given_times([time], "The time")
+        if self.times is None and unit == "number" and value.is_integer():
+            return int(value)
+        if self.times is None or unit != self.times.unit or not (year := int(self.times.rows_of(value))):
+            raise InputError(f"{time} is not a time of {self.source}, which runs {self.shown[0]} to {self.shown[-1]}.")
+        return year
+
+    def at(self, times: Any) -> "Counts":
+        """The same rows at these times: increasing numbers, dates, months or quarters."""
+        given = as_times(times)
+        if len(given.values) != len(self.values):
+            raise InputError(f"There are {len(given.values):,} times for the {len(self.values):,} rows of the data.")
+        if given.unit == "number" and given.values[0].is_integer() and (np.diff(given.values) == 1).all():
+            return replace(self, first_year=int(given.values[0]), times=None)
+        return replace(self, first_year=1, times=given)
 
     @property
     def seen(self) -> np.ndarray:
@@ -132,7 +172,7 @@ class Counts:
             first_year=start,
             values=self.values[skip:],
             se=None if self.se is None else self.se[skip:],
-            notes=(*self.notes, f"The model starts in {start}, the first year with a count."),
+            notes=(*self.notes, f"The model starts in {self.shown[skip]}, the first year with a count."),
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -140,7 +180,7 @@ class Counts:
         year, region = np.nonzero(self.seen)
         return pd.DataFrame(
             {
-                "year": self.years[year],
+                "year": np.array(self.shown)[year],
                 "region": np.array(self.regions, dtype=object)[region],
                 "pups": self.values[year, region],
                 "se": np.nan if self.se is None else self.se[year, region],
@@ -150,5 +190,5 @@ class Counts:
     def digest(self) -> str:
         """A hash of the numbers and names, whatever file they came from."""
         se = None if self.se is None else self.se.tolist()
-        text = repr((self.first_year, self.regions, self.values.tolist(), se))
+        text = repr((self.shown if self.times else self.first_year, self.regions, self.values.tolist(), se))
         return hashlib.sha256(text.encode()).hexdigest()

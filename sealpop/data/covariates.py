@@ -9,6 +9,8 @@ from sealpop.data.counts import region_key
 from sealpop.data.grids import Source
 from sealpop.data.layouts import heading_rank, years_down
 from sealpop.data.table import REGION_NAMES, name_key, read_table, spelt_once, suggestion
+from sealpop.data.time_columns import at_times
+from sealpop.data.times import Times
 from sealpop.errors import InputError
 
 
@@ -35,26 +37,35 @@ class Covariates:
         found = [[known.get((year, key), known.get((year, ""), np.nan)) for key in keys] for year in years]
         return np.array(found, dtype=float).reshape(len(years), len(keys))
 
-    def required(self, name: str, years: Sequence[int] | np.ndarray, regions: Sequence[str] = ("",)) -> np.ndarray:
-        """As `values`, but a gap is an error that names it."""
+    def required(
+        self, name: str, years: Sequence[int] | np.ndarray, regions: Sequence[str] = ("",), times: Times | None = None
+    ) -> np.ndarray:
+        """As `values`, but a gap is an error that names it. With `times`, the `years` are their rows."""
         values = self.values(name, years, regions)
+        years = times.shown(np.asarray(years)) if times else years
         for t, r in np.argwhere(np.isnan(values))[:1]:
             place = f" in {regions[r]}" if not np.isnan(values[t]).all() or np.isnan(values[:, r]).all() else ""
             raise InputError(
                 f"{self.source} has no {name} for {years[t]}{place if regions[r] else ''}. "
-                f"Give a value for every year from {years[0]} to {years[-1]}."
+                f"Give a value for every {'time' if times else 'year'} from {years[0]} to {years[-1]}."
             )
         return values
 
 
 def read_covariates(
-    source: Source, *, encoding: str | None = None, sheet: str | None = None, decimal: str | None = None
+    source: Source,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    times: Times | None = None,
 ) -> Covariates:
     """A column of years, optionally one of regions, and one of numbers for each covariate.
 
-    Years may run past the last count, for forecasts.
+    Years may run past the last count, for forecasts. Given the data's `times`, it has those in place of years.
     """
-    table, year = years_down(read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal))
+    table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal)
+    table, year = years_down(at_times(table, times) if times else table)
     region = next((column for column in table.named(*REGION_NAMES) if not column.has_digits), None)
     columns = [column for column in table.columns if column is not year and column.has_digits]
     if not columns:

@@ -134,6 +134,8 @@ def _typed_rows(values: Iterable[Iterable[Any]], source: str) -> Iterator[Row]:
 def spelt(value: Any) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
+    if (isinstance(value, datetime.datetime) and value.time() != datetime.time()) or getattr(value, "tzinfo", None):
+        return value.isoformat()
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     if isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -62,11 +62,15 @@ def years_down(table: Table, steps: bool = False) -> tuple[Table, Column]:
 
     With `steps`, a table without years is timed 1, 2, 3...
     """
-    if sum(_heading_year(column).year in PLAUSIBLE_YEARS for column in table.columns) > 1:
+    if years_across(table):
         table = _turned(table)
-    year = _year_column(table) or (_steps(table) if steps else table.required("year"))
-    columns = [year, *(column for column in table.columns if column is not year and not _is_row_numbers(column))]
+    year = year_column(table) or (_steps(table) if steps else table.required("year"))
+    columns = [year, *(column for column in table.columns if column is not year and not is_row_numbers(column))]
     return by_year(replace(table, columns=columns), year)
+
+
+def years_across(table: Table) -> bool:
+    return sum(_heading_year(column).year in PLAUSIBLE_YEARS for column in table.columns) > 1
 
 
 def find_series(table: Table, wanted: Wanted, real: bool = False) -> list[Series]:
@@ -96,7 +100,7 @@ def _chosen(names: list[str], place: Cell, wanted: Wanted) -> list[str]:
     return kept
 
 
-def _is_row_numbers(column: Column) -> bool:
+def is_row_numbers(column: Column) -> bool:
     nameless = re.fullmatch(r"|index|id|row|no\.?|Unnamed: \d+|\.\.\.1|(?-i:X)", column.name, re.I)
     numbers = [cell.year or 0 for cell in column.cells]
     if not nameless or not all(cell.text.isdigit() for cell in column.cells):
@@ -108,12 +112,14 @@ def _is_row_numbers(column: Column) -> bool:
     return gapped or numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
 
 
-def _year_column(table: Table) -> Column | None:
+def year_column(table: Table) -> Column | None:
+    if table.columns[0].cells[0].number is not None:
+        return table.columns[0]
     if named := table.named(*YEAR_NAMES):
         if any("/" in cell.text for cell in named[0].cells):
             table.notes.append("A season such as 1958/59 is dated by its first year.")
         return named[0]
-    for column in [column for column in table.columns if not _is_row_numbers(column)][:2]:
+    for column in [column for column in table.columns if not is_row_numbers(column)][:2]:
         in_range = sum(cell.year in PLAUSIBLE_YEARS for cell in column.cells) > 0.7 * len(column.cells)
         if in_range and column.key not in COUNT_NAMES:
             table.notes.append(f"No column is headed 'year', so the years were taken from {column.cells[0].column!r}.")
@@ -134,33 +140,34 @@ def _steps(table: Table) -> Column:
     return Column(first.heading._replace(text="t"), [c._replace(text=str(c.row - start)) for c in first.cells])
 
 
-def _distinct(*columns: Column) -> int:
-    return len(set(zip(*([name_key(cell.text) for cell in column.cells] for column in columns), strict=True)))
+def distinct(*columns: Column) -> int:
+    keys = ([cell.number or name_key(cell.text) for cell in column.cells] for column in columns)
+    return len(set(zip(*keys, strict=True)))
 
 
 def _region_column(table: Table, year: Column, others: list[Column]) -> Column | None:
     """The finest column that is named as one or, if the years repeat, one of text that tells the repeats apart."""
-    size, repeats = len(year.cells), _distinct(year) < len(year.cells)
+    size, repeats = len(year.cells), distinct(year) < len(year.cells)
 
     def holds_regions(column: Column) -> bool:
         if not column.has_digits or sum(not (cell.numeric or cell.missing) for cell in column.cells) > size / 2:
-            if repeats or column.key != "name" or _distinct(column) == 1:
+            if repeats or column.key != "name" or distinct(column) == 1:
                 return True
             raise column.heading.error("may name regions, or those who counted. Head it 'region' or 'observer'")
         # Numbers are codes of sites only if they recur, beside a column of counts: an area may be in hectares.
-        recur = _distinct(column) == 1 or (repeats and _distinct(column) < size)
+        recur = distinct(column) == 1 or (repeats and distinct(column) < size)
         return recur and column.has_digits and bool(table.named(*COUNT_NAMES))
 
     named = [column for column in table.named(*REGION_NAMES) if holds_regions(column)]
     if named:
-        separating = [column for column in named if _distinct(year, column) == size] or named
-        return max(separating, key=lambda column: (column.key not in VAGUE_REGION_NAMES, _distinct(column)))
-    texts = [c for c in others if not c.has_digits and all(x.text for x in c.cells) and _distinct(year, c) == size]
-    if _distinct(year) > 0.7 * size or not texts:
+        separating = [column for column in named if distinct(year, column) == size] or named
+        return max(separating, key=lambda column: (column.key not in VAGUE_REGION_NAMES, distinct(column)))
+    texts = [c for c in others if not c.has_digits and all(x.text for x in c.cells) and distinct(year, c) == size]
+    if distinct(year) > 0.7 * size or not texts:
         return None
     for column in texts:
         dated = sum(map(is_dated, column.cells)) > size / 2
-        if not (dated or Sense.of(column.name).says_other) and _distinct(column) < size:
+        if not (dated or Sense.of(column.name).says_other) and distinct(column) < size:
             table.notes.append(f"The regions were taken from the column {column.name!r}.")
             return column
     raise texts[0].heading.error(
@@ -283,9 +290,9 @@ def _heading_year(column: Column) -> Cell:
 def _turned(table: Table) -> Table:
     """Years across the top become years down the side. Each cell still knows its own place."""
     years = [c for c in table.columns if (re.match(r"\d", c.name) and c.has_digits) or _heading_year(c).year]
-    labels = [column for column in table.columns if column not in years and not _is_row_numbers(column)]
+    labels = [column for column in table.columns if column not in years and not is_row_numbers(column)]
     options = table.named(*REGION_NAMES) or [column for column in labels if not column.has_digits] or labels
-    label = max(options, key=_distinct, default=None)
+    label = max(options, key=distinct, default=None)
     table.notes.append("The years run across the top.")
     table.note_unused(label, *years)
     names = label.cells if label else [cell._replace(text="") for cell in years[0].cells]

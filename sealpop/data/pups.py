@@ -16,6 +16,7 @@ from sealpop.data.grids import Source
 from sealpop.data.headings import BARE_TOTAL, NAMED_TOTAL, STATISTICS, parts_of_a_year, role_of, statistic_of, stem_of
 from sealpop.data.layouts import UNNAMED, Series, find_series, heading_rank
 from sealpop.data.table import read_table
+from sealpop.data.time_columns import require_years, with_times
 from sealpop.errors import InputError
 
 type Zeros = Literal["counts", "missing"]
@@ -42,9 +43,13 @@ def read_pups(
 
     What was assumed is in the result's `notes`. Anything ambiguous is an `InputError` that names the
     cell, and the option that settles it. With `regions`, only those are read. With `real`, the values
-    are any real numbers and not pups: 0 and -1 mean themselves, and rows without years are timed 1, 2, 3...
+    are any real numbers and not pups: 0 and -1 mean themselves. Their times may then be dates, months,
+    quarters or decimals, and rows without any are timed 1, 2, 3...
     """
     table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal)
+    if not real:
+        require_years(table)
+    table, times = with_times(table) if real else (table, None)
     keys, notes = {region_key(region) for region in regions}, table.notes
     series = find_series(table, lambda name: bool(keys & {region_key(name), region_key(stem_of(name))}), real)
     if not regions:
@@ -68,6 +73,8 @@ def read_pups(
     if not years:
         raise InputError(f"{table.source} has no counts.")
     first, span = min(years), max(years) - min(years) + 1
+    if span > limits.YEARS and times:
+        raise InputError(f"{table.source} has {span:,} times, and the limit is {limits.YEARS:,}.")
     if span > limits.YEARS:
         every = [cell for one in series for cell in one.years]
         odd = every[int(np.abs(np.array(years) - np.median(years)).argmax())]
@@ -85,7 +92,7 @@ def read_pups(
         keep &= ~_named_totals(values, names, keep, table.source, notes)
     se = se[:, keep]
     counts = Counts(first, tuple(itertools.compress(names, keep)), values[:, keep], None if np.isnan(se).all() else se)
-    return replace(counts, source=table.source, notes=tuple(dict.fromkeys(notes)))
+    return replace(counts, source=table.source, notes=tuple(dict.fromkeys(notes)), times=times)
 
 
 def _question_months(names: list[str], source: str) -> None:
@@ -128,7 +135,8 @@ def _values(
         t = year.required_year() - first
         if t in cells:
             raise year.error(
-                f"appears twice for {series.name}, first in row {cells[t].row}. Keep one, or correct the year"
+                f"appears twice for {series.name}, first in row {cells[t].row}. Keep one, or correct the "
+                + ("time" if year.number else "year")
             )
         cells[t], values[t] = cell, numbers(cell) if real else numbers.count(cell)
         if series.errors and not np.isnan(values[t]):

@@ -46,7 +46,9 @@ def tree_table(tree: Any, source: str) -> DrawTable:
 def _labelled(name: str, variable: Any) -> dict[str, np.ndarray]:
     dims = variable.dims[2:]
     if "year" in dims and "year" in variable.coords:
-        parts = [_labelled(f"{name}_{year}", variable.sel(year=year)) for year in variable["year"].values]
+        parts = [
+            _labelled(f"{name}_{year}".removesuffix(".0"), variable.sel(year=year)) for year in variable["year"].values
+        ]
         if "region" in dims:
             parts.append(_labelled(name, variable.sum("region", skipna=False)))
         return {label: values for part in parts for label, values in part.items()}

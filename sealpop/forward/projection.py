@@ -244,4 +244,4 @@ def project(model: Model, fitted: Posterior, rng: np.random.Generator) -> Poster
     population = {
         name: np.concatenate([x, later[name]], dtype=model.path_type) for name, x in fitted.population.items()
     }
-    return replace(fitted, population=population, years=tuple(model.counts.years.tolist()), extras={})
+    return replace(fitted, population=population, years=model.counts.shown, extras={})

@@ -12,11 +12,16 @@ from sealpop.data import Counts
 from sealpop.data.covariates import Covariates, read_covariates
 from sealpop.data.layouts import PLAUSIBLE_YEARS, STEP_NAMES
 from sealpop.data.table import YEAR_NAMES, name_key
+from sealpop.data.time_cells import given_times
+from sealpop.data.time_columns import DATE_NAMES, row_numbers
+from sealpop.data.times import Times
 from sealpop.errors import InputError
 
 __all__ = ["Covariates", "as_covariates", "beside_data", "covariate_digest", "covariate_tables", "future_covariates"]
 
 TIME_NAMES = (*YEAR_NAMES, *STEP_NAMES)
+# Beside data with times of their own, an entry with one of these names gives the times of the others.
+DATING_NAMES = (*DATE_NAMES, "time", "times")
 
 
 def as_covariates(given: Any, counts: Counts, onto: Covariates | None = None) -> Covariates:
@@ -25,10 +30,12 @@ def as_covariates(given: Any, counts: Counts, onto: Covariates | None = None) ->
     A dictionary's entry is a sequence from the first year of `counts`, with a column for each region
     if they differ, or else a dictionary or Series by year. An entry such as "year" dates the sequences.
     """
-    if isinstance(given, Mapping):
+    if isinstance(given, Mapping) and counts.times:
+        given = _from_timed_dictionary(given, counts, counts.times)
+    elif isinstance(given, Mapping):
         given = _from_dictionary(given, counts)
     elif not isinstance(given, Covariates):
-        given = read_covariates(given)
+        given = read_covariates(given, times=counts.times)
     if onto is None:
         return given
     columns = dict(onto.columns)
@@ -56,8 +63,8 @@ def beside_data(given: Any, data: Any, counts: Counts) -> Covariates:
         return as_covariates(given, counts)
     times, entries, notes = _row_times(data, counts), dict(given), []
     for name, values in given.items():
-        if times is not None and _shares_index(values, times):
-            entries[name] = _by_index(name, values, times)
+        if times is not None and _shares_index(values, times, counts):
+            entries[name] = _ByRow(_by_index(name, values, times))
             if len(values) > len(times):
                 notes.append(f"The covariate {name} is matched to the data by their pandas index.")
         elif _is_sequence(values):
@@ -69,7 +76,7 @@ def beside_data(given: Any, data: Any, counts: Counts) -> Covariates:
             if len(values) > len(counts.years):
                 notes.append(
                     f"The covariate {name} has {len(values)} values for {len(counts.years)} times. Its first is taken "
-                    f"for time {counts.first_year}, and those left over serve forecasts."
+                    f"for time {counts.shown[0]}, and those left over serve forecasts."
                 )
     return replace(as_covariates(entries, counts), notes=tuple(notes))
 
@@ -78,6 +85,8 @@ def _row_times(data: Any, counts: Counts) -> pd.Series | None:
     """The time of each row of pandas data, by its index; None if the rows are not times."""
     if not isinstance(data, pd.Series | pd.DataFrame) or not data.index.is_unique:
         return None
+    if counts.times and (rows := row_numbers(data)):
+        return pd.Series(rows, data.index) if len(rows) == len(data) else None
     columns = [column for _, column in data.items()] if isinstance(data, pd.DataFrame) else []
     columns.sort(key=lambda column: name_key(str(column.name)) not in TIME_NAMES)
     for column in (*columns, pd.Series(data.index.to_flat_index(), data.index)):
@@ -87,12 +96,14 @@ def _row_times(data: Any, counts: Counts) -> pd.Series | None:
     return pd.Series(counts.years, data.index) if len(data) == len(counts.years) else None
 
 
-def _shares_index(values: Any, times: pd.Series) -> bool:
+def _shares_index(values: Any, times: pd.Series, counts: Counts) -> bool:
     """Whether it was cut from the same frame as the data. An index of 0, 1, 2... on both shows nothing by itself."""
     if not isinstance(values, pd.Series) or not values.index.is_unique or not times.index.isin(values.index).all():
         return False
     if times.index.equals(pd.RangeIndex(len(times))):
         return len(values) == len(times)
+    if counts.times:
+        return values.index.dtype.kind == "i"  # Any other index holds the times themselves.
     by_year = np.array_equal(times.index, times) and not _is_sequence(values)
     return not by_year
 
@@ -118,7 +129,10 @@ def _is_sequence(values: Any) -> bool:
 def _time_key(given: Mapping[str, Any], counts: Counts) -> str | None:
     """The entry that dates the others. One such as season = 0, 1, 0, 1 is a covariate like any other."""
     for name, values in given.items():
-        if name_key(str(name)) in TIME_NAMES and len(given) > 1 and not isinstance(values, Mapping):
+        if counts.times:
+            if name_key(str(name)) in DATING_NAMES and len(given) > 1 and not isinstance(values, Mapping):
+                return name
+        elif name_key(str(name)) in TIME_NAMES and len(given) > 1 and not isinstance(values, Mapping):
             times = pd.to_numeric(pd.Series(np.ravel(values)), errors="coerce")
             calendar = counts.first_year in PLAUSIBLE_YEARS and times.isin(PLAUSIBLE_YEARS).all()
             # Data without times are numbered from 1, which a covariate t = 0, 1, 2... need not follow.
@@ -144,6 +158,27 @@ def _from_dictionary(given: Mapping[str, Any], counts: Counts) -> Covariates:
     return Covariates({name: _column(name, values, counts) for name, values in entries.items()}, "covariates")
 
 
+class _ByRow(dict[int, Any]):
+    """Values whose keys are already the numbers of rows, and not their times."""
+
+
+def _from_timed_dictionary(given: Mapping[str, Any], counts: Counts, times: Times) -> Covariates:
+    if (key := _time_key(given, counts)) is not None:
+        if len({np.shape(values) for values in given.values()}) > 1:
+            raise InputError(f"Each covariate needs one value for each of the {len(given[key])} in {key!r}.")
+        return read_covariates(pd.DataFrame({name: list(values) for name, values in given.items()}), times=times)
+    columns = {}
+    for name, values in given.items():
+        if isinstance(values, Mapping | pd.Series) and not (isinstance(values, _ByRow) or _is_sequence(values)):
+            unit, when = given_times(list(values.keys()), f"The times of {name}")
+            rows = times.rows_of(when) * (unit == times.unit)
+            if len(set(rows[rows > 0])) < (rows > 0).sum():
+                raise InputError(f"The covariate {name} has several values at one time.")
+            values = {row: entry for row, (_, entry) in zip(rows, values.items(), strict=True) if row}
+        columns[name] = _column(name, values, counts)
+    return Covariates(columns, "covariates")
+
+
 def _column(name: str, values: Any, counts: Counts) -> dict[tuple[int, str], float]:
     if isinstance(values, pd.Series) and _is_sequence(values):
         values = values.to_numpy()
@@ -165,7 +200,8 @@ def covariate_tables(covariates: Covariates | None, counts: Counts) -> dict[str,
     """Each covariate as (year, region, 1). A gap is refused."""
     if covariates is None:
         return {}
-    return {name: covariates.required(name, counts.years, counts.regions)[..., None] for name in covariates.names}
+    rows = counts.years, counts.regions, counts.times
+    return {name: covariates.required(name, *rows)[..., None] for name in covariates.names}
 
 
 def covariate_digest(tables: dict[str, np.ndarray]) -> str:

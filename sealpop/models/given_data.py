@@ -11,6 +11,8 @@ import pandas as pd
 from sealpop import limits
 from sealpop.data import Counts, read_pups
 from sealpop.data.counts import pick_regions
+from sealpop.data.table import YEAR_NAMES, name_key
+from sealpop.data.time_columns import DATE_NAMES
 from sealpop.errors import InputError
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
@@ -24,7 +26,8 @@ SERIES = "series"
 def as_counts(data: Any, **reading: Any) -> Counts:
     """Any real values: from a table as `read_pups` reads it, or from an array whose rows are times 1, 2, 3..."""
     if isinstance(data, pd.Series) and not data.index.equals(pd.RangeIndex(len(data))):
-        data = pd.DataFrame({"year": data.index, str(data.name or "series"): data.to_numpy()})
+        heading = "time" if data.index.dtype.kind == "f" else "year"
+        data = pd.DataFrame({heading: data.index, str(data.name or "series"): data.to_numpy()})
     if isinstance(data, str | Path | pd.DataFrame):
         return read_pups(data, real=True, **reading)
     if not isinstance(data, Counts):
@@ -37,6 +40,21 @@ def as_counts(data: Any, **reading: Any) -> Counts:
             f"{limits.YEARS} and {limits.REGIONS}."
         )
     return data.select(reading["regions"]) if reading.get("regions") else data
+
+
+def in_row_order(data: Any, times: Any) -> Any:
+    """Pandas data with their rows numbered as they come, for `times` to replace any that they have."""
+    data = pd.DataFrame(data) if isinstance(data, Mapping) else data
+    if isinstance(data, pd.Series):
+        data = data.to_frame(str(data.name or "series"))
+    if not isinstance(data, pd.DataFrame):
+        return data
+    dating = (*DATE_NAMES, *YEAR_NAMES, "time", "times")
+    own = [name for name in data if name_key(str(name)) in dating or name is getattr(times, "name", None)]
+    table = data.drop(columns=own)
+    return (table if table.index.dtype.kind == "i" else table.reset_index(drop=True)).assign(
+        year=np.arange(1, len(data) + 1)
+    )
 
 
 def as_table(numbers: Any) -> np.ndarray:
@@ -105,7 +123,7 @@ def unused_errors(model: Model) -> list[str]:
             continue
         for t, _ in np.argwhere(stream.in_likelihood & np.isnan(stream.errors(slice(None))[..., 0]))[:1]:
             raise InputError(
-                f"{counts.source}, time {counts.years[t]}: the errors read a standard error, and there is none. Give "
+                f"{counts.source}, time {counts.shown[t]}: the errors read a standard error, and there is none. Give "
                 "it in a column named as in 'lynx SE'."
             )
     return notes

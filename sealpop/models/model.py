@@ -110,6 +110,8 @@ class Model(Stream, Hints, Words):
         """The parameters, with the calendar `year` and the covariates' values in year t. With a slice, years lead."""
 
         def year() -> Array:
+            if self.counts.times:
+                return xp.as_tensor(self.counts.as_numbers[:, None, None])[t]
             return (
                 1.0 * self.counts.years[t, None, None]
                 if isinstance(t, slice)

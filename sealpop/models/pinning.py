@@ -143,11 +143,11 @@ class Pins:
     def error_model(self, k: int) -> Observation:
         return Prediction(self, k) if k in self.streams else self.errors[k]
 
-    def sd(self, k: int, values: Params, xp: Any) -> Array:
+    def sd(self, k: int, values: Any, xp: Any) -> Array:
         first, later = (self._sd(k, self._draws[first], first, values, xp) for first in (True, False))
         # The errors add their SD of zero, so that the probe sees it read.
         errors = self.errors[k].sd(0.0, values, None, xp)
-        return xp.where(values["year"] > self.model.counts.first_year, later, first) + errors
+        return xp.where(values.on_request["t"]() > 1, later, first) + errors
 
     def _sd(self, k: int, pins: Mapping[int, int], first: bool, values: Params, xp: Any) -> Array:
         """It does not depend on the state, so any will do."""

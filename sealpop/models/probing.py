@@ -63,7 +63,7 @@ def _check_outputs(model: Model, first: Rehearsal) -> None:
 
 
 def _check_draws(model: Model, first: Rehearsal) -> None:
-    years, regions = model.counts.years, len(model.counts.regions)
+    years, regions = model.counts.shown, len(model.counts.regions)
     for t, draw in enumerate(first.draws):
         if t > 1 and draw.used != first.draws[1].used:
             raise _varying(model, f"{first.draws[1].used} in year {years[1]} and {draw.used} in year {years[t]}")

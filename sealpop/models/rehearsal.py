@@ -121,7 +121,7 @@ def rehearse(
     except InputError:
         raise
     except Exception as error:  # Users' code may fail in any way.
-        year = model.counts.years[: len(done.likelihoods) + 1][-1]
+        year = model.counts.shown[: len(done.likelihoods) + 1][-1]
         raise InputError(_explained(error, model, f"The code of {model.name} fails in year {year}")) from error
     return done
 

@@ -1,6 +1,7 @@
 """A model from three functions, written for one series and one particle: a first state, a step and an observation."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from importlib import import_module
@@ -10,11 +11,13 @@ import numpy as np
 
 from sealpop.arguments import checked
 from sealpop.data import Counts
+from sealpop.data.times import Time
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Named, Params, State, YearParams, stack
+from sealpop.models.clock import Clock, as_step
 from sealpop.models.covariates import beside_data
 from sealpop.models.draws import Draws
-from sealpop.models.given_data import as_counts, as_measurements, named_columns, unused_errors
+from sealpop.models.given_data import as_counts, as_measurements, in_row_order, named_columns, unused_errors
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
 from sealpop.models.pinning import Pins, Step, has_no_error
@@ -63,6 +66,7 @@ class StateSpace(Model):
     observe: Observe | None = field(default=None, metadata=_CODE)
     report: Mapping[str, Callable[..., Any]] | None = field(default=None, metadata=_CODE)
     starts_from_data: bool = False
+    max_step: float | None = field(default=None, metadata={"describe": False})
     # What a preset was made from, and its words for reports.
     description: dict[str, Any] = field(default_factory=dict, repr=False, metadata=_CODE)
     words: Mapping[str, str] = field(default_factory=dict, metadata=_CODE)
@@ -72,6 +76,8 @@ class StateSpace(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_data(self.counts, self.observation, self.starts_from_data)
+        if self.max_step and "dt" in (*self.covariate_values, *(one.name for one in self.priors.parameters)):
+            raise InputError("max_step sets p.dt, so no covariate or parameter may be named dt. Give times= instead.")
         for stream in self.other_streams:
             _check_data(stream.counts, stream.observation, False)
         for parameter in self.priors.parameters:
@@ -104,22 +110,28 @@ class StateSpace(Model):
         values, rows = self.in_year(0, params, xp), self._starts
         if rows.any():
             values |= {name: x[rows, np.arange(len(rows))] for name, x in self.covariate_values.items()}
-            values.on_request["year"] = lambda: 1.0 * self.counts.years[rows, None]
+            values.on_request |= {"year": lambda: self.counts.as_numbers[rows, None], "t": lambda: 1.0 + rows[:, None]}
         return values
 
     def _step(self, before: State | None, values: Params, xp: Any) -> Step:
         """The user's `step` from this state, or with none their `first`; and then their `observe`."""
         zero, p = self._zero(values), Named(values, xp)
 
-        def step(draw: Draws) -> State:
-            if before is None:
-                made = self.first(p, _EachSeries(draw, zero)) if callable(self.first) else self.first
-            else:
-                # Copies, so that the step may write n += x.
-                made = self.step(_unpacked([x + 0.0 for x in before]), p, _EachSeries(draw, zero))
+        def as_state(made: Any) -> State:
             if made is None:
                 raise InputError(f"{self.name}'s first and step must each return the state.")
-            parts = [x + zero for x in (made if isinstance(made, tuple | list) else [made])]
+            return [x + zero for x in (made if isinstance(made, tuple | list) else [made])]
+
+        def substep(draw: _EachSeries, state: State, values: Params) -> State:
+            # Copies, so that the step may write n += x.
+            return as_state(self.step(_unpacked([x + 0.0 for x in state]), Named(values, xp), draw))
+
+        def step(draw: Draws) -> State:
+            each = _EachSeries(draw, zero)
+            if before is None:
+                parts = as_state(self.first(p, each) if callable(self.first) else self.first)
+            else:
+                parts = self.clock.through_gap(partial(substep, each), before, values, xp)
             signals = [f(_unpacked([x + 0.0 for x in parts]), p) if f else parts[0] for f in self._signals.values()]
             if any(signal is None or isinstance(signal, tuple | list) for signal in signals):
                 raise InputError(
@@ -162,8 +174,15 @@ class StateSpace(Model):
         values = super().in_year(t, params, xp)
         if self.starts_from_data:
             values["first_value"] = self.counts.values[self._starts, np.arange(len(self._starts)), None]
-        values.on_request["t"] = lambda: values["year"] - (self.counts.first_year - 1.0)
+        values.on_request |= self.clock.on_request(t, xp)
         return values
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock(self.counts, self.max_step)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | ({"max_step": self.max_step} if self.max_step else {})
 
     def quantities(self, path: Array, params: Params) -> dict[str, Array]:
         signals = {name: path[:, k] for k, name in enumerate(self._signals)}
@@ -185,8 +204,8 @@ class StateSpace(Model):
         return "state" if self.sizes[0] == len(self._signals) + 1 else "state1"
 
     @property
-    def separate_series(self) -> dict[str, int]:
-        starts = dict(zip(self.counts.regions, self.counts.years[self._starts].tolist(), strict=True))
+    def separate_series(self) -> dict[str, Time]:
+        starts = {name: self.counts.shown[row] for name, row in zip(self.counts.regions, self._starts, strict=True)}
         return starts if len(starts) > 1 else {}
 
     @property
@@ -248,13 +267,15 @@ def state_space(
     report: Mapping[str, Callable[..., Any]] | None = None,
     condition: Callable[..., Any] | None = None,
     covariates: Any = None,
+    times: Any = None,
+    max_step: Any = None,
     starts_from_data: bool = False,
     name: str = "the model",
 ) -> StateSpace:
     """A state-space model that every engine and command can take. docs/state-space.md has examples.
 
     A state `x` is a number or a tuple of them. `p` holds the parameters and covariates by name, the
-    row's number `p.t` and its `p.year`. Every random number comes from `draw`.
+    row's number `p.t`, its `p.year`, and the time `p.dt` that a step spans. Every random number comes from `draw`.
 
     data: numbers with NaN for a gap, a file or a DataFrame. Several columns are independent series, unless `observe`
         names them.
@@ -267,11 +288,15 @@ def state_space(
     report: functions `(x, p)` by name, for outputs to give in place of the state.
     condition: `condition(p)` says which parameters are allowed. The priors are cut to where it holds.
     covariates: a table, or a dictionary of sequences from the first row on. Later values serve forecasts.
+    times: increasing numbers or dates, one for each row, in place of any that the data have.
+    max_step: cuts each gap between rows into equal steps no longer than this. `p.substep` counts them from 0.
     starts_from_data: `first` may read `p.first_value`, which is left out of the likelihood. Each series starts there.
     """
     if SIGNAL in (report or {}):
         raise InputError(f"{SIGNAL!r} is always reported. Give yours another name.")
+    data = data if times is None else in_row_order(data, times)
     table = as_counts(data) if not isinstance(observe, Mapping) else named_columns(data, list(observe))
+    table = table if times is None else table.at(times)
     covariates = None if covariates is None else beside_data(covariates, data, table)
     table = table.from_first_count() if starts_from_data else table
     if isinstance(observe, Mapping):
@@ -293,10 +318,11 @@ def state_space(
         step=step,
         observe=observe,
         report=report or None,
+        max_step=as_step(max_step, counts),
         starts_from_data=starts_from_data,
     )
     model = probed(model)
-    notes = [*late_starts(model), *unused_errors(model)]
+    notes = [*late_starts(model), *unused_errors(model), *about_times(model)]
     if len(counts.regions) > 1 and model.sizes[0] > 2:
         notes.append(
             f"The columns {', '.join(counts.regions)} are independent series, each with its own state of "
@@ -311,8 +337,29 @@ def late_starts(model: StateSpace) -> list[str]:
     return [
         f"{name} starts from its first value, at time {year}. Its state is not estimated before then."
         for name, year in model.separate_series.items()
-        if year > model.counts.first_year
+        if year > model.counts.shown[0]
     ]
+
+
+def about_times(model: StateSpace) -> list[str]:
+    """What a step is, where that could be mistaken."""
+    times = model.counts.times
+    if (times is None and model.max_step is None) or "dt" in model.covariate_values:
+        return []
+    doubled = copy(model)
+    vars(doubled)["clock"] = clock = copy(model.clock)
+    clock.tables = clock.tables | {"dt": 2 * clock.tables["dt"]}
+    if not np.array_equal(rehearse(model).regional, rehearse(doubled).regional, equal_nan=True):
+        return [f"p.dt is in {times.unit}s."] if times and times.unit != "number" else []
+    if model.max_step:
+        return ["Nothing reads p.dt, so the answer depends on how many steps max_step makes."]
+    if times and not times.even:
+        gaps, unit = model.clock.tables["dt"], f" {times.unit}s" * (times.unit != "number")
+        return [
+            f"The gaps between times run from {gaps.min():g} to {gaps.max():g}{unit}, but the model does not read "
+            "p.dt, so it takes one whole step across each."
+        ]
+    return []
 
 
 def _check_data(counts: Counts, observation: Observation, starts_from_data: bool) -> None:
@@ -324,7 +371,7 @@ def _check_data(counts: Counts, observation: Observation, starts_from_data: bool
     }[observation.support]
     for t, r in np.argwhere(wrong)[:1]:
         raise InputError(
-            f"{counts.source}, {counts.regions[r]}, time {counts.years[t]}: {values[t, r]:g} is impossible under "
+            f"{counts.source}, {counts.regions[r]}, time {counts.shown[t]}: {values[t, r]:g} is impossible under "
             f"{type(observation).__name__}, which needs {rule}. If it is missing, leave it empty."
         )
     for r in np.flatnonzero(~counts.seen.any(axis=0))[:1] if starts_from_data else ():

@@ -1,5 +1,6 @@
 """What a model tells reports: its names for things, its warnings, and any tables and figures of its own."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from sealpop.data import Counts
 from sealpop.data.counts import is_rate
+from sealpop.data.times import Time
 from sealpop.models.arrays import Params
 from sealpop.models.curves import Curves
 from sealpop.models.priors import Priors
@@ -22,9 +24,9 @@ class Words:
         return None
 
     @property
-    def separate_series(self) -> dict[str, int]:
+    def separate_series(self) -> dict[str, Time]:
         """Each series and the year it starts in, if there are several and they are not parts of one population."""
-        return dict.fromkeys(self.counts.regions, self.counts.first_year) if len(self.counts.regions) > 1 else {}
+        return dict.fromkeys(self.counts.regions, self.counts.shown[0]) if len(self.counts.regions) > 1 else {}
 
     @property
     def plain_names(self) -> dict[str, str]:
@@ -39,8 +41,8 @@ class Words:
             return names[label]
         key, _, place = label.removesuffix("]").partition("[")
         stem, _, year = key.rpartition("_")
-        dated = key not in names and year.isdigit()
-        when = f"in {year}" if len(year) > 3 else f"at time {year}"
+        dated = key not in names and bool(re.fullmatch(r"-?\d[\d.:TQe+-]*", year))
+        when = _when(year)
         words = f"{names.get(stem, stem)} {when}" if dated else names.get(key, key)
         if dated and not place and self.separate_series and label not in self.priors.labels:
             place = f"{'averaged' if is_rate(stem) else 'summed'} over the series"
@@ -61,3 +63,9 @@ class Words:
     def curves(self, params: Params, population: dict[str, np.ndarray]) -> list[Curves]:
         """Figures of the model's own for a fit's report, from equally weighted draws."""
         return []
+
+
+def _when(time: str) -> str:
+    if re.match(r"\d{4}-\d\d-", time):
+        return f"on {time.replace('T', ' at ')}"
+    return f"in {time}" if re.fullmatch(r"\d{4}(-\d\d|Q\d)?", time) else f"at time {time}"

@@ -5,9 +5,11 @@ import pandas as pd
 
 from sealpop.compare.budget.result import ASYMPTOTIC, Budget
 from sealpop.compare.budget.tuned import Tuning
+from sealpop.data.times import on_axis
 from sealpop.report.chart import BLACK, COLOURS, Chart
 from sealpop.report.page import Page
-from sealpop.results.wording import capitalised, duration, many, plain_name, time_name
+from sealpop.report.posteriors import over_time
+from sealpop.results.wording import capitalised, duration, many, plain_name
 
 PER_DRAW = "Particles for each draw"
 MARKERS = "osD^"
@@ -72,14 +74,15 @@ def _powers_of_ten(chart: Chart, values: pd.Series) -> None:
 
 def by_year(budget: Budget) -> list[tuple[str, Chart]]:
     """Each quantity's total over the regions."""
-    table, years, charts = budget.table.set_index("quantity"), budget.model.counts.years, []
+    table, years, charts = budget.table.set_index("quantity"), budget.model.counts.shown, []
     stems = [label.removesuffix(f"_{years[-1]}") for label in table.index if label.endswith(f"_{years[-1]}")]
     for name in stems:
         rows = table.reindex([f"{name}_{year}" for year in years])
         # Long numbers would crowd the axis.
         power = 3 * max(int(np.log10(max(rows["particles_per_draw"].max(), 1.0)) // 3), 0)
         value, reach = (rows[column] / 10.0**power for column in ("particles_per_draw", "mcse"))
-        chart = Chart(time_name(years[0]), PER_DRAW + f" (× {many(10.0**power)})" * (power > 0), y_limits=(0.0, None))
+        chart = over_time(years, PER_DRAW + f" (× {many(10.0**power)})" * (power > 0))
+        chart.y_limits = (0.0, None)
         chart.area(years, (value - 2 * reach).clip(lower=0), value + 2 * reach, COLOURS[0])
         chart.line(years, value)
         charts.append((capitalised(plain_name(name, budget.model)), chart))
@@ -88,11 +91,13 @@ def by_year(budget: Budget) -> list[tuple[str, Chart]]:
 
 def by_step(budget: Budget) -> Chart:
     costs = budget.costs
-    chart = Chart(time_name(budget.model.counts.years[0]), "Share of the variance (%)", width=6.5)
+    chart = over_time(budget.model.counts.shown, "Share of the variance (%)")
+    chart.width, apart = 6.5, 0.12 * np.diff(budget.model.counts.as_numbers).min(initial=1.0)
     chart.level(0.0)
     scale = 100 / (costs["particles_per_draw"].sum() or 1.0)
     for index, (step, rows) in enumerate(costs.groupby("step", sort=False)):
-        x, y, reach = rows["year"] + 0.12 * (index - 1.5), scale * rows["particles_per_draw"], 2 * scale * rows["mcse"]
+        x = on_axis(rows["year"]) + apart * (index - 1.5)
+        y, reach = scale * rows["particles_per_draw"], 2 * scale * rows["mcse"]
         chart.bars((x, x), (y - reach, y + reach), COLOURS[index])
         chart.points(x, y, COLOURS[index], str(step), size=4.0, marker=MARKERS[index])
     return chart

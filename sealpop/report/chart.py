@@ -10,6 +10,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from sealpop.data.times import on_axis
+
 # Okabe and Ito's colour-blind-safe palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("-", "--", "-.", ":")
@@ -123,7 +125,7 @@ class Chart:
         return [parts[0], *(np.maximum(y, ranges[1][0] / 10) if self.log_y else y for y in parts[1:])]
 
     def _add(self, pen: Pen, x: Any, y: Any, top: Any = None, label: str | None = None) -> None:
-        given = [np.atleast_1d(np.asarray(values, float)) for values in (x, y, top) if values is not None]
+        given = [np.atleast_1d(np.asarray(values, float)) for values in (on_axis(x), y, top) if values is not None]
         x, y, *rest = np.broadcast_arrays(*given)
         self.marks.append(Mark(pen, x, y, rest[0] if rest else None, label))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sealpop.compare.hindcast import WALK, Hindcast
 from sealpop.compare.selection import Selection
+from sealpop.data.times import Time, on_axis
 from sealpop.forward.projection import Forecast
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.fit import model_title
@@ -111,7 +112,7 @@ def outlook(forecast: Forecast, name: str, region: str) -> Chart:
     for stream, signal in zip(streams, forecast.posterior.population, strict=False):
         if name == signal:
             counts = stream.counts if region == TOTAL else stream.counts.select([region])
-            chart.points(counts.years, over_regions(name, counts.values.T), label="data")
+            chart.points(counts.shown, over_regions(name, counts.values.T), label="data")
     return chart
 
 
@@ -135,7 +136,8 @@ def hindcast_page(hindcast: Hindcast) -> Page:
 
 def by_horizon(hindcast: Hindcast, measure: str = "log_score") -> Chart:
     scores = hindcast.scores[hindcast.scores["horizon"] != "all"]
-    chart = Chart("Years ahead", "Mean log score" if measure == "log_score" else "Coverage")
+    timed = next(iter(hindcast.models.values())).counts.times
+    chart = Chart("Rows ahead" if timed else "Years ahead", "Mean log score" if measure == "log_score" else "Coverage")
     if (horizons := scores["horizon"].unique()).size <= 10:
         chart.x_ticks = {float(horizon): str(horizon) for horizon in horizons}
     if measure == "coverage_95":
@@ -154,23 +156,24 @@ def hindcast_figure(hindcast: Hindcast, region: str) -> Chart:
     """The counts of one region, and the predictions from as many origins as can be told apart."""
     rows, counts = hindcast.predictions, next(iter(hindcast.models.values())).observed.counts
     rows, values = rows[rows["region"] == region], counts.values[:, counts.regions.index(region)]
-    origins: list[int] = []
+    origins: list[Time] = []
     for origin in sorted(set(rows["origin"])):
-        if not origins or origin >= origins[-1] + rows["horizon"].max():
+        if not origins or counts.shown.index(origin) >= counts.shown.index(origins[-1]) + rows["horizon"].max():
             origins.append(origin)
-    chart = over_time(counts.years.tolist(), "Count")
+    chart = over_time(counts.shown, "Count")
+    widening = np.array([-0.4, 0.4]) * np.diff(counts.as_numbers).min()
     for index, name in enumerate(hindcast.models):
         for origin in origins:
             own = rows[(rows["model"] == name) & (rows["origin"] == origin)]
             # A lone prediction is widened, so that its band shows.
-            own = own if len(own) != 1 else own.iloc[[0, 0]].assign(year=own["year"].item() + np.array([-0.4, 0.4]))
+            own = own if len(own) != 1 else own.iloc[[0, 0]].assign(year=on_axis(own["year"]) + widening)
             chart.band(own["year"], own, index, name if origin == origins[0] else None)
-    chart.points(counts.years, values, label="data")
+    chart.points(counts.shown, values, label="data")
     least, most = np.nanmin(values), max(np.nanmax(values), rows["upper"].max())
     if least >= 0 and most > WIDE_RANGE * max(least, 1):
         # Zeros have no place on a log scale, so they sit on its floor.
         chart.log_y, floor = True, max(0.7 * min(least, rows["lower"].min()), 0.5)
         chart.y_limits = (floor, None)
         if (values == 0).any():
-            chart.points(counts.years[values == 0], floor, label="none counted", marker="s")
+            chart.points(on_axis(counts.shown)[values == 0], floor, label="none counted", marker="s")
     return chart

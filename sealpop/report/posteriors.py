@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.data.counts import is_rate
+from sealpop.data.times import Time, on_axis
 from sealpop.engines import ENGINES, engine_label
 from sealpop.models import Model
 from sealpop.report.chart import COLOURS, GREY, Chart
@@ -15,6 +16,7 @@ from sealpop.results.density import density, span
 from sealpop.results.posterior import INTERVAL, TOTAL, over_regions
 from sealpop.results.wording import capitalised, named, plain_name, time_name
 
+FEWEST_TICKS = 3
 MAX_REGIONS_SHOWN = 12
 MAX_MARGINALS = 24
 ANYWHERE = (-np.inf, np.inf)
@@ -31,8 +33,16 @@ def caption(label: str, model: Model | None) -> str:
     return capitalised(words) if words != label else label
 
 
-def over_time(years: Sequence[int], y_label: str, height: float = 2.7) -> Chart:
-    return Chart(time_name(years[0]), y_label, height)
+def over_time(times: Sequence[Time], y_label: str, height: float = 2.7) -> Chart:
+    """Times that span too few whole numbers for those to serve as ticks are their own."""
+    chart, places = Chart(time_name(times[0]), y_label, height), on_axis(times)
+    if np.ptp(places) < FEWEST_TICKS and (isinstance(times[0], str) or (places % 1).any()):
+        # Evenly along the axis, and in from its ends, where a long label would be cut off.
+        shares = (np.arange(FEWEST_TICKS) + 0.5) / FEWEST_TICKS
+        rows = [np.abs(places - places[0] - share * np.ptp(places)).argmin() for share in shares]
+        labels = [times[row].replace("T", " ") if isinstance(times[row], str) else f"{times[row]:.7g}" for row in rows]
+        chart.x_label, chart.x_ticks = "Time", dict(zip(places[rows], labels, strict=True))
+    return chart
 
 
 def rows_of(fit: Fit, name: str, region: str) -> pd.DataFrame:
@@ -78,7 +88,7 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
         shown = tuple(range(len(counts.regions))) if region == TOTAL else (counts.regions.index(region),)
         for stream, signal in zip(model.streams, first.population, strict=False):
             if name == signal:
-                chart.points(counts.years, over_regions(name, stream.counts.values[:, shown].T), label="data")
+                chart.points(counts.shown, over_regions(name, stream.counts.values[:, shown].T), label="data")
         for survey in model.surveys if name == fits[0].main_quantity else ():
             if set(survey.regions) == set(shown):
                 draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)

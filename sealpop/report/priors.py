@@ -47,10 +47,10 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
 def _bands(model: Model, bands: np.ndarray, names: list[str]) -> Iterator[tuple[str, Chart]]:
     counts = model.observed.counts
     for r, region in enumerate(counts.regions[:MAX_REGIONS_SHOWN]):
-        chart = over_time(counts.years.tolist(), axis_label(names[r // len(model.counts.regions)], model), height=2.3)
+        chart = over_time(counts.shown, axis_label(names[r // len(model.counts.regions)], model), height=2.3)
         for low, high, opacity, label in ((0, 3, 0.2, "95% of the prior"), (1, 2, 0.45, "50% of the prior")):
-            chart.area(counts.years, bands[low, :, r], bands[high, :, r], GREY, opacity, label)
-        chart.points(counts.years, counts.values[:, r], label="data")
+            chart.area(counts.shown, bands[low, :, r], bands[high, :, r], GREY, opacity, label)
+        chart.points(counts.shown, counts.values[:, r], label="data")
         if model.whole_numbers:
             chart.y_within = (0, np.inf)
         yield region, chart

@@ -10,7 +10,8 @@ from sealpop.compare.validation.reference import DRAWS, EVIDENCE, FILTERING
 from sealpop.compare.validation.result import Validation
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
-from sealpop.results.wording import capitalised, time_name
+from sealpop.report.posteriors import over_time
+from sealpop.results.wording import capitalised
 
 
 def validation_page(validation: Validation) -> Page:
@@ -54,10 +55,10 @@ def filtering_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:
             continue
         quantity = table["quantity"][(table["bias"].abs() / (table["mcse"] + 1e-9)).idxmax()]
         table, counts = table[table["quantity"] == quantity], trial.reference.model.counts
-        times = counts.years[table["row"]]
-        chart = Chart(time_name(times[0]), f"Bias of {quantity}, in SDs", height=2.2)
-        half = np.diff(counts.years).min() / 2 if len(counts.years) > 1 else 0
-        for time in counts.years[~counts.seen.all(axis=1)]:
+        times = counts.as_numbers[table["row"]]
+        chart = over_time(counts.shown, f"Bias of {quantity}, in SDs", height=2.2)
+        half = np.diff(counts.as_numbers).min() / 2 if len(counts.years) > 1 else 0
+        for time in counts.as_numbers[~counts.seen.all(axis=1)]:
             chart.area([time - half, time + half], -np.inf, np.inf, GREY, 0.15)
         _biases(chart, times, table)
         yield _caption(trial), chart

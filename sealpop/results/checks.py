@@ -58,7 +58,7 @@ def residuals(model: Model, posterior: Posterior) -> pd.DataFrame:
         below = posterior.mean(replicated < value)
         rows.append((year, label, value, mean, posterior.mcse(replicated), (value - mean) / sd, below))
 
-    for t, year in enumerate(data.years):
+    for t, year in enumerate(data.shown):
         replicated = observed.sample_counts(t, observed.signals(posterior.at(t)), params, rng)
         for r in np.flatnonzero(data.seen[t]):
             add(year, data.regions[r], data.values[t, r], replicated[r])

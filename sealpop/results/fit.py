@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from sealpop.data.counts import TOTAL
+from sealpop.data.times import Time
 from sealpop.models import Model
 from sealpop.models.rehearsal import rehearse
 from sealpop.results.cautions import conflicts
@@ -55,7 +56,7 @@ class Fit(Shown):
         return names[:2][-1] if self.model is None else self.model.main_quantity or names[0]
 
     @cached_property
-    def separate_series(self) -> dict[str, int]:
+    def separate_series(self) -> dict[str, Time]:
         """The model's. With no model to ask, regions are separate series unless they hold seals."""
         posterior = self.posterior
         if len(posterior.regions) < 2 or not posterior.population:

@@ -34,7 +34,8 @@ class Group:
 
 def groups_of(fit: Fit) -> dict[str, Group]:
     posterior, model = fit.posterior, fit.model
-    coords = {"year": np.array(posterior.years, dtype=int), "region": list(posterior.regions)}
+    times = np.array(posterior.years, dtype=None if posterior.years else int)
+    coords = {"year": times.tolist() if times.dtype.kind == "U" else times, "region": list(posterior.regions)}
     own = _by_symbol(posterior.parameters, posterior.regions)
     own |= {name: (TABLE, values) for name, values in posterior.population.items()}
     others = {"log_weight": posterior.log_weight, "run": posterior.run, **posterior.extras}
@@ -97,7 +98,7 @@ def _given_states(
     replicated, terms = np.empty(counted.shape, dtype=model.path_type), dict[str, np.ndarray]()
     by_cell = np.empty(counted.shape, np.float32)
     with np.errstate(all="ignore"):
-        for t, year in enumerate(counts.years):
+        for t, year in enumerate(counts.shown):
             drawn = observed.sample_counts(t, counted[t], params, rng)
             replicated[t] = np.where(counts.seen[t, :, None], drawn, np.nan)
             found = observed.log_likelihood(t, counted[t], params)

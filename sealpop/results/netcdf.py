@@ -71,5 +71,6 @@ def read_posterior(tree: "xr.DataTree") -> Posterior:
         elif values.ndim == 2:
             parameters |= {f"{name}[{region}]": row for region, row in zip(regions, values, strict=True)}
     population = {name: np.ascontiguousarray(values) for name, values in arrays.items() if values.ndim == 3}
-    years = tuple(weighted["year"].values.tolist()) if "year" in weighted.coords else ()
+    times = weighted["year"].values.tolist() if "year" in weighted.coords else ()
+    years = tuple(int(time) if isinstance(time, float) and time.is_integer() else time for time in times)
     return Posterior(parameters, log_weight, run, weighted.attrs["design"], population, years, regions, extras)

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.data.counts import TOTAL, is_rate
+from sealpop.data.times import Time
 from sealpop.models import Model
 from sealpop.montecarlo.resampling import systematic
 from sealpop.montecarlo.weights import Weights, jackknife_error
@@ -48,6 +49,7 @@ class Posterior:
 
     parameters: by label, such as "phi_a" or "chi[Orkney]".
     population: by quantity, each (year, region, draw).
+    years: the rows' times, as the data gave them.
     extras: other per-draw arrays, such as "ancestor" and "last_state".
     """
 
@@ -56,7 +58,7 @@ class Posterior:
     run: np.ndarray
     design: Design
     population: dict[str, np.ndarray] = field(default_factory=dict)
-    years: tuple[int, ...] = ()
+    years: tuple[Time, ...] = ()
     regions: tuple[str, ...] = ()
     extras: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -69,7 +71,7 @@ class Posterior:
             run=run,
             design=design,
             population={name: np.ascontiguousarray(values, model.path_type) for name, values in population.items()},
-            years=tuple(model.counts.years.tolist()),
+            years=model.counts.shown,
             regions=model.counts.regions,
             extras={"last_state": sample.last_state.astype(model.path_type), "ancestor": sample.ancestor},
         )
@@ -116,7 +118,7 @@ class Posterior:
         return freedom_among(self.effective_runs) if self.design == "runs" else np.inf
 
     @cached_property
-    def cells(self) -> dict[str, tuple[str, int, str]]:
+    def cells(self) -> dict[str, tuple[str, Time, str]]:
         """Labels of population sizes, such as adults_2010 or pups_1984[Orkney], with what they name."""
         return {
             f"{name}_{year}" + ("" if region == TOTAL else f"[{region}]"): (name, year, region)

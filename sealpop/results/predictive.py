@@ -151,6 +151,5 @@ def _residuals(model: Model, posterior: Posterior) -> tuple[Residuals, Residuals
         mean, sd = observed.count_moments(every, counted, params)
         both = counts.values[..., None], observed.sample_counts(every, counted, params, np.random.default_rng(0))
         real, replicated = (np.where(used[..., None] & (sd > 0), (y - mean) / sd, 0.0) for y in both)
-    return Residuals(real, used, counts.years, counts.regions), Residuals(
-        replicated, used, counts.years, counts.regions
-    )
+    times = np.array(counts.shown, dtype=object)
+    return Residuals(real, used, times, counts.regions), Residuals(replicated, used, times, counts.regions)

@@ -65,7 +65,7 @@ def load_fit(folder: str | Path) -> Fit:
                 # A description holds any other streams, whose columns follow the first one's.
                 first = np.s_[:, : len(posterior.regions)]
                 se = data["se"][first] if "se" in data and not np.isnan(data["se"][first]).all() else None
-                counts = Counts(posterior.years[0], posterior.regions, data["counts"][first], se, str(path))
+                counts = Counts(1, posterior.regions, data["counts"][first], se, str(path)).at(posterior.years)
                 model = rebuild(record["description"], replace(counts, notes=tuple(record["notes"])))
         recorded = {name: record[name] for name in RECORDED}
         return Fit(posterior=posterior, model=model, problems=tuple(record["problems"]), **recorded)

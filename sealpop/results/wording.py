@@ -21,9 +21,9 @@ def named(label: str, model: Any = None) -> str:
     return label if name.replace(" ", "_") == label else f"{name} ({label})"
 
 
-def time_name(year: float) -> str:
+def time_name(year: float | str) -> str:
     """Textbook series count steps from 1, not years."""
-    return "Year" if year >= 1000 else "Time"
+    return "Year" if isinstance(year, str) or year >= 1000 else "Time"
 
 
 def rounded(value: float | None, spread: float | None = None) -> str:

@@ -41,7 +41,7 @@ def first_rows(trial: Trial, rows: int, cut: Cut) -> Trial:
     """A trial of the evidence alone, on the first rows of another's data."""
     whole, name = trial.reference, f"{trial.name}-rows{rows}"
     reference = FirstRows(whole, cut(whole.model, rows), rows)
-    words = f"{trial.words} up to time {whole.model.counts.years[rows - 1]}"
+    words = f"{trial.words} up to time {whole.model.counts.shown[rows - 1]}"
     return Trial(name, words, reference, Layout(True, [], None), trial.seconds / 2, sudden=True)
 
 
@@ -71,7 +71,7 @@ def first_bad_term(trial: Trial, caller: Caller, cut: Cut, rows: int) -> tuple[i
 
 def first_fault(model: Model, caller: Caller, message: str) -> int | None:
     """The first row with which a run raises an error or returns NaN, unless it does so with any."""
-    times = [str(time) for time in model.counts.years]
+    times = [str(time) for time in model.counts.shown]
     if (named := re.search(r"first at time (.+)\.$", message)) and named[1] in times:
         return times.index(named[1])
     if "timed out" in message or not (run := re.match(r"In run (\d+)", message)):

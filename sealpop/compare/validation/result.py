@@ -47,7 +47,7 @@ class Validation(Shown):
 
     @property
     def first_bad_time(self) -> Any:
-        return None if self.first_bad_row is None else self.model.counts.years.tolist()[self.first_bad_row]
+        return None if self.first_bad_row is None else self.model.counts.shown[self.first_bad_row]
 
     def __bool__(self) -> bool:
         return self.verdict == PASSES
@@ -112,7 +112,7 @@ class Validation(Shown):
             (trial.name, time, column, value)
             for trial in self.trials[1:]
             for counts in [trial.reference.model.counts]
-            for time, values in zip(counts.years.tolist(), counts.values, strict=True)
+            for time, values in zip(counts.shown, counts.values, strict=True)
             for column, value in zip(counts.regions, values, strict=True)
         ]
         return pd.DataFrame(rows, columns=["data", "time", "column", "value"])
@@ -165,7 +165,7 @@ class Validation(Shown):
             yield f"On your data, it would have been caught with a bias of {_listed(caught, last='or')}."
         if len(left := yours.table.drop(table.index)):
             time, why = (
-                self.model.counts.years[left["row"].min()],
+                self.model.counts.shown[left["row"].min()],
                 "the reference cannot follow free parameters further",
             )
             why = why if left["defined"].all() else "a filter may weigh the survey then or later"
@@ -183,7 +183,7 @@ def _verdict(trial: Trial, kind: str | None = None) -> str:
 
 
 def _reported(trial: Trial) -> pd.DataFrame:
-    table, batch, times = trial.table, trial.batches[-1], trial.reference.model.counts.years.tolist()
+    table, batch, times = trial.table, trial.batches[-1], trial.reference.model.counts.shown
     return table.assign(
         data=trial.name,
         particles=batch.particles,
@@ -207,7 +207,7 @@ def _failures(trial: Trial, yours: Trial) -> Iterator[str]:
         parts.append(_bias(trial, _worst(table)))
         row = first_bad_mean(trial) if kind == FILTERING and trial is not yours else None
         if row is not None and row != _worst(table)["row"]:
-            parts[-1] += f", having first gone wrong at time {trial.reference.model.counts.years[row]}"
+            parts[-1] += f", having first gone wrong at time {trial.reference.model.counts.shown[row]}"
     if parts:
         yield f"On {trial.words}, {'; and '.join(parts)}."
     elif trial.stalled:
@@ -239,7 +239,7 @@ def _unsound(trial: Trial, unsound: pd.DataFrame) -> str:
     if (unsound["kind"] == DRAWS).any() or (reference.theta is None and (unsound["kind"] == EVIDENCE).any()):
         return f"The exact engine did not converge. {' '.join(reference.fit.problems)}"
     answer = reference.answer(trial.reference_size)
-    time = reference.model.counts.years[answer.reach]
+    time = reference.model.counts.shown[answer.reach]
     return f"At time {time}, {answer.method} cannot follow the data. Use the rows before it, or other parameters."
 
 

@@ -136,7 +136,7 @@ class Features:
     def names(model: Model) -> list[str]:
         """Of the leading features, which mean something by themselves."""
         used, counts = model.observed.in_likelihood, model.observed.counts
-        cells = [f"the count of {counts.regions[r]} in {counts.years[t]}" for t, r in np.argwhere(used)]
+        cells = [f"the count of {counts.regions[r]} in {counts.shown[t]}" for t, r in np.argwhere(used)]
         return cells + [f"the roughness of {counts.regions[r]}" for r in np.flatnonzero(used.any(axis=0))]
 
 

@@ -115,6 +115,13 @@ def _inputs(task: Task) -> dict[str, bytes]:
     }
 
 
+def _same_times(written: pd.Series, times: np.ndarray) -> bool:
+    """Another language may round decimal times as it writes them."""
+    if times.dtype.kind == written.dtype.kind == "f" and len(written) == len(times):
+        return np.allclose(written, times, rtol=1e-6, atol=0)
+    return written.tolist() == times.tolist()
+
+
 def _outputs(folder: Path, written: list[str], task: Task) -> dict[str, Any]:
     wanted = [f"{key}.csv" for key in KEYS]
     if not written or not set(written) <= set(wanted):
@@ -130,7 +137,7 @@ def _outputs(folder: Path, written: list[str], task: Task) -> dict[str, Any]:
         outputs["log_evidence"] = table.iloc[0, 0]
     if "filtering.csv" in written:
         outputs["filtering"] = table = _table(folder / "filtering.csv")
-        if "time" in table and not np.array_equal(table.pop("time"), task.model.times):
+        if "time" in table and not _same_times(table.pop("time"), task.model.times):
             raise InputError("The times in its filtering.csv are not those of data.csv. Give a row for each.")
     if "draws.csv" in written:
         outputs["draws"] = _table(folder / "draws.csv")

@@ -42,7 +42,7 @@ class ParticleModel:
         self._distributions = [self._priors.distributions[row] for row in self._free]
         self.names = [labels[row] for row in self._free]
         self.fixed = _fixed_in(self._model) | {labels[row]: float(self._held[row]) for row in sorted(self._held)}
-        self.times, self.columns = model.counts.years, list(model.observed.counts.regions)
+        self.times, self.columns = np.array(model.counts.shown), list(model.observed.counts.regions)
         self.used = model.observed.in_likelihood.copy()
 
     def prior(self, size: int) -> np.ndarray:

@@ -81,7 +81,7 @@ def checked_output(returned: Any, model: Model) -> Output:
     if not isinstance(draws, Sample):
         return Output(evidence, means, *_draws(draws, model))
     if len(bad := np.argwhere(~np.isfinite(draws.path[..., draws.log_weight > -np.inf]))):
-        raise InputError(f"a path that is NaN or infinite, first at time {model.counts.years[bad[0, 0]]}.")
+        raise InputError(f"a path that is NaN or infinite, first at time {model.counts.shown[bad[0, 0]]}.")
     table = dict(zip(model.priors.labels, draws.theta, strict=True)) | {"log_weight": draws.log_weight}
     return Output(evidence, means, *_draws(table, model), draws)
 
@@ -112,7 +112,7 @@ def _quantities(model: Model) -> list[str]:
 
 
 def _filtering(given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
-    quantities, (times, regions) = _quantities(model), (model.counts.years, model.counts.regions)
+    quantities, (times, regions) = _quantities(model), (model.counts.shown, model.counts.regions)
     if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
         raise InputError(f"filtering that is not by quantity. Give it as {{{quantities[-1]!r}: means}}.")
     columns = {str(name): _numbers(values, f"filtering[{name!r}]") for name, values in given.items()}

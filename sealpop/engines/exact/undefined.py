@@ -63,7 +63,7 @@ def refuse_undefined(model: Model, theta: np.ndarray, years: int | None = None, 
                     what = "state" if np.isnan(walk.state[..., draw]).any() else "likelihood"
                     values = ", ".join(f"{k}={x:.6g}" for k, x in zip(model.priors.labels, theta[:, draw], strict=True))
                     raise FitError(
-                        f"In {model.counts.years[t]}, the {what} of {model.counts.regions[region]} is NaN, because "
+                        f"In {model.counts.shown[t]}, the {what} of {model.counts.regions[region]} is NaN, because "
                         f"{cause} (count {model.counts.values[t, region]:g}; {values}). Change the model or its "
                         "priors so that this cannot happen."
                     )

@@ -195,7 +195,7 @@ class _Run:
 
     @property
     def _when(self) -> str:
-        return str(self.model.counts.years[self.t])
+        return str(self.model.counts.shown[self.t])
 
     def _rule(self, horizon: int) -> Weighing:
         """The filter's weights, were it to stop in this year."""

@@ -45,7 +45,7 @@ def predicted_counts(model: Model, t: int, before: Sample | None, drift: Drift, 
 
 def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarray]], evidence: bool) -> dict[str, Any]:
     """Columns by table. `names` are the model's quantities. No survey has a part in the first two."""
-    years, regions, labels = model.counts.years.tolist(), model.counts.regions, model.priors.labels
+    years, regions, labels = model.counts.shown, model.counts.regions, model.priors.labels
     filtering, predicted = (np.concatenate([run[name] for run in runs], axis=-1) for name in ("filtering", "predicted"))
     pooled = Posterior({}, np.zeros(DRAWS * len(runs)), np.arange(len(runs)).repeat(DRAWS), "runs")
     tables: dict[str, list[dict[str, Any]]] = {"filtering": [], "predictions": [], "evidence": []}
@@ -69,5 +69,5 @@ def _shares(model: Model, so_far: np.ndarray) -> list[dict[str, Any]]:
     """From each run's log evidence after each year, and last after any surveys. They add up to the whole."""
     pooled = np.diff([log_mean_with_error(column)[0] for column in so_far.T], prepend=0.0)
     errors = np.diff(so_far, prepend=0.0).std(axis=0, ddof=1) / np.sqrt(len(so_far))
-    data = [*map(str, model.counts.years), "surveys"]
+    data = [*map(str, model.counts.shown), "surveys"]
     return [{"data": name, "log_evidence": x, "mcse": e} for name, x, e in zip(data, pooled, errors, strict=False)]

@@ -212,4 +212,4 @@ class ParticleFilter:
 
     @property
     def _when(self) -> str:
-        return str(self.model.counts.years[self.t])
+        return str(self.model.counts.shown[self.t])

@@ -63,7 +63,8 @@ def fit_filter(
         "ancestral_ess": weights.grouped_ess(lineage),
         "min_ess": posterior.least_ess,
         "run_log_evidence": evidences,
-        "by_year": dict(zip(("year", "ess", "ancestors", "ancestral_ess"), health.mean(axis=0).T, strict=False)),
+        "by_year": dict(zip(("year", "ess", "ancestors", "ancestral_ess"), health.mean(axis=0).T, strict=False))
+        | ({"year": model.counts.shown[-health.shape[1] :]} if model.counts.times else {}),
     }
     problems = _problems(
         diagnostics, lambda: advice() or least_particles(runs * settings.particles, diagnostics["ancestral_ess"])

@@ -51,7 +51,7 @@ def to_pymc(model: Model, *, pure: bool = False) -> pm.Model:
     require_gradients(model, "PyMC's sampler")
     with _Relaxation(source=model) as pymc_model:
         # Constant lengths give static shapes, which compile to simpler code.
-        for dim, labels in {"year": tuple(model.counts.years.tolist()), "region": model.counts.regions}.items():
+        for dim, labels in {"year": model.counts.shown, "region": model.counts.regions}.items():
             pymc_model.add_coord(dim, labels, length=pt.constant(len(labels)))
         params = declare_priors(model)
         theta = joined([params[parameter.name] for parameter in model.priors.free])
@@ -134,7 +134,7 @@ def _observe_counts(
 ) -> None:
     density = partial(in_pytensor.count_density, model, stream) if pure else Function(count_tape(model, stream))
     cells, se = np.nonzero(stream.in_likelihood), filled(model, stream.counts.se)
-    labels = [f"{model.counts.regions[r]} {model.counts.years[t]}" for t, r in zip(*cells, strict=True)]
+    labels = [f"{model.counts.regions[r]} {model.counts.shown[t]}" for t, r in zip(*cells, strict=True)]
     pm.modelcontext(None).add_coord(f"cell{suffix}", labels, length=pt.constant(len(labels)))
 
     def logp(value: Array, zeros: Array, theta: Array, counted: Array) -> Array:

@@ -14,7 +14,7 @@ from sealpop.models.classic.textbook import TEXTBOOK
 from sealpop.models.distributions import Beta, Distribution, Gamma, HalfNormal, LogNormal, Normal, Uniform
 from sealpop.models.given_data import as_counts
 from sealpop.models.priors import Parameter, Priors
-from sealpop.models.statespace import StateSpace, late_starts
+from sealpop.models.statespace import StateSpace, about_times, late_starts
 
 HERE = Path(__file__).parent
 KEYS = ("model", "name", "data", "regions", "priors")
@@ -60,7 +60,7 @@ def load_textbook(found: dict[str, Any], file: Path | None, data: Any, power: fl
         model = build(described, counts)
     except InputError as error:
         raise InputError(f"{file}: {error}" if file and str(error).startswith("priors.") else str(error)) from None
-    return replace(model, counts=replace(counts, notes=(*notes, *late_starts(model))))
+    return replace(model, counts=replace(counts, notes=(*notes, *late_starts(model), *about_times(model))))
 
 
 def build(described: dict[str, Any], counts: Counts) -> StateSpace:

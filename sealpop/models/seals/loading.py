@@ -69,6 +69,8 @@ def load_model(
 
     tables: dict[str, Counts] = {}
     if isinstance(pups, Counts):
+        if pups.times:
+            raise InputError(f"A seal model takes one count for each year, and {pups.source} has other times.")
         tables[PUPS] = pups.select(regions) if regions else pups
         how = {"zeros": zeros, "encoding": encoding, "sheet": sheet, "decimal": decimal}
         if idle := [name for name, value in how.items() if value is not None]:

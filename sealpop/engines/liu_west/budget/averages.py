@@ -77,7 +77,7 @@ class Averages:
         """The evidence's figure. Years that no resampling separates count as one step, in the last of them."""
         ratio, passed_on = _mean(self.terms.ratio), _mean(self.terms.passed_on)
         noise = _mean(self.terms.noise) - self._per_remainder[:, None] * _mean(self.terms.by_chance) ** 2
-        years = self.target.model.counts.years
+        years = self.target.model.counts.shown
         steps, step = [], "first draws"
         before: np.ndarray | float = self.passing
         for t in self.pilots[0].remainder:
