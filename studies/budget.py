@@ -79,7 +79,8 @@ def brute_force(runner: Runner) -> None:
         "North Sea, uncorrected tempering": (north_sea, seals, {"correct_tempering": False}),
         "`dds`, first four years": (early_dds, ["psi", "adults_1987"], {}),
         "`local-level`": ("local-level", ["sigma"], {}),
-        "`local-level`, discount 0.95": ("local-level", ["sigma"], {"discount": 0.95}),
+        # With the look-ahead, a corner of the posterior would set the figure, and no brute force could reach it.
+        "`local-level`, bootstrap filter, discount 0.95": ("local-level", ["sigma"], BOOTSTRAP | {"discount": 0.95}),
         "`local-level`, final rejection": ("local-level", [], {"final_rejection": 4, "particles": 20_000}),
         "Four regions, fixed parameters, bootstrap filter": ("british", [], BOOTSTRAP),
         "`ricker`, fixed parameters, bootstrap filter": ("ricker", [], BOOTSTRAP),
