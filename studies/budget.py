@@ -66,7 +66,7 @@ def against_brute_force(model, labels: list[str], options: dict, runner: Runner,
 def brute_force(runner: Runner) -> None:
     north_sea, seals = sealpop.load_model(regions=["North Sea"]), ["psi", "adults_2010"]
     surveyed = replace(north_sea, surveys=(Survey(2008, (0,), Normal(20_000, 2000)),))
-    dds = sealpop.load_model("dds", survey=False)
+    orkney, dds = sealpop.load_model(regions=["Orkney"]), sealpop.load_model("dds", survey=False)
     early_dds = replace(dds, counts=dds.counts.head(4))
     cases = {
         "North Sea": (north_sea, seals, {}),
@@ -82,7 +82,7 @@ def brute_force(runner: Runner) -> None:
         # With the look-ahead, a corner of the posterior would set the figure, and no brute force could reach it.
         "`local-level`, bootstrap filter, discount 0.95": ("local-level", ["sigma"], BOOTSTRAP | {"discount": 0.95}),
         "`local-level`, final rejection": ("local-level", [], {"final_rejection": 4, "particles": 20_000}),
-        "Four regions, fixed parameters, bootstrap filter": ("british", [], BOOTSTRAP),
+        "Orkney, fixed parameters, bootstrap filter": (orkney, ["adults_2010"], BOOTSTRAP),
         "`ricker`, fixed parameters, bootstrap filter": ("ricker", [], BOOTSTRAP),
     }
     rows = []

@@ -7,6 +7,7 @@ import numpy as np
 from sealpop.compare.budget.drifting import renewal
 from sealpop.compare.budget.measured import measured
 from sealpop.compare.budget.result import Budget
+from sealpop.engines.liu_west.budget.averages import EVIDENCE
 from sealpop.engines.liu_west.fused import WORTH_COMPILING, moves_for
 from sealpop.runs import Runner
 
@@ -25,14 +26,21 @@ def allowance(strength: float) -> float:
 
 
 def allowed_for(budget: Budget) -> Budget:
-    """With wider errors."""
+    """With each quantity's figure raised by the `allowance`, and half of that added to every error."""
     table, strength = budget.demand.table, renewal(budget.model, budget.demand.settings)
-    doubt = allowance(strength) / 2 * (table["particles_per_draw"] - table["final"])
-    note = (
-        "The formula leaves out the noise in the smoothing kernel's own mean and covariance, which may add about "
-        f"{allowance(strength):.0%} here. The errors allow for that."
+    # The kernel's mean acts on the parameters directly, and on the evidence only through them.
+    raised = allowance(strength) * (table["quantity"] != EVIDENCE)
+    smoothed = table["particles_per_draw"] - table["final"]
+    table = table.assign(
+        particles_per_draw=table["particles_per_draw"] + raised * smoothed,
+        bulk=table["bulk"] + raised * (table["bulk"] - table["final"]).clip(lower=0),
+        mcse=np.hypot(table["mcse"] * (1 + raised), allowance(strength) / 2 * smoothed),
     )
-    demand = replace(budget.demand, table=table.assign(mcse=np.hypot(table["mcse"], doubt)))
+    note = (
+        "The formula leaves out the noise in the smoothing kernel's own mean and covariance, so each quantity's "
+        f"figure has been raised by a rough allowance of {allowance(strength):.0%}."
+    )
+    demand = replace(budget.demand, table=table)
     return replace(budget, demand=demand, notes=budget.notes + (note,) * (strength >= STRONG))
 
 
@@ -48,7 +56,8 @@ def measured_if_cheap(budget: Budget, seed: int, runner: Runner) -> Budget:
     settings = replace(demand.settings, particles=particles, final_rejection=0.0)
     moves = moves_for(model, replace(settings, particles=WORTH_COMPILING))
     brute = measured(moves, settings, list(table["quantity"][1:]), runs, seed, runner)
-    table = table.assign(particles_per_draw=brute["particles_per_draw"] + table["final"], mcse=brute["mcse"])
+    figures = brute["particles_per_draw"] + table["final"]
+    table = table.assign(particles_per_draw=figures, bulk=figures, mcse=brute["mcse"])
     note = (
         f"Smoothing this strong adds noise that the formula leaves out, so the figures were measured over {runs} "
         f"runs of {particles:,} particles. The split by year is the formula's."
