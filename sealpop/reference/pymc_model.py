@@ -4,6 +4,7 @@
 
 NUTS needs gradients, so animals are not whole here: each binomial draw is its mean plus z times its SD, and every
 z is a standard normal variable of the model. With thousands of seals, this relaxation changes almost nothing.
+In these parameters the chains can diverge and disagree, so check R-hat. `sealpop.to_pymc` suits NUTS better.
 """
 
 import pandas as pd
@@ -27,7 +28,9 @@ def build(counts: pd.DataFrame, survey: bool = False) -> pm.Model:
     y, seen = counts.to_numpy(float), counts.notna().to_numpy(copy=True)
     seen[0] = False  # The first year's counts build its prior, and are not used again.
 
-    with pm.Model(coords={"year": counts.index, "region": counts.columns}) as model:
+    with pm.Model(coords={"year": counts.index}) as model:
+        model.add_coord("region", counts.columns, length=pt.constant(y.shape[1]))  # A scan needs fixed shapes.
+
         # Table 1. The paper's gammas have a scale, and PyMC's have a rate.
         phi_a = pm.Deterministic("phi_a", 0.8 + 0.17 * pm.Beta("phi_a_unit", 1.6, 1.2))
         phi_pmax = pm.Beta("phi_pmax", 2.87, 1.78)
