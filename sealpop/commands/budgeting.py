@@ -19,7 +19,7 @@ from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.propriety import require_proper
-from sealpop.models.settings import settled
+from sealpop.models.settings import holding, settled
 from sealpop.options import FitOptions
 from sealpop.results.tables import write_tables
 
@@ -90,14 +90,7 @@ def _write(result: Budget, folder: Path) -> None:
 
 def _held(model: Model, given: Mapping[str, float]) -> tuple[Model, np.ndarray | None]:
     """The model with these parameters fixed. A model must keep one free, so if that is all of them, their values."""
-    model, values = settled(model, given)
+    fixed, values = settled(model, given)
     if len(values) == len(model.priors.labels):
-        return model, point(model, values)
-    fixed = {}
-    for parameter in model.priors.free:
-        rows = np.atleast_1d(np.arange(len(model.priors.labels))[model.priors.rows[parameter.name]])
-        if given_here := tuple(float(values[row]) for row in rows if row in values):
-            if len(given_here) < len(rows):
-                raise InputError(f"{parameter.symbol} must be set in every region or in none.")
-            fixed[parameter.name] = given_here if parameter.regional else given_here[0]
-    return model.with_priors(**fixed) if fixed else model, None
+        return fixed, point(fixed, values)
+    return holding(model, given) if given else model, None

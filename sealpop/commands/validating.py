@@ -55,7 +55,7 @@ def validate(
         raise InputError(f"There are no stress data {name!r}; there are {', '.join(PLANS)}.{suggestion(name, PLANS)}")
     timeout = TIMEOUT if timeout is None and not isinstance(algorithm, Algorithm) else timeout
     tested, job = as_algorithm(algorithm, timeout), Job.of(model, options)
-    if not job.model.in_likelihood.any():
+    if not job.model.observed.in_likelihood.any():
         raise InputError("The likelihood uses none of these data, so there is nothing for a filter to do.")
     if "scheduler" in options:
         warn_unused(["workers"] * ("workers" in options), "with a scheduler, whose own workers are used")

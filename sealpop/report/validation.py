@@ -54,7 +54,7 @@ def filtering_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:
         if trial.brief or not len(table):
             continue
         quantity = table["quantity"][(table["bias"].abs() / (table["mcse"] + 1e-9)).idxmax()]
-        table, counts = table[table["quantity"] == quantity], trial.reference.model.counts
+        table, counts = table[table["quantity"] == quantity], trial.reference.model.observed.counts
         times = counts.as_numbers[table["row"]]
         chart = over_time(counts.shown, f"Bias of {quantity}, in SDs", height=2.2)
         half = np.diff(counts.as_numbers).min() / 2 if len(counts.years) > 1 else 0

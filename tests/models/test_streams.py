@@ -159,3 +159,37 @@ def test_an_array_or_a_dictionary_will_do_and_one_errors_object_may_serve_all():
 def test_streams_that_do_not_match_their_table_are_refused(data, errors, message):
     with pytest.raises(InputError, match=message):
         two(data, errors)
+
+
+def bootstrap(task, skipped=None):
+    x, log_evidence = task.model.start(task.particles), 0.0
+    for t in range(len(task.data)):
+        x = task.model.step(t, x) if t else x
+        mean, sd = task.model.moments(t, x)
+        used = task.model.used[t] & (np.arange(2) != skipped)
+        weights = np.exp(stats.norm.logpdf(task.data[t, used], mean[:, used], sd[:, used]).sum(axis=1))
+        log_evidence += np.log(weights.mean())
+        x = x[task.rng.choice(len(x), len(x), p=weights / weights.sum())]
+    return {"log_evidence": log_evidence}
+
+
+@pytest.mark.slow
+def test_a_filter_that_skips_a_stream_fails_its_validation():
+    options = {"parameters": {"drift": 0.5}, "workers": 1, "seconds": 10, "skip": ["far-outlier"]}
+    assert sealpop.validate(bootstrap, walk(), **options).verdict == "passes"
+    assert sealpop.validate(lambda task: bootstrap(task, skipped=1), walk(), **options).verdict == "fails"
+
+
+@pytest.mark.slow
+def test_the_budget_counts_every_stream():
+    settings = {"discount": 1, "final_rejection": 0, "workers": 1}
+    expected, error = sealpop.budget(walk(), **settings).demand["log_evidence"]
+    runs = sealpop.fit(walk(), engine="liu-west", particles=2000, runs=200, **settings).diagnostics["run_log_evidence"]
+    # A variance from 200 runs is good to a tenth.
+    assert abs(2000 * np.var(runs, ddof=1) - expected) < 3.5 * np.hypot(error, 0.1 * expected)
+
+
+def test_the_ensemble_kalman_filter_sees_every_stream():
+    model = walk()
+    posterior, (_, means, sds) = sealpop.fit(model, engine="enkf", workers=1, particles=2000).posterior, answer(0.6)
+    assert_moments(posterior, "drift", means[0], sds[0])

@@ -56,7 +56,7 @@ class _LosesWeights(Cloud):
 
 class _StandsStillInGaps(Cloud):
     def advance(self, t: int) -> None:
-        if t == 0 or self.model.counts.seen[t].any():
+        if t == 0 or self.model.observed.counts.seen[t].any():
             super().advance(t)
 
 
@@ -98,8 +98,9 @@ def _filtered(
 def _misread(change: Callable[[np.ndarray, np.ndarray], np.ndarray], trial: Trial) -> Answer:
     """`change` takes the data and where the likelihood uses them."""
     model = trial.reference.settled
-    values = np.where(model.in_first_prior, model.counts.values, change(model.counts.values, model.in_likelihood))
-    return _filtered(trial, model=replace(model, counts=replace(model.counts, values=values)))
+    observed, real = model.observed, model.observed.counts.values
+    values = np.where(observed.in_first_prior, real, change(real, observed.in_likelihood))
+    return _filtered(trial, model=replace(Model.with_values(model, values), surveys=model.surveys))
 
 
 def _counting_first(trial: Trial) -> Answer:
@@ -122,7 +123,7 @@ def _means_shifted(by: int, trial: Trial) -> Answer:
 
 
 def _evidence_plus(offset: Offset, trial: Trial) -> Answer:
-    answer, used = trial.reference.answer(), trial.reference.model.in_likelihood.sum(axis=1)
+    answer, used = trial.reference.answer(), trial.reference.model.observed.in_likelihood.sum(axis=1)
     added = offset(np.diff(answer.log_evidence, prepend=0), used, trial.batches[-1].particles)
     return replace(answer, log_evidence=answer.log_evidence + added)
 
@@ -228,7 +229,7 @@ def _by_pattern(trials: Sequence[Trial], wrong: pd.DataFrame) -> str:
     failed, kinds = [trial for trial in trials if trial.wrong.any()], set(wrong["kind"])
     if all(trial.small for trial in failed):
         return FADES
-    gaps = [not trial.reference.model.counts.seen.all() for trial in trials]
+    gaps = [not trial.reference.model.observed.counts.seen.all() for trial in trials]
     if all(has == (trial in failed) for trial, has in zip(trials, gaps, strict=True)) and not all(gaps):
         return "Only data with a gap fail, so look at what it does in a row with no value."
     if all("outlier" in trial.name for trial in failed):

@@ -54,7 +54,7 @@ class Bench:
             self.made[name] = None
             if data is not None:
                 short = shortened(self.model.without_surveys(), len(data.counts.years))
-                self.made[name] = self._reference(name, short.with_values(data.counts.values))
+                self.made[name] = self._reference(name, short.with_values(data.observed.counts.values))
         return self.made[name]
 
     def at_medians(self) -> "Bench":
@@ -173,7 +173,7 @@ class Procedure:
         if not self.trials or running is self.bench.yours:
             return message
         name = next(name for name, reference in self.bench.made.items() if reference is running)
-        values = running.model.counts.values
+        values = running.model.observed.counts.values
         shown = ", ".join(f"{value:.6g}" for value in values[:, 0]) + " in the first column" * (values.shape[1] > 1)
         return (
             f"On data with {(PLANS | MIXED)[name].words} ({shown}), with {self.caller.particles:,} particles: "

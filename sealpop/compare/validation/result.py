@@ -111,7 +111,7 @@ class Validation(Shown):
         rows = [
             (trial.name, time, column, value)
             for trial in self.trials[1:]
-            for counts in [trial.reference.model.counts]
+            for counts in [trial.reference.model.observed.counts]
             for time, values in zip(counts.shown, counts.values, strict=True)
             for column, value in zip(counts.regions, values, strict=True)
         ]

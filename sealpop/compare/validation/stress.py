@@ -46,38 +46,42 @@ MIXED = {"mixed": Plan("a telling first row, weak rows, gaps and an outlier", "o
 
 def shortened(model: Model, rows: int) -> Model:
     """The first rows, with any surveys in them."""
-    counts = model.counts.head(rows)
-    kept = tuple(survey for survey in model.surveys if survey.year <= counts.years[-1])
-    return replace(model if kept else model.without_surveys(), counts=counts, surveys=kept)
+    kept = tuple(survey for survey in model.surveys if survey.year < model.counts.first_year + rows)
+    return replace(model if kept else model.without_surveys(), surveys=kept).with_tables(lambda table: table.head(rows))
 
 
 def blanked(model: Model, rows: int) -> Model:
     """The same data, with gaps after the first rows."""
-    later = (np.arange(len(model.counts.years)) >= rows)[:, None] & model.in_likelihood
-    counts = replace(model.counts, values=np.where(later, np.nan, model.counts.values))
-    return replace(shortened(model, rows), counts=counts)
+    later = (np.arange(len(model.counts.years)) >= rows)[:, None] & model.observed.in_likelihood
+    surveys = shortened(model, rows).surveys
+    emptied = Model.with_values(model, np.where(later, np.nan, model.observed.counts.values))
+    return replace(emptied if surveys else emptied.without_surveys(), surveys=surveys)
 
 
 def stressed(model: Model, theta: np.ndarray, plan: Plan, rng: np.random.Generator) -> Model | None:
     """The model with such data, or None if it cannot give them."""
-    used = np.flatnonzero(model.in_likelihood.any(axis=1))[: len(plan.rows)]
-    if not len(used):
+    used = np.flatnonzero(model.observed.in_likelihood.any(axis=1))[: len(plan.rows)]
+    # A state that is pinned to exact data cannot be run before those data are chosen.
+    if not len(used) or model.generative is not model:
         return None
     # They are no longer than the user's data. If those are short, the usual rows at the start make way.
     spare = len(plan.rows) - len(used)
     kinds = dict(zip(used.tolist(), plan.rows[:spare].lstrip("u") + plan.rows[spare:], strict=False))
-    last = max([used[-1], *np.flatnonzero(model.in_first_prior.any(axis=1))])
+    last = max([used[-1], *np.flatnonzero(model.observed.in_first_prior.any(axis=1))])
     model = shortened(model.without_surveys(), last + 1)
-    values, cloud = model.counts.values.astype(float), Cloud(model, theta, PARTICLES, rng)
+    values, cloud = model.observed.counts.values.astype(float), Cloud(model, theta, PARTICLES, rng)
     with np.errstate(all="ignore"):
         for t in range(len(values)):
             cloud.advance(t)
-            for column in np.flatnonzero(model.in_likelihood[t]).tolist():
+            for column in np.flatnonzero(model.observed.in_likelihood[t]).tolist():
                 values[t, column] = _chosen(cloud, t, column, _kind(kinds.get(t, "u"), column, t))
-            terms = model.power * model.count_log_density(t, values[t][:, None], cloud.state[0], cloud.params)
+            terms = model.power * model.observed.count_log_density(
+                t, values[t][:, None], model.observed.signals(cloud.state), cloud.params
+            )
             if kinds.get(t) == "f" and not -np.inf < terms[0].max() <= UNDERFLOW:
                 return None
-            cloud.weigh(t, np.where((model.in_likelihood[t] & ~np.isnan(values[t]))[:, None], terms, 0.0))
+            terms = np.where((model.observed.in_likelihood[t] & ~np.isnan(values[t]))[:, None], terms, 0.0)
+            cloud.weigh(t, terms.reshape(-1, *cloud.shape).sum(axis=0))
             cloud.resample()
     return model.with_values(values)
 
@@ -91,11 +95,11 @@ def _chosen(cloud: Cloud, t: int, column: int, kind: str) -> float:
     model, rng = cloud.model, cloud.rng
     if kind == "g":
         return np.nan
-    predicted = model.sample_counts(t, cloud.state[0], cloud.params, rng)[column]
+    predicted = model.observed.sample_counts(t, model.observed.signals(cloud.state), cloud.params, rng)[column]
     usual = np.nanquantile(predicted, LEVELS, method="nearest")
-    candidates = _legal(model, usual)
+    candidates = _legal(model, column, usual)
     if not len(candidates):
-        return model.counts.values[t, column]
+        return model.observed.counts.values[t, column]
     if kind == "u":
         return rng.choice(candidates)
     if kind == "w":
@@ -103,7 +107,7 @@ def _chosen(cloud: Cloud, t: int, column: int, kind: str) -> float:
         return rng.choice(candidates[share >= min(WEAK_SHARE, 0.95 * share.max())])
     middle = usual[len(usual) // 2]
     # Upward, since many kinds of data are bounded below.
-    outward = _legal(model, middle + (usual[-1] - middle or predicted.std() or 1.0) * OUTWARD)
+    outward = _legal(model, column, middle + (usual[-1] - middle or predicted.std() or 1.0) * OUTWARD)
     candidates = np.append(candidates[-1], outward)
     share, best = _effect(cloud, t, column, candidates)
     fits = best > -np.inf
@@ -114,9 +118,10 @@ def _chosen(cloud: Cloud, t: int, column: int, kind: str) -> float:
     return candidates[max(np.logical_and.accumulate(fits).sum() - 1, 0)]
 
 
-def _legal(model: Model, candidates: np.ndarray) -> np.ndarray:
+def _legal(model: Model, column: int, candidates: np.ndarray) -> np.ndarray:
     """Counts of animals stay whole and above zero, even where the model's errors are normal."""
-    support, seen = model.observation.support, model.counts.values[model.counts.seen]
+    stream = model.streams[column // len(model.counts.regions)]
+    support, seen = stream.observation.support, stream.counts.values[stream.counts.seen]
     counted = support == "real" and model.whole_numbers and (seen % 1 == 0).all() and (seen > 0).all()
     candidates = np.rint(candidates) if counted or support == "whole" else candidates
     return candidates[np.isfinite(candidates) & ((candidates > 0) | (not counted and support != "positive"))]
@@ -126,8 +131,11 @@ def _effect(cloud: Cloud, t: int, column: int, candidates: Sequence[float] | np.
     """For each, the share of particles left effective, and the best particle's log likelihood."""
     model, effects = cloud.model, []
     for value in candidates:
-        row = np.full((model.counts.values.shape[1], 1), value)
-        terms = model.power * model.count_log_density(t, row, cloud.state[0], cloud.params)[column]
+        row = np.full((model.observed.counts.values.shape[1], 1), value)
+        terms = (
+            model.power
+            * model.observed.count_log_density(t, row, model.observed.signals(cloud.state), cloud.params)[column]
+        )
         terms = np.where(np.isnan(terms), -np.inf, terms)
         weights = np.exp(terms - terms.max())
         effects.append((np.nan_to_num(weights.mean() ** 2 / np.square(weights).mean()), terms.max()))

@@ -112,7 +112,7 @@ class ParticleModel:
         """
         model, used = self._model, self.used[self._row(t)]
         mean, sd = (part[:, used] for part in self.moments(t, x, theta))
-        values, means, sds = [model.counts.values[t, used]], [mean], [sd / np.sqrt(model.power)]
+        values, means, sds = [model.observed.counts.values[t, used]], [mean], [sd / np.sqrt(model.power)]
         for survey, predicted in self._surveyed(t, x, theta):
             estimates = survey.estimate.sample(generator(0), SURVEY_DRAWS)
             values.append(estimates.mean())
@@ -124,7 +124,7 @@ class ParticleModel:
         """States or paths with their counts made whole and not negative, as `step` needs after any arithmetic."""
         model = self._model
         counts = [model.whole_numbers and k not in model.real_classes for k in range(model.sizes[0])]
-        return np.where(np.repeat(counts, len(self.columns)), np.rint(x).clip(min=0), x)
+        return np.where(np.repeat(counts, len(model.counts.regions)), np.rint(x).clip(min=0), x)
 
     def quantities(self, x: np.ndarray, theta: Theta = None) -> dict[str, np.ndarray]:
         """What outputs report of each state, by name: a vector, or particles × regions if there are several."""

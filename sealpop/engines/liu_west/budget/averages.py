@@ -14,6 +14,7 @@ import pandas as pd
 from sealpop.engines.liu_west.budget.pilot import Pilot
 from sealpop.engines.liu_west.budget.target import Target
 from sealpop.engines.liu_west.budget.terms import Terms
+from sealpop.montecarlo.weights import jackknife_error
 
 EVIDENCE = "log_evidence"
 # A resampling that leaves less than this share to chance is no more than rounding.
@@ -32,7 +33,7 @@ def _mean(by_path: np.ndarray) -> np.ndarray:
 
 
 def _error(means: np.ndarray) -> np.ndarray:
-    return np.sqrt((means.shape[-1] - 2) * means[..., 1:].var(axis=-1))
+    return jackknife_error(np.moveaxis(means[..., 1:], -1, 0))
 
 
 @dataclass(frozen=True, eq=False)

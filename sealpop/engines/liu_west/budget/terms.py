@@ -51,7 +51,7 @@ def branched(
     if integrated:
         states = filtered.with_squares(states, params[0], rng)
     fit, ahead = np.zeros((2, len(states), len(draws)))
-    for t in np.flatnonzero(filtered.in_likelihood.any(axis=1)).tolist():
+    for t in np.flatnonzero(filtered.observed.informed).tolist():
         fit[t] = filtered.state_log_likelihood(t, states[t], params[t]).sum(axis=0)
         ahead[t] = look_ahead(filtered, t, states[t - 1], params[t - 1]).sum(axis=0) if t > 1 else 0.0
     so_far = np.cumsum(fit if integrated else paths.log_weights(), axis=0) - target.log_evidence
