@@ -10,7 +10,8 @@ from sealpop.errors import InputError
 FILE_BYTES = 20_000_000
 DRAWS_BYTES = 1_000_000_000
 CELLS = 2_000_000
-YEARS = 500
+# A seal model has up to so many years, and a general model so many rows.
+YEARS, ROWS = 500, 20_000
 # A table may hold many more series than one model can fit together.
 SERIES = 2000
 REGIONS = 100

@@ -19,10 +19,11 @@ TOLERANCE = 1e-6
 def disagreement(model: Model) -> str:
     """How the two routes differ, in the first, second or last year of a rehearsal; nothing if they agree."""
     theta, regions, (_, *draws) = some_parameters(model), len(model.counts.regions), model.sizes
-    states, last = rehearse(model, theta).states, len(model.counts.years) - 1
-    for t in sorted({0, min(1, last), last}):
+    done = rehearse(model, theta)
+    for place in sorted({0, min(1, len(done.rows) - 1), len(done.rows) - 1}):
+        t = done.rows[place]
         noise = fixed_stream(t).standard_normal((draws[t > 0], regions, PARTICLES))
-        given = theta, states[t - 1], noise
+        given = theta, done.states[place - 1], noise
         symbols = [symbol_array(inputs(k, x[..., 0].size)).reshape(*x.shape[:-1], 1) for k, x in enumerate(given)]
         with np.errstate(all="ignore"):
             try:

@@ -62,7 +62,7 @@ class Cell(NamedTuple):
         if season := SEASON.fullmatch(self.plain):
             first, second = int(season[1]), int(season[2])
             return first if second in (first + 1, (first + 1) % 100) else None
-        found = re.fullmatch(r"(\d{1,4})([.,]0{1,2}|\.0+)?|(\d)[, ](\d{3})", self.plain, re.ASCII)
+        found = re.fullmatch(r"(\d{1,5})([.,]0{1,2}|\.0+)?|(\d)[, ](\d{3})", self.plain, re.ASCII)
         return None if found is None else int(found[1] or found[3] + found[4])
 
     def required_year(self) -> int:

@@ -14,7 +14,7 @@ from sealpop.data.cells import Cell, Numbers
 from sealpop.data.counts import Counts, pick_regions, region_key
 from sealpop.data.grids import Source
 from sealpop.data.headings import BARE_TOTAL, NAMED_TOTAL, STATISTICS, parts_of_a_year, role_of, statistic_of, stem_of
-from sealpop.data.layouts import UNNAMED, Series, find_series, heading_rank
+from sealpop.data.layouts import PLAUSIBLE_YEARS, UNNAMED, Series, find_series, heading_rank
 from sealpop.data.table import read_table
 from sealpop.data.time_columns import require_years, with_times
 from sealpop.errors import InputError
@@ -73,9 +73,12 @@ def read_pups(
     if not years:
         raise InputError(f"{table.source} has no counts.")
     first, span = min(years), max(years) - min(years) + 1
-    if span > limits.YEARS and times:
-        raise InputError(f"{table.source} has {span:,} times, and the limit is {limits.YEARS:,}.")
-    if span > limits.YEARS:
+    # Calendar years that are spread so thinly hold a typo. Steps, and long records, do not.
+    sparse_calendar = len(set(years)) <= limits.YEARS and np.isin(years, PLAUSIBLE_YEARS).mean() > 0.5
+    if times or (real and not sparse_calendar):
+        if span > limits.ROWS:
+            raise InputError(f"{table.source} spans {span:,} rows, and a model takes up to {limits.ROWS:,}.")
+    elif span > limits.YEARS:
         every = [cell for one in series for cell in one.years]
         odd = every[int(np.abs(np.array(years) - np.median(years)).argmax())]
         raise odd.error(f"makes the table span {span:,} years, and the limit is {limits.YEARS}. Check it for a typo")

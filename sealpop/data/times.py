@@ -78,7 +78,7 @@ class Times:
         steps = np.rint(ratios).clip(1)
         if self.even or self._working_days or (np.abs(ratios - steps) > SLACK).any():
             return self
-        if (steps == 1).mean() < MOSTLY or steps.sum() >= limits.YEARS:
+        if (steps == 1).mean() < MOSTLY or steps.sum() >= limits.ROWS:
             return self
         rows = np.append(0, steps.cumsum()).astype(int)
         values = back(np.interp(np.arange(rows[-1] + 1), rows, places))

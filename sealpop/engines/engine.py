@@ -7,10 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 from sealpop import limits
-from sealpop.errors import FitError
+from sealpop.errors import FitError, InputError
 from sealpop.job import Job
 from sealpop.models.propriety import require_proper
 from sealpop.results import Fit
+from sealpop.results.sample import affordable_paths
 from sealpop.runs import Runner
 
 
@@ -30,6 +31,8 @@ class Engine(ABC):
     tends_to: str | None = None
     # Sentences that are filled in from a fit's diagnostics. One that lacks a diagnostic is left out.
     diagnosis: tuple[str, ...] = ()
+    # The longest series that it can fit in a tolerable time.
+    most_rows: int = limits.ROWS
 
     @abstractmethod
     def sample(self, job: Job, runner: Runner) -> Fit:
@@ -41,7 +44,9 @@ class Engine(ABC):
 
     def memory(self, job: Job) -> float:
         """Roughly its peak, in bytes."""
-        return 160.0 * (job.ess or 4000) * (job.model.counts.values.size + 10)
+        counts = job.model.counts
+        # Each task of about 1,000 draws keeps so many paths.
+        return 160.0 * (job.ess or 4000) * affordable_paths(counts, 1000) / 1000 * (counts.values.size + 10)
 
     def gives_evidence(self, job: Job) -> bool:
         return False
@@ -56,6 +61,11 @@ class Engine(ABC):
 
     def identity(self, job: Job) -> dict[str, Any]:
         """What a folder is claimed for. It refuses a job that is too large, so call it before any work."""
+        if (rows := len(job.model.counts.years)) > self.most_rows:
+            raise InputError(
+                f"The {self.name} engine takes up to {self.most_rows:,} rows, and these data have {rows:,}. "
+                "Use --engine exact or nuts."
+            )
         advice = "Use fewer --particles with more --runs, fewer --workers or regions, or a lower --ess."
         limits.require_memory(self.memory(job), f"The {self.name} engine", advice)
         return {"engine": self.name} | self.settings(job)

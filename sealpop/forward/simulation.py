@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sealpop import limits
 from sealpop.data import Counts
 from sealpop.errors import FitError, InputError
 from sealpop.models import Model
@@ -61,8 +60,8 @@ def simulate_data(model: Model, rng: np.random.Generator, fixed: Mapping[str, fl
 
 def of_length(model: Model, years: int) -> Model:
     """The model cut short, or run on with a count in every year, to be simulated. The last known SEs carry on."""
-    if not 2 <= years <= limits.YEARS:
-        raise InputError(f"The number of years must be from 2 to {limits.YEARS}, not {years}.")
+    if not 2 <= years <= model.most_rows:
+        raise InputError(f"The number of years must be from 2 to {model.most_rows:,}, not {years}.")
     if years <= (have := len(model.counts.years)):
         return model.without_surveys().with_tables(lambda counts: counts.head(years))
 

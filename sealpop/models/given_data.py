@@ -34,10 +34,10 @@ def as_counts(data: Any, **reading: Any) -> Counts:
         values = as_table(data)
         names = ["series"] if values.shape[1] == 1 else [f"series {k + 1}" for k in range(values.shape[1])]
         data = Counts(1, tuple(names), values, source="the data")
-    if len(data.years) > limits.YEARS or len(data.regions) > limits.REGIONS:
+    if len(data.years) > limits.ROWS or len(data.regions) > limits.REGIONS:
         raise InputError(
             f"The data have {len(data.years):,} rows and {len(data.regions):,} series; a model takes up to "
-            f"{limits.YEARS} and {limits.REGIONS}."
+            f"{limits.ROWS:,} and {limits.REGIONS}."
         )
     return data.select(reading["regions"]) if reading.get("regions") else data
 

@@ -5,10 +5,11 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.data import Counts
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Params, State, YearParams, stack
@@ -28,6 +29,8 @@ class Model(Stream, Hints, Words):
     Time `t` counts rows from the first. The first state class is what the `counts` measure, and their likelihood is
     raised to `power`. A path is the array of `track(state)` over time: (time, tracked, region, particle).
     """
+
+    most_rows: ClassVar[int] = limits.ROWS
 
     name: str
     counts: Counts

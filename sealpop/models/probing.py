@@ -53,7 +53,7 @@ def _alike(a: Rehearsal, b: Rehearsal) -> bool:
 def _check_outputs(model: Model, first: Rehearsal) -> None:
     names = [*(parameter.symbol for parameter in model.priors.free), *first.quantities]
     for name, values in zip(first.quantities, first.reported, strict=False):
-        if values.shape != (*model.counts.values.shape, PARTICLES):
+        if values.shape != (len(first.rows), len(model.counts.regions), PARTICLES):
             raise InputError(f"The reported quantity {name!r} must have a value for each year, region and particle.")
     for name in names:
         if name in RESERVED.split() or "/" in name:
@@ -63,7 +63,7 @@ def _check_outputs(model: Model, first: Rehearsal) -> None:
 
 
 def _check_draws(model: Model, first: Rehearsal) -> None:
-    years, regions = model.counts.shown, len(model.counts.regions)
+    years, regions = [model.counts.shown[t] for t in first.rows], len(model.counts.regions)
     for t, draw in enumerate(first.draws):
         if t > 1 and draw.used != first.draws[1].used:
             raise _varying(model, f"{first.draws[1].used} in year {years[1]} and {draw.used} in year {years[t]}")

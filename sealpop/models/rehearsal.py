@@ -19,6 +19,8 @@ from sealpop.models.draws import Relaxed
 from sealpop.models.model import Model
 
 PARTICLES = 24
+# A longer series is rehearsed in so many rows, spread from its first to its last.
+MOST_ROWS = 500
 LEVELS = 4096
 # Not a half, so that no round number lies on the edge between two levels.
 OFFSET = 0.4817
@@ -87,8 +89,9 @@ class Rehearsed(Relaxed):
 
 @dataclass
 class Rehearsal:
-    """The first three lists run over the years, and their arrays end in (region, particle)."""
+    """The first three lists run over the `rows`, and their arrays end in (region, particle)."""
 
+    rows: list[int]
     states: list[np.ndarray] = field(default_factory=list)
     draws: list[Rehearsed] = field(default_factory=list)
     likelihoods: list[np.ndarray] = field(default_factory=list)
@@ -113,7 +116,7 @@ def rehearse(
     model: Model, theta: np.ndarray | None = None, arrange: Arrange = np.asarray, without: str | None = None
 ) -> Rehearsal:
     """Run the model, `without` one parameter if given. An error in its code becomes an `InputError` that says where."""
-    theta, done = some_parameters(model) if theta is None else theta, Rehearsal()
+    theta, done = some_parameters(model) if theta is None else theta, Rehearsal(_rows(model))
     given = {name: values for name, values in model.priors.unpack(theta.copy()).items() if name != without}
     try:
         with np.errstate(all="ignore"):
@@ -121,14 +124,20 @@ def rehearse(
     except InputError:
         raise
     except Exception as error:  # Users' code may fail in any way.
-        year = model.counts.shown[: len(done.likelihoods) + 1][-1]
+        year = model.counts.shown[done.rows[: len(done.likelihoods) + 1][-1]]
         raise InputError(_explained(error, model, f"The code of {model.name} fails in year {year}")) from error
     return done
 
 
+def _rows(model: Model) -> list[int]:
+    """A survey finds its year by its place in the path, so then none is skipped."""
+    rows = len(model.counts.years)
+    return np.linspace(0, rows - 1, rows if model.surveys else min(rows, MOST_ROWS)).round().astype(int).tolist()
+
+
 def _run(model: Model, given: Params, shape: tuple[int, int], arrange: Arrange, done: Rehearsal) -> None:
     params, path = model.derive(given), []
-    for t in range(len(model.counts.years)):
+    for t in done.rows:
         draw = Rehearsed(t, shape[0], arrange)
         if t == 0:
             state = model.first_state(params, draw)

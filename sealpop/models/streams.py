@@ -50,7 +50,7 @@ class Stream(ABC):
     def errors(self, t: int | slice) -> np.ndarray:
         """The table's standard errors, shaped to broadcast against a state class."""
         se = self.counts.se
-        return (np.full(self.counts.seen.shape, np.nan) if se is None else se)[t][..., None]
+        return (np.full(self.counts.values[t].shape, np.nan) if se is None else se[t])[..., None]
 
     def count_moments(self, t: int | slice, counted: Array, params: Params, xp: Any = NUMPY) -> tuple[Array, Array]:
         """Roughly the mean and SD of row t's values."""

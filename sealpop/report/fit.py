@@ -27,6 +27,7 @@ from sealpop.report.words import ESTIMATES, answer, diagnosis, estimates, leanin
 from sealpop.report.yearly import add_years
 from sealpop.results import Fit
 from sealpop.results.readable import trusted
+from sealpop.results.sample import affordable_paths
 from sealpop.results.wording import capitalised
 
 CURVE_DRAWS = 1000
@@ -95,7 +96,7 @@ def _add_own_figures(page: Page, fit: Fit) -> None:
 def own_curves(fit: Fit) -> list[Curves]:
     if fit.model is None or not fit.posterior.population:
         return []
-    drawn = fit.posterior.take(fit.posterior.evenly(CURVE_DRAWS))
+    drawn = fit.posterior.take(fit.posterior.evenly(affordable_paths(fit.model.counts, CURVE_DRAWS)))
     return fit.model.curves(fit.model.params(drawn.theta), drawn.population)
 
 

@@ -119,9 +119,9 @@ def priors_and_posteriors(fits: Sequence[Fit], model: Model | None) -> Iterator[
 def marginal(fits: Sequence[Fit], model: Model | None, label: str) -> Chart:
     priors = {} if model is None else prior_draws(model)
     samples = {
-        index: (fit.posterior[label], fit.posterior.weights.normalised)
+        index: (best[label], best.weights.normalised)
         for index, fit in enumerate(fits)
-        if label in fit.posterior
+        if label in (best := fit.posterior.best_for(label))
     }
     low, high = span(*samples.values(), tail=0.002)
     least, most = _support(model, label) if model and label in priors else natural_range(np.array([low, high]))

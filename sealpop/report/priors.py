@@ -12,6 +12,7 @@ from sealpop.report.page import Page
 from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, over_time
 from sealpop.results import Fit
 from sealpop.results.readable import trusted
+from sealpop.results.sample import affordable_paths
 from sealpop.results.sensitivity import THRESHOLD
 
 SIMULATIONS = 1000
@@ -20,14 +21,14 @@ SIMULATIONS = 1000
 def add_prior_checks(page: Page, fit: Fit) -> None:
     if fit.model is None:
         return
-    model = fit.model
-    bands = np.quantile(prior_predictive(model, SIMULATIONS), [0.025, 0.25, 0.75, 0.975], axis=-1)
+    model, size = fit.model, affordable_paths(fit.model.counts, SIMULATIONS)
+    bands = np.quantile(prior_predictive(model, size), [0.025, 0.25, 0.75, 0.975], axis=-1)
     data = model.observed.counts
     outside = ((data.values < bands[0]) | (data.values > bands[-1]))[data.seen & ~model.observed.in_first_prior]
     first = " and the first counts" * bool(model.in_first_prior.any())
     page.section(
         "What the priors alone predict",
-        f"Data simulated {SIMULATIONS:,} times from the priors{first} alone. {outside.sum()} of the {outside.size} "
+        f"Data simulated {size:,} times from the priors{first} alone. {outside.sum()} of the {outside.size} "
         "values to be explained lie outside the 95% band; many would mean that the priors rule out these data.",
     )
     page.figures(_bands(model, bands, rehearse(model).quantities))

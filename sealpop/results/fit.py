@@ -90,9 +90,10 @@ class Fit(Shown):
     def summary(self) -> pd.DataFrame:
         """The table in summary.csv."""
         table = self.posterior.table(self.headline)
-        table["split_half"] = [split_half(self.posterior, self.posterior[label]) for label in self.headline]
+        draws = zip(self.headline, map(self.posterior.best_for, self.headline), strict=True)
+        table["split_half"] = [split_half(best, best[label]) for label, best in draws]
         if self.model is not None:
-            table["prior_overlap"] = table["quantity"].map(prior_overlaps(self.model, self.posterior))
+            table["prior_overlap"] = table["quantity"].map(prior_overlaps(self.model, self.posterior.all_draws))
         return table
 
     @cached_property

@@ -1,10 +1,11 @@
 """A fit as ArviZ's groups, in plain arrays.
 
 ArviZ's summaries take no weights, so its groups hold equally weighted draws. The draws as the engine
-made them, with `log_weight` and `run`, are in the group `weighted_posterior`.
+made them, with `log_weight` and `run`, are in the group `weighted_posterior`. If only some of them
+kept their paths, it holds those, and `unthinned_posterior` has the parameters of all.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results.fit import Fit
 from sealpop.results.posterior import Posterior
+from sealpop.results.sample import affordable_paths
 
-WEIGHTED = "weighted_posterior"
+WEIGHTED, UNTHINNED = "weighted_posterior", "unthinned_posterior"
 RESAMPLED_DRAWS = 1000
 SAMPLER_STATS = ("diverging", "energy")
 TABLE = ("year", "region")
@@ -36,28 +38,24 @@ def groups_of(fit: Fit) -> dict[str, Group]:
     posterior, model = fit.posterior, fit.model
     times = np.array(posterior.years, dtype=None if posterior.years else int)
     coords = {"year": times.tolist() if times.dtype.kind == "U" else times, "region": list(posterior.regions)}
-    own = _by_symbol(posterior.parameters, posterior.regions)
-    own |= {name: (TABLE, values) for name, values in posterior.population.items()}
-    others = {"log_weight": posterior.log_weight, "run": posterior.run, **posterior.extras}
-    weighted = own | {name: (("age", "region")[: values.ndim - 1], values) for name, values in others.items()}
     if posterior.design == "chains":
         chains, picks, note = posterior.runs, np.arange(len(posterior.run)), {}
     else:
-        chains, picks = 1, posterior.evenly(RESAMPLED_DRAWS)
+        size = affordable_paths(model.counts, RESAMPLED_DRAWS) if model else RESAMPLED_DRAWS
+        chains, picks = 1, posterior.evenly(size)
         note = {"note": f"Resampled from the group {WEIGHTED}. Take Monte Carlo errors from summary.csv."}
 
     def picked(variables: Variables) -> Variables:
         return {name: (dims, values[..., picks]) for name, (dims, values) in variables.items()}
 
     groups = {
-        "posterior": _as_chains(picked(own), chains, coords, note),
-        WEIGHTED: Group(
-            {name: (("sample", *dims), np.moveaxis(values, -1, 0)) for name, (dims, values) in weighted.items()},
-            coords,
-            {"design": posterior.design, "extras": " ".join(posterior.extras)},
-        ),
+        "posterior": _as_chains(picked(_estimated(posterior)), chains, coords, note),
+        WEIGHTED: _weighted(posterior, coords),
     }
-    if stats := {name: weighted[name] for name in SAMPLER_STATS if name in posterior.extras}:
+    if posterior.unthinned:
+        groups[UNTHINNED] = _weighted(replace(posterior.unthinned, regions=posterior.regions), coords)
+    stats: Variables = {name: ((), posterior.extras[name]) for name in SAMPLER_STATS if name in posterior.extras}
+    if stats:
         groups["sample_stats"] = _as_chains(picked(stats), chains, {})
     if model is None:
         return groups
@@ -86,6 +84,21 @@ def groups_of(fit: Fit) -> dict[str, Group]:
         attrs = {"note": CONDITIONAL, "coordinates": "counts"}
         groups["log_likelihood"] = _as_chains(variables, chains, coords | {"observation": list(terms)}, attrs)
     return groups
+
+
+def _estimated(posterior: Posterior) -> Variables:
+    paths: Variables = {name: (TABLE, values) for name, values in posterior.population.items()}
+    return _by_symbol(posterior.parameters, posterior.regions) | paths
+
+
+def _weighted(posterior: Posterior, coords: dict[str, Any]) -> Group:
+    others = {"log_weight": posterior.log_weight, "run": posterior.run, **posterior.extras}
+    variables = _estimated(posterior) | {name: (("age", "region")[: x.ndim - 1], x) for name, x in others.items()}
+    return Group(
+        {name: (("sample", *dims), np.moveaxis(values, -1, 0)) for name, (dims, values) in variables.items()},
+        coords,
+        {"design": posterior.design, "extras": " ".join(posterior.extras)},
+    )
 
 
 def _given_states(

@@ -1,11 +1,12 @@
 """posterior.nc: a fit's groups as a netCDF file, which ArviZ opens as a DataTree."""
 
 import io
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sealpop.results.groups import WEIGHTED, Group
+from sealpop.results.groups import UNTHINNED, WEIGHTED, Group
 from sealpop.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -59,7 +60,11 @@ def _packing(values: np.ndarray) -> dict[str, Any]:
 
 def read_posterior(tree: "xr.DataTree") -> Posterior:
     """The draws as the engine made them."""
-    weighted = tree[WEIGHTED].to_dataset()
+    unthinned = _read(tree[UNTHINNED].to_dataset()) if UNTHINNED in tree.children else None
+    return replace(_read(tree[WEIGHTED].to_dataset()), unthinned=unthinned)
+
+
+def _read(weighted: "xr.Dataset") -> Posterior:
     arrays = {str(name): np.moveaxis(variable.values, 0, -1) for name, variable in weighted.data_vars.items()}
     log_weight, run = arrays.pop("log_weight"), arrays.pop("run")
     extras = {name: arrays.pop(name) for name in weighted.attrs["extras"].split()}

@@ -8,7 +8,7 @@ How an error is found depends on how the draws were made, which is the `design`:
 - "chains": MCMC. ArviZ's effective sample size, from the autocorrelation.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -51,6 +51,7 @@ class Posterior:
     population: by quantity, each (year, region, draw).
     years: the rows' times, as the data gave them.
     extras: other per-draw arrays, such as "ancestor" and "last_state".
+    unthinned: on a long series, where only some draws keep their paths, the parameters of all of them.
     """
 
     parameters: dict[str, np.ndarray]
@@ -61,6 +62,7 @@ class Posterior:
     years: tuple[Time, ...] = ()
     regions: tuple[str, ...] = ()
     extras: dict[str, np.ndarray] = field(default_factory=dict)
+    unthinned: "Posterior | None" = None
 
     @classmethod
     def from_sample(cls, model: Model, sample: Sample, run: np.ndarray, design: Design) -> "Posterior":
@@ -75,6 +77,20 @@ class Posterior:
             regions=model.counts.regions,
             extras={"last_state": sample.last_state.astype(model.path_type), "ancestor": sample.ancestor},
         )
+
+    def thinned_from(self, theta: np.ndarray, log_weight: np.ndarray, run: np.ndarray) -> "Posterior":
+        """With the draws from which these were picked as its `unthinned`, if they are more."""
+        every = Posterior(dict(zip(self.parameters, theta, strict=True)), log_weight, run, self.design)
+        return replace(self, unthinned=every) if len(run) > len(self.run) else self
+
+    @property
+    def all_draws(self) -> "Posterior":
+        """The most draws that there are of the parameters."""
+        return self.unthinned or self
+
+    def best_for(self, label: str) -> "Posterior":
+        """The most draws that there are of this quantity."""
+        return self.all_draws if label in self.all_draws.parameters else self
 
     @cached_property
     def weights(self) -> Weights:
@@ -135,7 +151,7 @@ class Posterior:
         if label in self.parameters:
             return self.parameters[label]
         name, year, region = self.cells[label]
-        values = self.population[name][self.years.index(year)]
+        values = self.population[name][self._rows[year]]
         if region != TOTAL:
             return values[self.regions.index(region)].astype(float)
         return over_regions(name, values)
@@ -174,7 +190,7 @@ class Posterior:
     @cached_property
     def least_ess(self) -> float:
         """Over the parameters; NaN if any is unknown."""
-        return float(np.min([self.ess(values) for values in self.parameters.values()]))
+        return float(np.min([self.all_draws.ess(values) for values in self.all_draws.parameters.values()]))
 
     def estimate(self, values: np.ndarray) -> dict[str, float]:
         """Mean, SD, 95% interval, the mean's error, and the ESS that error amounts to."""
@@ -190,14 +206,20 @@ class Posterior:
         }
 
     def table(self, labels: list[str]) -> pd.DataFrame:
-        return pd.DataFrame([{"quantity": label, **self.estimate(self[label])} for label in labels])
+        draws = zip(labels, map(self.best_for, labels), strict=True)
+        return pd.DataFrame([{"quantity": label, **best.estimate(best[label])} for label, best in draws])
 
     def population_table(self) -> pd.DataFrame:
-        rows = [
-            {"quantity": name, "year": year, "region": region, **self.estimate(self[label])}
-            for label, (name, year, region) in self.cells.items()
-        ]
+        rows, estimate = [], dict[str, float]()
+        for label, (name, year, region) in self.cells.items():
+            if region != TOTAL or len(self.regions) > 1:  # A lone region is its own total.
+                estimate = self.estimate(self[label])
+            rows.append({"quantity": name, "year": year, "region": region, **estimate})
         return pd.DataFrame(rows)
+
+    @cached_property
+    def _rows(self) -> dict[Any, int]:
+        return {year: t for t, year in enumerate(self.years)}
 
     @cached_property
     def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,19 @@ from typing import Self
 
 import numpy as np
 
+from sealpop import limits
+from sealpop.data import Counts
 from sealpop.montecarlo import columns
+
+# On a long series, an array of paths has about so many cells: but never too few paths for a 95% interval.
+PATH_CELLS, FEWEST_PATHS = 1_000_000, 200
+
+
+def affordable_paths(counts: Counts, wanted: int) -> int:
+    """How many of the `wanted` paths through these data to hold at once. A short series can afford them all."""
+    if len(counts.values) <= limits.YEARS:
+        return wanted
+    return min(wanted, max(PATH_CELLS // counts.values.size, FEWEST_PATHS))
 
 
 @dataclass(frozen=True, eq=False)

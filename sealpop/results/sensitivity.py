@@ -41,10 +41,12 @@ def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.D
     That misses a prior that sets the answer by its range or its centre. A power leaves a flat prior as it was, and
     only narrows a symmetric one; and the pulls of several priors can cancel. `prior_shifts` sees all of these.
     """
-    drawn = posterior.take(batchable(posterior, DRAWS))
-    values = np.stack([drawn[label] for label in labels])
+    # Paths may be long, so each is taken once, however many copies of it are drawn.
+    distinct, copies = np.unique(batchable(posterior, DRAWS), return_inverse=True)
+    drawn = posterior.take(distinct)
+    values = np.stack([drawn[label][copies] for label in labels])
     parts = {"prior": model.priors.log_density(drawn.theta), "likelihood": sum(log_likelihoods(model, drawn))}
-    log_densities = np.nan_to_num(np.stack(list(parts.values())), neginf=-1e3)
+    log_densities = np.nan_to_num(np.stack(list(parts.values())), neginf=-1e3)[:, copies]
     batches = (np.arange(DRAWS), *np.array_split(np.arange(DRAWS), BATCHES))
     found = np.stack([sensitivities(values[:, batch], log_densities[:, batch]) for batch in batches], axis=1)
     table = pd.DataFrame({"quantity": labels})
@@ -53,7 +55,7 @@ def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.D
     found, errors = table[list(parts)].to_numpy(), table[[f"{name}_mcse" for name in parts]].to_numpy()
     # A distance is never negative, so noise alone makes one of a few times its error.
     noisy = ((found >= THRESHOLD) & (found < NOISE_ERRORS * errors)).any(axis=1)
-    scores = _normal_scores(model, drawn.theta)
+    scores = _normal_scores(model, drawn.theta[:, copies])
     shifts = np.stack([prior_shifts(values[:, batch], scores[:, batch]) for batch in batches])
     share, *each = np.square(shifts).sum(axis=-1)
     prior, data = (found >= THRESHOLD).T

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.engines.exact.batch import Batch
 from sealpop.engines.exact.guide import Steering, expected_state, plan
 from sealpop.engines.exact.linearise import to_guide
@@ -31,6 +32,8 @@ SPREADS = np.array([1.0, 2.0, 4.0, 8.0])
 # Draws go so many at a time that this many numbers are stored, and this many paths stay in cache.
 STORED_AT_ONCE = 16_000_000
 PATHS_AT_ONCE = 32_768
+# Each row has a fixed cost however few draws share it, so a long series may store up to this many times more.
+LONG_STORAGE = 4
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,8 @@ class Followed:
 def follow(batch: Batch, effort: Effort, rng: np.random.Generator) -> Followed:
     (classes, _, draws), width, years = batch.model.sizes, batch.layout.width, len(batch.years)
     stored = effort.paths * (width + 0.5) + bool(effort.passes) * classes * (draws + classes) * width**2
-    each = batch.layout.groups * max(years * stored / STORED_AT_ONCE, effort.paths * width / PATHS_AT_ONCE)
+    room = STORED_AT_ONCE * np.clip(years / limits.YEARS, 1, LONG_STORAGE)
+    each = batch.layout.groups * max(years * stored / room, effort.paths * width / PATHS_AT_ONCE)
     chunks = np.array_split(np.arange(batch.size), int(np.clip(np.ceil(batch.size * each), 1, max(batch.size, 1))))
     return join([_follow(batch.take(chunk), effort, rng) for chunk in chunks])
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.engines.exact.adapt import Impossible, anneal, anneal_nested, with_screen
 from sealpop.engines.exact.effort import DEAR, RIVAL, with_effort
 from sealpop.engines.exact.linearise import Linearisation
@@ -14,15 +15,17 @@ from sealpop.engines.exact.opinion import GUIDED, PLAIN, second_opinion
 from sealpop.engines.exact.proposal import BATCH, SCREENED, Proposal
 from sealpop.engines.exact.regional import can_nest
 from sealpop.models import Model
-from sealpop.montecarlo.weights import MAX_PARETO_K, log_mean_with_error, pareto_k, usable
+from sealpop.montecarlo.readings import generator
+from sealpop.montecarlo.resampling import systematic
+from sealpop.montecarlo.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k, usable
 from sealpop.results import Fit, Posterior
-from sealpop.results.sample import Sample
+from sealpop.results.sample import Sample, affordable_paths
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.migrations import first_exact_draws
 from sealpop.runs.progress import progress_bar
 
-# Draws that cost less than this go in larger batches.
+# Draws that cost less than this go in larger batches. On a long series, so do those that cost less for 500 rows.
 CHEAP = 2000
 ATTEMPTS = 3
 # Below this ESS per exact draw, adapting again is cheaper than sampling on.
@@ -37,6 +40,8 @@ TAIL_DRAWS = 6_000
 BUDGET = 2.5e8
 # A tail is pointed out if draws this many SDs away hold this share of the variance.
 FAR, FAR_SHARE = 6.0, 0.06
+# What a batch keeps of all its draws, when it thins their paths.
+PATHLESS = ("theta", "log_weight", "ancestor")
 
 
 def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
@@ -73,7 +78,7 @@ def _as_fit(proposal: Proposal, ess: int, posterior: Posterior, every: np.ndarra
     model, problems = proposal.model, _problems(found, ess, proposal)
     log_evidence, log_evidence_mcse = log_mean_with_error(every)
     starts = [model.counts.regions[region] for region in proposal.space.starts]
-    notes = (*proposal.linear.notes, *(() if problems else _long_tails(model, posterior)))
+    notes = (*proposal.linear.notes, *(() if problems else _long_tails(model, posterior.all_draws)))
     assert proposal.effort is not None
     found |= {"paths": proposal.effort.paths, "passes": proposal.effort.passes, "vague_starts": starts, "notes": notes}
     return Fit(
@@ -134,7 +139,8 @@ def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arr
         label = f"Exact: adapting{' again' * (attempt > 0)}, with {lighter} for each draw"
         enough = (80 if start.cost < DEAR else 40) * 3**attempt
         mixture = anneal(replace(own, effort=lighter), enough, runner, label, budget=budget)
-    batch = BATCH * (4 if start.cost < CHEAP else 1) * (SCREENED if own.screen else 1)
+    cheap = start.cost < CHEAP * max(len(start.model.counts.years) / limits.YEARS, 1)
+    batch = BATCH * (4 if cheap else 1) * (SCREENED if own.screen else 1)
     return replace(own, mixture=mixture, batch=batch).arrays()
 
 
@@ -148,24 +154,44 @@ def _sample(
     def judge(batches: list[Arrays]) -> tuple[tuple[Posterior, np.ndarray, dict[str, Any]], int]:
         nonlocal ess_per_batch
         every = usable(np.concatenate([batch["every_log_weight"] for batch in batches]), "the exact sampler").log
-        sample = Sample.join([Sample.of(batch) for batch in batches])
-        posterior = Posterior.from_sample(proposal.model, sample, sample.ancestor // BATCH, "independent")
-        reached, k = float(np.nan_to_num(np.min([posterior.least_ess, posterior.weights.ess]))), pareto_k(every)
+        posterior = _pooled(proposal.model, batches)
+        weight_ess = posterior.all_draws.weights.ess
+        reached, k = float(np.nan_to_num(np.min([posterior.least_ess, weight_ess]))), pareto_k(every)
         draws, ess_per_batch = int(len(batches) * weighed), reached / len(batches)
         finished = reached >= ess and (k < MAX_PARETO_K or draws >= TAIL_DRAWS)
-        poor = reached < HOPELESS * draws or (not last and posterior.weights.ess < POOR * draws)
+        poor = reached < HOPELESS * draws or (not last and weight_ess < POOR * draws)
         out_of_reach = len(every) * ess > 4 * most * reached
         given_up = len(every) >= most or ((poor or out_of_reach) and draws >= FAIR_TRIAL)
         # One large weight understates the efficiency, so late steps are cautious.
-        growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if posterior.weights.ess < ess / 2 else 1.3)
+        growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if weight_ess < ess / 2 else 1.3)
         wanted = 0 if finished or given_up else _even(min(len(batches) * growth, most / proposal.batch))
-        diagnostics = {"draws": draws, "min_ess": reached, "weight_ess": posterior.weights.ess, "pareto_k": k}
+        diagnostics = {"draws": draws, "min_ess": reached, "weight_ess": weight_ess, "pareto_k": k}
         return (posterior, every, diagnostics), wanted
 
     with progress_bar(f"Exact: sampling, with {proposal.effort} for each draw", ess, runner.progress) as show:
-        return runner.until(
-            name, proposal.sample, _even(first / weighed), judge, advance=lambda done: show(done * ess_per_batch)
-        )
+        task = partial(_thinned_batch, proposal)
+        return runner.until(name, task, _even(first / weighed), judge, advance=lambda done: show(done * ess_per_batch))
+
+
+def _thinned_batch(proposal: Proposal, index: int) -> Arrays:
+    """If there are more paths than can be kept, some are resampled, and share the batch's weight."""
+    batch = proposal.sample(index)
+    sample = Sample.of(batch)
+    if (size := affordable_paths(proposal.model.counts, len(sample))) == len(sample):
+        return batch
+    weights, rng = Weights(sample.log_weight), generator(*proposal.stream, index, 1)
+    kept, copies = np.unique(systematic(weights.normalised, size, rng), return_counts=True)
+    thinned = sample.take(kept, weights.log_sum + np.log(copies / size))
+    return batch | thinned.arrays() | {f"all_{name}": batch[name] for name in PATHLESS}
+
+
+def _pooled(model: Model, batches: list[Arrays]) -> Posterior:
+    sample = Sample.join([Sample.of(batch) for batch in batches])
+    posterior = Posterior.from_sample(model, sample, sample.ancestor // BATCH, "independent")
+    theta, log_weight, ancestor = (
+        np.hstack([batch.get(f"all_{name}", batch[name]) for batch in batches]) for name in PATHLESS
+    )
+    return posterior.thinned_from(theta, log_weight, ancestor // BATCH)
 
 
 def _even(batches: float) -> int:

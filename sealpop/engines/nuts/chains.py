@@ -111,7 +111,7 @@ def sample_until(
         [(_, arrays)] = runner.run(f"{name}-{pace}", partial(task, pace), [len(rounds)], here=True)
         rounds.append(arrays)
         posterior = gather(rounds)
-        found = _diagnose(posterior) | {"target_accept": pace.target, "thin": pace.thin}
+        found = _diagnose(posterior.all_draws, rounds) | {"target_accept": pace.target, "thin": pace.thin}
         if found["divergences"] and np.mean(arrays.get("maxdepth_reached", 0)) > MOST_CUT_SHORT:
             return rounds, posterior, found
         if ess > ROUGH_ESS and (slower := _slower(pace, found)) != pace:
@@ -134,12 +134,12 @@ def _slower(pace: Pace, found: dict[str, Any]) -> Pace:
     )
 
 
-def _diagnose(posterior: Posterior) -> dict[str, Any]:
+def _diagnose(posterior: Posterior, rounds: list[Arrays]) -> dict[str, Any]:
     chains = posterior.theta.reshape(len(posterior.parameters), posterior.runs, -1)
     bulk, rhat = array_stats.ess(chains, method="bulk"), array_stats.rhat(chains)
     return {
         "chains": posterior.runs,
-        "divergences": int(posterior.extras["diverging"].sum()),
+        "divergences": sum(int(arrays["diverging"].sum()) for arrays in rounds),
         "min_bulk_ess": float(bulk.min()),
         "max_rhat": float(rhat.max()),
         "bulk_ess": dict(zip(posterior.parameters, bulk.tolist(), strict=True)),

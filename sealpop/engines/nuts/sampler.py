@@ -7,14 +7,16 @@ from functools import cache, partial
 
 import numpy as np
 
-from sealpop.engines.nuts.chains import Pace, chain_problems, sample_until
+from sealpop.engines.nuts.chains import CHAINS, Pace, chain_problems, sample_until
 from sealpop.engines.nuts.handover import POINT
 from sealpop.engines.nuts.reweighting import exact_twins, relaxation_error, relaxation_problems
 from sealpop.engines.nuts.target import Target
 from sealpop.models import Model
+from sealpop.models.draws import Relaxed
+from sealpop.models.paths import run_forward
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
-from sealpop.results.sample import Sample
+from sealpop.results.sample import Sample, affordable_paths
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.migrations import first_nuts_round
@@ -78,15 +80,22 @@ def _sample_round(
 ) -> Arrays:
     model, own_seed = target().model, int(generator(seed, index).integers(2**63))
     trace = target().sample(own_seed, runner, f"NUTS, round {index + 1}", pace, draws=draws, tune=TUNE)
-    unpacked = target().unpack(trace.pop(POINT))
-    return trace | round_arrays(model, *unpacked, target().relaxes)
+    theta, noise = target().unpack(trace.pop(POINT))
+    return trace | round_arrays(model, theta, noise, target().reading, target().relaxes)
 
 
 def round_arrays(
-    model: Model, theta: np.ndarray, noise: list[np.ndarray], path: np.ndarray, last_state: np.ndarray, relaxes: bool
+    model: Model, theta: np.ndarray, noise: list[np.ndarray], reading: type[Relaxed], relaxes: bool
 ) -> Arrays:
-    """What a round saves of its draws."""
-    arrays = {"theta": theta, "path": path.astype(model.path_type), "last_state": last_state.astype(model.path_type)}
+    """What a round saves of its draws. On a long series, only those that `has_path` marks get one."""
+    draws = theta.shape[1] // CHAINS
+    paths = affordable_paths(model.counts, 2 * draws) // 2  # Two chains are worth one of the exact engine's tasks.
+    has_path = np.tile(np.isin(np.arange(draws), np.arange(paths) * draws // paths), CHAINS)
+    arrays = {"theta": theta, "has_path": has_path}
+    if paths < draws:
+        theta, noise = theta[:, has_path], [z[..., has_path] if z.size else z for z in noise]
+    path, last_state = run_forward(model, model.params(theta), lambda t: reading(noise[t]))
+    arrays |= {"path": path.astype(model.path_type), "last_state": last_state.astype(model.path_type)}
     if relaxes:
         exact_path, arrays["exact_log_weight"] = exact_twins(model, theta, noise, path)
         arrays["exact_path"] = exact_path.astype(model.path_type)
@@ -116,8 +125,12 @@ def _posterior(model: Model, draws: int, rounds: list[Arrays]) -> Posterior:
     def joined(name: str) -> np.ndarray:
         return np.concatenate([arrays[name] for arrays in rounds], axis=-1)
 
-    order = np.arange(joined("theta").shape[1])
-    sample = Sample(joined("theta"), joined("path"), joined("last_state"), np.zeros(len(order)), order)
-    posterior = Posterior.from_sample(model, sample, order // draws, "chains")
-    kept = [name for name in ("diverging", "energy", "exact_log_weight") if all(name in arrays for arrays in rounds)]
-    return dataclasses.replace(posterior, extras=posterior.extras | {name: joined(name) for name in kept})
+    theta = joined("theta")
+    run = np.arange(theta.shape[1]) // draws
+    # In older checkpoints, every draw has a path.
+    order = np.flatnonzero(np.hstack([arrays.get("has_path", np.ones_like(arrays["theta"][0])) for arrays in rounds]))
+    sample = Sample(theta.take(order, 1), joined("path"), joined("last_state"), np.zeros(len(order)), order)
+    posterior = Posterior.from_sample(model, sample, run[order], "chains").thinned_from(theta, np.zeros(len(run)), run)
+    saved = [name for name in ("diverging", "energy", "exact_log_weight") if all(name in arrays for arrays in rounds)]
+    extras = {name: joined(name) if name == "exact_log_weight" else joined(name)[order] for name in saved}
+    return dataclasses.replace(posterior, extras=posterior.extras | extras)

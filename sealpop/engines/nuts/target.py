@@ -18,6 +18,7 @@ from sealpop.models.arrays import Array, normal_log_density
 from sealpop.models.draws import Relaxed
 from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.montecarlo.readings import generator
+from sealpop.results.sample import affordable_paths
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 
@@ -94,12 +95,12 @@ class Target:
         sampler = as_sampler(self.density, posterior_data(self.model, self.settings))
         return sample_chains(sampler, self._start, seed, runner, label, pace, **settings)
 
-    def unpack(self, points: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], np.ndarray, np.ndarray]:
-        """The parameters, each year's noise, the path and the last state."""
+    def unpack(self, points: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The parameters, and each year's noise."""
         theta, first, _ = self._place(points[: self.placed], self.settings)
         shapes, size = self.density.tape.shapes, points.shape[1]
         noise = [*first.reshape(*shapes["first_noise"], size), *points[self.placed :].reshape(*shapes["noise"], size)]
-        return theta, noise, *run_forward(self.model, self.model.params(theta), lambda t: self.reading(noise[t]))
+        return theta, noise
 
     def _place(self, point: Array, settings: Array) -> tuple[Array, Array, Array]:
         plain, log_jacobian = self.frame.apply(point, settings)
@@ -154,9 +155,9 @@ def _no_noise(model: Model) -> np.ndarray:
 
 def _best_of_prior(model: Model, rng: np.random.Generator) -> tuple[float, np.ndarray]:
     """The highest log likelihood of a path without noise, and its column of parameters."""
-    theta = model.priors.sample(rng, CANDIDATES)
+    theta = model.priors.sample(rng, affordable_paths(model.counts, CANDIDATES))
     params, quiet = model.params(theta), _no_noise(model)
     with np.errstate(all="ignore"):
         score = path_log_likelihood(model, run_forward(model, params, lambda t: Relaxed(quiet))[0], params)
-    score = np.nan_to_num(score + np.zeros(CANDIDATES), nan=-np.inf)
+    score = np.nan_to_num(score + np.zeros(theta.shape[1]), nan=-np.inf)
     return score.max(), theta[:, [score.argmax()]]

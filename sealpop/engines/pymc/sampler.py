@@ -12,7 +12,6 @@ from sealpop.engines.nuts.target import relaxes, search_prior
 from sealpop.errors import FitError, InputError
 from sealpop.models import Model
 from sealpop.models.draws import Relaxed
-from sealpop.models.paths import run_forward
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit
 from sealpop.runs import Runner
@@ -89,6 +88,5 @@ def _with_paths(model: Model, trace: Arrays) -> Arrays:
     theta = np.vstack([trace[DRAWN + parameter.symbol] for parameter in model.priors.free])
     years, none = len(model.counts.years), np.zeros(0)
     noise = [trace.get(DRAWN + "first_noise", none), *trace.get(DRAWN + "noise", [none] * (years - 1))]
-    path, last_state = run_forward(model, model.params(theta), lambda t: Relaxed(noise[t]))
     statistics = {name: trace[name] for name in STATISTICS}
-    return statistics | round_arrays(model, theta, noise, path, last_state, relaxes(model))
+    return statistics | round_arrays(model, theta, noise, Relaxed, relaxes(model))

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from sealpop import limits
 from sealpop.data import Counts
 from sealpop.data.grids import Source
 from sealpop.errors import InputError
@@ -60,6 +61,8 @@ class SealModel(Model):
     The state is those animals, and then the effects of any `changes`. If more than pups are observed, the streams'
     signals come before both.
     """
+
+    most_rows = limits.YEARS
 
     breeding_age: int = 6
     crowded: str = "pup_survival"
