@@ -99,7 +99,7 @@ def brute_force(runner: Runner) -> None:
                     "Quantity": "evidence" if first else f"`{label}`",
                     "Predicted": figure(predicted, mcse),
                     "Measured": figure(brute, brute_mcse),
-                    "Gap, in errors": f"{(brute - predicted) / np.hypot(mcse, brute_mcse):+.1f}",
+                    "Gap, in errors": f"{(brute - predicted) / np.hypot(mcse, brute_mcse):+z.1f}",
                 }
             )
     publish(PAGE, "brute-force", markdown(rows))

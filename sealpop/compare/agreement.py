@@ -131,12 +131,12 @@ class Comparison(Shown):
         """What the filter needs, how far it falls short as run, and what that does to its evidence."""
         if self.budget is None:
             return []
-        said = [self.budget.need, self.budget.as_set, *self.budget.problems]
+        said = [self.budget.need, self.budget.as_set]
         finite, truth = self.fits["liu-west"], self.reference
         if finite.log_evidence is not None and truth.log_evidence is not None:
             ours, true = (_evidence(fit) for fit in (finite, truth))
             said.append(f"Its log evidence is {ours}, where {engine_name(truth.engine)} gives {true}.")
-        return said
+        return [*said, *self.budget.problems]
 
     def verdict(self, engine: str) -> str:
         """`differs` if any quantity does, `agrees` only if all do."""

@@ -21,9 +21,10 @@ BYTES = {"kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12, "PB": 1e15}
 NOISY = 0.35
 # A path's candidates should be about even, and the pilots should keep some particles in a typical year.
 LEAST_EVENNESS, LEAST_PILOT_ESS = 0.4, 30.0
-COSTLIEST = 3
-# A figure this many times the bulk's is set by a small corner of the posterior.
-CORNER = 10.0
+# So many steps, or noisy quantities, are named in a sentence.
+MOST_NAMED = 3
+# A figure this many times the bulk's is set by a small corner of the posterior. Four regions' is about five times.
+CORNER = 30.0
 # Advice aims at this ESS, twice what the filter's checks ask for, in runs that are no more than so many.
 ADVISED_ESS, ADVISED_RUNS = 2 * MIN_ESS, 400
 # The papers' size, which fits in a few GB.
@@ -152,8 +153,9 @@ class Budget(Shown):
         rows, demand = self.overview, self.demand
         # Under one particle a draw, the figure is a small difference, and its error does no harm.
         noisy = rows["quantity"][~(rows["mcse"] <= NOISY * rows["particles_per_draw"].clip(lower=1.0))]
+        which = ", ".join(noisy) if len(noisy) <= MOST_NAMED else f"{len(noisy)} of its {len(rows)} main figures"
         checks = {
-            f"The budget is too noisy to use for {', '.join(noisy)}, except as an order of magnitude: its error is "
+            f"The budget is too noisy to use for {which}, except as an order of magnitude: its error is "
             f"over {NOISY:.0%}, and the true figure may be much higher. "
             f"Try `sealpop budget --paths {4 * demand.paths}`.": len(noisy) > 0,
             "The paths behind this budget seldom follow the counts, so it may be off by more than its errors. A model "
@@ -189,7 +191,7 @@ class Budget(Shown):
 
     @property
     def costliest(self) -> str:
-        rows = self.costs.nlargest(COSTLIEST, "share").itertuples()
+        rows = self.costs.nlargest(MOST_NAMED, "share").itertuples()
         steps = (f"{row.step} in {row.year} ({row.share:.0%})" for row in rows if row.share > 0)
         return f"The steps that add most to the evidence's variance are {', '.join(steps) or 'none'}."
 

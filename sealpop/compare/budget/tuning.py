@@ -12,7 +12,6 @@ from loky import cpu_count
 
 from sealpop.compare.budget.drifting import limit_target, needs_limit, renewal
 from sealpop.compare.budget.feedback import allowance
-from sealpop.compare.budget.result import CORNER
 from sealpop.compare.budget.tuned import SETTING, Tuning
 from sealpop.engines.limit.planning import plan_runs
 from sealpop.engines.liu_west.budget.demand import Demand, Size, demands
@@ -31,6 +30,8 @@ REJECTIONS = (0.0, 1.0, 4.0)
 DISCOUNTS = (0.9997, 0.997, 0.99, 0.95)
 # So many of the best settings without smoothing are tried at each discount.
 FINALISTS = 3
+# A corner of the posterior that no run reaches would swamp the noise that a run has, so its part is capped.
+MOST_OVER_BULK = 10.0
 # Each of the many settings has one small pilot.
 PILOT_PARTICLES = 20_000
 
@@ -115,8 +116,7 @@ def _squared_bias(demand: Demand, exact: Fit) -> tuple[float, float]:
 
 def _row(model: Model, demand: Demand, particles: float, squared_bias: float, bias_error: float) -> dict[str, Any]:
     strength, rows = renewal(model, demand.settings), demand.table[1:]
-    # A corner of the posterior that no run reaches would swamp the noise that a run has, so its part is capped.
-    capped = np.minimum(rows["particles_per_draw"], CORNER * rows["bulk"].clip(lower=1.0))
+    capped = np.minimum(rows["particles_per_draw"], MOST_OVER_BULK * rows["bulk"].clip(lower=1.0))
     # Smoothing gets no credit for noise that the formula leaves out.
     per_draw = capped.mean() * (1 + allowance(strength))
     mcse = per_draw * rows["mcse"].sum() / (rows["particles_per_draw"].sum() or 1.0)
