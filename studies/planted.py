@@ -13,7 +13,7 @@ from sealpop.reference import filter as papers_filter
 
 
 def log_normal(x, mean, sd):
-    return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd) - 0.5 * np.log(2 * np.pi)
+    return np.square(x - mean) * (-0.5 / sd**2) - 0.5 * np.log(2 * np.pi * sd**2)
 
 
 class Level:
@@ -110,15 +110,16 @@ def model_of(task):
 
 def normalised(log_w):
     """The weights, and the log of their mean before they were scaled."""
-    with np.errstate(invalid="ignore"):
-        w = np.exp(log_w - log_w.max())
-    return w / w.sum(), log_w.max() + np.log(w.mean())
+    if (top := log_w.max()) == -np.inf:
+        return np.full_like(log_w, np.nan), np.nan
+    total = (w := np.exp(log_w - top)).sum()
+    return w * (1 / total), top + np.log(total / len(w))
 
 
 def systematic(w, rng):
-    edges = np.minimum(np.cumsum(w) * len(w) + rng.random(), len(w)).astype(int)
-    edges[-1] = len(w)
-    return np.repeat(np.arange(len(w)), np.diff(edges, prepend=0))
+    """The parent of the kth child is the number of particles whose children all come before it."""
+    ends = (np.cumsum(w[:-1]) * len(w) + rng.random()).astype(int)
+    return np.cumsum(np.bincount(ends, minlength=len(w))[: len(w)])
 
 
 def particle_filter(task, kind="bootstrap", bug=None):
@@ -140,16 +141,18 @@ def particle_filter(task, kind="bootstrap", bug=None):
     for t in range(len(y)):
         seen = not np.isnan(y[t]) and (t >= model.first_row or bug == "first value counted")
         if t == 0:
-            x = model.start(n)
+            x, w = model.start(n), np.full(n, 1 / n)
         else:
-            ahead = model.look_ahead(y[t], model.expected(t, x)) if kind == "auxiliary" and seen else np.zeros(n)
-            w, log_mean = normalised(log_w + ahead)
+            if looks_ahead := kind == "auxiliary" and seen:
+                ahead = model.look_ahead(y[t], model.expected(t, x))
+                w, log_mean = normalised(log_w + ahead)
+                log_evidence += log_mean * (bug != "look-ahead left out of the evidence")
             if kind != "adaptive" or 1 / (w @ w) < n / 2:
                 parents = systematic(
                     w**0.9 / (w**0.9).sum() if bug == "resampled on a power of the weights" else w, rng
                 )
-                x, log_w = x[parents], -ahead[parents] * (bug != "look-ahead not divided out")
-                log_evidence += log_mean * (bug != "look-ahead left out of the evidence")
+                x = x[parents]
+                log_w = -ahead[parents] if looks_ahead and bug != "look-ahead not divided out" else np.zeros(n)
             elif bug == "weights lost without resampling":
                 log_w = np.zeros(n)
             if bug == "same noise in every row":
@@ -173,6 +176,8 @@ def particle_filter(task, kind="bootstrap", bug=None):
             term += np.log(n / (n - 1))
         log_evidence += term * (bug != "first term missing" or t != model.first_row)
         log_w = log_w - log_mean
+        if np.isnan(log_evidence):
+            return {"log_evidence": log_evidence}
         means.append((w if before is None else before) @ model.value(x))
     if bug == "means one row late":
         means = [means[0], *means[:-1]]
