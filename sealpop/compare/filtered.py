@@ -36,7 +36,7 @@ def filtering_at_fixed(answer: Answer, model: Model) -> pd.DataFrame:
     rows, regions = [], model.counts.regions
     for name in answer.mean:
         for row, column in np.ndindex(answer.mean[name].shape):
-            time, moments = model.counts.years[row], (answer.mean, answer.sd, answer.mean_error)
+            time, moments = model.counts.shown[row], (answer.mean, answer.sd, answer.mean_error)
             for region in [regions[column], *[TOTAL] * (len(regions) == 1)]:
                 rows.append(
                     [_label(name, time, region), time, *(x[name][row, column] for x in moments), row < answer.reach]

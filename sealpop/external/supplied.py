@@ -62,8 +62,8 @@ def _heading(table: DrawTable, keys: tuple[str, ...], model: Model) -> str | Non
 
 def _by_time(table: DrawTable, heading: str, model: Model) -> dict[int, DrawTable]:
     """The draws of each row of the data that has any."""
-    times = model.counts.years
-    rows = pd.Index(times).get_indexer(table.finite(heading))
+    times = model.counts.shown
+    rows = pd.Index(times).get_indexer(table.frame[heading])
     if rows.min() < 0:
         raise table.error(
             heading, int(rows.argmin()), f"is not a time of the data, which run from {times[0]} to {times[-1]}"
@@ -79,7 +79,7 @@ def _by_time(table: DrawTable, heading: str, model: Model) -> dict[int, DrawTabl
 
 def _labelled(table: DrawTable, quantities: list[str], model: Model, row: int) -> DrawTable:
     """With `pups[Orkney]` as `pups_1990[Orkney]`."""
-    time = model.counts.years[row]
+    time = model.counts.shown[row]
     labels = {
         heading: f"{stem}_{time}{mark}{rest}" for heading in quantities for stem, mark, rest in [heading.partition("[")]
     }

@@ -8,6 +8,9 @@ from support import SERIES, kalman_answer
 
 import sealpop
 from sealpop import InputError
+from sealpop.compare.validation.stress import PLANS
+from sealpop.external.supplied import read_supplied
+from sealpop.models import HalfNormal, NormalErrors
 
 MODEL, FIXED, RUNS, DRAWS = sealpop.linear_gaussian(SERIES), {"persistence": 0.7, "drift": 0.4}, 20, 200
 
@@ -54,6 +57,25 @@ def test_filtering_draws_and_evidences_are_judged_against_the_exact_ones(tmp_pat
     assert abs(high["difference_sd"] - 1) < 4.5 * high["mcse"] < 0.2
     assert "filtering draws of right" in (tmp_path / "out/report.html").read_text("utf-8")
     assert compared(wide(right), filtering=True).verdict("draws") == "agrees"
+
+
+@pytest.mark.parametrize("times", [[0.5, 1.25, 3], ["2021-03-01", "2021-03-04", "2021-03-12"]])
+def test_times_may_be_uneven_or_dates(times):
+    model = sealpop.state_space(
+        [0.3, 1.4, 0.2],
+        times=times,
+        priors={"tau": HalfNormal(1)},
+        first=lambda p, draw: draw.normal(0, 1),
+        step=lambda x, p, draw: draw.normal(x, p.dt**0.5),
+        errors=NormalErrors("tau"),
+    )
+    table = pd.DataFrame({"time": times * 2, "state": np.arange(6.0)})
+    labels = [label for fit in read_supplied(table, model, False).filtering for label in fit.posterior.parameters]
+    assert labels == [f"state_{time}" for time in times]
+    result = sealpop.validate(
+        lambda task: {"filtering": {"state": [0.15, 9, 9]}}, model, parameters={"tau": 1}, skip=list(PLANS), workers=1
+    )
+    assert result.first_bad_time == times[1]
 
 
 @pytest.mark.slow
