@@ -159,7 +159,9 @@ class Hindcast(Shown):
     def table(self) -> pd.DataFrame:
         """The scores as they are shown: a model with an unconverged refit has no Monte Carlo error."""
         unsound = self.predictions["model"][~self.predictions["converged"]]
-        return trusted(self.scores, ~self.scores["model"].isin(unsound))
+        table = trusted(self.scores, ~self.scores["model"].isin(unsound))
+        timed = any(model.counts.times for model in self.models.values())
+        return table.rename(columns={"horizon": "rows_ahead"}) if timed else table
 
     @property
     def findings(self) -> list[str]:

@@ -29,6 +29,7 @@ DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 OPENING_ROWS = 200
 ZIP, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+TIMED = re.compile(r"year|season|^(t|times?|step)$", re.I)
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,9 @@ def grids(source: Source, notes: list[str], encoding: str | None = None, sheet: 
     name = name_of(source)
     if isinstance(source, pd.DataFrame):
         plain_index = source.index.name is None and source.index.nlevels == 1 and source.index.dtype.kind == "i"
-        has_years = any(re.search("year|season", str(column), re.I) for column in source.columns)
-        frame = (
-            source if plain_index and (has_years or 0 in source.index) else source.reset_index(allow_duplicates=True)
-        )
+        # What is left of the index of a frame that was sliced is neither its times nor a series.
+        plain_index = plain_index and (0 in source.index or any(map(TIMED.search, map(str, source.columns))))
+        frame = source if plain_index else source.reset_index(allow_duplicates=True)
         values = [list(frame.columns), *frame.itertuples(index=False, name=None)]
         note_ignored(notes, f"{name} is not a file", encoding=encoding, sheet=sheet)
         return [Grid(partial(_typed_rows, values, name))]

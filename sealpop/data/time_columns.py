@@ -18,6 +18,8 @@ DATE_NAMES = ("date", "dates", "datetime", "timestamp", "yearmonth", "yearmon", 
 MONTH_NAMES, QUARTER_NAMES = ("month", "mon", "mo", "mth"), ("quarter", "qtr", "q")
 DECIMAL_NAMES = ("times", "decimalyear", "decimaldate", "days", "weeks", "hours", "hour", "index", "")
 TIME_NAMES = (*DATE_NAMES, *YEAR_NAMES, *STEP_NAMES, *MONTH_NAMES, *QUARTER_NAMES, *DECIMAL_NAMES)
+# Beside the times, these say again when a row is. A sliced DataFrame brings its "index".
+SPARE_NAMES = (*YEAR_NAMES, *MONTH_NAMES, *DATE_NAMES, "quarter", "day", "index")
 # In a column of years, a smaller share of fractions than this is taken for typing mistakes.
 FEWEST_FRACTIONS = 0.2
 
@@ -60,8 +62,12 @@ def at_times(table: Table, times: Times) -> Table:
 
 def require_years(table: Table) -> None:
     """Refuses a table that has such times in place of years."""
-    if _whole_column(table) is None and (found := _finer_times(table)):
-        raise next((cell for cell in found[0].cells if cell.year is None), found[0].cells[0]).error(
+    if (found := _finer_times(table)) is None:
+        return
+    column, unit = found
+    # Beside a column of years, dates may be flights, and repeats may be in a region that is not wanted.
+    if _whole_column(table) is None or (unit in ("month", "quarter") and not table.named(*REGION_NAMES)):
+        raise next((cell for cell in column.cells if cell.year is None), column.cells[0]).error(
             "is not a year, and seal models and trends take one count for each year. Write years such as 1984. Other "
             "times suit `state_space` and the textbook models, and `sealpop check --real` shows how those read them"
         )
@@ -69,13 +75,10 @@ def require_years(table: Table) -> None:
 
 def _read(table: Table, column: Column, unit: Unit) -> tuple[Table, Column, Unit, np.ndarray]:
     """Without rows of totals, or other columns that say when a row is."""
-    spare = [
-        other
-        for other in table.columns
-        if other.heading != column.heading and other.key in (*YEAR_NAMES, *MONTH_NAMES, *DATE_NAMES, "quarter", "day")
-    ]
+    spare = [other for other in table.columns if other.heading != column.heading and other.key in SPARE_NAMES]
     if spare:
-        table.notes.append(f"Not read as data, since they give times: {', '.join(other.name for other in spare)}.")
+        names = ", ".join(one.name for one in (*spare, column))
+        table.notes.append(f"The columns {names} place the rows in time, and are not read as data.")
     rest = [other for other in table.columns if other.heading != column.heading and other not in spare]
     column = Column(column.heading._replace(text="time"), column.cells)
     table, column = by_year(replace(table, columns=[column, *rest]), column)

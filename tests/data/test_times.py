@@ -94,6 +94,11 @@ def test_a_missing_row_is_a_gap_and_later_rows_keep_the_rhythm(index):
     assert counts.padded(0, 4).shown == as_counts(whole.to_frame("x")).shown
 
 
+@pytest.mark.parametrize("times", [{"t": range(1, 7)}, {"date": pd.date_range("2020-01-01", periods=6)}])
+def test_the_index_of_a_sliced_frame_is_not_a_series(times):
+    assert as_counts(pd.DataFrame(times | {"y": np.arange(6) / 7})[2:]).regions == ("y",)
+
+
 def test_weekends_and_holidays_are_not_gaps():
     days = pd.bdate_range("2020-12-14", "2021-01-08").drop("2020-12-25")
     counts = as_counts(pd.Series(1.0, days))
@@ -125,6 +130,7 @@ def test_seal_models_and_trends_refuse_such_times(read, tmp_path):
         lambda: sealpop.load_model(pups=counts),
         lambda: sealpop.load_model(pups=tmp_path / "table.csv"),
         lambda: sealpop.trends(tmp_path / "table.csv"),
+        lambda: read("year,quarter,sales|2020,3,5|2020,4,6", real=False),
     ):
         with pytest.raises(InputError, match="one count for each year"):
             refused()
