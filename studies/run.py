@@ -10,7 +10,16 @@ import time
 
 from tables import ROOT
 
-NOT_STUDIES = ("planted", "run", "small_cases", "small_exact", "small_families", "tables", "textbook_data")
+NOT_STUDIES = (
+    "outside_models",
+    "planted",
+    "run",
+    "small_cases",
+    "small_exact",
+    "small_families",
+    "tables",
+    "textbook_data",
+)
 SCRIPTS = {path.stem: path for path in sorted((ROOT / "studies").glob("*.py")) if path.stem not in NOT_STUDIES}
 SCRIPTS["benchmarks"] = ROOT / "benchmarks/run.py"
 
