@@ -1,5 +1,6 @@
 """The command that fits a model."""
 
+import sys
 from typing import Any
 
 import click
@@ -28,7 +29,8 @@ def fit(**options: Any) -> None:
     printing.say(result.verdict, answer(result), leaning(result), "\n")
     printing.table(estimates(result), result.model)
     printing.say(diagnosis(result))
-    printing.about_fits(result, said=result.model.warnings() if result.model else ())
+    # Output that is redirected is read apart from the warnings, so then both need the verdict.
+    printing.about_fits(result, said=[result.verdict] * sys.stdout.isatty())
     printing.report(options)
 
 

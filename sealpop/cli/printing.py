@@ -38,7 +38,7 @@ def notes(texts: Iterable[str]) -> None:
 
 
 def warnings(texts: Iterable[str]) -> None:
-    for text in texts:
+    for text in dict.fromkeys(texts):
         click.secho(f"WARNING: {text}", err=True, fg="yellow", bold=True)
 
 
@@ -59,17 +59,14 @@ def show_unused_options() -> None:
 
 def about_fits(*fits: Any, said: Collection[str] = ()) -> None:
     """Their notes and warnings, but for those `said` already."""
-    from sealpop.engines import engine_name
-    from sealpop.report.words import relaxation
-    from sealpop.results.wording import capitalised
+    from sealpop.report.words import relaxation, unconverged
 
     for fit in fits:
         say(*relaxation(fit))
     if fits[0].model is not None:
         notes(fits[0].model.counts.notes)
     notes(dict.fromkeys(note for fit in fits for note in fit.diagnostics.get("notes", ())))
-    for fit in fits:
-        warnings(f"{capitalised(engine_name(fit.engine))} has not converged. {problem}" for problem in fit.problems)
+    warnings(unconverged(fit) for fit in fits if fit.problems)
     warnings(text for text in fits[0].cautions if text not in said)
 
 

@@ -8,6 +8,7 @@ from typing import Unpack
 from sealpop.arguments import checked
 from sealpop.engines import ENGINES, AnyEngine, Engine, as_engine, warn_ignored
 from sealpop.engines.liu_west import LiuWest
+from sealpop.errors import FitError
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.propriety import require_proper
@@ -36,11 +37,15 @@ def fit(model: str | Path | Model = "british", *, engine: AnyEngine = "exact", *
     warn_ignored(options, [engine])
     require_proper(job.model)  # Before the folder is claimed.
     with job.started("fit", **engine.identity(job)) as runner:
-        for warning in job.model.warnings():
-            runner.announce(f"WARNING: {warning}")
         if engine is ENGINES[LiuWest.name]:
             engine = LiuWest(partial(_advice, job, runner))
-        return _fit_and_save(engine, job, runner)
+        try:
+            return _fit_and_save(engine, job, runner)
+        except FitError:
+            # These usually follow the answer, and here they may be why there is none.
+            for warning in job.model.warnings():
+                runner.announce(f"WARNING: {warning}")
+            raise
 
 
 def _advice(job: Job, runner: Runner) -> str:

@@ -106,12 +106,13 @@ class Selection(Shown):
     def problems(self) -> list[str]:
         groups = {"": self.fits, " without the survey": self.without_survey}
         found = [
-            f"{name}{which} has not converged, so its evidence may be too low. {problem}"
+            f"{name}{which} has not converged, so its evidence may be too low. {' '.join(fit.problems)}"
             for which, fits in groups.items()
             for name, fit in fits.items()
-            for problem in fit.problems
+            if fit.problems
         ]
-        found += [f"{name}: {fit.verdict}" for name, fit in self.fits.items() if fit.verdict]
+        for verdict in dict.fromkeys(fit.verdict for fit in self.fits.values() if fit.verdict):
+            found.append(f"{', '.join(name for name, fit in self.fits.items() if fit.verdict == verdict)}: {verdict}")
         free = {s: name for name, fit in self.fits.items() if fit.model for s in error_parameters(fit.model)}
         if free:
             way_out = " Fix psi at one value for all with --precision, or go by the evidence." * ("psi" in free)

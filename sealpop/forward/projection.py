@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.data.grids import Source
-from sealpop.forward.scenarios import Scenario, chance, quantile
+from sealpop.forward.scenarios import Scenario, quantile
 from sealpop.models import Model
 from sealpop.models.arrays import Params, stack
 from sealpop.montecarlo.readings import Random
@@ -94,10 +94,10 @@ class Forecast(Shown):
             where = "" if region == TOTAL else f"[{region}]"
             now, then = (posterior[f"{self.quantity}_{year}{where}"] for year in (start, posterior.years[-1]))
             row: dict[str, Any] = {"region": region}
-            row["probability_of_decline"], row["mcse"] = chance(posterior, then < now)
+            row["probability_of_decline"], row["mcse"] = posterior.chance(then < now)
             row |= self._limit(now) if self.has_limit else {}
             if _can_die_out(self.fit):
-                row["probability_of_extinction"], row["probability_of_extinction_mcse"] = chance(posterior, then == 0)
+                row["probability_of_extinction"], row["probability_of_extinction_mcse"] = posterior.chance(then == 0)
             rows.append(row)
         return pd.DataFrame(rows)
 
@@ -135,8 +135,12 @@ class Forecast(Shown):
 
     @property
     def findings(self) -> list[str]:
-        sentences = [self.verdict, self._size(), self._risks(), self._shortfall(), *self._about_limit()]
+        sentences = [self.verdict, self._size(), self._risks(), self._shortfall(), *self._about_limit(), self._scope()]
         return [sentence for sentence in sentences if sentence]
+
+    def _scope(self) -> str:
+        partial = self.fit.model is not None and self.fit.model.monitored_share(self.posterior.years[-1])
+        return "These figures are for the monitored colonies only." if partial else ""
 
     def _chance(self, name: str) -> str:
         row, column = self.levels[0].row, f"probability_{name}"
@@ -196,7 +200,8 @@ class Forecast(Shown):
 
     @property
     def problems(self) -> list[str]:
-        return [f"The fit has not converged. {problem}" for problem in self.fit.problems] + self.fit.cautions
+        unconverged = f"The fit has not converged. {' '.join(self.fit.problems)}"
+        return [unconverged] * (not self.fit.converged) + self.fit.cautions
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         return [*self.findings, *self.problems], self.shown_scenarios if len(self.levels) > 1 else self.brief

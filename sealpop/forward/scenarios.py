@@ -13,12 +13,6 @@ from sealpop.results.posterior import INTERVAL, weighted_quantiles
 SHORT = 0.001
 
 
-def chance(posterior: Posterior, happens: np.ndarray) -> tuple[float, float]:
-    """With its Monte Carlo error, which is that of one draw if they all agree."""
-    error = posterior.mcse(1.0 * happens) if happens.any() and not happens.all() else 1 / posterior.weights.ess
-    return posterior.mean(1.0 * happens), error
-
-
 def quantile(posterior: Posterior, values: np.ndarray, share: float) -> tuple[float, float]:
     """With its Monte Carlo error: that of the share below it, read back through the quantile function."""
     weights = posterior.weights.normalised
@@ -49,7 +43,7 @@ class Scenario:
         events |= {"below": sizes[1:].min(axis=0) < below} if below is not None else {}
         events |= {"of_extinction": sizes[-1] == 0} if can_die_out else {}
         for name, happens in events.items():
-            row[f"probability_{name}"], row[f"probability_{name}_mcse"] = chance(posterior, happens)
+            row[f"probability_{name}"], row[f"probability_{name}_mcse"] = posterior.chance(happens)
         return cls(row, path.assign(year=years))
 
     def with_removals(self, posterior: Posterior, asked: float, taken: np.ndarray) -> Self:
@@ -58,6 +52,6 @@ class Scenario:
         removals = {"removals": asked, "taken": posterior.mean(taken)}
         removals["taken_mcse"] = posterior.mcse(taken) if short.any() else 0.0
         risk = dict(
-            zip(("probability_of_shortfall", "probability_of_shortfall_mcse"), chance(posterior, short), strict=True)
+            zip(("probability_of_shortfall", "probability_of_shortfall_mcse"), posterior.chance(short), strict=True)
         )
         return type(self)(removals | self.row | risk, self.path)

@@ -17,6 +17,17 @@ from sealpop.models.priors import Priors
 class Words:
     counts: Counts
     priors: Priors
+    # With a change of method, sizes are as they would be counted in this year. By default, in the first.
+    sizes_follow: int | None = None
+
+    @property
+    def method_changes(self) -> tuple[int, ...]:
+        """The years from which the counts were made in a new way."""
+        return ()
+
+    def monitored_share(self, year: int) -> tuple[int, float] | None:
+        """If the regions are only the monitored colonies: the nearest year in which their share is known, and it."""
+        return None
 
     @property
     def main_quantity(self) -> str | None:

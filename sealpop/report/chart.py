@@ -84,11 +84,13 @@ class Chart:
             self.line(x, rows[edge], index, size=0.7)
         self.line(x, rows["mean"], index, label)
 
-    def bars(self, x: Sequence[Any], y: Sequence[Any], colour: str = BLACK, size: float = 1.0) -> None:
+    def bars(
+        self, x: Sequence[Any], y: Sequence[Any], colour: str = BLACK, size: float = 1.0, label: str | None = None
+    ) -> None:
         """Separate strokes, such as error bars. `x` and `y` are each (starts, ends)."""
         x0, x1, y0, y1 = np.broadcast_arrays(*(np.atleast_1d(np.asarray(end, float)) for end in (*x, *y)))
         gap = np.full_like(x0, np.nan)
-        self.line(np.c_[x0, x1, gap].ravel(), np.c_[y0, y1, gap].ravel(), colour=colour, size=size)
+        self.line(np.c_[x0, x1, gap].ravel(), np.c_[y0, y1, gap].ravel(), label=label, colour=colour, size=size)
 
     def level(self, y: float) -> None:
         """A thin grey line right across."""

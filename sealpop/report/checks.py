@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sealpop.models import Model
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
-from sealpop.report.posteriors import MAX_REGIONS_SHOWN, over_time
+from sealpop.report.posteriors import MAX_REGIONS_SHOWN, column_caption, over_time
 from sealpop.results import Fit, Posterior
+from sealpop.results.checks import SURVEYS
 from sealpop.results.wording import rounded_interval
 
 MAX_PAIRED = 10
@@ -22,7 +24,7 @@ def add_fit_to_data(page: Page, fit: Fit) -> None:
         "Each value minus its posterior prediction, in predictive SDs. About 19 in 20 should lie in the grey band, "
         "and a long run on one side means that the model misses something.",
     )
-    page.figures(_residuals(fit))
+    page.figures(_residuals(fit, fit.model))
     if len(checks := fit.checks):
         page.text(
             "Each check asks how often data replicated from the fit show a pattern as strongly as the real data do. "
@@ -33,13 +35,18 @@ def add_fit_to_data(page: Page, fit: Fit) -> None:
         page.table(shown[["check", "p_value", "mcse", "threshold", "passed", *["what_failed"] * bool(fit.verdict)]])
 
 
-def _residuals(fit: Fit) -> Iterator[tuple[str, Chart]]:
-    for region, rows in list(fit.tables["residuals"].groupby("region", sort=False))[:MAX_REGIONS_SHOWN]:
+def _residuals(fit: Fit, model: Model) -> Iterator[tuple[str, Chart]]:
+    table = fit.tables["residuals"]
+    for column in (*model.observed.counts.regions[:MAX_REGIONS_SHOWN], SURVEYS):
+        if (rows := table[table["region"] == column]).empty:
+            continue
         chart = over_time(fit.posterior.years, "Residual (SDs)", height=2.0)
         chart.stripe(-1.96, 1.96)
         chart.level(0)
         chart.points(rows["year"], rows["residual"], COLOURS[0])
-        yield str(region), chart
+        # So that a lone survey is seen in its place among the years.
+        chart.line(fit.posterior.years, np.nan)
+        yield column_caption(column, model), chart
 
 
 def add_pairs(page: Page, fit: Fit) -> None:

@@ -1,5 +1,6 @@
 """The report of a comparison between engines."""
 
+import textwrap
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,10 +16,12 @@ from sealpop.report.chart import COLOURS, Chart
 from sealpop.report.fit import add_diagnostics, add_posteriors, model_title
 from sealpop.report.page import Page
 from sealpop.report.priors import add_prior_checks
-from sealpop.report.words import answer
-from sealpop.results.wording import capitalised, plain_name
+from sealpop.report.words import answer, unconverged
+from sealpop.results.wording import plain_name
 
 MOST_ROWS = 30
+# A longer label is wrapped, so that it need not shrink.
+LABEL_LETTERS = 24
 MARKERS = "osD^v"
 
 
@@ -29,9 +32,8 @@ def comparison_page(comparison: Comparison) -> Page:
     page = Page(f"{model_title(reference)}: how far the engines agree", filter(None, answers))
     if findings:
         _add_split(page, comparison)
-    failed = [fit for fit in fits if fit.model and fit.problems]
-    problems = [f"{capitalised(engine_name(fit.engine))} has not converged. {' '.join(fit.problems)}" for fit in failed]
-    page.blocks += [("warning", text) for text in (*comparison.notes, *problems, *reference.cautions)]
+    problems = [unconverged(fit) for fit in fits if fit.model and fit.problems]
+    page.warn(*comparison.notes, *problems, *reference.cautions)
     page.section(
         "Agreement",
         *(verdicts if findings else ()),
@@ -75,13 +77,14 @@ def gap_charts(series: dict[str, pd.DataFrame], comparison: Comparison) -> Itera
     """A row for each quantity, and in it a point for each series: one panel for the means, and one for the SDs."""
     labels, margin = list(dict.fromkeys(x for rows in series.values() for x in rows["quantity"])), comparison.margin
     places = {label: -float(row) for row, label in enumerate(labels[-MOST_ROWS:])}
+    names = {y: textwrap.fill(plain_name(label, comparison.model), LABEL_LETTERS) for label, y in places.items()}
+    lines = max((name.count("\n") + 1 for name in names.values()), default=1)
     panels = {
         "Error in the mean": ("bias_sd", "mcse", "Posterior SDs", -margin.mean, margin.mean),
         "Error in the spread": ("sd_ratio", "sd_ratio_mcse", "Ratio of SDs", 1 / margin.sd_factor, margin.sd_factor),
     }
     for caption, (value, error, x_label, low, high) in panels.items() if places else ():
-        chart = Chart(x_label, "", height=0.7 + 0.2 * len(places), width=4.8)
-        chart.y_ticks = {y: plain_name(label, comparison.model) for label, y in places.items()}
+        chart = Chart(x_label, "", height=0.7 + (0.08 + 0.13 * lines) * len(places), width=4.6, y_ticks=names)
         chart.y_limits = (0.4 - len(places), 0.6)
         chart.x_within = (0.0 if value == "sd_ratio" else -np.inf, np.inf)
         chart.area([low, high], -np.inf, np.inf)

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sealpop.field.births.counts import born_by
+from sealpop.field.births.misfit import advice
 from sealpop.field.births.production import Production
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
+from sealpop.results.wording import capitalised
 
 if TYPE_CHECKING:
     from sealpop.field.trends.result import Trends
@@ -18,7 +20,11 @@ MOST_ROWS = 200
 
 
 def births_page(result: Production) -> Page:
-    page, table = Page("Pup production from aerial counts", result.findings, result.problems), result.table
+    table = result.table
+    flags = [flag for flag in table["flag"] if flag]
+    flagged = [f"Seasons that are flagged: {len(flags):,}. The table gives the reasons."] * bool(flags)
+    problems = " ".join([*flagged, *advice(flags, result.constants)])
+    page = Page("Pup production from aerial counts", result.findings, filter(None, [problems]))
     # Flagged seasons first, and then the latest.
     order = table.assign(sound=table["flag"] == "").sort_values(["sound", "year"], ascending=[True, False]).index
     shown = [index for index in sorted(order[:MOST_FIGURES]) if result.seasons[index].dates]
@@ -26,8 +32,10 @@ def births_page(result: Production) -> Page:
         len(table) > MOST_FIGURES
     )
     page.section("Production", "Intervals are from the likelihood ratio. production.csv has every season and column.")
-    columns = ["colony", "year", "production", "cv", "lower", "upper", "mean_birth_date", "birth_sd", "flights", "flag"]
-    page.table(table.loc[sorted(order[:MOST_ROWS]), columns])
+    rows = table.loc[sorted(order[:MOST_ROWS])]
+    page.table(rows[["colony", "year", "production", "cv", "lower", "upper"]], remarks=map(capitalised, rows["flag"]))
+    page.section("Timing of births", "The SD is in days.")
+    page.table(rows[["colony", "year", "mean_birth_date", "birth_sd", "flights"]])
     page.section(
         "Counts over the fitted curves",
         f"Points are counts, lines are what the fit expects, and the grey hill is the fitted birth curve.{some}",

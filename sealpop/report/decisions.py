@@ -11,6 +11,7 @@ from sealpop.data.times import Time, on_axis
 from sealpop.forward.projection import Forecast
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.fit import model_title
+from sealpop.report.measurements import about_method_changes, mark_method_changes
 from sealpop.report.page import Page
 from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, leading, over_time, signals, trajectory
 from sealpop.results import Fit
@@ -72,6 +73,7 @@ def forecast_page(forecast: Forecast) -> Page:
         "Population over time",
         "Bands are 95% intervals. They hold the uncertainty in the parameters and the chance in the dynamics, "
         "and assume that the model stays true.",
+        *about_method_changes(forecast.fit),
     )
     page.figures(_paths(forecast))
     page.section("Decline and Potential Biological Removal (PBR)" if forecast.has_limit else "The chance of decline")
@@ -108,6 +110,9 @@ def outlook(forecast: Forecast, name: str, region: str) -> Chart:
     for index, (label, own) in enumerate(parts.items()):
         chart.area(own["year"], own["lower"], own["upper"], COLOURS[index])
         chart.line(own["year"], own["mean"], index, label)
+    regions = forecast.posterior.regions
+    columns = tuple(range(len(regions))) if region == TOTAL else (regions.index(region),)
+    mark_method_changes(chart, forecast.fit, name, columns)
     streams = forecast.fit.model.streams if forecast.fit.model else ()
     for stream, signal in zip(streams, forecast.posterior.population, strict=False):
         if name == signal:

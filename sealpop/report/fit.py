@@ -8,8 +8,10 @@ import pandas as pd
 from sealpop.data.counts import is_rate
 from sealpop.engines import engine_label, engine_name
 from sealpop.models.curves import Curves
+from sealpop.report.assessment import add_regions, add_years_by_region
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.checks import add_fit_to_data, add_pairs
+from sealpop.report.measurements import about_method_changes
 from sealpop.report.page import Page
 from sealpop.report.posteriors import (
     MAX_MARGINALS,
@@ -36,9 +38,11 @@ CURVE_DRAWS = 1000
 def fit_page(fit: Fit) -> Page:
     title = f"{model_title(fit)}, fitted by {engine_name(fit.engine)}"
     page = Page(title, [f"{answer(fit)} {leaning(fit)}".strip()], [*fit.problems, *fit.cautions], first=[fit.verdict])
+    add_regions(page, fit)
     page.section("Estimates", "Posterior means, SDs and 95% intervals, to the digits that the intervals support.")
     page.table(estimates(fit), fit.model)
     _add_trajectories(page, [fit])
+    add_years_by_region(page, fit)
     _add_own_figures(page, fit)
     _add_marginals(page, [fit])
     add_years(page, fit)
@@ -65,13 +69,16 @@ def _add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
     counted, shown = model is not None and model.whole_numbers, len(first.posterior.regions)
     some = f" These are the first {MAX_REGIONS_SHOWN} of {shown} regions." * (shown > MAX_REGIONS_SHOWN)
     heading = "Population over time" if counted else "The state over time"
-    page.section(heading, f"Lines are posterior means, and bands are 95% intervals.{some}")
+    page.section(
+        heading, f"Lines are posterior means, and bands are 95% intervals.{some}", *about_method_changes(first)
+    )
     page.figures(trajectories(fits, model, leading(first)))
     if counted and len(fits) == 1 and (first.population["mean"] > 0).any():
         some = f" These are the first {len(COLOURS)} regions." * (shown > len(COLOURS))
         page.text(f"The same on a log scale, where steady growth is a straight line.{some}")
         page.figures(log_trajectories(first))
-    if changing := [name for name in first.posterior.population if is_rate(name) or name == "capacity"]:
+    others = [name for name in first.posterior.population if name not in leading(first)]
+    if changing := [name for name in others if is_rate(name) or name == "capacity"]:
         page.section("Rates over time", "A rate for all regions is their mean.")
         page.figures(trajectories(fits, model, changing))
 

@@ -15,7 +15,8 @@ from sealpop.report.svg import svg, swatch
 from sealpop.results.readable import readable
 from sealpop.runs.files import write_bytes
 
-OPTION = re.compile(r"(--[a-z][a-z-]*)")
+# An option, or anything in backticks.
+CODE = re.compile(r"(--[a-z][a-z-]*|`[^`]+`)")
 WIDE_INCHES = 4.5
 # A wide figure scrolls, sooner than shrink past reading.
 LEAST_DPI = 70
@@ -30,7 +31,13 @@ class Page:
         self.title, first = title, [text for text in first if text]
         self.blocks: list[tuple[str, Any]] = [("warning", text) for text in first]
         self.blocks += [("answer", answer) for answer in answers if answer not in first]
-        self.blocks += [("warning", problem) for problem in problems if problem not in first]
+        self.warn(*problems)
+
+    def warn(self, *warnings: str) -> None:
+        """Each is said once, however often it is given."""
+        for text in warnings:
+            if ("warning", text) not in self.blocks:
+                self.blocks.append(("warning", text))
 
     def section(self, heading: str, *paragraphs: str) -> None:
         self.blocks.append(("heading", heading))
@@ -42,11 +49,19 @@ class Page:
     def code(self, text: str) -> None:
         self.blocks.append(("code", text))
 
-    def table(self, table: pd.DataFrame, model: Any = None) -> None:
-        """`model` gives the quantities their plain names."""
+    def caption(self, text: str) -> None:
+        """For the table that follows."""
+        self.blocks.append(("caption", text))
+
+    def table(self, table: pd.DataFrame, model: Any = None, remarks: Iterable[str] = ()) -> None:
+        """`model` gives the quantities their plain names. A row's remark goes on a line below it."""
         shown = readable(table, model)
         content = {"names": list(shown.columns), "rows": shown.to_numpy().tolist(), "text": shown.attrs["is_text"]}
-        self.blocks.append(("table", content))
+        self.blocks.append(("table", content | {"remarks": list(remarks)}))
+
+    def grid(self, cells: pd.DataFrame, corner: str) -> None:
+        """A table of text that is ready to show, such as estimates with their intervals, headed by its index."""
+        self.blocks.append(("grid", {"names": [corner, *cells.columns], "rows": list(cells.itertuples(name=None))}))
 
     def figures(self, figures: Iterable[tuple[str, Chart]]) -> None:
         """Panels under one legend. They share rows as far as the screen allows."""
@@ -63,7 +78,7 @@ class Page:
     def write(self, folder: Path) -> None:
         source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
         template = jinja2.Template(source, autoescape=True, trim_blocks=True)
-        html = template.render(title=self.title, blocks=self.blocks, split=OPTION.split, version=version("sealpop"))
+        html = template.render(title=self.title, blocks=self.blocks, split=CODE.split, version=version("sealpop"))
         write_bytes(folder / "report.html", html.encode())
 
 

@@ -1,6 +1,7 @@
 """Figures of one or more fits of the same model, overlaid."""
 
 from collections.abc import Iterator, Sequence
+from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from sealpop.data.times import Time, on_axis
 from sealpop.engines import ENGINES, engine_label
 from sealpop.models import Model
 from sealpop.report.chart import COLOURS, GREY, Chart
+from sealpop.report.measurements import add_error_bars, mark_method_changes
 from sealpop.results import Fit
 from sealpop.results.checks import PRIOR_DRAWS, prior_draws
 from sealpop.results.density import density, span
@@ -26,6 +28,12 @@ def axis_label(name: str, model: Model | None) -> str:
     """A symbol keeps its case."""
     words = plain_name(name, model)
     return capitalised(words) if words != name else name
+
+
+def column_caption(column: str, model: Model) -> str:
+    """For a column of `model.observed`. With several streams, it starts with its stream's name."""
+    stream, comma, region = column.partition(", ")
+    return axis_label(stream, model) + comma + region if model.other_streams else column
 
 
 def caption(label: str, model: Model | None) -> str:
@@ -86,7 +94,11 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
     if model is not None:
         counts = model.counts
         shown = tuple(range(len(counts.regions))) if region == TOTAL else (counts.regions.index(region),)
+        for fit in [fit for fit in fits if fit.model and fit.model.method_changes][:1]:
+            mark_method_changes(chart, fit, name, shown)
         for stream, signal in zip(model.streams, first.population, strict=False):
+            if name == signal and len(shown) == 1:
+                add_error_bars(chart, stream.counts, shown[0])
             if name == signal:
                 chart.points(counts.shown, over_regions(name, stream.counts.values[:, shown].T), label="data")
         for survey in model.surveys if name == fits[0].main_quantity else ():
@@ -94,14 +106,14 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
                 draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)
                 chart.bars((survey.year, survey.year), np.quantile(draws, INTERVAL).tolist())
                 chart.points(survey.year, draws.mean(), label="survey", marker="s", size=4)
-    chart.y_within = natural_range(np.concatenate([mark.y for mark in chart.marks]))
+    chart.y_within = natural_range(np.concatenate([mark.y[np.isfinite(mark.y)] for mark in chart.marks]))
     return chart
 
 
 def log_trajectories(fit: Fit) -> Iterator[tuple[str, Chart]]:
     """Regions side by side, a few to a panel. On this scale steady growth is a straight line."""
     regions = fit.posterior.regions[: len(COLOURS)]
-    for name in leading(fit):
+    for name in filterfalse(is_rate, leading(fit)):
         chart = over_time(fit.posterior.years, f"{axis_label(name, fit.model)} (log scale)")
         chart.log_y = True
         for index, region in enumerate(regions):

@@ -9,7 +9,7 @@ from sealpop.models import Model
 from sealpop.models.rehearsal import rehearse
 from sealpop.report.chart import GREY, Chart
 from sealpop.report.page import Page
-from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, over_time
+from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, column_caption, over_time
 from sealpop.results import Fit
 from sealpop.results.readable import trusted
 from sealpop.results.sample import affordable_paths
@@ -54,4 +54,4 @@ def _bands(model: Model, bands: np.ndarray, names: list[str]) -> Iterator[tuple[
         chart.points(counts.shown, counts.values[:, r], label="data")
         if model.whole_numbers:
             chart.y_within = (0, np.inf)
-        yield region, chart
+        yield column_caption(region, model), chart

@@ -26,7 +26,9 @@ def svg(chart: Chart) -> str:
     (x0, x1), (y0, y1) = chart.x_range, chart.y_range
     y_ticks = (_log_ticks(y0, y1) if chart.log_y else _ticks(y0, y1)) if chart.y_ticks is None else chart.y_ticks
     x_ticks = _ticks(x0, x1, chart.x_label in TIMES, 36) if chart.x_ticks is None else chart.x_ticks
-    longest = ASPECT * TICK_SIZE * max(map(len, y_ticks.values()), default=0)
+    # Rows that are named, and not numbered, are read as text is.
+    y_size = LABEL_SIZE if chart.y_ticks and not chart.y_label else TICK_SIZE
+    longest = ASPECT * y_size * max((len(line) for text in y_ticks.values() for line in text.split("\n")), default=0)
     left = min(max(longest, 20 * bool(y_ticks)) + 7 + 15 * bool(chart.y_label), 0.6 * width)
     right, top, bottom = width - 14, 6, height - (34 if chart.x_label else 8)
     scale = np.log if chart.log_y else np.asarray
@@ -49,7 +51,9 @@ def svg(chart: Chart) -> str:
         parts.append(_text(across(place), bottom + 13, text, TICK_SIZE, 2 * (width - across(place))))
     for place, text in y_ticks.items():
         frame += f"M{left:.1f} {up(place):.1f}h-3.5"
-        parts.append(_text(left - 6, up(place) + 3, text, TICK_SIZE, left - 6, 'text-anchor="end"'))
+        for row, line in enumerate(lines := text.split("\n")):
+            y = up(place) + 3 + y_size * (row - (len(lines) - 1) / 2)
+            parts.append(_text(left - 6, y, line, y_size, left - 6, 'text-anchor="end"'))
     parts.append(f'<path d="{frame}" fill="none" stroke="#000" stroke-width=".8"/>')
     parts.append(_text((left + right) / 2, height - 7, chart.x_label, LABEL_SIZE, right - left + 26))
     parts.append(_text(-(top + bottom) / 2, 10, chart.y_label, LABEL_SIZE, bottom + top, 'transform="rotate(-90)"'))

@@ -1,8 +1,11 @@
 """A fit's answer and diagnostics in plain words, for the terminal and the report alike."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from sealpop.engines import ENGINES, engine_name
+from sealpop.report.measurements import about_scale
 from sealpop.results.fit import Fit
 from sealpop.results.readable import trusted
 from sealpop.results.sensitivity import MOSTLY
@@ -31,14 +34,37 @@ def answer(fit: Fit) -> str:
     """The latest value of the model's main quantity: in each series, if they are separate."""
     latest, series = fit.headline[-1], list(fit.separate_series)
     summary, said = fit.summary.set_index("quantity"), []
+    whose = "the monitored colonies' " * bool(whole := _all_colonies(fit))
     for label in [f"{latest}[{name}]" for name in series[:SERIES_IN_A_SENTENCE]] or [latest]:
-        row = summary.loc[label]
-        mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"], row["mcse"])
-        error = f"; Monte Carlo error {error_text(row['mcse'])}" * fit.errors_hold
-        said.append(f"{plain_name(label, fit.model)} at {mean} (95% interval {lower} to {upper}{error})")
+        said.append(f"{whose}{plain_name(label, fit.model)} at {_estimate(summary.loc[label], fit.errors_hold)}")
+    scale = f" {about_scale(fit)}".rstrip()
     rest = " The summary has the other series." * (len(series) > SERIES_IN_A_SENTENCE)
     caveat = "" if fit.converged else " The fit has not converged: do not rely on this."
-    return f"{capitalised(engine_name(fit.engine))} puts {', and '.join(said)}.{rest}{caveat}"
+    return f"{capitalised(engine_name(fit.engine))} puts {', and '.join(said)}.{whole}{scale}{rest}{caveat}"
+
+
+def _estimate(row: Mapping[str, float], errors_hold: bool) -> str:
+    mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"], row["mcse"])
+    error = f"; Monte Carlo error {error_text(row['mcse'])}" * errors_hold
+    return f"{mean} (95% interval {lower} to {upper}{error})"
+
+
+def _all_colonies(fit: Fit) -> str:
+    """The answer scaled up, if the model's regions are only the monitored colonies; otherwise nothing."""
+    posterior = fit.posterior
+    if fit.model is None or not posterior.population or not (known := fit.model.monitored_share(posterior.years[-1])):
+        return ""
+    year, share = known
+    whole = _estimate(posterior.estimate(posterior[fit.headline[-1]] / share), fit.errors_hold)
+    return (
+        f" For all colonies that is {whole}, taking the monitored share to be exactly {share:.1%}, as it was of the "
+        f"pups in {year}."
+    )
+
+
+def unconverged(fit: Fit) -> str:
+    """One warning, with all the reasons."""
+    return f"{capitalised(engine_name(fit.engine))} has not converged. {' '.join(fit.problems)}"
 
 
 def estimates(fit: Fit) -> pd.DataFrame:

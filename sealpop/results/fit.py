@@ -153,6 +153,7 @@ class Fit(Shown):
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         unconverged = [f"Not converged: {problem}" for problem in self.problems]
-        return [*self.misfits, f"Engine: {self.engine}.", *unconverged], trusted(
+        others = [f"Warning: {caution}" for caution in self.cautions if caution not in self.misfits]
+        return [*self.misfits, f"Engine: {self.engine}.", *unconverged, *others], trusted(
             self.summary.iloc[:, :6], self.errors_hold
         )

@@ -178,6 +178,11 @@ class Posterior:
         shifts[heaviest] = -shifts.sum()
         return float(jackknife_error(shifts / rest)) if rest[heaviest] > 0 else np.nan
 
+    def chance(self, happens: np.ndarray) -> tuple[float, float]:
+        """With its Monte Carlo error, which is that of one draw if they all agree."""
+        error = self.mcse(1.0 * happens) if happens.any() and not happens.all() else 1 / self.weights.ess
+        return self.mean(1.0 * happens), error
+
     def sd_mcse(self, values: np.ndarray) -> float:
         """The Monte Carlo standard error of the SD of `values`, relative to that SD."""
         variance = self.sd(values) ** 2

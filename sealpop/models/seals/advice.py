@@ -18,6 +18,8 @@ FASTEST_GROWTH = 1.22
 SUSTAINED_YEARS = 8
 # If less of the priors than this lets the population grow, what is fitted is their far tail.
 LEAST_GROWING = 0.05
+# More would not be read.
+REGIONS_NAMED = 4
 
 NAMES = {
     "phi_a": "adult survival",
@@ -81,42 +83,56 @@ def seen_in_counts(model: Any) -> Iterator[str]:
             f"Only {growing:.1%} of the priors lets the population grow, and the model keeps only that part. If the "
             "priors are right and it is in decline, put must_grow = false on the first line of the model file."
         )
+    falls, surges, zeros = list[str](), list[str](), list[str]()
     for region, column, seen in zip(counts.regions, counts.values.T, counts.seen.T, strict=True):
         name = region if len(counts.regions) > 1 else "The series"
-        if not model.can_decline:
-            yield from _fall(name, column[seen], NAMES[model.stream_name].removesuffix(" born"))
-        if model.closed:
-            yield from _surge(name, counts.years[seen], column[seen])
-        if isinstance(model.observation, ConstantCV) and (column == 0).any():
-            yield (
-                f"{name} has counts of zero, which a constant CV can explain only by being large in every year. Try "
-                'the preset drifting, observation = "negative_binomial" in the model, or --zeros missing.'
-            )
+        falls += _fall(name, column[seen], NAMES[model.stream_name].removesuffix(" born"))
+        surges += _surge(name, counts.years[seen], column[seen])
+        zeros += [f"{name} has counts of zero"] * bool((column == 0).any())
+    if falls and not model.can_decline:
+        yield (
+            f"{_together(falls)} The prior allows only populations that can grow, so the model explains a fall as "
+            "overshooting a capacity, as harvest or as error in the counts, and it will forecast a recovery. If the "
+            "cause may be another, use the preset drifting, or put must_grow = false on the first line of the model "
+            "file."
+        )
+    if surges and model.closed:
+        yield (
+            f"{_together(surges)} That is faster than seals breed. This model has no immigration from outside; the "
+            "preset drifting has."
+        )
+    if zeros and isinstance(model.observation, ConstantCV):
+        yield (
+            f"{_together(zeros)} A constant CV can explain those only by being large in every year. Try the preset "
+            'drifting, observation = "negative_binomial" in the model, or --zeros missing.'
+        )
+
+
+def _together(findings: list[str]) -> str:
+    """The same finding in several regions, as one sentence."""
+    others = len(findings) - REGIONS_NAMED
+    return (
+        "; ".join(findings if others < 2 else [*findings[:REGIONS_NAMED], f"and {others} more regions likewise"]) + "."
+    )
 
 
 def _fall(name: str, counts: np.ndarray, what: str) -> Iterator[str]:
     level = np.convolve(counts, np.full(3, 1 / 3), "valid") if len(counts) > 5 else counts
     if len(counts) > 2 and level[-1] < FALL * level.max() and level.max() > FEW_PUPS:
-        yield (
-            f"{name} has fallen from {counts.max():,.0f} {what} to {counts[-1]:,.0f}. The prior allows only "
-            "populations that can grow, so the model explains a fall as overshooting a capacity, as harvest or as "
-            "error in the counts, and it will forecast a recovery. If the cause may be another, use the preset "
-            "drifting, or put must_grow = false on the first line of the model file."
-        )
+        yield f"{name} has fallen from {counts.max():,.0f} {what} to {counts[-1]:,.0f}"
 
 
 def _surge(name: str, years: np.ndarray, counts: np.ndarray) -> Iterator[str]:
     """The stretch that most exceeds the fastest growth, giving each count the benefit of its Poisson error."""
+    if len(counts) < 2:
+        return
     span, low, high = years - years[:, None], counts - np.sqrt(counts.clip(0)), counts + np.sqrt(counts.clip(0) + 1)
     excess = np.log(low.clip(1e-9) / high.clip(1)[:, None]) - span * np.log(FASTEST_GROWTH)
     excess[(span < SUSTAINED_YEARS) | (counts[:, None] <= 0)] = -np.inf
     first, last = np.unravel_index(excess.argmax(), excess.shape)
     if excess[first, last] > 0:
         rate = (counts[last] / counts[first]) ** (1 / span[first, last]) - 1
-        yield (
-            f"{name} grows by {rate:.0%} a year from {years[first]} to {years[last]}, which is faster than seals "
-            "breed. This model has no immigration from outside; the preset drifting has."
-        )
+        yield f"{name} grows by {rate:.0%} a year from {years[first]} to {years[last]}"
 
 
 def remedy(model: Any, check: str, year: int) -> str:

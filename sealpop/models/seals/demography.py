@@ -70,7 +70,7 @@ def demography(model: Any, posterior: Any) -> pd.DataFrame:
     if "precision_z" in model.priors.rows:
         for region, values in zip(posterior.regions, model.params(theta)["precision"], strict=True):
             rows.append({"quantity": f"psi[{region}]", **posterior.estimate(values)})
-    for year, share in model.monitored_shares:
+    for year, share in model.scaled_up.items():
         rows.append(
             {"quantity": f"adults_{year}_all_colonies", **posterior.estimate(posterior[f"adults_{year}"] / share)}
         )

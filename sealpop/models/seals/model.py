@@ -34,6 +34,7 @@ from sealpop.models.seals.rates import (
     pup_survival_for_growth,
 )
 from sealpop.models.seals.signals import PUPS, SIGNALS
+from sealpop.models.seals.trends import recent_trends
 
 FIRST_YEAR_SPREAD = 1.3
 # A region first counted k years late may have changed by this factor in each of them.
@@ -219,9 +220,22 @@ class SealModel(Model):
         return (pups + adults - sum(harvest.left(pups, adults, t + 1))).clip(0).sum(axis=0)
 
     @property
+    def method_changes(self) -> tuple[int, ...]:
+        return self._changes.method_changes
+
+    def monitored_share(self, year: int) -> tuple[int, float] | None:
+        return min(self.monitored_shares, key=lambda known: abs(known[0] - year), default=None)
+
+    @property
+    def scaled_up(self) -> dict[int, float]:
+        """The monitored share in each year that has one, and in the last."""
+        years = sorted({*dict(self.monitored_shares), int(self.counts.years[-1])})
+        return {year: known[1] for year in years if (known := self.monitored_share(year))}
+
+    @property
     def plain_names(self) -> dict[str, str]:
         whole = "seals aged 1 and over in {}, all colonies"
-        shares = {f"adults_{year}_all_colonies": whole.format(year) for year, _ in self.monitored_shares}
+        shares = {f"adults_{year}_all_colonies": whole.format(year) for year in self.scaled_up}
         return advice.NAMES | shares | (advice.names_of(self.changes) if self.changes else {})
 
     def warnings(self) -> list[str]:
@@ -245,7 +259,13 @@ class SealModel(Model):
         return IntegratedPrecision.of(self, type(self) is SealModel and self.signals == (PUPS,) and self._from_count)
 
     def tables(self, posterior: Any) -> dict[str, pd.DataFrame]:
-        return {"growth": growth_rates(posterior), "demography": demography(self, posterior)}
+        # A region that waits has no trend before its first count.
+        starts = self.counts.years[self._first_counted * (self._changes.waits and self._from_count)]
+        return {
+            "growth": growth_rates(posterior),
+            "recent_trends": recent_trends(posterior, dict(zip(self.counts.regions, starts.tolist(), strict=True))),
+            "demography": demography(self, posterior),
+        }
 
     def derive(self, params: Params) -> Params:
         if "precision_z" in params:
