@@ -17,12 +17,14 @@ if TYPE_CHECKING:
 
 MOST_FIGURES = 36
 MOST_ROWS = 200
+# The later findings of a trend analysis are of one series each.
+HEADLINES = 2
 
 
 def births_page(result: Production) -> Page:
     table = result.table
     flags = [flag for flag in table["flag"] if flag]
-    flagged = [f"Seasons that are flagged: {len(flags):,}. The table gives the reasons."] * bool(flags)
+    flagged = [f"The table flags {len(flags):,} of the {len(table):,} seasons, and says why."] * bool(flags)
     problems = " ".join([*flagged, *advice(flags, result.constants)])
     page = Page("Pup production from aerial counts", result.findings, filter(None, [problems]))
     # Flagged seasons first, and then the latest.
@@ -67,7 +69,8 @@ def birth_curve(result: Production, index: int) -> Chart:
 
 
 def trends_page(result: "Trends") -> Page:
-    page = Page("Trends in pup production", result.findings, result.problems)
+    page = Page("Trends in pup production", result.findings[:HEADLINES], result.problems)
+    page.text(*result.findings[HEADLINES:])
     page.section(
         "Percent change a year",
         "The rate is always that of the exponential model. Where a smooth model is chosen, the rate was not steady: "

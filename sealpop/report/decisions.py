@@ -35,9 +35,10 @@ def selection_page(selection: Selection) -> Page:
         "The models are taken as equally probable beforehand.",
     )
     page.table(table.filter(regex="^(model|log_evidence|mcse|probability)"))
-    page.section("Population under each model", "Lines are posterior means, and bands are 95% intervals.")
     first = next(iter(selection.fits.values()))
     names = [x for x in leading(first) if x in set(selection.population["quantity"])]
+    if names or selection.quantity:
+        page.section("Population under each model", "Lines are posterior means, and bands are 95% intervals.")
     summed = ", summed over the series" * bool(first.separate_series)
     for caption, fits in {"all the data": selection.fits, "counts alone": selection.without_survey}.items():
         if (named := labelled(fits)) and names:

@@ -17,6 +17,12 @@ from sealpop.runs.files import write_bytes
 
 # An option, or anything in backticks.
 CODE = re.compile(r"(--[a-z][a-z-]*|`[^`]+`)")
+PARTICULARS = re.compile(r"'[^' ]*'|\d[\d,]*")
+FEWEST_FOLDED = 3
+# A table with more letters across than fit on a phone has its rows stacked there, unless that would be very long.
+PHONE_LETTERS, MOST_STACKED = 48, 40
+# A heading is bold, and a column has margins.
+BOLD, MARGINS = 1.15, 1.3
 WIDE_INCHES = 4.5
 # A wide figure scrolls, sooner than shrink past reading.
 LEAST_DPI = 70
@@ -29,15 +35,19 @@ class Page:
         self, title: str, answers: Iterable[str], problems: Iterable[str] = (), first: Iterable[str] = ()
     ) -> None:
         self.title, first = title, [text for text in first if text]
-        self.blocks: list[tuple[str, Any]] = [("warning", text) for text in first]
+        self.blocks: list[tuple[str, Any]] = [("warning", [text]) for text in first]
         self.blocks += [("answer", answer) for answer in answers if answer not in first]
         self.warn(*problems)
 
     def warn(self, *warnings: str) -> None:
-        """Each is said once, however often it is given."""
-        for text in warnings:
-            if ("warning", text) not in self.blocks:
-                self.blocks.append(("warning", text))
+        """Each is said once. Where several differ only in their particulars, the later ones are folded away."""
+        alike: dict[str, list[str]] = {}
+        for text in dict.fromkeys(warnings):
+            if ("warning", [text]) not in self.blocks:
+                alike.setdefault(PARTICULARS.sub("", text), []).append(text)
+        for texts in alike.values():
+            groups = [texts] if len(texts) >= FEWEST_FOLDED else [[text] for text in texts]
+            self.blocks += [("warning", group) for group in groups]
 
     def section(self, heading: str, *paragraphs: str) -> None:
         self.blocks.append(("heading", heading))
@@ -57,7 +67,8 @@ class Page:
         """`model` gives the quantities their plain names. A row's remark goes on a line below it."""
         shown = readable(table, model)
         content = {"names": list(shown.columns), "rows": shown.to_numpy().tolist(), "text": shown.attrs["is_text"]}
-        self.blocks.append(("table", content | {"remarks": list(remarks)}))
+        stacked = len(shown) <= MOST_STACKED and _letters_across(shown) > PHONE_LETTERS
+        self.blocks.append(("table", content | {"remarks": list(remarks), "stacked": stacked}))
 
     def grid(self, cells: pd.DataFrame, corner: str) -> None:
         """A table of text that is ready to show, such as estimates with their intervals, headed by its index."""
@@ -80,6 +91,16 @@ class Page:
         template = jinja2.Template(source, autoescape=True, trim_blocks=True)
         html = template.render(title=self.title, blocks=self.blocks, split=CODE.split, version=version("sealpop"))
         write_bytes(folder / "report.html", html.encode())
+
+
+def _letters_across(shown: pd.DataFrame) -> float:
+    """With headings and words wrapped. A name and its symbol go above their row, and so take no room."""
+    columns = list(zip(shown.columns, shown.to_numpy().T, shown.attrs["is_text"], strict=True))
+    total = 0.0
+    for name, cells, is_text in columns[2:] if "Symbol" in shown.columns[1:2] else columns:
+        pieces = " ".join(cells).split() if is_text else cells
+        total += MARGINS + max([0, *(BOLD * len(word) for word in name.split()), *map(len, pieces)])
+    return total
 
 
 def _address(image: str) -> str:
