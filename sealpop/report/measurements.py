@@ -33,7 +33,8 @@ def mark_method_changes(chart: Chart, fit: Fit, name: str, columns: tuple[int, .
         rows = np.flatnonzero(methods == method)
         # A method that was used only once is widened, so that its band shows.
         rows, x = (rows, years[rows]) if len(rows) > 1 else (rows[[0, 0]], years[rows] + np.array([-0.4, 0.4]))
-        chart.area(x, *np.quantile(measured[rows], INTERVAL, axis=-1), GREY, 0.3)
+        lower, upper = np.quantile(measured[rows], INTERVAL, axis=-1)
+        chart.area(x, lower, upper, GREY, 0.3)
         chart.line(x, measured[rows].mean(axis=-1), label="what the counts measure", colour=BLACK, size=1.0)
     for year in model.method_changes:
         chart.line(year - 0.5, [-np.inf, np.inf], label="change of method", colour=GREY, size=1.2, dash=":")
