@@ -15,39 +15,34 @@ if TYPE_CHECKING:
 # Smaller arrays take less room as they are.
 COMPRESS_FROM = 50_000
 CHUNK_BYTES = 500_000
-# How netCDF marks a dimension that has no coordinates.
-BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
 def to_netcdf(groups: dict[str, Group], attrs: dict[str, Any]) -> bytes:
-    """The file's content. It is written as HDF5, since importing xarray would take longer than all the rest."""
+    """The file's content. Writing through xarray would import Dask where that is installed, which takes longer."""
+    import h5netcdf
     import h5py
 
     # In memory, because HDF5 reports a full disk late and badly.
     content = io.BytesIO()
-    with h5py.File(content, "w", track_order=True) as file:
+    with h5netcdf.File(content, "w") as file:
         file.attrs.update(attrs)
         for name, group in groups.items():
-            _write(group, file.create_group(name, track_order=True), h5py.string_dtype())
+            _write(group, file.create_group(name), h5py.string_dtype())
     return content.getvalue()
 
 
 def _write(group: Group, target: Any, text: np.dtype) -> None:
     target.attrs.update(group.attrs)
-    scales = {}
+    sizes = {dim: size for dims, x in group.variables.values() for dim, size in zip(dims, x.shape, strict=True)}
+    target.dimensions = sizes
+    for dim in filter(group.coords.__contains__, sizes):
+        labels = group.coords[dim]
+        target.create_variable(dim, (dim,), data=np.array(labels, dtype=text) if isinstance(labels, list) else labels)
     for name, (dims, values) in group.variables.items():
-        for dim, size in zip(dims, values.shape, strict=True):
-            if dim not in scales:
-                labels = group.coords.get(dim)
-                data = np.array(labels, dtype=text) if isinstance(labels, list) else labels
-                scales[dim] = target.create_dataset(dim, (size,), "f4" if data is None else None, data)
-                scales[dim].make_scale(f"{BARE_DIMENSION}{size:10}" if data is None else dim)
         truths = values.dtype == bool
-        stored = target.create_dataset(name, data=values.astype(np.int8) if truths else values, **_packing(values))
+        stored = target.create_variable(name, dims, data=values.astype(np.int8) if truths else values, **_packing(values))
         if truths:
             stored.attrs["dtype"] = "bool"
-        for axis, dim in enumerate(dims):
-            stored.dims[axis].attach_scale(scales[dim])
 
 
 def _packing(values: np.ndarray) -> dict[str, Any]:
