@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from sealpop.compiler.symbols import LEAVES, Symbol, Untraceable, Value, apply, in_order, is_zero, where
+from sealpop.compiler.program import in_order
+from sealpop.compiler.symbols import LEAVES, Symbol, Untraceable, Value, apply, is_zero, where
 
 # For each argument, how a change `d` passes between it and the result `y`. None means that it does not.
 RULES: dict[str, tuple[Callable[..., Value] | None, ...]] = {

@@ -14,7 +14,8 @@ from typing import Any
 
 from sealpop.compiler.elementary import ELEMENTARY
 from sealpop.compiler.llvm_loops import each_lane, loops
-from sealpop.compiler.symbols import LEAVES, Program, inputs
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import LEAVES, inputs
 
 # LLVM's time grows faster than a function's length, so a long program is cut into functions of this many steps.
 PART = 400

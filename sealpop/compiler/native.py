@@ -11,7 +11,8 @@ from numpy.lib.stride_tricks import as_strided
 
 from sealpop.compiler.llvm import PATCH, assembly
 from sealpop.compiler.machine_code import load
-from sealpop.compiler.symbols import Program, Value, apply
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import Value, apply
 
 LANES = 8
 # Once it has freed a block this large, glibc keeps smaller ones for reuse. Until then it hands each back to the

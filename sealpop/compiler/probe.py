@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from sealpop.compiler.symbolic_arrays import symbol_array
-from sealpop.compiler.symbols import Program, inputs
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import inputs, symbol_array
 from sealpop.models import Model
 from sealpop.models.arrays import Array, State
 from sealpop.models.draws import Relaxed

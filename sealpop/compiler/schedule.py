@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from sealpop.compiler.derivatives import gradient
-from sealpop.compiler.symbolic_arrays import symbol_array
-from sealpop.compiler.symbols import Program, Untraceable, inputs
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import Untraceable, inputs, symbol_array
 from sealpop.compiler.tape import THETA, Tape, Whole, Yearly
 from sealpop.compiler.tracing import Layout, Trace, trace
 

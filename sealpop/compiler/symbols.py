@@ -1,15 +1,11 @@
-"""Numbers that record the arithmetic done to them, and the programs that such records make.
+"""Numbers that record the arithmetic done to them, and arrays of them, on which NumPy code runs unchanged.
 
-    x, y = inputs(0, 2)
-    program = Program.of([x * y + 1, np.exp(x)])
-
-A program can be replayed on other symbols or on numbers, or compiled. Arithmetic on
-plain numbers is done at once, so a zero in a matrix costs nothing. True and false are 1 and 0.
+Arithmetic on plain numbers is done at once, so a zero in a matrix costs nothing. True and false are 1 and 0.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+import math
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -112,13 +108,9 @@ class Symbol:
         raise Untraceable("it needs a value as a plain number; take functions from xp")
 
     def __array_ufunc__(self, *call: Any, **options: Any) -> Any:
-        from sealpop.compiler.symbolic_arrays import ufunc_on_symbols
-
         return ufunc_on_symbols(*call, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        from sealpop.compiler.symbolic_arrays import function_on_symbols
-
         return function_on_symbols(function, args, options)
 
 
@@ -166,68 +158,149 @@ def where(condition: Value, yes: Value, no: Value) -> Value:
     return 0.0 if is_zero(yes) and is_zero(no) else apply("where", condition, yes, no)
 
 
-def in_order(outputs: Iterable[Value]) -> list[Symbol]:
-    """Every symbol that the outputs depend on, each after its arguments."""
-    order: list[Symbol] = []
-    seen: set[int] = set()
-    for output in outputs:
-        stack = [(output, False)] if type(output) is Symbol else []
-        while stack:
-            node, ready = stack.pop()
-            if ready:
-                order.append(node)
-            elif id(node) not in seen:
-                seen.add(id(node))
-                stack.append((node, True))
-                stack.extend((arg, False) for arg in node.args[::-1] if type(arg) is Symbol and id(arg) not in seen)
-    return order
+_exp, _log, _log1p, _abs, _max, _min = (
+    partial(apply, op) for op in ("exp", "log", "log1p", "absolute", "maximum", "minimum")
+)
 
 
-@dataclass(frozen=True)
-class Program:
-    """Each step is an operation and the positions of the steps that it uses. `outputs` are groups of positions."""
+def _is_truth(x: Any) -> bool:
+    """Whether NumPy would hold it as a boolean."""
+    if type(x) is not Symbol:
+        return isinstance(x, bool | np.bool_)
+    if x.op in ("multiply", "minimum", "maximum", "absolute", "where"):
+        return all(map(_is_truth, x.args[-2:][::-1]))
+    return x.op.startswith(("less", "equal", "logical_"))
 
-    steps: tuple[tuple[Any, ...], ...]
-    outputs: tuple[tuple[int, ...], ...]
 
-    @classmethod
-    def of(cls, *outputs: Sequence[Value]) -> "Program":
-        """A term that occurs twice is computed once."""
-        steps: dict[tuple[Any, ...], int] = {}
-        position: dict[int, int] = {}
+def _plus(a: Any, b: Any) -> Any:
+    """In NumPy, the sum of two booleans is their "or"."""
+    return apply("logical_or" if _is_truth(a) and _is_truth(b) else "add", a, b)
 
-        def find(x: Value) -> int:
-            return position[id(x)] if type(x) is Symbol else steps.setdefault(("constant", float(x)), len(steps))
 
-        for node in in_order(x for group in outputs for x in group):
-            step = (node.op, *(node.args if node.op in LEAVES else map(find, node.args)))
-            position[id(node)] = steps.setdefault(step, len(steps))
-        found = tuple(tuple(map(find, group)) for group in outputs)
-        return cls(tuple(steps), found)
+def _log_add_exp(a: Any, b: Any) -> Any:
+    # Written so that its derivative is right where a equals b.
+    larger, smaller = apply("where", a < b, b, a), apply("where", a < b, a, b)
+    return apply("where", smaller == -math.inf, larger, larger + _log1p(_exp(smaller - larger)))
 
-    def __call__(self, *groups: Any) -> list[list[Value]]:
-        """The outputs for these groups of symbols or numbers."""
-        values: list[Any] = []
-        for op, *args in self.steps:
-            if op in LEAVES:
-                values.append(groups[args[0]][args[1]] if op == "input" else args[0])
-            else:
-                values.append(apply(op, *(values[arg] for arg in args)))
-        return [[values[position] for position in group] for group in self.outputs]
 
-    def on_arrays(self, *groups: Any) -> list[list[np.ndarray]]:
-        """What the machine code would give for these groups of rows, but slowly."""
-        values: list[Any] = []
-        for op, *args in self.steps:
-            if op in LEAVES:
-                values.append(groups[args[0]][args[1]] if op == "input" else args[0])
-            else:
-                values.append(1.0 * OPERATIONS[op](*(values[arg] for arg in args)))
-        return [[values[position] for position in group] for group in self.outputs]
+# Universal functions, by name, that are made of others.
+COMPOSITE: dict[str, Callable[..., Any]] = {
+    "betaln": lambda a, b: apply("gammaln", a) + apply("gammaln", b) - apply("gammaln", a + b),
+    "bitwise_and": partial(apply, "logical_and"),
+    "bitwise_or": partial(apply, "logical_or"),
+    "ceil": lambda x: -apply("floor", -x),
+    "clip": lambda x, low, high: _min(_max(x, low), high),
+    "erf": lambda x: 1 - apply("erfc", x),
+    "expit": lambda x: 1 / (1 + _exp(-_max(x, -700.0))),
+    "greater": lambda a, b: b < a,
+    "greater_equal": lambda a, b: b <= a,
+    "hypot": lambda a, b: apply("sqrt", a * a + b * b),
+    "invert": partial(apply, "logical_not"),
+    "isfinite": lambda x: _abs(x) < math.inf,
+    "isnan": lambda x: x != x,
+    "log10": lambda x: _log(x) / math.log(10),
+    "log_expit": lambda x: -_log_add_exp(0.0, -x),
+    "logaddexp": _log_add_exp,
+    "logit": lambda x: _log(x / (1 - x)),
+    "ndtr": lambda x: 0.5 * apply("erfc", -x * math.sqrt(0.5)),
+    "not_equal": lambda a, b: a != b,
+    "positive": lambda x: x,
+    "reciprocal": lambda x: 1 / x,
+    "sign": lambda x: (x > 0) - (x < 0),
+    "square": lambda x: x * x,
+    "xlogy": lambda x, y: apply("where", x == 0, 0.0, x * _log(y)),
+}
+# These only move entries about, or add and multiply them.
+_REARRANGING = (
+    "atleast_1d atleast_2d broadcast_arrays broadcast_to concatenate cumsum diff dot empty_like expand_dims flip "
+    "full_like hstack moveaxis ndim ones_like repeat reshape roll shape split squeeze stack swapaxes take tensordot "
+    "tile transpose vstack zeros_like"
+)
+REARRANGING = {getattr(np, name) for name in _REARRANGING.split()}
 
-    @cached_property
-    def _hash(self) -> int:
-        return hash((self.steps, self.outputs))
 
-    def __hash__(self) -> int:
-        return self._hash
+class SymbolArray(np.ndarray):
+    """Numbers that meet it become constants of their own, so what is recorded does not depend on their values."""
+
+    def __array_ufunc__(self, *call: Any, **options: Any) -> Any:
+        return ufunc_on_symbols(*call, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return function_on_symbols(function, args, options)
+
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        if np.dtype(dtype).kind != "f":
+            raise Untraceable(f"it converts a value to {np.dtype(dtype)}")
+        return self.copy()
+
+
+def symbol_array(values: Any) -> SymbolArray:
+    return _lifted(values).view(SymbolArray)
+
+
+def elementwise(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function` of symbols, over arrays that broadcast together. It stays a symbol if none is an array."""
+    if not any(isinstance(array, np.ndarray | list | tuple) for array in arrays):
+        return function(*arrays)
+    together = np.broadcast(*map(_lifted, arrays), 0)
+    out = np.empty(together.size, dtype=object)
+    out[:] = [function(*values[:-1]) for values in together]
+    return out.reshape(together.shape).view(SymbolArray)
+
+
+def _lifted(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    out = np.empty(array.size, dtype=object)
+    out[:] = [x if type(x) is Symbol else Symbol("constant", (float(x),)) for x in array.flat]
+    if array.dtype == bool:
+        out[:] = [x > 0 for x in out]
+    return out.reshape(array.shape)
+
+
+def ufunc_on_symbols(ufunc: np.ufunc, method: str, *args: Any, out: Any = None, **options: Any) -> Any:
+    name = ufunc.__name__
+    if name == "matmul":
+        return _wrapped(np.matmul(*map(_lifted, args)))
+    if name not in COMPOSITE and name not in OPERATIONS:
+        raise Untraceable(f"it calls {name}, which the compiler does not know")
+    function = COMPOSITE.get(name) or partial(apply, name)
+    if method == "__call__" and not options:
+        result = elementwise(_plus if name == "add" else function, *args)
+    elif method == "reduce" and options.get("where", True) is True and "initial" not in options:
+        result = _reduced(function, _lifted(args[0]), options.get("axis", 0), options.get("keepdims", False))
+    else:
+        raise Untraceable(f"it calls {name}.{method} in a way that the compiler does not know")
+    if out is None:
+        return result
+    out[0][...] = result
+    return out[0]
+
+
+def _reduced(function: Callable[..., Any], array: np.ndarray, axis: Any, keepdims: bool) -> Any:
+    for one in range(array.ndim) if axis is None else np.atleast_1d(axis):
+        array = reduce(partial(elementwise, function), np.split(array, array.shape[one], axis=one))
+    return _wrapped(array if keepdims else array.squeeze(axis)[()])
+
+
+def function_on_symbols(function: Any, args: Any, options: Any) -> Any:
+    if function is np.where and len(args) == 3:
+        return elementwise(partial(apply, "where"), *args)
+    if function is np.clip and len(args) == 3:
+        return symbol_array(args[0]).clip(*args[1:]) if np.ndim(args[0]) else COMPOSITE["clip"](*args)
+    if function in (np.sum, np.mean, np.max, np.min, np.prod):
+        return getattr(symbol_array(args[0]), function.__name__)(*args[1:], **options)
+    if function in REARRANGING:
+        return _wrapped(function(*_plain(args), **options))
+    raise Untraceable(f"it calls {function.__name__}, which the compiler does not know")
+
+
+def _plain(x: Any) -> Any:
+    if isinstance(x, list | tuple):
+        return type(x)(map(_plain, x))
+    return np.asarray(x) if isinstance(x, SymbolArray | Symbol) else x
+
+
+def _wrapped(x: Any) -> Any:
+    if isinstance(x, list | tuple):
+        return type(x)(map(_wrapped, x))
+    return x.view(SymbolArray) if isinstance(x, np.ndarray) and x.dtype == object else x

@@ -7,8 +7,7 @@ import numba
 import numpy as np
 
 from sealpop.compiler.native import patched
-from sealpop.compiler.symbolic_arrays import elementwise
-from sealpop.compiler.symbols import Untraceable, Value
+from sealpop.compiler.symbols import Untraceable, Value, elementwise
 from sealpop.models.arrays import Array, State
 from sealpop.models.draws import Draws
 from sealpop.montecarlo import binomial, poisson

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from sealpop.compiler.probe import disagreement
-from sealpop.compiler.symbolic_arrays import symbol_array
-from sealpop.compiler.symbols import Program, Symbol, Untraceable, in_order, inputs
+from sealpop.compiler.program import Program, in_order
+from sealpop.compiler.symbols import Symbol, Untraceable, inputs, symbol_array
 from sealpop.models import Model
 
 # A traced program's first inputs. The function's own follow.

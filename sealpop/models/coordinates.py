@@ -5,8 +5,8 @@ along a thin, curved ridge. Measuring pup survival relative to that ridge straig
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -40,29 +40,52 @@ def to_ridge(x: Array, lower: Array, typical: Array, upper: float, xp: Any = NUM
     return xp.log((x - lower) / (typical - lower)) - xp.log(-xp.expm1(SHARPNESS * log_share)) / SHARPNESS
 
 
-class Coordinates:
-    """The unbounded scale of the priors, with the ridge's parameter measured from the ridge."""
+class Bijection(Protocol):
+    """A change of coordinates, on arrays with a column for each point."""
 
-    def __init__(self, priors: Priors, ridge: Ridge | None) -> None:
-        self.priors, self.ridge = priors, ridge
+    def forward(self, v: Array) -> tuple[Array, Array]:
+        """The image of each point, and the log of the Jacobian's determinant there."""
+
+    def inverse(self, u: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A point goes through `changes` in turn, and then from the priors' unbounded scale to the parameters.
+
+    On that scale, the parameter of a `ridge` is measured from the ridge.
+    """
+
+    priors: Priors
+    ridge: Ridge | None = None
+    changes: tuple[Bijection, ...] = ()
+
+    def after(self, change: Bijection) -> "Coordinates":
+        return replace(self, changes=(change, *self.changes))
 
     def from_theta(self, theta: np.ndarray) -> np.ndarray:
         u = self.priors.unbound(theta)
         if self.ridge is not None:
             row, *frame = self._frame(self.ridge, theta)
             u[row] = to_ridge(theta[row], *frame)
+        for change in reversed(self.changes):
+            u = change.inverse(u)
         return u
 
-    def to_theta(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def to_theta(self, u: Array) -> tuple[Array, Array]:
         """The parameters, and the prior's log density in these coordinates (−∞ outside it)."""
-        theta = self.priors.bound(u)
-        jacobians = [d.log_jacobian(row) for d, row in zip(self.priors.distributions, u, strict=True)]
         with np.errstate(all="ignore"):
+            log_jacobian: Array = 0.0
+            for change in self.changes:
+                u, term = change.forward(u)
+                log_jacobian = log_jacobian + term
+            theta = self.priors.bound(u)
+            terms = [d.log_jacobian(row) for d, row in zip(self.priors.distributions, u, strict=True)]
             if self.ridge is not None:
                 row, *frame = self._frame(self.ridge, theta)
-                theta[row], jacobians[row] = from_ridge(u[row], *frame)
-            log_prior = self.priors.log_density(theta) + sum(jacobians)
-        return theta, np.where(np.isfinite(log_prior), log_prior, -np.inf)
+                theta[row], terms[row] = from_ridge(u[row], *frame)
+            log_prior = self.priors.log_density(theta) + sum(terms) + log_jacobian
+            return theta, np.where(np.isfinite(log_prior), log_prior, -np.inf)
 
     def _frame(self, ridge: Ridge, theta: np.ndarray) -> tuple[Any, ...]:
         row: Any = self.priors.rows[ridge.parameter]

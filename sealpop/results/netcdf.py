@@ -40,7 +40,9 @@ def _write(group: Group, target: Any, text: np.dtype) -> None:
         target.create_variable(dim, (dim,), data=np.array(labels, dtype=text) if isinstance(labels, list) else labels)
     for name, (dims, values) in group.variables.items():
         truths = values.dtype == bool
-        stored = target.create_variable(name, dims, data=values.astype(np.int8) if truths else values, **_packing(values))
+        stored = target.create_variable(
+            name, dims, data=values.astype(np.int8) if truths else values, **_packing(values)
+        )
         if truths:
             stored.attrs["dtype"] = "bool"
 

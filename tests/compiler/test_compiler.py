@@ -12,7 +12,8 @@ import sealpop
 from sealpop.compiler import llvm, machine_code
 from sealpop.compiler.derivatives import RULES, gradient, jacobian
 from sealpop.compiler.native import Kernel, compiled, patched
-from sealpop.compiler.symbols import OPERATIONS, Program, Untraceable, apply, inputs
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import OPERATIONS, Untraceable, apply, inputs
 from sealpop.compiler.tracing import CONSTANTS, trace
 from sealpop.models import Process
 from sealpop.models.draws import Relaxed

@@ -12,8 +12,8 @@ from llvmlite import binding
 from sealpop.compiler import llvm, machine_code
 from sealpop.compiler.llvm_loops import loops
 from sealpop.compiler.native import Kernel
-from sealpop.compiler.symbolic_arrays import symbol_array
-from sealpop.compiler.symbols import OPERATIONS, Program, apply, inputs
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import OPERATIONS, apply, inputs, symbol_array
 from sealpop.compiler.traced_draws import TracedQuantiles
 
 # On Windows, llvmlite adds the "-elf". The oldest processors lack instructions, for which LLVM calls functions.

@@ -7,8 +7,8 @@ from support import assert_moments
 
 import sealpop
 from sealpop import InputError
-from sealpop.compiler.symbolic_arrays import symbol_array
-from sealpop.compiler.symbols import Program, inputs
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import inputs, symbol_array
 from sealpop.models import Normal, NormalErrors, Parameter, Uniform, state_space
 from sealpop.models.draws import Relaxed
 from sealpop.montecarlo.readings import Quantiles, Random, generator

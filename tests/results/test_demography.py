@@ -30,7 +30,9 @@ def test_the_powered_likelihood_matches_its_reference_and_the_tables_follow_the_
         posterior.mean(posterior["adults_2010"] / posterior["adults_1984"]), rel=0.01
     )
     residuals = tables["residuals"].set_index(["year", "region"])
-    assert len(residuals) == 107 and residuals["residual"][1988, "North Sea"] < -1 < residuals["residual"].mean() < 1
+    assert (
+        len(residuals) == 107 + 1 and residuals["residual"][1988, "North Sea"] < -1 < residuals["residual"].mean() < 1
+    )
     assert np.corrcoef(residuals["below"], stats.norm.cdf(residuals["residual"]))[0, 1] > 0.99
     # The reference misses Orkney's long tail, which `test_a_long_tail_has_its_share` measures.
     assert_matches_reference(fit, "british-power-0.25", 0.1, 0.1, but_sd_of="chi[Orkney]")

@@ -15,7 +15,8 @@ from functools import lru_cache
 import numpy as np
 
 from sealpop.compiler.native import Kernel, Packed, compiled
-from sealpop.compiler.symbols import Program, Value, apply, inputs, is_zero, where
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import Value, apply, inputs, is_zero, where
 from sealpop.compiler.tracing import CONSTANTS, REGIONAL, SHARED, Rows
 from sealpop.engines.exact.batch import Batch
 from sealpop.engines.exact.kalman import DATA, FOR_COUNT, FOR_STEP, extended_kalman, feasible, linear_year

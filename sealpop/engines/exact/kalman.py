@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from sealpop.compiler.native import Kernel, compiled
-from sealpop.compiler.symbols import Program, Value, apply, inputs, where
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import Value, apply, inputs, where
 from sealpop.compiler.tracing import REGIONAL, SHARED, Rows
 from sealpop.engines.exact.batch import Batch
 from sealpop.engines.exact.linearise import Form, Matrix, from_guide

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from sealpop.compiler.derivatives import jacobian
-from sealpop.compiler.symbols import Program, Untraceable, Value, inputs
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import Untraceable, Value, inputs
 from sealpop.compiler.tracing import CONSTANTS, REGIONAL, SHARED, Layout, Rows, Trace, trace
 from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State

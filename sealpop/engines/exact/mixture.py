@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from sealpop.engines.exact.space import Space
-from sealpop.engines.exact.warp import fit_warp, straight, unwarped, warped
+from sealpop.engines.exact.warp import Warp
 
 FREEDOM = 12.0
 WIDE_FREEDOM = 4.0
@@ -27,7 +27,7 @@ MOST_FITTED = 4000
 class Mixture:
     """Whatever `shares` leave of 1 is the prior's. `roots` are Cholesky factors of the scales.
 
-    If there is a `warp`, the components lie in its coordinates.
+    The components lie in the coordinates of the `Warp` whose settings are `warp`.
     """
 
     shares: np.ndarray
@@ -48,8 +48,8 @@ class Mixture:
         keep = weights > least * rng.random(len(weights))
         u, weights = u[:, keep], np.maximum(weights[keep], least)
         weights /= weights.sum()
-        warp = fit_warp(u, weights) if skewed else np.empty(0)
-        u = warped(u, warp)[0] if skewed else u
+        warp = Warp.fitted(u, weights).settings if skewed else np.empty(0)
+        u = Warp(warp).forward(u)[0]
         centre, overall = u @ weights, np.atleast_2d(np.cov(u, aweights=weights, bias=True))
         overall += np.diag(np.diag(overall)) / (10 * ess) + 1e-12 * np.eye(size)
         root, count = np.linalg.cholesky(overall), int(np.clip(ess / (12 * size + 30), 1, MAX_COMPONENTS))
@@ -67,7 +67,7 @@ class Mixture:
         have = self.means.shape[1]
         roots = np.tile(np.eye(size), (len(self.roots), 1, 1))
         roots[:, :have, :have] = self.roots
-        warp = np.hstack([self.warp, straight(size - have)]) if self.warp.size else self.warp
+        warp = Warp(self.warp).extended(size - have).settings
         return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots, warp=warp)
 
     def reaching(self, share: float) -> "Mixture":
@@ -98,12 +98,11 @@ class Mixture:
         for count, mean, root, freedom in zip(counts, self.means, self.roots, self.freedoms, strict=True):
             spread = np.sqrt(freedom / rng.chisquare(freedom, count))
             drawn = mean[:, None] + root @ rng.standard_normal((len(mean), count)) * spread
-            parts.append(unwarped(drawn, self.warp) if self.warp.size else drawn)
+            parts.append(Warp(self.warp).inverse(drawn))
         return np.hstack(parts)
 
     def log_density(self, u: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-        v, log_slope = warped(u, self.warp) if self.warp.size else (u, np.zeros(1))
-        log_jacobian = log_slope.sum(axis=0)
+        v, log_jacobian = Warp(self.warp).forward(u)
         terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, self._terms(v) + log_jacobian])
         top = terms.max(axis=0).clip(min=-1e300)
         with np.errstate(divide="ignore"):

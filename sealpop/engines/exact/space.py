@@ -16,6 +16,27 @@ from sealpop.models.coordinates import Coordinates
 
 
 @dataclass(frozen=True, eq=False)
+class Shear:
+    """A `Bijection` onto `plain` that adds the model's offsets. They depend on other rows, so its Jacobian is 1."""
+
+    model: Model
+    plain: Coordinates
+
+    def forward(self, v: np.ndarray) -> tuple[np.ndarray, float]:
+        return v + self._offsets(v), 0.0
+
+    def inverse(self, u: np.ndarray) -> np.ndarray:
+        return u - self._offsets(u)
+
+    def _offsets(self, u: np.ndarray) -> np.ndarray:
+        offsets, rows = np.zeros_like(u), self.model.priors.rows
+        for name, offset in self.model.shear(self.model.params(self.plain.to_theta(u)[0])).items():
+            if name in rows:
+                offsets[rows[name]] = offset
+        return offsets
+
+
+@dataclass(frozen=True, eq=False)
 class Space:
     """A point is `theta`, and below it the noise of the first draw in each region of `starts`.
 
@@ -48,7 +69,7 @@ class Space:
 
     def from_theta(self, theta: np.ndarray) -> np.ndarray:
         """The coordinates of these parameters, without any starts."""
-        return (self._coordinates.from_theta(theta) - self._shear(theta))[self._rows]
+        return self._coordinates.from_theta(theta)[self._rows]
 
     def to_point(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points at these coordinates, and the prior's log density in them."""
@@ -58,10 +79,7 @@ class Space:
             typical, log_typical = self._typical
             shared, unbounded, log_rest = unbounded, typical.repeat(u.shape[1], axis=1), log_rest - log_typical
             unbounded[self._rows] = shared
-        with np.errstate(all="ignore"):
-            theta, log_prior = self._coordinates.to_theta(unbounded)
-            if (shear := self._shear(theta)).any():
-                theta, log_prior = self._coordinates.to_theta(unbounded + shear)
+        theta, log_prior = self._coordinates.to_theta(unbounded)
         return np.vstack([theta, noise]), log_prior + log_rest
 
     def regional(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,14 +97,8 @@ class Space:
         u = self.model.priors.unbound(self.model.priors.sample(np.random.default_rng(0), 1))
         return u, self.regional(u[self.regional_rows])[1].sum()
 
-    def _shear(self, theta: np.ndarray) -> np.ndarray:
-        """Each offset depends on other parameters only, so the Jacobian is 1."""
-        shear, rows = np.zeros_like(theta), self.model.priors.rows
-        for name, offset in ({} if self.nested else self.model.shear(self.model.params(theta))).items():
-            if name in rows:
-                shear[rows[name]] = offset
-        return shear
-
-    @property
+    @cached_property
     def _coordinates(self) -> Coordinates:
-        return Coordinates(self.model.priors, self.model.ridge)
+        plain, model = Coordinates(self.model.priors, self.model.ridge), self.model
+        shears = not self.nested and model.shear(model.params(model.priors.sample(np.random.default_rng(0), 1)))
+        return plain.after(Shear(model, plain)) if shears else plain

@@ -10,8 +10,8 @@ import numpy as np
 
 from sealpop.arguments import warn_unused
 from sealpop.compiler.native import LANES, compiled
-from sealpop.compiler.symbolic_arrays import symbol_array
-from sealpop.compiler.symbols import Program, Untraceable
+from sealpop.compiler.program import Program
+from sealpop.compiler.symbols import Untraceable, symbol_array
 from sealpop.compiler.traced_draws import TracedQuantiles, slow_paths
 from sealpop.compiler.tracing import CONSTANTS, Layout, Trace, trace, trace_rows
 from sealpop.engines.liu_west.blocks import safe_starts

@@ -1,7 +1,7 @@
 """Coordinates in which NUTS does not diverge. They change no model, only how it is sampled.
 
-Counts fix the growth rate, and so confine survival and fecundity to a thin sheet. Measuring pup
-survival from that sheet, as `sealpop.models.coordinates` does, leaves a wall where it would have to
+Counts fix the growth rate, and so confine survival and fecundity to a thin ridge. Measuring pup
+survival from that ridge, as `sealpop.models.coordinates` does, leaves a wall where it would have to
 pass 1. Here the growth rate is itself a coordinate, and the rates slide up or down together on their
 logit scales until they give it. One that nears its bound hardly moves, and the others make up for it.
 """
@@ -23,32 +23,30 @@ NUDGE = 1e-4
 TRIAL_DRAWS = 200
 
 
-class Sliding:
-    """The first of `rows` holds the logit of the level, and the others hold contrasts, which sliding leaves alone."""
+class Slide:
+    """A `Bijection` onto the priors' unbounded scale.
+
+    The first of `rows` holds the logit of the level, and the others hold contrasts, which sliding leaves alone.
+    """
 
     def __init__(self, priors: Priors, ridge: Ridge, rows: list[int]) -> None:
         self.priors, self.ridge, self.rows = priors, ridge, rows
         self.contrasts = linalg.helmert(len(rows))
 
-    def from_theta(self, theta: np.ndarray) -> np.ndarray:
-        u = self.priors.unbound(theta)
-        share = _level(self.priors, self.ridge, theta) / self._highest(theta)
-        u[self.rows] = [special.logit(share), *self.contrasts @ u[self.rows]]
-        return u
+    def forward(self, v: Array) -> tuple[Array, Array]:
+        theta, share = self.priors.bound(v), v[self.rows[0]]
+        centred, highest = self.contrasts.T @ v[self.rows[1:]], self._highest(theta)
+        slide, slope = self._slide(theta, centred, highest * special.expit(share))
+        u = v.copy()
+        u[self.rows] = centred + slide
+        stretch = np.log(math.sqrt(len(self.rows)) * highest / slope)
+        return u, stretch + special.log_expit(share) + special.log_expit(-share)
 
-    def to_theta(self, u: Array) -> tuple[Array, Array]:
-        """The parameters, and the prior's log density in these coordinates (−∞ outside it)."""
-        with np.errstate(all="ignore"):
-            theta, share = self.priors.bound(u), u[self.rows[0]]
-            centred, highest = self.contrasts.T @ u[self.rows[1:]], self._highest(theta)
-            slide, slope = self._slide(theta, centred, highest * special.expit(share))
-            free = u.copy()
-            free[self.rows] = centred + slide
-            theta = self.priors.bound(free)
-            stretch = np.log(math.sqrt(len(self.rows)) * highest / slope)
-            log_prior = self.priors.log_density(theta) + stretch + special.log_expit(share) + special.log_expit(-share)
-            log_prior += sum(d.log_jacobian(row) for d, row in zip(self.priors.distributions, free, strict=True))
-            return theta, np.where(np.isfinite(log_prior), log_prior, -np.inf)
+    def inverse(self, u: np.ndarray) -> np.ndarray:
+        theta, v = self.priors.bound(u), u.copy()
+        share = _level(self.priors, self.ridge, theta) / self._highest(theta)
+        v[self.rows] = [special.logit(share), *self.contrasts @ u[self.rows]]
+        return v
 
     def _slide(self, theta: Array, centred: Array, wanted: Array) -> tuple[Array, Array]:
         """How far to slide to reach that level, and the level's slope there."""
@@ -87,7 +85,7 @@ def _level(priors: Priors, ridge: Ridge, theta: Array) -> Array:
     return (params[ridge.parameter] - lower) / (typical - lower)
 
 
-def sampling_coordinates(model: Model) -> Sliding | Coordinates:
+def sampling_coordinates(model: Model) -> Coordinates:
     """Every beta-distributed parameter that raises the level slides, if draws of the prior then map there and back."""
     priors, ridge = model.priors, model.ridge
     plain = Coordinates(priors, ridge)
@@ -102,5 +100,6 @@ def sampling_coordinates(model: Model) -> Sliding | Coordinates:
     ]
     if len(rows) < 2:
         return plain
-    sliding = Sliding(priors, ridge, sorted(rows, key=lambda row: row != priors.rows[ridge.parameter]))
+    rows.sort(key=lambda row: row != priors.rows[ridge.parameter])
+    sliding = Coordinates(priors).after(Slide(priors, ridge, rows))
     return sliding if np.allclose(sliding.to_theta(sliding.from_theta(theta))[0], theta, atol=0) else plain

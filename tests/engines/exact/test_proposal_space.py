@@ -7,25 +7,25 @@ from scipy import stats
 import sealpop
 from sealpop.engines.exact.mixture import Mixture
 from sealpop.engines.exact.space import Space
-from sealpop.engines.exact.warp import POWERS, fit_warp, unwarped, warped
+from sealpop.engines.exact.warp import POWERS, Warp
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_warp_is_scipys_transform_and_has_an_inverse_and_the_stated_slope(seed):
     rng = np.random.default_rng(seed)
-    warp = np.stack([rng.normal(0, 3, 6), rng.lognormal(0, 1, 6), rng.choice(POWERS, 6)])
+    warp = Warp(np.stack([rng.normal(0, 3, 6), rng.lognormal(0, 1, 6), rng.choice(POWERS, 6)]))
     u = rng.normal(0, 10, (6, 200))
-    v, log_slope = warped(u, warp)
-    for row, found, (centre, scale, power) in zip(u, v, warp.T, strict=True):
+    v, log_jacobian = warp.forward(u)
+    for row, found, (centre, scale, power) in zip(u, v, warp.settings.T, strict=True):
         assert found == pytest.approx(stats.yeojohnson((row - centre) / scale, power))
-    assert unwarped(v, warp) == pytest.approx(u)
-    slope = (warped(u + 1e-5, warp)[0] - warped(u - 1e-5, warp)[0]) / 2e-5
-    assert np.exp(log_slope) == pytest.approx(slope, rel=1e-5)
+    assert warp.inverse(v) == pytest.approx(u)
+    slope = (warp.forward(u + 1e-5)[0] - warp.forward(u - 1e-5)[0]) / 2e-5
+    assert np.exp(log_jacobian) == pytest.approx(slope.prod(axis=0), rel=1e-5)
 
 
 def test_a_fitted_warp_takes_out_skew_of_either_sign():
     u = np.random.default_rng(0).gamma(8, size=(2, 20_000)) * [[1], [-1]]
-    v, _ = warped(u, fit_warp(u, np.full(20_000, 1 / 20_000)))
+    v, _ = Warp.fitted(u, np.full(20_000, 1 / 20_000)).forward(u)
     assert np.abs(stats.skew(u, axis=1)).min() > 0.6
     assert np.abs(stats.skew(v, axis=1)).max() < 0.15
 

@@ -14,7 +14,7 @@ from sealpop.compiler.native import compiled
 from sealpop.engines.nuts.chains import Pace
 from sealpop.engines.nuts.densities import posterior_data
 from sealpop.engines.nuts.frame import Frame
-from sealpop.engines.nuts.geometry import Sliding, sampling_coordinates
+from sealpop.engines.nuts.geometry import sampling_coordinates
 from sealpop.engines.nuts.target import Centred, Target
 from sealpop.models import HalfNormal, Normal, Process, StudentErrors
 from sealpop.models.draws import Relaxed
@@ -127,7 +127,7 @@ BRITISH = sampling_coordinates(sealpop.load_model(regions=["Orkney"]))
 @given(st.lists(st.floats(-5, 5), min_size=7, max_size=7))
 def test_any_point_slides_to_parameters_that_the_prior_allows_and_back(point):
     theta, log_prior = BRITISH.to_theta(np.array(point)[:, None])
-    assert isinstance(BRITISH, Sliding) and np.isfinite(log_prior)
+    assert BRITISH.changes and np.isfinite(log_prior)
     np.testing.assert_allclose(BRITISH.from_theta(theta)[:, 0], point, atol=1e-4)
 
 
