@@ -21,6 +21,8 @@ STREAM = 12
 LIMIT_ESS = 640
 # The engine and model that this process fitted last, and so has imported and compiled code for.
 _warm: list[str] = []
+# A first fit is repeated, unless it takes so many seconds that those hardly count.
+LONG_FIT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,18 +97,22 @@ def run_ladders(
 ) -> tuple[list[Replicates], dict[str, Replicates]]:
     """Every engine at each of its rising efforts; and by engine, the fits of any other that it tends to."""
     steps = [
-        _run(job, engine, effort, replicates, reference, runner) for engine in efforts for effort in efforts[engine]
+        run_replicates(job, engine, effort, replicates, reference, runner)
+        for engine in efforts
+        for effort in efforts[engine]
     ]
     highest, limits = {step.engine: step for step in steps}, {}
     for engine in efforts:
         if engine.tends_to in highest:
             limits[engine.name] = highest[engine.tends_to]
         elif engine.tends_to:
-            limits[engine.name] = _run(job, as_engine(engine.tends_to), LIMIT_ESS, 1, reference, runner, timed=False)
+            limits[engine.name] = run_replicates(
+                job, as_engine(engine.tends_to), LIMIT_ESS, 1, reference, runner, timed=False
+            )
     return steps, limits
 
 
-def _run(
+def run_replicates(
     job: Job, engine: Engine, effort: int, replicates: int, reference: Fit, runner: Runner, timed: bool = True
 ) -> Replicates:
     truth, option = reference.posterior, engine.effort[0]
@@ -142,10 +148,10 @@ def _replicate(job: Job, engine: Engine, effort: int, labels: list[str], timed: 
     seed = int(generator(job.seed, effort, index, STREAM).integers(2**63))
     own, key = replace(at_effort(job, engine, effort), seed=seed), repr([engine.name, job.identity("")])
     try:
-        if timed and _warm != [key]:
-            engine.fit(own, Runner(workers=1))
-            _warm[:] = [key]
         fit = engine.fit(own, Runner(workers=1))
+        if timed and _warm != [key] and fit.timings["cpu"] < LONG_FIT:
+            fit = engine.fit(own, Runner(workers=1))
+        _warm[:] = [key]
     except AlgorithmError:
         raise
     except (FitError, InputError) as error:

@@ -50,7 +50,7 @@ class Efficiency(Shown):
             {
                 "engine": step.engine,
                 "effort": step.effort,
-                "cpu_seconds": step.seconds.mean(),
+                "cpu_seconds": np.median(step.seconds),
                 "quantity": step.labels,
                 "bias_sd": step.bias,
                 "noise_sd": step.noise,
@@ -143,7 +143,7 @@ def _overall(step: Replicates) -> dict[str, Any]:
         "engine": step.engine,
         "option": step.option,
         "effort": step.effort,
-        "cpu_seconds": step.seconds.mean(),
+        "cpu_seconds": np.median(step.seconds),
         "rmse_sd": rmse,
         "rmse_mcse": np.hypot(bias * bias_mcse, noise * noise_mcse) / rmse if rmse else np.nan,
         "bias_sd": bias,
