@@ -37,7 +37,7 @@ def efficiency(**options: Any) -> None:
 
     \b
     Example:
-      sealpop efficiency gompertz --engines exact,liu-west,enkf
+      sealpop efficiency gompertz --engines exact,pmmh,enkf
     """
     options = shared.given(options)
     result = sealpop.efficiency(progress=True, **options)

@@ -58,7 +58,7 @@ algorithm = group(
 engine = click.option(
     "--engine",
     metavar="NAME",
-    help="How to fit: exact (the default), nuts, pymc, limit, liu-west, abc or enkf. "
+    help="How to fit: exact (the default), nuts, pymc, limit, liu-west, abc, pmmh, smc2 or enkf. "
     "nuts is nutpie on our own compiled density, and pymc is pm.sample.",
 )
 region = click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable.")
@@ -91,8 +91,8 @@ likelihood = group(
     click.option("--likelihood-power", type=float, help="Raise the pup counts' likelihood to this power."),
 )
 filtering = group(
-    click.option("--particles", type=int, help="Particles in each run. [default: 250000; for ABC, 1000]"),
-    click.option("--runs", type=int, help="Independent runs; raise it to extend a fit. [default: 16; for ABC, 8]"),
+    click.option("--particles", type=int, help="Particles in each run. [default: 250000 for liu-west]"),
+    click.option("--runs", type=int, help="Independent runs; raise it to extend a fit. [default: 16 for liu-west]"),
     click.option("--jitter", type=click.Choice(["liu-west", "printed"]), help="Filter: the smoothing formula."),
     click.option("--tempering", type=float, help="Filter: exponent of the resampling weights. [default: 0.25]"),
     off_switch("--uncorrected-tempering", "correct_tempering", "Filter: omit the tempering's correction (wrong)."),

@@ -14,7 +14,8 @@ from sealpop.engines.limit import Limit
 from sealpop.engines.liu_west import LiuWest
 from sealpop.engines.nuts import Nuts
 from sealpop.engines.pymc import PyMC
-from sealpop.engines.rivals import Enkf
+from sealpop.engines.rivals.ensemble import Enkf
+from sealpop.engines.rivals.nested import Pmmh, Smc2
 from sealpop.errors import InputError
 from sealpop.options import EngineOptions
 from sealpop.pytensor_folder import house_pytensor
@@ -27,6 +28,8 @@ ENGINES: dict[str, Engine] = {
     engine.name: engine
     for engine in (
         Exact(),
+        Pmmh(),
+        Smc2(),
         Nuts(),
         PyMC(),
         Limit(),

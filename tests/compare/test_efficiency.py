@@ -8,6 +8,7 @@ import pytest
 from support import SERIES, kalman_answer
 
 import sealpop
+from sealpop.engines import ENGINES
 from sealpop.engines.algorithm.engine import AlgorithmEngine
 
 MODEL = sealpop.linear_gaussian(SERIES)
@@ -90,7 +91,7 @@ def test_an_engine_that_stops_is_reported_and_the_others_go_on(monkeypatch):
     def stop(*_):
         raise sealpop.FitError("It diverged.")
 
-    monkeypatch.setattr(sealpop.engines.ENGINES["enkf"], "sample", stop)
+    monkeypatch.setattr(ENGINES["enkf"], "sample", stop)
     options = {"efforts": {"enkf": [50], "busy": [50]}, "replicates": 2, "simulated": True, **QUICK}
     result = sealpop.efficiency(MODEL, engines=["enkf", busy], **options)
     assert "2 of the 2 fits of the ensemble Kalman filter stopped" in result.problems[0]

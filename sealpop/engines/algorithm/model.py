@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sealpop.engines.algorithm.filters import Filters, extended, run_filters
+from sealpop.engines.algorithm.proposal import PartlyFixed, Proposal
+from sealpop.engines.exact.space import Space
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.arrays import Params, State, stack
@@ -142,6 +145,27 @@ class ParticleModel:
         tracked = np.stack([stack(self._model.track(self._state(x))) for x in paths.swapaxes(0, 1)])
         matrix = np.broadcast_to(self._matrix(theta), (len(self._priors.labels), size))
         return Sample(matrix, tracked, stack(self._state(paths[:, -1])), weights, np.arange(size))
+
+    def filters(self, theta: np.ndarray, particles: int, rows: int | None = None) -> Filters:
+        """A bootstrap filter for each row of `theta`, run through the first `rows` of the data, or all.
+
+        Regions that are independent given the parameters are filtered apart, which takes far fewer particles.
+        """
+        rows = len(self.times) if rows is None else self._row(rows - 1) + 1
+        return run_filters(self._model, self._matrix(theta), particles, rows, self._rng)
+
+    def extended(self, filters: Filters) -> Filters:
+        """The same filters, run through one more row."""
+        return extended(self._model, filters, self._rng)
+
+    def theta(self, holder: Filters | Sample) -> np.ndarray:
+        """The parameters of some filters or draws."""
+        return holder.theta[self._free].T
+
+    def proposal(self, theta: np.ndarray, log_weight: np.ndarray | None = None) -> Proposal:
+        """A distribution fitted to these draws, in coordinates that straighten any ridge that the model knows of."""
+        space = PartlyFixed(self._model, free=self) if self._held else Space(self._model)
+        return Proposal.fitted(space, theta, np.zeros(len(theta)) if log_weight is None else log_weight, self._rng)
 
     def _surveyed(self, t: int, x: np.ndarray, theta: Theta) -> Iterator[tuple[Survey, np.ndarray]]:
         """Each survey in row t, with what it estimates in each state."""

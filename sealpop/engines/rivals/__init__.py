@@ -1,5 +1,5 @@
-"""Standard methods to set beside ours. Each is one file, written as a user's algorithm would be: see docs/rivals.md."""
+"""Standard methods to set beside ours: see docs/rivals.md.
 
-from sealpop.engines.rivals.engines import Enkf
-
-__all__ = ["Enkf"]
+- `pmmh`, `smc2` and `enkf` are the methods, each written as a user's algorithm would be;
+- `nested` makes engines of the first two, with the particles that a `pilot` finds, and `ensemble` of the third.
+"""

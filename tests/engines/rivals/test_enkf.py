@@ -9,6 +9,8 @@ from support import SERIES, assert_moments, seal_model
 
 import sealpop
 from sealpop.engines.rivals.enkf import enkf
+from sealpop.models import Normal
+from sealpop.models.observations import Survey
 
 PERSISTENCE, DRIFT = 0.7, 0.4
 
@@ -55,9 +57,7 @@ def test_a_survey_is_a_normal_measurement():
     task = sealpop.Task.of(model, {}, 500, 0)
     theta = task.model.prior(500)
     x = task.model.start(500, theta)
-    surveyed = replace(
-        model, surveys=(sealpop.models.observations.Survey(1984, (0,), sealpop.models.Normal(2e4, 900)),)
-    )
+    surveyed = replace(model, surveys=(Survey(1984, (0,), Normal(2e4, 900)),))
     values, means, sds = sealpop.Task.of(surveyed, {}, 500, 0).model.observed(0, x, theta)
     assert values == pytest.approx([2e4], abs=15) and sds == pytest.approx(900, rel=0.01)
     assert means[:, 0] == pytest.approx(task.model.quantities(x, theta)["adults"])

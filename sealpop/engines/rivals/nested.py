@@ -1,0 +1,183 @@
+"""The engines with a particle filter for each value of the parameters: their sizes, runs and checks."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sealpop import limits
+from sealpop.engines.algorithm import Output, Task
+from sealpop.engines.algorithm.loading import Function
+from sealpop.engines.algorithm.pooling import pool
+from sealpop.engines.engine import Engine
+from sealpop.engines.rivals.pilot import MOST, pilot
+from sealpop.engines.rivals.pmmh import Draws, adapt, pmmh
+from sealpop.engines.rivals.running import run_rival
+from sealpop.engines.rivals.smc2 import smc2
+from sealpop.errors import FitError
+from sealpop.external.mixing import MAX_RHAT, check_chains
+from sealpop.job import Job
+from sealpop.montecarlo.readings import generator
+from sealpop.montecarlo.weights import log_mean_with_error
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample
+from sealpop.results.wording import many
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+
+ESS = 1000
+# Leaving out more of the posterior than this could move a mean by a tenth of an SD.
+MOST_MISSED = 0.03
+# A fit gives up at this many times the runs that should have reached its ESS.
+PATIENCE = 6
+# A chain that waits at one point for this share of all the steps has not seen enough such points to judge them.
+LONGEST_WAIT = 0.05
+# A run of SMC² has this many values of the parameters for each parameter, within these bounds. With fewer, its
+# proposals are too crude to follow a posterior that late data move, such as Orkney's.
+OUTER_EACH, OUTER_BOUNDS = 128, (256, 2048)
+# Runs whose log evidences scatter more than this have each missed some of the posterior.
+MOST_SCATTER = 1.5
+
+
+class _Nested(Engine):
+    reads = ("ess", "runs", "particles")
+    effort = ("ess", 250)
+    most_rows = limits.YEARS
+    # The draws that a run is usually worth, and the runs that its errors and checks need.
+    run_worth: int
+    fewest_runs: int
+
+    @abstractmethod
+    def _sample(self, job: Job, runner: Runner, rough: Draws, particles: int, advice: str) -> Fit: ...
+
+    def sample(self, job: Job, runner: Runner) -> Fit:
+        task = partial(pilot, job.model, job.particles, _seed(job, 0), runner.saving_in(None))
+        [(_, saved)] = runner.run("rival-pilot", task, [0], "Finding the particles needed", here=True)
+        needed, missed = int(saved["needed"]), float(saved["missed"])
+        if needed > MOST and not job.particles:
+            raise FitError(
+                f"{self.name} would need about {many(needed)} particles for each likelihood here, or more. Use "
+                "--engine exact, whose particles are guided by the data, or give --particles to run it anyway."
+            )
+        particles, ess = job.particles or needed, job.ess or ESS
+        advice = f"Try --particles {max(needed, 2 * particles)}, or --engine exact"
+        fit = self._sample(job, runner, (saved["theta"], np.zeros(len(saved["theta"]))), particles, advice)
+        if missed > MOST_MISSED:
+            problem = (
+                f"With {particles:,} particles the likelihood is very noisy over {missed:.0%} of the posterior, so too "
+                f"few draws come from there. {advice}."
+            )
+            fit = replace(fit, problems=(problem,), errors_hold=False)
+        elif fit.converged and not (reached := fit.diagnostics["min_ess"]) >= ess:
+            fit = replace(fit, problems=(f"Its least ESS is {reached:.0f}, short of {ess}. {advice}.",))
+        sizes = {"particles": particles, "particles_needed": needed, "particles_budgeted": float(saved["budgeted"])}
+        return replace(fit, settings={"ess": ess, "particles": particles}, diagnostics=fit.diagnostics | sizes)
+
+    def settings(self, job: Job) -> dict[str, Any]:
+        return {"inner_particles": job.particles}
+
+    def gives_evidence(self, job: Job) -> bool:
+        return True
+
+    def wants_second_opinion(self, job: Job) -> bool:
+        return True
+
+    def _until_ess(
+        self, job: Job, runner: Runner, function: Function, particles: int, pooled: Callable[[list[Output]], Fit]
+    ) -> Fit:
+        ess = job.ess or ESS
+        first = max(-(-ess // self.run_worth), self.fewest_runs)
+
+        def judge(runs: list[Arrays]) -> tuple[Fit, int]:
+            fit = pooled([Output.of(run) for run in runs])
+            reached = float(np.nan_to_num(fit.diagnostics["min_ess"]))
+            more = int(np.ceil(len(runs) * np.clip(ess / (reached + 1), 1.2, 1.5)))
+            return fit, 0 if reached >= ess else min(more, PATIENCE * first)
+
+        task, label = (
+            partial(run_rival, self.name, function, job, particles),
+            f"{self.name} with {particles:,} particles",
+        )
+        return runner.until(self.name, task, max(job.runs or 0, first), judge, label)
+
+
+class Pmmh(_Nested):
+    name, title = "pmmh", "particle MCMC"
+    run_worth, fewest_runs = 200, 4
+    diagnosis = (
+        "{chains} chains of {steps:,} steps, with {particles:,} particles for each likelihood.",
+        "They accepted {acceptance:.0%} of their proposals, and have an ESS of at least {min_ess:,.0f} for each "
+        "parameter. R-hat is at most {max_rhat:.3f}.",
+    )
+
+    def _sample(self, job: Job, runner: Runner, rough: Draws, particles: int, advice: str) -> Fit:
+        def adapted(index: int) -> Arrays:
+            theta, log_weight = adapt(Task.of(job.model, {}, particles, _seed(job, 1)), rough)
+            return {"theta": theta, "log_weight": log_weight}
+
+        [(_, saved)] = runner.run("pmmh-proposal", adapted, [0], "Adapting the proposal", here=True)
+        chain = partial(pmmh, adapted=(saved["theta"], saved["log_weight"]))
+        return self._until_ess(job, runner, chain, particles, partial(self._pooled, job, advice))
+
+    def _pooled(self, job: Job, advice: str, outputs: list[Output]) -> Fit:
+        chains = [output.paths for output in outputs if output.paths is not None]
+        if len(chains) < len(outputs):
+            raise FitError(f"In a chain's whole warm-up, no particle could follow the data. {advice}.")
+        sample, steps = Sample.join(chains), len(chains[0])
+        posterior = Posterior.from_sample(job.model, sample, np.arange(len(chains)).repeat(steps), "chains")
+        mixing, _ = check_chains(sample.theta, job.model.priors.labels, posterior.run)
+        waits = np.diff(np.flatnonzero(np.diff(sample.theta, prepend=np.nan, append=np.nan).any(axis=0)))
+        diagnostics = {"chains": len(chains), "max_rhat": np.inf} | mixing
+        diagnostics |= {"steps": steps, "acceptance": len(waits) / len(sample), "longest_wait": int(waits.max())}
+        problems = []
+        if diagnostics["max_rhat"] > MAX_RHAT or waits.max() > LONGEST_WAIT * len(sample):
+            problems.append(
+                f"The chains stick, as they do where the likelihood is noisy: one waited {waits.max():,} of its "
+                f"{steps:,} steps at one point, and R-hat is {diagnostics['max_rhat']:.2f}. {advice}."
+            )
+        log_evidence, mcse = log_mean_with_error(np.array([output.log_evidence for output in outputs]))
+        return Fit(
+            engine=self.name,
+            posterior=posterior,
+            diagnostics=diagnostics | {"min_ess": posterior.least_ess},
+            problems=tuple(problems),
+            errors_hold=not problems,
+            log_evidence=log_evidence,
+            log_evidence_mcse=mcse,
+        )
+
+
+class Smc2(_Nested):
+    name, title = "smc2", "SMC²"
+    run_worth, fewest_runs = 125, 8
+    diagnosis = (
+        "{runs} independent runs of {outer_particles:,} parameter values, each with {particles:,} particles.",
+        "They count as {effective_runs:.1f} once weighted by their evidence, and have an ESS of at least "
+        "{min_ess:,.0f} for each parameter.",
+    )
+
+    def _sample(self, job: Job, runner: Runner, rough: Draws, particles: int, advice: str) -> Fit:
+        size = int(np.clip(OUTER_EACH * len(job.model.priors.labels), *OUTER_BOUNDS))
+        # Every inner particle's path and ancestry, before a move, after it and in between.
+        at_once = 1 if job.scheduler else runner.workers
+        memory = 48.0 * size * particles * job.model.counts.values.size * at_once
+        limits.require_memory(memory, f"SMC² with {particles:,} particles", "Use --engine pmmh, or fewer --workers.")
+
+        def pooled(outputs: list[Output]) -> Fit:
+            fit = pool(self.name, job.model, outputs, job.seed, True, advice)
+            scatter = float(np.std(fit.diagnostics["run_log_evidence"], ddof=1))
+            fit.diagnostics.update(outer_particles=size, evidence_scatter=scatter)
+            if scatter < MOST_SCATTER:
+                return fit
+            problem = f"The runs disagree: their log evidences have an SD of {scatter:.1f}. {advice}."
+            return replace(fit, problems=(problem,), errors_hold=False)
+
+        return self._until_ess(job, runner, partial(smc2, size=size), particles, pooled)
+
+
+def _seed(job: Job, stage: int) -> int:
+    """Apart from the runs' own."""
+    return int(generator(job.seed, stage, 13).integers(2**63))
