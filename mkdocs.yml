@@ -5,49 +5,49 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Start here: index.md
-  - Lessons: lessons.md
-  - Seal models:
-      - The British model: model.md
+  - Tutorials:
+      - Start here: index.md
+      - Lessons: lessons.md
       - The model and its filter, in three files: reference.md
-      - The other presets: presets.md
+  - "Tasks: studying a filter":
+      - Your own algorithm: algorithms.md
+      - Testing a filter: validate.md
+      - The particles needed: budget.md
+      - Smoothing bias: bias.md
+      - Comparing posteriors: compare.md
+  - "Tasks: assessing a population":
       - Your own counts: data.md
       - Your own seal model: own-model.md
       - Populations that change: changing.md
       - Does the model fit?: checks.md
-      - Selection and forecasts: decisions.md
-      - Hindcasts: hindcasts.md
-  - Other models:
-      - Any state-space model: state-space.md
-      - Dates and sub-steps: times.md
-      - Textbook models: textbook.md
-      - Likelihoods: likelihood.md
-  - Fitting:
-      - Engines: engines.md
-      - The exact engine: exact.md
-      - The particle filter: filter.md
-      - The filter's limit: limit.md
-      - NUTS, PyMC and ArviZ: pymc.md
-      - SMC-ABC: abc.md
-      - The rival methods: rivals.md
-      - How far they can be trusted: trust.md
-      - Comparing engines: compare.md
-      - Error against cost: efficiency.md
-      - Your own algorithm: algorithms.md
-      - Testing a filter: validate.md
-      - Other people's draws: draws.md
-      - Bias and calibration: bias.md
-      - The particles needed: budget.md
-      - The published results: reproduction.md
-      - Long runs and clusters: runs.md
-      - Performance: performance.md
-  - Field data:
+      - Selection, forecasts and hindcasts: decisions.md
       - Births and trends: births.md
       - Resightings: resightings.md
+  - "Tasks: any model":
+      - Any state-space model: state-space.md
+      - Dates and sub-steps: times.md
+      - Likelihoods: likelihood.md
+      - Choosing an engine: engines.md
+      - Error against cost: efficiency.md
+      - Long runs and clusters: runs.md
+  - Methods:
+      - The British model: model.md
+      - The other seal presets: presets.md
+      - Textbook models: textbook.md
+      - The exact engine: exact.md
+      - The Liu–West filter: filter.md
+      - The filter's limit: limit.md
+      - NUTS and PyMC: pymc.md
+      - SMC-ABC: abc.md
+      - The rival methods: rivals.md
+      - How far the engines can be trusted: trust.md
+      - The published results: reproduction.md
+      - Performance: performance.md
   - Reference:
       - Commands and files: commands.md
       - Python API: api.md
       - Architecture: architecture.md
+      - Upgrading: upgrading.md
 plugins:
   - search
   - mkdocstrings:

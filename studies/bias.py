@@ -1,4 +1,4 @@
-"""The tables of docs/bias.md, and docs/figures/bias.png. Name any of `PARTS` to make only those.
+"""The tables of docs/bias.md and trust.md, and docs/figures/bias.png. Name any of `PARTS` to make only those.
 
 The fits are kept in sealpop-results/studies/bias, so an interrupted run resumes.
 """
@@ -154,7 +154,7 @@ def calibration() -> None:
         )
         print(name, *found.findings, *found.problems, sep="\n")
     opening = "The command above, with its 200 replicates but runs of 5,000 particles. Coverage is good to 1.5 points."
-    publish(PAGE, "calibration", f"{opening}\n\n{markdown(rows)}")
+    publish("trust.md", "calibration", f"{opening}\n\n{markdown(rows)}")
 
 
 PARTS = {part.__name__: part for part in (four_regions, one_region, seal_presets, textbook, calibration)}

@@ -1,4 +1,4 @@
-"""Rewrites the table of docs/hindcasts.md: `uv run python studies/hindcasts.py`. An interrupted run resumes.
+"""Rewrites the table of docs/decisions.md: `uv run python studies/hindcasts.py`. An interrupted run resumes.
 
 It needs the real series in a folder `shared` beside the checkout.
 """
@@ -41,4 +41,4 @@ if __name__ == "__main__":
         print(name, results[name], sep="\n", flush=True)
     every = pd.concat([found.predictions for found in results.values()], ignore_index=True)
     results["All"] = sealpop.Hindcast({}, every, sum((found.problems for found in results.values()), ()))
-    publish("hindcasts.md", "hindcasts", markdown([row(name, found) for name, found in results.items()]))
+    publish("decisions.md", "hindcasts", markdown([row(name, found) for name, found in results.items()]))

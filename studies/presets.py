@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/presets.md: `uv run python studies/presets.py`. An interrupted run resumes."""
+"""Rewrites the presets' tables in docs/: `uv run python studies/presets.py`. An interrupted run resumes."""
 
 from tables import markdown, publish
 
@@ -44,4 +44,4 @@ if __name__ == "__main__":
         "atlantic --se-scale 3": sealpop.fit("atlantic", se_scale=3, out=f"{FOLDER}/atlantic-trebled"),
         "atlantic": sealpop.fit("atlantic", out=f"{FOLDER}/atlantic"),
     }
-    publish("presets.md", "agreement", markdown([agreement(name, fit) for name, fit in fits.items()]))
+    publish("trust.md", "agreement", markdown([agreement(name, fit) for name, fit in fits.items()]))

@@ -1,4 +1,4 @@
-"""The tables of docs/likelihood.md and docs/textbook.md. Name one, likelihoods or calibration, to make it alone."""
+"""The tables of docs/likelihood.md and docs/trust.md. Name one, likelihoods or calibration, to make it alone."""
 
 import sys
 
@@ -57,7 +57,7 @@ def calibration() -> None:
                 "Fits that failed their checks": found.unconverged,
             }
         )
-    publish("textbook.md", "calibration", markdown(rows))
+    publish("trust.md", "textbook-calibration", markdown(rows))
 
 
 if __name__ == "__main__":

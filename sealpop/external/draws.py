@@ -1,4 +1,4 @@
-"""Anyone's posterior draws, as a `Fit` that can be compared with ours. docs/draws.md lists the formats."""
+"""Anyone's posterior draws, as a `Fit` that can be compared with ours. docs/compare.md lists the formats."""
 
 import os
 import re
