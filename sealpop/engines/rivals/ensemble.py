@@ -8,7 +8,6 @@ from sealpop import limits
 from sealpop.engines.algorithm import Output
 from sealpop.engines.algorithm.pooling import pool
 from sealpop.engines.engine import Engine
-from sealpop.engines.rivals.enkf import enkf
 from sealpop.engines.rivals.running import run_rival
 from sealpop.job import Job
 from sealpop.results import Fit
@@ -28,6 +27,8 @@ class Enkf(Engine):
     )
 
     def sample(self, job: Job, runner: Runner) -> Fit:
+        from sealpop.engines.rivals.enkf import enkf  # It needs scipy.stats, which is slow to import.
+
         members = job.particles or MEMBERS
         task, runs = partial(run_rival, self.name, enkf, job, members), range(job.runs or ENSEMBLES)
         saved = dict(runner.run(self.name, task, runs, f"enkf with {members:,} members"))
