@@ -15,6 +15,7 @@ import sealpop
 from sealpop.compare.budget.drifting import limit_target, needs_limit
 from sealpop.compare.budget.finding import exact_fit, labels_of, rough_budget
 from sealpop.compare.budget.measured import measured
+from sealpop.compare.budget.result import NOISY
 from sealpop.engines.limit.planning import plan_runs
 from sealpop.engines.liu_west.budget.averages import EVIDENCE
 from sealpop.engines.liu_west.budget.demand import Size, demands
@@ -113,13 +114,18 @@ def preset_row(name: str, options: dict, runner: Runner) -> dict[str, str]:
     job = Job.of(name, options)
     budget = rough_budget(job, None if needs_limit(job.model, job.filter) else exact_fit(job, runner), runner)
     print(*budget.problems, *budget.notes, budget.costliest)
+    evidence, table = budget.demand[EVIDENCE], budget.demand.table.set_index("quantity")[1:]
+    # Where a few paths set the figures, the bulk's are the firmer guide.
+    noisy = evidence[1] > NOISY * evidence[0]
+    needs = table["bulk" if noisy else "particles_per_draw"]
+    hardest = needs.idxmax()
     return {
         "Discount": f"{job.filter.discount:.10g}",
-        "Evidence": figure(*budget.demand[EVIDENCE]),
-        "Hardest quantity": f"`{budget.hardest}`",
-        "Its figure": figure(*budget.demand[budget.hardest]) + " (too noisy)" * bool(budget.problems),
-        "For the easiest 95%": many(budget.demand.table.set_index("quantity")["bulk"][budget.hardest]),
-        "Time for one draw": duration(budget.particles(1) * budget.demand.seconds) + " (95%)" * budget.cornered,
+        "Evidence": figure(*evidence),
+        "Hardest quantity": f"`{hardest}`",
+        "Its figure": figure(*budget.demand[hardest]),
+        "For the easiest 95%": many(table["bulk"][hardest]),
+        "Time for one draw": duration(needs.max() * budget.demand.seconds) + " (95%)" * noisy,
     }
 
 
