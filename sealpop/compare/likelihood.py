@@ -14,7 +14,7 @@ from sealpop.models.rehearsal import PARTICLES, rehearse
 from sealpop.models.settings import settled
 from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.results.shown import Shown
-from sealpop.results.wording import plus_minus
+from sealpop.results.wording import many, plus_minus
 from sealpop.runs import Runner
 from sealpop.runs.progress import progress_bar
 
@@ -96,7 +96,10 @@ def find_likelihood(
     found = Estimate.of(runs)
     if np.isfinite(spread := _spread(runs)):
         notes.append(f"One filter of {particles:,} particles gives a log likelihood with an SD of {spread:.2g}.")
-    problems = doubts(found, mcse or np.inf, advice="Use more particles, or leave their number to sealpop.")
+    # The variance falls as 1/N at best, and should be about 1.
+    wanted = particles * (max(spread**2, 4) if np.isfinite(spread) else 10)
+    advice = f"Use more particles, at least {many(wanted)}, or leave their number to sealpop."
+    problems = doubts(found, mcse or np.inf, advice=advice)
     return Likelihood(model, parameters, found.log_likelihood, found.mcse, notes, problems, runs)
 
 

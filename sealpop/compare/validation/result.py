@@ -147,14 +147,14 @@ class Validation(Shown):
             kinds, batch = _listed([TESTED[kind] for kind in loose["kind"].unique()]), yours.batches[-1]
             doubts.append(
                 f"{batch.runs} runs of {batch.particles:,} particles scatter too much to judge its {kinds} on your "
-                "data. Use fewer rows or likelier parameters, or raise --seconds or --particles."
+                f"data. Use fewer rows or likelier parameters, raise --seconds, or try {_larger(yours)}."
             )
         for trial in self.trials:
             if trial.table["significant"].any():
                 bias = _bias(trial, _worst(_reported(trial).query("significant")))
-                doubts.append(f"on {trial.words}, {bias}, but that may fade with more particles. Raise --particles.")
+                doubts.append(f"on {trial.words}, {bias}, but that may fade with more particles. Try {_larger(trial)}.")
             elif trial.rate[0] - trial.rate[1] > SLOW:
-                doubts.append(f"on {trial.words}, {_rate(trial)}. Raise --seconds or --particles.")
+                doubts.append(f"on {trial.words}, {_rate(trial)}. Raise --seconds, or try {_larger(trial)}.")
         return doubts
 
     def _caught(self) -> Iterator[str]:
@@ -228,6 +228,11 @@ def _bias(trial: Trial, row: pd.Series) -> str:
         return f"its rank correlation of {row['quantity']} is {size} {DIRECTIONS['mean'][int(row['bias'] > 0)]}"
     shape = way if row["feature"] in DIRECTIONS else f"wrong in its {row['feature']}"
     return f"its posterior of {row['quantity']} is {shape} (by {size}, in SDs of that statistic)"
+
+
+def _larger(trial: Trial) -> str:
+    """Enough to quarter a bias of order 1/N, and to halve the scatter."""
+    return f"--particles {4 * trial.batches[-1].particles}"
 
 
 def _rate(trial: Trial) -> str:

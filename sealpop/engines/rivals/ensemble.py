@@ -33,7 +33,7 @@ class Enkf(Engine):
         task, runs = partial(run_rival, self.name, enkf, job, members), range(job.runs or ENSEMBLES)
         saved = dict(runner.run(self.name, task, runs, f"enkf with {members:,} members"))
         outputs = [Output.of(saved[run]) for run in runs]
-        fit = pool(self.name, job.model, outputs, job.seed, False, f"Raise --particles from {members:,}")
+        fit = pool(self.name, job.model, outputs, job.seed, False, f"Try --particles {10 * members}")
         caution = (
             "The ensemble Kalman filter is approximate, however many members it has, and a parameter that only sets a "
             "variance keeps its prior. `compare --engines exact,enkf` shows how far off it is."
