@@ -15,6 +15,7 @@ It is sampled a year at a time, since each year's kernel needs the year before's
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from sealpop import limits
 from sealpop.arguments import warn_unused
 from sealpop.engines.engine import Engine
 from sealpop.filter_settings import DECIDING, DECIDING_IF_MISREAD
@@ -26,6 +27,8 @@ from sealpop.runs import Runner
 class Limit(Engine):
     name, title = "limit", "the filter's limit"
     reads = ("ess", *DECIDING, *DECIDING_IF_MISREAD)
+    # Each particle holds a jitter for every row, and each move runs through them all.
+    most_rows = limits.YEARS
 
     def sample(self, job: Job, runner: Runner) -> Fit:
         from sealpop.engines.limit.sampler import fit_limit

@@ -22,7 +22,7 @@ from sealpop.engines.limit.drift import Drift, resampling_years
 from sealpop.engines.limit.moves import fit_normals, squares
 from sealpop.engines.limit.reading import Misreading
 from sealpop.engines.limit.states import ByKalman, ByParticles, Likelihoods
-from sealpop.engines.limit.yearly import filtering_draws, predicted_counts
+from sealpop.engines.limit.yearly import exact_rows, filtering_draws, predicted_counts
 from sealpop.filter_settings import FilterSettings
 from sealpop.montecarlo.columns import chosen, join, take
 from sealpop.montecarlo.normals import standard_normal
@@ -80,9 +80,13 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """Tempering leads from the prior times `likelihoods.before` to the prior times `likelihoods.now`."""
+    """Tempering leads from the prior times `likelihoods.before` to the prior times `likelihoods.now`.
+
+    `theta` is where the parameters have drifted to by this year.
+    """
 
     x: np.ndarray
+    theta: np.ndarray
     log_prior: np.ndarray
     likelihoods: Likelihoods
 
@@ -106,21 +110,24 @@ class _Run:
 
     def through_the_years(self) -> Arrays:
         yearly: dict[str, list] = {"predicted": [], "filtering": [], "evidence": []}
-        sample, moments = None, (np.empty(0), np.empty(0))
+        sample, moments, exact = None, (np.empty(0), np.empty(0)), exact_rows(self.model)
         for t in range(len(self.drift.years)):
             self.t = t
             if self.drift.years[self.t]:
                 self.drift.learn(self.t, *moments)
-            yearly["predicted"].append(predicted_counts(self.model, self.t, sample, self.drift, self.rng))
+            if t == 0 or t - 1 in exact:
+                yearly["predicted"].append(predicted_counts(self.model, self.t, sample, self.drift, self.rng))
             self._extend()
             if self.t in self.plan.mixtures:
                 self._admit(self.plan.mixtures[self.t])
             self._temper()
             rule, particles, weights = self._as_the_filter_stands()
-            sample = self._exact_draws(rule, particles, weights, YEARLY_PATHS)
+            if t in exact:
+                sample = self._exact_draws(rule, particles, weights, YEARLY_PATHS)
+                yearly["filtering"].append(filtering_draws(self.model, sample))
+                yearly["evidence"].append(Weights(sample.log_weight).log_sum)
+            assert sample is not None
             moments = self._moments(weights, sample) if self._weighs_anew else moments
-            yearly["filtering"].append(filtering_draws(self.model, sample))
-            yearly["evidence"].append(Weights(sample.log_weight).log_sum)
 
         assert sample is not None
         final = self._final_draws(sample)
@@ -140,9 +147,14 @@ class _Run:
             self.particles = self._weighed(self.plan.space.sample_prior(self.rng, self.plan.particles))
             return
         jitter = standard_normal(self.rng, (self.drift.size * self.drift.years[self.t], len(self.log_weight)))
-        x = np.vstack([self.particles.x, jitter])
-        batch, log_prior = self._batch(x, self.weighing)
-        self.particles = Particles(x, log_prior, self.states.extended(batch, self.particles.likelihoods, self.rng))
+        old = self.particles
+        theta = self.drift.jittered(old.theta, self.t, jitter) if len(jitter) else old.theta
+        # One more year reads no parameters but its own and the last year's.
+        batch = Batch(self.plan.linear, [old.theta] * self.t + [theta], weighing=self.weighing)
+        likelihoods = self.states.extended(batch, old.likelihoods, self.rng)
+        self.particles = Particles(
+            np.vstack([old.x, jitter]), theta, old.log_prior - 0.5 * squares(jitter), likelihoods
+        )
 
     def _admit(self, mixture: Mixture) -> None:
         """Pool the particles with newcomers, as draws from a blend whose density is known (Veach and Guibas 1995)."""
@@ -173,7 +185,7 @@ class _Run:
             screen = Screen.fitted(unbound(pilot.theta), gaps.clip(gaps.max() - 30))[0]
 
             def to_screened(particles: Particles) -> Particles:
-                now, theta = particles.likelihoods.now, self._batch(particles.x, self.weighing)[0].thetas[-1]
+                now, theta = particles.likelihoods.now, particles.theta
                 return replace(particles, likelihoods=Likelihoods(now, now + screen.correction(unbound(theta))))
 
             self.bridge, self.particles = to_screened, to_screened(self.particles)
@@ -187,7 +199,7 @@ class _Run:
 
     def _weighed(self, x: np.ndarray) -> Particles:
         batch, log_prior = self._batch(x, self.weighing)
-        return self.bridge(Particles(x, log_prior, self.states.afresh(batch, self.rng)))
+        return self.bridge(Particles(x, batch.thetas[-1], log_prior, self.states.afresh(batch, self.rng)))
 
     @property
     def _weighs_anew(self) -> bool:
@@ -279,9 +291,8 @@ class _Run:
         return Sample(batch.thetas[-1], paths.path, paths.last_state, corrected.log, picks)
 
     def _moments(self, weights: Weights, picked: Sample) -> tuple[np.ndarray, np.ndarray]:
-        """Of all the particles, plus the change that the correction makes among those that were picked."""
-        theta = self._batch(self.particles.x, self.weighing)[0].thetas[-1]
-        u = self.model.priors.unbound(np.hstack([theta, picked.theta]))
+        """Of all the particles, plus the change that the correction makes among those that were last picked."""
+        u = self.model.priors.unbound(np.hstack([self.particles.theta, picked.theta]))
         shares = np.append(weights.normalised, Weights(picked.log_weight).normalised - 1 / len(picked))
         centred = u - (u @ shares)[:, None]
         return u @ shares, (centred * shares) @ centred.T

@@ -13,13 +13,15 @@ from sealpop.engines.exact.paths import Effort, Followed, Walk, advance, follow
 class Likelihoods:
     """Each particle's log likelihood through the year `before` and through this year, `now`.
 
-    With inner particle filters, `walk` holds them, and `earlier` what they were a year ago, less their history.
+    `carried` is a Kalman filter's state. With inner particle filters, `walk` holds them, and `earlier` what they were
+    a year ago, less their history.
     """
 
     before: np.ndarray
     now: np.ndarray
     walk: Walk | None = None
     earlier: Walk | None = None
+    carried: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,10 @@ class ByKalman:
     effort: Effort
 
     def afresh(self, batch: Batch, rng: np.random.Generator) -> Likelihoods:
-        before = sweep(batch, batch.years[:-1])
-        both = before, kalman_year(batch, batch.years[-1], before)
-        totals = (np.zeros(batch.size) if carried is None else carried[-1, 0].sum(axis=0) for carried in both)
-        earlier, now = (np.where(total < np.inf, total, -np.inf) for total in totals)
-        return Likelihoods(earlier, now)
+        return self._after(sweep(batch, batch.years[:-1]), batch)
 
     def extended(self, batch: Batch, last_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
-        return self.afresh(batch, rng)
+        return self._after(last_year.carried, batch)
 
     def reweighed(self, batch: Batch, this_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
         """By a rule that differs in this year alone."""
@@ -46,6 +44,14 @@ class ByKalman:
         """A path for each particle, and the log weight that makes it exact."""
         paths = follow(batch, self.effort, rng)
         return paths, paths.log_likelihood.sum(axis=0) + batch.weighing.of_path(batch, paths.path) - known.now
+
+    def _after(self, before: np.ndarray | None, batch: Batch) -> Likelihoods:
+        after = kalman_year(batch, batch.years[-1], before)
+        totals = (
+            np.zeros(batch.size) if carried is None else carried[-1, 0].sum(axis=0) for carried in (before, after)
+        )
+        earlier, now = (np.where(total < np.inf, total, -np.inf) for total in totals)
+        return Likelihoods(earlier, now, carried=after)
 
 
 @dataclass(frozen=True)

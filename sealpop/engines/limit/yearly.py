@@ -16,6 +16,17 @@ from sealpop.results.sample import Sample
 
 # Each run keeps this many equally weighted draws of each year.
 DRAWS = 96
+# Exact paths run from the first row. Past so many rows, they are drawn only each time the series grows by this factor.
+MOST_ROWS_IN_FULL, GROWTH = 100, 1.1
+
+
+def exact_rows(model: Model) -> list[int]:
+    """The rows in which a run draws exact paths. Its tables have those, and predictions of the rows after them."""
+    rows = [len(model.counts.years) - 1]
+    growth = GROWTH if rows[0] >= MOST_ROWS_IN_FULL else 1
+    while rows[-1]:
+        rows.append(min(int(rows[-1] / growth), rows[-1] - 1))
+    return rows[::-1]
 
 
 def _evenly(sample: Sample) -> Sample:
@@ -50,16 +61,18 @@ def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarra
     pooled = Posterior({}, np.zeros(DRAWS * len(runs)), np.arange(len(runs)).repeat(DRAWS), "runs")
     tables: dict[str, list[dict[str, Any]]] = {"filtering": [], "predictions": [], "evidence": []}
     data = model.observed.counts
-    for t, year in enumerate(years):
-        rows = filtering[t].astype(float)
+    tabled = exact_rows(model)
+    for t, rows in zip(tabled, filtering.astype(float), strict=True):
+        year = years[t]
         found = [(label, "", row) for label, row in zip(labels, rows, strict=False)]
         for name, own in zip(names, rows[len(labels) :].reshape(len(names), len(regions), -1), strict=True):
             found += [(name, region, row) for region, row in zip(regions, own, strict=True)]
             found.append((name, TOTAL, over_regions(name, own)))
         tables["filtering"] += [{"quantity": q, "year": year, "region": r, **pooled.estimate(x)} for q, r, x in found]
+    for t, rows in zip([0, *(t + 1 for t in tabled[:-1])], predicted.astype(float), strict=True):
         for r in np.flatnonzero(model.observed.in_likelihood[t]):
-            row = {"year": year, "region": data.regions[r], "count": data.values[t, r]}
-            tables["predictions"].append(row | pooled.estimate(predicted[t, r].astype(float)))
+            row = {"year": years[t], "region": data.regions[r], "count": data.values[t, r]}
+            tables["predictions"].append(row | pooled.estimate(rows[r]))
     if evidence:
         tables["evidence"] = _shares(model, np.array([run["evidence"] for run in runs]))
     return {name: {key: [row[key] for row in rows] for key in rows[0]} for name, rows in tables.items() if rows}
@@ -69,5 +82,5 @@ def _shares(model: Model, so_far: np.ndarray) -> list[dict[str, Any]]:
     """From each run's log evidence after each year, and last after any surveys. They add up to the whole."""
     pooled = np.diff([log_mean_with_error(column)[0] for column in so_far.T], prepend=0.0)
     errors = np.diff(so_far, prepend=0.0).std(axis=0, ddof=1) / np.sqrt(len(so_far))
-    data = [*map(str, model.counts.shown), "surveys"]
+    data = [*(str(model.counts.shown[t]) for t in exact_rows(model)), "surveys"]
     return [{"data": name, "log_evidence": x, "mcse": e} for name, x, e in zip(data, pooled, errors, strict=False)]
