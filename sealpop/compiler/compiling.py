@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.compiler.machine_code import load
 from sealpop.compiler.native import compiled
 from sealpop.compiler.schedule import Call, Schedule
@@ -111,7 +112,9 @@ ret void
         self._lines.append(f"call ptr @memcpy(ptr {target}, ptr {source}, i64 {8 * entries})")
 
     def _call(self, call: Call) -> None:
-        kernel = compiled(call.program, len(call.reads), lanes=next((n for n in (2, 4) if call.regions <= n), 8))
+        # A single lane is quicker only in a long recurrence.
+        widths = (1, 2, 4) if call.years >= limits.YEARS else (2, 4)
+        kernel = compiled(call.program, len(call.reads), lanes=next((n for n in widths if call.regions <= n), 8))
         self._kernels.append(kernel)
         table = [f"i64 {call.years}", "i64 1", f"i64 {call.regions}"]
         for view in (*call.reads, *call.writes):

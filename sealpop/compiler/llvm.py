@@ -77,7 +77,7 @@ def assembly(
                 writer.store(writer.compute(index), array, row)
         free += [slots.pop(index) for index in list(slots) if last_use[index] == number]
         functions.append(writer.function(f"part{number}"))
-    return "\n".join([*shared.values(), *functions, loops(advances, lanes, len(parts), len(free))])
+    return "\n".join([*shared.values(), *functions, loops(advances, lanes, len(parts), len(free) * (2 if lanes == 1 else 1))])
 
 
 @cache
@@ -99,7 +99,8 @@ class _Writer:
         shared: dict[str, str],
     ) -> None:
         self.steps, self.uniform, self.packed = program.steps, uniform, packed
-        self.sends_ahead = sends_ahead
+        # A lone particle needs no masks, which stall a recurrence. It fills two lanes, since LLVM aborts on one.
+        self.sends_ahead, self.alone, lanes = sends_ahead, lanes == 1, max(lanes, 2)
         self.lanes, self.slots, self.shared, self.singles = lanes, slots, shared, f"<{lanes} x float>"
         self.floats, self.integers, self.bits = (f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1"))
         self.lines: list[str] = []
@@ -145,6 +146,9 @@ class _Writer:
         if array in self.packed:
             single = self.let(f"fptrunc {self.floats} {self.number(value)} to {self.singles}")
             return self.say(f"store {self.singles} {single}, ptr {self.address(array, row)}, align 4")
+        if self.alone:
+            first = self.let(f"extractelement {self.floats} {self.number(value)}, i32 0")
+            return self.say(f"store double {first}, ptr {self.address(array, row)}, align 8")
         arguments = f"{self.floats} {self.number(value)}, ptr {self.address(array, row)}, i32 8"
         name = f"llvm.masked.store.v{self.lanes}f64.p0"
         self.shared[name] = f"declare void @{name}({self.floats}, ptr, i32, {self.bits})"
@@ -155,7 +159,7 @@ class _Writer:
         if array in self.packed:
             single = self.let(f"load {self.singles}, ptr {address}, align 4")
             return self.let(f"fpext {self.singles} {single} to {self.floats}")
-        if array in self.uniform:
+        if array in self.uniform or self.alone:
             return self.spread("double", self.let(f"load double, ptr {address}"))
         name = f"llvm.masked.load.v{self.lanes}f64.p0"
         self.shared[name] = f"declare {self.floats} @{name}(ptr, i32, {self.bits}, {self.floats})"

@@ -55,8 +55,8 @@ class Kernel:
         packed: Sizes = (),
         in_place: bool = False,
     ) -> None:
-        if lanes < 2 or (packed and lanes != LANES):
-            raise ValueError(f"A kernel cannot have {lanes} lanes.")  # LLVM would abort on one.
+        if packed and lanes != LANES:
+            raise ValueError(f"A kernel with packed arrays cannot have {lanes} lanes.")
         self._made_from = program, arrays_in, uniform, lanes, packed
         self.uniform, self.packed, self.rows_out = uniform, dict(packed), [len(group) for group in program.outputs]
         self.rows_in = [0] * arrays_in

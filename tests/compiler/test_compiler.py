@@ -62,7 +62,7 @@ def test_each_derivative_equals_a_finite_difference(op):
         np.testing.assert_allclose(backwards[k], wanted, rtol=1e-4, atol=1e-5)
 
 
-@given(st.integers(0, 10_000), st.integers(1, 19), st.sampled_from([2, 4, 8]))
+@given(st.integers(0, 10_000), st.integers(1, 19), st.sampled_from([1, 2, 4, 8]))
 def test_a_random_program_cut_into_parts_equals_numpy(seed, particles, lanes):
     rng, values = np.random.default_rng(seed), [*inputs(0, 3), *inputs(1, 2), 0.0, 1.0, 2.0]
     for op in rng.choice(["add", "subtract", "multiply", "maximum", "less", "where", "logical_or"], 40):

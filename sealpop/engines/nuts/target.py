@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from arviz_stats.base import array_stats
 
+from sealpop import limits
 from sealpop.compiler.compiling import Compiled
 from sealpop.engines.nuts.chains import CHAINS, Pace, sample_chains
 from sealpop.engines.nuts.densities import posterior_data, posterior_tape
@@ -24,6 +25,8 @@ from sealpop.runs.folder import Arrays
 
 PILOT = {"tune": 150, "draws": 200, "maxdepth": 8}
 PILOT_PACE = Pace(0.8)
+# A tenth of a pilot's draws.
+GOOD_PILOT_ESS = 80
 CANDIDATES = 2000
 # Movement adds minor modes that a chain never leaves, so its start is chosen from this many times more.
 COUPLED_SEARCHES = 10
@@ -78,13 +81,19 @@ class Target:
     def adapted(self, seed: int, runner: Runner) -> "Target":
         """With its frame learned from pilot chains, which are part of the warm-up. Later chains start among theirs.
 
-        A model whose draws are all normal is also tried centred, and the better pilot decides.
+        A model whose draws are all normal is also tried centred, and the better pilot decides. On a long series,
+        where a poor pilot is dear, a good first one is enough.
         """
         tried = [self] if self.relaxes else [self, Target(self.model, Centred)]
         tried = [one for one in tried if any(one._can_start(attempt) for attempt in range(START_ATTEMPTS))]
         if not tried:
             raise FitError(NO_START)
-        pilots = [(one, one.sample(seed, runner, "NUTS, warming up", PILOT_PACE, **PILOT)) for one in tried]
+        pilots = []
+        for one in tried:
+            pilots.append((one, trace := one.sample(seed, runner, "NUTS, warming up", PILOT_PACE, **PILOT)))
+            easy = _least_ess(trace, self.frame.free) > GOOD_PILOT_ESS and not trace["maxdepth_reached"].any()
+            if easy and len(self.model.counts.years) > limits.YEARS:
+                break
         best, trace = max(pilots, key=lambda pair: _least_ess(pair[1], self.frame.free))
         points = trace[POINT]
         best.settings, points[: best.placed] = best.frame.learn(points[: best.placed])
