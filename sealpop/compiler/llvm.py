@@ -77,7 +77,9 @@ def assembly(
                 writer.store(writer.compute(index), array, row)
         free += [slots.pop(index) for index in list(slots) if last_use[index] == number]
         functions.append(writer.function(f"part{number}"))
-    return "\n".join([*shared.values(), *functions, loops(advances, lanes, len(parts), len(free) * (2 if lanes == 1 else 1))])
+    return "\n".join(
+        [*shared.values(), *functions, loops(advances, lanes, len(parts), len(free) * (2 if lanes == 1 else 1))]
+    )
 
 
 @cache

@@ -3,12 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import sealpop
+from sealpop.engines.exact.batch import Batch
+from sealpop.engines.exact.effort import NOISE_SD
+from sealpop.engines.exact.kalman import extended_kalman
+from sealpop.engines.exact.linearise import Linearisation
+from sealpop.engines.exact.paths import Effort, follow
 from sealpop.errors import InputError
 from sealpop.models import Normal, NormalErrors, state_space
 from sealpop.models.rehearsal import MOST_ROWS, rehearse
+from sealpop.montecarlo.weights import log_mean_with_error
 from sealpop.results import sample
 
 ROWS = 520
@@ -17,6 +23,17 @@ ROWS = 520
 def random_walk(rows):
     rng = np.random.default_rng(1)
     return np.cumsum(rng.normal(0, 0.5, rows)) + rng.normal(size=rows)
+
+
+def about_a_mean(y):
+    """With xₜ ~ N(mu, 1) and yₜ ~ N(xₜ, 1), everything is normal and known."""
+    return state_space(
+        y,
+        priors={"mu": Normal(0, 10)},
+        first=lambda p, draw: draw.normal(p.mu, 1.0),
+        step=lambda x, p, draw: draw.normal(p.mu, 1.0),
+        errors=NormalErrors(1.0),
+    )
 
 
 def test_a_table_of_steps_is_read_up_to_the_limit():
@@ -46,7 +63,7 @@ def test_a_rehearsal_is_bounded_and_reaches_the_last_row():
     assert (len(done.states), done.rows[0], done.rows[-1]) == (MOST_ROWS, 0, 2999)
 
 
-@pytest.mark.parametrize("engine", ["abc"])
+@pytest.mark.parametrize("engine", ["abc", "limit"])
 def test_an_engine_for_short_series_says_so(engine):
     with pytest.raises(InputError, match="takes up to 500 rows, and these data have 520"):
         sealpop.fit("local-level", data=random_walk(ROWS), engine=engine)
@@ -54,16 +71,9 @@ def test_an_engine_for_short_series_says_so(engine):
 
 @pytest.mark.parametrize("engine", ["exact", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_thinned_paths_and_all_the_parameters_are_right_and_reopen(engine, tmp_path, monkeypatch):
-    """With xₜ ~ N(mu, 1) and yₜ ~ N(xₜ, 1), everything is normal and known."""
     monkeypatch.setattr(sample, "PATH_CELLS", 0)
     y = np.random.default_rng(2).normal(3, np.sqrt(2), ROWS)
-    model = state_space(
-        y,
-        priors={"mu": Normal(0, 10)},
-        first=lambda p, draw: draw.normal(p.mu, 1.0),
-        step=lambda x, p, draw: draw.normal(p.mu, 1.0),
-        errors=NormalErrors(1.0),
-    )
+    model = about_a_mean(y)
     fit = sealpop.fit(model, engine=engine, ess=1000, seed=1, workers=1, out=tmp_path)
     paths, every, mu = fit.posterior, fit.posterior.all_draws, fit.summary.iloc[0]
     assert fit.converged
@@ -82,3 +92,45 @@ def test_thinned_paths_and_all_the_parameters_are_right_and_reopen(engine, tmp_p
 
     reopened = sealpop.load_fit(tmp_path).summary
     pd.testing.assert_frame_equal(reopened, fit.summary[reopened.columns])
+
+
+def test_a_few_guided_paths_give_the_likelihood_of_stochastic_volatility():
+    rng, phi, sigma, grid = np.random.default_rng(3), 0.95, 0.25, np.linspace(-5, 5, 201)
+    y = np.exp(signal.lfilter([sigma], [1, -phi], rng.normal(size=ROWS)) / 2) * rng.normal(size=ROWS)
+    y[100:103] = np.nan
+    moves = stats.norm.pdf(grid[:, None], phi * grid, sigma) * (grid[1] - grid[0])
+    shares, wanted = 1.0 * np.isclose(grid, 0), 0.0
+    for density in np.nan_to_num(stats.norm.pdf(y[:, None], 0, np.exp(grid / 2)), nan=1.0):
+        joint = moves @ shares * density
+        shares, wanted = joint / joint.sum(), wanted + np.log(joint.sum())
+
+    model = state_space(
+        y,
+        priors={"mu": Normal(0, 1)},
+        first=lambda p, draw: draw.normal(p.mu, sigma),
+        step=lambda h, p, draw: draw.normal(p.mu + phi * (h - p.mu), sigma),
+        errors=NormalErrors(lambda h, p: p.xp.exp(h / 2), centre=0),
+    )
+    batch = Batch.at(Linearisation.of(model), np.zeros((1, 400)))
+    estimates = follow(batch, Effort(4), rng).log_likelihood[0]
+    estimate, error = log_mean_with_error(estimates)
+    assert abs(estimate - wanted) < 4 * error and estimates.std() < NOISE_SD
+    assert abs(extended_kalman(batch)[0][0, 0] - wanted) < 1
+
+
+@pytest.mark.slow
+def test_the_limit_is_right_in_the_rows_that_it_tables():
+    y = np.random.default_rng(2).normal(3, np.sqrt(2), 110)
+    fit = sealpop.fit(about_a_mean(y), engine="limit", discount=1, ess=400, seed=1, workers=1)
+    variances = 1 / (np.arange(111) / 2 + 1 / 100)
+    means = variances * np.append(0, y.cumsum()) / 2
+    filtered, predicted = fit.tables["filtering"].query("quantity == 'mu'"), fit.tables["predictions"]
+    assert 20 < len(filtered) < 50 and filtered["year"].iloc[-1] == 110
+    # The errors come from 8 runs.
+    bound = stats.t.isf(1e-4, 7)
+    assert (abs(filtered["mean"] - means[filtered["year"]]) < bound * filtered["mcse"]).all()
+    assert (abs(predicted["mean"] - means[predicted["year"] - 1]) < bound * predicted["mcse"]).all()
+    assert (predicted["count"] == y[predicted["year"] - 1]).all()
+    evidence = stats.multivariate_normal(np.zeros(110), 2 * np.eye(110) + 100).logpdf(y)
+    assert abs(fit.log_evidence - evidence) < bound * fit.log_evidence_mcse
+    assert fit.tables["evidence"]["log_evidence"].sum() == pytest.approx(fit.log_evidence)

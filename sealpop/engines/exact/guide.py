@@ -17,7 +17,7 @@ import numpy as np
 from sealpop.compiler.native import Kernel, Packed, compiled
 from sealpop.compiler.program import Program
 from sealpop.compiler.symbols import Value, apply, inputs, is_zero, where
-from sealpop.compiler.tracing import CONSTANTS, REGIONAL, SHARED, Rows
+from sealpop.compiler.tracing import CONSTANTS, Rows
 from sealpop.engines.exact.batch import Batch
 from sealpop.engines.exact.kalman import DATA, FOR_COUNT, FOR_STEP, extended_kalman, feasible, linear_year
 from sealpop.engines.exact.linearise import POINT, Form
@@ -25,8 +25,10 @@ from sealpop.engines.exact.matrices import dot, lower, plus_outer, sandwich, sym
 
 # The likeliest noise is not trusted beyond this.
 FARTHEST = 4.0
+# Later counts leave a persistent state about this share of its filtered variance.
+SMOOTHED = 0.6
 # The steering kernel's inputs after those that it shares with the Kalman filter's, and then its packed outputs.
-BEFORE, TARGET, LATER, GAINS, PROSPECTS = range(DATA + 1, DATA + 6)
+BEFORE, TARGET, VARIANCES, LATER, GAINS, PROSPECTS = range(DATA + 1, DATA + 7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,8 @@ def plan(batch: Batch, passes: int) -> list[Steering]:
     rows = [_steering(batch.linear.forms[t]).rows_out[k] for t in batch.years for k in (0, 1)]
     room = Packed.several(rows, batch.layout.groups, batch.size)
     noise = batch.first_noise()
-    steering = _backwards(batch, noise, extended_kalman(batch)[1], room)
+    _, filtered, variances = extended_kalman(batch)
+    steering = _backwards(batch, noise, filtered, variances, room)
     for done in range(passes):
         before, noise = noise, batch.first_noise(steering[0].likeliest(steering[0].mean)[0])
         targets = [expected_state(batch, 0, noise)]
@@ -70,7 +73,7 @@ def plan(batch: Batch, passes: int) -> list[Steering]:
                 (noise + before) / 2,
                 [(x + year.target) / 2 for x, year in zip(targets, steering, strict=True)],
             )
-        steering = _backwards(batch, noise, targets, room)
+        steering = _backwards(batch, noise, targets, variances, room)
     return steering
 
 
@@ -80,13 +83,15 @@ def expected_state(batch: Batch, t: int, point: np.ndarray) -> np.ndarray:
     return _expecting(batch.linear.forms[t])(*batch.parameters(t), constants, point)[0]
 
 
-def _backwards(batch: Batch, first_noise: np.ndarray, targets: list[np.ndarray], room: list[Packed]) -> list[Steering]:
+def _backwards(
+    batch: Batch, first_noise: np.ndarray, targets: list[np.ndarray], variances: list[np.ndarray], room: list[Packed]
+) -> list[Steering]:
     linear, size, steering = batch.linear, len(targets[0]), []
     later = np.zeros((size + triangle(size), *targets[0].shape[1:]))
     for t in reversed(batch.years):
         theta, form, before = batch.thetas[t], linear.forms[t], targets[t - 1] if t else first_noise
         constants = linear.step_constants(t, theta, before), linear.count_constants(t, theta, targets[t])
-        given = *batch.parameters(t), *constants, batch.data[t], before, targets[t], later
+        given = *batch.parameters(t), *constants, batch.data[t], before, targets[t], variances[t], later
         *found, later = _steering(form)(*given, out=[*room[2 * t : 2 * t + 2], None, None])
         steering.append(Steering(form, targets[t], *found))
     return steering[::-1]
@@ -127,13 +132,23 @@ def _steering(form: Form) -> Kernel:
 
 def _count_terms(form: Form, state: Sequence[Value]) -> Iterator[tuple[Value, Value]]:
     """Slope and expected curvature of each count's log likelihood, which need not be normal in the state."""
-    data, terms = inputs(DATA, 2 * form.counted), form.count(Rows(SHARED), Rows(REGIONAL), Rows(FOR_COUNT), state)
-    for count, power, measured, slope, variance, score in zip(data, data[form.counted :], *terms, strict=False):
+    data, terms = inputs(DATA, 2 * form.counted), form.count_terms(FOR_COUNT, state)
+    for r, (measured, slope, variance, score, *_) in enumerate(zip(*terms, strict=True)):
+        count, power = data[r], data[form.counted + r]
         score = where(abs(score) < np.inf, score, 0.0)
         # Far from the count the density is steeper than a normal, so it is curved enough not to point beyond it.
         reach = (abs(count - measured) + apply("sqrt", variance)) / abs(slope)
         information = apply("maximum", slope * slope / variance, abs(score) / reach)
+        if r in form.unsloped:
+            score, information = _averaged(form, r, state[r])
         yield where(power > 0, power * score, 0.0), where(power > 0, power * information, 0.0)
+
+
+def _averaged(form: Form, r: int, target: Value) -> tuple[Value, Value]:
+    """Slope and curvature over the range that paths take, which fit a skewed density better than those at a point."""
+    sd = apply("sqrt", apply("maximum", SMOOTHED * Rows(VARIANCES)[form.unsloped.index(r)], 1e-12))
+    below, above = (form.count_terms(FOR_COUNT, [x] * form.counted)[3][r] for x in (target - sd, target + sd))
+    return (below + above) / 2, apply("maximum", (below - above) / (2 * sd), 0.0)
 
 
 def _within(x: Value, limit: float) -> Value:

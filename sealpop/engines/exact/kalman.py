@@ -4,7 +4,7 @@ What it carries from year to year is one array, whose rows are the state's mean,
 last the log likelihood so far.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial, reduce
 from itertools import groupby
 from typing import Any
 
@@ -13,13 +13,15 @@ import numpy as np
 from sealpop.compiler.native import Kernel, compiled
 from sealpop.compiler.program import Program
 from sealpop.compiler.symbols import Value, apply, inputs, where
-from sealpop.compiler.tracing import REGIONAL, SHARED, Rows
+from sealpop.compiler.tracing import Rows
 from sealpop.engines.exact.batch import Batch
 from sealpop.engines.exact.linearise import Form, Matrix, from_guide
 from sealpop.engines.exact.matrices import dot, lower, plus_outer, sandwich, symmetric, transposed, triangle
 from sealpop.models.arrays import LOG_ROOT_2PI, stack
 
 FOR_STEP, FOR_COUNT, DATA, CARRIED = range(2, 6)
+# Gauss-Hermite nodes, which reach 2.9 SDs.
+NODES, NODE_WEIGHTS = (x.tolist() for x in np.polynomial.hermite_e.hermegauss(5))
 
 
 def kalman_year(batch: Batch, t: int, carried: np.ndarray | None) -> np.ndarray:
@@ -47,14 +49,16 @@ def sweep(batch: Batch, years: range, carried: Any = None) -> Any:
     return carried
 
 
-def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The log likelihood of each (group, draw), and each year's filtered state."""
-    carried, states = None, []
+def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+    """The log likelihood of each (group, draw), each year's filtered state, and its `unsloped` rows' variances."""
+    carried, states, variances = None, [], []
     for t in batch.years:
         carried = kalman_year(batch, t, carried)
-        states.append(carried[: batch.linear.forms[t].size].copy())
+        form = batch.linear.forms[t]
+        states.append(carried[: form.size].copy())
+        variances.append(carried[[form.size + triangle(r + 1) - 1 for r in form.unsloped]])
     assert carried is not None
-    return np.where(carried[-1, 0] < np.inf, carried[-1, 0], -np.inf), states
+    return np.where(carried[-1, 0] < np.inf, carried[-1, 0], -np.inf), states, variances
 
 
 def tracked(batch: Batch, states: list[np.ndarray]) -> np.ndarray:
@@ -91,8 +95,12 @@ def year_kernel(form: Form) -> Kernel:
         covariance = plus_outer(covariance, column, column)
 
     state = mean
-    measured, slopes, variances, _ = form.count(Rows(SHARED), Rows(REGIONAL), Rows(FOR_COUNT), mean)
+    measured, slopes, variances, *_ = form.count_terms(FOR_COUNT, mean)
     for r, (slope, variance) in enumerate(zip(slopes, variances, strict=True)):
+        if r in form.unsloped:
+            state, covariance, log_density = _by_quadrature(form, r, data[form.counted + r], state, covariance)
+            total = total + log_density
+            continue
         # A density to a power is a wider one, times a constant that depends on its SD.
         power, miss = data[form.counted + r], data[r] - measured[r] - slope * (state[r] - mean[r])
         widened = variance + power * slope * slope * covariance[r][r]
@@ -104,3 +112,20 @@ def year_kernel(form: Form) -> Kernel:
         total = total - where(power > 0, 0.5 * squares + power * LOG_ROOT_2PI, 0.0)
     program = Program.of([*feasible(form, state), *lower(covariance), total])
     return compiled(program, CARRIED + 1, (*form.uniform(FOR_STEP, FOR_COUNT), DATA))
+
+
+def _by_quadrature(
+    form: Form, r: int, power: Value, state: list[Value], covariance: Matrix
+) -> tuple[list[Value], Matrix, Value]:
+    """The update by a value that has no slope in row r, and its log density. The state keeps two moments."""
+    sd = apply("sqrt", apply("maximum", covariance[r][r], 1e-200))
+    densities = (form.count_terms(FOR_COUNT, [state[r] + sd * z] * form.counted)[4][r] for z in NODES)
+    logs = [where(power > 0, power * x, 0.0) for x in densities]
+    top = reduce(partial(apply, "maximum"), logs)
+    weights = [weight * apply("exp", x - top) for weight, x in zip(NODE_WEIGHTS, logs, strict=True)]
+    total = sum(weights)
+    shift, square = (dot(weights, [z**order for z in NODES]) / total for order in (1, 2))
+    along = [x / sd for x in covariance[r]]
+    state = [x + own * shift for x, own in zip(state, along, strict=True)]
+    covariance = plus_outer(covariance, along, [x * (square - shift * shift - 1) for x in along])
+    return state, covariance, top + apply("log", total) - LOG_ROOT_2PI

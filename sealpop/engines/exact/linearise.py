@@ -8,15 +8,17 @@ the parameters, its constants, and the point. Code that cannot be traced is diff
 instead, and its program merely passes those constants on.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.compiler.derivatives import jacobian
 from sealpop.compiler.program import Program
-from sealpop.compiler.symbols import Untraceable, Value, inputs
+from sealpop.compiler.symbols import Untraceable, Value, inputs, is_zero
 from sealpop.compiler.tracing import CONSTANTS, REGIONAL, SHARED, Layout, Rows, Trace, trace
 from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State
@@ -42,6 +44,20 @@ class Form:
     first: bool
     floors: tuple[float, ...]
     traced: bool
+    long: bool
+
+    def count_terms(self, constants: int, state: Sequence[Value]) -> list[list[Value]]:
+        """Of each counted row: what is measured, its slope, the variance, the score and, if traced, the log density."""
+        return self.count(Rows(SHARED), Rows(REGIONAL), Rows(constants), state)
+
+    @cached_property
+    def unsloped(self) -> list[int]:
+        """The rows that move only their data's spread, as in stochastic volatility. Their densities are used whole.
+
+        Only a `long` series has any, since plain particle filters serve a short one well.
+        """
+        slopes = self.count_terms(CONSTANTS, inputs(POINT, self.counted))[1] if self.long else []
+        return [r for r, slope in enumerate(slopes) if is_zero(slope)]
 
     def linear(self, constants: int, point: Any) -> tuple[list[Value], Matrix, Matrix]:
         """The value and both slopes. The point is the state before or, in the first year, the noise."""
@@ -82,7 +98,7 @@ class Linearisation:
 
         def form(t: int, step: Program, count: Program, traced: bool) -> Form:
             rows, lowest = draws[t > 0] * width, tuple(np.repeat(floors, width).tolist())
-            return Form(step, count, size, rows, width, counted, t == 0, lowest, traced)
+            return Form(step, count, size, rows, width, counted, t == 0, lowest, traced, len(years) > limits.YEARS)
 
         try:
             first = trace(model, lambda _, params, z: [_step(model, 0, params, [], z)], draws[:1], [0], layout)
@@ -178,7 +194,7 @@ def _count_slopes(count: Program, width: int) -> Program:
     counted = inputs(POINT, width)
     [rows] = count(Rows(SHARED), Rows(REGIONAL), Rows(CONSTANTS), counted)
     slopes = [row[k % width] for k, row in enumerate(jacobian(rows, counted))]
-    return Program.of(rows[:width], slopes[:width], rows[width : 2 * width], slopes[2 * width :])
+    return Program.of(rows[:width], slopes[:width], rows[width : 2 * width], slopes[2 * width :], rows[2 * width :])
 
 
 @cache

@@ -114,7 +114,7 @@ class Proposal:
         batch = replace(Batch.at(self.linear, drawn.points, self.space.starts), weighing=self.weighing)
         with np.errstate(all="ignore"):
             if self.model.surveys and self.years is None:
-                by_group, states = extended_kalman(batch)
+                by_group, states, _ = extended_kalman(batch)
                 found = by_group.sum(axis=0) + self.model.log_survey(tracked(batch, states), batch.params(0))
             else:
                 found = sweep(batch, batch.years[: self.years])[-1, 0].sum(axis=0)

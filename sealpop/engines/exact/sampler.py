@@ -25,8 +25,8 @@ from sealpop.runs.folder import Arrays
 from sealpop.runs.migrations import first_exact_draws
 from sealpop.runs.progress import progress_bar
 
-# Draws that cost less than this go in larger batches. On a long series, so do those that cost less for 500 rows.
-CHEAP = 2000
+# Draws that cost less than this go in larger batches. On a long series, so do those with so few paths.
+CHEAP, FEW_PATHS = 2000, 16
 ATTEMPTS = 3
 # Below this ESS per exact draw, adapting again is cheaper than sampling on.
 POOR = 0.05
@@ -139,7 +139,8 @@ def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arr
         label = f"Exact: adapting{' again' * (attempt > 0)}, with {lighter} for each draw"
         enough = (80 if start.cost < DEAR else 40) * 3**attempt
         mixture = anneal(replace(own, effort=lighter), enough, runner, label, budget=budget)
-    cheap = start.cost < CHEAP * max(len(start.model.counts.years) / limits.YEARS, 1)
+    rows, regions = start.model.counts.values.shape
+    cheap = start.cost < CHEAP or (rows > limits.YEARS and start.effort.paths * regions <= FEW_PATHS)
     batch = BATCH * (4 if cheap else 1) * (SCREENED if own.screen else 1)
     return replace(own, mixture=mixture, batch=batch).arrays()
 
