@@ -15,8 +15,8 @@ from sealpop.models import Model
 
 # The years in a window.
 SPAN = 7
-PATTERNS = 48
-MOST_WINDOWS = 500_000
+# The width of the network that reads them, and the most that it is trained on, which bounds its memory.
+PATTERNS, MOST_WINDOWS = 48, 500_000
 # Values more than about this many SDs out are drawn in, so that no few simulations decide a regression.
 FAR = 4.0
 

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-BATCH = 256
-RATE = 0.004
+# Adam's settings: the rows in a step; its rate, which rises over the first steps and then falls to zero; how quickly
+# its two averages forget; and the weight decay.
+BATCH, RATE, WARM_UP, FORGET, FORGET_SQUARES, DECAY = 256, 0.004, 30, 0.1, 0.01, 0.05
+# The held-out rows are scored so many times in training, which costs little beside it.
 CHECKS = 20
 # The predicted SD stays within e to this power of the targets' own.
 LARGEST_LOG_SD = 4.0
@@ -74,12 +76,12 @@ class Network:
         drifts, squares = ([np.zeros_like(layer) for layer in weights] for _ in range(2))
         for step in range(1, steps + 1):
             rows = rng.integers(held, size=BATCH)
-            rate = RATE * min(step / 30, 1) * (1 - (step - 1) / steps) * (1 - 0.99**step) ** 0.5
+            rate = RATE * min(step / WARM_UP, 1) * (1 - (step - 1) / steps) * (1 - (1 - FORGET_SQUARES) ** step) ** 0.5
             gradients = moving._gradients(x[rows], y[rows])
             for layer, drift, square, gradient in zip(weights, drifts, squares, gradients, strict=True):
-                drift += 0.1 * (gradient - drift)
-                square += 0.01 * (gradient * gradient + 1e-12 - square)
-                layer -= rate * (drift / np.sqrt(square) + 0.05 * layer)
+                drift += FORGET * (gradient - drift)
+                square += FORGET_SQUARES * (gradient * gradient + 1e-12 - square)
+                layer -= rate * (drift / np.sqrt(square) + DECAY * layer)
             if (steps - step) % (steps // CHECKS + 1) == 0 and (loss := moving.loss(x[held:], y[held:])) < least:
                 best, least = Network(*(layer.copy() for layer in weights)), loss
         return best

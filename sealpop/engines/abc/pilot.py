@@ -27,8 +27,10 @@ ROUNDS = ((8000, 2.7), (8000, 2.7), (12_000, 2.3), (16_000, 2.0), (24_000, 1.7))
 # Of training, in each round.
 STEPS_PER_ROW = 0.1
 WINDOW_STEPS = 2500
-BATCH = 4000
-FEWEST_KEPT = 50
+# Simulations made at once, and the fewest that any regression can be fitted to.
+BATCH, FEWEST_KEPT = 4000, 50
+# The next proposal is fitted to so many, which are plenty for a mixture.
+PROPOSAL_ROWS = 5000
 # A round gives up after this many simulations for each that it wants to keep.
 MOST_TRIES = 6
 # Windows cost more than the simulations. They stay if, in the second round, they narrow errors by this share.
@@ -94,7 +96,7 @@ def learn(
         )
     steps = int(STEPS_PER_ROW * len(particles)) + 100
     summaries = Summaries(model, own, features, Estimator.learned(described, particles, steps, rng), refit)
-    gaps, particles = summaries.gaps(described[:5000]), particles[:5000]
+    gaps, particles = summaries.gaps(described[:PROPOSAL_ROWS]), particles[:PROPOSAL_ROWS]
     particles = particles + (_narrowed(gaps, width) - gaps) @ np.linalg.inv(summaries.estimator.standard)
     proposal = Mixture.fitted(particles.T, np.full(len(particles), 1 / len(particles)), rng, skewed=True)
     return Round(summaries, proposal, width)

@@ -22,15 +22,18 @@ from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.migrations import superseded
 
+# The adjustment regresses on a run's particles, which takes so many.
 MIN_PARTICLES = 50
+# With this ESS the noise is a fifth of an SD, about what the summaries lose anyway.
 MIN_ESS = 25
 # The summaries are learned at this tolerance or a wider one. A tighter one would leave too little to learn from.
 LEARNING_TOLERANCE = 2.0
 # The simulations that a run keeps to learn its own summaries from, and those that it adjusts states with.
 RUN_ROWS = 40_000
 STATE_ROWS = 10_000
-RUN_WINDOWS = 2_500_000
-RUN_WINDOW_STEPS = 8000
+# The windows that a run trains its network on, within a worker's memory; and the steps of that training.
+RUN_WINDOWS, RUN_WINDOW_STEPS = 2_500_000, 8000
+# SMC starts from a kernel this much wider than its last, which importance sampling can still fill.
 START_STRETCH = 1.25
 MOST_NAMED = 3
 # Rounding may come to this share of a series' usual step.

@@ -20,8 +20,8 @@ from sealpop.engines.abc.simulated import Simulated, simulate, space_of
 from sealpop.montecarlo.tempering import next_power, tempered
 from sealpop.montecarlo.weights import Weights
 
-MIN_ACCEPTANCE = 0.005
-MAX_STAGES = 60
+# Past either of these, the tolerance is out of reach, and a run stops where it is.
+MIN_ACCEPTANCE, MAX_STAGES = 0.005, 60
 # Each stage makes at least MIN_SWEEPS moves, and goes on until this share of particles has moved.
 MOVED = 0.5
 MIN_SWEEPS = 2

@@ -10,6 +10,7 @@ from sealpop.engines.abc.network import Linear, Network, held_out
 from sealpop.engines.abc.simulated import LARGEST, Simulated, course
 from sealpop.models import Model
 
+# Of the network's hidden layers. It only corrects a linear regression, so it can be small.
 WIDTH = 64
 # The network sees the linear estimates and this many principal components of the features.
 COMPONENTS = 12

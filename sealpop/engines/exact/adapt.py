@@ -27,7 +27,16 @@ from sealpop.runs.progress import progress_bar
 # A search that has not reached the posterior by then is given up as it stands.
 MAX_ROUNDS, NESTED_ROUNDS = 50, 120
 # Once β is 1, more rounds only polish the mixture.
-MAX_POLISHING = 8
+MAX_POLISHING, NESTED_POLISHING = 8, 2
+# A step of β must leave this ESS for each coordinate, and a few more: enough to estimate a covariance.
+ESS_EACH, ESS_BESIDES = 8, 40
+# Approximate likelihoods are so cheap that they can afford this many times that ESS. A minor mode survives the
+# smaller steps, and coupled regions often have one.
+CARE, COUPLED_CARE = 2, 6
+# The mixture's share that searches for long tails. It is larger where a screen makes the wasted draws cheap.
+TAIL_SHARE, SCREENED_TAIL_SHARE = 0.08, 0.25
+# So many of the largest weights are levelled before a fit, unless the ESS is short and needs more.
+LEVELLED = 5
 # A screen is fitted to so many exact likelihoods: several for each of its coefficients.
 SCREEN_TRIALS = 192
 # The SD of the log likelihood that a screen may leave unexplained.
@@ -43,11 +52,10 @@ def anneal(
 ) -> Mixture:
     """A mixture fitted to posterior draws with an ESS of `enough` per parameter, or the best that `budget` buys."""
     size = start.space.size
-    each, batches, least = BATCH * max(1, round(size / 5)), 2, 8 * size + 40
+    each, batches, least = BATCH * max(1, round(size / 5)), 2, ESS_EACH * size + ESS_BESIDES
     if start.effort is None and start.regional is None:
         # Approximate likelihoods take less time than sending for them would, so a round is one task, run here.
-        # They can afford smaller steps too, in which a minor mode survives. Coupled regions often have one.
-        care = 6 if start.model.moves_together else 2
+        care = COUPLED_CARE if start.model.moves_together else CARE
         each, batches, least = 2 * care * each, 1, care * least
     rng, mixtures, pool = generator(*start.stream), [start.mixture], dict[str, np.ndarray]()
     beta, polishing = 0.0, 0
@@ -66,8 +74,7 @@ def anneal(
             log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least), 1) if beta == 1 else 0)
             mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, start.model.moves_together))
             if start.screen or (start.effort and beta == 1):
-                # A screen makes the draws that this wastes cheap.
-                mixtures[-1] = mixtures[-1].reaching(0.25 if start.screen else 0.08)
+                mixtures[-1] = mixtures[-1].reaching(SCREENED_TAIL_SHARE if start.screen else TAIL_SHARE)
             advance(beta**0.25)
             polishing += beta == 1
             spent = (first + batches) * each * start.cost > budget
@@ -114,7 +121,7 @@ def anneal_nested(start: Proposal, runner: Runner, label: str) -> Proposal:
     """The mixture and the regions' own proposals together, to the approximate likelihood of the counts alone."""
     space, rng = replace(start.space, nested=True), generator(*start.stream)
     mixture, regional = start.mixture, Regional.prior(space, rng)
-    least, beta, polishing = 8 * space.size + 40, 0.0, 0
+    least, beta, polishing = ESS_EACH * space.size + ESS_BESIDES, 0.0, 0
     with progress_bar(label, 1, runner.progress) as advance:
         for _ in range(NESTED_ROUNDS):
             u = mixture.sample(space, 2 * BATCH * max(1, round(space.size / 8)), rng)
@@ -127,7 +134,7 @@ def anneal_nested(start: Proposal, runner: Runner, label: str) -> Proposal:
             weights = _tamed(log_weights(beta), least)
             mixture, regional = Mixture.fitted(u, weights, rng, False), regional.refitted(u, weights, found, beta)
             advance(beta**0.25)
-            if (polishing := polishing + (beta == 1)) > 2:
+            if (polishing := polishing + (beta == 1)) > NESTED_POLISHING:
                 break
     return replace(start, space=space, mixture=mixture, regional=regional)
 
@@ -139,5 +146,5 @@ def _nested_weights(log_base: np.ndarray, candidates: Candidates, power: float) 
 
 def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:
     """Normalised weights with the largest few levelled, so that no one draw shapes the mixture."""
-    rank = 5 if Weights(log_weight).ess >= least else least // 2
+    rank = LEVELLED if Weights(log_weight).ess >= least else least // 2
     return Weights(np.minimum(log_weight, np.partition(log_weight, -rank)[-rank])).normalised

@@ -6,23 +6,31 @@ from functools import partial
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.engines.exact.paths import Effort
 from sealpop.engines.exact.proposal import Proposal
 from sealpop.engines.exact.space import Space
 from sealpop.montecarlo.readings import generator
 
+# Pairs of estimates in a trial, which give their SD to about a tenth.
 TRIALS = 64
-MAX_PATHS = 256
-MAX_PLAIN_PATHS = 4096
+# Beyond these, a fit takes many minutes. A plain path is far cheaper than a guided one.
+MAX_PATHS, MAX_PLAIN_PATHS = 256, 4096
 # Linearising coupled regions costs about as much as this many paths, which thin the weights' tail.
 COUPLED_PATHS = 16
-MAX_PASSES = 5
+# The model is linearised again only while that cuts the noise to this share, which is beyond a trial's own error.
+MAX_PASSES, IMPROVED = 5, 0.85
 # Paths are added until the log likelihood's estimate has at most this SD. Past a cost of DEAR, more draws are the
 # better buy; and past DEAREST, a fit would take so long that it is better to say that it fell short.
 NOISE_SD, DEAR_NOISE_SD = 0.6, 0.95
 DEAR, DEAREST = 4000, 80_000
 # A plain filter of this size is the guide's rival.
 RIVAL = Effort(128, 0)
+# The rival wins if its log likelihoods are so much higher; or nearly as high, and steadier.
+CLEAR_GAIN, NEAR_GAIN = 0.5, -0.25
+# A failed proposal with so many paths gets no more if its noise is under this share of NOISE_SD, since they are not
+# the trouble. Coupled paths are dear, so they get the benefit of more doubt.
+MANY_PATHS, QUIET, COUPLED_QUIET = 32, 0.25, 0.7
 # A region's start is vague if the counts leave it with this CV. Each costs the mixture a dimension.
 VAGUE_CV = 0.4
 MAX_STARTS = 3
@@ -31,11 +39,7 @@ type Trial = Callable[[Effort], np.ndarray]
 
 
 def with_effort(proposal: Proposal, attempt: int) -> Proposal:
-    """With the effort that a draw needs, and any vague starts added to its space.
-
-    A proposal that has failed gets more paths, unless they are not the trouble. Coupled ones are
-    dear, so they get the benefit of more doubt.
-    """
+    """With the effort that a draw needs, and any vague starts added to its space. One that has failed gets more."""
     choosing, rng = (generator(*proposal.stream, attempt, key) for key in (2, 3))
     failed, coupled = proposal.effort, proposal.model.moves_together
     points = proposal.draw(TRIALS, choosing).points
@@ -45,7 +49,8 @@ def with_effort(proposal: Proposal, attempt: int) -> Proposal:
         points = proposal.draw(TRIALS, choosing).points
     if not failed:
         return replace(proposal, effort=effort_needed(proposal, points, Effort(COUPLED_PATHS if coupled else 1), rng))
-    if failed.paths >= 32 and noise(pairs(proposal, points, rng, failed)) < NOISE_SD * (0.7 if coupled else 0.25):
+    quiet = NOISE_SD * (COUPLED_QUIET if coupled else QUIET)
+    if failed.paths >= MANY_PATHS and noise(pairs(proposal, points, rng, failed)) < quiet:
         return proposal
     return replace(proposal, effort=effort_needed(proposal, points, _doubled(failed), rng))
 
@@ -74,7 +79,7 @@ def effort_needed(proposal: Proposal, points: np.ndarray, least: Effort, rng: np
 def guide_fails(guided: np.ndarray, plain: np.ndarray) -> bool:
     """Both are unbiased, so on the log scale the one that finds more of the likely paths is the higher."""
     gain = np.median(_gain(plain, guided))
-    return bool(gain > 0.5 or (gain > -0.25 and noise(guided) > max(NOISE_SD, noise(plain))))
+    return bool(gain > CLEAR_GAIN or (gain > NEAR_GAIN and noise(guided) > max(NOISE_SD, noise(plain))))
 
 
 def _repeated(trial: Trial, effort: Effort, found: np.ndarray) -> tuple[Effort, np.ndarray]:
@@ -92,7 +97,7 @@ def _steadied(
     """`size` is the proposal's `length`."""
     while effort.paths < most and (more := _doubled(effort)) != effort:
         wanted = NOISE_SD if size * effort.cost < DEAR else DEAR_NOISE_SD
-        if noise(found) <= wanted or size * more.cost > DEAREST * max(size / 500, 1):
+        if noise(found) <= wanted or size * more.cost > DEAREST * max(size / limits.YEARS, 1):
             break
         effort = _doubled(more) if noise(found) > 2 * wanted and size * more.cost < DEAR else more
         found = trial(effort)
@@ -113,7 +118,7 @@ def noise(pairs: np.ndarray) -> float:
 
 def improves(new: np.ndarray, old: np.ndarray) -> bool:
     """A guide that keeps missing the likeliest paths is steady too. It gives itself away by lower estimates."""
-    return noise(new) < 0.85 * noise(old) and _gain(new, old).mean() > 0
+    return noise(new) < IMPROVED * noise(old) and _gain(new, old).mean() > 0
 
 
 def _gain(new: np.ndarray, old: np.ndarray) -> np.ndarray:
@@ -126,6 +131,6 @@ def _vague_starts(proposal: Proposal, points: np.ndarray, rng: np.random.Generat
     model = proposal.model
     if not (model.moves_together and model.whole_numbers and model.sizes[1]):
         return ()
-    first = replace(proposal, effort=Effort(32)).weigh(points, rng).path[0, 0]
+    first = replace(proposal, effort=Effort(MANY_PATHS)).weigh(points, rng).path[0, 0]
     cv = first.std(axis=1) / (first.mean(axis=1) + 1)
     return tuple(sorted(int(region) for region in np.argsort(-cv)[:MAX_STARTS] if cv[region] > VAGUE_CV))

@@ -12,6 +12,7 @@ from sealpop.engines.exact.undefined import refuse_undefined
 from sealpop.models import Model
 
 LEAST = Effort(8)
+# Plain filters with heavy-tailed noise, which resample on these powers of their weights.
 WIDE = (Effort(4096, 0, 0.3), Effort(4096, 0, 0.1))
 # Rare noise can be found by chance in only a few dimensions at once.
 MOST_WIDE_DRAWS = 3

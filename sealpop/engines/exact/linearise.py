@@ -24,7 +24,9 @@ from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State
 from sealpop.models.draws import Relaxed
 
+# Of a central difference, relative to the value: about the cube root of the rounding error.
 STEP = 1e-5
+# A count is linearised no nearer to zero than this, where its SD would have no slope.
 SMALLEST_COUNT = 0.01
 POINT = CONSTANTS + 1
 

@@ -12,15 +12,16 @@ from scipy.special import gammaln, softmax
 from sealpop.engines.exact.space import Space
 from sealpop.engines.exact.warp import Warp
 
+# The components' degrees of freedom. Tails a little heavier than the posterior's keep the weights bounded.
 FREEDOM = 12.0
-WIDE_FREEDOM = 4.0
-WIDE_SHARE = 0.08
-PRIOR_SHARE = 0.02
+# In case the components miss something, one wide one and the prior each keep a share.
+WIDE_FREEDOM, WIDE_SHARE, PRIOR_SHARE = 4.0, 0.08, 0.02
+# A component that looks for a long tail is stretched by this many SDs, which is past where a note would point one out.
 REACH = 7.0
+# A second opinion gives this share to the prior, and again to a component this many times wider.
 DEFENSIVE_SHARE, DEFENSIVE_WIDTH = 0.2, 2.0
-MAX_COMPONENTS = 12
-EM_STEPS = 16
-MOST_FITTED = 4000
+# These keep a refit cheaper than the draws that it is fitted to.
+MAX_COMPONENTS, EM_STEPS, MOST_FITTED = 12, 16, 4000
 
 
 @dataclass(frozen=True, eq=False)

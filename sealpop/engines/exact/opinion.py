@@ -25,6 +25,7 @@ from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
 
+# Where the second sampler starts from. It is whichever kind the fit itself did not use.
 PLAIN, GUIDED = Effort(128, 0), Effort(16, 2)
 # Paths are scaled from a trial at so many points, to give log likelihoods with this SD.
 TRIAL_POINTS, NOISE_SD = 16, 0.8
@@ -39,7 +40,9 @@ ODDS = 100.0
 SLACK_ERRORS, SLACK_SD = 2.0, 0.01
 # A tail is not followed beyond this many SDs, where some quantities have no variance to speak of.
 FARTHEST = 20.0
+# Neighbouring states move together, so this many of them stand for all.
 MOST_QUANTITIES = 80
+# The best stake depends on the weights' unknown tail, so the winnings of a range of them are averaged.
 STAKES = 0.5 * 0.25 ** np.arange(7)
 EVIDENCE = "the evidence"
 

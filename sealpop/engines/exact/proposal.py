@@ -19,6 +19,7 @@ from sealpop.montecarlo.resampling import rejection_control
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
 
+# Draws in a task: enough to fill the compiled loops, and few enough to share among workers.
 BATCH = 256
 # A draw with less than this share of its batch's mean weight is kept only now and then.
 NEGLIGIBLE = 0.1

@@ -17,10 +17,12 @@ from sealpop.engines.exact.space import Space
 
 # With more regional parameters than this, nesting them beats one mixture.
 MOST_TOGETHER = 6
+# Tails heavier than any posterior's keep the weights bounded.
 FREEDOM = 5.0
 # Every eighth candidate is this many times wider, in case the regression is wrong.
 WIDE_EVERY = 8
 WIDER = 5.0
+# Candidates are filtered in parts, to stay in the processor's cache.
 LANES_AT_ONCE = 16_384
 
 

@@ -27,6 +27,7 @@ from sealpop.runs.progress import progress_bar
 
 # Draws that cost less than this go in larger batches. On a long series, so do those with so few paths.
 CHEAP, FEW_PATHS = 2000, 16
+# A proposal that three adaptations leave poor is poor for some other reason.
 ATTEMPTS = 3
 # Below this ESS per exact draw, adapting again is cheaper than sampling on.
 POOR = 0.05

@@ -10,6 +10,12 @@ import numpy as np
 
 # Every draw has this chance at least, which bounds the harm that the stand-in can do.
 LEAST_CHANCE = 0.02
+# A few paths that lost the data must not steer the regression, so gaps in the log likelihood are cut off here.
+LARGEST_GAP = 6.0
+# Ridge penalties, in draws. A square's coefficient does more harm far out, so it is held more firmly.
+LINEAR_PENALTY, SQUARE_PENALTY = 5.0, 50.0
+# The regression is not carried more than so many SDs beyond its data.
+REACH = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +27,11 @@ class Screen:
     @classmethod
     def fitted(cls, u: np.ndarray, gaps: np.ndarray) -> tuple["Screen", np.ndarray]:
         """To the exact log likelihoods less the approximate ones, at typical draws; and what it leaves of them."""
-        gaps = (gaps - np.median(gaps)).clip(-6, 6)
+        gaps = (gaps - np.median(gaps)).clip(-LARGEST_GAP, LARGEST_GAP)
         centre, scale = u.mean(axis=1), u.std(axis=1) + 1e-12
         z = _standardised(u, centre, scale)
         design = np.vstack([z, z * z - 1, np.ones(len(gaps))])
-        penalty = np.diag([*[5.0] * len(z), *[50.0] * len(z), 0.0])
+        penalty = np.diag([*[LINEAR_PENALTY] * len(z), *[SQUARE_PENALTY] * len(z), 0.0])
         found = np.linalg.solve(design @ design.T + penalty, design @ gaps)
         return cls(np.vstack([centre, scale, found[:-1].reshape(2, -1)])), gaps - found @ design
 
@@ -35,8 +41,7 @@ class Screen:
 
 
 def _standardised(u: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The regression is not carried far beyond its data."""
-    return ((u - centre[:, None]) / scale[:, None]).clip(-3, 3)
+    return ((u - centre[:, None]) / scale[:, None]).clip(-REACH, REACH)
 
 
 def log_leverage(points: np.ndarray, weights: np.ndarray, power: float = 0.6) -> np.ndarray:

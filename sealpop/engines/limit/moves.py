@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# The numbers of cosines that are tried, up to as many dimensions as half a run's particles can estimate.
 MOST_EXAMINED = 120
 WAVES = (1, 2, 3, 4, 6, 9, 14, 20, 30)
 

@@ -26,6 +26,7 @@ from sealpop.montecarlo.weights import Weights
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 
+# Each half of a run must be enough to fit a normal in over a hundred dimensions.
 PARTICLES, MOST_MOVES = 1536, 30
 # With a particle filter inside each. Most moves come in the early years, when few inner particles will do.
 NESTED_PARTICLES, NESTED_MOVES = 384, 3

@@ -43,6 +43,7 @@ ACCEPTANCE = 0.27
 RENEWAL = 1.0
 # So many particles get an exact path in each year, and so many are kept at the end.
 YEARLY_PATHS = 160
+# The draws that a run keeps, with their paths. It is seldom worth more.
 KEPT = 512
 
 
