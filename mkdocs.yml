@@ -7,7 +7,13 @@ theme:
 nav:
   - Tutorials:
       - Start here: index.md
-      - Lessons: lessons.md
+      - The course: lessons.md
+      - 1. The state-space model: lessons/1_the_model.md
+      - 2. Write a particle filter: lessons/2_the_filter.md
+      - 3. The model in PyMC: lessons/3_pymc.md
+      - 4. Bias or noise?: lessons/4_bias.md
+      - 5. A model of your own: lessons/5_your_own_model.md
+      - 6. Priors, checks and forecasts: lessons/6_priors_and_forecasts.md
       - The model and its filter, in three files: reference.md
   - "Tasks: studying a filter":
       - Your own algorithm: algorithms.md
@@ -48,6 +54,9 @@ nav:
       - Python API: api.md
       - Architecture: architecture.md
       - Upgrading: upgrading.md
+not_in_nav: lessons/*_solutions.md
+exclude_docs: lessons/*.json
+hooks: [studies/course.py]
 plugins:
   - search
   - mkdocstrings:

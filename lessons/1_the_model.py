@@ -11,55 +11,115 @@
 # ---
 
 # %% [markdown]
-# # 1. The state-space model, by simulation
+# # 1. The state-space model
 #
 # Grey seals are ashore together only to breed, so only their pups are counted. To say how many adults there are,
 # we need a model of the seals that nobody counts. It has two parts:
 #
-# - the **process**: how the true numbers, the *states*, change from one year to the next;
-# - the **observation**: how a count scatters about the true number of pups.
+# - the **process** says how the true numbers, the *state*, change from one year to the next;
+# - the **observation** says how a count scatters about the true number of pups.
 #
-# Here are the counts for Orkney.
+# The model is that of Thomas et al. (2019). Its code is `sealpop/reference/model.py`, which is under 100 lines long:
+# keep it open beside this lesson. Here are the counts for Orkney.
 
 # %%
+import inspect
+
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 import sealpop
+from sealpop.reference import model
 
-model = sealpop.load_model(regions=["Orkney"])
-model.counts.to_frame().plot.scatter(x="year", y="pups", figsize=(5, 3))
+counts = model.COUNTS["Orkney"]
+counts.plot(style="o", xlabel="Year", ylabel="Pups born", figsize=(5, 3))
 plt.show()
 
 # %% [markdown]
-# Production grows by about a tenth each year, and then levels off. In the model, females survive a year with
-# probability φa and, from age 6, have a pup with probability α. A pup survives with probability φpmax in an empty
-# colony, and less in a crowded one, so that production settles at the capacity χ. ρ says how abruptly that
-# happens. A count has a CV of 1/√ψ, and there are ω adults for each female.
+# Production grows by about a tenth each year, and then levels off.
 #
+# ## The equations
+#
+# The state in year t is seven numbers: the pups n₀, the females n₁ to n₅ of ages 1 to 5, and the females n₆ of age 6
+# and over. A year has three steps. First, a pup survives with probability φp, and half of the survivors are female:
+#
+# $$n_{1,t} \sim \mathrm{Binomial}(n_{0,t-1},\ 0.5\,\phi_{p,t})$$
+#
+# Next, each older female survives with probability φa, and moves up an age:
+#
+# $$n_{a,t} \sim \mathrm{Binomial}(n_{a-1,t-1},\ \phi_a), \quad a = 2, \ldots, 5$$
+#
+# $$n_{6,t} \sim \mathrm{Binomial}(n_{5,t-1} + n_{6,t-1},\ \phi_a)$$
+#
+# Last, each female of 6 or over has a pup with probability α, the fecundity:
+#
+# $$n_{0,t} \sim \mathrm{Binomial}(n_{6,t},\ \alpha)$$
+#
+# Growth stops because pups die on crowded beaches. Their survival falls from φpmax in an empty colony, and ρ says how
+# abruptly:
+#
+# $$\phi_{p,t} = \dfrac{\phi_{p\,\max}}{1 + g\,(n_{0,t-1}/\chi)^{\rho}}$$
+#
+# The constant g is chosen so that recruits just replace the mothers that die when χ pups are born. So χ is the
+# carrying capacity, and a small population can grow only if g is positive:
+#
+# $$g = \dfrac{0.5\,\alpha\,\phi_{p\,\max}\,\phi_a^5}{1 - \phi_a} - 1$$
+#
+# That is the process. The observation is a count y with a coefficient of variation of 1/√ψ:
+#
+# $$y_t \sim \mathrm{Normal}(n_{0,t},\ n_{0,t}^2/\psi)$$
+#
+# Males play no part, so the number of adults is ω times the number of females. In code, the process is this:
+
+# %%
+print(inspect.getsource(model.next_state))
+
+# %% [markdown]
 # ## One simulated population
 #
-# `simulate` starts from the real first count, and draws every birth and death.
+# The first state is drawn around the real first count. With `rng.binomial`, every later birth and death is left to
+# chance. With `np.multiply`, each binomial is replaced by its mean.
 
 # %%
 truth = {"phi_a": 0.95, "phi_pmax": 0.5, "alpha": 0.9, "rho": 6, "psi": 150, "omega": 1.7, "chi[Orkney]": 18_000}
-simulation = sealpop.simulate(model, parameters=truth, seed=1)
-simulation.plot("pups")
+
+
+def simulate(parameters, years=27, chance=True):
+    """The true pups and adults in each year. Arrays are (age, region, particle), with one region and one particle."""
+    rng, theta = np.random.default_rng(1), np.array([[parameters[name]] for name in model.priors(["Orkney"])])
+    n, rows = model.first_state(counts.to_numpy()[:1], theta, rng), {}
+    for year in range(1984, 1984 + years):
+        rows[year] = {"pups": n[0].item(), "adults": model.adults(n[1:].sum(), theta).item()}
+        n = model.next_state(n, theta, rng.binomial if chance else np.multiply)
+    return pd.DataFrame(rows).T
+
+
+true = simulate(truth)
+observed = true["pups"] * np.random.default_rng(2).normal(1, 1 / np.sqrt(truth["psi"]), len(true))
+
+axes = true["pups"].plot(label="true pups", xlabel="Year", ylabel="Pups born", figsize=(5, 3))
+simulate(truth, chance=False)["pups"].plot(style=":", label="without chance")
+observed.plot(style="k.", label="simulated counts")
+axes.axhline(truth["chi[Orkney]"], color="grey", linestyle="--", label="capacity")
+axes.legend()
+plt.show()
+print(f"The peak is {true['pups'].max() / truth['chi[Orkney]'] - 1:.0%} above the capacity.")
 
 # %% [markdown]
-# The line is the true number of pups, and the points are what a survey would report. The line is nearly smooth:
-# with thousands of seals, chance in births and deaths matters far less than error in the counts.
+# The two lines are almost one. With thousands of seals, chance in births and deaths matters far less than error in the
+# counts. Notice also that production does not stop at the capacity: it overshoots, and then falls back.
 #
 # ## Pups do not fix the adults
 #
-# Lower the fecundity, and raise pup survival to keep the growth the same.
+# Lower the fecundity, and raise pup survival so that their product, and hence g, stays the same.
 
 # %%
-other = sealpop.simulate(model, parameters=truth | {"alpha": 0.65, "phi_pmax": 0.5 * 0.9 / 0.65}, seed=1)
+other = simulate(truth | {"alpha": 0.65, "phi_pmax": 0.5 * 0.9 / 0.65})
 figure, panels = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
 for axes, quantity in zip(panels, ("pups", "adults"), strict=True):
-    for name, one, style in (("α = 0.9", simulation, "-"), ("α = 0.65", other, "--")):
-        axes.plot(model.counts.years, one.truth.population[quantity][:, 0, 0], style, label=name)
+    axes.plot(true[quantity], label="α = 0.9")
+    axes.plot(other[quantity], "--", label="α = 0.65")
     axes.set(xlabel="Year", ylabel=quantity.capitalize())
 panels[0].legend()
 plt.show()
@@ -70,38 +130,34 @@ plt.show()
 #
 # ## Fitting runs the simulation backwards
 #
-# Given only the simulated counts, the posterior should hold the truth, and be honest about what it cannot know.
+# Write θ for the parameters, n for all the states and y for all the counts. The posterior is the prior, times the
+# process, times the observation:
+#
+# $$p(\theta, n \mid y) \propto p(\theta)\ p(n_{1984} \mid \theta)
+# \prod_t p(n_t \mid n_{t-1}, \theta)\ p(y_t \mid n_t, \theta)$$
+#
+# Lessons 2 and 3 are about how to compute it. For now, `sealpop.fit` does that. Given only the simulated counts, the
+# posterior should hold the truth, and be honest about what it cannot know.
 
 # %%
-fit = sealpop.fit(simulation.model, ess=1000)
-fit.summary.set_index("quantity").assign(truth=pd.Series(truth))[["truth", "mean", "lower", "upper", "prior_overlap"]]
+data = pd.DataFrame({"year": observed.index, "Orkney": observed.round()})
+fit = sealpop.fit(pups=data, ess=1000)
+table = fit.summary.set_index("quantity").assign(truth=pd.Series(truth)).dropna(subset="truth")
+table[["truth", "mean", "mcse", "lower", "upper", "prior_overlap"]].round(3)
 
 # %%
-fit.plot("adults")
+figure = fit.plot("adults")
+figure.axes[0].plot(true["adults"], "k--", label="truth")
+figure.axes[0].legend()
+figure
 
 # %% [markdown]
-# A `prior_overlap` near 1 marks a parameter that the data have left alone.
+# `lower` and `upper` are the 95% interval, and `mcse` is the Monte Carlo error of the mean. A `prior_overlap` near 1
+# marks a parameter that the data have left alone.
 #
 # ## Exercises
 #
-# 1. With ρ = 12 instead of 6, does the population approach its capacity smoothly? Why not?
-# 2. Fit only the first 12 simulated years. What happens to χ, and why?
-#
-# ## Worked solutions
-#
-# **1.** Crowding kills pups, but a pup takes six years to become a mother. For six years after capacity is
-# reached, large cohorts keep recruiting, so production overshoots. The more abrupt the crowding, the sharper the
-# turn.
-
-# %%
-abrupt = sealpop.simulate(model, parameters=truth | {"rho": 12}, seed=1)
-print(f"The peak is {abrupt.truth.population['pups'].max() / 18_000:.2f} times the capacity.")
-abrupt.plot("pups")
-
-# %% [markdown]
-# **2.** The first 12 years show only growth. They say that the capacity is above the last count, and nothing
-# more, so its posterior is little more than the prior.
-
-# %%
-early = sealpop.fit(pups=simulation.model.counts.to_frame().head(12), ess=1000)
-early.plot("chi[Orkney]")
+# 1. Why does production overshoot the capacity at ρ = 6? Predict what happens at ρ = 1 and at ρ = 12, and then
+#    simulate 80 years of each.
+# 2. Derive the equation for g. Start from a steady state in which χ pups are born each year.
+# 3. Fit only the first 12 simulated years. What happens to χ, and why?

@@ -14,18 +14,22 @@
 # # 3. The same model in PyMC, and when the relaxation breaks
 #
 # NUTS follows gradients, and whole numbers of seals have none. So each binomial draw is *relaxed* to its mean
-# plus its SD times a standard normal variable z, and NUTS samples the parameters together with every z. How good
-# is that?
+# plus its SD times a standard normal variable z:
+#
+# $$\mathrm{Binomial}(n, p) \approx n\,p + z\,\sqrt{n\,p\,(1 - p)}$$
+#
+# Every state is then a smooth function of the parameters and the z's, and NUTS samples them all together. How good is
+# the relaxation?
 
 # %%
-import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy import stats
 
 import sealpop
+from sealpop.reference import pymc_model
+from sealpop.reference.model import COUNTS
 
 z = np.linspace(-3, 3, 400)
 figure, panels = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
@@ -41,6 +45,19 @@ plt.show()
 # For a thousand females the two are all but the same. For eight, the relaxation can have more survivors than
 # females.
 #
+# ## The model in PyMC
+#
+# `sealpop/reference/pymc_model.py` is lesson 1's model with that one change. Read it beside `model.py`. These are the
+# variables that NUTS must sample for one region, with their shapes:
+
+# %%
+written = pymc_model.build(COUNTS[["Outer Hebrides"]])
+pd.DataFrame({"shape": {variable.name: variable.type.shape for variable in written.free_RVs}})
+
+# %% [markdown]
+# Seven are parameters, and the rest make the population: there is a z for each age in each year. The engine `nuts`
+# samples this same density, in coordinates that suit it better than the paper's.
+#
 # ## NUTS against the exact answer
 
 # %%
@@ -52,17 +69,30 @@ comparison
 comparison.plot("phi_pmax")
 
 # %% [markdown]
-# Those differences are mostly Monte Carlo error. There is a sharper test. The figure at the top shows that each z
-# also gives an exact binomial, so each NUTS draw has an exact twin, and the ratio of their likelihoods is an
-# importance weight. If the weights are even, the relaxation is sound.
+# The figure below shows why the coordinates matter. The counts constrain the rate of growth, so high adult survival
+# must go with low pup survival. The better growth is known, the more this cloud narrows to a curved ridge, which NUTS
+# can follow only in many small steps, unless it is straightened first.
+
+# %%
+posterior = comparison.reference.posterior
+draws = posterior.take(posterior.evenly(1000))
+figure, axes = plt.subplots(figsize=(4.5, 3), layout="constrained")
+axes.plot(draws["phi_a"], draws["phi_pmax"], ".", markersize=2)
+axes.set(xlabel="Adult survival", ylabel="Pup survival without crowding")
+plt.show()
+
+# %% [markdown]
+# ## A sharper test
+#
+# The differences between the two engines are mostly Monte Carlo error. There is a sharper test. The first figure
+# shows that each z also gives an exact binomial, so each NUTS draw has an exact twin, and the ratio of their
+# likelihoods is an importance weight. If the weights are even, the relaxation is sound.
 
 
 # %%
 def relaxation(fit):
-    found = fit.diagnostics["relaxation"]
-    return pd.Series(
-        {name: found[name] for name in ("reliable", "ess_share", "log_weight_sd")} | {"converged": fit.converged}
-    )
+    check = pd.Series(fit.diagnostics["relaxation"] | {"converged": fit.converged})
+    return check[["reliable", "ess_share", "log_weight_sd", "converged"]]
 
 
 relaxation(comparison.fits["nuts"])
@@ -84,25 +114,5 @@ relaxation(sealpop.fit(small, engine="nuts", ess=200))
 # ## Exercises
 #
 # 1. A tagging study puts adult survival at 0.93, with a standard error of 0.01. Add it to the Outer Hebrides model.
+#    `sealpop.to_pymc(model)` gives a PyMC model in the better coordinates.
 # 2. Check your answer without sampling again.
-#
-# ## Worked solutions
-#
-# **1.** `to_pymc` gives an ordinary `pm.Model`, so the study is one more observed variable. PyMC takes a little while
-# to compile it the first time.
-
-# %%
-with sealpop.to_pymc(model) as extended:
-    pm.Normal("tagging", mu=extended["phi_a"], sigma=0.01, observed=0.93)
-    trace = pm.sample(
-        500, tune=400, chains=2, nuts_sampler="nutpie", target_accept=0.95, random_seed=1, progressbar=False
-    )
-az.summary(trace, var_names=["phi_a", "phi_pmax"], round_to=4)
-
-# %% [markdown]
-# **2.** New data only multiply the posterior by their likelihood, so re-weight the exact draws.
-
-# %%
-posterior = comparison.reference.posterior
-weights = posterior.weights.normalised * stats.norm.pdf(0.93, posterior["phi_a"], 0.01)
-pd.Series({name: np.average(posterior[name], weights=weights) for name in ("phi_a", "phi_pmax")})

@@ -11,7 +11,7 @@
 # ---
 
 # %% [markdown]
-# # 4. Bias or noise? The filter's limit, and a filter of your own
+# # 4. Bias or noise? The filter's limit, and the particles that it needs
 #
 # A filter's answer can be off for two reasons. It has *too few particles*, which more computing cures. Or its
 # smoothing has changed the question, and that *smoothing bias* no computing cures. One run cannot tell you which.
@@ -26,15 +26,13 @@
 # We find the true posterior for the Outer Hebrides, and then at three discounts the limit and two sizes of filter.
 
 # %%
-import tempfile
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import sealpop
+from sealpop.reference import filter as papers_filter
+from sealpop.reference import model
 
 study = sealpop.measure_bias(
     regions=["Outer Hebrides"], discounts=[1, 0.997, 0.95], particle_counts=[2000, 50_000], runs=12, limit_ess=400
@@ -67,8 +65,8 @@ plt.show()
 
 # %% [markdown]
 # More particles bring the filter to the dashed line, not to the grey one. Note the scales. At 0.95 the larger filter
-# has plenty of ancestors and passes its own checks, yet it is several SDs out. **A filter's checks measure its
-# noise, and say nothing of its bias.**
+# is many SDs out, and many times its own Monte Carlo error. **A filter's error bars measure its noise, and say nothing
+# of its bias.**
 #
 # So the best discount depends on the budget. Here are both kinds of error, over all the headline quantities:
 
@@ -76,74 +74,48 @@ plt.show()
 study.plot()
 
 # %% [markdown]
-# ## A filter of your own
+# ## The particles needed
 #
-# Start on a model whose answer is certain. Here xₜ = drift + persistence·xₜ₋₁ + N(0, 0.5²), and yₜ = xₜ + N(0,
-# 1). The series is made up, and this is about the shortest filter that could fit it.
+# Noise can be worked out without running the filter, too. With N particles in all, the variance of an estimate is
+# about C/N, where C is a constant of the model, the data and the filter. In units of the posterior variance, C is the
+# number of *particles for each effective draw*:
+#
+# $$\mathrm{ESS} \approx N / C, \quad \mathrm{Var}(\log \hat{Z}) \approx C_Z / N$$
+#
+# `budget` finds C by asking, of paths from the true posterior, how rare the filter would have made them.
 
 # %%
-series = np.array([0.3, 1.4, 0.2, 2.1, 1.5, 1.2, 2.9, 1.7, 2.2, 1.0, 0.4, 1.9])
-
-
-def my_filter(run, size=3000, jitter=0.0):
-    rng = np.random.default_rng(run)
-    persistence, drift, x = rng.beta(2, 2, size), rng.normal(size=size), rng.normal(size=size)
-    log_evidence = 0.0
-    for t, y in enumerate(series):
-        if t:
-            drift = drift + jitter * rng.normal(size=size)
-            x = rng.normal(drift + persistence * x, 0.5)
-        weights = stats.norm.pdf(y, x)
-        log_evidence += np.log(weights.mean())
-        keep = rng.choice(size, size, p=weights / weights.sum())
-        persistence, drift, x = persistence[keep], drift[keep], x[keep]
-    return pd.DataFrame(
-        {"persistence": persistence, "drift": drift, "state_11": x, "log_weight": log_evidence, "run": run}
-    )
-
-
-# %% [markdown]
-# Write the draws to a CSV file, with a column for each quantity. `run` marks the independent runs, which give the
-# Monte Carlo error, and `log_weight` lets a run with more evidence count for more.
-
+budget = sealpop.budget(regions=["Outer Hebrides"])
+budget
 
 # %%
-def check(runs, **options):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "mine.csv"
-        pd.concat(my_filter(run, **options) for run in range(runs)).to_csv(path, index=False)
-        return sealpop.compare_engines(sealpop.linear_gaussian(series), draws=[path])
-
-
-check(20)
+budget.plot()
 
 # %% [markdown]
-# The same works for the seal models, with columns such as `phi_a`, `chi[Orkney]` and `adults_2010`.
+# The cost is in the first years. There the filter must choose among its draws from the prior, and it cannot yet know
+# which of them the later counts will favour.
+#
+# That figure was never measured by running a filter, so let us test it on a case small enough for brute force. Here
+# are 100 runs of `sealpop/reference/filter.py` on the first six years.
+
+# %%
+early, size, rng = model.COUNTS.loc[:1989, ["Outer Hebrides"]], 4000, np.random.default_rng(1)
+logs = np.array([papers_filter.run(early, size, rng, discount=1).log_evidence for _ in range(100)])
+squares = pd.Series(size * (logs - logs.mean()) ** 2)
+predicted = sealpop.budget(pups=early.reset_index(names="year"), discount=1, final_rejection=0).table
+both = {
+    "measured": (squares.mean(), squares.sem()),
+    "predicted": predicted.set_index("quantity").loc["log_evidence"].to_numpy(),
+}
+pd.DataFrame(both, index=["N × variance of the log evidence", "Monte Carlo error"]).T.round(1)
+
+# %% [markdown]
+# The two agree within their errors. Six years need a few tens of particles for each draw, and 27 years need a thousand
+# times as many.
 #
 # ## Exercises
 #
-# 1. The simplest cure for dying ancestors is to add noise to the parameters, with no shrinkage. Try `jitter=0.2`.
-# 2. Check the correct filter with only three runs of 100 particles. Why is the verdict not `agrees`?
-# 3. At discount 0.95, would a hundred times as many particles be worth the wait?
-#
-# ## Worked solutions
-#
-# **1.** The jitter turns a fixed parameter into a random walk, which is another model. Its posterior is too wide, and
-# that is bias: it is in this filter's limit too.
-
-# %%
-check(20, jitter=0.2)
-
-# %% [markdown]
-# **2.** Agreement has to be shown. With errors this large, a bias could hide inside them, so the verdict is
-# `inconclusive`.
-
-# %%
-check(3, size=100)
-
-# %% [markdown]
-# **3.** No. More particles only take the error to the limit's, and it is there already. Spend them on a
-# discount nearer 1, where the error is mostly noise.
-
-# %%
-study.overview.set_index(["discount", "particles"])[["total_error", "total_error_mcse"]].sort_index().round(2)
+# 1. At discount 0.95, would a hundred times as many particles be worth the wait?
+# 2. Lesson 2 ran 600,000 particles on the Outer Hebrides. What ESS does the budget predict for that? How many
+#    particles would bring the Monte Carlo errors down to 0.05 of a posterior SD?
+# 3. Guess the particles for each draw when the Inner and Outer Hebrides are fitted together. Then find out.

@@ -16,9 +16,9 @@
 # A model is a first state, a step and an observation. Ours is of voles, which grow logistically towards a capacity
 # K, with good years and bad:
 #
-# > xₜ = xₜ₋₁ + r·(1 − exp(xₜ₋₁)/K) + σ·eₜ, and yₜ ~ N(xₜ, τ²),
+# $$x_t \sim \mathrm{Normal}(x_{t-1} + r\,(1 - e^{x_{t-1}}/K),\ \sigma^2), \quad y_t \sim \mathrm{Normal}(x_t, \tau^2)$$
 #
-# where x is the log of their number, and y the log of a count.
+# Here x is the log of their number, and y the log of a count.
 #
 # ## Write it
 #
@@ -72,7 +72,7 @@ sealpop.compare_engines(models["trapping"], engines=["exact", "liu-west"], **eff
 sealpop.compare_engines(models["census"], engines=["exact", "liu-west"], **effort)
 
 # %% [markdown]
-# Better data, and a far worse answer: the errors were hundredths of an SD, and now they are whole SDs.
+# Better data, and a far worse answer: the errors were about a tenth of an SD at most, and now they are whole SDs.
 #
 # ## Find out why
 #
@@ -139,30 +139,3 @@ pd.DataFrame(both).agg(["mean", "std"]).round(2)
 # 1. The published filter has a look-ahead. Why did that not save it?
 # 2. How many blind particles bring the SD of the census's log likelihood under 1?
 # 3. Is the guided filter always the better one? Try τ = 3.
-#
-# ## Worked solutions
-#
-# **1.** The look-ahead chooses *which* particles to step, by where they are expected to land. The step itself is
-# still blind, and here its noise is nearly all that matters. With it or without, the ancestors are gone in a few years.
-
-# %%
-settings = {on: sealpop.FilterSettings(particles=5000, initial_rejection=0, look_ahead=on) for on in (True, False)}
-runs = {on: pd.DataFrame(sealpop.ParticleFilter(models["census"], one, seed=1)) for on, one in settings.items()}
-pd.DataFrame({f"look_ahead={on}": run.set_index("year")["ancestors"] for on, run in runs.items()}).head(8)
-
-# %% [markdown]
-# **2.** Once every year has some survivors, the variance is about the sum of 1/ESS over the years, so it falls as
-# 1/size. It takes thousands, where ten guided particles would do.
-
-# %%
-pd.Series({size: errors("census", size=size).std() for size in (500, 2000, 8000)}, name="SD").round(2)
-
-# %% [markdown]
-# **3.** No. It has the same fault the other way round: it draws from the counts' errors, so it fails when those are
-# much wider than the process noise. Draw from the narrower of the two, or better, from their product.
-
-# %%
-taus["vague"] = 3.0
-models["vague"] = sealpop.simulate(voles(np.ones(20), 3.0), parameters=truth, seed=1).model
-exact["vague"] = sealpop.likelihood(models["vague"], parameters=truth).log_likelihood
-pd.DataFrame({"blind": errors("vague"), "guided": errors("vague", guided=True)}).agg(["mean", "std"]).round(2)

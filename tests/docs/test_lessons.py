@@ -1,17 +1,31 @@
-from pathlib import Path
+import logging
 
+import course
 import jupytext
 import nbclient
 import pytest
 
-LESSONS = sorted((Path(__file__).parents[2] / "lessons").glob("*.py"))
+FIRST, *LATER = course.LESSONS
 
 
 @pytest.mark.parametrize(
-    "lesson", [LESSONS[0], *(pytest.param(one, marks=pytest.mark.slow) for one in LESSONS[1:])], ids=lambda p: p.stem
+    "lesson", [FIRST, *(pytest.param(one, marks=pytest.mark.slow) for one in LATER)], ids=lambda p: p.stem
 )
-def test_a_lesson_runs_as_a_notebook_and_shows_tables_and_figures(lesson, tmp_path):
-    notebook = nbclient.execute(jupytext.read(lesson), cwd=tmp_path, timeout=900)
-    jupytext.write(notebook, tmp_path / "run.ipynb")
-    shown = {kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())}
-    assert {"text/html", "image/png"} <= shown
+def test_a_lesson_and_its_solutions_run_as_a_notebook_and_show_tables_and_figures(lesson):
+    outputs = [output for cell in course.run(lesson).cells for output in cell.get("outputs", ())]
+    assert {"text/html", "image/png"} <= {kind for output in outputs for kind in output.get("data", ())}
+
+
+@pytest.mark.slow
+def test_solutions_that_are_opened_alone_run_their_lesson_first():
+    path = FIRST.parent / "solutions" / FIRST.name
+    notebook = nbclient.execute(jupytext.read(path), cwd=path.parent, timeout=course.LONGEST_CELL_SECONDS)
+    assert "image/png" in notebook.cells[-1].outputs[0].data
+
+
+def test_the_manual_never_shows_the_outputs_of_other_code(caplog):
+    notebook, _ = course.with_solutions(FIRST)
+    notebook.cells[0].source += " The prose may change."
+    assert any(course.kept_outputs(FIRST, notebook)) and not caplog.records
+    course.code_cells(notebook)[0].source += "\ncounts = 2 * counts"
+    assert not any(course.kept_outputs(FIRST, notebook)) and caplog.records[0].levelno == logging.WARNING

@@ -1,6 +1,7 @@
 """Every code block of the manual is run, page by page, with the fits' effort capped."""
 
 import html
+import json
 import re
 import shlex
 import shutil
@@ -77,6 +78,14 @@ def test_the_manual_builds_without_warnings(tmp_path):
         [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, capture_output=True
     )
     assert built.returncode == 0, built.stderr.decode()
+    for lesson in ROOT.glob("lessons/*.py"):
+        page, notebook = (tmp_path / "lessons" / f"{lesson.stem}.{kind}" for kind in ("html", "ipynb"))
+        figures = re.findall(r'<img[^>]* src="([^"]+\.png)"', page.read_text("utf-8"))
+        assert (
+            figures and all((page.parent / name).exists() for name in figures) and "$$" not in page.read_text("utf-8")
+        )
+        cells = json.loads(notebook.read_text("utf-8"))["cells"]
+        assert "## Exercises" in "".join(cells[-1]["source"]) and notebook.name in page.read_text("utf-8")
     shown = html.unescape((tmp_path / "reference.html").read_text("utf-8"))
     for name in ("model", "filter", "pymc_model"):
         assert (ROOT / f"sealpop/reference/{name}.py").read_text("utf-8").strip() in shown
