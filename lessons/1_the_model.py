@@ -19,7 +19,7 @@
 # - the **process** says how the true numbers, the *state*, change from one year to the next;
 # - the **observation** says how a count scatters about the true number of pups.
 #
-# The model is that of Thomas et al. (2019). Its code is `sealpop/reference/model.py`, which is under 100 lines long:
+# The model is that of Thomas et al. (2019). Its code is `sealpop/reference/model.py`, which is two pages long:
 # keep it open beside this lesson. Here are the counts for Orkney.
 
 # %%
@@ -48,7 +48,7 @@ plt.show()
 #
 # Next, each older female survives with probability φa, and moves up an age:
 #
-# $$n_{a,t} \sim \mathrm{Binomial}(n_{a-1,t-1},\ \phi_a), \quad a = 2, \ldots, 5$$
+# $$n_{k,t} \sim \mathrm{Binomial}(n_{k-1,t-1},\ \phi_a), \quad k = 2, \ldots, 5$$
 #
 # $$n_{6,t} \sim \mathrm{Binomial}(n_{5,t-1} + n_{6,t-1},\ \phi_a)$$
 #

@@ -17,7 +17,8 @@ def add_error_bars(chart: Chart, counts: Counts, column: int) -> None:
     if counts.se is not None:
         values, reach = counts.values[:, column], 2 * counts.se[:, column]
         low = (values - reach).clip(0) if (values[counts.seen[:, column]] >= 0).all() else values - reach
-        chart.bars((counts.years, counts.years), (low, values + reach), GREY, 0.7, "two standard errors each way")
+        times = counts.as_numbers
+        chart.bars((times, times), (low, values + reach), GREY, 0.7, "two standard errors each way")
 
 
 def mark_method_changes(chart: Chart, fit: Fit, name: str, columns: tuple[int, ...]) -> None:
