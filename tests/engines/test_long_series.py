@@ -119,17 +119,19 @@ def test_a_few_guided_paths_give_the_likelihood_of_stochastic_volatility():
 
 
 @pytest.mark.slow
-def test_the_limit_is_right_in_the_rows_that_it_tables():
+def test_the_limit_is_right_in_every_row_of_a_long_series():
     y = np.random.default_rng(2).normal(3, np.sqrt(2), 110)
     fit = sealpop.fit(about_a_mean(y), engine="limit", discount=1, ess=400, seed=1, workers=1)
     variances = 1 / (np.arange(111) / 2 + 1 / 100)
     means = variances * np.append(0, y.cumsum()) / 2
     filtered, predicted = fit.tables["filtering"].query("quantity == 'mu'"), fit.tables["predictions"]
-    assert 20 < len(filtered) < 50 and filtered["year"].iloc[-1] == 110
+    assert len(filtered) == len(predicted) == len(fit.tables["evidence"]) == 110
     # The errors come from 8 runs.
     bound = stats.t.isf(1e-4, 7)
     assert (abs(filtered["mean"] - means[filtered["year"]]) < bound * filtered["mcse"]).all()
     assert (abs(predicted["mean"] - means[predicted["year"] - 1]) < bound * predicted["mcse"]).all()
+    states = fit.tables["filtering"].query("quantity == 'state' and region == 'Total'")
+    assert (abs(states["mean"] - (y + means[1:]) / 2) < bound * states["mcse"]).all()
     assert (predicted["count"] == y[predicted["year"] - 1]).all()
     evidence = stats.multivariate_normal(np.zeros(110), 2 * np.eye(110) + 100).logpdf(y)
     assert abs(fit.log_evidence - evidence) < bound * fit.log_evidence_mcse

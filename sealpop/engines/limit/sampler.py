@@ -7,7 +7,7 @@ import numpy as np
 from sealpop.engines.limit.planning import plan_runs
 from sealpop.engines.limit.sequence import Plan
 from sealpop.engines.limit.states import ByKalman
-from sealpop.engines.limit.yearly import exact_rows, yearly_tables
+from sealpop.engines.limit.yearly import yearly_tables
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
 from sealpop.montecarlo.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k
@@ -37,9 +37,7 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         more = 2 * int(np.ceil(len(runs) * np.clip(1.05 * ess / (reached + 1), 1.15, 1.5) / 2))
         return (runs, posterior, reached), 0 if ended else more
 
-    # Runs that skip rows are not mixed with saved ones that did not.
-    name = "limit-run" if len(exact_rows(model)) == len(model.counts.years) else "limit-long-run"
-    ordered, posterior, reached = runner.until(name, plan.run, 12 if ess > 500 else 8, judge, label)
+    ordered, posterior, reached = runner.until("limit-run", plan.run, 12 if ess > 500 else 8, judge, label)
     evidences, corrections = np.array([run["evidence"][-1] for run in ordered]), [run["correction"] for run in ordered]
     found: dict[str, Any] = {
         "runs": len(ordered),

@@ -22,7 +22,7 @@ from sealpop.engines.limit.drift import Drift, resampling_years
 from sealpop.engines.limit.moves import fit_normals, squares
 from sealpop.engines.limit.reading import Misreading
 from sealpop.engines.limit.states import ByKalman, ByParticles, Likelihoods
-from sealpop.engines.limit.yearly import exact_rows, filtering_draws, predicted_counts
+from sealpop.engines.limit.yearly import carried_on, exact_rows, filtering_draws, predicted_counts
 from sealpop.filter_settings import FilterSettings
 from sealpop.montecarlo.columns import chosen, join, take
 from sealpop.montecarlo.normals import standard_normal
@@ -114,21 +114,21 @@ class _Run:
         sample, moments, exact = None, (np.empty(0), np.empty(0)), exact_rows(self.model)
         for t in range(len(self.drift.years)):
             self.t = t
-            if self.drift.years[self.t]:
-                self.drift.learn(self.t, *moments)
-            if t == 0 or t - 1 in exact:
-                yearly["predicted"].append(predicted_counts(self.model, self.t, sample, self.drift, self.rng))
+            if self.drift.years[t]:
+                self.drift.learn(t, *moments)
+            yearly["predicted"].append(predicted_counts(self.model, t, sample, self.drift, self.rng))
             self._extend()
-            if self.t in self.plan.mixtures:
-                self._admit(self.plan.mixtures[self.t])
+            if t in self.plan.mixtures:
+                self._admit(self.plan.mixtures[t])
             self._temper()
             rule, particles, weights = self._as_the_filter_stands()
-            if t in exact:
-                sample = self._exact_draws(rule, particles, weights, YEARLY_PATHS)
-                yearly["filtering"].append(filtering_draws(self.model, sample))
-                yearly["evidence"].append(Weights(sample.log_weight).log_sum)
-            assert sample is not None
-            moments = self._moments(weights, sample) if self._weighs_anew else moments
+            afresh = t in exact or self.plan.misreading
+            sample = None if sample is None or afresh else carried_on(self.model, t, sample, self.drift, self.rng)
+            if sample is None:
+                sample = picked = self._exact_draws(rule, particles, weights, YEARLY_PATHS)
+            moments = self._moments(weights, picked) if self._weighs_anew else moments
+            yearly["filtering"].append(filtering_draws(self.model, sample))
+            yearly["evidence"].append(Weights(sample.log_weight).log_sum)
 
         assert sample is not None
         final = self._final_draws(sample)

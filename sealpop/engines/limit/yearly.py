@@ -18,15 +18,33 @@ from sealpop.results.sample import Sample
 DRAWS = 96
 # Exact paths run from the first row. Past so many rows, they are drawn only each time the series grows by this factor.
 MOST_ROWS_IN_FULL, GROWTH = 100, 1.1
+# In the rows between, a bootstrap filter of this size carries them on, for as long as it keeps this ESS.
+CARRIED, LEAST_CARRIED_ESS = 1024, 160
 
 
-def exact_rows(model: Model) -> list[int]:
-    """The rows in which a run draws exact paths. Its tables have those, and predictions of the rows after them."""
+def exact_rows(model: Model) -> set[int]:
+    """The rows in which a run must draw exact paths."""
     rows = [len(model.counts.years) - 1]
     growth = GROWTH if rows[0] >= MOST_ROWS_IN_FULL else 1
     while rows[-1]:
         rows.append(min(int(rows[-1] / growth), rows[-1] - 1))
-    return rows[::-1]
+    return set(rows)
+
+
+@np.errstate(all="ignore")
+def carried_on(model: Model, t: int, before: Sample, drift: Drift, rng: np.random.Generator) -> Sample | None:
+    """Last year's draws, stepped and weighed, with this year's end of their paths. None if too few would count."""
+    weights = Weights(before.log_weight)
+    picks = systematic(weights.normalised, CARRIED, rng)
+    theta = drift.once(before.theta[:, picks], t, rng)
+    params, shape = model.params(theta), (len(model.counts.regions), CARRIED)
+    state = model.next_state(list(before.last_state[..., picks].astype(float)), params, Random(rng, CARRIED), t)
+    state = [np.broadcast_to(x, shape) for x in state]
+    gain = model.observed.log_likelihood(t, model.observed.signals(state), params).sum(axis=0)
+    if not np.isfinite(gain.max()) or not np.isfinite(state).all() or Weights(gain).ess < LEAST_CARRIED_ESS:
+        return None
+    log_weight = gain + weights.log_sum - np.log(CARRIED)
+    return Sample(theta, np.array([model.track(state)]), np.array(state), log_weight, picks)
 
 
 def _evenly(sample: Sample) -> Sample:
@@ -61,18 +79,16 @@ def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarra
     pooled = Posterior({}, np.zeros(DRAWS * len(runs)), np.arange(len(runs)).repeat(DRAWS), "runs")
     tables: dict[str, list[dict[str, Any]]] = {"filtering": [], "predictions": [], "evidence": []}
     data = model.observed.counts
-    tabled = exact_rows(model)
-    for t, rows in zip(tabled, filtering.astype(float), strict=True):
-        year = years[t]
+    for t, year in enumerate(years):
+        rows = filtering[t].astype(float)
         found = [(label, "", row) for label, row in zip(labels, rows, strict=False)]
         for name, own in zip(names, rows[len(labels) :].reshape(len(names), len(regions), -1), strict=True):
             found += [(name, region, row) for region, row in zip(regions, own, strict=True)]
             found.append((name, TOTAL, over_regions(name, own)))
         tables["filtering"] += [{"quantity": q, "year": year, "region": r, **pooled.estimate(x)} for q, r, x in found]
-    for t, rows in zip([0, *(t + 1 for t in tabled[:-1])], predicted.astype(float), strict=True):
         for r in np.flatnonzero(model.observed.in_likelihood[t]):
-            row = {"year": years[t], "region": data.regions[r], "count": data.values[t, r]}
-            tables["predictions"].append(row | pooled.estimate(rows[r]))
+            row = {"year": year, "region": data.regions[r], "count": data.values[t, r]}
+            tables["predictions"].append(row | pooled.estimate(predicted[t, r].astype(float)))
     if evidence:
         tables["evidence"] = _shares(model, np.array([run["evidence"] for run in runs]))
     return {name: {key: [row[key] for row in rows] for key in rows[0]} for name, rows in tables.items() if rows}
@@ -82,5 +98,5 @@ def _shares(model: Model, so_far: np.ndarray) -> list[dict[str, Any]]:
     """From each run's log evidence after each year, and last after any surveys. They add up to the whole."""
     pooled = np.diff([log_mean_with_error(column)[0] for column in so_far.T], prepend=0.0)
     errors = np.diff(so_far, prepend=0.0).std(axis=0, ddof=1) / np.sqrt(len(so_far))
-    data = [*(str(model.counts.shown[t]) for t in exact_rows(model)), "surveys"]
+    data = [*map(str, model.counts.shown), "surveys"]
     return [{"data": name, "log_evidence": x, "mcse": e} for name, x, e in zip(data, pooled, errors, strict=False)]
