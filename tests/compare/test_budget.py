@@ -179,7 +179,9 @@ def test_a_corner_of_the_posterior_does_not_make_a_usable_filter_hopeless():
     budget = sealpop.budget("gompertz", particles=50_000, runs=8, paths=1024, workers=1)
     fit = sealpop.fit("gompertz", engine="liu-west", particles=50_000, runs=8, workers=1)
     assert budget.cornered and budget.demand["tau"][0] > 1e6 and "misses some" in budget.need
-    assert 1 / 4 < budget.expected_ess / fit.diagnostics["ancestral_ess"] < 4
+    assert budget.expected_ess > 1
+    # It is the evidence's figure, and not the hardest quantity's, that gives the ancestral ESS.
+    assert 1 / 4 < 8 * 50_000 / budget.demand.table["bulk"][0] / fit.diagnostics["ancestral_ess"] < 4
 
 
 @pytest.mark.slow
