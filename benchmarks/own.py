@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -66,7 +67,7 @@ def measure(*arguments, cold: bool = False) -> Run:
 
 def numpyro(seed: int, draws: int = 2500) -> Run:
     script = Path(__file__).parent / "peers/with_numpyro.py"
-    uv = ["uv", "run", "--quiet", "--isolated", "--no-project", "--with", "numpyro>=0.22,<1", "python", "-c"]
+    uv = [*numpyro_python(), "-c"]
     # Timed from inside that environment, so that uv's own work is left out.
     command = f"[sys.executable, {str(script)!r}, '{seed}', '{draws}']"
     inner = f"import time; t = time.time(); subprocess.run({command})"
@@ -74,6 +75,22 @@ def numpyro(seed: int, draws: int = 2500) -> Run:
     *_, printed = timed([*uv, f"{warm}{inner}; print(time.time() - t)"])
     record, seconds = printed.splitlines()[-2:]
     return Run(float(seconds), np.nan, np.nan, json.loads(record), json.loads(record)["ess"])
+
+
+def processor_run(*command) -> Run:
+    """The processor seconds of a whole process on one core, and the JSON that it prints last."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    _, gigabytes, _, printed = timed(list(map(str, command)), OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    after, record = resource.getrusage(resource.RUSAGE_CHILDREN), json.loads(printed.splitlines()[-1])
+    seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return Run(seconds, gigabytes, np.nan, record, record["ess"], record.get("megabytes", np.nan))
+
+
+def numpyro_python() -> list[str]:
+    """The command for a Python that has NumPyro, which is fetched now if need be."""
+    uv = ["uv", "run", "--quiet", "--isolated", "--no-project", "--with", "numpyro>=0.22,<1", "python"]
+    subprocess.run([*uv, "-c", "import numpyro.infer"], check=True)
+    return uv
 
 
 def simulated_colonies(folder: str, regions: int, years: int = 27, pups: float | None = None) -> Path:

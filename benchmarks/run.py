@@ -10,9 +10,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import filters
+import large
 import numpy as np
-from own import Run, measure, numpyro, simulated_colonies
+from own import Run, measure, numpyro, numpyro_python, processor_run, simulated_colonies
 from stan import stan
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import sealpop
 from sealpop.models.loading import PRESETS
@@ -136,6 +138,48 @@ def binomial() -> Rows:
         yield f"{low:,} to {high:,}", plain, compiled, plain / compiled
 
 
+def large_fit(name: str, size: int, ess: int = 1000) -> Run:
+    return processor_run(sys.executable, large.__file__, name, size, ess)
+
+
+def length() -> Rows:
+    yield "Fit", "Processor seconds", "Least ESS", "GB", "MB written", "Converged"
+    for name, run in {
+        "`local-level`, 500 rows": large_fit("local_level", 500),
+        "`local-level`, 5,000 rows": large_fit("local_level", 5000),
+        "30 age classes, 40 rows": large_fit("age_classes", 30),
+    }.items():
+        yield name, run.seconds, run.ess, run.main_gb, run.megabytes, "yes" if run.record["converged"] else "no"
+
+
+def long_likelihood() -> Rows:
+    yield "Rows", "sealpop", "Monte Carlo error", "statsmodels"
+    model = large.local_level(5000)
+    ours = sealpop.likelihood(model, parameters={"sigma": 0.5, "tau": 1.0})
+    kalman = UnobservedComponents(model.counts.values, "llevel", use_exact_diffuse=True)
+    # Both are conditional on the first value.
+    theirs = kalman.loglikeobs(np.array([1.0, 0.5**2]))[1:].sum()
+    yield "5,000", f"{ours.log_likelihood:.3f}", f"{ours.mcse:.3f}", f"{theirs:.3f}"
+
+
+def volatility() -> Rows:
+    yield "Sampler", "Processor seconds", "Least ESS", "ESS a second", "Times NumPyro's", "Means of μ, φ and σ"
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(file := Path(folder) / "returns.txt", large.returns(1000))
+        peer = *numpyro_python(), Path(__file__).parent / "peers/volatility_numpyro.py", file
+        samplers = {
+            "NumPyro's NUTS": processor_run(*peer, 1),
+            "NumPyro, four times as long": processor_run(*peer, 1, 10_000),
+            "`exact --ess 1000`": large_fit("volatility", 1000),
+            "`exact --ess 10000`": large_fit("volatility", 1000, ess=10_000),
+        }
+    usual = 0.0
+    for name, run in samplers.items():
+        rate, means = run.ess / run.seconds, ", ".join(f"{mean:.3f}" for mean in run.record["means"].values())
+        usual = usual or rate
+        yield name, run.seconds, run.ess, rate, rate / usual, means
+
+
 def text(cell) -> str:
     if not isinstance(cell, float):
         return str(cell)
@@ -143,6 +187,7 @@ def text(cell) -> str:
 
 
 SECTIONS = {one.__name__: one for one in (posterior, commands, throughput, presets, colonies, scaling, binomial)}
+SECTIONS |= {one.__name__: one for one in (length, long_likelihood, volatility)}
 
 if __name__ == "__main__":
     # Fills Numba's cache, so that only the rows called cold compile its kernels.

@@ -64,7 +64,7 @@ class Engine(ABC):
         if (rows := len(job.model.counts.years)) > self.most_rows:
             raise InputError(
                 f"The {self.name} engine takes up to {self.most_rows:,} rows, and these data have {rows:,}. "
-                "Use --engine exact or nuts."
+                "Use --engine exact."
             )
         advice = "Use fewer --particles with more --runs, fewer --workers or regions, or a lower --ess."
         limits.require_memory(self.memory(job), f"The {self.name} engine", advice)

@@ -18,6 +18,8 @@ CORNERS = {
 TICK_SIZE, LABEL_SIZE = 8.5, 9.5
 # A character's width over its font's size, on the wide side.
 ASPECT = 0.56
+# A mark with more places than this has more than can be seen.
+CROWDED = 1000
 TIMES = ("Year", "Time")
 
 
@@ -43,7 +45,8 @@ def svg(chart: Chart) -> str:
     parts.append('<g clip-path="url(#c)">')
     for mark in chart.marks:
         x, *ys = chart.inside(mark)
-        parts.append(_path(mark.pen, across(x), *map(up, ys)))
+        places = np.stack([across(x), *map(up, ys)])
+        parts.append(_path(mark.pen, *places[:, _visible(mark.pen, places)]))
     parts.append("</g>")
     frame = f"M{left:.1f} {top}V{bottom:.1f}H{right}"
     for place, text in x_ticks.items():
@@ -66,6 +69,20 @@ def swatch(pen: Pen) -> str:
     """A legend's sample of a pen."""
     x, y = np.array([9.0] if pen.kind == "points" else [0.0, 18.0]), np.full(1 if pen.kind == "points" else 2, 5.0)
     return _document(18, 10, _path(pen, x, y - 4, y + 4) if pen.kind == "area" else _path(pen, x, y))
+
+
+def _visible(pen: Pen, places: np.ndarray) -> np.ndarray | slice:
+    """Of a crowded mark: one dot of those that all but coincide, or a curve's extremes in each point's width."""
+    x, *ys = places
+    if len(x) <= CROWDED:
+        return slice(None)
+    if pen.kind == "points":
+        return np.unique(np.floor(places / (pen.size / 2)), axis=1, return_index=True)[1]
+    if not (np.isfinite(places).all() and (np.diff(x) >= 0).all()):
+        return slice(None)
+    starts = np.unique(np.floor(x), return_index=True)[1]
+    extremes = [np.lexsort((sign * y, np.floor(x)))[starts] for y in ys for sign in (1, -1)]
+    return np.unique(np.concatenate([[0, len(x) - 1], *extremes]))
 
 
 def _document(width: float, height: float, body: str) -> str:
