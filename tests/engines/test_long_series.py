@@ -15,6 +15,8 @@ from sealpop.errors import InputError
 from sealpop.models import Normal, NormalErrors, state_space
 from sealpop.models.rehearsal import MOST_ROWS, rehearse
 from sealpop.montecarlo.weights import log_mean_with_error
+from sealpop.report.chart import Chart
+from sealpop.report.svg import svg
 from sealpop.results import sample
 
 ROWS = 520
@@ -61,6 +63,15 @@ def test_a_rehearsal_is_bounded_and_reaches_the_last_row():
     model = sealpop.load_model("local-level", data=random_walk(3000))
     done = rehearse(model)
     assert (len(done.states), done.rows[0], done.rows[-1]) == (MOST_ROWS, 0, 2999)
+
+
+def test_a_crowded_line_is_thinned_and_keeps_its_spike():
+    x, drawn = np.arange(20_000.0), []
+    for spike in (0.0, 5.0):
+        chart = Chart("Time", "State", y_limits=(-6, 6))
+        chart.line(x, np.where(x == 12_345, spike, np.sin(x)))
+        drawn.append(svg(chart))
+    assert len(drawn[0]) < 10_000 and drawn[0] != drawn[1]
 
 
 @pytest.mark.parametrize("engine", ["abc", "limit"])
