@@ -17,7 +17,7 @@
 
 # %% tags=["lesson"]
 # %%capture
-# %run -i ../1_the_model.py
+# %run -i "../1_the_model.py"
 
 # %% [markdown]
 # **1.** Crowding kills pups, but a pup takes six years to become a mother. When production reaches the capacity, the

@@ -17,7 +17,7 @@
 
 # %% tags=["lesson"]
 # %%capture
-# %run -i ../2_the_filter.py
+# %run -i "../2_the_filter.py"
 
 # %% [markdown]
 # **1.** `model.log_likelihood` is zero for a missing count, so a gap needs no special care.

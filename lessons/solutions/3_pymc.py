@@ -17,7 +17,7 @@
 
 # %% tags=["lesson"]
 # %%capture
-# %run -i ../3_pymc.py
+# %run -i "../3_pymc.py"
 
 # %% [markdown]
 # **1.** `to_pymc` gives an ordinary `pm.Model`, so the study is one more observed variable. PyMC takes a little while

@@ -17,7 +17,7 @@
 
 # %% tags=["lesson"]
 # %%capture
-# %run -i ../4_bias.py
+# %run -i "../4_bias.py"
 
 # %% [markdown]
 # **1.** No. More particles only take the error to the limit's, and it is nearly there already. Spend them on a

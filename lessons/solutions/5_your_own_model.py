@@ -17,7 +17,7 @@
 
 # %% tags=["lesson"]
 # %%capture
-# %run -i ../5_your_own_model.py
+# %run -i "../5_your_own_model.py"
 
 # %% [markdown]
 # **1.** The look-ahead chooses *which* particles to step, by where they are expected to land. The step itself is

@@ -17,7 +17,7 @@
 
 # %% tags=["lesson"]
 # %%capture
-# %run -i ../6_priors_and_forecasts.py
+# %run -i "../6_priors_and_forecasts.py"
 
 # %% [markdown]
 # **1.** Changing a prior multiplies each draw's weight by the new density over the old one. Her prior is a beta
