@@ -26,7 +26,7 @@ def add_regions(page: Page, fit: Fit) -> None:
     last, regions = fit.posterior.years[-1], _regions(fit)
     rows = fit.population.query("year == @last and quantity in @SIZES and region in @regions")
     page.section(f"Numbers in {last}", _reading(fit, rows))
-    latest = _cells(rows, "region", "quantity").reindex(index=regions, columns=SIZES)
+    latest = _cells(rows, "region", "quantity").reindex(index=regions, columns=SIZES, fill_value=NOTHING)
     page.grid(latest.rename(index={TOTAL: ALL}, columns=lambda name: axis_label(name, fit.model)), "Region")
 
     if len(trends := fit.tables["recent_trends"].query("region in @regions")):
@@ -59,12 +59,13 @@ def add_years_by_region(page: Page, fit: Fit) -> None:
     years, regions = fit.posterior.years[-MOST_YEARS:], _regions(fit)
     rows = fit.population[fit.population["year"].isin(years) & fit.population["region"].isin(regions)]
     rows = rows[rows["quantity"].isin(SIZES[:2])]
-    page.section("Numbers by region and year", f"{_reading(fit, rows)} The file population.csv has them all.")
+    some = f" These are the last {MOST_YEARS} years." * (len(fit.posterior.years) > MOST_YEARS)
+    page.section("Numbers by region and year", f"{_reading(fit, rows)}{some} The file population.csv has them all.")
     for name in SIZES[:2]:
         page.caption(axis_label(name, fit.model))
         cells = _cells(rows[rows["quantity"] == name], "year", "region")
-        for some in batched(regions, REGIONS_ACROSS):
-            page.grid(cells[list(some)].rename(columns={TOTAL: ALL}), "Year")
+        for group in batched(regions, REGIONS_ACROSS):
+            page.grid(cells[list(group)].rename(columns={TOTAL: ALL}), "Year")
 
 
 def _regions(fit: Fit) -> list[str]:

@@ -21,7 +21,7 @@ from sealpop.results.wording import plain_name
 
 MOST_ROWS = 30
 # A longer label is wrapped, so that it need not shrink.
-LABEL_LETTERS = 24
+LABEL_LETTERS = 22
 MARKERS = "osD^v"
 
 
