@@ -26,7 +26,9 @@ MODELS = {
 }
 ORKNEY = 6, {"phi_a": 0.95, "phi_pmax": 0.5, "alpha": 0.9, "rho": 6, "psi": 110, "omega": 1.7, "chi": 18500}
 SAMPLER_ROWS = 12
-FILTER_SEEDS, SAMPLER_SEEDS, REFERENCE_SEEDS = 16, 2, 2
+FILTER_SEEDS, SAMPLER_SEEDS, REFERENCE_SEEDS = 17, 1, 1
+# Later seeds use only the first few rows, which halves their cost.
+FULL_SEEDS, FEW_ROWS = 2, 5
 
 
 @cache
@@ -38,7 +40,7 @@ def bench(name, seed, sampler):
         (rows, fixed), model = MODELS[name], sealpop.load_model(name)
     if sampler:
         rows, fixed = SAMPLER_ROWS, {key: value for key, value in fixed.items() if key != "sigma"}
-    return Bench(shortened(model, rows), fixed, FIRST_SEED + seed, Runner(1))
+    return Bench(shortened(model, rows if seed < FULL_SEEDS else FEW_ROWS), fixed, FIRST_SEED + seed, Runner(1))
 
 
 def validated(name, algorithm, model, seed, sampler=False):
