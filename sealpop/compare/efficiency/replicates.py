@@ -17,6 +17,8 @@ from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 
 STREAM = 12
+# Two or three fits leave so few degrees of freedom that no one quantity shows a bias. So many errors overall still do.
+GROSS = 6.0
 # Of the one fit that finds an engine's limit, if that is not among the engines. Its error is 0.04 SD or less.
 LIMIT_ESS = 640
 # The engine and model that this process fitted last, and so has imported and compiled code for.
@@ -68,10 +70,14 @@ class Replicates:
     @property
     def is_biased(self) -> bool:
         """Whether some quantity's bias is beyond chance, with Welch's degrees of freedom."""
+        # A few fits can agree by luck, so their noise is taken to be no less than they themselves say.
+        own = np.fmax(self.noise**2, np.mean(self.stated**2, axis=0)) / len(self)
+        error = np.sqrt(own + self.reference**2)
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = np.square(self.noise / self.bias_mcse) / len(self)
+            share = own / error**2
             freedom = (len(self) - 1) / share**2 if len(self) > 1 else np.inf
-        return bool(certain(self.bias, self.bias_mcse, freedom, len(self.labels)).any())
+        bias, mcse = self.overall_bias
+        return bias > GROSS * mcse or bool(certain(self.bias, error, freedom, len(self.labels)).any())
 
     @property
     def overall_bias(self) -> tuple[float, float]:

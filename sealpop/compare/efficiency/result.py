@@ -75,7 +75,7 @@ class Efficiency(Shown):
         known = limit is not None and bool(limit.converged.any())
         top = limit if limit is not None and known else ladder[-1]
         levelled = len(ladder) > 1 and top.overall_bias[0] > LEVELLED * ladder[-2].overall_bias[0]
-        if not known and top.overall_noise[0] > COLLAPSED and not top.converged.all():
+        if not known and top.overall_noise[0] > COLLAPSED:
             basis = "unknown"
         elif not top.is_biased:
             basis = "none shown"
@@ -99,7 +99,7 @@ class Efficiency(Shown):
         top = self.overall[self.overall["engine"] == floor.engine].iloc[-1]
         size = plus_minus(floor.floor_sd, floor.floor_mcse)
         ending = {
-            "unknown": "Its fits are too poor to show whether it has a floor.",
+            "unknown": "Its fits are too noisy to show whether it has a floor.",
             "none shown": f"Any floor is too small to show: it is measured as {size}.",
             "its limit": f"Its limit puts its floor at {size}.",
             "levelled off": f"Its bias has levelled off at a floor of {size}.",
