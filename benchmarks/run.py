@@ -12,6 +12,7 @@ from pathlib import Path
 import filters
 import large
 import numpy as np
+from chains import pmmh
 from own import Run, measure, numpyro, numpyro_python, processor_run, simulated_colonies
 from stan import stan
 from statsmodels.tsa.statespace.structural import UnobservedComponents
@@ -186,7 +187,7 @@ def text(cell) -> str:
     return "" if np.isnan(cell) else f"{cell:.3g}" if cell < 999 else f"{cell:,.0f}"
 
 
-SECTIONS = {one.__name__: one for one in (posterior, commands, throughput, presets, colonies, scaling, binomial)}
+SECTIONS = {one.__name__: one for one in (posterior, commands, throughput, presets, colonies, scaling, binomial, pmmh)}
 SECTIONS |= {one.__name__: one for one in (length, long_likelihood, volatility)}
 
 if __name__ == "__main__":

@@ -47,4 +47,5 @@ def log_likelihood(counts, theta, size):
     return run.logLt
 
 
-serve(log_likelihood)
+if __name__ == "__main__":
+    serve(log_likelihood)
