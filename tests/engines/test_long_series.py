@@ -1,5 +1,7 @@
 """Series of more than 500 rows: their limits, and the thinning of their paths."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from sealpop.engines.exact.effort import NOISE_SD
 from sealpop.engines.exact.kalman import extended_kalman
 from sealpop.engines.exact.linearise import Linearisation
 from sealpop.engines.exact.paths import Effort, follow
+from sealpop.engines.exact.sampler import _thinned_batch
 from sealpop.errors import InputError
 from sealpop.models import Normal, NormalErrors, state_space
 from sealpop.models.rehearsal import MOST_ROWS, rehearse
@@ -103,6 +106,20 @@ def test_thinned_paths_and_all_the_parameters_are_right_and_reopen(engine, tmp_p
 
     reopened = sealpop.load_fit(tmp_path).summary
     pd.testing.assert_frame_equal(reopened, fit.summary[reopened.columns])
+
+
+def test_thinning_keeps_a_batchs_weight_and_its_mean(monkeypatch):
+    """Standard normal draws, weighed to be N(1, 1)."""
+    monkeypatch.setattr(sample, "PATH_CELLS", 0)
+    x = np.random.default_rng(0).normal(size=1000)
+    batch = sample.Sample(x[None], x[None], x[None], x, np.arange(1000)).arrays()
+    model = SimpleNamespace(counts=sealpop.Counts(1, ("series",), np.zeros(ROWS)))
+    proposal = SimpleNamespace(model=model, stream=(1,), sample=lambda index: batch)
+    thinned = [_thinned_batch(proposal, index) for index in range(100)]
+    assert max(one["path"].size for one in thinned) <= sample.FEWEST_PATHS
+    assert [np.exp(one["log_weight"]).sum() for one in thinned] == pytest.approx([np.exp(x).sum()] * 100)
+    means = [np.average(one["path"][0], weights=np.exp(one["log_weight"])) for one in thinned]
+    assert abs(np.mean(means) - np.average(x, weights=np.exp(x))) < 4 * stats.sem(means)
 
 
 def test_a_few_guided_paths_give_the_likelihood_of_stochastic_volatility():
