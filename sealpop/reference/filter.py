@@ -122,7 +122,7 @@ def rejection_control(particles: Particles, log_threshold: float, rng: Generator
 def resample(particles: Particles, log_q: ndarray, rng: Generator) -> Particles:
     """Step 4c: residual resampling. A particle expects N·q copies, so dividing its weight by that changes no mean."""
     size = len(log_q)
-    copies, remainder = np.divmod(size * np.exp(log_q), 1)  # i
+    copies, remainder = np.divmod(np.round(size * np.exp(log_q), 9), 1)  # i. Rounded, so that 0.999... is one copy.
     if short := size - int(copies.sum()):  # ii
         copies += rng.multinomial(short, remainder / remainder.sum())  # iii
     parents = np.repeat(np.arange(size), copies.astype(int))

@@ -50,7 +50,8 @@ def build(counts: pd.DataFrame, survey: bool = False) -> pm.Model:
             return binomial(pups, 0.5 * phi_p, z)
 
         # Section 2.5: the first year.
-        centre = pm.TruncatedNormal("centre", y[0], y[0] / pt.sqrt(psi), lower=0, dims="region")  # equation 4
+        # Equation 4. Without `initval`, PyMC would start a truncated normal at one pup, and the chains would stick.
+        centre = pm.TruncatedNormal("centre", y[0], y[0] / pt.sqrt(psi), lower=0, dims="region", initval=y[0])
         born = pm.Uniform("first_pups", centre / 1.3, 1.3 * centre, dims="region")  # equation 5
         z = pm.Normal("first_noise", shape=(6, y.shape[1]))
         young = [recruits(born, z[0])]
