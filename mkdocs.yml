@@ -34,7 +34,6 @@ nav:
       - Dates and sub-steps: times.md
       - Likelihoods: likelihood.md
       - Choosing an engine: engines.md
-      - Error against cost: efficiency.md
       - Long runs and clusters: runs.md
   - Methods:
       - The British model: model.md

@@ -1,4 +1,4 @@
-"""Error against cost on three problems. It rewrites the tables and the figure of docs/efficiency.md.
+"""Error against cost on three problems. It rewrites the tables and the figure of docs/engines.md.
 
 Each engine has few replicates, and the dear ones have one effort, so that it takes about 6 processor minutes.
 """
@@ -107,7 +107,7 @@ def draw(overall: dict[str, pd.DataFrame]) -> Figure:
 if __name__ == "__main__":
     studies = {name: studied(name) for name in PROBLEMS}
     for name, study in studies.items():
-        publish("efficiency.md", name, table(study))
+        publish("engines.md", name, table(study))
         print(*study.problems, sep="\n", file=sys.stderr)
     figure = draw({PROBLEMS[name][0]: study.overall for name, study in studies.items()})
     figure.savefig(ROOT / "docs/figures/efficiency.png", dpi=150)

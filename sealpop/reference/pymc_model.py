@@ -4,7 +4,7 @@
 
 NUTS needs gradients, so animals are not whole here: each binomial draw is its mean plus z times its SD, and every
 z is a standard normal variable of the model. With thousands of seals, this relaxation changes almost nothing.
-In these parameters the chains can diverge and disagree, so check R-hat. `sealpop.to_pymc` suits NUTS better.
+In these parameters a chain can diverge or stick, so check R-hat. `sealpop.to_pymc` suits NUTS better.
 """
 
 import pandas as pd
@@ -32,7 +32,8 @@ def build(counts: pd.DataFrame, survey: bool = False) -> pm.Model:
         model.add_coord("region", counts.columns, length=pt.constant(y.shape[1]))  # A scan needs fixed shapes.
 
         # Table 1. The paper's gammas have a scale, and PyMC's have a rate.
-        phi_a = pm.Deterministic("phi_a", 0.8 + 0.17 * pm.Beta("phi_a_unit", 1.6, 1.2))
+        # A chain that starts from low survival can stick where the population cycles, so `initval` starts it high.
+        phi_a = pm.Deterministic("phi_a", 0.8 + 0.17 * pm.Beta("phi_a_unit", 1.6, 1.2, initval=0.85))
         phi_pmax = pm.Beta("phi_pmax", 2.87, 1.78)
         alpha = pm.Deterministic("alpha", 0.6 + 0.4 * pm.Beta("alpha_unit", 2, 1.5))
         rho = pm.Gamma("rho", 4, 1 / 2.5)

@@ -54,7 +54,6 @@ def test_its_log_density_is_that_of_the_engines_relaxation():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(raises=AssertionError, reason="From PyMC's default start, the chains diverge and disagree.")
 def test_its_posterior_is_the_exact_engines():
     model = sealpop.load_model(regions=["Outer Hebrides"])
     with build(COUNTS[["Outer Hebrides"]]):
