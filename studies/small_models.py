@@ -1,6 +1,6 @@
 """Fits small random models whose exact answers are known, and counts the fits that are confidently wrong.
 
-With no options it runs the final seeds and rewrites the table in docs/trust.md. Seeds 0 to 999 are for development.
+With no options it runs the final seeds and rewrites the table in docs/trust.md. Lower seeds are for development.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from tables import markdown, publish
 import sealpop
 from sealpop.errors import InputError
 
-FINAL_SEED, MODELS = 10_000, 12 * len(FAMILIES)
+FINAL_SEED, MODELS = 20_000, 12 * len(FAMILIES)
 ENGINES = {"exact": {}, "limit": {"discount": 1}, "nuts": {}}
 # A fit's outcome, and its column in the table.
 OUTCOMES = {

@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from sealpop import limits
 from sealpop.errors import FitError, InputError
@@ -13,6 +13,9 @@ from sealpop.models.propriety import require_proper
 from sealpop.results import Fit
 from sealpop.results.sample import affordable_paths
 from sealpop.runs import Runner
+
+# Plain filters find every mode of a path. Guided ones see where the data are too precise for plain ones.
+type Filters = Literal["plain", "guided"]
 
 
 class Engine(ABC):
@@ -51,9 +54,9 @@ class Engine(ABC):
     def gives_evidence(self, job: Job) -> bool:
         return False
 
-    def wants_second_opinion(self, job: Job) -> bool:
-        """Whether it claims the true posterior, by a method that could miss a mode and not know."""
-        return False
+    def second_opinions(self, job: Job) -> tuple[Filters, ...]:
+        """If it claims the true posterior, the filters that do not share its blind spots, and so can check it."""
+        return ()
 
     def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:
         """Warn of options that it reads, but that change nothing here. `beside` are those that other engines read."""
@@ -81,7 +84,7 @@ class Engine(ABC):
     def _checked(self, job: Job, runner: Runner) -> Fit:
         """The checks that are the same for every engine."""
         from sealpop.engines.exact.linearise import Linearisation
-        from sealpop.engines.exact.opinion import PLAIN, second_opinion
+        from sealpop.engines.exact.opinion import GUIDED, PLAIN, second_opinion
         from sealpop.engines.exact.undefined import check_posterior, check_prior
 
         try:
@@ -91,7 +94,9 @@ class Engine(ABC):
             raise
         if list(fit.posterior.parameters) == job.model.priors.labels:
             check_posterior(job.model, fit.posterior)
-        if fit.converged and self.wants_second_opinion(job):
-            opinion = second_opinion(fit, Linearisation.unguided(job.model), PLAIN, runner, job.seed)
-            fit = opinion.applied(fit, "Use --engine exact")
+        for number, filters in enumerate(self.second_opinions(job)):
+            if fit.converged:
+                linear, effort = (Linearisation.of, GUIDED) if filters == "guided" else (Linearisation.unguided, PLAIN)
+                opinion = second_opinion(fit, linear(job.model), effort, runner, job.seed, *[1] * number)
+                fit = opinion.applied(fit, "Use --engine exact")
         return fit

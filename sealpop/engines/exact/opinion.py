@@ -57,12 +57,13 @@ class Opinion:
 
     def applied(self, fit: Fit, advice: str) -> Fit:
         """The fit with this check recorded, and failed if it has missed something."""
-        fit = replace(fit, diagnostics=fit.diagnostics | {"second_opinion_ess": self.ess})
+        ess = max(self.ess, fit.diagnostics.get("second_opinion_ess", 0.0))
+        fit = replace(fit, diagnostics=fit.diagnostics | {"second_opinion_ess": ess})
         if not (self.missed and self.proposal):
             return fit
         problem = (
             f"The fit has missed part of the posterior: wider draws, with {self.proposal.effort} each, disagree with "
-            f"it about {self.missed}. Separate modes and populations near zero do this. {advice}."
+            f"it about {self.missed}. Separate modes, and populations or SDs near zero, do this. {advice}."
         )
         return replace(fit, problems=(*fit.problems, problem), errors_hold=False)
 

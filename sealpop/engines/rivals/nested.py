@@ -12,7 +12,7 @@ from sealpop import limits
 from sealpop.engines.algorithm import Output, Task
 from sealpop.engines.algorithm.loading import Function
 from sealpop.engines.algorithm.pooling import pool
-from sealpop.engines.engine import Engine
+from sealpop.engines.engine import Engine, Filters
 from sealpop.engines.rivals.pilot import MOST, pilot
 from sealpop.engines.rivals.pmmh import Draws, adapt, pmmh
 from sealpop.engines.rivals.running import run_rival
@@ -82,8 +82,8 @@ class _Nested(Engine):
     def gives_evidence(self, job: Job) -> bool:
         return True
 
-    def wants_second_opinion(self, job: Job) -> bool:
-        return True
+    def second_opinions(self, job: Job) -> tuple[Filters, ...]:
+        return "plain", "guided"
 
     def _until_ess(
         self, job: Job, runner: Runner, function: Function, particles: int, pooled: Callable[[list[Output]], Fit]
