@@ -74,3 +74,17 @@ def test_the_exact_engine_is_right_and_would_be_caught_if_not(family):
         replace(right, log_evidence=right.log_evidence + 0.5),
     ):
         assert replace(one, answer=moved).judge(fit).confidently_wrong
+
+
+@pytest.mark.parametrize("family", ["extinction", "mirrored", "switching"])
+def test_the_exact_engine_is_right_on_paths_with_several_modes(family):
+    one = case(0, family)
+    judged = one.judge(sealpop.fit(one.model(), ess=ESS, seed=0, workers=1))
+    assert judged.passed and not judged.wrong, judged
+
+
+@pytest.mark.slow
+def test_nuts_does_not_pass_when_it_misses_the_neck_of_a_funnel():
+    """A tenth of this posterior has tau under 0.33. The chains can miss it with no divergence, and a good R-hat."""
+    one = case(10_056)
+    assert not one.judge(sealpop.fit(one.model(), engine="nuts", ess=ESS, seed=10_056, workers=1)).confidently_wrong
