@@ -26,7 +26,7 @@ MODELS = {
 }
 ORKNEY = 6, {"phi_a": 0.95, "phi_pmax": 0.5, "alpha": 0.9, "rho": 6, "psi": 110, "omega": 1.7, "chi": 18500}
 SAMPLER_ROWS = 12
-FILTER_SEEDS, SAMPLER_SEEDS, REFERENCE_SEEDS = 10, 1, 1
+FILTER_SEEDS, SAMPLER_SEEDS, REFERENCE_SEEDS = 17, 1, 1
 # Later seeds use only the first few rows, which halves their cost.
 FULL_SEEDS, FEW_ROWS = 2, 5
 
