@@ -110,7 +110,7 @@ def calibrate(
     """Check an engine by simulation-based calibration. Surveys are not simulated, so they are left out.
 
     `years` shortens the series, which saves NUTS a great deal of time. The other options are those
-    of `fit`, with lighter defaults: ESS 400 (100 for NUTS), and 4 runs of 20,000 particles.
+    of `fit`, with lighter defaults: ESS 400 (100 for NUTS), and 4 runs of 20,000 particles for the filter.
     """
     engine = as_engine(engine)
     lighter = dict(engine.light)

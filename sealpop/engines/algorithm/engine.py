@@ -21,6 +21,8 @@ RUNS, PARTICLES = 16, 1000
 class AlgorithmEngine(Engine):
     reads = ("runs", "particles", "timeout")
     effort = ("particles", 250)
+    # With fewer runs, sound fits would often fail their checks, and no calibration could pass.
+    light = (("runs", RUNS),)
 
     def __init__(self, algorithm: Algorithm, name: str) -> None:
         self.algorithm, self.name, self.title = algorithm, name, name

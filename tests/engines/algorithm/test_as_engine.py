@@ -130,7 +130,7 @@ def test_bias_and_calibration_catch_a_wrong_algorithm(tmp_path):
     assert "is biased" in flat.recommendation and "Bias against particles" in (tmp_path / "report.html").read_text(
         "utf-8"
     )
-    options = {"workers": 1, "runs": 4, "replicates": 40, "years": 4, "particles": 500}
+    options = {"workers": 1, "replicates": 40, "years": 4, "particles": 500}
     assert sealpop.calibrate(MODEL, engine=BOOTSTRAP, **options).passes
     assert not sealpop.calibrate(MODEL, engine=lambda task: importance(task, 30.0), **options).passes
 
