@@ -88,3 +88,10 @@ def test_nuts_does_not_pass_when_it_misses_the_neck_of_a_funnel():
     """A tenth of this posterior has tau under 0.33. The chains can miss it with no divergence, and a good R-hat."""
     one = case(10_056)
     assert not one.judge(sealpop.fit(one.model(), engine="nuts", ess=ESS, seed=10_056, workers=1)).confidently_wrong
+
+
+@pytest.mark.slow
+def test_nuts_starts_where_only_a_noisy_path_allows_the_data():
+    """Six animals are seen in the first row, and five are expected."""
+    one = case(20_001)
+    assert not one.judge(sealpop.fit(one.model(), engine="nuts", ess=ESS, seed=1, workers=1)).confidently_wrong

@@ -22,7 +22,7 @@ class AlgorithmEngine(Engine):
     reads = ("runs", "particles", "timeout")
     effort = ("particles", 250)
     # With fewer runs, sound fits would often fail their checks, and no calibration could pass.
-    light = (("runs", RUNS),)
+    light = {"runs": RUNS}  # noqa: RUF012
 
     def __init__(self, algorithm: Algorithm, name: str) -> None:
         self.algorithm, self.name, self.title = algorithm, name, name

@@ -127,7 +127,17 @@ class Target:
         if self.reading is Centred:
             quiet = np.ravel([x for draw in _quiet_draws(self.model, theta) for x in draw.values])
             point[len(theta) :] = quiet + 0.01 * point[len(theta) :]
+        elif self._log_likelihoods(point[:, None]) == -np.inf:
+            # The data may need noise, as when more animals are counted than are expected to exist.
+            size = affordable_paths(self.model.counts, CANDIDATES)
+            points = rng.standard_normal((len(point), size))
+            points[: len(theta)] = self.coordinates.from_theta(self.model.priors.sample(rng, size))
+            return points[:, self._log_likelihoods(points).argmax()].copy()
         return point
+
+    def _log_likelihoods(self, points: np.ndarray) -> np.ndarray:
+        theta, noise = self.unpack(points)
+        return _scored(self.model, theta, noise.__getitem__)
 
 
 def relaxes(model: Model) -> bool:
@@ -165,8 +175,14 @@ def _no_noise(model: Model) -> np.ndarray:
 def _best_of_prior(model: Model, rng: np.random.Generator) -> tuple[float, np.ndarray]:
     """The highest log likelihood of a path without noise, and its column of parameters."""
     theta = model.priors.sample(rng, affordable_paths(model.counts, CANDIDATES))
-    params, quiet = model.params(theta), _no_noise(model)
-    with np.errstate(all="ignore"):
-        score = path_log_likelihood(model, run_forward(model, params, lambda t: Relaxed(quiet))[0], params)
-    score = np.nan_to_num(score + np.zeros(theta.shape[1]), nan=-np.inf)
+    score = _scored(model, theta, lambda t: _no_noise(model))
     return score.max(), theta[:, [score.argmax()]]
+
+
+@np.errstate(all="ignore")
+def _scored(model: Model, theta: np.ndarray, noise: Callable[[int], np.ndarray]) -> np.ndarray:
+    """The log likelihood of each column's relaxed path."""
+    params = model.params(theta)
+    score = path_log_likelihood(model, run_forward(model, params, lambda t: Relaxed(noise(t)))[0], params)
+    score = score + np.zeros(theta.shape[1])
+    return np.where(score < np.inf, score, -np.inf)
