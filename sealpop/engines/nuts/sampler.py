@@ -94,7 +94,8 @@ def round_arrays(
     arrays = {"theta": theta, "has_path": has_path}
     if paths < draws:
         theta, noise = theta[:, has_path], [z[..., has_path] if z.size else z for z in noise]
-    path, last_state = run_forward(model, model.params(theta), lambda t: reading(noise[t]))
+    with np.errstate(all="ignore"):  # An untaken branch may be undefined.
+        path, last_state = run_forward(model, model.params(theta), lambda t: reading(noise[t]))
     arrays |= {"path": path.astype(model.path_type), "last_state": last_state.astype(model.path_type)}
     if relaxes:
         exact_path, arrays["exact_log_weight"] = exact_twins(model, theta, noise, path)

@@ -230,7 +230,7 @@ class SealModel(Model):
     def scaled_up(self) -> dict[int, float]:
         """The monitored share in each year that has one, and in the last."""
         years = sorted({*dict(self.monitored_shares), int(self.counts.years[-1])})
-        return {year: known[1] for year in years if (known := self.monitored_share(year))}
+        return {year: known[1] for year in years if year in self.counts.years and (known := self.monitored_share(year))}
 
     @property
     def plain_names(self) -> dict[str, str]:
