@@ -41,6 +41,9 @@ MOST_STEPS_A_YEAR = 50
 ACCEPTANCE = 0.27
 # Moves go on until they have shrunk a particle's correlation with where it began by e to this power.
 RENEWAL = 1.0
+# Newcomers come from the mixtures of this year and the next few. The blend takes the old particles to cover last
+# year's posterior, so a mode must be let in while it is still too small for its own year's search to find.
+MIXED_YEARS = 4
 # So many particles get an exact path in each year, and so many are kept at the end.
 YEARLY_PATHS = 160
 # The draws that a run keeps, with their paths. It is seldom worth more.
@@ -93,7 +96,8 @@ class Particles:
 
     def log_target(self, power: float) -> np.ndarray:
         start = (1 - power) * self.likelihoods.before if power < 1 else 0.0
-        return self.log_prior + start + power * self.likelihoods.now
+        with np.errstate(invalid="ignore"):  # A NaN is never accepted.
+            return self.log_prior + start + power * self.likelihoods.now
 
 
 class _Run:
@@ -119,7 +123,8 @@ class _Run:
             yearly["predicted"].append(predicted_counts(self.model, t, sample, self.drift, self.rng))
             self._extend()
             if t in self.plan.mixtures:
-                self._admit(self.plan.mixtures[t])
+                coming = (mixture for year, mixture in sorted(self.plan.mixtures.items()) if year >= t)
+                self._admit(list(dict.fromkeys(coming))[:MIXED_YEARS])
             self._temper()
             rule, particles, weights = self._as_the_filter_stands()
             afresh = t in exact or self.plan.misreading
@@ -157,9 +162,10 @@ class _Run:
             np.vstack([old.x, jitter]), theta, old.log_prior - 0.5 * squares(jitter), likelihoods
         )
 
-    def _admit(self, mixture: Mixture) -> None:
+    def _admit(self, mixtures: list[Mixture]) -> None:
         """Pool the particles with newcomers, as draws from a blend whose density is known (Veach and Guibas 1995)."""
-        space, size, weights = self.plan.space, self.plan.particles // 2, Weights(self.log_weight)
+        space, weights = self.plan.space, Weights(self.log_weight)
+        size = self.plan.particles // 2 // len(mixtures) * len(mixtures)
         stay, log_weight = rejection_control(weights.log, weights.log_sum - np.log(self.plan.particles), self.rng)
         old = Weights(log_weight)
         share = size / (size + old.ess)
@@ -168,11 +174,13 @@ class _Run:
             u, jitter = np.split(particles.x, [space.size])
             log_prior = particles.log_prior + 0.5 * squares(jitter)
             of_old = np.log1p(-share) + particles.likelihoods.before - weights.log_sum
-            of_new = np.log(share) + mixture.log_density(u, log_prior) - log_prior
+            of_each = [mixture.log_density(u, log_prior) for mixture in mixtures]
+            of_new = np.log(share / len(mixtures)) + np.logaddexp.reduce(of_each) - log_prior
             return replace(particles, likelihoods=replace(particles.likelihoods, before=np.logaddexp(of_old, of_new)))
 
         self.bridge = from_blend
-        u = self.rng.permutation(mixture.sample(space, size, self.rng), axis=1)
+        drawn = [mixture.sample(space, size // len(mixtures), self.rng) for mixture in mixtures]
+        u = self.rng.permutation(np.hstack(drawn), axis=1)
         new = self._weighed(np.vstack([u, standard_normal(self.rng, (len(self.particles.x) - len(u), size))]))
         # Spread through the others, so that each half, which the other's moves are fitted to, has both kinds.
         order = np.argsort(np.append(np.linspace(0, 1, len(stay)), np.linspace(0, 1, size)))
