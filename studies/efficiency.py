@@ -1,6 +1,6 @@
 """Error against cost on three problems. It rewrites the tables and the figure of docs/engines.md.
 
-Each engine has few replicates, and the dear ones have one effort, so that it takes about 6 processor minutes.
+Each engine has few replicates, and the dear ones have one effort, so that it takes about 20 processor minutes.
 """
 
 import sys
@@ -33,20 +33,37 @@ PROBLEMS = {
             "limit": ([100], 2),
             "liu-west": ([4000, 64_000], 3),
             "enkf": ([100, 1600], 3),
+            "pymc": ([400], 2),
+            "abc": ([250], 2),
         },
     ),
     "four": (
         "Four regions, with the survey",
         {"model": "british", "ess": 10_000},
-        {"exact": ([400], 3), "nuts": ([400], 2), "liu-west": ([16_000], 3), "enkf": ([100, 1600], 3)},
+        {
+            "exact": ([400], 3),
+            "nuts": ([400], 2),
+            "liu-west": ([16_000], 3),
+            "enkf": ([100, 1600], 3),
+            "limit": ([100], 2),
+            "pymc": ([400], 2),
+            "abc": ([250], 2),
+        },
     ),
     "ricker": (
         "ricker",
         {"model": "ricker", "ess": 2000},
-        {"exact": ([400], 2), "liu-west": ([16_000], 3), "enkf": ([100, 1600], 3)},
+        {
+            "exact": ([400], 2),
+            "pmmh": ([250], 2),
+            "nuts": ([400], 2),
+            "limit": ([100], 2),
+            "liu-west": ([16_000], 3),
+            "enkf": ([100, 1600], 3),
+        },
     ),
 }
-MARKERS = "osD^vPX"
+MARKERS = "osD^vPX<*"
 
 
 def studied(name: str) -> Efficiency:
@@ -91,7 +108,7 @@ def draw(overall: dict[str, pd.DataFrame]) -> Figure:
         for index, engine in enumerate(PROBLEMS["one"][2]):
             own = rows[rows["engine"] == engine]
             error, reach = own["rmse_sd"], np.exp(own["rmse_mcse"] / own["rmse_sd"])
-            look = {"color": [*COLOURS, "#000000"][index], "marker": MARKERS[index]}
+            look = {"color": [*COLOURS, "#000000", "#777777", "#8c510a"][index], "marker": MARKERS[index]}
             bars = error - error / reach, error * reach - error
             axes.errorbar(own["cpu_seconds"], error, bars, label=engine, linewidth=1.2, elinewidth=0.6, **look)
         axes.set(xscale="log", yscale="log", xlabel="Processor seconds")
