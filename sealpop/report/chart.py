@@ -16,6 +16,8 @@ from sealpop.data.times import on_axis
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("-", "--", "-.", ":")
 GREY, BLACK = "#777777", "#000000"
+# More points than this are drawn smaller, or they would hide the lines beneath.
+UNCROWDED = 100
 
 type Limits = tuple[float | None, float | None]
 
@@ -70,7 +72,8 @@ class Chart:
         self._add(replace(usual, **pen), x, y, label=label)
 
     def points(self, x: Any, y: Any, colour: str = BLACK, label: str | None = None, **pen: Any) -> None:
-        self._add(replace(Pen("points", colour, size=3.0), **pen), x, y, label=label)
+        size = float(np.clip(3 * np.sqrt(UNCROWDED / max(np.size(y), 1)), 1, 3))
+        self._add(replace(Pen("points", colour, size=size), **pen), x, y, label=label)
 
     def area(
         self, x: Any, low: Any, high: Any, colour: str = GREY, opacity: float = 0.2, label: str | None = None

@@ -12,10 +12,10 @@ from sealpop.results import Fit
 
 def add_years(page: Page, fit: Fit) -> None:
     if "filtering" in fit.tables:
-        page.section("A year at a time", "Each parameter, given the data up to that year, and no survey.")
+        page.section("As the data came in", "Each parameter, given the data up to that time, and no survey.")
         page.figures(_learning(fit))
     if "predictions" in fit.tables:
-        page.text("Each value, as predicted from the years before it.")
+        page.text("Each value, as predicted from the data before it.")
         page.figures(_predictions(fit))
 
 

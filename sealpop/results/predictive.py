@@ -57,10 +57,10 @@ def _runs(residuals: Residuals) -> Patterns:
     scores = []
     for region, years, z in residuals.series():
         scores.append((z[1:] * z[:-1]).sum(axis=0) / (np.square(z).sum(axis=0) + 1e-12) * np.sqrt(len(z)))
-        yield years[-1], f"the counts{region} stay above or below the fit for years on end", scores[-1]
+        yield years[-1], f"the counts{region} stay above or below the fit for long stretches", scores[-1]
     if len(scores) > 1:
         together = sum(scores) / np.sqrt(len(scores))
-        yield residuals.years[-1], "the counts stay above or below the fit for years on end", together
+        yield residuals.years[-1], "the counts stay above or below the fit for long stretches", together
 
 
 def _steps(residuals: Residuals) -> Patterns:

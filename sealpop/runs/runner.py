@@ -93,6 +93,7 @@ class Runner:
         judge: Callable[[list[Arrays]], tuple[Result, int]],
         label: str = "",
         advance: Callable[[int], None] = lambda done: None,
+        here: bool = False,
     ) -> Result:
         """Run the `first` tasks, and then more, for as long as `judge` wants more in all than it was given.
 
@@ -101,7 +102,7 @@ class Runner:
         done, wanted = dict[int, Arrays](), first
         while True:
             title = label and f"{label}, runs {len(done) + 1} to {wanted}"
-            for index, arrays in self.run(name, task, range(len(done), wanted), title):
+            for index, arrays in self.run(name, task, range(len(done), wanted), title, here):
                 done[index] = arrays
                 advance(len(done))
             result, wanted = judge([done[index] for index in range(wanted)])

@@ -33,7 +33,7 @@ MOST_CUT_SHORT = 0.1
 # Chains with less ESS each than this keep R-hat over its limit however many there are, so they are lengthened.
 CHAIN_ESS = 90
 LONGER = 4
-STATISTICS = ("diverging", "energy", "maxdepth_reached")
+STATISTICS = ("diverging", "energy", "maxdepth_reached", "n_steps")
 COMPILING = "NUTS: compiling (a minute or two the first time)"
 
 
@@ -106,20 +106,23 @@ def sample_until(
     pace: Pace = USUAL_PACE,
 ) -> tuple[list[Arrays], Posterior, dict[str, Any]]:
     """Rounds of `task(pace, index)` until every parameter has a bulk ESS of `ess`; and their diagnostics."""
-    rounds = list[Arrays]()
-    while True:
-        [(_, arrays)] = runner.run(f"{name}-{pace}", partial(task, pace), [len(rounds)], here=True)
-        rounds.append(arrays)
+
+    def judge(rounds: list[Arrays]) -> tuple[tuple[list[Arrays], Posterior, dict[str, Any]], int]:
         posterior = gather(rounds)
         found = _diagnose(posterior.all_draws, rounds) | {"target_accept": pace.target, "thin": pace.thin}
-        if found["divergences"] and np.mean(arrays.get("maxdepth_reached", 0)) > MOST_CUT_SHORT:
-            return rounds, posterior, found
-        if ess > ROUGH_ESS and (slower := _slower(pace, found)) != pace:
-            pace, rounds = slower, []
-            continue
-        give_up = ess <= ROUGH_ESS or not found["max_rhat"] < HOPELESS_RHAT or len(rounds) >= MAX_ROUNDS + ess // 250
-        if give_up or (found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT):
-            return rounds, posterior, found
+        reached = found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT
+        futile = not found["max_rhat"] < HOPELESS_RHAT or len(rounds) >= MAX_ROUNDS + ess // 250
+        stop = reached or futile or ess <= ROUGH_ESS or _stuck(rounds, found) or _slower(pace, found) != pace
+        return (rounds, posterior, found), 0 if stop else len(rounds) + 1
+
+    rounds, posterior, found = runner.until(f"{name}-{pace}", partial(task, pace), 1, judge, here=True)
+    if ess <= ROUGH_ESS or _stuck(rounds, found) or _slower(pace, found) == pace:
+        return rounds, posterior, found
+    return sample_until(ess, name, task, gather, runner, _slower(pace, found))
+
+
+def _stuck(rounds: list[Arrays], found: dict[str, Any]) -> bool:
+    return bool(found["divergences"] and np.mean(rounds[-1].get("maxdepth_reached", 0)) > MOST_CUT_SHORT)
 
 
 def _slower(pace: Pace, found: dict[str, Any]) -> Pace:

@@ -81,8 +81,8 @@ class Target:
     def adapted(self, seed: int, runner: Runner) -> "Target":
         """With its frame learned from pilot chains, which are part of the warm-up. Later chains start among theirs.
 
-        A model whose draws are all normal is also tried centred, and the better pilot decides. On a long series,
-        where a poor pilot is dear, a good first one is enough.
+        A model whose draws are all normal is also tried centred, and the pilot with the more effective draws for each
+        gradient decides. On a long series, where a poor pilot is dear, a good first one is enough.
         """
         tried = [self] if self.relaxes else [self, Target(self.model, Centred)]
         tried = [one for one in tried if any(one._can_start(attempt) for attempt in range(START_ATTEMPTS))]
@@ -94,7 +94,7 @@ class Target:
             easy = _least_ess(trace, self.frame.free) > GOOD_PILOT_ESS and not trace["maxdepth_reached"].any()
             if easy and len(self.model.counts.years) > limits.YEARS:
                 break
-        best, trace = max(pilots, key=lambda pair: _least_ess(pair[1], self.frame.free))
+        best, trace = max(pilots, key=lambda pair: _least_ess(pair[1], self.frame.free) / pair[1]["n_steps"].sum())
         points = trace[POINT]
         best.settings, points[: best.placed] = best.frame.learn(points[: best.placed])
         best._start = partial(_one_of, points)

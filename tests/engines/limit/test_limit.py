@@ -192,4 +192,4 @@ def test_a_rates_total_is_the_regions_mean_in_every_year(tmp_path):
     fit = sealpop.fit(pups=counts, by_region="phi_a", engine="limit", ess=20, workers=1, out=tmp_path)
     rates = fit.tables["filtering"].query("quantity == 'adult_survival_rate'").pivot(index="year", columns="region")
     np.testing.assert_allclose(rates["mean"]["Total"], rates["mean"][["Orkney", "North Sea"]].mean(axis=1))
-    assert "A year at a time" in (tmp_path / "report.html").read_text("utf-8")
+    assert "As the data came in" in (tmp_path / "report.html").read_text("utf-8")
