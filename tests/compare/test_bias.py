@@ -52,7 +52,8 @@ def test_the_limit_is_the_bias_that_many_particles_show(study):
     many, limit = study.table.query("discount == 0.7 and particles == 8000"), study.limit.table
     assert (many["limit_sd"].to_numpy() == limit.query("discount == 0.7")["bias_sd"].to_numpy()).all()
     assert (many["limit_sd"].abs() > 8 * many["limit_mcse"]).any()
-    assert (many["too_few_sd"].abs() < 4.5 * many["too_few_mcse"]).all()
+    # The limit's error comes from as few as 8 runs, so these ratios follow Student's t and not the normal.
+    assert (many["too_few_sd"].abs() < stats.t.isf(0.01 / (2 * len(many)), 7) * many["too_few_mcse"]).all()
     np.testing.assert_allclose(study.table["limit_sd"] + study.table["too_few_sd"], study.table["bias_sd"], atol=1e-9)
     assert "no bias is shown at discount 1, and the filter is biased at discount 0.7" in study.answers[0]
     assert study.table["particles"].dtype.kind == "i" and np.isinf(limit["particles"]).all()

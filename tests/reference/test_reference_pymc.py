@@ -35,8 +35,11 @@ def test_its_log_density_is_that_of_the_engines_relaxation():
         "first_noise": noise[0, 1:, :, 0],
         "noise": noise[1:, ..., 0],
     }
+    built = build(COUNTS, survey=True)
+    for variable in built.free_RVs:
+        built.set_initval(variable, None)  # PyMC cannot rewrite a model that has them.
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        logp = pm.model.transform.conditioning.remove_value_transforms(build(COUNTS, survey=True)).compile_logp()
+        logp = pm.model.transform.conditioning.remove_value_transforms(built).compile_logp()
 
     def first_pups(m):
         return stats.truncnorm.pdf(m, -np.sqrt(psi), np.inf, y, y / np.sqrt(psi)) / (m * (1.3 - 1 / 1.3))
