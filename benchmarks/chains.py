@@ -24,10 +24,10 @@ def children_seconds() -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
-def ours(name: str, regions: list[str]) -> tuple[int, float, float]:
+def ours(name: str, regions: list[str], *options) -> tuple[int, float, float]:
     """Its particles, its seconds and its least ESS."""
     before, where = children_seconds(), [word for region in regions for word in ("--region", region)]
-    run = measure("fit", name, *where, "--engine", "pmmh", "--workers", 1)
+    run = measure("fit", name, *where, "--engine", "pmmh", "--workers", 1, *options)
     assert run.record["converged"], run.record["problems"]
     return run.record["settings"]["particles"], children_seconds() - before, run.ess
 
@@ -62,5 +62,6 @@ def pmmh():
     for title, (name, regions, steps, particles) in CASES.items():
         peer = theirs(name, regions, steps, particles)
         runs = {"`particles`": peer, "`pmmh`": ours(name, regions)}
+        runs["`pmmh --ess 4000`"] = ours(name, regions, "--ess", 4000)
         for sampler, (used, seconds, ess) in runs.items():
             yield title, sampler, used, seconds, ess, ess / seconds, ess / seconds / (peer[2] / peer[1])

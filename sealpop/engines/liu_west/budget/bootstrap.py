@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.engines.liu_west.budget.averages import EVIDENCE
 from sealpop.engines.liu_west.budget.demand import Size, demands
 from sealpop.engines.liu_west.budget.paths import Guide
@@ -13,8 +14,9 @@ from sealpop.montecarlo.readings import generator
 from sealpop.runs import Runner
 
 BOOTSTRAP = FilterSettings(tempering=1, look_ahead=False, initial_rejection=0, final_rejection=0, discount=1)
-# Good to about a fifth, which is all that a chain's efficiency can tell.
-ROUGH = Size(work=4e6, least=64, most=512, pilots=1, particles=10_000)
+# Good to about a fifth, which is all that a chain's efficiency can tell. With so few paths a call costs more than its
+# work, so they all branch in every year, together.
+ROUGH = Size(work=4e6, least=64, most=512, later=limits.YEARS, pilots=1, particles=10_000)
 
 
 def bootstrap_particles(model: Model, theta: np.ndarray, seed: int = 0) -> int:

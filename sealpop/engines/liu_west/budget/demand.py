@@ -25,7 +25,7 @@ from sealpop.runs import Runner
 
 # Errors come from leaving out each of these groups of paths.
 GROUPS = 32
-# Every path branches in this many first years, whose terms are the largest, and in about as many later ones.
+# Every path branches in this many first years, whose terms are the largest.
 EARLY = 12
 # A task holds about this many numbers, of which the guide takes about so many paths' worth.
 NUMBERS_AT_ONCE, GUIDE_PATHS = 12_000_000, 16
@@ -35,11 +35,15 @@ STREAM = 11
 
 @dataclass(frozen=True)
 class Size:
-    """As many paths as `work` allows, in the exact engine's units, between `least` and `most`; and the pilots."""
+    """As many paths as `work` allows, in the exact engine's units, between `least` and `most`; and the pilots.
+
+    A path branches in about so many `later` years, and other paths take the years between.
+    """
 
     work: float = 2.5e7
     least: int = 384
     most: int = 6144
+    later: int = 12
     pilots: int = 4
     particles: int = 50_000
 
@@ -119,11 +123,11 @@ class _Schedule:
 
     @classmethod
     def of(cls, guide: Guide, years: list[int], quantities: int, size: Size) -> "_Schedule":
-        model, stride = guide.target.model, max(len(years[EARLY:]) // EARLY, 1)
+        model, stride = guide.target.model, max(len(years[EARLY:]) // size.later, 1)
         branches = len(years[:EARLY]) + len(years[EARLY:]) / stride
         paths = np.clip(size.work / guide.cost(branches), size.least, size.most)
         states = model.counts.values.size * model.sizes[0] * (guide.effort.paths + GUIDE_PATHS)
-        least_tasks = max(paths * (branches * quantities + states) / NUMBERS_AT_ONCE, 2)
+        least_tasks = max(paths * (branches * quantities + states) / NUMBERS_AT_ONCE, min(size.pilots, 2))
         tasks = stride * int(np.ceil(least_tasks / stride))
         each = int(np.ceil(paths / tasks / GROUPS))
         # A group is a stretch of the target's draws, so it has all the copies of each, and a share in every task.
