@@ -18,6 +18,7 @@ from sealpop.cli.simulating import settings
 @settings
 @click.option("--bias-panel/--no-bias-panel", default=None, help="Add a short bias study of one region.")
 @click.option("--margin", type=float, help="Largest difference in means that agrees, in SDs. [default: 0.2]")
+@shared.algorithm
 @shared.fitting
 def compare(**options: Any) -> None:
     """Fit MODEL with several engines, and measure how far they agree.

@@ -18,7 +18,7 @@ from sealpop.compare.filtered import Check, check_evidence, check_filtering, fil
 from sealpop.compare.study import BiasStudy
 from sealpop.compare.validation.reference import Reference
 from sealpop.data.counts import region_key
-from sealpop.engines import ENGINES, as_engine, warn_ignored
+from sealpop.engines import ENGINES, AnyEngine, as_engine, as_engines, warn_ignored
 from sealpop.engines.liu_west import LiuWest
 from sealpop.errors import FitError, InputError
 from sealpop.external.draws import relabelled
@@ -50,7 +50,7 @@ FILTERING_PARTICLES = 8192
 def compare_engines(
     model: str | Path | Model = "british",
     *,
-    engines: Sequence[str] | None = None,
+    engines: Sequence[AnyEngine] | None = None,
     draws: Any = (),
     filtering: bool = False,
     parameters: Mapping[str, float] | None = None,
@@ -60,7 +60,8 @@ def compare_engines(
 ) -> Comparison:
     """Fit a model with each engine, and judge the others against the most trusted of them.
 
-    With the limit among them, as it is by default, the filter's error is split into smoothing bias
+    An engine may be an algorithm of your own, as in `fit`; if only those are named, the exact engine
+    is added. With the limit among them, as it is by default, the filter's error is split into smoothing bias
     and too few particles, and the result's `budget` says how many it needs. If its usual size is
     hopeless, and neither `particles` nor `runs` is given, it makes only a few runs. `draws` adds
     a posterior made elsewhere, or a list of them (see `read_draws`); the default is then the exact
@@ -73,35 +74,39 @@ def compare_engines(
     """
     job, limits = Job.of(model, options), Margin(margin)
     whole, job = job.model, replace(job, model=holding(job.model, parameters)) if parameters else job
-    supplied = _supplied(draws if isinstance(draws, list | tuple) else [draws], job.model, filtering)
+    chosen = as_engines(engines)
+    sources = draws if isinstance(draws, list | tuple) else [draws]
+    supplied = _supplied(sources, job.model, filtering, [engine.name for engine in chosen])
     warn_unused(["filtering"] * (filtering and not supplied), "without draws")
-    asked = engine_names(engines) or (["exact"] if supplied else DEFAULT_ENGINES)
-    settings = {engine: as_engine(engine).identity(job) for engine in asked}
-    names = [name for name in ENGINES if name in asked]
-    if len(names) + len(supplied) < 2:
+    by_default = not (chosen or supplied)
+    if not any(engine.name in ENGINES for engine in chosen):
+        chosen = as_engines(DEFAULT_ENGINES) if by_default else [as_engine("exact"), *chosen]
+    settings = {engine.name: engine.identity(job) for engine in chosen}
+    if len(chosen) + len(supplied) < 2:
         raise InputError(f"A comparison needs two different engines out of {', '.join(ENGINES)}, or --draws.")
     if bias_panel and not _has_panel(model):
         warn_unused(["bias_panel"], "on a model that is already built with several regions")
         bias_panel = False
-    warn_ignored(options, [*names, *["exact", "liu-west"] * bool(bias_panel)])
-    extras = EXTRAS if asked is DEFAULT_ENGINES else {}
-    identity = {key: value for engine in asked if engine not in extras for key, value in settings[engine].items()}
-    identity |= {"engine": [name for name in names if name not in extras], "draws": [one.name for one in supplied]}
+    warn_ignored(options, [*chosen, *["exact", "liu-west"] * bool(bias_panel)])
+    extras = EXTRAS if by_default else {}
+    naming = [name for name in settings if name not in extras]
+    identity = {key: value for name in naming for key, value in settings[name].items()}
+    identity |= {"engine": naming, "draws": [one.name for one in supplied]}
     fits, notes, budget = list[Fit](), list[str](), None
-    on_demand = bias_panel is None and asked is DEFAULT_ENGINES and _has_panel(model)
+    on_demand = bias_panel is None and by_default and _has_panel(model)
     panel: Any = partial(_bias_panel_alone, model, options, job) if on_demand else None
     with job.started("compare", **identity) as runner:
-        for name in names:
-            if name == LiuWest.name:
+        for engine in chosen:
+            if engine.name == LiuWest.name:
                 fit, budget = _budgeted_filter(job, {fit.engine: fit for fit in fits}, runner, notes)
                 fits.append(fit)
                 continue
             try:
-                fits.append(fit_inside(name, name, job, runner))
+                fits.append(fit_inside(engine.name, engine, job, runner))
             except (FitError, InputError) as error:
-                if name not in extras:
+                if engine.name not in extras:
                     raise
-                notes.append(f"{extras[name]} {error}")
+                notes.append(f"{extras[engine.name]} {error}")
         if bias_panel:
             panel = _bias_panel(model, options, job, runner)
         reference = Reference(whole, parameters or {}, (job.seed, 0), runner.within("filtering"))
@@ -137,17 +142,12 @@ def _budgeted_filter(job: Job, fits: Mapping[str, Fit], runner: Runner, notes: l
     return fit_inside(LiuWest.name, LiuWest(budget.advice), replace(job, runs=runs), runner), budget
 
 
-def engine_names(engines: Sequence[str] | None) -> list[str]:
-    """They may be given as on the command line, with commas."""
-    return [name.strip() for one in engines or () for name in one.split(",") if name.strip()]
-
-
-def _supplied(draws: Sequence[Any], model: Model, filtering: bool) -> list[Supplied]:
+def _supplied(draws: Sequence[Any], model: Model, filtering: bool, taken: list[str]) -> list[Supplied]:
     """The user's draws, each under a name of its own, checked before any fitting starts."""
     supplied = list[Supplied]()
     for source in draws:
         one = read_supplied(source, model, filtering)
-        while one.name in [*ENGINES, *(other.name for other in supplied)]:
+        while one.name in [*ENGINES, *taken, *(other.name for other in supplied)]:
             one = replace(one, name=f"{one.name} (supplied)")
         supplied.append(
             replace(one, posterior=one.posterior and _suited(replace(one.posterior, engine=one.name), model))

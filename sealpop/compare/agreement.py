@@ -64,7 +64,10 @@ class Comparison(Shown):
         object.__setattr__(self, "others", tuple(relabelled(fit, self.reference) for fit in self.others))
         for fit in self.others:
             if not shared_labels(fit.posterior, self.reference.posterior):
-                raise InputError(f"{fit.engine} has none of the quantities that {self.reference.engine} estimates.")
+                raise InputError(
+                    f"{fit.engine} has none of the quantities that {self.reference.engine} estimates. To test a "
+                    "filter with every parameter fixed, use `validate`."
+                )
 
     @property
     def model(self) -> Model | None:

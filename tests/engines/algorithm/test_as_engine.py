@@ -123,6 +123,23 @@ def test_algorithms_get_names_of_their_own():
     assert [engine.name for engine in engines] == ["exact", "limit", "your-exact", "algorithm", "algorithm-2"]
 
 
+def test_compare_judges_each_algorithm_against_the_exact_engine(tmp_path):
+    def cubed(task):
+        return importance(task, power=3.0)
+
+    found = sealpop.compare_engines(MODEL, engines=[importance, cubed], particles=20_000, workers=1, out=tmp_path)
+    assert found.reference.engine == "exact" and (tmp_path / "importance/summary.csv").exists()
+    assert found.verdict("cubed") == "differs" and found.verdict("importance") != "differs"
+
+
+def test_compare_takes_an_algorithm_on_the_command_line(command):
+    words = "local-level", "--algorithm", BOOTSTRAP, "--set", "sigma=40", "--ess", 100, "--runs", 4, "--workers", 1
+    code, out, err = command("compare", *words)
+    assert code == 0 and "Against the exact engine, bootstrap" in out, err
+    code, _, err = command("compare", *words, "--set", "tau=120")
+    assert code == 2 and "use `validate`" in err
+
+
 def test_bias_and_calibration_catch_a_wrong_algorithm(tmp_path):
     options = {"workers": 1, "runs": 12, "particle_counts": [500, 2000]}
     assert "no bias is shown" in sealpop.measure_bias(MODEL, engines=[BOOTSTRAP], **options).recommendation
