@@ -15,7 +15,7 @@ ONE_NUMBER = re.compile(r"[1-9]\d{0,2}(,\d{3}|(,\d{3})*,0\d\d(,\d{3})*)")
 
 @click.command()
 @click.argument("models", metavar="MODEL...", nargs=-1, required=True)
-@click.option("--engine", metavar="exact|liu-west", help="How to fit. [default: exact]")
+@click.option("--engine", metavar="NAME", help="Any engine that gives the evidence. [default: exact]")
 @shared.algorithm
 @shared.fitting
 def select(**options: Any) -> None:
