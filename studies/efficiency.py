@@ -1,6 +1,6 @@
 """Error against cost on three problems. It rewrites the tables and the figure of docs/engines.md.
 
-Each engine has few replicates, and the dear ones have one effort, so that it takes about 20 processor minutes.
+Each engine has few replicates, and the dear ones have one effort, so that it takes about half an hour on one core.
 """
 
 import sys
@@ -42,6 +42,7 @@ PROBLEMS = {
         {"model": "british", "ess": 10_000},
         {
             "exact": ([400], 3),
+            "pmmh": ([250], 2),
             "nuts": ([400], 2),
             "liu-west": ([16_000], 3),
             "enkf": ([100, 1600], 3),
@@ -56,23 +57,30 @@ PROBLEMS = {
         {
             "exact": ([400], 2),
             "pmmh": ([250], 2),
+            "smc2": ([250], 2),
             "nuts": ([400], 2),
             "limit": ([100], 2),
             "liu-west": ([16_000], 3),
             "enkf": ([100, 1600], 3),
+            "pymc": ([400], 2),
+            "abc": ([250], 2),
         },
     ),
 }
+# With the 8,192 particles that it asks for, one fit would take half an hour.
+CAPPED = {("four", "pmmh"): {"particles": 128}}
 MARKERS = "osD^vPX<*"
 
 
 def studied(name: str) -> Efficiency:
     _, options, ladders = PROBLEMS[name]
-    job = Job.of(options["model"], {key: value for key, value in options.items() if key != "model"})
+    model, options = options["model"], {key: value for key, value in options.items() if key != "model"}
+    jobs = {engine: Job.of(model, options | CAPPED.get((name, engine), {})) for engine in ladders}
+    job = jobs["exact"]
     runner = Runner(workers=1, progress=True).saving_in(FOLDER / name)
     reference = true_posterior(job, runner.within("reference"))
     steps = [
-        run_replicates(job, ENGINES[engine], effort, replicates, reference, runner)
+        run_replicates(jobs[engine], ENGINES[engine], effort, replicates, reference, runner)
         for engine, (efforts, replicates) in ladders.items()
         for effort in efforts
     ]

@@ -36,16 +36,9 @@ def likelihoods() -> None:
 
 def calibration() -> None:
     rows = []
-    # Ricker's first 200 data sets fail, so they are shown again with 100 more.
-    for name, replicates in (
-        ("local-level", 200),
-        ("gompertz", 200),
-        ("ricker", 200),
-        ("ricker", 300),
-        ("growth", 200),
-    ):
+    for name in CASES:
         out = ROOT / "sealpop-results/studies/textbook" / name
-        found = sealpop.calibrate(name, replicates=replicates, out=out, progress=True)
+        found = sealpop.calibrate(name, out=out, progress=True)
         table = found.table
         rows.append(
             {
