@@ -309,7 +309,8 @@ class SealModel(Model):
         """Each region's first count, its SD, and the factor by which the pups scatter around it."""
         cell, changes = (self._first_counted, np.arange(len(self.counts.regions))), self._changes
         count, ratio = self.counts.values[cell][:, None], self._count_ratio(self.counts.years[cell[0], None], params)
-        sd = self.observation.sd(count, params, self.errors(slice(None))[cell], xp) * changes.first_error_factor
+        se = np.full(len(cell[1]), np.nan) if self.counts.se is None else self.counts.se[cell]
+        sd = self.observation.sd(count, params, se[:, None], xp) * changes.first_error_factor
         late = 1.0 if changes.waits else LATE_START_SPREAD ** self._first_counted[:, None]
         return count / ratio, sd / ratio, FIRST_YEAR_SPREAD * late
 

@@ -78,6 +78,10 @@ def test_it_has_the_density_that_the_nuts_engine_samples_and_can_be_extended(nam
     np.testing.assert_allclose(slope, target.density(point, data, np.ones(1))[free:], rtol=1e-6, atol=1e-9)
 
 
+def test_the_pure_graph_of_a_seal_model_builds():
+    assert {"phi_a", "pups"} <= set(sealpop.to_pymc(MODEL, pure=True).named_vars)
+
+
 def test_the_pure_graph_has_second_derivatives():
     model = sealpop.load_model("gompertz", data=[5.0, 7, 6, 9])
     compiled, pure = sealpop.to_pymc(model), sealpop.to_pymc(model, pure=True)
