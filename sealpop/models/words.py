@@ -53,7 +53,7 @@ class Words:
         key, _, place = label.removesuffix("]").partition("[")
         stem, _, year = key.rpartition("_")
         dated = key not in names and bool(re.fullmatch(r"-?\d[\d.:TQe+-]*", year))
-        when = _when(year)
+        when = _when(year, self.counts.shown[0])
         words = f"{names.get(stem, stem)} {when}" if dated else names.get(key, key)
         if dated and not place and self.separate_series and label not in self.priors.labels:
             place = f"{'averaged' if is_rate(stem) else 'summed'} over the series"
@@ -76,7 +76,9 @@ class Words:
         return []
 
 
-def _when(time: str) -> str:
+def _when(time: str, first: Time) -> str:
+    """The 2000th row of a series that starts at 1 is not the year 2000."""
     if re.match(r"\d{4}-\d\d-", time):
         return f"on {time.replace('T', ' at ')}"
-    return f"in {time}" if re.fullmatch(r"\d{4}(-\d\d|Q\d)?", time) else f"at time {time}"
+    calendar = re.fullmatch(r"\d{4}(-\d\d|Q\d)?", time) and (isinstance(first, str) or first >= 1000)
+    return f"in {time}" if calendar else f"at time {time}"

@@ -164,3 +164,8 @@ def test_the_limit_is_right_in_every_row_of_a_long_series():
     evidence = stats.multivariate_normal(np.zeros(110), 2 * np.eye(110) + 100).logpdf(y)
     assert abs(fit.log_evidence - evidence) < bound * fit.log_evidence_mcse
     assert fit.tables["evidence"]["log_evidence"].sum() == pytest.approx(fit.log_evidence)
+
+
+def test_a_late_row_is_not_called_a_year():
+    assert sealpop.load_model("local-level", data=[1.0, 3, 2]).plain_name("state_2000") == "level at time 2000"
+    assert sealpop.load_model("local-level").plain_name("state_1970") == "level in 1970"
