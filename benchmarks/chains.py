@@ -1,14 +1,13 @@
 """Our particle MCMC beside that of `particles`, in processor seconds."""
 
 import json
-import resource
 import subprocess
 from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
 from filters import REQUIREMENTS
-from own import measure
+from own import children_seconds, measure
 
 import sealpop
 from sealpop.compare.gaps import gaps
@@ -18,10 +17,6 @@ CASES = {
     "One region of seals": ("british", ["Outer Hebrides"], 9000, 64),
     "`local-level`": ("local-level", [], 3500, 300),
 }
-
-
-def children_seconds() -> float:
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def ours(name: str, regions: list[str], *options) -> tuple[int, float, float]:

@@ -77,12 +77,15 @@ def numpyro(seed: int, draws: int = 2500) -> Run:
     return Run(float(seconds), np.nan, np.nan, json.loads(record), json.loads(record)["ess"])
 
 
+def children_seconds() -> float:
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
 def processor_run(*command) -> Run:
     """The processor seconds of a whole process on one core, and the JSON that it prints last."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    before = children_seconds()
     _, gigabytes, _, printed = timed(list(map(str, command)), OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    after, record = resource.getrusage(resource.RUSAGE_CHILDREN), json.loads(printed.splitlines()[-1])
-    seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    seconds, record = children_seconds() - before, json.loads(printed.splitlines()[-1])
     return Run(seconds, gigabytes, np.nan, record, record["ess"], record.get("megabytes", np.nan))
 
 

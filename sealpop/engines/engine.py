@@ -15,7 +15,7 @@ from sealpop.results.sample import affordable_paths
 from sealpop.runs import Runner
 
 # Plain filters find every mode of a path. Guided ones see where the data are too precise for plain ones.
-type Filters = Literal["plain", "guided"]
+type FilterKind = Literal["plain", "guided"]
 
 
 class Engine(ABC):
@@ -54,7 +54,7 @@ class Engine(ABC):
     def gives_evidence(self, job: Job) -> bool:
         return False
 
-    def second_opinions(self, job: Job) -> tuple[Filters, ...]:
+    def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
         """If it claims the true posterior, the filters that do not share its blind spots, and so can check it."""
         return ()
 

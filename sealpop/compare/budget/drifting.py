@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sealpop.engines.limit.drift import Drift, resampling_years
-from sealpop.engines.limit.sampler import MOST_SCATTER
 from sealpop.engines.limit.sequence import Plan
 from sealpop.engines.liu_west.budget.target import Target
 from sealpop.engines.liu_west.smoothing import shrinkage_and_spread
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
+from sealpop.montecarlo.tempering import MOST_SCATTER
 from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.runs import Runner
 

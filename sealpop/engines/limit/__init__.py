@@ -17,7 +17,7 @@ from typing import Any
 
 from sealpop import limits
 from sealpop.arguments import warn_unused
-from sealpop.engines.engine import Engine, Filters
+from sealpop.engines.engine import Engine, FilterKind
 from sealpop.filter_settings import DECIDING, DECIDING_IF_MISREAD
 from sealpop.job import Job
 from sealpop.results import Fit
@@ -41,7 +41,7 @@ class Limit(Engine):
     def gives_evidence(self, job: Job) -> bool:
         return job.filter.weighs_rightly
 
-    def second_opinions(self, job: Job) -> tuple[Filters, ...]:
+    def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
         return ("plain",) if job.filter.discount == 1 and job.filter.weighs_rightly else ()
 
     def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:

@@ -10,6 +10,7 @@ from sealpop.engines.limit.states import ByKalman
 from sealpop.engines.limit.yearly import yearly_tables
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
+from sealpop.montecarlo.tempering import MOST_SCATTER
 from sealpop.montecarlo.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
@@ -21,8 +22,6 @@ from sealpop.runs.migrations import superseded
 LEAST_WORTH = 12
 # However low the ESS asked for, it is not given up before so many runs.
 LEAST_PATIENCE = 24
-# Runs whose log evidences scatter more than this have each missed some of the posterior.
-MOST_SCATTER = 1.5
 
 
 def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runner: Runner) -> Fit:

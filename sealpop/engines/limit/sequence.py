@@ -28,15 +28,11 @@ from sealpop.montecarlo.columns import chosen, join, take
 from sealpop.montecarlo.normals import standard_normal
 from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.resampling import rejection_control, systematic
-from sealpop.montecarlo.tempering import next_power, tempered
+from sealpop.montecarlo.tempering import MOST_STEPS, next_share
 from sealpop.montecarlo.weights import Weights, usable
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
 
-# Particles are resampled and moved when their ESS would fall below this share.
-EVEN = 0.5
-# A guard against endless tempering, as on an observation with no error.
-MOST_STEPS_A_YEAR = 50
 # Near the best rate for a random walk in many dimensions.
 ACCEPTANCE = 0.27
 # Moves go on until they have shrunk a particle's correlation with where it began by e to this power.
@@ -236,14 +232,13 @@ class _Run:
 
     def _temper(self) -> None:
         power = 0.0
-        for steps_left in reversed(range(MOST_STEPS_A_YEAR)):
+        for steps_left in reversed(range(MOST_STEPS)):
             known = self.particles.likelihoods
             gain = (1 - power) * (known.now - known.before)
             possible = np.isfinite(gain) & (self.particles.log_prior > -np.inf)
             alive = usable(np.where(possible, self.log_weight, -np.inf), self._when)
             gain = np.where(possible, gain, 0.0).clip(-1e30)
-            least = min(EVEN * self.plan.particles, 0.9 * alive.ess)
-            share = next_power(tempered(alive.log, gain), 0.0, least) if steps_left else 1.0
+            share = next_share(alive, gain, self.plan.particles) if steps_left else 1.0
             self.log_weight = alive.log + share * gain
             power += share * (1 - power)
             if share == 1:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sealpop import limits
-from sealpop.engines.engine import Engine, Filters
+from sealpop.engines.engine import Engine, FilterKind
 from sealpop.job import Job
 from sealpop.models.rehearsal import require_gradients
 from sealpop.results import Fit
@@ -33,5 +33,5 @@ class Nuts(Engine):
     def memory(self, job: Job) -> float:
         return 8.0 * 5000 * 4 * job.model.sizes[2] * job.model.counts.values.size + super().memory(job) / 2
 
-    def second_opinions(self, job: Job) -> tuple[Filters, ...]:
+    def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
         return "plain", "guided"

@@ -12,7 +12,7 @@ from sealpop import limits
 from sealpop.engines.algorithm import Output, Task
 from sealpop.engines.algorithm.loading import Function
 from sealpop.engines.algorithm.pooling import pool
-from sealpop.engines.engine import Engine, Filters
+from sealpop.engines.engine import Engine, FilterKind
 from sealpop.engines.rivals.pilot import MOST, pilot
 from sealpop.engines.rivals.pmmh import Draws, adapt, pmmh
 from sealpop.engines.rivals.running import run_rival
@@ -21,6 +21,7 @@ from sealpop.errors import FitError
 from sealpop.external.mixing import MAX_RHAT, check_chains
 from sealpop.job import Job
 from sealpop.montecarlo.readings import generator
+from sealpop.montecarlo.tempering import MOST_SCATTER
 from sealpop.montecarlo.weights import log_mean_with_error
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
@@ -38,8 +39,6 @@ LONGEST_WAIT = 0.05
 # A run of SMC² has this many values of the parameters for each parameter, within these bounds. With fewer, its
 # proposals are too crude to follow a posterior that late data move, such as Orkney's.
 OUTER_EACH, OUTER_BOUNDS = 128, (256, 2048)
-# Runs whose log evidences scatter more than this have each missed some of the posterior.
-MOST_SCATTER = 1.5
 
 
 class _Nested(Engine):
@@ -82,7 +81,7 @@ class _Nested(Engine):
     def gives_evidence(self, job: Job) -> bool:
         return True
 
-    def second_opinions(self, job: Job) -> tuple[Filters, ...]:
+    def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
         return "plain", "guided"
 
     def _until_ess(

@@ -11,15 +11,11 @@ import numpy as np
 from sealpop.engines.algorithm import Task
 from sealpop.engines.algorithm.filters import Filters
 from sealpop.montecarlo.resampling import systematic
-from sealpop.montecarlo.tempering import next_power, tempered
+from sealpop.montecarlo.tempering import MOST_STEPS, next_share
 from sealpop.montecarlo.weights import Weights
 
-# Parameters are resampled when their ESS would fall below this share.
-EVEN = 0.5
 # Moves go on until each has been accepted this many times on average, or for at most so many.
 RENEWAL, MOST_MOVES = 1.5, 8
-# A guard against endless tempering, as on an observation with no error.
-MOST_STEPS_A_ROW = 50
 
 
 @np.errstate(invalid="ignore")  # A filter that has died is neither weighed nor accepted.
@@ -29,14 +25,13 @@ def smc2(task: Task, size: int = 512) -> dict[str, Any]:
     log_weight = np.full(size, -np.log(size))  # Their sum is the evidence so far.
     for t in range(len(task.data)):
         filters, power = model.extended(filters) if t else filters, 0.0
-        for steps_left in reversed(range(MOST_STEPS_A_ROW)):
+        for steps_left in reversed(range(MOST_STEPS)):
             alive = (filters.log_likelihood > -np.inf) & (log_weight > -np.inf)
             if not alive.any():
                 return {"log_evidence": -np.inf}
             weights = Weights(np.where(alive, log_weight, -np.inf))
             gain = (1 - power) * np.where(alive, filters.log_likelihood - filters.before, 0.0)
-            least = min(EVEN * size, 0.9 * weights.ess)
-            share = next_power(tempered(weights.log, gain), 0.0, least) if steps_left else 1.0
+            share = next_share(weights, gain, size) if steps_left else 1.0
             log_weight, power = weights.log + share * gain, power + share * (1 - power)
             if share == 1:
                 break
