@@ -25,6 +25,11 @@ MOSTLY = 2 / 3
 DIGITS = 12
 
 
+def is_calendar(first: Time) -> bool:
+    """Whether a series that starts then runs in years. The 2000th row of one that starts at 1 is no year."""
+    return isinstance(first, str) or first >= 1000
+
+
 @dataclass(frozen=True)
 class Times:
     """`values` increase, and are those of rows 1, 2, 3... Days, months and quarters are counted from 1970.

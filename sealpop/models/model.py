@@ -2,7 +2,7 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -19,7 +19,10 @@ from sealpop.models.hints import Hints
 from sealpop.models.observations import Observation, Survey
 from sealpop.models.priors import Condition, Parameter, Priors
 from sealpop.models.streams import Measurement, Observed, OtherStream, Stream
+from sealpop.models.surveys import SurveyErrors, SurveyStream
 from sealpop.models.words import Words
+
+type Table = Observed | SurveyStream
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,6 +102,25 @@ class Model(Stream, Hints, Words):
         """All the streams, as one table."""
         names = self.stream_name, *(one.name for one in self.other_streams)
         return Observed(dict(zip(names, self.streams, strict=True)))
+
+    @cached_property
+    def survey_streams(self) -> tuple[SurveyStream, ...]:
+        return tuple(SurveyStream(self, one, k, SurveyErrors(one.estimate)) for k, one in enumerate(self.surveys, 1))
+
+    def all_data(self, quantities: dict[str, Array], params: Params) -> Iterator[tuple[Table, np.ndarray]]:
+        """`observed` and then each survey, with its signals in these quantities as (time, column, particle)."""
+        yield self.observed, self.observed.signals(quantities)
+        for stream in self.survey_streams:
+            signal = stream.signal(quantities, params)
+            yield stream, np.broadcast_to(signal, (len(self.counts.years), *signal.shape))
+
+    def surveys_at(self, t: int, state: State, params: Params) -> Iterator[tuple[SurveyStream, Array]]:
+        """Any surveys in row t, with their signals in this state."""
+        return ((one, one.signal_of_state(state, params)) for one in self.survey_streams if one.row == t)
+
+    def survey_log_likelihood(self, t: int, state: State, params: Params) -> Array:
+        """Of any surveys in row t, for all the regions together."""
+        return sum(one.log_likelihood(t, signal, params)[0] for one, signal in self.surveys_at(t, state, params))
 
     def derive(self, params: Params) -> Params:
         """The parameters, with any values computed from them."""

@@ -141,6 +141,9 @@ class Observed:
         """Which rows have a value in the likelihood."""
         return self.in_likelihood.any(axis=1)
 
+    def cell_label(self, t: int, column: int) -> str:
+        return f"{self.counts.regions[column]} {self.counts.shown[t]}"
+
     def signals(self, classes: Iterable[np.ndarray] | Mapping[str, np.ndarray]) -> np.ndarray:
         """`counted`, from a state or from a model's quantities. For a path, swap its first two axes."""
         leading = list(classes.values() if isinstance(classes, Mapping) else classes)[: len(self.streams)]

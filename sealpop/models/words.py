@@ -8,7 +8,7 @@ import pandas as pd
 
 from sealpop.data import Counts
 from sealpop.data.counts import is_rate
-from sealpop.data.times import Time
+from sealpop.data.times import Time, is_calendar
 from sealpop.models.arrays import Params
 from sealpop.models.curves import Curves
 from sealpop.models.priors import Priors
@@ -77,8 +77,7 @@ class Words:
 
 
 def _when(time: str, first: Time) -> str:
-    """The 2000th row of a series that starts at 1 is not the year 2000."""
     if re.match(r"\d{4}-\d\d-", time):
         return f"on {time.replace('T', ' at ')}"
-    calendar = re.fullmatch(r"\d{4}(-\d\d|Q\d)?", time) and (isinstance(first, str) or first >= 1000)
+    calendar = re.fullmatch(r"\d{4}(-\d\d|Q\d)?", time) and is_calendar(first)
     return f"in {time}" if calendar else f"at time {time}"

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from sealpop.models import Model
+from sealpop.models.surveys import SURVEYS
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import MAX_REGIONS_SHOWN, column_caption, over_time
 from sealpop.results import Fit, Posterior
-from sealpop.results.checks import SURVEYS
 from sealpop.results.wording import rounded_interval
 
 MAX_PAIRED = 10

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from sealpop.data.counts import is_rate
-from sealpop.data.times import Time, on_axis
+from sealpop.data.times import Time, is_calendar, on_axis
 from sealpop.engines import ENGINES, engine_label
 from sealpop.models import Model
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.measurements import add_error_bars, mark_method_changes
 from sealpop.results import Fit
-from sealpop.results.checks import PRIOR_DRAWS, prior_draws
+from sealpop.results.checks import prior_draws
 from sealpop.results.density import density, span
 from sealpop.results.posterior import INTERVAL, TOTAL, over_regions
-from sealpop.results.wording import capitalised, named, plain_name, time_name
+from sealpop.results.wording import capitalised, named, plain_name
 
 FEWEST_TICKS = 3
 MAX_REGIONS_SHOWN = 12
@@ -43,7 +43,7 @@ def caption(label: str, model: Model | None) -> str:
 
 def over_time(times: Sequence[Time], y_label: str, height: float = 2.7) -> Chart:
     """Times that span too few whole numbers for those to serve as ticks are their own."""
-    chart, places = Chart(time_name(times[0]), y_label, height), on_axis(times)
+    chart, places = Chart("Year" if is_calendar(times[0]) else "Time", y_label, height), on_axis(times)
     if np.ptp(places) < FEWEST_TICKS and (isinstance(times[0], str) or (places % 1).any()):
         # Evenly along the axis, and in from its ends, where a long label would be cut off.
         shares = (np.arange(FEWEST_TICKS) + 0.5) / FEWEST_TICKS
@@ -101,9 +101,9 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
                 add_error_bars(chart, stream.counts, shown[0])
             if name == signal:
                 chart.points(counts.shown, over_regions(name, stream.counts.values[:, shown].T), label="data")
-        for survey in model.surveys if name == fits[0].main_quantity else ():
-            if set(survey.regions) == set(shown):
-                draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)
+        for one in model.survey_streams if name == fits[0].main_quantity else ():
+            if set((survey := one.survey).regions) == set(shown):
+                draws = one.observation.draws
                 chart.bars((survey.year, survey.year), np.quantile(draws, INTERVAL).tolist())
                 chart.points(survey.year, draws.mean(), label="survey", marker="s", size=4)
     chart.y_within = natural_range(np.concatenate([mark.y[np.isfinite(mark.y)] for mark in chart.marks]))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sealpop.models import Model
-from sealpop.results.checks import PRIOR_DRAWS, prior_draws
+from sealpop.results.checks import prior_draws
 from sealpop.results.posterior import Posterior
 from sealpop.results.wording import named, rounded
 
@@ -23,9 +23,9 @@ def conflicts(model: Model, posterior: Posterior) -> Iterator[str]:
                 f"99% of the prior lies between {rounded(low)} and {rounded(high)}. The estimates are a compromise; "
                 "check both."
             )
-    for survey in model.surveys if posterior.population else ():
-        mean = posterior.mean(model.surveyed_in(survey, posterior.population, model.params(posterior.theta)))
-        draws = survey.estimate.sample(np.random.default_rng(0), PRIOR_DRAWS)
+    for stream in model.survey_streams if posterior.population else ():
+        mean = posterior.mean(stream.signal(posterior.population, model.params(posterior.theta))[0])
+        survey, draws = stream.survey, stream.observation.draws
         if not TAIL < (draws < mean).mean() < 1 - TAIL:
             yield (
                 f"The counts and priors contradict the {survey.year} survey: the fit has {rounded(mean)}, and the "

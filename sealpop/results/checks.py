@@ -10,8 +10,6 @@ from sealpop.results.density import Weighted, overlap
 from sealpop.results.posterior import Posterior
 
 PRIOR_DRAWS = 40_000
-# In the table of residuals, the surveys are one more stream.
-SURVEYS = "Surveys of adults"
 
 
 @lru_cache(maxsize=1)
@@ -50,21 +48,15 @@ def split_half(posterior: Posterior, values: np.ndarray) -> float:
 
 def residuals(model: Model, posterior: Posterior) -> pd.DataFrame:
     """Each value against its posterior predictive distribution: a z-score, and the chance of a lower value."""
-    params, observed, data = model.params(posterior.theta), model.observed, model.observed.counts
-    rng, rows = np.random.default_rng(0), []
-
-    def add(year: int, label: str, value: float, replicated: np.ndarray) -> None:
-        mean, sd = posterior.mean(replicated), posterior.sd(replicated) or np.nan
-        below = posterior.mean(replicated < value)
-        rows.append((year, label, value, mean, posterior.mcse(replicated), (value - mean) / sd, below))
-
-    for t, year in enumerate(data.shown):
-        replicated = observed.sample_counts(t, observed.signals(posterior.at(t)), params, rng)
-        for r in np.flatnonzero(data.seen[t]):
-            add(year, data.regions[r], data.values[t, r], replicated[r])
-    for survey in model.surveys:
-        # A survey's value is its estimate's mean, and its error has the estimate's shape.
-        value = survey.estimate.sample(rng, PRIOR_DRAWS).mean()
-        error = value - survey.estimate.sample(rng, len(posterior.run))
-        add(survey.year, SURVEYS, value, model.surveyed_in(survey, posterior.population, params) + error)
+    params, rng, rows = model.params(posterior.theta), np.random.default_rng(0), []
+    for table, signals in model.all_data(posterior.population, params):
+        data = table.counts
+        for t in np.flatnonzero(data.seen.any(axis=1)).tolist():
+            replicated = table.sample_counts(t, signals[t], params, rng)
+            for r in np.flatnonzero(data.seen[t]):
+                value, draws = data.values[t, r], replicated[r]
+                mean, sd, below = posterior.mean(draws), posterior.sd(draws) or np.nan, posterior.mean(draws < value)
+                rows.append(
+                    (data.shown[t], data.regions[r], value, mean, posterior.mcse(draws), (value - mean) / sd, below)
+                )
     return pd.DataFrame(rows, columns=["year", "region", "count", "predicted", "mcse", "residual", "below"])

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sealpop.models import Model
+from sealpop.models.arrays import Params
+from sealpop.models.model import Table
 from sealpop.montecarlo.readings import generator
 from sealpop.results.fit import Fit
 from sealpop.results.posterior import Posterior
@@ -63,9 +64,11 @@ def groups_of(fit: Fit) -> dict[str, Group]:
     # Several streams lie side by side, along a dimension of their own.
     table = ("year", "stream") if model.other_streams else TABLE
     coords, tables = coords | {table[1]: list(data.regions)}, {"counts": data.values, "se": data.se}
-    # ArviZ would look for a likelihood of every variable here, so the standard errors are a coordinate.
     observed: Variables = {name: (table, x) for name, x in tables.items() if x is not None}
-    groups["observed_data"] = Group(observed, coords, {"coordinates": "se"} if "se" in observed else {})
+    if surveys := model.survey_streams:
+        coords["survey"] = [one.label for one in surveys]
+        observed["surveys"] = ("survey",), np.array([one.observation.value for one in surveys])
+    groups["observed_data"] = Group(observed, coords, _beside_counts(observed))
     labels, regions, rng = model.priors.labels, posterior.regions, generator(0)
     prior = dict(zip(labels, model.priors.sample(rng, RESAMPLED_DRAWS), strict=True))
     groups["prior"] = _as_chains(_by_symbol(prior, regions), 1, coords)
@@ -74,8 +77,17 @@ def groups_of(fit: Fit) -> dict[str, Group]:
     groups["log_prior"] = _as_chains(_by_symbol(densities, regions), chains, coords)
     if not posterior.population:
         return groups
-    replicated, by_cell, terms = _given_states(model, posterior, picks, rng)
-    groups["posterior_predictive"] = _as_chains({"counts": (table, replicated)}, chains, coords)
+    params = model.params(posterior.theta[:, picks])
+    population = {name: values[..., picks] for name, values in posterior.population.items()}
+    counted, *surveyed = (
+        _given_states(*one, params, model.path_type, rng) for one in model.all_data(population, params)
+    )
+    (replicated, by_cell, terms), rows = counted, [one.row for one in model.survey_streams]
+    predicted: Variables = {"counts": (table, replicated)}
+    if surveyed:
+        predicted["surveys"] = ("survey",), np.array([one[0][t, 0] for one, t in zip(surveyed, rows, strict=True)])
+        terms |= {label: x for *_, own in surveyed for label, x in own.items()}
+    groups["posterior_predictive"] = _as_chains(predicted, chains, coords, _beside_counts(predicted))
     if terms:
         # Counts and surveys are one variable, as loo takes only one.
         variables: Variables = {"data": (("observation",), np.array(list(terms.values()), dtype=np.float32))}
@@ -101,25 +113,24 @@ def _weighted(posterior: Posterior, coords: dict[str, Any]) -> Group:
     )
 
 
+def _beside_counts(variables: Variables) -> dict[str, str]:
+    """ArviZ would look for a likelihood of every variable, so the others are coordinates."""
+    return {"coordinates": " ".join(others)} if (others := [name for name in variables if name != "counts"]) else {}
+
+
 def _given_states(
-    model: Model, posterior: Posterior, picks: np.ndarray, rng: np.random.Generator
+    table: Table, signals: np.ndarray, params: Params, kind: type, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """New counts wherever there is a real one; the counts' log likelihoods; and those and the surveys' by label."""
-    observed, counts, params = model.observed, model.observed.counts, model.params(posterior.theta[:, picks])
-    population = {name: values[..., picks] for name, values in posterior.population.items()}
-    counted = observed.signals(population)
-    replicated, terms = np.empty(counted.shape, dtype=model.path_type), dict[str, np.ndarray]()
-    by_cell = np.empty(counted.shape, np.float32)
+    """New values wherever there is a real one; and their log likelihoods, both as a table and by label."""
+    replicated, by_cell = (np.full(signals.shape, np.nan, dtype) for dtype in (kind, np.float32))
+    terms: dict[str, np.ndarray] = {}
     with np.errstate(all="ignore"):
-        for t, year in enumerate(counts.shown):
-            drawn = observed.sample_counts(t, counted[t], params, rng)
-            replicated[t] = np.where(counts.seen[t, :, None], drawn, np.nan)
-            found = observed.log_likelihood(t, counted[t], params)
-            by_cell[t] = np.where(observed.in_likelihood[t, :, None], found, np.nan)
-            terms |= {f"{counts.regions[r]} {year}": found[r] for r in np.flatnonzero(observed.in_likelihood[t])}
-        for number, survey in enumerate(model.surveys, 1):
-            estimated = model.surveyed_in(survey, population, params)
-            terms[f"survey {number} ({survey.year})"] = survey.estimate.log_density(estimated)
+        for t in np.flatnonzero(table.counts.seen.any(axis=1)).tolist():
+            seen, used = table.counts.seen[t], table.in_likelihood[t]
+            replicated[t, seen] = table.sample_counts(t, signals[t], params, rng)[seen]
+            found = table.log_likelihood(t, signals[t], params)
+            by_cell[t, used] = found[used]
+            terms |= {table.cell_label(t, r): found[r] for r in np.flatnonzero(used).tolist()}
     return replicated, by_cell, terms
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from sealpop.models import Model
+from sealpop.models.model import Table
 from sealpop.results.checks import batchable, prior_draws
 from sealpop.results.posterior import Posterior
 
@@ -24,15 +25,15 @@ READINGS = {
 }
 
 
-def log_likelihoods(model: Model, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """Of the counts and of the surveys, for each draw, given its path."""
+def log_likelihoods(model: Model, posterior: Posterior) -> list[np.ndarray]:
+    """Of the counts and then of each survey, for each draw, given its path."""
     params, zero = model.params(posterior.theta), np.zeros(len(posterior.run))
-    counted = model.observed.signals(posterior.population)
-    counts = sum((model.observed.log_likelihood(t, row, params).sum(axis=0) for t, row in enumerate(counted)), zero)
-    surveys = zero
-    for survey in model.surveys:
-        surveys = surveys + survey.estimate.log_density(model.surveyed_in(survey, posterior.population, params))
-    return counts, surveys
+
+    def summed(table: Table, signals: np.ndarray) -> np.ndarray:
+        rows = np.flatnonzero(table.in_likelihood.any(axis=1)).tolist()
+        return sum((table.log_likelihood(t, signals[t], params).sum(axis=0) for t in rows), zero)
+
+    return [summed(*one) for one in model.all_data(posterior.population, params)]
 
 
 def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.DataFrame:

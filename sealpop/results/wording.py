@@ -21,11 +21,6 @@ def named(label: str, model: Any = None) -> str:
     return label if name.replace(" ", "_") == label else f"{name} ({label})"
 
 
-def time_name(year: float | str) -> str:
-    """Textbook series count steps from 1, not years."""
-    return "Year" if isinstance(year, str) or year >= 1000 else "Time"
-
-
 def rounded(value: float | None, spread: float | None = None) -> str:
     """To the second significant digit of `spread`, such as an SD; without one, to three significant digits."""
     if value is None or not math.isfinite(value):

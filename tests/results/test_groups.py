@@ -46,6 +46,18 @@ def test_replicated_counts_have_the_counts_error(saved):
     assert stats.kstest(z, "norm").pvalue > 1e-4
 
 
+def test_a_survey_is_observed_and_replicated_like_any_stream(saved):
+    fit, tree = saved
+    # Its value is the mean of 100,000 draws of its estimate.
+    assert tree["observed_data"]["surveys"].item() == pytest.approx(25_000, abs=4.5 * 5000 / np.sqrt(100_000))
+    replicated = tree["posterior_predictive"]["surveys"].sel(survey="survey 1 (1990)")
+    errors = replicated - tree["posterior"]["adults"].sel(year=1990, region="Orkney")
+    assert stats.kstest(errors.values.ravel() / 5000, "norm").pvalue > 1e-4
+    row, adults = fit.tables["residuals"].iloc[-1], fit.posterior["adults_1990"]
+    expected = (25_000 - fit.posterior.mean(adults)) / np.hypot(5000, fit.posterior.sd(adults))
+    assert row["year"] == 1990 and row["residual"] == pytest.approx(expected, abs=4.5 / np.sqrt(1000))
+
+
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_arviz_takes_it_as_it_is(saved):
     fit, tree = saved

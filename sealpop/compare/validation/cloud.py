@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from sealpop.compare.validation.answer import Answer, reported
 from sealpop.models import Model
-from sealpop.models.arrays import State, stack
+from sealpop.models.arrays import State
 from sealpop.montecarlo.normals import standard_normal
 from sealpop.montecarlo.readings import Quantiles
 from sealpop.montecarlo.resampling import systematic
@@ -63,11 +63,7 @@ class Cloud:
         if log_likelihood is None:
             log_likelihood = model.state_log_likelihood(t, self.state, self.params)
         log_weight = self.log_weight + self._grouped(log_likelihood)
-        for survey in model.surveys:
-            if survey.year == model.counts.years[t]:
-                now = stack(model.track(self.state))
-                path = np.broadcast_to(now, (t + 1, *now.shape))
-                log_weight = log_weight + survey.estimate.log_density(model.surveyed(survey, path, self.params))
+        log_weight = log_weight + model.survey_log_likelihood(t, self.state, self.params)
         log_weight = np.nan_to_num(log_weight, nan=-1e300, neginf=-1e300)
         top = log_weight.max(axis=1, keepdims=True)
         weights = np.exp(log_weight - top)

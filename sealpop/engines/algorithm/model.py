@@ -1,6 +1,6 @@
 """Any model as a user's algorithm sees it: a few functions of arrays that have the particles along the first axis."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,14 @@ from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.arrays import Params, State, stack
 from sealpop.models.draws import Expected
-from sealpop.models.observations import Survey
 from sealpop.models.settings import rows_of, settled
-from sealpop.montecarlo.readings import Random, generator
+from sealpop.montecarlo.readings import Random
 from sealpop.results.sample import Sample
 
 type Theta = np.ndarray | Mapping[str, Any] | None
 
 # Fixed values under which the model's condition fails for this many prior draws on end are taken to rule it out.
 MOST_REJECTED = 100_000
-# These give a survey's mean and SD to a third of a percent of that SD.
-SURVEY_DRAWS = 100_000
 
 
 class ParticleModel:
@@ -98,9 +95,7 @@ class ParticleModel:
         model, state, params, total = self._model, self._state(x), self._params(theta, len(x)), np.zeros(len(x))
         if model.observed.informed[self._row(t)]:
             total += model.state_log_likelihood(t, state, params).sum(axis=0)
-        for survey, predicted in self._surveyed(t, x, theta):
-            total += survey.estimate.log_density(predicted)
-        return total
+        return total + model.survey_log_likelihood(t, state, params)
 
     def moments(self, t: int, x: np.ndarray, theta: Theta = None) -> tuple[np.ndarray, np.ndarray]:
         """The mean and SD of row t's data given each state, as particles × columns. Exact for normal errors."""
@@ -116,12 +111,13 @@ class ParticleModel:
         model, used = self._model, self.used[self._row(t)]
         mean, sd = (part[:, used] for part in self.moments(t, x, theta))
         values, means, sds = [model.observed.counts.values[t, used]], [mean], [sd / np.sqrt(model.power)]
-        for survey, predicted in self._surveyed(t, x, theta):
-            estimates = survey.estimate.sample(generator(0), SURVEY_DRAWS)
-            values.append(estimates.mean())
-            means.append(predicted)
-            sds.append(np.full(len(x), estimates.std()))
-        return np.hstack(values), np.column_stack(means), np.column_stack(sds)
+        params = self._params(theta, len(x))
+        for survey, signal in model.surveys_at(t, self._state(x), params):
+            mean, sd = survey.count_moments(t, signal, params)
+            values.append(survey.counts.values[t])
+            means.append(mean.T)
+            sds.append(sd.T)
+        return np.hstack(values), np.hstack(means), np.hstack(sds)
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """States or paths with their counts made whole and not negative, as `step` needs after any arithmetic."""
@@ -166,14 +162,6 @@ class ParticleModel:
         """A distribution fitted to these draws, in coordinates that straighten any ridge that the model knows of."""
         space = PartlyFixed(self._model, free=self) if self._held else Space(self._model)
         return Proposal.fitted(space, theta, np.zeros(len(theta)) if log_weight is None else log_weight, self._rng)
-
-    def _surveyed(self, t: int, x: np.ndarray, theta: Theta) -> Iterator[tuple[Survey, np.ndarray]]:
-        """Each survey in row t, with what it estimates in each state."""
-        for survey in self._model.surveys:
-            if survey.year == self.times[t]:
-                tracked = stack(self._model.track(self._state(x)))
-                path = np.broadcast_to(tracked, (t + 1, *tracked.shape))
-                yield survey, self._model.surveyed(survey, path, self._params(theta, len(x)))
 
     def _row(self, t: int, first: int = 0) -> int:
         if not first <= t < len(self.times):

@@ -16,7 +16,6 @@ from sealpop.compiler.tape import THETA, Tape, Whole, Yearly
 from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State, normal_log_density
 from sealpop.models.draws import Relaxed
-from sealpop.models.observations import Survey
 from sealpop.models.streams import Stream
 
 NOISE = ("first_noise", "noise")
@@ -48,7 +47,7 @@ def posterior_tape(
     prior density times the Jacobian.
     """
     (years, regions), shapes = model.counts.values.shape, _shapes(model)
-    free, surveys = len(model.priors.labels), {f"survey {k}": one for k, one in enumerate(model.surveys)}
+    free, surveys = len(model.priors.labels), {f"surveys {one.row}": one.row for one in model.survey_streams}
 
     def prior(point: Array, settings: Array) -> State:
         theta, noise, log_density = place(point, settings)
@@ -77,10 +76,7 @@ def posterior_tape(
         Whole(lambda prior: prior[free:-1], {"prior": ...}, "first_noise"),
         Yearly(first, range(1), {"first_noise": 0, "first_counts": 0, "observed": 0}, "states"),
         Yearly(later, range(1, years), {"states": 1, "noise": 1, "observed": 0}, "states"),
-        *(
-            Whole(partial(_log_survey, model, one), {THETA: ..., "states": one.year - model.counts.first_year}, name)
-            for name, one in surveys.items()
-        ),
+        *(Whole(partial(_log_surveys, model, t), {THETA: ..., "states": t}, name) for name, t in surveys.items()),
         Whole(total, {"prior": ..., "states": years - 1} | dict.fromkeys(surveys, ...), "total"),
     )
     placed = free + model.sizes[1] * regions
@@ -176,10 +172,8 @@ def _as_path(model: Model, state: State) -> Array:
     return np.stack(model.track(state))[None]
 
 
-def _log_survey(model: Model, survey: Survey, theta: Array, state: Array) -> State:
-    year = _as_path(model, list(state[:-1]))
-    path = np.broadcast_to(year, (len(model.counts.years), *year.shape[1:]))
-    return [survey.estimate.log_density(model.surveyed(survey, path, model.params(theta)))]
+def _log_surveys(model: Model, t: int, theta: Array, state: Array) -> State:
+    return [model.survey_log_likelihood(t, list(state[:-1]), model.params(theta))]
 
 
 def _shapes(model: Model) -> dict[str, tuple[int, ...]]:

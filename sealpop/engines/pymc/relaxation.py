@@ -148,20 +148,17 @@ def _observe_counts(
 
 
 def _observe_surveys(model: Model, quantities: dict[str, Array], params: Params) -> None:
-    """A survey's value is its estimate's mean. Its error has the estimate's shape, so the likelihood is the model's."""
-    estimates = [survey.estimate for survey in model.surveys]
-    means = np.array([float(f"{one.sample(np.random.default_rng(0), 100_000).mean():.3g}") for one in estimates])
-    labels = [f"survey {number} ({survey.year})" for number, survey in enumerate(model.surveys, 1)]
-    pm.modelcontext(None).add_coord("estimate", labels, length=pt.constant(len(labels)))
+    streams, errors = model.survey_streams, [one.observation for one in model.survey_streams]
+    pm.modelcontext(None).add_coord("estimate", [one.label for one in streams], length=pt.constant(len(streams)))
 
     def logp(value: Array, zeros: Array, true: Array) -> Array:
-        return pt.stack([one.log_density(true[k] + (means[k] - value[k]), pt) for k, one in enumerate(estimates)])
+        return pt.stack([one.log_density(value[k], true[k], {}, None, pt) for k, one in enumerate(errors)])
 
     def random(zeros: np.ndarray, true: np.ndarray, rng: Any, size: Any) -> np.ndarray:
-        return true + means - np.concatenate([one.sample(rng, 1) for one in estimates])
+        return np.array([one.sample(true[k], {}, None, rng) for k, one in enumerate(errors)])
 
-    true = pt.stack([model.surveyed_in(survey, quantities, params) for survey in model.surveys])
-    _observed("survey", "estimate", means, logp, random, true)
+    signals = pt.concatenate([one.signal(quantities, params) for one in streams])
+    _observed("survey", "estimate", np.array([one.value for one in errors]), logp, random, signals)
 
 
 def _observed(name: str, dim: str, values: Array, logp: Any, random: Any, *inputs: Array) -> None:
