@@ -122,7 +122,8 @@ def _given_states(
     table: Table, signals: np.ndarray, params: Params, kind: type, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """New values wherever there is a real one; and their log likelihoods, both as a table and by label."""
-    replicated, by_cell = (np.full(signals.shape, np.nan, dtype) for dtype in (kind, np.float32))
+    replicated: np.ndarray = np.full(signals.shape, np.nan, kind)
+    by_cell = np.full(signals.shape, np.nan, np.float32)
     terms: dict[str, np.ndarray] = {}
     with np.errstate(all="ignore"):
         for t in np.flatnonzero(table.counts.seen.any(axis=1)).tolist():

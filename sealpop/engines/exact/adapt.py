@@ -30,12 +30,9 @@ MAX_ROUNDS, NESTED_ROUNDS = 50, 120
 MAX_POLISHING, NESTED_POLISHING = 8, 2
 # A step of β must leave this ESS for each coordinate, and a few more: enough to estimate a covariance.
 ESS_EACH, ESS_BESIDES = 8, 40
-# Approximate likelihoods are so cheap that they can afford this many times that ESS. A minor mode survives the
-# smaller steps, and coupled regions often have one.
-CARE, COUPLED_CARE = 2, 6
-# The mixture's share that searches for long tails. It is larger where a screen makes the wasted draws cheap.
-TAIL_SHARE, SCREENED_TAIL_SHARE = 0.08, 0.25
-# So many of the largest weights are levelled before a fit, unless the ESS is short and needs more.
+# The mixture's share that searches for long tails, where a screen makes the wasted draws cheap.
+TAIL_SHARE = 0.25
+# So many of the largest weights are levelled before a fit, so that no one draw shapes the mixture.
 LEVELLED = 5
 # A screen is fitted to so many exact likelihoods: several for each of its coefficients.
 SCREEN_TRIALS = 192
@@ -47,16 +44,13 @@ class Impossible(FitError):
     """Next to nothing that was drawn could have produced the data."""
 
 
-def anneal(
-    start: Proposal, enough: float, runner: Runner, label: str, least_rounds: int = 1, budget: float = np.inf
-) -> Mixture:
+def anneal(start: Proposal, enough: float, runner: Runner, label: str, budget: float = np.inf) -> Mixture:
     """A mixture fitted to posterior draws with an ESS of `enough` per parameter, or the best that `budget` buys."""
     size = start.space.size
     each, batches, least = BATCH * max(1, round(size / 5)), 2, ESS_EACH * size + ESS_BESIDES
     if start.effort is None and start.regional is None:
         # Approximate likelihoods take less time than sending for them would, so a round is one task, run here.
-        care = COUPLED_CARE if start.model.moves_together else CARE
-        each, batches, least = 2 * care * each, 1, care * least
+        each, batches = 2 * each, 1
     rng, mixtures, pool = generator(*start.stream), [start.mixture], dict[str, np.ndarray]()
     beta, polishing = 0.0, 0
     with progress_bar(label, 1, runner.progress) as advance:
@@ -71,14 +65,14 @@ def anneal(
             log_ratio = pool["log_prior"] + pool["log_likelihood"] - pool["log_start"]
             beta = next_power(tempered(log_base, log_ratio), beta, least)
             weights = Weights(log_base + beta * log_ratio)
-            log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least), 1) if beta == 1 else 0)
-            mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, start.model.moves_together))
-            if start.screen or (start.effort and beta == 1):
-                mixtures[-1] = mixtures[-1].reaching(SCREENED_TAIL_SHARE if start.screen else TAIL_SHARE)
+            log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log), 1) if beta == 1 else 0)
+            mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth), rng, start.model.moves_together))
+            if start.screen:
+                mixtures[-1] = mixtures[-1].reaching(TAIL_SHARE)
             advance(beta**0.25)
             polishing += beta == 1
             spent = (first + batches) * each * start.cost > budget
-            if spent or polishing > MAX_POLISHING or (polishing >= least_rounds and weights.ess > enough * size):
+            if spent or polishing > MAX_POLISHING or (polishing and weights.ess > enough * size):
                 break
     if len(pool["log_prior"]) < least:
         raise Impossible(
@@ -131,7 +125,7 @@ def anneal_nested(start: Proposal, runner: Runner, label: str) -> Proposal:
             log_base = log_prior - mixture.log_density(u, log_prior)
             log_weights = partial(_nested_weights, log_base, found)
             beta = next_power(log_weights, beta, least)
-            weights = _tamed(log_weights(beta), least)
+            weights = _tamed(log_weights(beta))
             mixture, regional = Mixture.fitted(u, weights, rng, False), regional.refitted(u, weights, found, beta)
             advance(beta**0.25)
             if (polishing := polishing + (beta == 1)) > NESTED_POLISHING:
@@ -144,7 +138,5 @@ def _nested_weights(log_base: np.ndarray, candidates: Candidates, power: float) 
     return log_base + candidates.log_mean(power)
 
 
-def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:
-    """Normalised weights with the largest few levelled, so that no one draw shapes the mixture."""
-    rank = LEVELLED if Weights(log_weight).ess >= least else least // 2
-    return Weights(np.minimum(log_weight, np.partition(log_weight, -rank)[-rank])).normalised
+def _tamed(log_weight: np.ndarray) -> np.ndarray:
+    return Weights(np.minimum(log_weight, np.partition(log_weight, -LEVELLED)[-LEVELLED])).normalised

@@ -16,8 +16,6 @@ from sealpop.montecarlo.readings import generator
 TRIALS = 64
 # Beyond these, a fit takes many minutes. A plain path is far cheaper than a guided one.
 MAX_PATHS, MAX_PLAIN_PATHS = 256, 4096
-# Linearising coupled regions costs about as much as this many paths, which thin the weights' tail.
-COUPLED_PATHS = 16
 # The model is linearised again only while that cuts the noise to this share, which is beyond a trial's own error.
 MAX_PASSES, IMPROVED = 5, 0.85
 # Paths are added until the log likelihood's estimate has at most this SD. Past a cost of DEAR, more draws are the
@@ -26,14 +24,13 @@ NOISE_SD, DEAR_NOISE_SD = 0.6, 0.95
 DEAR, DEAREST = 4000, 80_000
 # A plain filter of this size is the guide's rival.
 RIVAL = Effort(128, 0)
-# The rival wins if its log likelihoods are so much higher; or nearly as high, and steadier.
-CLEAR_GAIN, NEAR_GAIN = 0.5, -0.25
-# A failed proposal with so many paths gets no more if its noise is under this share of NOISE_SD, since they are not
-# the trouble. Coupled paths are dear, so they get the benefit of more doubt.
-MANY_PATHS, QUIET, COUPLED_QUIET = 32, 0.25, 0.7
+# The rival wins if its log likelihoods are so much higher.
+CLEAR_GAIN = 0.5
 # A region's start is vague if the counts leave it with this CV. Each costs the mixture a dimension.
 VAGUE_CV = 0.4
 MAX_STARTS = 3
+# Enough paths for a trial's starts to show that CV.
+START_PATHS = 32
 
 type Trial = Callable[[Effort], np.ndarray]
 
@@ -41,18 +38,12 @@ type Trial = Callable[[Effort], np.ndarray]
 def with_effort(proposal: Proposal, attempt: int) -> Proposal:
     """With the effort that a draw needs, and any vague starts added to its space. One that has failed gets more."""
     choosing, rng = (generator(*proposal.stream, attempt, key) for key in (2, 3))
-    failed, coupled = proposal.effort, proposal.model.moves_together
-    points = proposal.draw(TRIALS, choosing).points
+    failed, points = proposal.effort, proposal.draw(TRIALS, choosing).points
     if not (failed or proposal.space.starts) and (starts := _vague_starts(proposal, points, choosing)):
         space = Space(proposal.model, starts)
         proposal = replace(proposal, space=space, mixture=proposal.mixture.extended(space.size))
         points = proposal.draw(TRIALS, choosing).points
-    if not failed:
-        return replace(proposal, effort=effort_needed(proposal, points, Effort(COUPLED_PATHS if coupled else 1), rng))
-    quiet = NOISE_SD * (COUPLED_QUIET if coupled else QUIET)
-    if failed.paths >= MANY_PATHS and noise(pairs(proposal, points, rng, failed)) < quiet:
-        return proposal
-    return replace(proposal, effort=effort_needed(proposal, points, _doubled(failed), rng))
+    return replace(proposal, effort=effort_needed(proposal, points, _doubled(failed) if failed else Effort(1), rng))
 
 
 def pairs(proposal: Proposal, points: np.ndarray, rng: np.random.Generator, effort: Effort | None) -> np.ndarray:
@@ -67,9 +58,6 @@ def effort_needed(proposal: Proposal, points: np.ndarray, least: Effort, rng: np
     if not least.passes:
         return _steadied(trial, effort, found, size)[0]
     effort, found = _repeated(trial, effort, found)
-    if (more := _steadied(trial, effort, found, size, RIVAL.paths // 8))[0] != effort:
-        # Among a few paths, what another pass gains is easier to see.
-        effort, found = _repeated(trial, *more)
     effort, found = _steadied(trial, effort, found, size, RIVAL.paths // 2)
     if guide_fails(found.reshape(-1, 2)[::4].ravel(), pairs(proposal, points[:, ::4], rng, RIVAL)):
         return effort_needed(proposal, points, RIVAL, rng)
@@ -78,8 +66,7 @@ def effort_needed(proposal: Proposal, points: np.ndarray, least: Effort, rng: np
 
 def guide_fails(guided: np.ndarray, plain: np.ndarray) -> bool:
     """Both are unbiased, so on the log scale the one that finds more of the likely paths is the higher."""
-    gain = np.median(_gain(plain, guided))
-    return bool(gain > CLEAR_GAIN or (gain > NEAR_GAIN and noise(guided) > max(NOISE_SD, noise(plain))))
+    return bool(np.median(_gain(plain, guided)) > CLEAR_GAIN)
 
 
 def _repeated(trial: Trial, effort: Effort, found: np.ndarray) -> tuple[Effort, np.ndarray]:
@@ -99,8 +86,7 @@ def _steadied(
         wanted = NOISE_SD if size * effort.cost < DEAR else DEAR_NOISE_SD
         if noise(found) <= wanted or size * more.cost > DEAREST * max(size / limits.YEARS, 1):
             break
-        effort = _doubled(more) if noise(found) > 2 * wanted and size * more.cost < DEAR else more
-        found = trial(effort)
+        effort, found = more, trial(more)
     return effort, found
 
 
@@ -131,6 +117,6 @@ def _vague_starts(proposal: Proposal, points: np.ndarray, rng: np.random.Generat
     model = proposal.model
     if not (model.moves_together and model.whole_numbers and model.sizes[1]):
         return ()
-    first = replace(proposal, effort=Effort(MANY_PATHS)).weigh(points, rng).path[0, 0]
+    first = replace(proposal, effort=Effort(START_PATHS)).weigh(points, rng).path[0, 0]
     cv = first.std(axis=1) / (first.mean(axis=1) + 1)
     return tuple(sorted(int(region) for region in np.argsort(-cv)[:MAX_STARTS] if cv[region] > VAGUE_CV))

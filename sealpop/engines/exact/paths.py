@@ -19,12 +19,11 @@ from sealpop.montecarlo.normals import standard_normal
 from sealpop.montecarlo.readings import Quantiles, Random
 from sealpop.montecarlo.resampling import gather_copies, resample_copies
 
-# A share of the noise ignores the guide, which bounds the weights where the guide is wrong.
-# The more paths there are, the more of them can be spared; but the more regions a path
-# spans, the less often luck helps.
-UNGUIDED_PER_PATH = 0.01
-MOST_UNGUIDED = 0.15
-SPARED_YEARS = 3
+# A share of the noise ignores the guide, which bounds the weights where the guide is wrong. Each such step may waste
+# its path, so there can be this many for each path in the first row, and this many in all the later rows together.
+UNGUIDED_FIRST, UNGUIDED_LATER = 0.01, 0.03
+# A colony of a few pups needs this much, since a normal guide is far too narrow for whole numbers.
+MOST_UNGUIDED = 0.3
 # Likewise, a share of the resampling ignores how promising the guide thinks each path is.
 EVEN_SHARE = 0.15
 # Heavy-tailed noise is an even mixture of normals with these SDs.
@@ -187,9 +186,9 @@ class _RandomCopies(Random):
 
 
 def _unguided(batch: Batch, t: int, paths: int) -> float:
-    """A later year that ignores the guide may waste its path, so a long series can spare fewer of them."""
-    share = min(UNGUIDED_PER_PATH * paths, MOST_UNGUIDED) / batch.layout.width
-    return share * min(SPARED_YEARS / len(batch.years), 1) if t else share
+    """The more regions a path spans, the less often luck helps."""
+    each = UNGUIDED_LATER / len(batch.years) if t else UNGUIDED_FIRST
+    return min(each * paths, MOST_UNGUIDED) / batch.layout.width
 
 
 def _steered(

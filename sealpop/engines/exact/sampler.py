@@ -31,7 +31,8 @@ CHEAP, FEW_PATHS = 2000, 16
 ATTEMPTS = 3
 # Below this ESS per exact draw, adapting again is cheaper than sampling on.
 POOR = 0.05
-HOPELESS = 0.005
+# The ESS for each parameter at which the search, a search with plain filters, and then the adaptation stop.
+SEARCHED_ESS, PLAINLY_SEARCHED_ESS, ADAPTED_ESS = 40, 20, 80
 # No proposal is given up on fewer draws.
 FAIR_TRIAL = 2048
 # Enough draws to tell a heavy tail from bad luck.
@@ -113,15 +114,15 @@ def _first_proposal(start: Proposal, runner: Runner) -> Proposal:
         own = anneal_nested(own, runner, "Exact: searching from the prior, region by region")
         return with_effort(replace(own, stream=start.stream), 0)
     try:
-        found = with_effort(replace(start, mixture=anneal(own, 40, runner, "Exact: searching from the prior")), 0)
+        mixture = anneal(own, SEARCHED_ESS, runner, "Exact: searching from the prior")
+        found = with_effort(replace(start, mixture=mixture), 0)
         if found.effort and found.effort.passes:
             return found
-        # The approximation may be no better than the guide, so half the search starts from the prior again.
-        own = replace(own, space=found.space, mixture=replace(found.mixture, shares=found.mixture.shares / 2))
+        own = replace(own, space=found.space, mixture=found.mixture)
     except Impossible:
         pass
     label = "Exact: a linear approximation misleads here, so searching again with plain particle filters"
-    mixture = anneal(replace(own, effort=RIVAL), 20, runner, label, budget=_budget(start.model) / 6)
+    mixture = anneal(replace(own, effort=RIVAL), PLAINLY_SEARCHED_ESS, runner, label, budget=_budget(start.model) / 6)
     # The guide was judged where the approximation had led. Where the posterior really lies, it may do better.
     return with_effort(replace(own, stream=start.stream, mixture=mixture), 0)
 
@@ -132,14 +133,10 @@ def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arr
     assert start.effort is not None
     own = replace(start, stream=(*before.stream, attempt, 4))
     if not attempt and start.effort.passes and (own := with_screen(own, attempt)).screen:
-        rounds = 7 if start.model.moves_together else 3
-        mixture = anneal(replace(own, effort=None), 80, runner, "Exact: adapting", rounds, budget)
+        mixture = anneal(replace(own, effort=None), ADAPTED_ESS, runner, "Exact: adapting", budget)
     else:
-        # Weights too noisy to sample by will still do to fit a mixture.
-        lighter = start.effort if start.cost < DEAR else replace(start.effort, paths=-(-start.effort.paths // 3))
-        label = f"Exact: adapting{' again' * (attempt > 0)}, with {lighter} for each draw"
-        enough = (80 if start.cost < DEAR else 40) * 3**attempt
-        mixture = anneal(replace(own, effort=lighter), enough, runner, label, budget=budget)
+        label = f"Exact: adapting{' again' * (attempt > 0)}, with {start.effort} for each draw"
+        mixture = anneal(own, ADAPTED_ESS * 3**attempt, runner, label, budget)
     rows, regions = start.model.counts.values.shape
     cheap = start.cost < CHEAP or (rows > limits.YEARS and start.effort.paths * regions <= FEW_PATHS)
     batch = BATCH * (4 if cheap else 1) * (SCREENED if own.screen else 1)
@@ -161,7 +158,7 @@ def _sample(
         reached, k = float(np.nan_to_num(np.min([posterior.least_ess, weight_ess]))), pareto_k(every)
         draws, ess_per_batch = int(len(batches) * weighed), reached / len(batches)
         finished = reached >= ess and (k < MAX_PARETO_K or draws >= TAIL_DRAWS)
-        poor = reached < HOPELESS * draws or (not last and weight_ess < POOR * draws)
+        poor = not last and weight_ess < POOR * draws
         out_of_reach = len(every) * ess > 4 * most * reached
         given_up = len(every) >= most or ((poor or out_of_reach) and draws >= FAIR_TRIAL)
         # One large weight understates the efficiency, so late steps are cautious.

@@ -1,5 +1,7 @@
 """How the exact engine chooses its effort, and what it does when an attempt fails."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import SERIES, assert_matches_kalman, assert_same_posterior
@@ -7,7 +9,11 @@ from support import SERIES, assert_matches_kalman, assert_same_posterior
 import sealpop
 from sealpop.engines.exact import sampler
 from sealpop.engines.exact.effort import improves, noise
+from sealpop.engines.exact.linearise import Linearisation
 from sealpop.engines.exact.mixture import Mixture
+from sealpop.engines.exact.paths import Effort
+from sealpop.engines.exact.proposal import Proposal
+from sealpop.montecarlo.weights import log_mean_with_error
 
 
 @pytest.mark.slow
@@ -22,6 +28,20 @@ def test_a_start_on_either_side_of_a_cull_matches_the_unsmoothed_filter():
     assert_same_posterior(exact.posterior, particles.posterior, [*exact.headline, *labels], most=0.15)
     error = np.hypot(exact.log_evidence_mcse, particles.log_evidence_mcse)
     assert error < 0.05 and abs(exact.log_evidence - particles.log_evidence) < 4.5 * error
+
+
+@pytest.mark.slow
+def test_the_guide_does_not_lose_the_paths_of_a_colony_of_a_few_pups():
+    """Precise counts of whole pups need noise that a normal guide seldom proposes."""
+    pups = [5, 2, 3, 4, 6, 5, 8, 7, 6, 5, 9, 8, 12, 10, 10, 12, 13, 11, 15, 18, 18, 20, 17, 18, 23, 21, 22]
+    model = sealpop.load_model(pups=sealpop.Counts(1984, ("Simulated",), np.array(pups, float)))
+    proposal, rng = Proposal.at_prior(Linearisation.of(model)), np.random.default_rng(0)
+    theta = np.array([[0.93, 0.7, 0.81, 9, 800, 1.7, 45]]).T
+    (guided, error), (plain, plain_error) = (
+        log_mean_with_error(replace(proposal, effort=effort).weigh(theta.repeat(size, axis=1), rng).log_weight)
+        for effort, size in ((Effort(256), 1000), (Effort(4096, 0), 100))
+    )
+    assert abs(guided - plain) < 4 * np.hypot(error, plain_error) < 0.4
 
 
 def test_noise_is_the_sd_of_an_estimate_whatever_the_odd_one_does():
