@@ -100,8 +100,12 @@ def tolerating[**P, R](names: Collection[str]) -> Callable[[Callable[P, R]], Cal
 def warn_unused(names: Iterable[str], where: str) -> None:
     """`where` ends the sentence "discount has no effect ...". The command line shows each name as its flag."""
     if names := list(names):
-        warning = UnusedOption(names, where)
-        warnings.warn(warning, skip_file_prefixes=(str(Path(__file__).parent) + os.sep,), stacklevel=2)
+        warn(UnusedOption(names, where))
+
+
+def warn(warning: Warning) -> None:
+    """From the line of the user's own code that called."""
+    warnings.warn(warning, skip_file_prefixes=(str(Path(__file__).parent) + os.sep,), stacklevel=2)
 
 
 def converted(name: str, value: Any, annotation: Any) -> Any:

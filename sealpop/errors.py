@@ -17,6 +17,10 @@ class ArgumentError(InputError, TypeError):
     """A function was given an argument that it does not take, or one of the wrong type."""
 
 
+class SlowJob(UserWarning):
+    """The job can be done, but will take far longer than is usual."""
+
+
 class UnusedOption(UserWarning):
     """An option was given that has no effect on this job."""
 

@@ -49,7 +49,7 @@ def main(arguments: list[str] | None = None) -> None:
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
     try:
         with warnings.catch_warnings():
-            printing.show_unused_options()
+            printing.show_library_warnings()
             sys.exit(sealpop.main(arguments, "sealpop", standalone_mode=False) or 0)
     except click.ClickException as error:
         error.show()

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from sealpop.errors import UnusedOption
+from sealpop.errors import SlowJob, UnusedOption
 
 
 def _columns() -> int:
@@ -42,12 +42,14 @@ def warnings(texts: Iterable[str]) -> None:
         click.secho(f"WARNING: {text}", err=True, fg="yellow", bold=True)
 
 
-def show_unused_options() -> None:
-    """From now on, the library's warnings of unused options print as ours do, and name the flags."""
+def show_library_warnings() -> None:
+    """From now on, the library's warnings print as ours do. Those of unused options name the flags."""
     usual = python_warnings.showwarning
 
     def show(*details: Any, **more: Any) -> None:
         warning = details[0]
+        if isinstance(warning, SlowJob):
+            return warnings([str(warning)])
         if not isinstance(warning, UnusedOption):
             return usual(*details, **more)
         flags = {option.name: option.opts[0] for option in click.get_current_context().command.params}

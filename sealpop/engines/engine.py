@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from sealpop import limits
-from sealpop.errors import FitError, InputError
+from sealpop.arguments import warn
+from sealpop.errors import FitError, SlowJob
 from sealpop.job import Job
 from sealpop.models.propriety import require_proper
 from sealpop.results import Fit
@@ -34,8 +35,8 @@ class Engine(ABC):
     tends_to: str | None = None
     # Sentences that are filled in from a fit's diagnostics. One that lacks a diagnostic is left out.
     diagnosis: tuple[str, ...] = ()
-    # The longest series that it can fit in a tolerable time.
-    most_rows: int = limits.ROWS
+    # The longest series that it fits in minutes. The user is warned of a longer one.
+    quick_rows: int = limits.ROWS
 
     @abstractmethod
     def sample(self, job: Job, runner: Runner) -> Fit:
@@ -64,13 +65,11 @@ class Engine(ABC):
 
     def identity(self, job: Job) -> dict[str, Any]:
         """What a folder is claimed for. It refuses a job that is too large, so call it before any work."""
-        if (rows := len(job.model.counts.years)) > self.most_rows:
-            raise InputError(
-                f"The {self.name} engine takes up to {self.most_rows:,} rows, and these data have {rows:,}. "
-                "Use --engine exact."
-            )
         advice = "Use fewer --particles with more --runs, fewer --workers or regions, or a lower --ess."
         limits.require_memory(self.memory(job), f"The {self.name} engine", advice)
+        if (rows := len(job.model.counts.years)) > self.quick_rows:
+            slow = f"The {self.name} engine is slow beyond {self.quick_rows:,} rows, and these data have {rows:,}"
+            warn(SlowJob(f"{slow}, so it may take hours. --engine exact is far quicker on a long series."))
         return {"engine": self.name} | self.settings(job)
 
     def fit(self, job: Job, runner: Runner) -> Fit:

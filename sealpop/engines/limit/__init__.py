@@ -15,6 +15,8 @@ It is sampled a year at a time, since each year's kernel needs the year before's
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from loky import cpu_count
+
 from sealpop import limits
 from sealpop.arguments import warn_unused
 from sealpop.engines.engine import Engine, FilterKind
@@ -28,7 +30,7 @@ class Limit(Engine):
     name, title = "limit", "the filter's limit"
     reads = ("ess", *DECIDING, *DECIDING_IF_MISREAD)
     # Each particle holds a jitter for every row, and each move runs through them all.
-    most_rows = limits.YEARS
+    quick_rows = limits.YEARS
 
     def sample(self, job: Job, runner: Runner) -> Fit:
         from sealpop.engines.limit.sampler import fit_limit
@@ -37,6 +39,12 @@ class Limit(Engine):
 
     def settings(self, job: Job) -> dict[str, Any]:
         return job.filter.deciding()
+
+    def memory(self, job: Job) -> float:
+        """Each worker holds a few copies of every particle's jitter and parameters in each row, and then its path."""
+        counts, drifting = job.model.counts, len(job.model.priors.labels) * (job.filter.discount < 1)
+        at_once = 0 if job.scheduler else job.workers or cpu_count()
+        return super().memory(job) + 100_000.0 * (drifting * len(counts.years) + counts.values.size / 2) * at_once
 
     def gives_evidence(self, job: Job) -> bool:
         return job.filter.weighs_rightly

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# The numbers of cosines that are tried, up to as many dimensions as half a run's particles can estimate.
-MOST_EXAMINED = 120
-WAVES = (1, 2, 3, 4, 6, 9, 14, 20, 30)
+# As many dimensions as half a run's particles can estimate, and the most cosines over the years for any one jitter.
+MOST_EXAMINED, MOST_WAVES = 120, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,52 +34,28 @@ class Normal:
         return np.add(x, self.mean, out=x)
 
 
-class _Moments:
-    """Of weighted particles: the mean, and the covariance along a basis."""
-
-    def __init__(self, x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) -> None:
-        weights = weights / weights.sum()
-        self.ess, self.mean, self.basis = 1 / np.square(weights).sum(), x @ weights, basis
-        centred = basis.T @ (x - self.mean[:, None])
-        self.covariance = (centred * weights) @ centred.T
-        own = self.covariance[:head, :head]
-        self.root = np.linalg.cholesky(own + np.diag(np.diag(own) / (10 * self.ess) + 1e-14))
-
-    def spectrum(self, size: int, of: "_Moments") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In the first `size` dimensions: the directions and variances that differ from 1, and `of`'s along them."""
-        whiten = np.eye(size)
-        whiten[: len(self.root), : len(self.root)] = np.linalg.inv(self.root)
-        own, other = (whiten @ side.covariance[:size, :size] @ whiten.T for side in (self, of))
-        values, vectors = np.linalg.eigh(own)
-        real = np.abs(np.sqrt(values.clip(0)) - 1) > np.sqrt(size / self.ess)
-        return vectors[:, real], values[real].clip(1e-6), (vectors * (other @ vectors)).sum(axis=0)[real]
-
-    def normal(self, size: int) -> Normal:
-        vectors, values, _ = self.spectrum(size, self)
-        basis = self.basis[:, :size]
-        rest = self.mean - basis @ (basis.T @ self.mean)
-        # James and Stein's shrinkage, for the part of the mean that is nearly all noise.
-        mean = self.mean - rest * min((len(rest) - size) / (self.ess * (rest @ rest) + 1e-30), 1)
-        return Normal(mean[:, None], self.root, basis @ vectors, np.sqrt(values)[:, None])
-
-
 def fit_normals(x: np.ndarray, weights: np.ndarray, cut: int, head: int, each_year: int) -> list[Normal]:
     """For the particles before `cut` and for those after, a normal fitted to the others.
 
-    `x` is `head` rows of parameters, and then `each_year` rows of jitter for each year. As many slow
-    changes are examined as best predict one side from the other.
+    `x` is `head` rows of parameters, and then `each_year` rows of jitter for each year.
     """
-    years = (len(x) - head) // max(each_year, 1)
-    tried = {min(waves, years) for waves in WAVES if waves == 1 or waves * each_year <= MOST_EXAMINED}
-    basis = _slow_changes(head, each_year, years, max(tried))
-    sides = [_Moments(x[:, own], weights[own] + 1e-12, basis, head) for own in (slice(cut, None), slice(cut))]
+    years, most = (len(x) - head) // max(each_year, 1), max(MOST_EXAMINED // max(each_year, 1), 1)
+    basis = _slow_changes(head, each_year, years, min(years, most, MOST_WAVES))
+    return [_fitted(x[:, own], weights[own] + 1e-12, basis, head) for own in (slice(cut, None), slice(cut))]
 
-    def loss(waves: int) -> float:
-        found = (one.spectrum(head + waves * each_year, other) for one, other in (sides, sides[::-1]))
-        return sum((np.log(values) + others * (1 / values - 1)).sum() for _, values, others in found)
 
-    size = head + min(sorted(tried), key=loss) * each_year
-    return [side.normal(size) for side in sides]
+def _fitted(x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) -> Normal:
+    """To weighted particles along the `basis`. In every other direction it is the prior."""
+    weights = weights / weights.sum()
+    ess, along = 1 / np.square(weights).sum(), basis.T @ x
+    mean = along @ weights
+    covariance = ((along - mean[:, None]) * weights) @ (along - mean[:, None]).T
+    own, whiten = covariance[:head, :head], np.eye(len(along))
+    root = np.linalg.cholesky(own + np.diag(np.diag(own) / (10 * ess) + 1e-14))
+    whiten[:head, :head] = np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(whiten @ covariance @ whiten.T)
+    real = np.abs(np.sqrt(values.clip(0)) - 1) > np.sqrt(len(along) / ess)
+    return Normal((basis @ mean)[:, None], root, basis @ vectors[:, real], np.sqrt(values[real].clip(1e-6))[:, None])
 
 
 def _slow_changes(head: int, each_year: int, years: int, waves: int) -> np.ndarray:

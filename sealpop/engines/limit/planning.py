@@ -39,9 +39,8 @@ PILOT_ESS = 200
 STEADY = 1.0
 # Prior draws that set the threshold of the initial rejection control.
 THRESHOLD_DRAWS = 200_000
-# At most so many years have newcomers. With coupled regions, which are dear, three years share each mixture.
-MOST_ADMISSIONS, COUPLED_STRIDE = 32, 3
-MIXTURE_ESS = 20
+# At most so many years have newcomers. Their mixtures need only this ESS for each parameter, as tempering follows.
+MOST_ADMISSIONS, MIXTURE_ESS = 32, 20
 
 
 def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> Plan:
@@ -63,7 +62,8 @@ def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner)
     if effort.passes:
         search = replace(Proposal.at_prior(linear, seed), space=space, weighing=misreading or Weighing())
         states = ByKalman(replace(effort, paths=max(effort.paths, LEAST_PATHS)))
-        mixtures = _yearly_mixtures(search, years, runner)
+        saved_years = runner.run("limit-year", partial(_search, search), years, "Limit: searching for modes over time")
+        mixtures = {t: Mixture(**arrays) for t, arrays in saved_years}
         return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, mixtures)
     if misread:
         linear = replace(linear, layout=Layout(linear.layout.regions, linear.layout.regions))
@@ -86,14 +86,6 @@ def _pilot(linear: Linearisation, settings: FilterSettings, seed: int, runner: R
         first = follow(batch, Effort(1, 0), rng).log_likelihood.sum(axis=0)
         log_threshold = Weights(first).log_sum + np.log(settings.initial_rejection / THRESHOLD_DRAWS)
     return proposal.arrays() | {"log_threshold": np.array(log_threshold)}
-
-
-def _yearly_mixtures(search: Proposal, years: list[int], runner: Runner) -> dict[int, Mixture]:
-    """`years` run backwards."""
-    stride = COUPLED_STRIDE if search.model.moves_together else 1
-    label = "Limit: searching for each year's modes"
-    saved = dict(runner.run("limit-year", partial(_search, search), years[::stride], label))
-    return {t: Mixture(**saved[years[k - k % stride]]) for k, t in enumerate(years)}
 
 
 def _search(start: Proposal, t: int) -> Arrays:

@@ -16,7 +16,7 @@ import numpy as np
 from sealpop.engines.exact.batch import Batch, Weighing
 from sealpop.engines.exact.linearise import Linearisation
 from sealpop.engines.exact.mixture import Mixture
-from sealpop.engines.exact.screen import Screen, log_leverage
+from sealpop.engines.exact.screen import Screen
 from sealpop.engines.exact.space import Space
 from sealpop.engines.limit.drift import Drift, resampling_years
 from sealpop.engines.limit.moves import fit_normals, squares
@@ -35,6 +35,8 @@ from sealpop.runs.folder import Arrays
 
 # Near the best rate for a random walk in many dimensions.
 ACCEPTANCE = 0.27
+# A noisy likelihood refuses many moves however small they are, so the step shrinks no further than this.
+LEAST_STEP = 0.02
 # Moves go on until they have shrunk a particle's correlation with where it began by e to this power.
 RENEWAL = 1.0
 # Newcomers come from the mixtures of this year and the next few. The blend takes the old particles to cover last
@@ -133,12 +135,10 @@ class _Run:
 
         assert sample is not None
         final = self._final_draws(sample)
-        weights = usable(final.log_weight, "the survey year")
+        weights = usable(final.log_weight, "the last row or a survey")
         yearly["evidence"][len(yearly["evidence"]) - (not self.model.surveys) :] = [weights.log_sum]
-        worth = Weights(weights.log + log_leverage(final.theta, weights.normalised)).normalised
-        keep, copies = np.unique(systematic(worth, KEPT, self.rng), return_counts=True)
-        lifted = Weights(weights.log[keep] + np.log(copies / worth[keep]))
-        kept = final.take(keep, lifted.log - lifted.log_sum)
+        keep, copies = np.unique(systematic(weights.normalised, KEPT, self.rng), return_counts=True)
+        kept = final.take(keep, np.log(copies / KEPT))
         health = {"correction": (weights.log - weights.log_sum).astype(np.float32)}
         return kept.arrays() | health | {name: np.array(values) for name, values in yearly.items()}
 
@@ -259,22 +259,15 @@ class _Run:
 
         white, renewed = np.hstack([normal.whitened(self.particles.x[:, half]) for normal, half in halves]), 0.0
         for _ in range(plan.most_moves):
-            # Steps of many sizes free particles in corners where the usual one is always refused.
-            step = np.minimum(self.step * np.exp(rng.uniform(-0.7, 0.5, plan.particles)), 1)
-            kept = np.sqrt(1 - step * step)
-            moved = kept * white + step * standard_normal(rng, white.shape)
+            kept = np.sqrt(1 - self.step**2)
+            moved = kept * white + self.step * standard_normal(rng, white.shape)
             proposed = self._weighed(np.hstack([normal.coloured(moved[:, half]) for normal, half in halves]))
             log_ratio = proposed.log_target(power) - self.particles.log_target(power)
             taken = log_ratio + 0.5 * (squares(moved) - squares(white)) + rng.standard_exponential(plan.particles) > 0
             self.particles, white = chosen(taken, (proposed, moved), (self.particles, white))
-            self.step = float(np.clip(self.step * np.exp(2 * (taken.mean() - self._wanted)), 0.02, 2))
-            if (renewed := renewed + (1 - kept[taken]).sum() / plan.particles) > RENEWAL:
+            self.step = float(np.clip(self.step * np.exp(2 * (taken.mean() - ACCEPTANCE)), LEAST_STEP, 1))
+            if (renewed := renewed + (1 - kept) * taken.mean()) > RENEWAL:
                 break
-
-    @property
-    def _wanted(self) -> float:
-        """A noisy likelihood refuses many moves however small they are."""
-        return ACCEPTANCE if isinstance(self.states, ByKalman) else ACCEPTANCE / 3
 
     def _as_the_filter_stands(self) -> tuple[Weighing, Particles, Weights]:
         """A misreading weighs the latest year differently from how it will weigh it in the end."""

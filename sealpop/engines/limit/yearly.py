@@ -40,7 +40,7 @@ def carried_on(model: Model, t: int, before: Sample, drift: Drift, rng: np.rando
     params, shape = model.params(theta), (len(model.counts.regions), CARRIED)
     state = model.next_state(list(before.last_state[..., picks].astype(float)), params, Random(rng, CARRIED), t)
     state = [np.broadcast_to(x, shape) for x in state]
-    gain = model.observed.log_likelihood(t, model.observed.signals(state), params).sum(axis=0)
+    gain = model.state_log_likelihood(t, state, params).sum(axis=0)
     if not np.isfinite(gain.max()) or not np.isfinite(state).all() or Weights(gain).ess < LEAST_CARRIED_ESS:
         return None
     log_weight = gain + weights.log_sum - np.log(CARRIED)

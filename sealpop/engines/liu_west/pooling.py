@@ -48,7 +48,7 @@ def fit_filter(
 
     run_of = np.repeat(np.arange(runs), [len(sample) for sample in samples])
     pooled = Sample.join(samples)
-    weights = usable(pooled.log_weight, "the survey year")
+    weights = usable(pooled.log_weight, "the last row or a survey")
     posterior = Posterior.from_sample(model, pooled, run_of, "runs")
     evidences = [Weights(sample.log_weight).log_sum if len(sample) else -np.inf for sample in samples]
     log_evidence, error = log_mean_with_error(np.array(evidences)) if settings.weighs_rightly else (None, None)

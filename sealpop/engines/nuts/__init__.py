@@ -14,7 +14,7 @@ class Nuts(Engine):
     name, title = "nuts", "NUTS"
     light = {"ess": limits.ROUGH_ESS}  # noqa: RUF012
     # A trajectory may need a step for every row, so the work can grow with their square.
-    most_rows = 2000
+    quick_rows = 2000
     diagnosis = (
         "{chains} chains, with R-hat at most {max_rhat:.3f} (under 1.01 means they agree), a bulk ESS of at least "
         "{min_bulk_ess:,.0f} for each parameter, and {divergences} divergences.",

@@ -36,7 +36,7 @@ def enkf(task: Task) -> dict[str, Any]:
             innovations = data - task.rng.normal(mean, sd)
             # The gain, but for the covariance with whatever is updated, which `spread` supplies.
             pulls = innovations @ np.linalg.pinv(covariance, hermitian=True) / (size - 1)
-            paths += np.tensordot(pulls, np.tensordot(spread.T, paths, 1), 1)
+            paths[:, : t + 1] += np.tensordot(pulls, np.tensordot(spread.T, paths[:, : t + 1], 1), 1)
             unbounded = model.unbound(theta)
             shifted = model.bound(unbounded + pulls @ (spread.T @ unbounded))
             theta = np.where(model.log_prior(shifted)[:, None] > -np.inf, shifted, theta)
