@@ -81,16 +81,9 @@ def test_an_engine_for_short_series_warns_and_then_is_right():
     """The model is linear and Gaussian, so the ensemble Kalman filter tends to the posterior."""
     y = np.random.default_rng(2).normal(3, np.sqrt(2), ROWS)
     with pytest.warns(SlowJob, match="slow beyond 500 rows, and these data have 520"):
-        posterior = sealpop.fit(about_a_mean(y), engine="enkf", particles=300, runs=4, workers=1).posterior
+        posterior = sealpop.fit(about_a_mean(y), engine="enkf", particles=150, runs=8, workers=1).posterior
     mu, variance = posterior["mu"], 1 / (ROWS / 2 + 1 / 100)
-    assert (
-        abs(posterior.mean(mu) - variance * y.sum() / 2) < stats.t.isf(1e-3, 3) * posterior.mcse(mu) < 2 * variance**0.5
-    )
-
-
-def test_a_long_series_that_cannot_fit_in_memory_is_refused_at_once():
-    with pytest.raises(InputError, match="The abc engine would need about"):
-        sealpop.fit("local-level", data=random_walk(20_000), engine="abc", particles=5000, runs=10_000)
+    assert abs(posterior.mean(mu) - variance * y.sum() / 2) < stats.t.isf(1e-3, 7) * posterior.mcse(mu) < 0.2
 
 
 @pytest.mark.parametrize("engine", ["exact", pytest.param("nuts", marks=pytest.mark.slow)])

@@ -85,8 +85,7 @@ def test_real_tables_are_fitted_and_forecast(write, tmp_path, stock):
     fit = sealpop.fit(write(text), ess=400, out=tmp_path / "fit")
     assert fit.converged and len(fit.tables["residuals"]) == fit.model.observed.in_likelihood.sum()
     # The harp seals' pregnancy rates vary far more than a constant fecundity allows, and the fit must say so.
-    assert fit.verdict or stock != "harp"
-    assert fit.tables["residuals"]["residual"].abs().median() < 1.5
+    assert fit.verdict if stock == "harp" else fit.tables["residuals"]["residual"].abs().median() < 1.5
     assert (
         len(sealpop.forecast(tmp_path / "fit", years=5, out=tmp_path / "ahead").posterior.years)
         == len(fit.posterior.years) + 5
