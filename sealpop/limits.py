@@ -12,6 +12,8 @@ DRAWS_BYTES = 1_000_000_000
 CELLS = 2_000_000
 # A seal model has up to so many years, and a general model so many rows.
 YEARS, ROWS = 500, 20_000
+# Past so many rows a series is long: its paths are thinned, and the engines save on whatever each row costs.
+LONG = 500
 # A table may hold many more series than one model can fit together.
 SERIES = 2000
 REGIONS = 100

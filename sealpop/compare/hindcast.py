@@ -35,12 +35,12 @@ def origins_of(counts: Counts, start: Time | None, years: int, every: int) -> li
     """The years from `start` on that have a count to predict. By default, the later half of the counted years."""
     counted = counts.years[counts.seen.any(axis=1)]
     if len(counted) < 2:
-        raise InputError(f"A hindcast needs counts in two years or more, and {counts.source} has {len(counted)}.")
+        raise InputError(f"A hindcast needs counts at two times or more, and {counts.source} has {len(counted)}.")
     given = start
     start = int(counted[(len(counted) - 1) // 2]) if start is None else counts.year_of(start)
     if not counted[0] <= start < counted[-1]:
         raise InputError(
-            f"A hindcast from {given} needs counts up to that year and after it. Those of {counts.source} run from "
+            f"A hindcast from {given} needs counts up to that time and after it. Those of {counts.source} run from "
             f"{counts.time_of(counted[0])} to {counts.time_of(counted[-1])}."
         )
     origins = [year for year in range(start, counted[-1], every) if _targets(counts, year, years).any()]

@@ -113,7 +113,7 @@ ret void
 
     def _call(self, call: Call) -> None:
         # A single lane is quicker only in a long recurrence.
-        widths = (1, 2, 4) if call.years >= limits.YEARS else (2, 4)
+        widths = (1, 2, 4) if call.years >= limits.LONG else (2, 4)
         kernel = compiled(call.program, len(call.reads), lanes=next((n for n in widths if call.regions <= n), 8))
         self._kernels.append(kernel)
         table = [f"i64 {call.years}", "i64 1", f"i64 {call.regions}"]

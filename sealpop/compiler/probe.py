@@ -35,7 +35,7 @@ def disagreement(model: Model) -> str:
                 found = np.stack([np.broadcast_to(x, PARTICLES) for x in by_region])
                 close = np.isclose(found, wanted, TOLERANCE, TOLERANCE) | ~np.isfinite(wanted)
                 if not close.all():
-                    return f"its traced code and NumPy give different results in year {model.counts.shown[t]}"
+                    return f"its traced code and NumPy give different results at time {model.counts.shown[t]}"
     return ""
 
 

@@ -133,7 +133,7 @@ def coverage(fit: Fit, reference: Fit) -> str:
     if unchecked := [label for label in unchecked if label != SPARE.symbol]:
         said.append(f"Not checked, as the draws lack them: {_listed(unchecked)}.")
     if known.cells and not any(label in fit.posterior for label in known.cells):
-        said.append(f"Nothing of {' or '.join(known.population)} in any year was checked.")
+        said.append(f"Nothing of {' or '.join(known.population)} at any time was checked.")
     extra = [label for label in fit.posterior.parameters if label not in known]
     if unused := [*fit.diagnostics.get("unused", ()), *extra]:
         said.append(f"Columns not used: {_listed(unused)}.")

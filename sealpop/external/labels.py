@@ -58,7 +58,7 @@ def match_labels(headings: Sequence[str], like: Posterior, model: Model | None, 
             found.labels.update(options[0])
             found.notes.append(f"{example} was read as {options[0][example]}.")
         else:
-            found.notes.append(f"The indices of {example} do not settle which of the model's years or regions it is.")
+            found.notes.append(f"The indices of {example} do not settle which of the model's times or regions it is.")
     labels = exact | {heading: label for heading, label in found.labels.items() if label not in exact}
     for label, times in Counter(labels.values()).most_common(1):
         if times > 1:

@@ -52,7 +52,7 @@ def simulate_data(model: Model, rng: np.random.Generator, fixed: Mapping[str, fl
     values = np.where(real.seen & ~model.observed.in_first_prior, counts[..., 0], real.values)
     for t, r in np.argwhere(real.seen & ~np.isfinite(values))[:1]:
         given = ", ".join(f"{label} = {x:.4g}" for label, x in zip(model.priors.labels, theta[:, 0], strict=True))
-        raise FitError(f"The simulation reached {values[t, r]} in year {model.counts.shown[t]}, with {given}.")
+        raise FitError(f"The simulation reached {values[t, r]} at time {model.counts.shown[t]}, with {given}.")
     zero = np.zeros(1, dtype=int)
     truth = Posterior.from_sample(model, Sample(theta, path, last_state, np.zeros(1), zero), zero, "independent")
     return Simulation(model.with_values(values), truth)

@@ -191,7 +191,7 @@ def _column(name: str, values: Any, counts: Counts) -> dict[tuple[int, str], flo
             column |= {(int(year), region): float(x) for region, x in zip(regions, row, strict=True) if np.isfinite(x)}
     except (TypeError, ValueError):
         raise InputError(
-            f"The covariate {name} must hold a number for each year, or one for each year and region."
+            f"The covariate {name} must hold a number for each time, or one for each time and region."
         ) from None
     return column
 

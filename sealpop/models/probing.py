@@ -54,7 +54,7 @@ def _check_outputs(model: Model, first: Rehearsal) -> None:
     names = [*(parameter.symbol for parameter in model.priors.free), *first.quantities]
     for name, values in zip(first.quantities, first.reported, strict=False):
         if values.shape != (len(first.rows), len(model.counts.regions), PARTICLES):
-            raise InputError(f"The reported quantity {name!r} must have a value for each year, region and particle.")
+            raise InputError(f"The reported quantity {name!r} must have a value for each time, region and particle.")
     for name in names:
         if name in RESERVED.split() or "/" in name:
             raise InputError(f"{name!r} is a name that saved fits use, or has a / in it. Choose another.")
@@ -66,7 +66,7 @@ def _check_draws(model: Model, first: Rehearsal) -> None:
     years, regions = [model.counts.shown[t] for t in first.rows], len(model.counts.regions)
     for t, draw in enumerate(first.draws):
         if t > 1 and draw.used != first.draws[1].used:
-            raise _varying(model, f"{first.draws[1].used} in year {years[1]} and {draw.used} in year {years[t]}")
+            raise _varying(model, f"{first.draws[1].used} at time {years[1]} and {draw.used} at time {years[t]}")
         if regions > 1 and any(np.broadcast(*pair).shape[-2:-1] != (regions,) for pair in draw.arguments):
             raise InputError(
                 f"{model.name} makes a draw whose arguments have no region axis, so some engines would share it "
@@ -77,7 +77,7 @@ def _check_draws(model: Model, first: Rehearsal) -> None:
 
 def _varying(model: Model, how: str) -> InputError:
     return InputError(
-        f"{model.name} makes a varying number of draws: {how}. Make the same draws every year, and switch one off "
+        f"{model.name} makes a varying number of draws: {how}. Make the same draws in every step, and switch one off "
         "through its arguments, such as a chance of draw.xp.where(test, p, 0.0)."
     )
 

@@ -125,7 +125,7 @@ def rehearse(
         raise
     except Exception as error:  # Users' code may fail in any way.
         year = model.counts.shown[done.rows[: len(done.likelihoods) + 1][-1]]
-        raise InputError(_explained(error, model, f"The code of {model.name} fails in year {year}")) from error
+        raise InputError(_explained(error, model, f"The code of {model.name} fails at time {year}")) from error
     return done
 
 
@@ -148,7 +148,7 @@ def _run(model: Model, given: Params, shape: tuple[int, int], arrange: Arrange, 
             if not np.array_equal(passed, before, equal_nan=True):
                 raise InputError(f"{model.name} changes the state passed to it. Write n = n + x in place of n += x.")
         if not isinstance(state, list | tuple) or (t and len(state) != len(done.states[0])):
-            raise InputError(f"{model.name} must return its state as a list, of the same length in every year.")
+            raise InputError(f"{model.name} must return its state as a list, of the same length at every time.")
         done.states.append(np.stack([np.broadcast_to(x, shape) for x in state]).astype(float))
         done.draws.append(draw)
         path.append(stack(model.track(list(done.states[-1]))))

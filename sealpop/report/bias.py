@@ -43,7 +43,7 @@ def bias_page(study: BiasStudy) -> Page:
     page.section("Spread against discount", "Smoothing usually widens a posterior before it moves it.")
     page.figures(by_discount(study, "sd_ratio"))
     page.section(
-        "The states, year by year",
+        "The states over time",
         f"{'In the limit' if smooth.is_limit else 'With the most particles studied'}, at each discount. Coverage is "
         "how much of the true posterior the filter's interval holds.",
     )
@@ -59,7 +59,7 @@ def bias_page(study: BiasStudy) -> Page:
     page.section(
         "Correlation between parameters and states",
         f"Smoothing moves a particle's parameters but not its population. This is each parameter's correlation with "
-        f"{plain_name(last, model)}, minus the true one; correlations.csv has every year.",
+        f"{plain_name(last, model)}, minus the true one; correlations.csv has every time.",
     )
     rows = _with_limit(study, "correlations").query("quantity == @last")
     groups = rows.groupby("parameter", sort=False)

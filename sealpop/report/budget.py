@@ -24,7 +24,7 @@ def budget_page(budget: Budget) -> Page:
     page.section(
         "Each quantity",
         "The figure is the number of particles times the variance of the filter's estimate, in posterior variances. "
-        "For the evidence it is the relative variance. budget.csv has every quantity in every year.",
+        "For the evidence it is the relative variance. budget.csv has every quantity at every time.",
     )
     page.table(budget.shown_table, budget.model)
     page.figures(by_year(budget))
@@ -33,7 +33,7 @@ def budget_page(budget: Budget) -> Page:
         "Each step's share of the evidence's variance, as in costs.csv. Propagation draws the states and weighs them "
         "by the counts. Bars are two Monte Carlo errors each way.",
     )
-    page.figures([("By year and step", by_step(budget))])
+    page.figures([("By time and step", by_step(budget))])
     if budget.tuning is not None:
         page.section(
             "Bias against noise",
@@ -53,7 +53,7 @@ def add_budget_panel(page: Page, budget: Budget) -> None:
         f"{ASYMPTOTIC} The file budget.csv has each main quantity's, and `sealpop budget` gives them more precisely.",
         *budget.notes,
     )
-    page.figures([("By year and step", by_step(budget))])
+    page.figures([("By time and step", by_step(budget))])
 
 
 def _settings_table(tuning: Tuning) -> pd.DataFrame:

@@ -41,7 +41,7 @@ def comparison_page(comparison: Comparison) -> Page:
         f"Differences are from {engine_name(reference.engine)}, in its posterior SDs. An engine agrees only if it is "
         f"shown to have {comparison.margin}, and its shapes, tails and correlations show no material difference. "
         "The verdict is on the method, and allows for its Monte Carlo error, which is shown only where it holds; "
-        "“these draws” is on this very sample. The file agreement.csv has every year and region.",
+        "“these draws” is on this very sample. The file agreement.csv has every time and region.",
     )
     by_engine = {str(engine): rows for engine, rows in comparison.shown.groupby("engine", sort=False)}
     if not findings:
@@ -69,7 +69,7 @@ def _add_split(page: Page, comparison: Comparison) -> None:
     page.text(
         "Smoothing bias is the filter's limit, with infinitely many particles, minus the true posterior. Too few "
         "particles is the filter minus its limit. Bars are two Monte Carlo errors each way, where those can be "
-        "trusted, and the grey band is the margin. The file split.csv has every year and region."
+        "trusted, and the grey band is the margin. The file split.csv has every time and region."
     )
 
 

@@ -127,7 +127,7 @@ def hindcast_page(hindcast: Hindcast) -> Page:
     page.section(
         "By horizon",
         "The log score is the log of the probability that a forecast gave to the count that came, so higher is better. "
-        "The gain is over a random walk with drift. Its standard error comes from the differences between years.",
+        "The gain is over a random walk with drift. Its standard error comes from the differences between times.",
     )
     measures = {"coverage_95": "Share of counts inside their 95% interval", "log_score": "Mean log score"}
     page.figures((caption, by_horizon(hindcast, measure)) for measure, caption in measures.items())

@@ -91,7 +91,7 @@ def _shared(residuals: Residuals) -> Patterns:
     """The correlation between regions' residuals of one year."""
     if (residuals.used.sum(axis=1) > 1).sum() >= SHORTEST_SERIES:
         together = np.square(residuals.z.sum(axis=1)).sum(axis=0) / (np.square(residuals.z).sum(axis=(0, 1)) + 1e-12)
-        yield residuals.years[-1], "the regions' counts are high or low in the same years", together
+        yield residuals.years[-1], "the regions' counts are high or low at the same times", together
 
 
 def _scatter(residuals: Residuals) -> Patterns:

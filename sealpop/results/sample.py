@@ -16,7 +16,7 @@ PATH_CELLS, FEWEST_PATHS = 1_000_000, 200
 
 def affordable_paths(counts: Counts, wanted: int) -> int:
     """How many of the `wanted` paths through these data to hold at once. A short series can afford them all."""
-    if len(counts.values) <= limits.YEARS:
+    if len(counts.values) <= limits.LONG:
         return wanted
     return min(wanted, max(PATH_CELLS // counts.values.size, FEWEST_PATHS))
 

@@ -48,7 +48,7 @@ def swap(n, params, draw, t):
     [
         (lambda n, params, draw, t: n + RNG.poisson(200, n.shape), "randomness outside `draw`"),
         (lambda n, params, draw, t: n + np.random.default_rng(t).poisson(200, n.shape), "randomness outside `draw`"),
-        (lambda n, params, draw, t: draw.binomial(n, 0.9) if t == 3 else n, "7 in year 1985 and 8 in year 1987"),
+        (lambda n, params, draw, t: draw.binomial(n, 0.9) if t == 3 else n, "7 at time 1985 and 8 at time 1987"),
         (
             lambda n, params, draw, t: draw.binomial(n, 0.9) if np.ptp(params["fecundity"]) else n,
             "depends on the state",

@@ -32,7 +32,7 @@ def test_with_no_fault_every_p_value_is_uniform_even_with_gaps():
     [
         ("steps", lambda z: z + 2.5 * ((YEARS[:, None] >= 2008) - 0.5), "step up in 2008"),
         ("runs", lambda z: np.c_[z[:, :2], 1.4 * np.sin(YEARS / 3), z[:, 3]], "of C stay"),
-        ("shared", lambda z: 0.7 * (z + z[::-1, :1]), "same years"),
+        ("shared", lambda z: 0.7 * (z + z[::-1, :1]), "same times"),
         ("scatter", lambda z: z * [1, 0.4, 1, 1], "of B from 1990 to 2019 scatter less"),
         ("outliers", lambda z: np.where((YEARS[:, None] == 2001) & [0, 0, 0, 1], -5, z), "of D in 2001"),
     ],

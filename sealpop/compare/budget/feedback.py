@@ -60,6 +60,6 @@ def measured_if_cheap(budget: Budget, seed: int, runner: Runner) -> Budget:
     table = table.assign(particles_per_draw=figures, bulk=figures, mcse=brute["mcse"])
     note = (
         f"Smoothing this strong adds noise that the formula leaves out, so the figures were measured over {runs} "
-        f"runs of {particles:,} particles. The split by year is the formula's."
+        f"runs of {particles:,} particles. The split by time is the formula's."
     )
     return replace(budget, demand=replace(demand, table=table), notes=(*budget.notes, note))

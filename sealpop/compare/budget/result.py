@@ -160,8 +160,8 @@ class Budget(Shown):
             f"Try `sealpop budget --paths {4 * demand.paths}`.": len(noisy) > 0,
             "The paths behind this budget seldom follow the counts, so it may be off by more than its errors. A model "
             "that cannot describe its data does this.": demand.evenness < LEAST_EVENNESS,
-            f"In a typical year the pilot runs kept an ESS of only {demand.pilot_ess:.0f}, too few to scale the later "
-            "years. Take the figures as lower bounds.": demand.pilot_ess < LEAST_PILOT_ESS,
+            f"In a typical step the pilot runs kept an ESS of only {demand.pilot_ess:.0f}, too few to scale the later "
+            "steps. Take the figures as lower bounds.": demand.pilot_ess < LEAST_PILOT_ESS,
         }
         return [*self.doubts, *(problem for problem, failed in checks.items() if failed)]
 

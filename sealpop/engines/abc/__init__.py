@@ -20,7 +20,7 @@ class Abc(Engine):
     name, title = "abc", "SMC-ABC"
     reads = ("runs", "particles", "abc_particles", "tolerance", "summaries")
     effort = ("particles", 125)
-    quick_rows = limits.YEARS
+    quick_rows = limits.LONG
     diagnosis = (
         "{runs} independent runs reached a tolerance of {tolerance_reached:.2g} in at most {stages} stages, accepting "
         "{acceptance:.1%} of their last moves.",

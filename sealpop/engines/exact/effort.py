@@ -84,7 +84,7 @@ def _steadied(
     """`size` is the proposal's `length`."""
     while effort.paths < most and (more := _doubled(effort)) != effort:
         wanted = NOISE_SD if size * effort.cost < DEAR else DEAR_NOISE_SD
-        if noise(found) <= wanted or size * more.cost > DEAREST * max(size / limits.YEARS, 1):
+        if noise(found) <= wanted or size * more.cost > DEAREST * max(size / limits.LONG, 1):
             break
         effort, found = more, trial(more)
     return effort, found

@@ -100,7 +100,7 @@ class Linearisation:
 
         def form(t: int, step: Program, count: Program, traced: bool) -> Form:
             rows, lowest = draws[t > 0] * width, tuple(np.repeat(floors, width).tolist())
-            return Form(step, count, size, rows, width, counted, t == 0, lowest, traced, len(years) > limits.YEARS)
+            return Form(step, count, size, rows, width, counted, t == 0, lowest, traced, len(years) > limits.LONG)
 
         try:
             first = trace(model, lambda _, params, z: [_step(model, 0, params, [], z)], draws[:1], [0], layout)

@@ -72,7 +72,7 @@ def second_opinion(fit: Fit, linear: Linearisation, effort: Effort, runner: Runn
     """Nothing is missed, with an `ess` of zero, where that `effort` would be too noisy to tell."""
     posterior, model, rng = fit.posterior, linear.model, generator(*stream, 9)
     proposal, ess = Proposal.at_prior(linear, *stream, 9), float(np.nan_to_num(posterior.least_ess))
-    if 2 * TRIAL_POINTS * replace(proposal, effort=effort).cost > WORK and len(posterior.years) > limits.YEARS:
+    if 2 * TRIAL_POINTS * replace(proposal, effort=effort).cost > WORK and len(posterior.years) > limits.LONG:
         return Opinion()
     spread = noise(pairs(proposal, posterior.theta[:, posterior.evenly(TRIAL_POINTS)], rng, effort))
     effort = replace(effort, paths=int(np.clip(effort.paths * (spread / NOISE_SD) ** 2, effort.paths / 8, 4096)))

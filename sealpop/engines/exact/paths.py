@@ -69,7 +69,7 @@ class Followed:
 def follow(batch: Batch, effort: Effort, rng: np.random.Generator) -> Followed:
     (classes, _, draws), width, years = batch.model.sizes, batch.layout.width, len(batch.years)
     stored = effort.paths * (width + 0.5) + bool(effort.passes) * classes * (draws + classes) * width**2
-    room = STORED_AT_ONCE * np.clip(years / limits.YEARS, 1, LONG_STORAGE)
+    room = STORED_AT_ONCE * np.clip(years / limits.LONG, 1, LONG_STORAGE)
     each = batch.layout.groups * max(years * stored / room, effort.paths * width / PATHS_AT_ONCE)
     chunks = np.array_split(np.arange(batch.size), int(np.clip(np.ceil(batch.size * each), 1, max(batch.size, 1))))
     return join([_follow(batch.take(chunk), effort, rng) for chunk in chunks])

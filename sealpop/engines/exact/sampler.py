@@ -138,7 +138,7 @@ def _adapt(before: Proposal, budget: float, runner: Runner, attempt: int) -> Arr
         label = f"Exact: adapting{' again' * (attempt > 0)}, with {start.effort} for each draw"
         mixture = anneal(own, ADAPTED_ESS * 3**attempt, runner, label, budget)
     rows, regions = start.model.counts.values.shape
-    cheap = start.cost < CHEAP or (rows > limits.YEARS and start.effort.paths * regions <= FEW_PATHS)
+    cheap = start.cost < CHEAP or (rows > limits.LONG and start.effort.paths * regions <= FEW_PATHS)
     batch = BATCH * (4 if cheap else 1) * (SCREENED if own.screen else 1)
     return replace(own, mixture=mixture, batch=batch).arrays()
 
@@ -203,7 +203,7 @@ def _problems(found: dict[str, Any], ess: int, proposal: Proposal) -> tuple[str,
     if proposal.cost > DEAR:
         advice = (
             f"Even {proposal.effort} for each draw seldom follow the counts. A model that cannot describe its data "
-            "does this: see the other warnings first. Failing that, try fewer regions or years"
+            "does this: see the other warnings first. Failing that, try fewer regions or a shorter series"
         )
     if not found["pareto_k"] < MAX_PARETO_K:
         return (

@@ -30,7 +30,7 @@ class Limit(Engine):
     name, title = "limit", "the filter's limit"
     reads = ("ess", *DECIDING, *DECIDING_IF_MISREAD)
     # Each particle holds a jitter for every row, and each move runs through them all.
-    quick_rows = limits.YEARS
+    quick_rows = limits.LONG
 
     def sample(self, job: Job, runner: Runner) -> Fit:
         from sealpop.engines.limit.sampler import fit_limit

@@ -91,7 +91,7 @@ class ParticleFilter:
     def step(self) -> YearReport:
         """Take in the next year's counts. The first step goes to the second year, as in the paper."""
         if self.t == len(self.model.counts.years) - 1:
-            raise FitError("The filter has already reached the last year.")
+            raise FitError("The filter has already reached the end of the data.")
         with np.errstate(all="ignore"):
             if self.t < 0:
                 self._start()

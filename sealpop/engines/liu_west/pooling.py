@@ -127,7 +127,7 @@ def _problems(health: dict[str, Any], advice: Callable[[], str]) -> tuple[str, .
         )
     if health["ancestral_ess"] < MIN_ESS and not health["min_ess"] >= MIN_ESS:
         few_particles.append(
-            f"The filter is short of ancestors: {health['unique_ancestors']:,} of the first year's particles "
+            f"The filter is short of ancestors: {health['unique_ancestors']:,} of the first particles "
             f"have descendants, and they weigh as much as {health['ancestral_ess']:.1f} independent draws "
             f"({MIN_ESS:.0f} are needed). Its estimates may be off by far more than their errors suggest."
         )

@@ -92,7 +92,7 @@ class Target:
         for one in tried:
             pilots.append((one, trace := one.sample(seed, runner, "NUTS, warming up", PILOT_PACE, **PILOT)))
             easy = _least_ess(trace, self.frame.free) > GOOD_PILOT_ESS and not trace["maxdepth_reached"].any()
-            if easy and len(self.model.counts.years) > limits.YEARS:
+            if easy and len(self.model.counts.years) > limits.LONG:
                 break
         best, trace = max(pilots, key=lambda pair: _least_ess(pair[1], self.frame.free) / pair[1]["n_steps"].sum())
         points = trace[POINT]

@@ -181,7 +181,7 @@ class _Relaxation(pm.Model):
             if values.shape != counts.values.shape or not np.isfinite(values[counts.seen]).all():
                 raise InputError(
                     f"counts must be {counts.values.shape} (year, region), with a value wherever there was one. "
-                    "For other years, regions or gaps, call to_pymc on a new model."
+                    "For other times, series or gaps, call to_pymc on a new model."
                 )
             if (np.nan_to_num(values[~counts.seen], nan=1.0) != 1).any():
                 warnings.warn("Values in the model's gaps are not used: call to_pymc on a new model.", stacklevel=3)

@@ -20,7 +20,7 @@ class Enkf(Engine):
     name, title = "enkf", "the ensemble Kalman filter"
     reads = ("runs", "particles")
     effort = ("particles", 100)
-    quick_rows = limits.YEARS
+    quick_rows = limits.LONG
     diagnosis = (
         "{runs} independent ensembles of {members:,} members, whose spread gives the Monte Carlo errors.",
         "Those errors leave out the bias of its linear updates.",

@@ -44,7 +44,7 @@ OUTER_EACH, OUTER_BOUNDS = 128, (256, 2048)
 class _Nested(Engine):
     reads = ("ess", "runs", "particles")
     effort = ("ess", 250)
-    quick_rows = limits.YEARS
+    quick_rows = limits.LONG
     # The draws that a run is usually worth, and the runs that its errors and checks need.
     run_worth: int
     fewest_runs: int

@@ -16,7 +16,7 @@ from sealpop.runs import Runner
 BOOTSTRAP = FilterSettings(tempering=1, look_ahead=False, initial_rejection=0, final_rejection=0, discount=1)
 # Good to about a fifth, which is all that a chain's efficiency can tell. With so few paths a call costs more than its
 # work, so they all branch in every year, together.
-ROUGH = Size(work=4e6, least=64, most=512, later=limits.YEARS, pilots=1, particles=10_000)
+ROUGH = Size(work=4e6, least=64, most=512, later=limits.LONG, pilots=1, particles=10_000)
 
 
 def bootstrap_particles(model: Model, theta: np.ndarray, seed: int = 0) -> int:
