@@ -45,6 +45,7 @@ def test_means_and_covariances_match_pups_followed_one_by_one(constants):
     assert (np.abs(products.mean(axis=0) - covariance) < 4.5 * products.std(axis=0) / np.sqrt(size) + 1e-3).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     rng, size = np.random.default_rng(2), 150
     found = pd.DataFrame(vars(estimate(DAYS, season(rng), Constants())) for _ in range(size))

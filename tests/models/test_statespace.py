@@ -101,7 +101,7 @@ def test_whole_animals_seen_binomially_match_enumeration(options):
         ({"priors": {"persistence": (0, 1), "drift": Uniform()}}, r"Uniform\(lower, upper\)"),
         ({"report": {"drift": lambda x, p: x}}, "both a parameter and a reported"),
         ({"report": {"noise": lambda x, p: x}}, "saved fits use"),
-        ({"report": {"twice": lambda x, p: 2 * p.drift}}, "for each year"),
+        ({"report": {"twice": lambda x, p: 2 * p.drift}}, "for each time"),
         ({"covariates": {"rain": [1, 2]}}, "no rain for 3"),
     ],
 )

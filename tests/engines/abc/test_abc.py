@@ -85,6 +85,7 @@ def test_other_summaries_do_not_resume_a_folder_and_bad_ones_are_refused(tmp_pat
             sealpop.fit(model, **SMALL, summaries=summaries, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_it_names_data_that_lie_outside_the_simulations():
     values = SERIES.copy()
     values[5] = 14.0
@@ -93,6 +94,7 @@ def test_it_names_data_that_lie_outside_the_simulations():
     assert [name[-4:] for name in fit.diagnostics["outside"] if "count" in name] == ["in 5"]
 
 
+@pytest.mark.slow
 def test_a_folder_from_the_release_opens_and_carries_on_without_mixing_its_runs_in(tmp_path):
     folder, model = shutil.copytree(RELEASED, tmp_path / "old"), sealpop.linear_gaussian(SERIES[:4])
     assert len(sealpop.load_fit(folder).posterior.run) == 100

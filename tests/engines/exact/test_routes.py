@@ -118,6 +118,7 @@ def test_a_long_tail_is_pointed_out():
     assert "(drift) has a long, thin tail" in note
 
 
+@pytest.mark.slow
 def test_a_long_tail_has_its_share():
     """Against the evidence of a fit whose prior for Orkney's capacity is confined to that tail."""
     model = sealpop.load_model(likelihood_power=0.25)

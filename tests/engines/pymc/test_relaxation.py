@@ -143,7 +143,7 @@ def test_new_counts_give_the_density_of_a_new_model():
     before = logp(point)
     pm.set_data({"counts": values}, model=changed)
     assert logp(point) == pytest.approx(new.compile_logp()(point)) != before
-    with pytest.raises(sealpop.InputError, match="other years"):
+    with pytest.raises(sealpop.InputError, match="other times"):
         pm.set_data({"counts": values[:3]}, model=changed)
     with pytest.warns(UserWarning, match="gaps"):
         pm.set_data({"counts": np.nan_to_num(values, nan=5000)}, model=changed)
