@@ -30,6 +30,9 @@ MAX_ROUNDS, NESTED_ROUNDS = 50, 120
 MAX_POLISHING, NESTED_POLISHING = 8, 2
 # A step of β must leave this ESS for each coordinate, and a few more: enough to estimate a covariance.
 ESS_EACH, ESS_BESIDES = 8, 40
+# Coupled regions often have a minor mode. It survives if each step keeps this many times that ESS, and if the mixture
+# is polished at least so many times. Only approximate likelihoods are cheap enough for either.
+COUPLED_CARE, COUPLED_POLISHING = 6, 7
 # The mixture's share that searches for long tails, where a screen makes the wasted draws cheap.
 TAIL_SHARE = 0.25
 # So many of the largest weights are levelled before a fit, so that no one draw shapes the mixture.
@@ -46,13 +49,14 @@ class Impossible(FitError):
 
 def anneal(start: Proposal, enough: float, runner: Runner, label: str, budget: float = np.inf) -> Mixture:
     """A mixture fitted to posterior draws with an ESS of `enough` per parameter, or the best that `budget` buys."""
-    size = start.space.size
+    size, coupled = start.space.size, start.model.moves_together
     each, batches, least = BATCH * max(1, round(size / 5)), 2, ESS_EACH * size + ESS_BESIDES
     if start.effort is None and start.regional is None:
         # Approximate likelihoods take less time than sending for them would, so a round is one task, run here.
-        each, batches = 2 * each, 1
+        care = COUPLED_CARE if coupled else 1
+        each, batches, least = 2 * care * each, 1, care * least
     rng, mixtures, pool = generator(*start.stream), [start.mixture], dict[str, np.ndarray]()
-    beta, polishing = 0.0, 0
+    beta, polishing, least_polishing = 0.0, 0, COUPLED_POLISHING if coupled and start.screen else 1
     with progress_bar(label, 1, runner.progress) as advance:
         for first in range(0, MAX_ROUNDS * batches, batches):
             task = partial(replace(start, mixture=mixtures[-1]).explore, each)
@@ -66,13 +70,13 @@ def anneal(start: Proposal, enough: float, runner: Runner, label: str, budget: f
             beta = next_power(tempered(log_base, log_ratio), beta, least)
             weights = Weights(log_base + beta * log_ratio)
             log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log), 1) if beta == 1 else 0)
-            mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth), rng, start.model.moves_together))
+            mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth), rng, coupled))
             if start.screen:
                 mixtures[-1] = mixtures[-1].reaching(TAIL_SHARE)
             advance(beta**0.25)
             polishing += beta == 1
             spent = (first + batches) * each * start.cost > budget
-            if spent or polishing > MAX_POLISHING or (polishing and weights.ess > enough * size):
+            if spent or polishing > MAX_POLISHING or (polishing >= least_polishing and weights.ess > enough * size):
                 break
     if len(pool["log_prior"]) < least:
         raise Impossible(

@@ -134,6 +134,14 @@ def test_a_long_tail_has_its_share():
 
 
 @pytest.mark.slow
+def test_a_minor_mode_of_coupled_regions_is_in_the_first_proposal():
+    """A few percent of this posterior has far more movement. A proposal that is thin there has heavy-tailed weights."""
+    model = sealpop.simulate("atlantic", seed=2).model
+    found = [sealpop.fit(model, ess=1000, seed=seed, workers=1).diagnostics for seed in range(6)]
+    assert all(one["attempts"] == 1 for one in found) and np.median([one["pareto_k"] for one in found]) < 0.5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_tail_of_orkneys_capacity_in_eddf_is_warned_of(seed):
     [note] = sealpop.fit("eddf", seed=seed).diagnostics["notes"]
