@@ -54,7 +54,7 @@ def fit_page(fit: Fit) -> Page:
 
 
 def model_title(fit: Fit) -> str:
-    return "The model" if fit.model is None else f"The “{fit.model.name}” model"
+    return "The model" if fit.model is None or fit.model.name == "the model" else f"The “{fit.model.name}” model"
 
 
 def add_posteriors(page: Page, fits: Sequence[Fit]) -> None:

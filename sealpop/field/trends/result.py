@@ -173,7 +173,10 @@ class Trends(Shown):
         for name, steps in self._unexplained.items():
             for year, ratio in steps:
                 sizes.setdefault(year, []).append(f"{ratio - 1:+.0%} in {name}")
-        return [f"{name}: {trend.note}." for name, trend in self.series.items() if trend.note] + [
+        noted: dict[str, list[str]] = {}
+        for name, trend in self.series.items():
+            noted.setdefault(trend.note, []).append(name)
+        return [f"{', '.join(names)}: {note}." for note, names in noted.items() if note] + [
             f"The counts step in {year}, by {', '.join(sizes[year])}. A rate that spans that year takes the step for "
             f"a trend. If the way of counting changed then, give --method-change {year}."
             for year in sorted(sizes)
