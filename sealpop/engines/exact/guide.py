@@ -62,11 +62,17 @@ def plan(batch: Batch, passes: int) -> list[Steering]:
     noise = batch.first_noise()
     _, filtered, variances = extended_kalman(batch)
     steering = _backwards(batch, noise, filtered, variances, room)
-    for _ in range(passes):
-        noise = batch.first_noise(steering[0].likeliest(steering[0].mean)[0])
+    for done in range(passes):
+        before, noise = noise, batch.first_noise(steering[0].likeliest(steering[0].mean)[0])
         targets = [expected_state(batch, 0, noise)]
         for t, year in enumerate(steering[1:], 1):
             targets.append(year.likeliest(expected_state(batch, t, targets[-1]))[1])
+        if done:
+            # Full steps would swing to and fro wherever one has not sufficed.
+            noise, targets = (
+                (noise + before) / 2,
+                [(x + year.target) / 2 for x, year in zip(targets, steering, strict=True)],
+            )
         steering = _backwards(batch, noise, targets, variances, room)
     return steering
 
