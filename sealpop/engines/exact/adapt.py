@@ -30,12 +30,12 @@ MAX_ROUNDS, NESTED_ROUNDS = 50, 120
 MAX_POLISHING, NESTED_POLISHING = 8, 2
 # A step of β must leave this ESS for each coordinate, and a few more: enough to estimate a covariance.
 ESS_EACH, ESS_BESIDES = 8, 40
-# Coupled regions often have a minor mode. It survives if each step keeps this many times that ESS, and if the mixture
-# is polished at least so many times. Only approximate likelihoods are cheap enough for either.
-COUPLED_CARE, COUPLED_POLISHING = 6, 7
+# Approximate likelihoods are so cheap that they can afford this many times that ESS. A minor mode survives the
+# smaller steps. Coupled regions often have one, so their mixture is also polished at least so many times.
+CARE, COUPLED_CARE, COUPLED_POLISHING = 2, 6, 7
 # The mixture's share that searches for long tails, where a screen makes the wasted draws cheap.
 TAIL_SHARE = 0.25
-# So many of the largest weights are levelled before a fit, so that no one draw shapes the mixture.
+# So many of the largest weights are levelled before a fit, unless the ESS is short and needs more.
 LEVELLED = 5
 # A screen is fitted to so many exact likelihoods: several for each of its coefficients.
 SCREEN_TRIALS = 192
@@ -53,7 +53,7 @@ def anneal(start: Proposal, enough: float, runner: Runner, label: str, budget: f
     each, batches, least = BATCH * max(1, round(size / 5)), 2, ESS_EACH * size + ESS_BESIDES
     if start.effort is None and start.regional is None:
         # Approximate likelihoods take less time than sending for them would, so a round is one task, run here.
-        care = COUPLED_CARE if coupled else 1
+        care = COUPLED_CARE if coupled else CARE
         each, batches, least = 2 * care * each, 1, care * least
     rng, mixtures, pool = generator(*start.stream), [start.mixture], dict[str, np.ndarray]()
     beta, polishing, least_polishing = 0.0, 0, COUPLED_POLISHING if coupled and start.screen else 1
@@ -69,8 +69,8 @@ def anneal(start: Proposal, enough: float, runner: Runner, label: str, budget: f
             log_ratio = pool["log_prior"] + pool["log_likelihood"] - pool["log_start"]
             beta = next_power(tempered(log_base, log_ratio), beta, least)
             weights = Weights(log_base + beta * log_ratio)
-            log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log), 1) if beta == 1 else 0)
-            mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth), rng, coupled))
+            log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least), 1) if beta == 1 else 0)
+            mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, coupled))
             if start.screen:
                 mixtures[-1] = mixtures[-1].reaching(TAIL_SHARE)
             advance(beta**0.25)
@@ -129,7 +129,7 @@ def anneal_nested(start: Proposal, runner: Runner, label: str) -> Proposal:
             log_base = log_prior - mixture.log_density(u, log_prior)
             log_weights = partial(_nested_weights, log_base, found)
             beta = next_power(log_weights, beta, least)
-            weights = _tamed(log_weights(beta))
+            weights = _tamed(log_weights(beta), least)
             mixture, regional = Mixture.fitted(u, weights, rng, False), regional.refitted(u, weights, found, beta)
             advance(beta**0.25)
             if (polishing := polishing + (beta == 1)) > NESTED_POLISHING:
@@ -142,5 +142,7 @@ def _nested_weights(log_base: np.ndarray, candidates: Candidates, power: float) 
     return log_base + candidates.log_mean(power)
 
 
-def _tamed(log_weight: np.ndarray) -> np.ndarray:
-    return Weights(np.minimum(log_weight, np.partition(log_weight, -LEVELLED)[-LEVELLED])).normalised
+def _tamed(log_weight: np.ndarray, least: int) -> np.ndarray:
+    """Normalised weights with the largest few levelled, so that no one draw shapes the mixture."""
+    rank = LEVELLED if Weights(log_weight).ess >= least else least // 2
+    return Weights(np.minimum(log_weight, np.partition(log_weight, -rank)[-rank])).normalised

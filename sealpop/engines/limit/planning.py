@@ -64,13 +64,15 @@ def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner)
         states = ByKalman(replace(effort, paths=max(effort.paths, LEAST_PATHS)))
         saved_years = runner.run("limit-year", partial(_search, search), years, "Limit: searching for modes over time")
         mixtures = {t: Mixture(**arrays) for t, arrays in saved_years}
-        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, mixtures)
+        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, mixtures, pilot.mixture)
     if misread:
         linear = replace(linear, layout=Layout(linear.layout.regions, linear.layout.regions))
     inner = ByParticles(Effort(max(int(effort.paths * INNER_SHARE), LEAST_INNER), 0))
     # Searching with particle filters is dear, so every year has the last one's mixture.
     mixtures = dict.fromkeys(years, pilot.mixture)
-    return Plan(linear, space, settings, inner, misreading, NESTED_PARTICLES, NESTED_MOVES, seed, mixtures)
+    return Plan(
+        linear, space, settings, inner, misreading, NESTED_PARTICLES, NESTED_MOVES, seed, mixtures, pilot.mixture
+    )
 
 
 def _pilot(linear: Linearisation, settings: FilterSettings, seed: int, runner: Runner, index: int) -> Arrays:

@@ -10,6 +10,7 @@ the blend of the two. Where the mixture is good, that also corrects the evidence
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -52,7 +53,8 @@ KEPT = 512
 class Plan:
     """What all runs share. `misreading` is None if the filter weighs rightly.
 
-    `mixtures` are near the posterior, without smoothing, in the years that have newcomers.
+    `mixtures` are near the posterior, without smoothing, in the years that have newcomers. A mode that their
+    searches miss is missed by every run alike, so newcomers also come from a checked exact fit's `final_mixture`.
     """
 
     linear: Linearisation
@@ -64,6 +66,7 @@ class Plan:
     most_moves: int
     seed: int
     mixtures: Mapping[int, Mixture]
+    final_mixture: Mixture
 
     def run(self, index: int) -> Arrays:
         with np.errstate(all="ignore"):
@@ -122,7 +125,7 @@ class _Run:
             self._extend()
             if t in self.plan.mixtures:
                 coming = (mixture for year, mixture in sorted(self.plan.mixtures.items()) if year >= t)
-                self._admit(list(dict.fromkeys(coming))[:MIXED_YEARS])
+                self._admit(list(dict.fromkeys([*islice(coming, MIXED_YEARS), self.plan.final_mixture])))
             self._temper()
             rule, particles, weights = self._as_the_filter_stands()
             afresh = t in exact or self.plan.misreading

@@ -142,10 +142,14 @@ def assert_same_evidence(one, other, most):
 
 
 @pytest.mark.slow
-def test_it_finds_the_second_mode_of_the_british_counts_to_1996():
-    """Near half of the posterior has rho about 2. Without that mode, rho is 6.7 and the log evidence -371.65."""
+@pytest.mark.parametrize("seed", [0, 3])
+def test_it_finds_the_second_mode_of_the_british_counts_to_1996(seed):
+    """Near half of the posterior has rho about 2. Without that mode, rho is 6.7 and the log evidence -371.65.
+
+    At seed 3, the yearly searches miss it.
+    """
     model = sealpop.load_model(pups=sealpop.load_model().counts.head(13)).without_surveys()
-    found, exact = limit(model, discount=1, workers=None), sealpop.fit(model)
+    found, exact = limit(model, discount=1, seed=seed, workers=None), sealpop.fit(model)
     assert found.converged
     assert_same_posterior(found.posterior, exact.posterior, exact.headline, most=0.06)
     assert_same_evidence(found, exact, most=0.2)
