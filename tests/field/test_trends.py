@@ -125,4 +125,4 @@ def test_a_curved_trend_is_seldom_taken_for_a_step():
 
 def test_the_us_colonies(command, tmp_path):
     code, _, err = command("trends", shared("data/us-colony-counts.csv"), "--out", "us")
-    assert code == 0 and "Pumpkin: one count" in err and len(pd.read_csv(tmp_path / "us/trends.csv")) == 10
+    assert code == 0 and "Pumpkin, Tuckernuck: one count" in err and len(pd.read_csv(tmp_path / "us/trends.csv")) == 10

@@ -31,8 +31,10 @@ MAX_POLISHING, NESTED_POLISHING = 8, 2
 # A step of β must leave this ESS for each coordinate, and a few more: enough to estimate a covariance.
 ESS_EACH, ESS_BESIDES = 8, 40
 # Approximate likelihoods are so cheap that they can afford this many times that ESS. A minor mode survives the
-# smaller steps. Coupled regions often have one, so their mixture is also polished at least so many times.
-CARE, COUPLED_CARE, COUPLED_POLISHING = 2, 6, 7
+# smaller steps, and coupled regions often have one.
+CARE, COUPLED_CARE = 2, 6
+# With a screen, the mixture is polished at least so many times, which fills in its tails.
+POLISHING, COUPLED_POLISHING = 3, 7
 # The mixture's share that searches for long tails, where a screen makes the wasted draws cheap.
 TAIL_SHARE = 0.25
 # So many of the largest weights are levelled before a fit, unless the ESS is short and needs more.
@@ -56,7 +58,8 @@ def anneal(start: Proposal, enough: float, runner: Runner, label: str, budget: f
         care = COUPLED_CARE if coupled else CARE
         each, batches, least = 2 * care * each, 1, care * least
     rng, mixtures, pool = generator(*start.stream), [start.mixture], dict[str, np.ndarray]()
-    beta, polishing, least_polishing = 0.0, 0, COUPLED_POLISHING if coupled and start.screen else 1
+    least_polishing = (COUPLED_POLISHING if coupled else POLISHING) if start.screen else 1
+    beta, polishing = 0.0, 0
     with progress_bar(label, 1, runner.progress) as advance:
         for first in range(0, MAX_ROUNDS * batches, batches):
             task = partial(replace(start, mixture=mixtures[-1]).explore, each)
