@@ -24,8 +24,8 @@ NOISE_SD, DEAR_NOISE_SD = 0.6, 0.95
 DEAR, DEAREST = 4000, 80_000
 # A plain filter of this size is the guide's rival.
 RIVAL = Effort(128, 0)
-# The rival wins if its log likelihoods are so much higher.
-CLEAR_GAIN = 0.5
+# The rival wins if its log likelihoods are so much higher; or nearly as high, and steadier, as near extinction.
+CLEAR_GAIN, NEAR_GAIN = 0.5, -0.25
 # A region's start is vague if the counts leave it with this CV. Each costs the mixture a dimension.
 VAGUE_CV = 0.4
 MAX_STARTS = 3
@@ -66,7 +66,8 @@ def effort_needed(proposal: Proposal, points: np.ndarray, least: Effort, rng: np
 
 def guide_fails(guided: np.ndarray, plain: np.ndarray) -> bool:
     """Both are unbiased, so on the log scale the one that finds more of the likely paths is the higher."""
-    return bool(np.median(_gain(plain, guided)) > CLEAR_GAIN)
+    gain = np.median(_gain(plain, guided))
+    return bool(gain > CLEAR_GAIN or (gain > NEAR_GAIN and noise(guided) > max(NOISE_SD, noise(plain))))
 
 
 def _repeated(trial: Trial, effort: Effort, found: np.ndarray) -> tuple[Effort, np.ndarray]:
