@@ -35,8 +35,8 @@ ESS_EACH, ESS_BESIDES = 8, 40
 CARE, COUPLED_CARE = 2, 6
 # With a screen, the mixture is polished at least so many times, which fills in its tails.
 POLISHING, COUPLED_POLISHING = 3, 7
-# The mixture's share that searches for long tails, where a screen makes the wasted draws cheap.
-TAIL_SHARE = 0.25
+# The mixture's share that searches for long tails. It is larger where a screen makes the wasted draws cheap.
+TAIL_SHARE, SCREENED_TAIL_SHARE = 0.08, 0.25
 # So many of the largest weights are levelled before a fit, unless the ESS is short and needs more.
 LEVELLED = 5
 # A screen is fitted to so many exact likelihoods: several for each of its coefficients.
@@ -74,8 +74,8 @@ def anneal(start: Proposal, enough: float, runner: Runner, label: str, budget: f
             weights = Weights(log_base + beta * log_ratio)
             log_worth = weights.log + (log_leverage(pool["points"], _tamed(weights.log, least), 1) if beta == 1 else 0)
             mixtures.append(Mixture.fitted(pool["u"], _tamed(log_worth, least), rng, coupled))
-            if start.screen:
-                mixtures[-1] = mixtures[-1].reaching(TAIL_SHARE)
+            if start.screen or (start.effort and beta == 1):
+                mixtures[-1] = mixtures[-1].reaching(SCREENED_TAIL_SHARE if start.screen else TAIL_SHARE)
             advance(beta**0.25)
             polishing += beta == 1
             spent = (first + batches) * each * start.cost > budget
