@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from loky import cpu_count
+
 from sealpop import limits
 from sealpop.errors import ArgumentError, InputError
 from sealpop.filter_settings import FilterSettings
@@ -75,6 +77,14 @@ class Job:
     @property
     def folder(self) -> Path | None:
         return None if self.out is None else Path(self.out)
+
+    @property
+    def cores(self) -> int:
+        return self.workers or cpu_count()
+
+    def at_once(self, runs: int) -> int:
+        """How many of these runs are in this machine's memory at one time. A cluster's workers have their own."""
+        return 0 if self.scheduler else min(runs, self.cores)
 
     def identity(self, command: str, **settings: Any) -> dict[str, Any]:
         """What a folder is claimed for. Leave out whatever only says how long to run."""

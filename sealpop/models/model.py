@@ -177,7 +177,11 @@ class Model(Stream, Hints, Words):
         return adults
 
     def log_survey(self, path: Array, params: Params, xp: Any = NUMPY) -> Array:
-        return sum(survey.estimate.log_density(self.surveyed(survey, path, params), xp) for survey in self.surveys)
+        """The log likelihood of all the surveys, for each particle's path."""
+        return sum(
+            one.count_log_density(one.row, one.observation.value, one.signal_of_path(path, params), params, xp)[0]
+            for one in self.survey_streams
+        )
 
     def params(self, theta: np.ndarray) -> Params:
         return self.derive(self.priors.unpack(theta))

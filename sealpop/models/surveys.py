@@ -27,17 +27,24 @@ class SurveyErrors(Observation):
 
     estimate: Distribution
 
-    @cached_property
+    @property
     def draws(self) -> np.ndarray:
+        """Not kept, since they would go to the workers with every task."""
         return self.estimate.sample(np.random.default_rng(0), DRAWS)
 
     @cached_property
+    def _moments(self) -> tuple[float, float]:
+        draws = self.draws
+        return float(draws.mean()), float(draws.std())
+
+    @property
     def value(self) -> float:
         """Rounded to the digits that the draws support."""
-        return round(float(self.draws.mean()), 2 - int(np.floor(np.log10(self.draws.std()))))
+        mean, sd = self._moments
+        return round(mean, 2 - int(np.floor(np.log10(sd))))
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        return self.draws.std() + 0 * true
+        return self._moments[1] + 0 * true
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
         return self.estimate.log_density(true + (self.value - count), xp)
@@ -81,7 +88,10 @@ class SurveyStream(Stream):
         """From quantities that are each (time, region, particle)."""
         return self.model.surveyed_in(self.survey, quantities, params)[None]
 
+    def signal_of_path(self, path: Array, params: Params) -> Array:
+        return self.model.surveyed(self.survey, path, params)[None]
+
     def signal_of_state(self, state: State, params: Params) -> Array:
         """From the state in its own row."""
         tracked = stack(self.model.track(state))
-        return self.model.surveyed(self.survey, np.broadcast_to(tracked, (self.row + 1, *tracked.shape)), params)[None]
+        return self.signal_of_path(np.broadcast_to(tracked, (self.row + 1, *tracked.shape)), params)

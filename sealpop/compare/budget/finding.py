@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from loky import cpu_count
 
 from sealpop.compare.budget.drifting import limit_target, needs_limit
 from sealpop.compare.budget.feedback import allowed_for, measured_if_cheap
@@ -84,6 +83,6 @@ def _on_this_machine(job: Job, demand: Demand, headline: list[str]) -> Budget:
         headline=tuple(headline),
         ess=job.ess or WANTED_ESS,
         runs=job.runs or RUNS,
-        cores=job.workers or cpu_count(),
+        cores=job.cores,
         bytes_each=one_run / job.filter.particles,
     )

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from loky import cpu_count
 
 from sealpop.compare.budget.drifting import limit_target, needs_limit, renewal
 from sealpop.compare.budget.feedback import allowance
@@ -43,7 +42,7 @@ def tune(job: Job, exact: Fit, seconds: float, size: Size, runner: Runner) -> Tu
     given = replace(given, integrate_precision=given.integrate_precision and _can_integrate(model))
     if not needs_limit(model, given):
         given = replace(given, discount=1.0)
-    processor_seconds = seconds * (job.workers or cpu_count())
+    processor_seconds = seconds * job.cores
 
     def rows(target: Target, settings: list[FilterSettings]) -> Iterator[dict[str, Any]]:
         tried = demands(Guide.of(target, generator(job.seed)), settings, exact.headline, size, job.seed, runner)

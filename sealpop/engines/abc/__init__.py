@@ -3,8 +3,6 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from loky import cpu_count
-
 from sealpop import limits
 from sealpop.arguments import warn_unused
 from sealpop.engines.engine import Engine
@@ -43,8 +41,7 @@ class Abc(Engine):
     def memory(self, job: Job) -> float:
         """Each worker holds a table of simulations, and the regressions on it."""
         runs, cells = job.runs or RUNS, job.model.counts.values.size + 10
-        at_once = 0 if job.scheduler else min(runs, job.workers or cpu_count())
-        return cells * (60.0 * runs * job.abc_particles + 2500.0 * min(job.abc_particles, 2000) * at_once)
+        return cells * (60.0 * runs * job.abc_particles + 2500.0 * min(job.abc_particles, 2000) * job.at_once(runs))
 
     def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:
         if "particles" in given and "particles" not in beside:

@@ -23,9 +23,8 @@ LARGEST = 1e15
 class Simulated(Columns):
     """Every array has the simulations along its last axis.
 
-    `true` is the counts' mean. `misses` has, for each survey, the simulated value less a draw from the
-    survey's distribution, so the real one is zero. A simulation whose parameters are impossible, or
-    whose numbers are not finite, has a `log_prior` of −∞.
+    `true` is the counts' mean. `misses` has, for each survey, the simulated value less the real one. A
+    simulation whose parameters are impossible, or whose numbers are not finite, has a `log_prior` of −∞.
     """
 
     particle: np.ndarray
@@ -55,7 +54,10 @@ def simulate(model: Model, particle: np.ndarray, rng: np.random.Generator) -> Si
         counted = _tame(model.observed.signals(path.swapaxes(0, 1)))
         true = model.observed.count_moments(slice(None), counted, params)[0]
         counts = model.observed.sample_counts(slice(None), counted, params, rng)
-        misses = [model.surveyed(survey, path, params) - survey.estimate.sample(rng, size) for survey in model.surveys]
+        misses = [
+            one.sample_counts(one.row, one.signal_of_path(path, params), params, rng) - one.observation.value
+            for one in model.survey_streams
+        ]
     used = model.observed.in_likelihood[..., None]
     arrays = [path, last_state, np.where(used, true, 0), np.where(used, counts, 0), np.reshape(misses, (-1, size))]
     with np.errstate(over="ignore"):

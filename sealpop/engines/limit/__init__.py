@@ -15,8 +15,6 @@ It is sampled a year at a time, since each year's kernel needs the year before's
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from loky import cpu_count
-
 from sealpop import limits
 from sealpop.arguments import warn_unused
 from sealpop.engines.engine import Engine, FilterKind
@@ -24,6 +22,13 @@ from sealpop.filter_settings import DECIDING, DECIDING_IF_MISREAD
 from sealpop.job import Job
 from sealpop.results import Fit
 from sealpop.runs import Runner
+
+ESS = 1000
+
+
+def first_runs(ess: int) -> int:
+    """More are added if these fall short."""
+    return 12 if ess > 500 else 8
 
 
 class Limit(Engine):
@@ -35,7 +40,8 @@ class Limit(Engine):
     def sample(self, job: Job, runner: Runner) -> Fit:
         from sealpop.engines.limit.sampler import fit_limit
 
-        return fit_limit(job.model, job.filter, job.ess or 1000, job.seed, runner)
+        ess = job.ess or ESS
+        return fit_limit(job.model, job.filter, ess, first_runs(ess), job.seed, runner)
 
     def settings(self, job: Job) -> dict[str, Any]:
         return job.filter.deciding()
@@ -43,8 +49,8 @@ class Limit(Engine):
     def memory(self, job: Job) -> float:
         """Each worker holds a few copies of every particle's jitter and parameters in each row, and then its path."""
         counts, drifting = job.model.counts, len(job.model.priors.labels) * (job.filter.discount < 1)
-        at_once = 0 if job.scheduler else job.workers or cpu_count()
-        return super().memory(job) + 100_000.0 * (drifting * len(counts.years) + counts.values.size / 2) * at_once
+        each = 100_000.0 * (drifting * len(counts.years) + counts.values.size / 2)
+        return super().memory(job) + each * job.at_once(first_runs(job.ess or ESS))
 
     def gives_evidence(self, job: Job) -> bool:
         return job.filter.weighs_rightly

@@ -24,7 +24,7 @@ LEAST_WORTH = 12
 LEAST_PATIENCE = 24
 
 
-def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runner: Runner) -> Fit:
+def fit_limit(model: Model, settings: FilterSettings, ess: int, first_runs: int, seed: int, runner: Runner) -> Fit:
     plan, label = plan_runs(model, settings, seed, runner), f"Limit at discount {settings.discount:.10g}"
 
     def judge(runs: list[Arrays]) -> tuple[tuple[list[Arrays], Posterior, float], int]:
@@ -36,7 +36,7 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, seed: int, runne
         more = 2 * int(np.ceil(len(runs) * np.clip(1.05 * ess / (reached + 1), 1.15, 1.5) / 2))
         return (runs, posterior, reached), 0 if ended else more
 
-    ordered, posterior, reached = runner.until("limit-run", plan.run, 12 if ess > 500 else 8, judge, label)
+    ordered, posterior, reached = runner.until("limit-run", plan.run, first_runs, judge, label)
     evidences, corrections = np.array([run["evidence"][-1] for run in ordered]), [run["correction"] for run in ordered]
     found: dict[str, Any] = {
         "runs": len(ordered),

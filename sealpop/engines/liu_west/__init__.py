@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from loky import cpu_count
-
 from sealpop.engines.engine import Engine
 from sealpop.job import Job
 from sealpop.options import FilterOptions
@@ -39,12 +37,12 @@ class LiuWest(Engine):
         return job.filter.identity()
 
     def memory(self, job: Job) -> float:
-        model, at_once = job.model, min(job.runs or RUNS, job.workers or cpu_count())
+        model = job.model
         years, regions = model.counts.values.shape
         # Paths are pruned only in years that resample.
         stored = years if job.filter.tempering == 0 else 8 + (~model.observed.informed).sum()
         numbers = regions * (2 * model.sizes[0] + stored) + 4 * len(model.priors.labels) + 24
-        return 0.0 if job.scheduler else 8.0 * numbers * job.filter.particles * at_once
+        return 8.0 * numbers * job.filter.particles * job.at_once(job.runs or RUNS)
 
     def gives_evidence(self, job: Job) -> bool:
         return job.filter.weighs_rightly

@@ -84,11 +84,13 @@ class _Nested(Engine):
     def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
         return "plain", "guided"
 
+    def _first_runs(self, job: Job) -> int:
+        return max(-(-(job.ess or ESS) // self.run_worth), self.fewest_runs)
+
     def _until_ess(
         self, job: Job, runner: Runner, function: Function, particles: int, pooled: Callable[[list[Output]], Fit]
     ) -> Fit:
-        ess = job.ess or ESS
-        first = max(-(-ess // self.run_worth), self.fewest_runs)
+        ess, first = job.ess or ESS, self._first_runs(job)
 
         def judge(runs: list[Arrays]) -> tuple[Fit, int]:
             fit = pooled([Output.of(run) for run in runs])
@@ -160,9 +162,9 @@ class Smc2(_Nested):
 
     def _sample(self, job: Job, runner: Runner, rough: Draws, particles: int, advice: str) -> Fit:
         size = int(np.clip(OUTER_EACH * len(job.model.priors.labels), *OUTER_BOUNDS))
+        at_once = job.at_once(max(job.runs or 0, self._first_runs(job)))
         # Every inner particle's path and ancestry, before a move, after it and in between.
-        at_once = 1 if job.scheduler else runner.workers
-        memory = 48.0 * size * particles * job.model.counts.values.size * at_once
+        memory = 48.0 * size * particles * job.model.counts.values.size * max(at_once, 1)
         limits.require_memory(memory, f"SMC² with {particles:,} particles", "Use --engine pmmh, or fewer --workers.")
 
         def pooled(outputs: list[Output]) -> Fit:

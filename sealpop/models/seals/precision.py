@@ -17,7 +17,7 @@ from sealpop.errors import InputError
 from sealpop.models.arrays import LOG_ROOT_2PI, NUMPY, Array, Params, State
 from sealpop.models.distributions import Gamma
 from sealpop.models.model import Model
-from sealpop.models.observations import ConstantCV
+from sealpop.models.observations import ConstantCV, Survey
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,8 +60,8 @@ class IntegratedPrecision(Model):
     def track(self, state: State) -> State:
         return self.plain.track(state[:-1])
 
-    def log_survey(self, path: Array, params: Params, xp: Any = NUMPY) -> Array:
-        return self.plain.log_survey(path, params, xp)
+    def as_surveyed(self, survey: Survey, adults: Array, params: Params) -> Array:
+        return self.plain.as_surveyed(survey, adults, params)
 
     def first_state(self, params: Params, draw: Any) -> State:
         """The first pups scatter around a normal draw, which depends on ψ just as a count does."""
