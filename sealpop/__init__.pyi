@@ -19,8 +19,8 @@ from .external.draws import read_draws
 from .filter_settings import FilterSettings
 from .models.bootstrap import fit_shifted_gamma
 from .models.classic.linear_gaussian import linear_gaussian
+from .models.defining import state_space
 from .models.loading import load_model, preset_text
-from .models.statespace import state_space
 from .results.fit import Fit
 from .results.posterior import Posterior
 from .results.store import load_fit

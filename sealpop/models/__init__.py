@@ -1,6 +1,7 @@
 """Priors, sub-processes, observation models and the presets. Nothing here imports an engine."""
 
 from sealpop.models.arrays import NUMPY
+from sealpop.models.defining import state_space
 from sealpop.models.distributions import Beta, Gamma, HalfNormal, LogNormal, Normal, Uniform
 from sealpop.models.families import (
     BinomialCounts,
@@ -14,7 +15,6 @@ from sealpop.models.model import Model
 from sealpop.models.observations import Observation
 from sealpop.models.priors import Parameter, Priors
 from sealpop.models.seals.processes import Process
-from sealpop.models.statespace import state_space
 
 __all__ = [
     "NUMPY",

@@ -13,6 +13,9 @@ from sealpop.models.arrays import Params
 from sealpop.models.curves import Curves
 from sealpop.models.priors import Priors
 
+# What messages call a model that was given no name.
+UNNAMED = "the model"
+
 
 class Words:
     counts: Counts

@@ -11,10 +11,11 @@ from sealpop.data import Counts
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
 from sealpop.models.classic.textbook import TEXTBOOK
+from sealpop.models.defining import about_times, late_starts
 from sealpop.models.distributions import Beta, Distribution, Gamma, HalfNormal, LogNormal, Normal, Uniform
 from sealpop.models.given_data import as_counts
 from sealpop.models.priors import Parameter, Priors
-from sealpop.models.statespace import StateSpace, about_times, late_starts
+from sealpop.models.statespace import StateSpace
 
 HERE = Path(__file__).parent
 KEYS = ("model", "name", "data", "regions", "priors")
