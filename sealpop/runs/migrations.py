@@ -1,5 +1,7 @@
 """All that the engines need to know about the checkpoints of earlier releases."""
 
+import numpy as np
+
 from sealpop.runs.folder import Arrays
 from sealpop.runs.runner import Runner
 
@@ -24,3 +26,13 @@ def first_nuts_round(runner: Runner, ess: int, usual: tuple[int, float]) -> tupl
     """Its draws and target acceptance. Version 0.1 began with more draws and smaller steps."""
     older = int(min(max(1.25 * ess, 500), 1250)), 0.9
     return older if runner.count_saved("nuts-{}-{}".format(*older)) else usual
+
+
+def nuts_has_path(saved_round: Arrays) -> np.ndarray:
+    """Which of its draws kept a path. Up to version 0.2, all did."""
+    return saved_round.get("has_path", np.ones(saved_round["theta"].shape[1], bool))
+
+
+def nuts_headline_twins(saved_round: Arrays) -> np.ndarray | None:
+    """Up to version 0.2, a round kept only the headline quantities of its exact paths."""
+    return saved_round.get("twins")

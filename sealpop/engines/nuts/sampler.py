@@ -19,7 +19,7 @@ from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample, affordable_paths
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
-from sealpop.runs.migrations import first_nuts_round
+from sealpop.runs.migrations import first_nuts_round, nuts_has_path, nuts_headline_twins
 
 TUNE = 200
 FIRST_ACCEPTANCE = 0.8
@@ -104,15 +104,15 @@ def round_arrays(
 
 
 def _reweighted(model: Model, fit: Fit, rounds: list[Arrays]) -> Posterior:
-    """The exact model's posterior, from each draw's exact path. Some checkpoints hold only its headline `twins`."""
+    """The exact model's posterior, from each draw's exact path. Failing whole ones, its headline serves."""
     log_weight, run = fit.posterior.extras["exact_log_weight"], fit.posterior.run
 
     def on_exact_paths(rounds: list[Arrays]) -> Posterior:
         return _posterior(model, 1, [arrays | {"path": arrays["exact_path"]} for arrays in rounds])
 
     def headline(arrays: Arrays) -> np.ndarray:
-        if "twins" in arrays:
-            return arrays["twins"]
+        if (twins := nuts_headline_twins(arrays)) is not None:
+            return twins
         posterior = on_exact_paths([arrays])
         return np.stack([posterior[label] for label in fit.overall])
 
@@ -128,8 +128,7 @@ def _posterior(model: Model, draws: int, rounds: list[Arrays]) -> Posterior:
 
     theta = joined("theta")
     run = np.arange(theta.shape[1]) // draws
-    # In older checkpoints, every draw has a path.
-    order = np.flatnonzero(np.hstack([arrays.get("has_path", np.ones_like(arrays["theta"][0])) for arrays in rounds]))
+    order = np.flatnonzero(np.hstack([nuts_has_path(arrays) for arrays in rounds]))
     sample = Sample(theta.take(order, 1), joined("path"), joined("last_state"), np.zeros(len(order)), order)
     posterior = Posterior.from_sample(model, sample, run[order], "chains").thinned_from(theta, np.zeros(len(run)), run)
     saved = [name for name in ("diverging", "energy", "exact_log_weight") if all(name in arrays for arrays in rounds)]
