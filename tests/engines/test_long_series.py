@@ -8,6 +8,7 @@ import pytest
 from scipy import signal, stats
 
 import sealpop
+from sealpop.engines import ENGINES
 from sealpop.engines.exact.batch import Batch
 from sealpop.engines.exact.effort import NOISE_SD
 from sealpop.engines.exact.kalman import extended_kalman
@@ -84,6 +85,13 @@ def test_an_engine_for_short_series_warns_and_then_is_right():
         posterior = sealpop.fit(about_a_mean(y), engine="enkf", particles=150, runs=8, workers=1).posterior
     mu, variance = posterior["mu"], 1 / (ROWS / 2 + 1 / 100)
     assert abs(posterior.mean(mu) - variance * y.sum() / 2) < stats.t.isf(1e-3, 7) * posterior.mcse(mu) < 0.2
+
+
+def test_the_command_line_gives_that_warning(command, monkeypatch):
+    monkeypatch.setattr(ENGINES["enkf"], "quick_rows", 50)
+    code, _, err = command("fit", "local-level", "--engine", "enkf", "--particles", 50, "--runs", 2, "--workers", 1)
+    assert code == 0 and "The enkf engine is slow beyond 50 rows, and these data have 100" in err
+    assert "SlowJob" not in err
 
 
 @pytest.mark.parametrize("engine", ["exact", pytest.param("nuts", marks=pytest.mark.slow)])

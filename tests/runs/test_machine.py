@@ -8,6 +8,8 @@ import time
 import pytest
 
 from sealpop import FitError, InputError, limits
+from sealpop.engines import ENGINES
+from sealpop.job import Job
 from sealpop.runs import Runner
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "threads_per_worker": 1}
@@ -46,6 +48,12 @@ def test_the_memory_check_heeds_cgroups(files, tmp_path, monkeypatch):
     limits.require_memory(9e7, "This", "")
     with pytest.raises(InputError, match=r"0\.1 GB is free"):
         limits.require_memory(2e8, "This", "")
+
+
+@pytest.mark.parametrize("engine", ["limit", "liu-west", "abc"])
+def test_workers_that_have_no_run_need_no_memory(engine):
+    one, many, more = (ENGINES[engine].memory(Job.of("british", {"workers": n})) for n in (1, 64, 128))
+    assert one < many == more
 
 
 def test_kernels_and_pytensor_work_with_nowhere_to_cache(tmp_path):
