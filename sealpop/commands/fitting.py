@@ -67,7 +67,7 @@ def _fit_and_save(engine: Engine, job: Job, runner: Runner) -> Fit:
     if runner.folder is not None:
         from sealpop.report.fit import fit_page
 
-        _ = result.cautions  # Found once, since both threads need them.
+        _ = result.cautions, result.tables  # Found once, since both threads need them.
         # Compressing the draws leaves the interpreter free for the report.
         with ThreadPoolExecutor(1) as background:
             saving = background.submit(save_fit, result, runner.folder)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sealpop.models.settings import SPARE
 from sealpop.results import Posterior
 
 # Errors this many times smaller than the distance to the margin settle a verdict nine times in ten.
@@ -49,5 +48,5 @@ def gaps(label: str, posterior: Posterior, reference: Posterior) -> tuple[Gap, G
 
 def shared_labels(posterior: Posterior, reference: Posterior) -> list[str]:
     """What both hold and the reference is uncertain about."""
-    labels = [label for label in (*reference.parameters, *reference.cells) if label != SPARE.symbol]
+    labels = *reference.labels, *reference.cells
     return [label for label in labels if label in posterior and np.ptp(reference[label]) > 0]

@@ -19,7 +19,6 @@ from sealpop.external.mixing import SHORTEST_CHAIN, check_chains, follows_on
 from sealpop.external.trees import open_tree, tree_table
 from sealpop.forward.simulation import simulate_data
 from sealpop.models import Model
-from sealpop.models.settings import SPARE
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.netcdf import WEIGHTED
@@ -129,8 +128,7 @@ def relabelled(fit: Fit, reference: Fit) -> Fit:
 def coverage(fit: Fit, reference: Fit) -> str:
     """What a verdict on `fit` leaves out, and what was assumed in reading it; empty if there is nothing to say."""
     known, said = reference.posterior, []
-    unchecked = [label for label, x in known.parameters.items() if label not in fit.posterior and np.ptp(x) > 0]
-    if unchecked := [label for label in unchecked if label != SPARE.symbol]:
+    if unchecked := [label for label in known.labels if label not in fit.posterior and np.ptp(known[label]) > 0]:
         said.append(f"Not checked, as the draws lack them: {_listed(unchecked)}.")
     if known.cells and not any(label in fit.posterior for label in known.cells):
         said.append(f"Nothing of {' or '.join(known.population)} at any time was checked.")

@@ -8,6 +8,7 @@ import pandas as pd
 from sealpop.data.counts import is_rate
 from sealpop.engines import engine_label, engine_name
 from sealpop.models.curves import Curves
+from sealpop.models.words import UNNAMED
 from sealpop.report.assessment import add_regions, add_years_by_region
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.checks import add_fit_to_data, add_pairs
@@ -54,7 +55,7 @@ def fit_page(fit: Fit) -> Page:
 
 
 def model_title(fit: Fit) -> str:
-    return "The model" if fit.model is None or fit.model.name == "the model" else f"The “{fit.model.name}” model"
+    return "The model" if fit.model is None or fit.model.name == UNNAMED else f"The “{fit.model.name}” model"
 
 
 def add_posteriors(page: Page, fits: Sequence[Fit]) -> None:
@@ -84,7 +85,8 @@ def _add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
 
 
 def _add_marginals(page: Page, fits: Sequence[Fit]) -> None:
-    size = len(fits[0].posterior.parameters)
+    if not (size := len(fits[0].posterior.labels)):
+        return
     some = f" These are the first {MAX_MARGINALS} of {size} parameters." * (size > MAX_MARGINALS)
     page.section("Prior against posterior", f"Where a posterior follows the grey prior, the data say little.{some}")
     page.figures(priors_and_posteriors(fits, fits[0].model))

@@ -124,7 +124,7 @@ def log_trajectories(fit: Fit) -> Iterator[tuple[str, Chart]]:
 
 
 def priors_and_posteriors(fits: Sequence[Fit], model: Model | None) -> Iterator[tuple[str, Chart]]:
-    for label in list(fits[0].posterior.parameters)[:MAX_MARGINALS]:
+    for label in fits[0].posterior.labels[:MAX_MARGINALS]:
         yield caption(label, model), marginal(fits, model, label)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from sealpop.forward.simulation import prior_predictive
 from sealpop.models import Model
-from sealpop.models.rehearsal import rehearse
 from sealpop.report.chart import GREY, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, column_caption, over_time
@@ -31,8 +30,9 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
         f"Data simulated {size:,} times from the priors{first} alone. {outside.sum()} of the {outside.size} "
         "values to be explained lie outside the 95% band; many would mean that the priors rule out these data.",
     )
-    page.figures(_bands(model, bands, rehearse(model).quantities))
-    if not fit.paths_follow_likelihood:  # Power-scaling weighs paths by their likelihood.
+    page.figures(_bands(model, bands, fit.quantities))
+    # Power-scaling weighs paths by their likelihood.
+    if not fit.paths_follow_likelihood or "sensitivity" not in fit.tables:
         return
     page.section(
         "How much the answer leans on the priors",

@@ -11,7 +11,7 @@ from sealpop.results import Fit
 
 
 def add_years(page: Page, fit: Fit) -> None:
-    if "filtering" in fit.tables:
+    if "filtering" in fit.tables and fit.posterior.labels:
         page.section("As the data came in", "Each parameter, given the data up to that time, and no survey.")
         page.figures(_learning(fit))
     if "predictions" in fit.tables:
@@ -21,7 +21,7 @@ def add_years(page: Page, fit: Fit) -> None:
 
 def _learning(fit: Fit) -> Iterator[tuple[str, Chart]]:
     table = fit.tables["filtering"]
-    for label in list(fit.posterior.parameters)[:MAX_REGIONS_SHOWN]:
+    for label in fit.posterior.labels[:MAX_REGIONS_SHOWN]:
         yield caption(label, fit.model), _banded(table[table["quantity"] == label], label, "estimate")
 
 

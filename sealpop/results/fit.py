@@ -50,10 +50,14 @@ class Fit(Shown):
         return bool(self.posterior.population) and not self.diagnostics.get("approximate", self.engine == "abc")
 
     @property
+    def quantities(self) -> list[str]:
+        """The names of what the model reports of its state, whether or not the draws have paths."""
+        return list(self.posterior.population) or (rehearse(self.model).quantities if self.model else [])
+
+    @property
     def main_quantity(self) -> str:
         """The model's choice, or else the counted one. With no model to ask, the one after that, if there is one."""
-        names = list(self.posterior.population) or (rehearse(self.model).quantities if self.model else [])
-        return names[:2][-1] if self.model is None else self.model.main_quantity or names[0]
+        return self.quantities[:2][-1] if self.model is None else self.model.main_quantity or self.quantities[0]
 
     @cached_property
     def separate_series(self) -> dict[str, Time]:
@@ -68,7 +72,7 @@ class Fit(Shown):
     @cached_property
     def headline(self) -> list[str]:
         """`overall`, with each separate series in its first and last years placed before the totals."""
-        parameters = list(self.posterior.parameters)
+        parameters = self.posterior.labels
         each = [
             f"{self.main_quantity}_{year}[{series}]"
             for series, start in self.separate_series.items()
@@ -84,7 +88,7 @@ class Fit(Shown):
             return list(posterior.parameters)
         surveyed = [survey.year for survey in (self.model.surveys if self.model else ())]
         years = sorted({max(self.separate_series.values(), default=posterior.years[0]), *surveyed, posterior.years[-1]})
-        return [*posterior.parameters, *(f"{self.main_quantity}_{year}" for year in years)]
+        return [*posterior.labels, *(f"{self.main_quantity}_{year}" for year in years)]
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -103,7 +107,8 @@ class Fit(Shown):
         tables |= {name: pd.DataFrame(columns) for name, columns in self.diagnostics.get("tables", {}).items()}
         if self.model is not None and self.posterior.population:
             tables["residuals"] = residuals(self.model, self.posterior)
-            tables["sensitivity"] = power_scaling(self.model, self.posterior, self.headline)
+            if self.posterior.labels:
+                tables["sensitivity"] = power_scaling(self.model, self.posterior, self.headline)
             tables |= {"checks": self.checks} | self.model.tables(self.posterior)
         return tables
 

@@ -18,6 +18,7 @@ import pandas as pd
 from sealpop.data.counts import TOTAL, is_rate
 from sealpop.data.times import Time
 from sealpop.models import Model
+from sealpop.models.settings import SPARE
 from sealpop.montecarlo.resampling import systematic
 from sealpop.montecarlo.weights import Weights, jackknife_error
 from sealpop.results.sample import Sample
@@ -82,6 +83,11 @@ class Posterior:
         """With the draws from which these were picked as its `unthinned`, if they are more."""
         every = Posterior(dict(zip(self.parameters, theta, strict=True)), log_weight, run, self.design)
         return replace(self, unthinned=every) if len(run) > len(self.run) else self
+
+    @property
+    def labels(self) -> list[str]:
+        """The parameters to report. A model whose own are all fixed has only a stand-in, which is left out."""
+        return [label for label in self.parameters if label != SPARE.symbol]
 
     @property
     def all_draws(self) -> "Posterior":

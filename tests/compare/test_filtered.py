@@ -11,6 +11,7 @@ from sealpop import InputError
 from sealpop.compare.validation.stress import PLANS
 from sealpop.external.supplied import read_supplied
 from sealpop.models import HalfNormal, NormalErrors
+from sealpop.models.settings import SPARE
 
 MODEL, FIXED, RUNS, DRAWS = sealpop.linear_gaussian(SERIES), {"persistence": 0.7, "drift": 0.4}, 20, 200
 
@@ -76,6 +77,13 @@ def test_times_may_be_uneven_or_dates(times):
         lambda task: {"filtering": {"state": [0.15, 9, 9]}}, model, parameters={"tau": 1}, skip=list(PLANS), workers=1
     )
     assert result.first_bad_time == times[1]
+
+
+def test_no_table_or_report_shows_the_stand_in_for_a_free_parameter(tmp_path):
+    result = compared(filtered(), out=tmp_path)
+    assert result.reference.summary["quantity"].tolist() == ["state_0", f"state_{len(SERIES) - 1}"]
+    shown = [*tmp_path.rglob("*.csv"), *tmp_path.rglob("*.html")]
+    assert len(shown) > 4 and not [path.name for path in shown if SPARE.symbol in path.read_text("utf-8")]
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import numpy as np
 from sealpop.data.counts import TOTAL
 from sealpop.engines.limit.drift import Drift
 from sealpop.models import Model
+from sealpop.models.settings import SPARE
 from sealpop.montecarlo.readings import Random
 from sealpop.montecarlo.resampling import systematic
 from sealpop.montecarlo.weights import Weights, log_mean_with_error
@@ -81,7 +82,7 @@ def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarra
     data = model.observed.counts
     for t, year in enumerate(years):
         rows = filtering[t].astype(float)
-        found = [(label, "", row) for label, row in zip(labels, rows, strict=False)]
+        found = [(label, "", row) for label, row in zip(labels, rows, strict=False) if label != SPARE.symbol]
         for name, own in zip(names, rows[len(labels) :].reshape(len(names), len(regions), -1), strict=True):
             found += [(name, region, row) for region, row in zip(regions, own, strict=True)]
             found.append((name, TOTAL, over_regions(name, own)))
