@@ -77,7 +77,7 @@ def births(
             text = repr([(one.colony, one.region, one.year, one.dates, one.counts.tolist()) for one in seasons])
             job = {"command": "births", "data": hashlib.sha256(text.encode()).hexdigest(), **asdict(assumed)}
             claim(Path(out), job, overwrite)
-        result = Production(seasons, estimate_all(seasons, assumed, runner), assumed, notes)
+        result = Production(seasons, estimate_all(seasons, assumed, runner), assumed, [*_origin(source), *notes])
     if out is not None:
         from sealpop.report.counts import births_page
 
@@ -168,6 +168,7 @@ def resightings(
         sheet=sheet,
         decimal=decimal,
     )
+    histories = replace(histories, notes=[*_origin(source), *histories.notes])
     model, started = CaptureModel(histories, transients), time.perf_counter()
     folder = None if out is None else Path(out)
     if not model.has_breeding:
@@ -232,3 +233,9 @@ def _bundled(source: Source, **files: str) -> Source:
     """One of sealpop's own tables, if `source` is its name and no file's."""
     named = isinstance(source, str) and source in files and not Path(source).is_file()
     return BUNDLED / files[str(source)] if named else source
+
+
+def _origin(source: Source) -> list[str]:
+    """A note for an example, so that its report is not taken for a real colony's."""
+    example = isinstance(source, Path) and source.parent == BUNDLED and source.name.startswith("simulated")
+    return ["The example's data are simulated."] * example

@@ -136,7 +136,8 @@ def test_a_missing_colony_is_not_a_decline():
 
 
 def test_counts_to_production_to_population(command, tmp_path):
-    assert command("births", "example", "--out", "births")[0] == 0
+    code, _, err = command("births", "example", "--out", "births")
+    assert code == 0 and "data are simulated" in err
     production = pd.read_csv(tmp_path / "births/production.csv")
     assert list(production)[:6] == ["colony", "year", "production", "cv", "lower", "upper"]
     assert command("trends", "births/production.csv", "--out", "trends")[0] == 0
