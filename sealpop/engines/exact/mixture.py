@@ -128,8 +128,8 @@ def _clusters(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Shares, means and covariances of normals fitted to standardised draws."""
     size = len(z)
-    # Far draws are likelier seeds, so that a minor mode gets a component.
-    seeds = weights * np.square(np.square(z).sum(axis=0).clip(max=10 * size))
+    # Far draws are likelier seeds, so that a minor mode gets a component. If one has all the weight, none is far.
+    seeds = weights * np.square(np.square(z).sum(axis=0).clip(1e-50, 10 * size))
     means = z[:, rng.choice(len(weights), count, p=seeds / seeds.sum())].T
     shares, scales = np.full(count, 1 / count), np.tile(np.eye(size), (count, 1, 1))
     # With these products to hand, each half of a step is one multiplication of matrices.

@@ -8,6 +8,7 @@ import sealpop
 from sealpop.engines.exact.mixture import Mixture
 from sealpop.engines.exact.space import Space
 from sealpop.engines.exact.warp import POWERS, Warp
+from sealpop.montecarlo.readings import generator
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -46,3 +47,17 @@ def test_a_warped_mixture_in_sheared_coordinates_reweights_to_the_prior(name):
         below = weights * (point[:-1] < np.quantile(direct, share, axis=1)[:, None])
         error = np.sqrt((below.var(axis=1) + share * (1 - share)) / size)
         assert np.abs((below.mean(axis=1) - share) / error).max() < 4.5
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+@pytest.mark.parametrize("copies", [1, 30])
+def test_a_mixture_fitted_to_one_point_still_covers_the_prior(copies, skewed):
+    """A fit whose weights have collapsed must end with its warning, and not with an error in its second opinion."""
+    space, rng = Space(sealpop.load_model("ricker")), generator(0)
+    u = space.sample_prior(rng, 30)
+    u[:, :copies] = u[:, :1]
+    mixture = Mixture.fitted(u, (np.arange(30) < copies) / copies, rng, skewed).defensive()
+    drawn = mixture.sample(space, 20_000, rng)
+    log_prior = space.to_point(drawn)[1]
+    ratio = np.exp(log_prior - mixture.log_density(drawn, log_prior))
+    assert abs(ratio.mean() - 1) < 4 * ratio.std() / np.sqrt(len(ratio)) < 0.1
