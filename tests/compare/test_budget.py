@@ -14,6 +14,7 @@ from sealpop import FilterSettings
 from sealpop.commands import advising
 from sealpop.compare.budget.drifting import limit_target
 from sealpop.compare.budget.measured import measured
+from sealpop.compare.budget.tuning import _ranked
 from sealpop.engines.limit.planning import plan_runs
 from sealpop.engines.liu_west import blocks, filter
 from sealpop.engines.liu_west.budget.bootstrap import BOOTSTRAP, bootstrap_particles
@@ -156,6 +157,14 @@ def test_a_fit_that_follows_its_warning_passes_its_checks(monkeypatch):
     particles, runs = map(int, re.search(r"--particles (\d+) --runs (\d+)", warning).groups())
     fit = sealpop.fit(surprising_model(), particles=particles, runs=runs, **options)
     assert fit.converged and 100 < fit.diagnostics["ancestral_ess"] < 1000
+
+
+def test_a_bias_that_was_measured_too_low_does_not_win_the_tuning():
+    rows = {"renewal": [0, 0.01, 0.03, 0.1, 0.6], "bias": [0, 0, 0.025, 0, 0.12], "noise": [0.04, 0.03, 0.02, 0.02, 0]}
+    rest = {"settings": list("abcde"), "bias_error": 0.0, "mcse": 0.0, "particles": 1.0, "name": list("abcde")}
+    ranked = _ranked(pd.DataFrame(rows | rest), None).set_index("name")
+    assert ranked["bias"].sort_index().tolist() == pytest.approx([0, 0.025 / 3, 0.025, 0.025, 0.12])
+    assert ranked.index[0] == "b"
 
 
 @pytest.mark.slow

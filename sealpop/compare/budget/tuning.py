@@ -133,6 +133,8 @@ def _ranked(table: pd.DataFrame, given: FilterSettings | None) -> pd.DataFrame:
     # A bias too small to measure is not nil: it is at least a stronger smoothing's, scaled down in proportion.
     slopes = (table["bias"] / table["renewal"]).fillna(0.0)
     table["bias"] = [strength * slopes[table["renewal"] >= strength].max() for strength in table["renewal"]]
+    # Nor is it less than a weaker smoothing's, or a setting could win by a measurement that came out low.
+    table["bias"] = [table["bias"][table["renewal"] <= strength].max() for strength in table["renewal"]]
     table["error"] = np.hypot(table["bias"], table["noise"])
     table["error_mcse"] = np.hypot(table["bias_error"], table["mcse"] / table["particles"]) / (2 * table["error"])
     table["as_set"] = [settings == given for settings in table["settings"]]
