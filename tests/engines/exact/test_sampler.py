@@ -136,7 +136,9 @@ def coupled_model():
 def test_it_matches_the_unsmoothed_filter(build):
     model = build()
     exact = run(model, ess=2000)
-    particles = sealpop.fit(model, engine="liu-west", discount=1, particles=100_000, runs=24, workers=1)
+    # Particles that each carry a ψ seldom keep a high one, so their SD for it is a tenth too low, and looks precise.
+    options = {"discount": 1, "integrate_precision": True, "particles": 100_000, "runs": 24}
+    particles = sealpop.fit(model, engine="liu-west", workers=1, **options)
     assert exact.converged
     assert_same_posterior(exact.posterior, particles.posterior, exact.headline, most=0.15)
     error = np.hypot(exact.log_evidence_mcse, particles.log_evidence_mcse)
