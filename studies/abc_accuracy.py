@@ -3,7 +3,6 @@
 uv run python studies/abc_accuracy.py
 """
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -67,10 +66,10 @@ def row(abc, exact):
 if __name__ == "__main__":
     table = []
     for case, make in CASES.items():
-        model, started = make(), time.perf_counter()
-        abc, seconds = sealpop.fit(model, engine="abc", progress=True), time.perf_counter() - started
+        model = make()
+        abc = sealpop.fit(model, engine="abc", progress=True)
         exact = sealpop.fit(model, ess=1500)
         name = case + " (failed its checks)" * (not (abc.converged and exact.converged))
-        table.append({"Data": name} | row(abc, exact) | {"Seconds": f"{seconds:.0f}"})
+        table.append({"Data": name} | row(abc, exact) | {"Processor seconds": f"{abc.timings['cpu']:.0f}"})
         print(*table[-1].values(), *abc.problems, *exact.problems, sep="\n", flush=True)
     publish("abc.md", "abc-accuracy", markdown(table))
