@@ -120,12 +120,15 @@ class Features:
     def _fitted(cls, model: Model, table: Simulated, unit: np.ndarray, windows: Windows | None) -> "Features":
         counts, true = (_steadied(x, unit)[:, model.observed.in_likelihood] for x in (table.counts, table.true))
         scale = Scale.fitted(counts)
-        errors = scale(counts) - scale(true)
-        return cls(unit, scale, Linear.fitted(scale(counts), errors / (errors.std(axis=0) + 1e-6)), windows)
+        return cls(unit, scale, errors_from(scale(counts), scale(counts) - scale(true)), windows)
+
+    def scaled(self, model: Model, counts: np.ndarray) -> np.ndarray:
+        """(simulation, count), from counts by (year, region, simulation)."""
+        return self.scale(_steadied(counts, self.unit)[:, model.observed.in_likelihood])
 
     def __call__(self, model: Model, counts: np.ndarray) -> np.ndarray:
-        """(simulation, feature), from counts by (year, region, simulation)."""
-        scaled = self.scale(_steadied(counts, self.unit)[:, model.observed.in_likelihood])
+        """(simulation, feature)."""
+        scaled = self.scaled(model, counts)
         patterns = [self.windows.mean_patterns(model, counts)] if self.windows else []
         return np.hstack([scaled, roughness(model, self.errors(scaled)), *patterns], dtype=np.float32)
 
@@ -135,6 +138,10 @@ class Features:
         used, counts = model.observed.in_likelihood, model.observed.counts
         cells = [f"the count of {counts.regions[r]} in {counts.shown[t]}" for t, r in np.argwhere(used)]
         return cells + [f"the roughness of {counts.regions[r]}" for r in np.flatnonzero(used.any(axis=0))]
+
+
+def errors_from(known: np.ndarray, errors: np.ndarray) -> Linear:
+    return Linear.fitted(known, errors / (errors.std(axis=0) + 1e-6))
 
 
 def roughness(model: Model, errors: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 
 from sealpop.engines.abc.features import Features, OwnSummaries
 from sealpop.engines.abc.simulated import Simulated, simulate, space_of
-from sealpop.engines.abc.summaries import Estimator, Summaries, defined, describe
+from sealpop.engines.abc.summaries import Estimator, Refit, Summaries, defined, describe
 from sealpop.engines.exact.mixture import Mixture
 from sealpop.errors import FitError
 from sealpop.models import Model
@@ -83,9 +83,10 @@ def learn(
     table: Simulated,
     width: float,
     rng: np.random.Generator,
+    refit: Refit | None = None,
 ) -> Round:
     features = features and features.refitted(model, table)
-    described = describe(model, own, features, table.counts, table.misses)
+    described = describe(model, own, features, table.counts, table.misses, refit)
     described, particles = described[defined(described)], table.particle.T[defined(described)]
     if len(particles) < FEWEST_KEPT:
         raise FitError(
@@ -94,7 +95,7 @@ def learn(
             f"{2 * FEWEST_KEPT // max(len(particles), 1)} times the --particles."
         )
     steps = int(STEPS_PER_ROW * len(particles)) + 100
-    summaries = Summaries(model, own, features, Estimator.learned(described, particles, steps, rng))
+    summaries = Summaries(model, own, features, Estimator.learned(described, particles, steps, rng), refit)
     gaps, particles = summaries.gaps(described[:PROPOSAL_ROWS]), particles[:PROPOSAL_ROWS]
     particles = particles + (_narrowed(gaps, width) - gaps) @ np.linalg.inv(summaries.estimator.standard)
     proposal = Mixture.fitted(particles.T, np.full(len(particles), 1 / len(particles)), rng, skewed=True)

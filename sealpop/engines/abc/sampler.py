@@ -12,7 +12,7 @@ from sealpop.engines.abc.features import Features, OwnSummaries, Windows, own_fe
 from sealpop.engines.abc.pilot import ROUNDS, gather, learn, packed, pilot, unpacked
 from sealpop.engines.abc.simulated import Simulated, simulate, space_of
 from sealpop.engines.abc.simulator import sample_abc
-from sealpop.engines.abc.summaries import Summaries, defined
+from sealpop.engines.abc.summaries import Refit, Summaries, defined
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
@@ -157,6 +157,9 @@ def run_abc(
         windows = windows.trained(model, table, int(effort * RUN_WINDOW_STEPS), rng, RUN_WINDOWS)
         features = replace(features, windows=windows)
     last = learn(model, own, features, table, aim, rng)
+    # Windows help where chance shapes the path. Elsewhere its course without chance says much.
+    if features and not features.windows:
+        last = learn(model, own, features, table, aim, rng, Refit.learned(last.summaries, table))
 
     start, start_width = gather(model, last, particles, rng)
     start = start.take(np.resize(rng.permutation(len(start)), particles))

@@ -10,6 +10,7 @@ import numpy as np
 
 from sealpop.engines.exact.space import Space
 from sealpop.models import Model
+from sealpop.models.draws import Expected, Relaxed
 from sealpop.models.paths import run_forward
 from sealpop.montecarlo.normals import standard_normal
 from sealpop.montecarlo.readings import Quantiles, Random
@@ -66,6 +67,18 @@ def simulate(model: Model, particle: np.ndarray, rng: np.random.Generator) -> Si
     if not sound.all():
         arrays = [_tame(values) for values in arrays]
     return Simulated(particle, np.where(sound & (log_prior < np.inf), log_prior, -np.inf), *arrays)
+
+
+def course(model: Model, particle: np.ndarray) -> np.ndarray:
+    """The counts, by (year, region, simulation), had there been no chance after the start."""
+    theta, starts = np.split(space_of(model).to_point(particle)[0], [len(model.priors.labels)])
+    noise = np.zeros((model.sizes[1], len(model.counts.regions), particle.shape[1]))
+    noise[:1, : len(starts)] = starts
+    with np.errstate(all="ignore"):
+        params, first = model.params(theta), Relaxed(noise)
+        path = run_forward(model.generative, params, lambda t: Expected() if t else first)[0]
+        counted = model.observed.signals(path.swapaxes(0, 1))
+        return _tame(model.observed.count_moments(slice(None), counted, params)[0]).astype(np.float32)
 
 
 def _tame(values: np.ndarray) -> np.ndarray:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sealpop.engines.abc.features import Features, OwnSummaries, Scale, own_features
+from sealpop.engines.abc.features import Features, OwnSummaries, Scale, errors_from, own_features, roughness
 from sealpop.engines.abc.network import Linear, Network, held_out
-from sealpop.engines.abc.simulated import LARGEST, Simulated
+from sealpop.engines.abc.simulated import LARGEST, Simulated, course
 from sealpop.models import Model
 
 # Of the network's hidden layers. It only corrects a linear regression, so it can be small.
@@ -56,6 +56,32 @@ class Estimator:
 
 
 @dataclass(frozen=True, eq=False)
+class Refit:
+    """More features: a `first` estimate of the particle, the course that it predicts, and the roughness about that.
+
+    No small network finds the shape of a model's trajectories as well as the model draws them.
+    """
+
+    features: Features
+    first: Estimator
+    errors: Linear
+
+    @classmethod
+    def learned(cls, summaries: "Summaries", table: Simulated) -> "Refit":
+        model, features = summaries.model, summaries.features
+        assert features is not None
+        counts, true = (features.scaled(model, x) for x in (table.counts, table.true))
+        predicted = features.scaled(model, course(model, summaries.estimator(summaries.describe(table))[0].T))
+        return cls(features, summaries.estimator, errors_from(np.hstack([counts, predicted]), counts - true))
+
+    def __call__(self, model: Model, counts: np.ndarray, described: np.ndarray) -> np.ndarray:
+        estimates = self.first(described)[0]
+        predicted = self.features.scaled(model, course(model, estimates.T))
+        errors = self.errors(np.hstack([self.features.scaled(model, counts), predicted]))
+        return np.hstack([estimates, predicted, roughness(model, errors)], dtype=np.float32)
+
+
+@dataclass(frozen=True, eq=False)
 class Summaries:
     """Learned for one model from `features`, or else from the user's `own`; and from the surveys in either case."""
 
@@ -63,9 +89,10 @@ class Summaries:
     own: OwnSummaries | None
     features: Features | None
     estimator: Estimator
+    refit: Refit | None = None
 
     def describe(self, simulated: Simulated) -> np.ndarray:
-        return describe(self.model, self.own, self.features, simulated.counts, simulated.misses)
+        return describe(self.model, self.own, self.features, simulated.counts, simulated.misses, self.refit)
 
     @property
     def real_counts(self) -> np.ndarray:
@@ -77,7 +104,7 @@ class Summaries:
     def real(self) -> np.ndarray:
         """The real data's features, as one row."""
         misses = np.zeros((len(self.model.surveys), 1))
-        return describe(self.model, self.own, self.features, self.real_counts, misses)
+        return describe(self.model, self.own, self.features, self.real_counts, misses, self.refit)
 
     def gaps(self, described: np.ndarray) -> np.ndarray:
         """(simulation, summary): its summaries less the real ones, in independent standard errors."""
@@ -87,7 +114,12 @@ class Summaries:
 
 
 def describe(
-    model: Model, own: OwnSummaries | None, features: Features | None, counts: np.ndarray, misses: np.ndarray
+    model: Model,
+    own: OwnSummaries | None,
+    features: Features | None,
+    counts: np.ndarray,
+    misses: np.ndarray,
+    refit: Refit | None,
 ) -> np.ndarray:
     """(simulation, feature)."""
     parts = [misses.T]
@@ -95,7 +127,8 @@ def describe(
         parts.append(own_features(own, model, counts))
     if features is not None:
         parts.append(features(model, counts))
-    return np.hstack(parts, dtype=float if own else np.float32)
+    described = np.hstack(parts, dtype=float if own else np.float32)
+    return np.hstack([described, refit(model, counts, described)]) if refit else described
 
 
 def defined(described: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from support import SERIES, assert_is_prior, kalman_answer, seal_model
 import sealpop
 from sealpop.engines.abc.pilot import gather, pilot
 from sealpop.engines.abc.sampler import fit_abc
-from sealpop.engines.abc.simulated import simulate, space_of
+from sealpop.engines.abc.simulated import course, simulate, space_of
 from sealpop.engines.abc.simulator import sample_abc
 from sealpop.models import Observation
 from sealpop.montecarlo.readings import generator
@@ -61,6 +61,15 @@ def test_the_sampler_matches_its_target_worked_out_by_weighting_the_prior():
     # Resampling leaves about a third as many independent particles.
     error = np.sqrt(3 / len(accepted) + np.square(weights).sum() / weights.sum() ** 2)
     assert (np.abs(values(accepted).mean(axis=1) - mean) < 4 * error * sd).all()
+
+
+def test_a_particles_course_is_the_mean_of_its_simulations():
+    """Thousands of seals are nearly linear, so the mean path is the path of the means, to a part in a thousand."""
+    model, rng = seal_model(years=8), generator(2)
+    particle = space_of(model).sample_prior(rng, 1)
+    true = simulate(model, particle.repeat(4000, axis=1), rng).true[1:]
+    wanted = course(model, particle)[1:, :, 0]
+    assert (np.abs(true.mean(axis=-1) - wanted) < 4.5 * true.std(axis=-1) / 4000**0.5 + 1e-3 * wanted).all()
 
 
 def test_with_no_data_it_returns_the_prior():
