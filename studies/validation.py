@@ -96,7 +96,7 @@ def publish_right(table):
 
 def timing(table):
     seconds = table["seconds"]
-    return f"The median validation took {seconds.median():.0f} processor seconds, and the longest {seconds.max():.0f}."
+    return f"The median validation took {seconds.median():.1f} processor seconds, and the longest {seconds.max():.0f}."
 
 
 if __name__ == "__main__":
