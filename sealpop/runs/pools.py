@@ -86,10 +86,22 @@ class ProcessPool(Pool):
             while waiting and len(running) < 2 * self.workers:
                 running[self._executor.submit(run_timed, task, waiting[0])] = waiting[0]
                 del waiting[0]
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            while not (done := wait(running, timeout=1, return_when=FIRST_COMPLETED).done):
+                self._end_if_broken()
+            for future in done:
                 result, span = future.result()
                 self.clocks.record(replace(span, start=0.0))  # Its start-up was for this job too.
                 yield running.pop(future), result
+
+    def _end_if_broken(self) -> None:
+        """If a worker dies while it sends a result, loky waits for the rest until nobody else could write it."""
+        from loky.backend.utils import kill_process_tree
+
+        workers = list(self._executor._processes.values())
+        if any(worker.exitcode for worker in workers):
+            for worker in workers:
+                kill_process_tree(worker)
+            self._executor._result_queue._writer.close()
 
     def _start(self) -> None:
         from loky import ProcessPoolExecutor

@@ -75,6 +75,37 @@ def test_a_lost_worker_is_replaced(tmp_path, uninterrupted):
     assert_identical(sealpop.load_fit(tmp_path), uninterrupted)
 
 
+DIES_WHILE_WRITING = """
+import os, pathlib, sys
+from multiprocessing.connection import Connection
+import numpy as np
+from sealpop.runs import Runner
+
+def task(index, died=pathlib.Path(sys.argv[1])):
+    def send_half(connection, message):
+        os.write(connection.fileno(), message[: len(message) // 2 + 4])
+        if len(message) > 4:
+            os._exit(1)
+
+    if index == 2 and not died.exists():
+        died.touch()
+        Connection._send = send_half
+    return {"values": np.full(100_000, index)}
+
+with Runner(2) as runner:
+    print(sorted(int(arrays["values"].sum()) for _, arrays in runner.run("halved", task, range(4))))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows's pipes carry whole messages")
+@pytest.mark.parametrize("method", ["fork", "loky"])
+def test_a_worker_lost_halfway_through_its_result_is_replaced(method, tmp_path):
+    command, died = [sys.executable, "-c", DIES_WHILE_WRITING], tmp_path / "died"
+    environment = os.environ | {"SEALPOP_START_METHOD": method}
+    printed = subprocess.check_output([*command, died], env=environment, text=True, timeout=60)
+    assert died.exists() and json.loads(printed) == [0, 100_000, 200_000, 300_000]
+
+
 def test_workers_that_keep_dying_stop_the_fit():
     with Runner(2) as runner, pytest.raises(FitError, match="keep dying"):
         list(runner.run("doomed", os._exit, [1]))
