@@ -23,6 +23,8 @@ from sealpop.engines.liu_west.budget.paths import Guide
 from sealpop.engines.liu_west.budget.pilot import FixedMoves
 from sealpop.engines.liu_west.budget.target import Target
 from sealpop.engines.liu_west.fused import moves_for
+from sealpop.models.seals.changes import Changes
+from sealpop.models.seals.harvest import Harvest
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.runs import Runner
 
@@ -90,8 +92,11 @@ def test_it_matches_brute_force(small_blocks, changes):
     assert_agree(demand.table, measured(moves_for(model, settings), settings, labels, 350, 0, HERE))
 
 
-def test_the_first_years_squares_are_drawn_as_the_filter_draws_them():
-    model, rng, size = seal_model(years=3).integrated(), generator(0), 20_000
+@pytest.mark.parametrize("culled", [0, 300])
+def test_the_first_years_squares_are_drawn_as_the_filter_draws_them(culled):
+    harvest = Harvest.of([[0, 0, culled, 0, 0]], np.arange(2), 1)
+    model = replace(seal_model(years=3), changes=Changes(first_harvest=harvest) if culled else None)
+    model, rng, size = model.integrated(), generator(0), 20_000
     params = model.params(model.priors.sample(rng, size))
     *plain, squares = model.first_state(params, Random(rng, size))
     again = model.with_squares([plain], params, rng)[0][-1]

@@ -97,7 +97,7 @@ class IntegratedPrecision(Model):
 
         plain: Any = self.plain
         mean, sd, factor = plain.first_estimate(plain.in_year(0, params), NUMPY)
-        culled = getattr(plain, "first_harvest", None)
+        culled = plain.changes and plain.changes.first_harvest
         pups = np.maximum(states[0][0] + (culled.taken[1, 0] if culled else 0.0), 0.5)
         z, wanted = np.zeros_like(pups), np.isfinite(pups)
         while wanted.any():
