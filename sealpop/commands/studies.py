@@ -13,6 +13,7 @@ from sealpop.compare.calibration import Calibration, run_calibration
 from sealpop.compare.study import BiasStudy
 from sealpop.engines import AlgorithmEngine, AnyEngine, as_engine, as_engines, warn_ignored
 from sealpop.errors import InputError
+from sealpop.forward.simulation import of_length
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.options import FitOptions
@@ -121,7 +122,7 @@ def calibrate(
     if years is not None:
         if not 2 <= years <= (most := len(job.model.counts.years)):
             raise InputError(f"The number of years must be from 2 to the table's {most}, not {years}.")
-        job = replace(job, model=replace(job.model.without_surveys(), counts=job.model.counts.head(years)))
+        job = replace(job, model=of_length(job.model, years))
     with job.started("calibrate", **engine.identity(job), ess=job.ess, runs=job.runs) as runner:
         calibration = run_calibration(job, engine, replicates, runner)
     if job.folder is not None:

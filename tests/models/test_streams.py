@@ -97,6 +97,12 @@ def test_tables_files_forecasts_and_hindcasts_are_by_stream(tmp_path):
     assert predicted["mean"][1] == pytest.approx(2 * predicted["mean"][0] + 1, abs=0.1)
 
 
+def test_a_calibration_on_the_first_rows_shortens_every_stream():
+    options = {"replicates": 2, "ess": 100, "workers": 1}
+    cut, short = sealpop.calibrate(walk(), years=5, **options), sealpop.calibrate(walk(data=TABLE[:5]), **options)
+    assert "state_2005" in cut.ranks and cut.ranks.equals(short.ranks)
+
+
 def test_simulated_values_of_an_exact_stream_are_the_state_itself():
     simulated = sealpop.simulate(walk(0), seed=3)
     values, seen = simulated.model.observed.counts.values, TABLE[["near", "far"]].notna().to_numpy()
