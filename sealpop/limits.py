@@ -22,6 +22,10 @@ ANIMAL_YEARS = 2_000_000
 PARTICLES = 100_000_000
 RUNS = 100_000
 ESS = 1_000_000
+# Pooled runs are thinned to about this many draws, so that neither memory nor files grow with the runs.
+POOLED_DRAWS = 40_000
+# Runs that are weighted by their evidence must count as this many, or their spread gives no usable error.
+MIN_EFFECTIVE_RUNS = 3.0
 # An ESS up to this asks NUTS for a rough fit: one round, however it turns out.
 ROUGH_ESS = 100
 

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
-from sealpop.arguments import checked, warn_unused
+from sealpop.arguments import checked
 from sealpop.compare.validation.procedure import Bench, Procedure
 from sealpop.compare.validation.result import Validation
 from sealpop.compare.validation.stress import PLANS
 from sealpop.data.table import suggestion
+from sealpop.engines import warn_ignored
 from sealpop.engines.algorithm import Algorithm, as_algorithm
 from sealpop.errors import InputError
 from sealpop.job import Job
@@ -57,8 +58,7 @@ def validate(
     tested, job = as_algorithm(algorithm, timeout), Job.of(model, options)
     if not job.model.observed.in_likelihood.any():
         raise InputError("The likelihood uses none of these data, so there is nothing for a filter to do.")
-    if "scheduler" in options:
-        warn_unused(["workers"] * ("workers" in options), "with a scheduler, whose own workers are used")
+    warn_ignored(options, [])
     fixed = dict(parameters or {})
     with job.started("validate", algorithm=tested.digest, parameters=fixed) as runner:
         validation = Procedure(tested, Bench(job.model, fixed, job.seed, runner), seconds, particles, skip).run()

@@ -212,9 +212,7 @@ def _total_error(found: Replicates, exact: Replicates, chosen: list[int], freedo
 
 def _averaged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
     """Means over data sets. Each error column becomes the standard error of the mean before it."""
-    if len(frames) == 1:
-        return frames[0]
-    if frames[0].empty:
+    if len(frames) == 1 or frames[0].empty:
         return frames[0]
     groups = pd.concat(frames).groupby(keys, sort=False)
     means, errors = groups.mean(), groups.sem()

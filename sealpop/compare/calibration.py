@@ -58,16 +58,8 @@ class Calibration(Shown):
                 mcse = np.sqrt(test.statistic * (1 - test.statistic) / len(ranks))
                 row |= {name: test.statistic, f"{name}_mcse": mcse, f"{name}_p": test.pvalue}
             least = min(value for name, value in row.items() if name.endswith("_p"))
-            rows.append(
-                row
-                | {
-                    "verdict": "fails"
-                    if least < self.threshold
-                    else "passes"
-                    if self._beyond_doubt(ranks)
-                    else "inconclusive"
-                }
-            )
+            verdict = "fails" if least < self.threshold else "passes" if self._beyond_doubt(ranks) else "inconclusive"
+            rows.append(row | {"verdict": verdict})
         return pd.DataFrame(rows)
 
     @property

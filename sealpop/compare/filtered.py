@@ -9,7 +9,7 @@ import pandas as pd
 
 from sealpop.compare.validation.answer import Answer
 from sealpop.compare.verdicts import Margin, certain, judged, worst
-from sealpop.data.counts import TOTAL
+from sealpop.data.counts import TOTAL, size_label
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.montecarlo.weights import Weights, log_mean_with_error
@@ -39,7 +39,7 @@ def filtering_at_fixed(answer: Answer, model: Model) -> pd.DataFrame:
             time, moments = model.counts.shown[row], (answer.mean, answer.sd, answer.mean_error)
             for region in [regions[column], *[TOTAL] * (len(regions) == 1)]:
                 rows.append(
-                    [_label(name, time, region), time, *(x[name][row, column] for x in moments), row < answer.reach]
+                    [size_label(name, time, region), time, *(x[name][row, column] for x in moments), row < answer.reach]
                 )
     return pd.DataFrame(rows, columns=EXACT_COLUMNS)
 
@@ -47,12 +47,8 @@ def filtering_at_fixed(answer: Answer, model: Model) -> pd.DataFrame:
 def filtering_at_free(sequential: Fit) -> pd.DataFrame:
     """The same from the limit at a discount of 1, which averages over the parameters given the data so far."""
     table = sequential.tables["filtering"].query("region != ''")
-    labels = list(map(_label, table["quantity"], table["year"], table["region"]))
+    labels = list(map(size_label, table["quantity"], table["year"], table["region"]))
     return table.assign(quantity=labels, time=table["year"], sound=sequential.converged)[EXACT_COLUMNS]
-
-
-def _label(quantity: str, time: Any, region: str) -> str:
-    return f"{quantity}_{time}" + ("" if region == TOTAL else f"[{region}]")
 
 
 def check_filtering(name: str, fits: Sequence[Fit], exact: pd.DataFrame, margin: Margin) -> Check:

@@ -6,7 +6,7 @@
 A program can be replayed on other symbols or on numbers, or compiled.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -57,22 +57,19 @@ class Program:
 
     def __call__(self, *groups: Any) -> list[list[Value]]:
         """The outputs for these groups of symbols or numbers."""
-        values: list[Any] = []
-        for op, *args in self.steps:
-            if op in LEAVES:
-                values.append(groups[args[0]][args[1]] if op == "input" else args[0])
-            else:
-                values.append(apply(op, *(values[arg] for arg in args)))
-        return [[values[position] for position in group] for group in self.outputs]
+        return self._replayed(apply, groups)
 
     def on_arrays(self, *groups: Any) -> list[list[np.ndarray]]:
         """What the machine code would give for these groups of rows, but slowly."""
+        return self._replayed(lambda op, *args: 1.0 * OPERATIONS[op](*args), groups)
+
+    def _replayed(self, operate: Callable[..., Any], groups: Sequence[Any]) -> list[list[Any]]:
         values: list[Any] = []
         for op, *args in self.steps:
             if op in LEAVES:
                 values.append(groups[args[0]][args[1]] if op == "input" else args[0])
             else:
-                values.append(1.0 * OPERATIONS[op](*(values[arg] for arg in args)))
+                values.append(operate(op, *(values[arg] for arg in args)))
         return [[values[position] for position in group] for group in self.outputs]
 
     @cached_property

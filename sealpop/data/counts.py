@@ -37,6 +37,11 @@ def is_rate(quantity: str) -> bool:
     return quantity.endswith("_rate")
 
 
+def size_label(quantity: str, time: Time, region: str) -> str:
+    """Such as adults_2010 for the total, or pups_1984[Orkney]."""
+    return f"{quantity}_{time}" + ("" if region == TOTAL else f"[{region}]")
+
+
 def pick_regions(wanted: Sequence[str], regions: Sequence[str], source: str) -> list[int]:
     """Where the wanted regions are, in the table's order, however they are spelt."""
     keys, found = [region_key(region) for region in regions], set()

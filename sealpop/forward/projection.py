@@ -8,13 +8,13 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from sealpop.data.counts import TOTAL, size_label
 from sealpop.data.grids import Source
 from sealpop.forward.scenarios import Scenario, quantile
 from sealpop.models import Model
 from sealpop.models.arrays import Params, stack
 from sealpop.montecarlo.readings import Random
 from sealpop.results import Fit, Posterior
-from sealpop.results.posterior import TOTAL
 from sealpop.results.readable import trusted
 from sealpop.results.shown import Shown
 from sealpop.results.wording import (
@@ -91,8 +91,7 @@ class Forecast(Shown):
         """The table in outlook.csv: by region, the chances of decline and extinction, and any removal limit."""
         posterior, start, rows = self.posterior, self.fit.posterior.years[-1], []
         for region in (*posterior.regions, TOTAL):
-            where = "" if region == TOTAL else f"[{region}]"
-            now, then = (posterior[f"{self.quantity}_{year}{where}"] for year in (start, posterior.years[-1]))
+            now, then = (posterior[size_label(self.quantity, year, region)] for year in (start, posterior.years[-1]))
             row: dict[str, Any] = {"region": region}
             row["probability_of_decline"], row["mcse"] = posterior.chance(then < now)
             row |= self._limit(now) if self.has_limit else {}

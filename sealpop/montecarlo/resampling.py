@@ -25,6 +25,12 @@ def systematic(probabilities: np.ndarray, size: int, rng: np.random.Generator | 
     return picks.reshape(*probabilities.shape[:-1], size)
 
 
+def thinned(probabilities: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct indices among `size` systematic picks, and the log of each one's share of the picks."""
+    keep, copies = np.unique(systematic(probabilities, size, rng), return_counts=True)
+    return keep, np.log(copies / size)
+
+
 @kernel
 def _pick_evenly(rows: np.ndarray, offsets: np.ndarray, picks: np.ndarray) -> None:
     for row in range(len(rows)):

@@ -8,7 +8,7 @@ import pandas as pd
 from sealpop.compare.particle_study import ParticleStudy
 from sealpop.compare.study import BiasStudy
 from sealpop.engines import engine_name
-from sealpop.report.chart import BLACK, COLOURS, Chart
+from sealpop.report.chart import BLACK, COLOURS, MARKERS, Chart
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
 from sealpop.report.posteriors import caption, over_time
@@ -21,7 +21,6 @@ MEASURES = {
     "distortion": ("mcse", "Change in correlation", 0.0),
 }
 RANGES = {"sd_ratio": (0.0, np.inf), "coverage": (0.0, 1.0), "distortion": (-2.0, 2.0)}
-MARKERS = "osD^v"
 KERNELS = {"liu-west": "Liu and West's kernel", "printed": "the kernel as the 2019 paper prints it"}
 
 

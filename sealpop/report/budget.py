@@ -6,13 +6,14 @@ import pandas as pd
 from sealpop.compare.budget.result import ASYMPTOTIC, Budget
 from sealpop.compare.budget.tuned import Tuning
 from sealpop.data.times import on_axis
-from sealpop.report.chart import BLACK, COLOURS, Chart
+from sealpop.report.chart import BLACK, COLOURS, MARKERS, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import over_time
 from sealpop.results.wording import capitalised, duration, many, plain_name
 
 PER_DRAW = "Particles for each draw"
-MARKERS = "osD^"
+# The last is kept for the filter as it was set.
+SERIES_MARKERS, AS_SET = MARKERS[:-1], MARKERS[-1]
 SETTINGS_SHOWN = 12
 
 
@@ -113,8 +114,8 @@ def trade_off(tuning: Tuning) -> Chart:
     for index, (discount, rows) in enumerate(
         table.sort_values("discount", ascending=False).groupby("discount", sort=False)
     ):
-        look = {"size": 5.0, "marker": MARKERS[index % len(MARKERS)]}
+        look = {"size": 5.0, "marker": SERIES_MARKERS[index % len(SERIES_MARKERS)]}
         chart.points(np.log10(rows["noise"]), rows["error"], COLOURS[index], f"discount {discount:.10g}", **look)
     given = table[table["as_set"]]
-    chart.points(np.log10(given["noise"]), given["error"], BLACK, "as set", size=7.0, marker="v")
+    chart.points(np.log10(given["noise"]), given["error"], BLACK, "as set", size=7.0, marker=AS_SET)
     return chart

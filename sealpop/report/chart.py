@@ -15,6 +15,7 @@ from sealpop.data.times import on_axis
 # Okabe and Ito's colour-blind-safe palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("-", "--", "-.", ":")
+MARKERS = "osD^v"
 GREY, BLACK = "#777777", "#000000"
 # More points than this are drawn smaller, or they would hide the lines beneath.
 UNCROWDED = 100

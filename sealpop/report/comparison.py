@@ -12,7 +12,7 @@ from sealpop.compare.split import PARTS, trusted_split
 from sealpop.engines import engine_label, engine_name
 from sealpop.report.bias import add_bias_panel
 from sealpop.report.budget import add_budget_panel
-from sealpop.report.chart import COLOURS, Chart
+from sealpop.report.chart import COLOURS, MARKERS, Chart
 from sealpop.report.fit import add_diagnostics, add_posteriors, model_title
 from sealpop.report.page import Page
 from sealpop.report.priors import add_prior_checks
@@ -22,7 +22,6 @@ from sealpop.results.wording import plain_name
 MOST_ROWS = 30
 # A longer label is wrapped, so that it need not shrink.
 LABEL_LETTERS = 22
-MARKERS = "osD^v"
 
 
 def comparison_page(comparison: Comparison) -> Page:

@@ -7,12 +7,11 @@ import pandas as pd
 
 from sealpop.compare.efficiency.result import Efficiency
 from sealpop.engines import engine_label, engine_name
-from sealpop.report.chart import BLACK, COLOURS, GREY, Chart
+from sealpop.report.chart import BLACK, COLOURS, GREY, MARKERS, Chart
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
 from sealpop.results.wording import capitalised
 
-MARKERS = "osD^v"
 # Beyond the least and greatest times, in powers of ten. It leaves room for two ticks.
 MARGIN = 0.35
 # The kinds of floor that are drawn. The others are only bounds.

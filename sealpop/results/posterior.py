@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sealpop.data.counts import TOTAL, is_rate
+from sealpop.data.counts import TOTAL, is_rate, size_label
 from sealpop.data.times import Time
 from sealpop.models import Model
 from sealpop.models.settings import SPARE
@@ -107,10 +107,6 @@ class Posterior:
         """The parameters as engines hold them."""
         return np.stack(list(self.parameters.values()))
 
-    def at(self, t: int) -> list[np.ndarray]:
-        """Each quantity in row t."""
-        return [values[t] for values in self.population.values()]
-
     def evenly(self, size: int) -> np.ndarray:
         """Indices of equally weighted draws. Evenly spaced points need no seed, and leave copies side by side."""
         return systematic(self.weights.normalised, size)
@@ -143,7 +139,7 @@ class Posterior:
     def cells(self) -> dict[str, tuple[str, Time, str]]:
         """Labels of population sizes, such as adults_2010 or pups_1984[Orkney], with what they name."""
         return {
-            f"{name}_{year}" + ("" if region == TOTAL else f"[{region}]"): (name, year, region)
+            size_label(name, year, region): (name, year, region)
             for name in self.population
             for year in self.years
             for region in (*self.regions, TOTAL)

@@ -1,6 +1,5 @@
 """Independent runs of the algorithm on one data set, each reduced at once to its statistics."""
 
-import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from sealpop.engines.algorithm import Algorithm, Output, run_algorithm, run_seed
 from sealpop.errors import FitError
 from sealpop.models import Model
 from sealpop.runs import Runner
+from sealpop.runs.clocks import processor_seconds
 from sealpop.runs.folder import Arrays
 
 RUNS_A_TASK = 4
@@ -87,11 +87,6 @@ def _timed(
     algorithm: Algorithm, model: Model, fixed: dict[str, float], particles: int, seed: int, run: int
 ) -> tuple[Output, float]:
     """Processor seconds, which a busy machine does not change. Work that is done elsewhere shows only as waiting."""
-    started, clock = _processor_seconds(), time.perf_counter()
+    started, clock = processor_seconds(), time.perf_counter()
     output = Output.of(run_algorithm(algorithm, model, fixed, particles, seed, run))
-    return output, max(_processor_seconds() - started, (time.perf_counter() - clock) / 10)
-
-
-def _processor_seconds() -> float:
-    times = os.times()
-    return time.process_time() + times.children_user + times.children_system
+    return output, max(processor_seconds() - started, (time.perf_counter() - clock) / 10)

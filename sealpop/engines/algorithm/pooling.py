@@ -11,16 +11,14 @@ from sealpop.engines.algorithm.output import Output
 from sealpop.errors import FitError
 from sealpop.external.mixing import MIN_ESS, check_chains, follows_on
 from sealpop.forward.simulation import simulate_data
+from sealpop.limits import MIN_EFFECTIVE_RUNS, POOLED_DRAWS
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
-from sealpop.montecarlo.resampling import systematic
+from sealpop.montecarlo.resampling import thinned
 from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 
-# Pooled draws are thinned to about this many, so that the files do not grow with the runs.
-POOLED_DRAWS = 40_000
-MIN_EFFECTIVE_RUNS = 3.0
 # Runs that are not weighted by evidence keep any bias that each has. With an ESS of less each, R-hat is over 1.05.
 MIN_ESS_A_RUN = 10.0
 
@@ -74,11 +72,10 @@ def _thinned(output: Output, log_total: float, size: int, rng: np.random.Generat
     """At most `size` of its draws, with weights that add up to the total."""
     weights = Weights(_table(output)["log_weight"].to_numpy())
     keep = np.flatnonzero(weights.normalised > 0)
-    shares = weights.normalised[keep]
+    log_share = np.log(weights.normalised[keep])
     if len(keep) > size:
-        keep, copies = np.unique(systematic(weights.normalised, size, rng), return_counts=True)
-        shares = copies / size
-    draws = _table(output).iloc[keep].assign(log_weight=log_total + np.log(shares))
+        keep, log_share = thinned(weights.normalised, size, rng)
+    draws = _table(output).iloc[keep].assign(log_weight=log_total + log_share)
     return replace(output, draws=draws, paths=output.paths and output.paths.take(keep))
 
 

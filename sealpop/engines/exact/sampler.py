@@ -16,7 +16,7 @@ from sealpop.engines.exact.proposal import BATCH, SCREENED, Proposal
 from sealpop.engines.exact.regional import can_nest
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
-from sealpop.montecarlo.resampling import systematic
+from sealpop.montecarlo.resampling import thinned
 from sealpop.montecarlo.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k, usable
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample, affordable_paths
@@ -179,9 +179,9 @@ def _thinned_batch(proposal: Proposal, index: int) -> Arrays:
     if (size := affordable_paths(proposal.model.counts, len(sample))) == len(sample):
         return batch
     weights, rng = Weights(sample.log_weight), generator(*proposal.stream, index, 1)
-    kept, copies = np.unique(systematic(weights.normalised, size, rng), return_counts=True)
-    thinned = sample.take(kept, weights.log_sum + np.log(copies / size))
-    return batch | thinned.arrays() | {f"all_{name}": batch[name] for name in PATHLESS}
+    keep, log_share = thinned(weights.normalised, size, rng)
+    kept = sample.take(keep, weights.log_sum + log_share)
+    return batch | kept.arrays() | {f"all_{name}": batch[name] for name in PATHLESS}
 
 
 def _pooled(model: Model, batches: list[Arrays]) -> Posterior:

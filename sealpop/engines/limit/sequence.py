@@ -28,7 +28,7 @@ from sealpop.filter_settings import FilterSettings
 from sealpop.montecarlo.columns import chosen, join, take
 from sealpop.montecarlo.normals import standard_normal
 from sealpop.montecarlo.readings import generator
-from sealpop.montecarlo.resampling import rejection_control, systematic
+from sealpop.montecarlo.resampling import rejection_control, systematic, thinned
 from sealpop.montecarlo.tempering import MOST_STEPS, next_share
 from sealpop.montecarlo.weights import Weights, usable
 from sealpop.results.sample import Sample
@@ -140,8 +140,7 @@ class _Run:
         final = self._final_draws(sample)
         weights = usable(final.log_weight, "the last row or a survey")
         yearly["evidence"][len(yearly["evidence"]) - (not self.model.surveys) :] = [weights.log_sum]
-        keep, copies = np.unique(systematic(weights.normalised, KEPT, self.rng), return_counts=True)
-        kept = final.take(keep, np.log(copies / KEPT))
+        kept = final.take(*thinned(weights.normalised, KEPT, self.rng))
         health = {"correction": (weights.log - weights.log_sum).astype(np.float32)}
         return kept.arrays() | health | {name: np.array(values) for name, values in yearly.items()}
 

@@ -12,9 +12,10 @@ from sealpop.engines.liu_west.filter import ParticleFilter
 from sealpop.engines.liu_west.fused import moves_for
 from sealpop.engines.liu_west.moves import Moves
 from sealpop.filter_settings import FilterSettings
+from sealpop.limits import MIN_EFFECTIVE_RUNS, POOLED_DRAWS
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
-from sealpop.montecarlo.resampling import systematic
+from sealpop.montecarlo.resampling import thinned
 from sealpop.montecarlo.weights import Weights, log_mean_with_error, usable
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
@@ -22,12 +23,9 @@ from sealpop.results.wording import many
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 
-# Pooled draws are thinned to about this many, so that memory does not grow with the runs.
-POOLED_DRAWS = 40_000
 SAVED_DRAWS = 10_000
 # Long paths get fewer draws, down to a tenth, so that each run saves about this many numbers.
 SAVED_NUMBERS = 250_000
-MIN_EFFECTIVE_RUNS = 3.0
 MIN_ESS = 100.0
 
 
@@ -101,8 +99,8 @@ def _thinned(sample: Sample, size: int, rng: np.random.Generator) -> Sample:
     if len(sample) <= size:
         return sample
     weights = Weights(sample.log_weight)
-    keep, copies = np.unique(systematic(weights.normalised, size, rng), return_counts=True)
-    return sample.take(keep, weights.log_sum + np.log(copies / size))
+    keep, log_share = thinned(weights.normalised, size, rng)
+    return sample.take(keep, weights.log_sum + log_share)
 
 
 def least_particles(particles: float, ancestral_ess: float) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.data.counts import TOTAL
+from sealpop.data.counts import TOTAL, size_label
 
 # Years looked back over. Assessments usually quote the last five and the last ten.
 SPANS = (5, 10)
@@ -18,9 +18,8 @@ def recent_trends(posterior: Any, starts: dict[str, int]) -> pd.DataFrame:
     last, rows = posterior.years[-1], []
     for quantity in ("pups", "adults"):
         for region, start in (starts | {TOTAL: max(starts.values())}).items():
-            where = "" if region == TOTAL else f"[{region}]"
             for first in sorted({max(last - span, start) for span in SPANS} - {last}, reverse=True):
-                before, after = (posterior[f"{quantity}_{year}{where}"] for year in (first, last))
+                before, after = (posterior[size_label(quantity, year, region)] for year in (first, last))
                 cells = {"quantity": quantity, "region": region, "from_year": first, "to_year": last}
                 rows.append(cells | _trend(posterior, before, after, last - first))
     return pd.DataFrame(rows, columns=COLUMNS)
