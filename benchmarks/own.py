@@ -7,12 +7,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import platformdirs
 import psutil
 
 import sealpop
@@ -47,6 +50,24 @@ def timed(command: list, **environment: str) -> tuple[float, float, float, str]:
         return seconds, main, worker, output.read()
 
 
+def _compiled_code() -> set[Path]:
+    folders = os.environ.get("SEALPOP_CACHE_DIR") or platformdirs.user_cache_dir("sealpop"), Path.home() / ".pytensor"
+    files = (path for folder in (*folders, *sealpop.__path__) for path in Path(folder).rglob("*"))
+    return {path for path in files if path.suffix in (".kernel", ".nbc")}
+
+
+def warmed[**P](function: Callable[P, Run]) -> Callable[P, Run]:
+    """A run that left new compiled code on disk is made again, so that a fresh machine gives the same times."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> Run:
+        before, run = _compiled_code(), function(*arguments, **options)
+        return function(*arguments, **options) if _compiled_code() - before else run
+
+    return call
+
+
+@warmed
 def measure(*arguments, cold: bool = False) -> Run:
     """`sealpop` with these arguments, from start-up to its last file. A `cold` one has no compiled code on disk."""
     with tempfile.TemporaryDirectory() as scratch:
@@ -81,6 +102,7 @@ def children_seconds() -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
+@warmed
 def processor_run(*command) -> Run:
     """The processor seconds of a whole process on one core, and the JSON that it prints last."""
     before = children_seconds()

@@ -191,20 +191,6 @@ SECTIONS = {one.__name__: one for one in (posterior, commands, throughput, prese
 SECTIONS |= {one.__name__: one for one in (length, long_likelihood, volatility)}
 
 if __name__ == "__main__":
-    # Fills Numba's cache, so that only the rows called cold compile its kernels.
-    measure(
-        "compare",
-        "--engines",
-        "exact,nuts,liu-west",
-        "--region",
-        "Orkney",
-        "--ess",
-        100,
-        "--particles",
-        50_000,
-        "--runs",
-        1,
-    )
     for section in sys.argv[1:] or SECTIONS:
         heading, *rows = SECTIONS[section]()
         publish("performance.md", section, markdown([dict(zip(heading, map(text, row), strict=True)) for row in rows]))
