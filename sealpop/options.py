@@ -34,6 +34,7 @@ class ModelOptions(TypedDict, total=False):
     sizes_follow: int | str | None
     drift: Sequence[str] | None
     by_region: Sequence[str] | None
+    time: str | None
     zeros: Zeros | None
     encoding: str | None
     sheet: str | None

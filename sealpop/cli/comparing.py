@@ -44,7 +44,7 @@ def compare(**options: Any) -> None:
         printing.say(f"Kernel smoothing on {result.bias.reference.posterior.regions[0]} alone:", *result.bias.findings)
     printing.notes(result.notes)
     printing.about_fits(*result.fits.values(), said=result.model.warnings() if result.model else ())
-    printing.report(options)
+    printing.report(result, options)
 
 
 @click.command()
@@ -71,7 +71,7 @@ def bias(**options: Any) -> None:
     printing.say(*result.answers, "\n", *result.findings, "\n")
     printing.table(result.overview)
     printing.warnings(result.problems)
-    printing.report(options)
+    printing.report(result, options)
 
 
 @click.command()
@@ -96,7 +96,7 @@ def calibrate(**options: Any) -> None:
     shown = ["quantity", "uniformity_p", "coverage_50", "coverage_95", "coverage_95_mcse", "verdict"]
     printing.table(result.table[shown], getattr(result, "model", None))
     printing.warnings(result.problems)
-    printing.report(options)
+    printing.report(result, options)
 
 
 COMMANDS = (compare, bias, calibrate)

@@ -33,7 +33,7 @@ def select(**options: Any) -> None:
     printing.table(result.brief)
     printing.notes(dict.fromkeys(note for fit in result.fits.values() if fit.model for note in fit.model.counts.notes))
     printing.warnings(result.problems)
-    printing.report(options)
+    printing.report(result, options)
 
 
 def _levels(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> Any:
@@ -76,7 +76,7 @@ def forecast(**options: Any) -> None:
         printing.say(f"By level of removals, in {result.posterior.years[-1]}:")
         printing.table(result.shown_scenarios)
     printing.warnings(result.problems)
-    printing.report(options)
+    printing.report(result, options)
 
 
 @click.command()

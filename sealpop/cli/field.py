@@ -43,7 +43,7 @@ def births(**options: Any) -> None:
 @click.option("--from", "first", metavar="YEAR", type=int, help="[default: the first year]")
 @click.option("--to", "last", metavar="YEAR", type=int, help="[default: the last year]")
 @shared.repeated("--method-change", "YEAR", "Leave out of the rates a step in the counts from this year", type=int)
-@shared.group(shared.region, shared.zeros, shared.reading, shared.output)
+@shared.group(shared.region, shared.time, shared.zeros, shared.reading, shared.output)
 def trends(**options: Any) -> None:
     """Fit constant, exponential and smooth trends to each series of counts.
 

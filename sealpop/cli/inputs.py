@@ -12,7 +12,7 @@ from sealpop.cli import printing
 @click.command()
 @click.argument("file")
 @click.option("--real", is_flag=True, help="Read any real values, as --data does for a model that is not of seals.")
-@shared.group(shared.region, shared.zeros, shared.reading)
+@shared.group(shared.region, shared.time, shared.zeros, shared.reading)
 def check(file: str, real: bool, **options: Any) -> None:
     """Print a table of pup counts as it is read, or check a TOML model and print its counts.
 
@@ -30,7 +30,7 @@ def check(file: str, real: bool, **options: Any) -> None:
         printing.notes(f"{parameter.symbol}: {parameter.stated}" for parameter in model.priors.parameters)
     else:
         counts = sealpop.read_pups(file, real=real, **options)
-    printing.notes(counts.notes)
+    printing.notes([*counts.notes, counts.as_read])
     printing.verbatim(csv_text(counts.to_frame()))
 
 

@@ -63,6 +63,7 @@ engine = click.option(
 )
 region = click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable.")
 zeros = click.option("--zeros", type=click.Choice(["counts", "missing"]), help="What a zero means. [default: ask]")
+time = click.option("--time", metavar="COLUMN", help="The column of times, or none for the rows' order. [default: ask]")
 reading = group(
     click.option("--sheet", metavar="NAME", help="The workbook's sheet. [default: the first with a table]"),
     click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251. [default: detected]"),
@@ -71,6 +72,7 @@ reading = group(
 data = group(
     click.option("--pups", "--data", "pups", metavar="FILE", help="Counts or other data, in place of the model's own."),
     region,
+    time,
     zeros,
     reading,
     click.option("--harvest", metavar="FILE", help="Removals: year, region, pups, adults, all_ages."),

@@ -31,7 +31,7 @@ def fit(**options: Any) -> None:
     printing.say(diagnosis(result))
     # Output that is redirected is read apart from the warnings, so then both need the verdict.
     printing.about_fits(result, said=[result.verdict] * sys.stdout.isatty())
-    printing.report(options)
+    printing.report(result, options)
 
 
 COMMANDS = (fit,)

@@ -67,7 +67,7 @@ def about_fits(*fits: Any, said: Collection[str] = ()) -> None:
         say(*relaxation(fit))
     if fits[0].model is not None:
         notes(fits[0].model.counts.notes)
-    notes(dict.fromkeys(note for fit in fits for note in fit.diagnostics.get("notes", ())))
+    notes(dict.fromkeys(note for fit in fits for note in fit.notes))
     warnings(unconverged(fit) for fit in fits if fit.problems)
     warnings(text for text in fits[0].cautions if text not in said)
 
@@ -78,8 +78,10 @@ def result(found: Any, shown: Any, options: dict[str, Any]) -> None:
     table(shown, getattr(found, "model", None))
     notes(found.notes)
     warnings(found.problems)
-    report(options)
+    report(found, options)
 
 
-def report(options: dict[str, Any]) -> None:
+def report(result: Any, options: dict[str, Any]) -> None:
+    if result.as_read:
+        click.echo(result.as_read)
     click.echo(f"Report: {Path(options['out']) / 'report.html'}")

@@ -42,6 +42,7 @@ def simulate(**options: Any) -> None:
     options = shared.given(options)
     result = sealpop.simulate(**options)
     printing.say(", ".join(f"{label} = {values[0]:.5g}" for label, values in result.truth.parameters.items()))
+    click.echo(result.as_read)
     click.echo(f"Simulated counts and their truth: pups.csv and truth.csv in {options['out']}")
 
 
@@ -63,7 +64,9 @@ def likelihood(**options: Any) -> None:
     result = sealpop.likelihood(progress=True, **{name: value for name, value in options.items() if value != ()})
     printing.verbatim(csv_text(result.table))
     # Notes on priors have no bearing here.
-    printing.notes([*(note for note in result.model.counts.notes if "prior" not in note), *result.notes])
+    printing.notes(
+        [*(note for note in result.model.counts.notes if "prior" not in note), *result.notes, result.as_read]
+    )
     printing.warnings(result.problems)
 
 

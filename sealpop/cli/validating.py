@@ -38,7 +38,7 @@ def validate(**options: Any) -> int:
     if result.trials:
         printing.table(result.table)
     printing.notes(result.notes)
-    printing.report(options)
+    printing.report(result, options)
     return 0 if result.verdict == "passes" else NOT_PASSED
 
 

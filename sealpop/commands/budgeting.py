@@ -85,7 +85,7 @@ def _write(result: Budget, folder: Path) -> None:
         (folder / "tuning.csv").unlink(missing_ok=True)
     else:
         write_tables(folder, {"tuning": result.tuning.table})
-    budget_page(result).write(folder)
+    budget_page(result).write(folder, result.as_read)
 
 
 def _held(model: Model, given: Mapping[str, float]) -> tuple[Model, np.ndarray | None]:

@@ -119,7 +119,7 @@ def compare_engines(
         tables = {"agreement": comparison.table, "split": comparison.split}
         tables |= {"budget": budget.table} if budget else {}
         write_tables(job.folder, {name: table for name, table in tables.items() if len(table)})
-        comparison_page(comparison).write(job.folder)
+        comparison_page(comparison).write(job.folder, comparison.as_read)
     return comparison
 
 

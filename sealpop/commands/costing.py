@@ -71,7 +71,7 @@ def efficiency(
         from sealpop.report.efficiency import efficiency_page
 
         write_tables(job.folder, {"efficiency": result.table, "overall": result.overall, "floors": result.floors})
-        efficiency_page(result).write(job.folder)
+        efficiency_page(result).write(job.folder, result.as_read)
     return result
 
 

@@ -84,7 +84,7 @@ def select(
         from sealpop.report.decisions import selection_page
 
         write_tables(first.folder, {"selection": selection.table, "population": selection.population})
-        selection_page(selection).write(first.folder)
+        selection_page(selection).write(first.folder, selection.as_read)
     return selection
 
 
@@ -161,7 +161,7 @@ def forecast(
         write_tables(
             Path(out), {"population": found.population, "outlook": found.outlook, "scenarios": found.scenarios}
         )
-        forecast_page(found).write(Path(out))
+        forecast_page(found).write(Path(out), found.as_read)
     return found
 
 
@@ -198,7 +198,7 @@ def hindcast(
         from sealpop.report.decisions import hindcast_page
 
         write_tables(first.folder, {"hindcast": found.predictions, "scores": found.scores})
-        hindcast_page(found).write(first.folder)
+        hindcast_page(found).write(first.folder, found.as_read)
     return found
 
 

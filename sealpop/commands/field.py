@@ -94,6 +94,7 @@ def trends(
     last: int | None = None,
     regions: Sequence[str] = (),
     method_change: Sequence[int] = (),
+    time: str | None = None,
     zeros: Zeros | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -109,7 +110,7 @@ def trends(
     """
     _warn_unwritten(out, overwrite)
     source = _bundled(source, british="british-pups.csv", atlantic="atlantic-pups.csv")
-    counts = read_pups(source, regions=regions, zeros=zeros, encoding=encoding, sheet=sheet, decimal=decimal)
+    counts = read_pups(source, regions=regions, time=time, zeros=zeros, encoding=encoding, sheet=sheet, decimal=decimal)
     changes = sorted(set(method_change))
     result = fit_trends(counts, first, last, progress, changes)
     if out is not None:
@@ -119,7 +120,7 @@ def trends(
         claim(Path(out), job | ({"method_changes": changes} if changes else {}), overwrite)
         tables = {"trends": result.table, "fitted": result.fitted}
         write_tables(Path(out), tables | ({"steps": result.steps} if changes else {}))
-        trends_page(result).write(Path(out))
+        trends_page(result).write(Path(out), result.as_read)
     return result
 
 

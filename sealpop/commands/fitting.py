@@ -73,5 +73,5 @@ def _fit_and_save(engine: Engine, job: Job, runner: Runner) -> Fit:
             saving = background.submit(save_fit, result, runner.folder)
             page = fit_page(result)
             saving.result()
-        page.write(runner.folder)
+        page.write(runner.folder, result.as_read)
     return result

@@ -95,7 +95,7 @@ def _run_bias(job: Job, grid: Grid, replicates: int, settings: dict[str, Any]) -
 
         tables = {"bias": study.table, "correlations": study.correlations, "discounts": study.settings}
         write_tables(job.folder, tables | ({"limit": study.the_limit.table} if study.the_limit else {}))
-        bias_page(study).write(job.folder)
+        bias_page(study).write(job.folder, study.as_read)
     return study
 
 
@@ -129,5 +129,5 @@ def calibrate(
         from sealpop.report.calibration import calibration_page
 
         write_tables(job.folder, {"calibration": calibration.table, "ranks": calibration.ranks})
-        calibration_page(calibration).write(job.folder)
+        calibration_page(calibration).write(job.folder, calibration.as_read)
     return calibration

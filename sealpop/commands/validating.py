@@ -66,5 +66,5 @@ def validate(
         from sealpop.report.validation import validation_page
 
         write_tables(job.folder, {"validation": validation.statistics, "stress": validation.stress_data})
-        validation_page(validation).write(job.folder)
+        validation_page(validation).write(job.folder, validation.as_read)
     return validation

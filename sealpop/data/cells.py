@@ -1,10 +1,14 @@
 """What one cell says: a number, a year, or nothing. Every complaint names the cell."""
 
+import datetime
 import math
+import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from sealpop.errors import InputError
 
@@ -154,3 +158,21 @@ class Numbers:
         if value < 0 and value != -1:
             raise cell.error("is negative. Correct it; if it is missing, write NA or -1")
         return math.nan if value == -1 else value
+
+
+def tidy(text: str) -> str:
+    """Single spaces, and without the apostrophe that keeps a spreadsheet from taking text for a formula."""
+    text = " ".join(text.replace("\u200b", "").split())
+    return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
+
+
+def spelt(value: Any) -> str:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if (isinstance(value, datetime.datetime) and value.time() != datetime.time()) or getattr(value, "tzinfo", None):
+        return value.isoformat()
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return repr(float(value)).removesuffix(".0")
+    return tidy(str(value))

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sealpop.arguments import converted
+from sealpop.data.dates import as_times, given_times
 from sealpop.data.headings import region_of
 from sealpop.data.table import name_key, suggestion
-from sealpop.data.time_cells import as_times, given_times
 from sealpop.data.times import Time, Times
 from sealpop.errors import InputError
 
@@ -30,6 +30,14 @@ SPELLINGS = {
     }.items()
     for spelling in spellings.split()
 }
+
+
+def from_to(numbers: np.ndarray) -> str:
+    return f"{numbers.min():g}" if numbers.min() == numbers.max() else f"{numbers.min():g} to {numbers.max():g}"
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def is_rate(quantity: str) -> bool:
@@ -73,6 +81,8 @@ class Counts:
     source: str = "the counts"
     notes: tuple[str, ...] = ()
     times: Times | None = None
+    # The headings of the columns that gave the time; none for the rows' order, and None if no table did.
+    timed_by: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "first_year", converted("first_year", self.first_year, int))
@@ -128,12 +138,26 @@ class Counts:
 
     def at(self, times: Any) -> "Counts":
         """The same rows at these times: increasing numbers, dates, months or quarters."""
-        given = as_times(times)
+        notes = list(self.notes)
+        given = as_times(times, notes)
         if len(given.values) != len(self.values):
             raise InputError(f"There are {len(given.values):,} times for the {len(self.values):,} rows of the data.")
         if given.unit == "number" and given.values[0].is_integer() and (np.diff(given.values) == 1).all():
-            return replace(self, first_year=int(given.values[0]), times=None)
-        return replace(self, first_year=1, times=given)
+            return replace(self, first_year=int(given.values[0]), times=None, timed_by=None)
+        return replace(self, first_year=1, times=given, timed_by=None, notes=tuple(notes))
+
+    @property
+    def as_read(self) -> str:
+        """One line on what was read: the time, the rows, the steps between them, the series and the gaps."""
+        rows = np.flatnonzero(self.seen.any(axis=1))
+        columns = " and ".join(repr(name) if name else "their first column" for name in self.timed_by or ())
+        timed = "as given" if self.timed_by is None else f"by {columns or 'their order'}"
+        parts = [f"{_counted(len(rows), 'row')}, timed {timed}, from {self.shown[0]} to {self.shown[-1]}"]
+        if len(steps := np.diff(rows)):
+            parts.append(f"{from_to(steps)} {'step' if steps.max() == 1 else 'steps'} apart")
+        names = ", ".join(self.regions[:6]) + (", ..." if len(self.regions) > 6 else "")
+        parts += [f"{len(self.regions)} series ({names})", _counted(int((~self.seen).sum()), "gap")]
+        return f"Data: {'; '.join(parts)}."
 
     @property
     def seen(self) -> np.ndarray:

@@ -1,16 +1,16 @@
 """A table of covariates: a column for each, by year and optionally by region."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sealpop.data.counts import region_key
+from sealpop.data.counts import Counts, region_key
 from sealpop.data.grids import Source
-from sealpop.data.layouts import heading_rank, years_down
-from sealpop.data.table import REGION_NAMES, name_key, read_table, spelt_once, suggestion
-from sealpop.data.time_columns import at_times
+from sealpop.data.layouts import heading_rank
+from sealpop.data.table import REGION_NAMES, YEAR_NAMES, Column, Table, name_key, read_table, spelt_once, suggestion
 from sealpop.data.times import Times
+from sealpop.data.timing import DATE_NAMES, MONTH_NAMES, numbered, timed
 from sealpop.errors import InputError
 
 
@@ -58,19 +58,19 @@ def read_covariates(
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
-    times: Times | None = None,
+    like: Counts | None = None,
 ) -> Covariates:
     """A column of years, optionally one of regions, and one of numbers for each covariate.
 
-    Years may run past the last count, for forecasts. Given the data's `times`, it has those in place of years.
+    Years may run past the last count, for forecasts. Given the data, `like`, it is timed as they are.
     """
     table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal)
-    table, year = years_down(at_times(table, times) if times else table)
+    table, year = _timed_like(table, like)
     region = next((column for column in table.named(*REGION_NAMES) if not column.has_digits), None)
-    columns = [column for column in table.columns if column is not year and column.has_digits]
+    columns = [column for column in table.columns if column.has_digits]
     if not columns:
         raise InputError(f"{table.source} needs a column of numbers beside its years.")
-    table.note_unused(year, region, *columns)
+    table.note_unused(region, *columns)
     regions = spelt_once(region.cells) if region else [""] * len(year.cells)
     rows: dict[tuple[int, str], int] = {}
     for index, (cell, name) in enumerate(zip(year.cells, regions, strict=True)):
@@ -85,3 +85,31 @@ def read_covariates(
             raise column.heading.error("heads two columns. Give each a name of its own")
         found[name] = {key: numbers.fraction(column.cells[i]) for key, i in rows.items() if not column.cells[i].missing}
     return Covariates(found, table.source, tuple(f"Covariates: {note}" for note in dict.fromkeys(table.notes)))
+
+
+def _timed_like(table: Table, like: Counts | None) -> tuple[Table, Column]:
+    """The rows at the data's times, or at later ones in their rhythm, and a column that numbers them as the data's."""
+    headings = (like and like.timed_by) or ("",)
+    shared = len(headings) == 1 and headings[0] and table.named(name_key(headings[0]))
+    # A table without times can follow only data that are numbered from 1 themselves.
+    calendar = like is None or (like.times is None and like.first_year != 1)
+    table, timing = timed(table, headings[0] if shared else None, years=calendar)
+    if like is None or (times := like.times) is None:
+        if timing.unit:
+            raise timing.cells[0].error("is not a year or another whole number, as the data's times are")
+        return table, numbered(timing, timing.rows)
+    if not timing.columns or (timing.unit or "number") != times.unit:
+        kind, example = "date" if times.unit == "day" else times.unit, like.shown[0]
+        raise InputError(f"{table.source} needs a column of times that are {kind}s, as the data's are: {example}, ...")
+    rows = times.rows_of(timing.values)
+    if not rows.any():
+        raise timing.cells[0].error("and the other times here are not those of the data")
+    if unused := int((rows == 0).sum()):
+        table.notes.append(f"{unused} rows are at times that the data do not have, and are not used.")
+    # The other parts of a date would hide the model's own p.year.
+    parts = table.named(*YEAR_NAMES, *MONTH_NAMES, *DATE_NAMES, "quarter", "day")
+    if parts:
+        table.notes.append(f"Not read as covariates, since they say when a row is: {', '.join(c.name for c in parts)}.")
+    columns = [numbered(timing, rows), *(column for column in table.columns if column not in parts)]
+    year, *columns = replace(table, columns=columns).keeping((rows > 0).tolist()).columns
+    return replace(table, columns=columns), year

@@ -1,9 +1,7 @@
 """A source as rows of cells, before anything is known of its headings."""
 
 import csv
-import datetime
 import io
-import numbers
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -15,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from sealpop import limits
-from sealpop.data.cells import Cell
+from sealpop.data.cells import Cell, spelt, tidy
 from sealpop.data.text import decode, read_bytes
 from sealpop.data.workbooks import Sheet, Shown, read_sheets
 from sealpop.errors import InputError
@@ -29,7 +27,6 @@ DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 OPENING_ROWS = 200
 ZIP, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
-TIMED = re.compile(r"year|season|^(t|times?|step)$", re.I)
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,7 @@ class Grid:
     rows: Any
     delimiter: str = ""
     sheet: Sheet | None = None
+    frame_rows: int = 0
 
 
 def name_of(source: Source) -> str:
@@ -53,13 +51,14 @@ def grids(source: Source, notes: list[str], encoding: str | None = None, sheet: 
         raise InputError(f"A table is given as a file's name or a DataFrame, not as {type(source).__name__}.")
     name = name_of(source)
     if isinstance(source, pd.DataFrame):
-        plain_index = source.index.name is None and source.index.nlevels == 1 and source.index.dtype.kind == "i"
-        # What is left of the index of a frame that was sliced is neither its times nor a series.
-        plain_index = plain_index and (0 in source.index or any(map(TIMED.search, map(str, source.columns))))
-        frame = source if plain_index else source.reset_index(allow_duplicates=True)
+        index = source.index
+        plain = index.name is None and index.nlevels == 1 and index.dtype.kind == "i" and 0 in index
+        frame = source if plain else source.reset_index(names=[x or "" for x in index.names], allow_duplicates=True)
+        if frame.size > limits.CELLS:
+            raise InputError(f"{name} is over the limit of {limits.CELLS:,} cells.")
         values = [list(frame.columns), *frame.itertuples(index=False, name=None)]
         note_ignored(notes, f"{name} is not a file", encoding=encoding, sheet=sheet)
-        return [Grid(partial(_typed_rows, values, name))]
+        return [Grid(partial(_typed_rows, values, name), frame_rows=len(frame))]
     data = read_bytes(Path(source))
     if data.startswith(ZIP):
         note_ignored(notes, f"{name} is a workbook", encoding=encoding)
@@ -100,7 +99,7 @@ def _text_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
             # A quoted cell may run over lines, but one that holds whole rows has lost its closing mark.
             if any(re.search(rf"\n\d+{re.escape(delimiter)}", value) for value in values):
                 raise InputError(f"{source}, row {number}: a quotation mark is never closed.")
-            row = [Cell(_tidy(value), source, number) for value in _whole_indices(values)]
+            row = [Cell(tidy(value), source, number) for value in _whole_indices(values)]
             if any(cell.text for cell in row):
                 yield row
             number = reader.line_num + 1
@@ -115,12 +114,6 @@ def _whole_indices(values: list[str]) -> list[str]:
     return re.sub(r"\[\d+(,?\0\d+)+]", lambda index: re.sub(",?\0", ",", index[0]), line).split("\0")
 
 
-def _tidy(text: str) -> str:
-    """Single spaces, and without the apostrophe that keeps a spreadsheet from taking text for a formula."""
-    text = " ".join(text.replace("\u200b", "").split())
-    return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
-
-
 def _typed_rows(values: Iterable[Iterable[Any]], source: str) -> Iterator[Row]:
     for number, own in enumerate(values, 1):
         row = [
@@ -129,18 +122,6 @@ def _typed_rows(values: Iterable[Iterable[Any]], source: str) -> Iterator[Row]:
         ]
         if any(cell.text for cell in row):
             yield row
-
-
-def spelt(value: Any) -> str:
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return ""
-    if (isinstance(value, datetime.datetime) and value.time() != datetime.time()) or getattr(value, "tzinfo", None):
-        return value.isoformat()
-    if isinstance(value, datetime.date):
-        return value.isoformat()[:10]
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return repr(float(value)).removesuffix(".0")
-    return _tidy(str(value))
 
 
 def _workbook(data: bytes, source: str, chosen: str | None, notes: list[str]) -> list[Grid]:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from sealpop.data.grids import Source
-from sealpop.data.table import REGION_NAMES, YEAR_NAMES, by_year, headed, read_table, spelt_once
+from sealpop.data.table import REGION_NAMES, YEAR_NAMES, headed, read_table, spelt_once
+from sealpop.data.timing import numbered, timed
 from sealpop.errors import InputError
 
 CATEGORIES = {
@@ -24,7 +25,8 @@ def read_harvest(source: Source, notes: list[str], regions: Sequence[str] = (), 
     `regions` are those of the counts. If there is only one, the table need not name it.
     """
     table = read_table(source, headed(*YEAR_NAMES), **reading)
-    table, year = by_year(table, table.required(*YEAR_NAMES))
+    table, timing = timed(table, table.required(*YEAR_NAMES).name, years=True)
+    year = numbered(timing, timing.rows)
     region = table.optional(*REGION_NAMES) if len(regions) == 1 else table.required(*REGION_NAMES)
     if region is None:
         table.notes.append(f"It names no region, so it is taken as the harvest of {regions[0]}.")
@@ -41,6 +43,6 @@ def read_harvest(source: Source, notes: list[str], regions: Sequence[str] = (), 
             table.notes.append(f"A number marked as missing in row {cell.row} was read as none taken.")
         pups, adults, all_ages = (0.0 if math.isnan(value) else value for value in found)
         rows[key] = (*key, pups, adults, all_ages)
-    table.note_unused(year, region, *taken)
+    table.note_unused(region, *taken)
     notes += [f"Harvest table: {note}" for note in table.notes]
     return list(rows.values())

@@ -21,11 +21,10 @@ from sealpop.data.headings import (
     statistic_of,
     stem_of,
 )
-from sealpop.data.table import REGION_NAMES, YEAR_NAMES, Column, Table, by_year, headed, name_key, spelt_once
+from sealpop.data.table import REGION_NAMES, YEAR_NAMES, Column, Table, headed, name_key, spelt_once
 from sealpop.errors import InputError
 
 UNNAMED = "All"
-STEP_NAMES = ("t", "time", "step", "timestep", "generation", "occasion", "period", "day", "week")
 VAGUE_COUNT_NAMES = ("prod", "n", "number", "value", "total")
 # These head regions, but also observers, or what was counted.
 VAGUE_REGION_NAMES = ("series", "name")
@@ -57,32 +56,18 @@ def heading_rank(row: Row) -> int:
     return 2 if named and len(years) < len(row) / 2 else headed(*YEAR_NAMES)(row)
 
 
-def years_down(table: Table, steps: bool = False) -> tuple[Table, Column]:
-    """The table with its years down one column, without totals or row numbers, and that column.
-
-    With `steps`, a table without years is timed 1, 2, 3...
-    """
-    if years_across(table):
-        table = _turned(table)
-    year = year_column(table) or (_steps(table) if steps else table.required("year"))
-    columns = [year, *(column for column in table.columns if column is not year and not is_row_numbers(column))]
-    return by_year(replace(table, columns=columns), year)
-
-
 def years_across(table: Table) -> bool:
     return sum(_heading_year(column).year in PLAUSIBLE_YEARS for column in table.columns) > 1
 
 
-def find_series(table: Table, wanted: Wanted, real: bool = False) -> list[Series]:
+def find_series(table: Table, year: Column, wanted: Wanted, real: bool = False) -> list[Series]:
     """Unless the values are `real`, only series of pups are returned."""
     for column in table.columns:
         if re.search(r"thousands|['’(]000s?\b|[x×] ?1,?000", column.name, re.I) and column.has_digits and not real:
             raise column.heading.error("is in thousands. Multiply the column out, as the model counts single pups")
-    table, year = years_down(table, steps=real)
-    others = [column for column in table.columns if column is not year]
-    if (region := _region_column(table, year, others)) is None:
-        return _wide(table, year, others, wanted, real)
-    series = _long(table, year, region, others)
+    if (region := _region_column(table, year)) is None:
+        return _wide(table, year, wanted, real)
+    series = _long(table, year, region)
     if real or region.key in set(REGION_NAMES) - set(VAGUE_REGION_NAMES):
         return series
     kept = _chosen([one.name for one in series], region.heading, wanted)
@@ -112,40 +97,12 @@ def is_row_numbers(column: Column) -> bool:
     return gapped or numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
 
 
-def year_column(table: Table) -> Column | None:
-    if table.columns[0].cells[0].number is not None:
-        return table.columns[0]
-    if named := table.named(*YEAR_NAMES):
-        if any("/" in cell.text for cell in named[0].cells):
-            table.notes.append("A season such as 1958/59 is dated by its first year.")
-        return named[0]
-    for column in [column for column in table.columns if not is_row_numbers(column)][:2]:
-        in_range = sum(cell.year in PLAUSIBLE_YEARS for cell in column.cells) > 0.7 * len(column.cells)
-        if in_range and column.key not in COUNT_NAMES:
-            table.notes.append(f"No column is headed 'year', so the years were taken from {column.cells[0].column!r}.")
-            return column
-    return next((c for c in table.named(*STEP_NAMES) if all(cell.year is not None for cell in c.cells)), None)
-
-
-def _steps(table: Table) -> Column:
-    first = table.columns[0]
-    times = [cell.year for cell in first.cells]
-    if len(table.columns) > 1 and times in (list(range(len(times))), list(range(1, len(times) + 1))):
-        table.notes.append(f"The times were taken from the column {first.cells[0].column!r}.")
-        return first
-    if len(table.columns) > 1:
-        return table.required("year", *STEP_NAMES)
-    table.notes.append("There is no column of times, so the rows are steps 1, 2, 3...")
-    start = first.cells[0].row - 1
-    return Column(first.heading._replace(text="t"), [c._replace(text=str(c.row - start)) for c in first.cells])
-
-
 def distinct(*columns: Column) -> int:
     keys = ([cell.number or name_key(cell.text) for cell in column.cells] for column in columns)
     return len(set(zip(*keys, strict=True)))
 
 
-def _region_column(table: Table, year: Column, others: list[Column]) -> Column | None:
+def _region_column(table: Table, year: Column) -> Column | None:
     """The finest column that is named as one or, if the years repeat, one of text that tells the repeats apart."""
     size, repeats = len(year.cells), distinct(year) < len(year.cells)
 
@@ -162,7 +119,9 @@ def _region_column(table: Table, year: Column, others: list[Column]) -> Column |
     if named:
         separating = [column for column in named if distinct(year, column) == size] or named
         return max(separating, key=lambda column: (column.key not in VAGUE_REGION_NAMES, distinct(column)))
-    texts = [c for c in others if not c.has_digits and all(x.text for x in c.cells) and distinct(year, c) == size]
+    texts = [
+        c for c in table.columns if not c.has_digits and all(x.text for x in c.cells) and distinct(year, c) == size
+    ]
     if distinct(year) > 0.7 * size or not texts:
         return None
     for column in texts:
@@ -176,9 +135,9 @@ def _region_column(table: Table, year: Column, others: list[Column]) -> Column |
     )
 
 
-def _long(table: Table, year: Column, region: Column, others: list[Column]) -> list[Series]:
-    numeric = [column for column in others if column is not region and column.has_digits]
-    plain = {c.name: c for c in numeric if role_of(c.name)[0] in ("count", "limit") and c.key not in YEAR_NAMES}
+def _long(table: Table, year: Column, region: Column) -> list[Series]:
+    numeric = [column for column in table.columns if column is not region and column.has_digits]
+    plain = {c.name: c for c in numeric if role_of(c.name)[0] in ("count", "limit")}
     kept, doubt = pup_series([name for name in plain if role_of(name)[0] == "count"] or list(plain))
     table.named(*COUNT_NAMES)  # Refuses two columns of one name.
     if len(kept) == 1 and not doubt:
@@ -188,7 +147,7 @@ def _long(table: Table, year: Column, region: Column, others: list[Column]) -> l
     own = {"", count.key, name_key(region_of(count.name)), "pup", *VAGUE_COUNT_NAMES, *PLAIN_WORDS}
     errors = [c for c in numeric if role_of(c.name)[0] in ("se", "cv") and name_key(role_of(c.name)[1]) in own]
     error = min(errors, key=lambda column: role_of(column.name)[0] != "se", default=None)
-    table.note_unused(year, region, count, error)
+    table.note_unused(region, count, error)
     rows: dict[str, list[int]] = {}
     for index, name in enumerate(spelt_once(region.cells)):
         rows.setdefault(name, []).append(index)
@@ -204,8 +163,8 @@ def _long(table: Table, year: Column, region: Column, others: list[Column]) -> l
     ]
 
 
-def _wide(table: Table, year: Column, others: list[Column], wanted: Wanted, real: bool) -> list[Series]:
-    candidates = [c for c in others if c.key not in YEAR_NAMES and (c.has_digits or all(x.missing for x in c.cells))]
+def _wide(table: Table, year: Column, wanted: Wanted, real: bool) -> list[Series]:
+    candidates = [c for c in table.columns if c.has_digits or all(x.missing for x in c.cells)]
     names, errors = _owners(candidates, wanted)
     table.named(*COUNT_NAMES)  # Refuses two columns of one name.
     for column in names:
@@ -223,7 +182,7 @@ def _wide(table: Table, year: Column, others: list[Column], wanted: Wanted, real
         if name_key(name) in seen:
             raise column.heading.error("names a region that already has a column. Give each a name of its own")
         seen.add(name_key(name))
-    table.note_unused(year, *names, *(errors.get(column) for column in names))
+    table.note_unused(*names, *(errors.get(column) for column in names))
     return [
         Series(name, year.cells, column.cells, *((error.cells, error.name) if (error := errors.get(column)) else ()))
         for column, name in names.items()
@@ -287,7 +246,7 @@ def _heading_year(column: Column) -> Cell:
     return column.heading._replace(text=re.sub(r"^(x|y|yr|year)[ _.]?(?=\d{4}$)", "", column.name, flags=re.I))
 
 
-def _turned(table: Table) -> Table:
+def turned(table: Table) -> Table:
     """Years across the top become years down the side. Each cell still knows its own place."""
     years = [c for c in table.columns if (re.match(r"\d", c.name) and c.has_digits) or _heading_year(c).year]
     labels = [column for column in table.columns if column not in years and not is_row_numbers(column)]

@@ -11,12 +11,12 @@ import numpy as np
 from sealpop import limits
 from sealpop.arguments import checked
 from sealpop.data.cells import Cell, Numbers
-from sealpop.data.counts import Counts, pick_regions, region_key
+from sealpop.data.counts import Counts, from_to, pick_regions, region_key
 from sealpop.data.grids import Source
 from sealpop.data.headings import BARE_TOTAL, NAMED_TOTAL, STATISTICS, parts_of_a_year, role_of, statistic_of, stem_of
-from sealpop.data.layouts import PLAUSIBLE_YEARS, UNNAMED, Series, find_series, heading_rank
-from sealpop.data.table import read_table
-from sealpop.data.time_columns import require_years, with_times
+from sealpop.data.layouts import PLAUSIBLE_YEARS, UNNAMED, Series, Wanted, find_series, heading_rank
+from sealpop.data.table import Table, read_table
+from sealpop.data.timing import Timing, numbered, other_times, refuse_long, timed
 from sealpop.errors import InputError
 
 type Zeros = Literal["counts", "missing"]
@@ -33,6 +33,7 @@ def read_pups(
     source: Source,
     *,
     regions: Sequence[str] = (),
+    time: str | None = None,
     zeros: Zeros | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -42,16 +43,24 @@ def read_pups(
     """Read pup counts from a text file, a workbook or a DataFrame. docs/data.md lists the layouts.
 
     What was assumed is in the result's `notes`. Anything ambiguous is an `InputError` that names the
-    cell, and the option that settles it. With `regions`, only those are read. With `real`, the values
-    are any real numbers and not pups: 0 and -1 mean themselves. Their times may then be dates, months,
-    quarters or decimals, and rows without any are timed 1, 2, 3...
+    cell, and the option that settles it. With `regions`, only those are read. `time` is the heading of
+    the column of times, or "none" for the rows' order. With `real`, the values are any real numbers and
+    not pups: 0 and -1 mean themselves. Their times may then be dates, months, quarters or decimals.
     """
-    table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal)
-    if not real:
-        require_years(table)
-    table, times = with_times(table) if real else (table, None)
-    keys, notes = {region_key(region) for region in regions}, table.notes
-    series = find_series(table, lambda name: bool(keys & {region_key(name), region_key(stem_of(name))}), real)
+    keys = {region_key(region) for region in regions}
+
+    def wanted(name: str) -> bool:
+        return bool(keys & {region_key(name), region_key(stem_of(name))})
+
+    table = read_table(source, heading_rank, encoding=encoding, sheet=sheet, decimal=decimal, if_long=refuse_long)
+    table, timing = timed(table, time, wanted, years=not real)
+    times, rows, notes = timing.times, timing.rows, table.notes
+    if times and not real:
+        raise next((cell for cell in timing.cells if cell.year is None), timing.cells[0]).error(
+            "is not a year, and seal models and trends take one count for each year. Write years such as 1984. Other "
+            "times suit `state_space` and the textbook models, and `sealpop check --real` shows how those read them"
+        )
+    series = find_series(_without_other_times(table, timing, wanted), numbered(timing, rows), wanted, real)
     if not regions:
         if real:
             _question_months([one.name for one in series], table.source)
@@ -69,19 +78,11 @@ def read_pups(
         notes += [f"{one.name!r} is a total, so it is not a region." for one in totals]
         series = [one for one in series if one not in totals]
 
-    years = [cell.required_year() for one in series for cell in one.years]
-    if not years:
+    if not series:
         raise InputError(f"{table.source} has no counts.")
-    first, span = min(years), max(years) - min(years) + 1
-    # Calendar years that are spread so thinly hold a typo. Steps, and long records, do not.
-    sparse_calendar = len(set(years)) <= limits.YEARS and np.isin(years, PLAUSIBLE_YEARS).mean() > 0.5
-    if times or (real and not sparse_calendar):
-        if span > limits.ROWS:
-            raise InputError(f"{table.source} spans {span:,} rows, and a model takes up to {limits.ROWS:,}.")
-    elif span > limits.YEARS:
-        every = [cell for one in series for cell in one.years]
-        odd = every[int(np.abs(np.array(years) - np.median(years)).argmax())]
-        raise odd.error(f"makes the table span {span:,} years, and the limit is {limits.YEARS}. Check it for a typo")
+    first, span = _span([cell for one in series for cell in one.years], table, timing, real)
+    if real:
+        notes += _about_steps(timing)
     values, se = np.stack([_values(one, first, span, numbers, zeros, real, notes) for one in series], axis=-1)
     names = [UNNAMED if one.name.casefold() == "total" else one.name for one in series]
 
@@ -95,7 +96,50 @@ def read_pups(
         keep &= ~_named_totals(values, names, keep, table.source, notes)
     se = se[:, keep]
     counts = Counts(first, tuple(itertools.compress(names, keep)), values[:, keep], None if np.isnan(se).all() else se)
-    return replace(counts, source=table.source, notes=tuple(dict.fromkeys(notes)), times=times)
+    headings = tuple(column.name for column in timing.columns)
+    return replace(counts, source=table.source, notes=tuple(dict.fromkeys(notes)), times=times, timed_by=headings)
+
+
+def _without_other_times(table: Table, timing: Timing, wanted: Wanted) -> Table:
+    """A column that gives the time is not data, unless it is asked for or there is nothing else."""
+    spare = [column for column in other_times(table, timing) if not wanted(column.name)]
+    rest = [column for column in table.columns if column not in spare]
+    if not spare or not any(column.has_digits for column in rest):
+        return table
+    names = ", ".join(column.name for column in spare)
+    table.notes.append(f"Not read as data, since they also say when a row is: {names}.")
+    return replace(table, columns=rest)
+
+
+def _span(cells: list[Cell], table: Table, timing: Timing, real: bool) -> tuple[int, int]:
+    """The number of the first row, and how many rows there are."""
+    years = np.array([cell.required_year() for cell in cells])
+    first, span = int(years.min()), int(np.ptp(years)) + 1
+    if table.frame_rows and not timing.columns:
+        first, span = 1, table.frame_rows
+    # Calendar years that are spread so thinly hold a typo. Steps, and long records, do not.
+    sparse_calendar = len(set(years)) <= limits.YEARS and np.isin(years, PLAUSIBLE_YEARS).mean() > 0.5
+    if timing.unit or (real and not sparse_calendar):
+        if span > limits.ROWS:
+            raise InputError(f"{table.source} spans {span:,} rows, and a model takes up to {limits.ROWS:,}.")
+    elif span > limits.YEARS:
+        odd = cells[int(np.abs(years - np.median(years)).argmax())]
+        raise odd.error(f"makes the table span {span:,} years, and the limit is {limits.YEARS}. Check it for a typo")
+    return first, span
+
+
+def _about_steps(timing: Timing) -> list[str]:
+    """A column's missing times are put back as gaps, which the same times given as `times=` would not be."""
+    rows = np.unique(timing.rows)
+    if not timing.columns or (steps := np.diff(rows)).max(initial=1) == 1:
+        return []
+    if times := timing.times:
+        first = times.shown(rows[:-1][steps > 1][:1] + 1)[0]
+        return [f"Times without a row are read as gaps: {(steps - 1).sum()} of them, from {first}."]
+    return [
+        f"A model takes a step for each whole number in {timing.name}, so the rows are {from_to(steps)} steps apart. "
+        "For one step from row to row, give the times as times=, or give --time none."
+    ]
 
 
 def _question_months(names: list[str], source: str) -> None:
@@ -138,8 +182,8 @@ def _values(
         t = year.required_year() - first
         if t in cells:
             raise year.error(
-                f"appears twice for {series.name}, first in row {cells[t].row}. Keep one, or correct the "
-                + ("time" if year.number else "year")
+                f"appears twice for {series.name}, first in row {cells[t].row}. "
+                + ("Keep one, or correct the time" if real else "Keep one count for each year, or correct the year")
             )
         cells[t], values[t] = cell, numbers(cell) if real else numbers.count(cell)
         if series.errors and not np.isnan(values[t]):

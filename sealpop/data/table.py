@@ -6,9 +6,10 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+from sealpop import limits
 from sealpop.data.cells import Cell, Numbers
-from sealpop.data.dates import full_years
 from sealpop.data.grids import OPENING_ROWS, Grid, Row, Source, grids, is_comment, name_of
 from sealpop.data.rows import data_rows, fits, has_row_names, is_value, width
 from sealpop.errors import InputError
@@ -40,11 +41,11 @@ class Column:
     def name(self) -> str:
         return self.heading.text
 
-    @property
+    @cached_property
     def key(self) -> str:
         return name_key(self.name)
 
-    @property
+    @cached_property
     def has_digits(self) -> bool:
         """Whether it is meant to hold numbers, even if badly written ones."""
         return any(cell.numeric or cell.uncalculated or NEARLY_A_NUMBER.fullmatch(cell.text) for cell in self.cells)
@@ -57,6 +58,8 @@ class Table:
     notes: list[str]
     delimiter: str = ""
     decimal: str | None = None
+    # How many rows a DataFrame had, with its empty ones.
+    frame_rows: int = 0
 
     def named(self, *keys: str) -> list[Column]:
         """The columns with these headings, in the order of `keys`."""
@@ -107,14 +110,15 @@ def read_table(
     sheet: str | None = None,
     decimal: str | None = None,
     row_names: bool = False,
+    if_long: Callable[[Table], None] | None = None,
 ) -> Table:
     """CSV, TSV, space-separated text, xlsx or a DataFrame.
 
     `rank` says how much a row looks like the headings; 0 is not at all. If no row does, the columns
-    have empty names.
+    have empty names. `if_long` sees the start of a table with more rows than a model has, and may refuse it.
     """
     notes: list[str] = []
-    return best_table(grids(source, notes, encoding, sheet), rank, name_of(source), notes, decimal, row_names)
+    return best_table(grids(source, notes, encoding, sheet), rank, name_of(source), notes, decimal, row_names, if_long)
 
 
 def best_table(
@@ -124,6 +128,7 @@ def best_table(
     notes: list[str],
     decimal: str | None = None,
     row_names: bool = False,
+    if_long: Callable[[Table], None] | None = None,
 ) -> Table:
     """The table in the likeliest of several ways to split a source. `row_names` may be any, and not only numbers."""
     scored, failures = [], []
@@ -144,7 +149,13 @@ def best_table(
         notes.append(f"Read the sheet {grid.sheet.name!r}, and not {others}; --sheet picks another.")
     if grid.sheet and grid.sheet.hidden_columns:
         notes.append(f"Hidden columns are not read: {', '.join(grid.sheet.hidden_columns)}. Unhide any that you need.")
-    return Table(source, _columns(heading, grid, notes), notes, grid.delimiter, decimal)
+    unread = grid.rows()
+    rows = list(itertools.islice(unread, most := limits.ROWS + OPENING_ROWS))
+    if if_long and len(rows) == most:
+        if_long(Table(source, _columns(heading, rows, grid, []), []))
+    return Table(
+        source, _columns(heading, [*rows, *unread], grid, notes), notes, grid.delimiter, decimal, grid.frame_rows
+    )
 
 
 def _readings(row: Row, below: list[Row], row_names: bool) -> list[Row]:
@@ -189,8 +200,7 @@ def _is_like(row: Row, other: Row) -> bool:
     return len(row) == len(other) and not is_comment(row) and (row[0].missing or len(row[0].text) == len(other[0].text))
 
 
-def _columns(heading: Row, grid: Grid, notes: list[str]) -> list[Column]:
-    rows = list(grid.rows())
+def _columns(heading: Row, rows: list[Row], grid: Grid, notes: list[str]) -> list[Column]:
     for row in itertools.takewhile(lambda row: row[0].row < heading[0].row, rows):
         if not is_comment(row) and width(row) == len(heading) and any(map(is_value, row)):
             notes.append(f"Row {row[0].row} is above the headings, and is not read.")
@@ -213,16 +223,13 @@ def _columns(heading: Row, grid: Grid, notes: list[str]) -> list[Column]:
     return columns
 
 
-def by_year(table: Table, year: Column) -> tuple[Table, Column]:
-    """The table without rows for a total or a mean, and its column of years with any two-digit ones written out."""
-    totals = [cell for cell in year.cells if SUMMARY_ROW.fullmatch(cell.text)]
-    table.notes.extend(f"Row {cell.row}, {cell.text!r}, is left out." for cell in totals)
-    kept = table.keeping([cell not in totals for cell in year.cells])
-    year = kept.columns[table.columns.index(year)]
-    if not year.cells:
+def without_totals(table: Table, *times: Column) -> Table:
+    """The table without the rows that have a word such as "total" or "mean" in place of a time."""
+    totals = {cell.row: cell for column in times for cell in column.cells if SUMMARY_ROW.fullmatch(cell.text)}
+    table.notes.extend(f"Row {cell.row}, {cell.text!r}, is left out." for cell in totals.values())
+    if len(totals) == len(times[0].cells):
         raise InputError(f"{table.source} has no rows of data.")
-    year.cells[:] = full_years(year.cells, table.notes, year.key in YEAR_NAMES)
-    return kept, year
+    return table.keeping([cell.row not in totals for cell in times[0].cells]) if totals else table
 
 
 def spelt_once(cells: Sequence[Cell]) -> list[str]:

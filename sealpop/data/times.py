@@ -16,7 +16,7 @@ from sealpop import limits
 type Time = Any
 type Unit = Literal["number", "day", "month", "quarter"]
 
-EPOCH, SECONDS_A_DAY = 1970, 86_400
+EPOCH, MILLISECONDS_A_DAY = 1970, 86_400_000
 # Gaps that differ by less than this share are even. Decimal times are often rounded, as 2021.083 is.
 SLACK = 0.05
 # Times keep to a rhythm, with some rows missing, if this share of their gaps are of the usual length.
@@ -53,8 +53,9 @@ class Times:
             return [int(x) if x.is_integer() else x for x in values.tolist()]
         if self.unit == "quarter":
             return [f"{EPOCH + x // 4:.0f}Q{x % 4 + 1:.0f}" for x in values]
-        seconds = np.rint(np.multiply(self.values, SECONDS_A_DAY))
-        finest = "M" if self.unit == "month" else "D" if self._whole else "s" if (seconds % 60).any() else "m"
+        ticks = np.rint(np.multiply(self.values, MILLISECONDS_A_DAY))
+        clock = "ms" if (ticks % 1000).any() else "s" if (ticks % 60_000).any() else "m"
+        finest = "M" if self.unit == "month" else "D" if self._whole else clock
         return np.datetime_as_string(_moments(self.unit, values), finest).tolist()  # type: ignore[call-overload]
 
     def as_numbers(self, rows: np.ndarray) -> np.ndarray:
@@ -112,7 +113,7 @@ class Times:
         """The values on the scale where they are likeliest to be even, and the way back from it."""
         values = np.array(self.values, dtype=float)
         if not self._whole:
-            return values, to_the_second if self.unit == "day" else tidied
+            return values, to_the_millisecond if self.unit == "day" else tidied
         if self.unit == "day" and len(values) > 1:
             days = values.astype(int).astype("M8[D]")
             if self._working_days:
@@ -129,8 +130,8 @@ def tidied(values: np.ndarray) -> np.ndarray:
     return np.array([float(f"{x:.{DIGITS}g}") for x in values])
 
 
-def to_the_second(days: np.ndarray) -> np.ndarray:
-    return np.rint(days * SECONDS_A_DAY) / SECONDS_A_DAY
+def to_the_millisecond(days: np.ndarray) -> np.ndarray:
+    return np.rint(days * MILLISECONDS_A_DAY) / MILLISECONDS_A_DAY
 
 
 def on_axis(times: Sequence[Time] | Any) -> np.ndarray:
@@ -139,7 +140,7 @@ def on_axis(times: Sequence[Time] | Any) -> np.ndarray:
     if not (given.size and isinstance(given.flat[0], str)):
         return given.astype(float)
     dates = [f"{time[:4]}-{3 * int(time[-1]) - 2:02}" if "Q" in time else time for time in given]
-    return _decimal_years(np.array(dates, dtype="M8[s]"))
+    return _decimal_years(np.array(dates, dtype="M8[ms]"))
 
 
 def _nearest(x: np.ndarray) -> np.ndarray:
@@ -152,7 +153,7 @@ def _days(dates: np.ndarray) -> np.ndarray:
 
 def _moments(unit: Unit, values: np.ndarray) -> np.ndarray:
     if unit == "day":
-        return _nearest(values * SECONDS_A_DAY).astype("M8[s]")
+        return _nearest(values * MILLISECONDS_A_DAY).astype("M8[ms]")
     return _nearest(values * (3 if unit == "quarter" else 1)).astype("M8[M]")
 
 
@@ -160,5 +161,5 @@ def _decimal_years(moments: np.ndarray) -> np.ndarray:
     years = moments.astype("M8[Y]")
     if moments.dtype == "M8[M]":
         return EPOCH + moments.astype(int) / 12
-    start, end = (x.astype("M8[s]") for x in (years, years + np.timedelta64(1, "Y")))
+    start, end = (x.astype("M8[ms]") for x in (years, years + np.timedelta64(1, "Y")))
     return EPOCH + years.astype(int) + (moments - start) / (end - start)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.data import Counts
+from sealpop.data import Counts, timing
 from sealpop.data.covariates import Covariates, read_covariates
-from sealpop.data.layouts import PLAUSIBLE_YEARS, STEP_NAMES
-from sealpop.data.table import YEAR_NAMES, name_key
-from sealpop.data.time_cells import given_times
-from sealpop.data.time_columns import DATE_NAMES, row_numbers
+from sealpop.data.dates import given_times
+from sealpop.data.layouts import PLAUSIBLE_YEARS, heading_rank
+from sealpop.data.table import YEAR_NAMES, name_key, read_table
 from sealpop.data.times import Times
+from sealpop.data.timing import DATE_NAMES, STEP_NAMES, timed
 from sealpop.errors import InputError
 
 __all__ = ["Covariates", "as_covariates", "beside_data", "covariate_digest", "covariate_tables", "future_covariates"]
@@ -22,6 +22,19 @@ __all__ = ["Covariates", "as_covariates", "beside_data", "covariate_digest", "co
 TIME_NAMES = (*YEAR_NAMES, *STEP_NAMES)
 # Beside data with times of their own, an entry with one of these names gives the times of the others.
 DATING_NAMES = (*DATE_NAMES, "time", "times")
+
+
+def as_frame(data: Any) -> Any:
+    """A dictionary or a Series as a DataFrame. A Series' index, unless it is 0, 1, 2..., is its column of times."""
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data)
+    if not isinstance(data, pd.Series):
+        return data
+    frame = data.to_frame(str(data.name or "series"))
+    if data.index.equals(pd.RangeIndex(len(data))) or data.index.nlevels > 1:
+        return frame
+    heading = str(data.index.name or "time")
+    return frame.reset_index(names=heading if name_key(heading) in timing.TIME_NAMES else "time", allow_duplicates=True)
 
 
 def as_covariates(given: Any, counts: Counts, onto: Covariates | None = None) -> Covariates:
@@ -35,7 +48,7 @@ def as_covariates(given: Any, counts: Counts, onto: Covariates | None = None) ->
     elif isinstance(given, Mapping):
         given = _from_dictionary(given, counts)
     elif not isinstance(given, Covariates):
-        given = read_covariates(given, times=counts.times)
+        given = read_covariates(given, like=counts)
     if onto is None:
         return given
     columns = dict(onto.columns)
@@ -85,15 +98,10 @@ def _row_times(data: Any, counts: Counts) -> pd.Series | None:
     """The time of each row of pandas data, by its index; None if the rows are not times."""
     if not isinstance(data, pd.Series | pd.DataFrame) or not data.index.is_unique:
         return None
-    if counts.times and (rows := row_numbers(data)):
-        return pd.Series(rows, data.index) if len(rows) == len(data) else None
-    columns = [column for _, column in data.items()] if isinstance(data, pd.DataFrame) else []
-    columns.sort(key=lambda column: name_key(str(column.name)) not in TIME_NAMES)
-    for column in (*columns, pd.Series(data.index.to_flat_index(), data.index)):
-        times = pd.to_numeric(column, errors="coerce")
-        if times.isin(counts.years).all() and times.max() == counts.years[-1]:
-            return times.astype(int)
-    return pd.Series(counts.years, data.index) if len(data) == len(counts.years) else None
+    rows = counts.years
+    if counts.timed_by:
+        rows = timed(read_table(as_frame(data), heading_rank), counts.timed_by[0] or None)[1].rows
+    return pd.Series(rows, data.index) if len(rows) == len(data) else None
 
 
 def _shares_index(values: Any, times: pd.Series, counts: Counts) -> bool:
@@ -166,7 +174,7 @@ def _from_timed_dictionary(given: Mapping[str, Any], counts: Counts, times: Time
     if (key := _time_key(given, counts)) is not None:
         if len({np.shape(values) for values in given.values()}) > 1:
             raise InputError(f"Each covariate needs one value for each of the {len(given[key])} in {key!r}.")
-        return read_covariates(pd.DataFrame({name: list(values) for name, values in given.items()}), times=times)
+        return read_covariates(pd.DataFrame({name: list(values) for name, values in given.items()}), like=counts)
     columns = {}
     for name, values in given.items():
         if isinstance(values, Mapping | pd.Series) and not (isinstance(values, _ByRow) or _is_sequence(values)):

@@ -11,7 +11,7 @@ from sealpop.arguments import checked
 from sealpop.errors import InputError
 from sealpop.models.clock import as_step
 from sealpop.models.covariates import beside_data
-from sealpop.models.given_data import as_counts, as_measurements, in_row_order, named_columns, unused_errors
+from sealpop.models.given_data import as_counts, as_measurements, named_columns, unused_errors
 from sealpop.models.observations import Observation
 from sealpop.models.priors import Parameter, Priors
 from sealpop.models.probing import probed
@@ -33,6 +33,7 @@ def state_space(
     report: Mapping[str, Callable[..., Any]] | None = None,
     condition: Callable[..., Any] | None = None,
     covariates: Any = None,
+    time: str | None = None,
     times: Any = None,
     max_step: Any = None,
     starts_from_data: bool = False,
@@ -54,15 +55,17 @@ def state_space(
     report: functions `(x, p)` by name, for outputs to give in place of the state.
     condition: `condition(p)` says which parameters are allowed. The priors are cut to where it holds.
     covariates: a table, or a dictionary of sequences from the first row on. Later values serve forecasts.
+    time: the heading of the table's column of times, if more than one could be; or "none" for the rows' order.
     times: increasing numbers or dates, one for each row, in place of any that the data have.
     max_step: cuts each gap between rows into equal steps no longer than this. `p.substep` counts them from 0.
     starts_from_data: `first` may read `p.first_value`, which is left out of the likelihood. Each series starts there.
     """
     if SIGNAL in (report or {}):
         raise InputError(f"{SIGNAL!r} is always reported. Give yours another name.")
-    data = data if times is None else in_row_order(data, times)
-    table = as_counts(data) if not isinstance(observe, Mapping) else named_columns(data, list(observe))
-    table = table if times is None else table.at(times)
+    if isinstance(observe, Mapping):
+        table = named_columns(data, list(observe), time=time, times=times)
+    else:
+        table = as_counts(data, time=time, times=times)
     covariates = None if covariates is None else beside_data(covariates, data, table)
     table = table.from_first_count() if starts_from_data else table
     if isinstance(observe, Mapping):
@@ -119,10 +122,16 @@ def about_times(model: StateSpace) -> list[str]:
         return [f"p.dt is in {times.unit}s."] if times and times.unit != "number" else []
     if model.max_step:
         return ["Nothing reads p.dt, so the answer depends on how many steps max_step makes."]
+    gaps = model.clock.tables["dt"]
     if times and not times.even:
-        gaps, unit = model.clock.tables["dt"], f" {times.unit}s" * (times.unit != "number")
+        unit = "" if times.unit == "number" else f" {times.unit}s"
         return [
             f"The gaps between times run from {gaps.min():g} to {gaps.max():g}{unit}, but the model does not read "
             "p.dt, so it takes one whole step across each."
+        ]
+    # A table's column of these times would be read as years are, with a step for each whole number.
+    if times and times.unit == "number" and not np.any(np.mod(times.values, 1)) and gaps[0] > 1:
+        return [
+            f"The times are {gaps[0]:g} apart, and the model does not read p.dt, so it takes one step across each gap."
         ]
     return []

@@ -11,9 +11,9 @@ import pandas as pd
 from sealpop import limits
 from sealpop.data import Counts, read_pups
 from sealpop.data.counts import pick_regions
-from sealpop.data.table import YEAR_NAMES, name_key
-from sealpop.data.time_columns import DATE_NAMES
+from sealpop.data.timing import IN_ORDER
 from sealpop.errors import InputError
+from sealpop.models.covariates import as_frame
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
 from sealpop.models.rehearsal import rehearse, some_parameters
@@ -23,38 +23,43 @@ from sealpop.models.streams import Measurement
 SERIES = "series"
 
 
-def as_counts(data: Any, **reading: Any) -> Counts:
-    """Any real values: from a table as `read_pups` reads it, or from an array whose rows are times 1, 2, 3..."""
-    if isinstance(data, pd.Series) and not data.index.equals(pd.RangeIndex(len(data))):
-        heading = "time" if data.index.dtype.kind == "f" else "year"
-        data = pd.DataFrame({heading: data.index, str(data.name or "series"): data.to_numpy()})
-    if isinstance(data, str | Path | pd.DataFrame):
-        return read_pups(data, real=True, **reading)
-    if not isinstance(data, Counts):
-        values = as_table(data)
-        names = ["series"] if values.shape[1] == 1 else [f"series {k + 1}" for k in range(values.shape[1])]
-        data = Counts(1, tuple(names), values, source="the data")
-    if len(data.years) > limits.ROWS or len(data.regions) > limits.REGIONS:
+def as_counts(data: Any, times: Any = None, **reading: Any) -> Counts:
+    """Any real values: from a table as `read_pups` reads it, or from an array whose rows are times 1, 2, 3...
+
+    `times` replace any that the data have.
+    """
+    if isinstance(data, pd.Series) and data.index.equals(pd.RangeIndex(len(data))) and times is None:
+        data = data.to_numpy()
+    if times is not None and reading.get("time"):
+        raise InputError("Give either time, the heading of a column, or times, but not both.")
+    if isinstance(data, Mapping | pd.Series | pd.DataFrame) and times is not None:
+        data, reading["time"] = _without_times(data, times), IN_ORDER
+    if isinstance(data := as_frame(data), str | Path | pd.DataFrame):
+        counts = read_pups(data, real=True, **reading)
+    elif reading.get("time") not in (None, IN_ORDER):
+        raise InputError(f"The data are not a table, so they have no column {reading['time']!r}. Give times= instead.")
+    else:
+        counts = data if isinstance(data, Counts) else _from_array(data)
+        counts = counts.select(reading["regions"]) if reading.get("regions") else counts
+    if len(counts.years) > limits.ROWS or len(counts.regions) > limits.REGIONS:
         raise InputError(
-            f"The data have {len(data.years):,} rows and {len(data.regions):,} series; a model takes up to "
+            f"The data have {len(counts.years):,} rows and {len(counts.regions):,} series; a model takes up to "
             f"{limits.ROWS:,} and {limits.REGIONS}."
         )
-    return data.select(reading["regions"]) if reading.get("regions") else data
+    return counts if times is None else counts.at(times)
 
 
-def in_row_order(data: Any, times: Any) -> Any:
-    """Pandas data with their rows numbered as they come, for `times` to replace any that they have."""
-    data = pd.DataFrame(data) if isinstance(data, Mapping) else data
-    if isinstance(data, pd.Series):
-        data = data.to_frame(str(data.name or "series"))
-    if not isinstance(data, pd.DataFrame):
-        return data
-    dating = (*DATE_NAMES, *YEAR_NAMES, "time", "times")
-    own = [name for name in data if name_key(str(name)) in dating or name is getattr(times, "name", None)]
-    table = data.drop(columns=own)
-    return (table if table.index.dtype.kind == "i" else table.reset_index(drop=True)).assign(
-        year=np.arange(1, len(data) + 1)
-    )
+def _from_array(data: Any) -> Counts:
+    values = as_table(data)
+    names = [SERIES] if values.shape[1] == 1 else [f"{SERIES} {k + 1}" for k in range(values.shape[1])]
+    return Counts(1, tuple(names), values, source="the data", timed_by=())
+
+
+def _without_times(data: Any, times: Any) -> pd.DataFrame:
+    """Without its index, or any column that holds the `times`."""
+    frame = as_frame(data.reset_index(drop=True) if isinstance(data, pd.Series) else data).reset_index(drop=True)
+    copies = [name for name, column in frame.items() if np.array_equal(column, times)]
+    return frame.drop(columns=copies) if len(copies) < frame.shape[1] else frame
 
 
 def as_table(numbers: Any) -> np.ndarray:
@@ -68,23 +73,20 @@ def as_table(numbers: Any) -> np.ndarray:
     return values.reshape(len(values), -1).copy()
 
 
-def named_columns(data: Any, keys: list[Any]) -> Counts:
+def named_columns(data: Any, keys: list[Any], **timing: Any) -> Counts:
     """The columns with these headings, in this order. An array's are taken by position, or else in turn."""
     if not keys:
         raise InputError("observe is empty. Give it a function for each column of the data.")
     data = pd.DataFrame(data) if isinstance(data, Mapping) else data
     if isinstance(data, pd.DataFrame) and set(data) == set(keys) and data.index.equals(pd.RangeIndex(len(data))):
         data, keys = data[keys].to_numpy(), list(map(str, keys))
-    if isinstance(data, str | Path | pd.DataFrame):
-        table = as_counts(data, regions=list(map(str, keys)))
-    elif not isinstance(data, Counts):
-        table = as_counts(data)
+    if not isinstance(data, str | Path | pd.DataFrame | Counts):
+        table = as_counts(data, **timing)
         places = keys if all(isinstance(key, int) for key in keys) else list(range(len(keys)))
         if sorted(places) != list(range(len(table.regions))):
             raise InputError(f"The data have {len(table.regions)} columns, so observe needs that many, counted from 0.")
         return replace(table, regions=tuple(map(str, keys)), values=table.values[:, places])
-    else:
-        table = data
+    table = as_counts(data, regions=list(map(str, keys)), **timing)
     order = [pick_regions([str(key)], table.regions, table.source)[0] for key in keys]
     se = None if table.se is None else table.se[:, order]
     return replace(table, regions=tuple(map(str, keys)), values=table.values[:, order], se=se)

@@ -22,7 +22,7 @@ from sealpop.models.seals.model import SealModel
 from sealpop.models.statespace import StateSpace
 
 PRESETS = (*presets.PRESETS, *TEXTBOOK)
-READING = ("regions", "zeros", "encoding", "sheet", "decimal")
+READING = ("regions", "time", "zeros", "encoding", "sheet", "decimal")
 
 
 @checked
@@ -55,6 +55,7 @@ def load_model(
     sizes_follow: int | str | None = None,
     drift: Sequence[str] | None = None,
     by_region: Sequence[str] | None = None,
+    time: str | None = None,
     zeros: Zeros | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -64,7 +65,7 @@ def load_model(
 
     `data` is another name for `pups`; a textbook model also takes an array. `se_scale` uses the table's
     standard errors, times this. `precision` fixes ψ. Those from `movement` to `by_region` override a seal
-    model's own. The last four say how to read the table. What was assumed on the way is listed in
+    model's own. The last five say how to read the table. What was assumed on the way is listed in
     `model.counts.notes`.
     """
     options = {key: value for key, value in locals().items() if key not in ("name", "data") and value is not None}

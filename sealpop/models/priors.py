@@ -16,7 +16,7 @@ import numpy as np
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Named, Params
-from sealpop.models.distributions import Distribution, as_distribution
+from sealpop.models.distributions import Distribution, Normal, as_distribution
 
 # If the condition keeps less of the priors than this, drawing from them by rejection is too slow.
 LEAST_MASS = 0.001
@@ -64,6 +64,10 @@ class Parameter:
         return [entry for entry in entries if not isinstance(entry, int | float)]
 
 
+# Engines need `theta` to have a row. With every parameter fixed it gets this one, which nothing reads or reports.
+SPARE = Parameter("(spare)", "(spare)", Normal(0, 1))
+
+
 @dataclass(frozen=True)
 class Condition:
     """A user's test of the parameters, such as `lambda p: p.a + p.b < 1`."""
@@ -93,6 +97,9 @@ class Priors:
     condition: Callable[[Params], Array] | None = None
 
     def __post_init__(self) -> None:
+        stated = tuple(parameter for parameter in self.parameters if parameter.name != SPARE.name)
+        is_free = any(parameter.distributions for parameter in stated)
+        object.__setattr__(self, "parameters", stated if is_free else (*stated, SPARE))
         for kind in ("name", "symbol"):
             keys = [getattr(parameter, kind) for parameter in self.parameters]
             if twice := [key for key in keys if keys.count(key) > 1]:
@@ -100,8 +107,6 @@ class Priors:
                     f"Two parameters have the {kind} {twice[0]!r}. Give each its own, or change an existing "
                     f"parameter's prior with model.with_priors({twice[0]}=...)."
                 )
-        if not self.free:
-            raise InputError("Every parameter is fixed; give at least one a prior.")
         # Asked for now, so that it travels to workers ready made.
         if self.mass < LEAST_MASS and isinstance(self.condition, Condition):
             raise InputError("Under these priors the condition almost never holds. Give priors more within it.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from sealpop.errors import InputError
 from sealpop.models.model import Model
+from sealpop.models.priors import SPARE
 from sealpop.models.rehearsal import PARTICLES, Rehearsal, rehearse, some_parameters
 
 # Saved fits and PyMC models have variables or dimensions with these names.
@@ -136,7 +137,7 @@ def _unread(model: Model, theta: np.ndarray, first: Rehearsal) -> list[str]:
     """Refuses a parameter that the code runs just as well without. One left over from a preset gets a note."""
     notes = []
     for parameter in model.priors.parameters if len(model.counts.years) > 1 else ():
-        if _differs(first, model, theta, parameter.name):
+        if parameter == SPARE or _differs(first, model, theta, parameter.name):
             continue
         if parameter.symbol not in getattr(model, "description", {}).get("priors", ()):
             raise InputError(

@@ -8,12 +8,7 @@ import numpy as np
 
 from sealpop.data.counts import region_key
 from sealpop.errors import InputError
-from sealpop.models.distributions import Normal
 from sealpop.models.model import Model
-from sealpop.models.priors import Parameter
-
-# A model needs one free parameter. With all of them fixed it gets this one, which nothing reads.
-SPARE = Parameter("(spare)", "(spare)", Normal(0, 1))
 
 
 def rows_of(model: Model, key: str) -> list[int]:
@@ -58,4 +53,4 @@ def holding(model: Model, fixed: Mapping[str, float]) -> Model:
         rows = rows_of(model, one.name)
         entries: Any = tuple(values.get(row, prior) for row, prior in zip(rows, one.distributions, strict=True))
         given.append(replace(one, prior=entries if one.regional else entries[0]))
-    return model.with_parameters(*given, *[SPARE] * (len(values) == len(model.priors.labels)))
+    return model.with_parameters(*given)

@@ -124,7 +124,7 @@ def add_diagnostics(page: Page, fits: Sequence[Fit]) -> None:
     page.section("Diagnostics")
     for fit in fits:
         page.text(f"{capitalised(engine_label(fit.engine))}: " * (len(fits) > 1) + diagnosis(fit))
-        page.text(*fit.diagnostics.get("notes", ()))
+        page.text(*fit.notes)
     if len(fits) == 1:
         page.text(
             "The gap between two halves of the runs, halved, should be of the order of the Monte Carlo error. An "

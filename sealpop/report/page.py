@@ -86,7 +86,9 @@ class Page:
         if panels:
             self.blocks.append(("figures", {"legend": legend, "panels": panels}))
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Path, as_read: str = "") -> None:
+        if as_read:
+            self.section("What was read", as_read)
         source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
         template = jinja2.Template(source, autoescape=True, trim_blocks=True)
         html = template.render(title=self.title, blocks=self.blocks, split=CODE.split, version=version("sealpop"))

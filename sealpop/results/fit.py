@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sealpop.data.counts import TOTAL
@@ -17,6 +18,9 @@ from sealpop.results.predictive import COLUMNS, predictive_checks
 from sealpop.results.readable import trusted
 from sealpop.results.sensitivity import power_scaling
 from sealpop.results.shown import Shown
+
+# A second opinion with a smaller ESS than this rests on a draw or two.
+LEAST_SECOND_OPINION = 3.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,6 +123,20 @@ class Fit(Shown):
             return pd.DataFrame(columns=COLUMNS)
         return predictive_checks(self.model, self.posterior)
 
+    @property
+    def notes(self) -> list[str]:
+        """The engine's own, and one for each check that was skipped."""
+        notes = list(self.diagnostics.get("notes", ()))
+        if self.diagnostics.get("second_opinion_ess", np.inf) < LEAST_SECOND_OPINION:
+            notes.append(
+                "The second opinion, which looks for missed modes, was skipped or could show nothing: its particle "
+                "filters are too noisy on these data. To check the fit, compare it with another engine."
+            )
+        if self.model is not None and not (self.paths_follow_likelihood and self.converged):
+            reason = "the draws have no exact paths" if self.converged else "the fit has not converged"
+            notes.append(f"The posterior predictive checks were skipped, since {reason}.")
+        return notes
+
     @cached_property
     def _failures(self) -> list[tuple[str, str]]:
         """Each failed check's pattern and what may help, the worst first."""
@@ -159,6 +177,6 @@ class Fit(Shown):
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         unconverged = [f"Not converged: {problem}" for problem in self.problems]
         others = [f"Warning: {caution}" for caution in self.cautions if caution not in self.misfits]
-        return [*self.misfits, f"Engine: {self.engine}.", *unconverged, *others], trusted(
+        return [*self.misfits, f"Engine: {self.engine}.", *unconverged, *others, *self.notes], trusted(
             self.summary.iloc[:, :6], self.errors_hold
         )

@@ -18,7 +18,7 @@ import pandas as pd
 from sealpop.data.counts import TOTAL, is_rate, size_label
 from sealpop.data.times import Time
 from sealpop.models import Model
-from sealpop.models.settings import SPARE
+from sealpop.models.priors import SPARE
 from sealpop.montecarlo.resampling import systematic
 from sealpop.montecarlo.weights import Weights, jackknife_error
 from sealpop.results.sample import Sample

@@ -40,6 +40,7 @@ def save_fit(
     if fit.model is not None:
         counts = fit.model.counts
         record |= {"model": fit.model.describe(), "data_hash": counts.digest(), "notes": counts.notes}
+        record |= {"as_read": fit.as_read, "timed_by": counts.timed_by, "fit_notes": fit.notes}
         record |= {"cautions": fit.cautions, "description": description_of(fit.model)}
     attrs = {"format_version": FORMAT_VERSION, "run": json_text(record)}
     write_bytes(folder / "posterior.nc", to_netcdf(groups_of(fit), attrs))
@@ -66,7 +67,8 @@ def load_fit(folder: str | Path) -> Fit:
                 first = np.s_[:, : len(posterior.regions)]
                 se = data["se"][first] if "se" in data and not np.isnan(data["se"][first]).all() else None
                 counts = Counts(1, posterior.regions, data["counts"][first], se, str(path)).at(posterior.years)
-                model = rebuild(record["description"], replace(counts, notes=tuple(record["notes"])))
+                timed_by = None if record.get("timed_by") is None else tuple(record["timed_by"])
+                model = rebuild(record["description"], replace(counts, notes=tuple(record["notes"]), timed_by=timed_by))
         recorded = {name: record[name] for name in RECORDED}
         return Fit(posterior=posterior, model=model, problems=tuple(record["problems"]), **recorded)
     except InputError:

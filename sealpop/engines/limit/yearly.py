@@ -7,7 +7,7 @@ import numpy as np
 from sealpop.data.counts import TOTAL
 from sealpop.engines.limit.drift import Drift
 from sealpop.models import Model
-from sealpop.models.settings import SPARE
+from sealpop.models.priors import SPARE
 from sealpop.montecarlo.readings import Random
 from sealpop.montecarlo.resampling import systematic
 from sealpop.montecarlo.weights import Weights, log_mean_with_error

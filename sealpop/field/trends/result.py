@@ -96,6 +96,7 @@ class Trends(Shown):
     series: dict[str, Trend]
     notes: list[str]
     method_changes: tuple[int, ...] = ()
+    as_read: str = ""
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -227,4 +228,4 @@ def fit_trends(
             used = within & ~np.isnan(values)
             series[name] = Trend.of(counts.years[used], values[used], changes)
             advance(len(series))
-    return Trends(series, notes, tuple(changes))
+    return Trends(series, notes, tuple(changes), counts.as_read)

@@ -18,7 +18,7 @@ from sealpop.models.priors import Parameter, Priors
 from sealpop.models.statespace import StateSpace
 
 HERE = Path(__file__).parent
-KEYS = ("model", "name", "data", "regions", "priors")
+KEYS = ("model", "name", "data", "time", "regions", "priors")
 # Each family, with how many numbers it takes.
 FAMILIES: dict[str, tuple[Any, int]] = {
     "beta": (Beta, 2),
@@ -39,6 +39,8 @@ def load_textbook(found: dict[str, Any], file: Path | None, data: Any, power: fl
     _check_keys(found, file)
     preset = tomllib.loads(preset_text(found["model"]))
     reading["regions"] = reading.get("regions") or found.get("regions", ())
+    if data is None:
+        reading.setdefault("time", found.get("time"))
     counts = _own_data(found.get("data"), file, reading) if data is None else as_counts(data, **reading)
     book, notes = TEXTBOOK[found["model"]], list(counts.notes)
     if book.parts.get("starts_from_data"):

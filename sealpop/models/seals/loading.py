@@ -42,6 +42,7 @@ def load_model(
     by_region: str | Sequence[str] = (),
     sizes_follow: int | str | None = None,
     covariates: Source | None = None,
+    time: str | None = None,
     zeros: Zeros | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -72,12 +73,12 @@ def load_model(
         if pups.times:
             raise InputError(f"A seal model takes one count for each year, and {pups.source} has other times.")
         tables[PUPS] = pups.select(regions) if regions else pups
-        how = {"zeros": zeros, "encoding": encoding, "sheet": sheet, "decimal": decimal}
+        how = {"time": time, "zeros": zeros, "encoding": encoding, "sheet": sheet, "decimal": decimal}
         if idle := [name for name, value in how.items() if value is not None]:
             notes.append(f"The counts were already read, so {' and '.join(idle)} did not apply to them.")
     elif pups is not None or described.get("pups"):
         tables[PUPS] = read(
-            beside(described["pups"]) if pups is None else pups, regions=regions, zeros=zeros, sheet=sheet
+            beside(described["pups"]) if pups is None else pups, regions=regions, time=time, zeros=zeros, sheet=sheet
         )
     if tables:
         tables[PUPS] = _as_model_needs(tables[PUPS], described["observation"], notes)
