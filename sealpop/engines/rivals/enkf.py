@@ -32,10 +32,14 @@ def enkf(task: Task) -> dict[str, Any]:
         if len(data):
             spread = mean - mean.mean(axis=0)
             covariance = spread.T @ spread / (size - 1) + np.diag(np.mean(sd**2, axis=0))
-            log_likelihood += stats.multivariate_normal.logpdf(data, mean.mean(axis=0), covariance, allow_singular=True)
-            innovations = data - task.rng.normal(mean, sd)
+            # Each value is taken in its own SDs, or one in small units would pass for rounding error and be dropped.
+            units = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+            spread, correlation = spread / units, covariance / np.outer(units, units)
+            predicted = stats.multivariate_normal(cov=correlation, allow_singular=True)
+            log_likelihood += predicted.logpdf((data - mean.mean(axis=0)) / units) - np.log(units).sum()
+            innovations = (data - task.rng.normal(mean, sd)) / units
             # The gain, but for the covariance with whatever is updated, which `spread` supplies.
-            pulls = innovations @ np.linalg.pinv(covariance, hermitian=True) / (size - 1)
+            pulls = innovations @ np.linalg.pinv(correlation, hermitian=True) / (size - 1)
             paths[:, : t + 1] += np.tensordot(pulls, np.tensordot(spread.T, paths[:, : t + 1], 1), 1)
             unbounded = model.unbound(theta)
             shifted = model.bound(unbounded + pulls @ (spread.T @ unbounded))

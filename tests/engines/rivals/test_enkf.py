@@ -9,7 +9,7 @@ from support import SERIES, assert_moments, seal_model
 
 import sealpop
 from sealpop.engines.rivals.enkf import enkf
-from sealpop.models import Normal
+from sealpop.models import Normal, NormalErrors, state_space
 from sealpop.models.observations import Survey
 
 PERSISTENCE, DRIFT = 0.7, 0.4
@@ -76,3 +76,19 @@ def test_it_stops_in_words_when_it_diverges(command):
     code, _, err = command("fit", "ricker", "--engine", "enkf", "--workers", 1)
     assert code == 1 and "where the model does not hold" in err and "Warning" not in err
     assert command("fit", "ricker", "--engine", "enkf", "--particles", 1)[0] == 2
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+def test_a_streams_units_do_not_matter(unit):
+    y, sds = np.array([[0.5, 1.2], [2.5, 0.7], [-1.0, 1.6]]), np.array([2.0, 0.3])
+    model = state_space(
+        y * [unit, 1],
+        priors={"level": Normal(0, 1)},
+        first=lambda p, draw: p.level,
+        step=lambda x, p, draw: x,
+        observe={"rough": lambda x, p: unit * x, "fine": lambda x, p: x},
+        errors={"rough": NormalErrors(sds[0] * unit), "fine": NormalErrors(sds[1])},
+    )
+    precision = 1 + len(y) * (sds**-2).sum()
+    fit = sealpop.fit(model, engine="enkf", seed=1, workers=1)
+    assert_moments(fit.posterior, "level", (y / sds**2).sum() / precision, precision**-0.5)
