@@ -1,9 +1,39 @@
 """The one way kernels are compiled: cached on disk where that is possible, with NumPy's rules for division by zero."""
 
-from functools import partial
+import hashlib
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import caching
+
+import sealpop
+
+PACKAGE = Path(sealpop.__file__).parent
+
+
+@cache
+def _package_digest() -> bytes:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(PACKAGE.rglob("*.py")))).digest()
+
+
+class _StampedByPackage:
+    """Cached code holds the functions and constants that it uses, but Numba looks for changes only in its own file."""
+
+    def get_source_stamp(self) -> bytes:
+        return _package_digest()
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> Any:
+        return super().from_function(function, file) if Path(file).is_relative_to(PACKAGE) else None  # type: ignore[misc]
+
+
+# Numba's usual folders, in its usual order. Its public setting would replace the locators of other packages too.
+caching.CacheImpl._locator_classes[:0] = [
+    type(locator.__name__, (_StampedByPackage, locator), {})
+    for locator in (caching.UserProvidedCacheLocator, caching.InTreeCacheLocator, caching.UserWideCacheLocator)
+]
 
 
 def kernel(function: Any = None, /, **options: Any) -> Any:

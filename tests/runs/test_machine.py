@@ -1,15 +1,19 @@
 """Containers and clusters that are not as they should be. Every scheduler and worker here is on loopback."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
+import sealpop
 from sealpop import FitError, InputError, limits
 from sealpop.engines import ENGINES
 from sealpop.job import Job
+from sealpop.montecarlo.compiled import kernel
 from sealpop.runs import Runner
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "threads_per_worker": 1}
@@ -72,6 +76,19 @@ print(kernel(lambda x: 1 / x)(0.0), kernel(inline="always")(lambda x: x + 1)(1))
         text=True,
     )
     assert done.stdout == "inf 2\n", done.stderr
+
+
+def test_a_cached_kernel_follows_a_change_in_another_file(tmp_path):
+    package, start = tmp_path / "sealpop", f"from {kernel.__module__} import kernel\n"
+    shutil.copytree(Path(sealpop.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "outer.py").write_text(f"{start}from sealpop.inner import inner\n@kernel\ndef outer(): return inner()")
+
+    def answer_and_cache_hits(value):
+        (package / "inner.py").write_text(f"{start}@kernel\ndef inner(): return {value}")
+        script = "from sealpop.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, text=True).split()
+
+    assert [answer_and_cache_hits(value) for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
 
 
 def uninstall(other):
