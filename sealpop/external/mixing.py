@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-# Looser than for our own chains, since it is the largest among what may be hundreds of population sizes.
-MAX_RHAT = 1.05
+# For any chains, ours too (Vehtari et al. 2021).
+MAX_RHAT = 1.01
 # With less than this, the ESS, and the errors made from it, are themselves unreliable.
 MIN_ESS = 100
 SHORTEST_CHAIN = 4

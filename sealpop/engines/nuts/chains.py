@@ -11,6 +11,7 @@ import nutpie
 from arviz_stats.base import array_stats
 
 from sealpop.errors import FitError
+from sealpop.external.mixing import MAX_RHAT
 from sealpop.limits import ROUGH_ESS
 from sealpop.results import Posterior
 from sealpop.runs import Runner
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 CHAINS = 4
 MAX_ROUNDS = 6
-MAX_RHAT = 1.01
 HOPELESS_RHAT = 1.2
 # After a divergence, sampling starts again with the next, smaller, step.
 TARGET_ACCEPT = (0.8, 0.9, 0.98, 0.995)

@@ -137,7 +137,7 @@ class Pmmh(_Nested):
         if diagnostics["max_rhat"] > MAX_RHAT or waits.max() > LONGEST_WAIT * len(sample):
             problems.append(
                 f"The chains stick, as they do where the likelihood is noisy: one waited {waits.max():,} of its "
-                f"{steps:,} steps at one point, and R-hat is {diagnostics['max_rhat']:.2f}. {advice}."
+                f"{steps:,} steps at one point, and R-hat is {diagnostics['max_rhat']:.3f}. {advice}."
             )
         log_evidence, mcse = log_mean_with_error(np.array([output.log_evidence for output in outputs]))
         return Fit(

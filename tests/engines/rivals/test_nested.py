@@ -58,6 +58,11 @@ def test_too_few_particles_fail_the_checks_with_the_number_needed():
     assert f"--particles {fit.diagnostics['particles_needed']}" in fit.problems[0]
 
 
+def test_pmmh_refuses_an_rhat_that_nuts_would(monkeypatch):
+    monkeypatch.setattr(nested, "check_chains", lambda *_: ({"max_rhat": 1.02}, []))
+    assert "R-hat is 1.020" in sealpop.fit(MODEL, engine="pmmh", ess=100, workers=1).problems[0]
+
+
 def test_chains_that_stick_fail_the_checks(monkeypatch):
     def pilot(*_):
         return {"theta": MODEL.priors.sample(np.random.default_rng(0), 99).T, "needed": 1, "budgeted": 1, "missed": 0}
