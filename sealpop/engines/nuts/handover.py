@@ -4,11 +4,15 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import nutpie
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from sealpop.compiler.compiling import Compiled
 from sealpop.compiler.machine_code import load
+from sealpop.errors import FitError
 
+# The private fields below change between patch releases. The public `from_pyfunc` calls Python for every gradient.
+NUTPIE = "0.16.11"
 POINT = "point"
 # The two functions that nutpie calls. A result of 4 tells it that the density is not finite, which is a divergence.
 DENSITY = """@one = constant double 1.0
@@ -30,6 +34,11 @@ define i64 @kernel(i64 %size, i64 %kept, ptr %x, ptr %out, ptr %data) nounwind {
 
 def as_sampler(density: Compiled, data: np.ndarray) -> Any:
     """Its trace holds each whole point, as the variable POINT."""
+    if nutpie.__version__ != NUTPIE:
+        raise FitError(
+            f"NUTS needs nutpie {NUTPIE}, and {nutpie.__version__} is installed. Run pip install nutpie=={NUTPIE}, "
+            "or use --engine exact."
+        )
 
     def function(text: str) -> SimpleNamespace:
         code, address = load(text)

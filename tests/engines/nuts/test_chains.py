@@ -6,6 +6,7 @@ from support import SERIES
 
 import sealpop
 from sealpop.engines.nuts.chains import CHAINS, LONGER, TARGET_ACCEPT, Pace, chain_problems, sample_until
+from sealpop.errors import FitError
 from sealpop.limits import ROUGH_ESS
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
@@ -64,3 +65,9 @@ def test_chains_too_short_for_their_r_hat_are_lengthened():
 def test_divergences_that_remain_are_reported(ess, rounds, words):
     tried, problems = run(ess, TARGET_ACCEPT)
     assert len(tried) == rounds and words in problems
+
+
+def test_another_release_of_nutpie_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr("nutpie.__version__", "0.16.99")
+    with pytest.raises(FitError, match=r"0\.16\.99 is installed\. Run pip install nutpie=="):
+        sealpop.fit(sealpop.linear_gaussian(SERIES), engine="nuts", ess=100, workers=1)
