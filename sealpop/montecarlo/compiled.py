@@ -30,7 +30,8 @@ class _StampedByPackage:
 
 
 # Numba's usual folders, in its usual order. Its public setting would replace the locators of other packages too.
-caching.CacheImpl._locator_classes[:0] = [
+_locators: list[Any] = caching.CacheImpl._locator_classes
+_locators[:0] = [
     type(locator.__name__, (_StampedByPackage, locator), {})
     for locator in (caching.UserProvidedCacheLocator, caching.InTreeCacheLocator, caching.UserWideCacheLocator)
 ]
