@@ -19,7 +19,7 @@ def density(sample: Weighted, limits: tuple[float, float], bins: int = 512) -> t
     values, weights = sample
     mass, edges = np.histogram(values, bins, limits, weights=weights)
     step = edges[1] - edges[0]
-    sd = np.sqrt(np.cov(values, aweights=weights, bias=True))
+    sd = np.sqrt(np.cov(values.clip(*limits), aweights=weights, bias=True))
     bandwidth = 0.9 * sd * np.square(weights).sum() ** 0.2
     width = np.clip(np.nan_to_num(bandwidth / step), 0.5, bins / 4)
     reach = int(4 * width + 0.5)
@@ -30,6 +30,10 @@ def density(sample: Weighted, limits: tuple[float, float], bins: int = 512) -> t
 
 def overlap(first: Weighted, second: Weighted) -> float:
     """The area under the lower of the two densities: 1 if they are the same, 0 if disjoint."""
-    limits = span(first, second)
+    # Only where both lie, since a grid over all of a vague prior would have the whole posterior in one bin.
+    lows, highs = zip(span(first), span(second), strict=True)
+    limits = max(lows), min(highs)
+    if limits[0] >= limits[1]:
+        return 0.0
     (grid, one), (_, other) = density(first, limits), density(second, limits)
     return float(np.minimum(one, other).sum() * (grid[1] - grid[0]))

@@ -37,6 +37,15 @@ def test_one_dominant_run_gives_a_large_error_not_a_small_one():
     assert posterior.mcse(posterior["x"]) == pytest.approx(2.5)
 
 
+def test_overlap_with_a_prior_whose_tail_dwarfs_the_posterior():
+    rng, size = np.random.default_rng(0), 40_000
+    weights, x = np.full(size, 1 / size), np.linspace(0, 2, 2001)
+    prior, posterior = stats.lognorm(5), stats.norm(1, 0.1)
+    expected = np.trapezoid(np.minimum(prior.pdf(x), posterior.pdf(x)), x)
+    estimate = overlap((prior.rvs(size, rng), weights), (posterior.rvs(size, rng), weights))
+    assert estimate == pytest.approx(expected, abs=4.5 * np.sqrt(expected / size))
+
+
 def test_overlap_heeds_weights():
     x = np.linspace(-6, 7, 20_000)
     one, other = (stats.norm.pdf(x, mean) / stats.norm.pdf(x, mean).sum() for mean in (0, 1))
