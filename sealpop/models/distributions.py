@@ -9,10 +9,14 @@ from scipy import special
 
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, normal_log_density
-from sealpop.models.scipy_priors import SciPyPrior, arguments_of
+from sealpop.models.scipy_priors import SciPyPrior, arguments_of, family_of
 
 # Keeps a value that has rounded onto its bound at a finite distance on the unbounded scale.
 EDGE = 1e-15
+# The greatest depth, as `Gamma` defines it, that is told apart from zero.
+DEEPEST = 1e6
+# A gamma of less shape is flat over hundreds of log units, which samplers cannot cross. Arcsinh draws them in.
+VAGUE_SHAPE = 0.1
 
 
 def _check(distribution: Any, *positive: str) -> None:
@@ -78,7 +82,11 @@ class Uniform(Beta):
 
 @dataclass(frozen=True)
 class Gamma:
-    """shift + Ga(shape, scale). The second argument is a scale, not a rate."""
+    """shift + Ga(shape, scale). The second argument is a scale, not a rate.
+
+    Half of Ga(0.001, 1000) is too near zero for a float. So an excess of least·exp(−depth) is held as
+    least / (1 + depth), which a model cannot tell from it, and which keeps its place on the unbounded scale.
+    """
 
     shape: float
     scale: float
@@ -91,21 +99,44 @@ class Gamma:
         return f"{self.shift:g} + " * bool(self.shift) + f"Ga({self.shape:g}, {self.scale:g})"
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        return self.shift + rng.gamma(self.shape, self.scale, size)
+        excess = rng.gamma(self.shape, self.scale, size)
+        tiny = excess < self._least
+        excess[tiny] = self._least / (1 + rng.exponential(1 / self.shape, tiny.sum()))
+        return self.shift + excess
 
     def log_density(self, x: Array, xp: Any = NUMPY) -> Array:
         unit = xp.maximum((x - self.shift) / self.scale, 1e-300)
         constant = special.gammaln(self.shape) + np.log(self.scale)
-        return xp.where(x > self.shift, (self.shape - 1) * xp.log(unit) - unit - constant, -np.inf)
+        depth = self._depth(x, xp)
+        squeezed = (self.shape + 1) * xp.log1p(depth) - self.shape * depth
+        return xp.where(x > self.shift, (self.shape - 1) * xp.log(unit) - unit - constant + squeezed, -np.inf)
 
     def unbound(self, x: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(x - self.shift, EDGE * self.scale))
+        log = np.log(np.maximum(x - self.shift, self._least)) - self._depth(x)
+        return np.arcsinh(log - np.log(self.scale)) if self.shape < VAGUE_SHAPE else log
 
     def bound(self, u: np.ndarray) -> np.ndarray:
-        return self.shift + np.maximum(np.exp(np.minimum(u, 200.0)), EDGE * self.shift + 1e-200)
+        floor, (log, _) = np.log(self._least), self._log_excess(u)
+        return self.shift + np.exp(np.clip(log, floor, 200.0)) / (1 + np.maximum(floor - log, 0.0))
 
     def log_jacobian(self, u: np.ndarray) -> np.ndarray:
-        return u
+        floor, (log, log_slope) = np.log(self._least), self._log_excess(u)
+        return np.maximum(log, floor) - 2 * np.log1p(np.maximum(floor - log, 0.0)) + log_slope
+
+    def _log_excess(self, u: np.ndarray) -> tuple[np.ndarray, Array]:
+        """With the log of its slope in u."""
+        if self.shape >= VAGUE_SHAPE:
+            return u, 0.0
+        grown = np.exp(np.clip(u, -200.0, 200.0))
+        return np.log(self.scale) + (grown - 1 / grown) / 2, np.log((grown + 1 / grown) / 2)
+
+    @property
+    def _least(self) -> float:
+        # Noise of a much smaller variance is lost to rounding, which leaves NUTS with no gradient.
+        return max(1e-20 * self.scale, DEEPEST * EDGE * abs(self.shift))
+
+    def _depth(self, x: Array, xp: Any = NUMPY) -> Array:
+        return xp.maximum(self._least / xp.maximum(x - self.shift, self._least / DEEPEST) - 1, 0.0)
 
 
 @dataclass(frozen=True)
@@ -191,7 +222,7 @@ class HalfNormal(_OnLogScale):
 type Distribution = Beta | Gamma | Normal | LogNormal | HalfNormal | SciPyPrior
 
 # SciPy's families that are also ours, from their shapes, location and scale. None where ours has no shift.
-_SCIPY: dict[str, Any] = {
+_SCIPY: dict[str | None, Any] = {
     "norm": Normal,
     "uniform": lambda loc, scale: Uniform(loc, loc + scale),
     "beta": lambda a, b, loc, scale: Beta(a, b, loc, loc + scale),
@@ -216,5 +247,5 @@ def as_distribution(given: Any, where: str) -> Distribution:
             "SciPy distribution of one number, with its arguments: stats.halfcauchy(scale=2)."
         )
     general = SciPyPrior.of(given, where)
-    equal = _SCIPY.get(given.dist.name) if frozen else None
+    equal = _SCIPY.get(family_of(given))
     return (equal and equal(*map(float, arguments_of(given).values()))) or general

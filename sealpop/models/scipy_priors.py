@@ -25,6 +25,19 @@ RESOLUTION = 1e-7
 DEPTHS = (600.0, 20.0)
 # Distances from the median, in quartile ranges, at which a tail is looked at. Every fourth is a first knot.
 STRIDES = 2.0 ** np.arange(-1, 30, 0.5)
+QUARTERS = np.array([0.25, 0.5, 0.75])
+# The polynomials are checked at the quantiles of these levels, where a hump that the knots stepped over would show.
+LEVELS = special.expit(np.linspace(-14, 14, 2001))
+
+
+def family_of(law: Any) -> str | None:
+    """The name of a frozen distribution's family, if that is SciPy's own. A user's may have any name."""
+    from scipy import stats
+
+    if not hasattr(law, "dist"):
+        return None
+    name: str = law.dist.name
+    return name if type(law.dist) is type(getattr(stats, name, None)) else None
 
 
 def arguments_of(frozen: Any) -> dict[str, Any]:
@@ -53,10 +66,10 @@ class SciPyPrior:
             if ends.shape != (2,):
                 raise InputError(f"{where} has arrays as its arguments. For several series, give a list of priors.")
             name = _frozen_name(law) if frozen else " ".join(str(law).split())
-            quartiles = (law.ppf if frozen else law.icdf)(np.array([0.25, 0.5, 0.75]))
-            if not (np.diff([ends[0], *quartiles, ends[1]]) > 0).all() or np.isinf(law.logpdf(quartiles)).all():
+            quartiles = _within_reach((law.ppf if frozen else law.icdf)(QUARTERS), *ends)
+            if not np.isfinite(law.logpdf(quartiles)).any():
                 raise InputError(f"{where}, {name}, is not a continuous distribution. Check its arguments.")
-        if frozen and law.dist.name == "vonmises":
+        if family_of(law) == "vonmises":
             raise InputError(f"{where}, {name}, repeats for ever along the line. Give vonmises_line.")
         return cls(law, name, float(ends[0]), float(ends[1]), tuple(float(f"{x:.9g}") for x in quartiles))
 
@@ -64,7 +77,7 @@ class SciPyPrior:
         return self.name
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        return _quantile_function(self)(rng.uniform(size=size))
+        return self._quantiles(rng.uniform(size=size))
 
     def log_density(self, x: Array, xp: Any = NUMPY) -> Array:
         if xp is NUMPY and np.asarray(x).dtype != object:
@@ -80,7 +93,7 @@ class SciPyPrior:
             z = (x - self.quartiles[1]) / self._spread
             sign = xp.where(z < 0, -1.0, 1.0)
             return sign * xp.log(sign * z + xp.sqrt(z * z + 1))
-        least = self._spread * np.exp(-FARTHEST)
+        least = np.exp(-FARTHEST)
         above = xp.log(xp.maximum(x - self.lower, least)) if np.isfinite(self.lower) else 0.0
         return above - (xp.log(xp.maximum(self.upper - x, least)) if np.isfinite(self.upper) else 0.0)
 
@@ -105,28 +118,43 @@ class SciPyPrior:
     def _spread(self) -> float:
         return (self.quartiles[2] - self.quartiles[0]) or abs(self.quartiles[1])
 
+    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return _within_reach(_quantile_function(self)(levels), self.lower, self.upper)
+
     @cached_property
     def _curve(self) -> Piecewise | None:
         """The log density as a function of the unbounded value."""
+
+        def exact(u: np.ndarray) -> np.ndarray:
+            return self.log_density(self.bound(u))
+
+        humps = [part.icdf(QUARTERS) for part in getattr(self.law, "components", ())] or [np.array(self.quartiles)]
+        checked = self.unbound(np.concatenate([self._quantiles(LEVELS), *humps]))
+        checked = checked[self._told_apart(checked)]
         for depth in DEPTHS:
-            left, right = self._knots(-1, depth), self._knots(1, depth)
-            knots = np.unique([*left, *right])
-            if left and right and (curve := Piecewise.fitted(lambda u: self.log_density(self.bound(u)), knots)):
+            tails = [self._knots(quartiles, side, depth) for quartiles in humps for side in (-1, 1)]
+            curve = Piecewise.fitted(exact, np.unique(np.concatenate(tails))) if all(tails) else None
+            if curve and np.allclose(curve(checked), exact(checked), rtol=0, atol=1e-3):
                 return curve
         return None
 
-    def _knots(self, side: int, depth: float) -> list[float]:
-        """From the median down one tail, to `depth` or as far as values can be told apart. Empty at a cliff."""
-        low, median, high = quartiles = self.unbound(np.array(self.quartiles))
+    def _told_apart(self, u: np.ndarray) -> np.ndarray:
+        told = np.abs(u) < (FARTHEST_LOGIT if np.isfinite(self.upper - self.lower) else FARTHEST)
+        for end in (self.lower, self.upper):
+            told &= np.abs(self.bound(u) - end) >= RESOLUTION * abs(end)
+        return told
+
+    def _knots(self, quartiles: np.ndarray, side: int, depth: float) -> list[float]:
+        """From a median down one tail, to `depth` or as far as values can be told apart. Empty at a cliff."""
+        # A vague prior's quartiles may all be at the far end, which is no place to start from.
+        low, median, high = quartiles = self.unbound(quartiles).clip(-FARTHEST / 2, FARTHEST / 2)
 
         def height(u: np.ndarray) -> np.ndarray:
             return self.log_density(self.bound(u)) + self.log_jacobian(u)
 
-        u, floor = median + side * (high - low) * STRIDES, np.median(height(quartiles)) - depth
-        told = np.abs(u) < (FARTHEST_LOGIT if np.isfinite(self.upper - self.lower) else FARTHEST)
-        for end in (self.lower, self.upper):
-            told &= np.abs(self.bound(u) - end) >= RESOLUTION * abs(end)
-        u = np.append(median, u[np.logical_and.accumulate(told)])
+        u, floor = median + side * (high - low or 1.0) * STRIDES, np.median(height(quartiles)) - depth
+        u = np.append(median, u[np.logical_and.accumulate(self._told_apart(u))])
         last = np.flatnonzero(height(u) > floor).max(initial=0)
         if last + 1 < len(u):
             between = np.linspace(u[last], u[last + 1], 200)
@@ -134,6 +162,12 @@ class SciPyPrior:
             if height(u[last]) > floor + depth / 2:
                 return []
         return [median, *u[last::-4]]
+
+
+def _within_reach(x: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    """Much of a vague prior would otherwise overflow, or round to zero."""
+    least, most = np.exp(-FARTHEST), np.exp(FARTHEST)
+    return np.clip(x, max(lower + least, -most), min(upper - least, most))
 
 
 def _frozen_name(law: Any) -> str:
@@ -153,7 +187,8 @@ def _quantile_function(prior: SciPyPrior) -> Callable[[np.ndarray], np.ndarray]:
         return law.ppf
     # A family with no quantile function of its own would solve an equation for each draw, and engines take millions.
     try:
-        with np.errstate(all="ignore"):
-            return sampling.NumericalInversePolynomial(law, center=prior.quartiles[1]).ppf
+        quick = sampling.NumericalInversePolynomial(law, center=prior.quartiles[1]).ppf
     except sampling.UNURANError:
         return law.ppf
+    # It stops where the density first vanishes, and so leaves out any hump beyond.
+    return quick if np.allclose(law.cdf(quick(QUARTERS)), QUARTERS, rtol=0, atol=1e-6) else law.ppf

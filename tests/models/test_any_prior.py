@@ -45,6 +45,75 @@ def test_a_cliff_or_a_hole_is_not_smoothed_over(law):
         compiled_log_density(law, np.zeros(1))
 
 
+class Ramp(stats.rv_continuous):
+    def _pdf(self, x):
+        return 2 * x
+
+
+@pytest.mark.parametrize("name", ["uniform", "vonmises"])
+def test_a_users_family_is_not_taken_for_its_namesake(name):
+    prior = Parameter("a", "a", Ramp(a=0, b=1, name=name)()).prior
+    assert prior.log_density(np.array([0.1, 0.8])) == pytest.approx(np.log([0.2, 1.6]))
+
+
+@pytest.mark.parametrize("slab", [0.1, 1e-9])
+def test_a_mixture_keeps_a_distant_component(slab):
+    law = stats.Mixture([stats.Normal(mu=0, sigma=0.01), stats.Normal(mu=3, sigma=0.01)], weights=[1 - slab, slab])
+    x = np.array([-0.02, 0.0, 2.98, 3.0, 3.03])
+    assert compiled_log_density(law, x) == pytest.approx(law.logpdf(x), abs=2e-6)
+
+
+class TwoHumps(stats.rv_continuous):
+    def _pdf(self, x):
+        return 0.9 * stats.norm.pdf(x, 0, 0.01) + 0.1 * stats.norm.pdf(x, 3, 0.01)
+
+    def _cdf(self, x):
+        return 0.9 * special.ndtr(x / 0.01) + 0.1 * special.ndtr((x - 3) / 0.01)
+
+
+def test_a_users_mixture_keeps_its_humps_or_is_refused():
+    draws = Parameter("a", "a", TwoHumps()()).prior.sample(generator(0), 400)
+    assert (draws > 2).mean() == pytest.approx(0.1, abs=4.5 * 0.3 / np.sqrt(400))
+    with pytest.raises(InputError, match="too rough"):
+        compiled_log_density(TwoHumps()(), np.zeros(1))
+
+
+VAGUE = [stats.gamma(0.001, scale=1000), stats.invgamma(0.001, scale=0.001), stats.invgamma(0.01, scale=0.01)]
+
+
+@pytest.mark.parametrize("law", VAGUE)
+def test_a_vague_prior_compiles(law):
+    x = np.logspace(-4, 5, 50)
+    assert compiled_log_density(law, x) == pytest.approx(law.logpdf(x), abs=2e-6)
+
+
+@pytest.mark.parametrize("law", VAGUE)
+def test_a_vague_prior_on_a_variance_matches_a_kalman_filter_on_a_grid(law, tmp_path):
+    # These data allow a variance of zero, so the gamma's mass below the least float counts.
+    y, edges = [0.1, 0.9, 0.4, 1.4, 1.1, 1.5], np.logspace(-12, 12, 4801)
+    q, chances = np.append(0, np.sqrt(edges[1:] * edges[:-1])), np.diff(law.cdf(edges), prepend=0)
+    weights, mean, variance = chances, 0, 1
+    for value in y:
+        weights = weights * stats.norm.pdf(value, mean, np.sqrt(variance + 0.09))
+        gain = variance / (variance + 0.09)
+        mean, variance = mean + gain * (value - mean), 0.09 * gain + q
+    model = state_space(
+        y,
+        priors={"q": law},
+        first=lambda p, draw: draw.normal(0, 1),
+        step=lambda x, p, draw: draw.normal(x, p.xp.sqrt(p.q)),
+        errors=NormalErrors(0.3),
+    )
+    fit = sealpop.fit(model, seed=1, workers=1, out=tmp_path)
+    assert fit.converged and (tmp_path / "report.html").exists()
+    assert abs(fit.log_evidence - np.log(weights.sum())) < 4.5 * fit.log_evidence_mcse < 0.15
+    chance, error = fit.posterior.chance(fit.posterior["q"] < 0.1)
+    assert abs(chance - weights[q < 0.1].sum() / weights.sum()) < 4.5 * error < 0.06
+    last = fit.posterior["state_6"]
+    assert abs(fit.posterior.mean(last) - np.average(mean, weights=weights)) < 4.5 * fit.posterior.mcse(last)
+    assert np.isfinite(fit.summary[["mean", "sd", "mcse"]]).all(axis=None)
+
+
 def constant(data=Y, **changes):
     parts = {"priors": {"level": LEVEL, "scale": SCALE}, "condition": lambda p: p.scale < p.xp.sqrt(p.level)}
     return state_space(
