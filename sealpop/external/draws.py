@@ -21,8 +21,7 @@ from sealpop.forward.simulation import simulate_data
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
-from sealpop.results.netcdf import WEIGHTED
-from sealpop.results.posterior import Design
+from sealpop.results.posterior import WEIGHTED, Design
 from sealpop.results.store import load_fit
 
 if TYPE_CHECKING:

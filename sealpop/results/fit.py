@@ -28,7 +28,8 @@ class Fit(Shown):
     """`problems` says, in words, why the fit should not be trusted and what to change.
 
     `errors_hold` is False when even its Monte Carlo errors cannot be trusted. `model` is None for
-    draws made elsewhere, and for a reopened fit whose model was built in Python.
+    draws made elsewhere, and for a reopened fit whose model was built in Python, which has that model's main
+    quantity in `leads_with`.
     """
 
     engine: str
@@ -42,6 +43,7 @@ class Fit(Shown):
     log_evidence: float | None = None
     log_evidence_mcse: float | None = None
     timings: dict[str, float] = field(default_factory=dict)
+    leads_with: str | None = None
 
     @property
     def converged(self) -> bool:
@@ -60,8 +62,11 @@ class Fit(Shown):
 
     @property
     def main_quantity(self) -> str:
-        """The model's choice, or else the counted one. With no model to ask, the one after that, if there is one."""
-        return self.quantities[:2][-1] if self.model is None else self.model.main_quantity or self.quantities[0]
+        """The model's choice, or else the counted one. If the choice is unknown, the first that no stream counts."""
+        if self.model is not None:
+            return self.model.main_quantity or self.quantities[0]
+        uncounted = (name for name in self.quantities if name.partition("_")[0] not in ("pups", "signal"))
+        return self.leads_with or next(uncounted, self.quantities[0])
 
     @cached_property
     def separate_series(self) -> dict[str, Time]:

@@ -24,6 +24,8 @@ from sealpop.montecarlo.weights import Weights, jackknife_error
 from sealpop.results.sample import Sample
 
 INTERVAL = (0.025, 0.975)
+# The group of posterior.nc that holds a `Posterior` as it is.
+WEIGHTED = "weighted_posterior"
 
 type Design = Literal["independent", "runs", "chains"]
 

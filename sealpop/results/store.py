@@ -15,8 +15,6 @@ from sealpop.data import Counts
 from sealpop.errors import InputError
 from sealpop.models.loading import description_of, rebuild
 from sealpop.results.fit import Fit
-from sealpop.results.groups import groups_of
-from sealpop.results.netcdf import read_posterior, to_netcdf
 from sealpop.results.tables import json_text, write_json, write_tables
 from sealpop.runs.files import write_bytes
 from sealpop.runs.folder import FORMAT_VERSION, check_version
@@ -35,15 +33,19 @@ def save_fit(
     fit: Fit, folder: Path, tables: dict[str, pd.DataFrame] | None = None, more: dict[str, Any] | None = None
 ) -> None:
     """`tables` replace the fit's own, and `more` is added to run.json."""
+    from sealpop.results.groups import to_netcdf  # It needs xarray, which is slow to import.
+
     record = stamp() | (more or {}) | {name: getattr(fit, name) for name in RECORDED}
     record |= {"converged": fit.converged, "problems": fit.problems}
+    if fit.posterior.population:
+        record["leads_with"] = fit.main_quantity
     if fit.model is not None:
         counts = fit.model.counts
         record |= {"model": fit.model.describe(), "data_hash": counts.digest(), "notes": counts.notes}
         record |= {"as_read": fit.as_read, "timed_by": counts.timed_by, "fit_notes": fit.notes}
         record |= {"cautions": fit.cautions, "description": description_of(fit.model)}
     attrs = {"format_version": FORMAT_VERSION, "run": json_text(record)}
-    write_bytes(folder / "posterior.nc", to_netcdf(groups_of(fit), attrs))
+    write_bytes(folder / "posterior.nc", to_netcdf(fit, attrs))
     write_tables(folder, tables or fit.tables)
     write_json(folder / "run.json", record)
 
@@ -52,6 +54,8 @@ def save_fit(
 def load_fit(folder: str | Path) -> Fit:
     """Open a saved fit, given its folder or its posterior.nc."""
     import xarray as xr
+
+    from sealpop.results.groups import read_posterior
 
     path = Path(folder) / "posterior.nc" if Path(folder).is_dir() else Path(folder)
     if not path.is_file():
@@ -69,7 +73,7 @@ def load_fit(folder: str | Path) -> Fit:
                 counts = Counts(1, posterior.regions, data["counts"][first], se, str(path)).at(posterior.years)
                 timed_by = None if record.get("timed_by") is None else tuple(record["timed_by"])
                 model = rebuild(record["description"], replace(counts, notes=tuple(record["notes"]), timed_by=timed_by))
-        recorded = {name: record[name] for name in RECORDED}
+        recorded = {name: record[name] for name in RECORDED} | {"leads_with": record.get("leads_with")}
         return Fit(posterior=posterior, model=model, problems=tuple(record["problems"]), **recorded)
     except InputError:
         raise

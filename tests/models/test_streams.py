@@ -1,5 +1,7 @@
 """Several measurements of one state, against a multivariate normal's own density and conditional moments."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from support import assert_moments
 import sealpop
 from sealpop import InputError
 from sealpop.models import HalfNormal, LogNormalErrors, Normal, NormalErrors, PoissonCounts, state_space
+from sealpop.results.store import save_fit
 
 NAN = np.nan
 TABLE = pd.DataFrame(
@@ -95,6 +98,17 @@ def test_tables_files_forecasts_and_hindcasts_are_by_stream(tmp_path):
     predicted = sealpop.hindcast(model, from_year=2007, years=1, ess=200, workers=1).predictions
     assert predicted["count"].tolist() == [4.4, 9.9] and predicted["region"].tolist() == ["near", "far"]
     assert predicted["mean"][1] == pytest.approx(2 * predicted["mean"][0] + 1, abs=0.1)
+
+
+@pytest.mark.parametrize("names", [None, ("level", "double"), ("signal_strength", "double")])
+def test_a_reopened_fit_leads_with_the_same_quantity(names, tmp_path):
+    model = replace(walk(), report=names and dict(zip(names, [lambda x, p: x, lambda x, p: 2 * x], strict=True)))
+    fit = sealpop.fit(model, ess=100, workers=1)
+    save_fit(fit, tmp_path)
+    reopened = sealpop.load_fit(tmp_path)
+    assert reopened.headline == fit.headline and reopened.main_quantity == (names or ["state"])[0]
+    if names is None:  # Files of earlier releases do not record it.
+        assert replace(reopened, leads_with=None).main_quantity == "state"
 
 
 def test_a_calibration_on_the_first_rows_shortens_every_stream():

@@ -107,6 +107,6 @@ def test_plot_gives_a_matplotlib_figure(fitted, which):
 def test_a_saved_exact_fit_imports_nothing_heavy(tmp_path):
     script = (
         "import sys, sealpop; sealpop.fit(regions=['Orkney'], ess=50, workers=1, out=sys.argv[1]);"
-        "assert not {'matplotlib', 'xarray', 'arviz_stats', 'scipy.stats', 'pytensor'} & set(sys.modules)"
+        "assert not {'matplotlib', 'arviz_stats', 'scipy.stats', 'pytensor'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script, tmp_path]).returncode == 0

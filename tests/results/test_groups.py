@@ -73,14 +73,35 @@ def test_arviz_takes_it_as_it_is(saved):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_loo_pit_is_of_each_count_in_the_likelihood(saved):
     fit, tree = saved
-    pit = az.loo_pit(tree)["counts"].sel(region="Orkney")
-    assert pit["year"][pit.isnull()].values.tolist() == [1984, 1987]
+    pit, terms = az.loo_pit(tree)["data"], tree["log_likelihood"]["counts"].sel(chain=0, draw=0, region="Orkney")
+    assert pit.notnull().all() and terms["year"][terms.isnull()].values.tolist() == [1984, 1987]
     drawn, count = tree["posterior"], fit.model.counts.values[5, 0]
     pups = drawn["pups"].sel(year=1989).values.ravel()
     errors = stats.norm(pups, pups / np.sqrt(drawn["psi"].values.ravel()))
     weights = 1 / errors.pdf(count)
     most_error = 0.5 * np.linalg.norm(weights) / weights.sum()
-    assert abs(pit.sel(year=1989) - np.average(errors.cdf(count), weights=weights)) < 4 * most_error < 0.15
+    assert (
+        abs(pit.sel(observation="Orkney 1989") - np.average(errors.cdf(count), weights=weights)) < 4 * most_error < 0.15
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.parametrize("plot", ["plot_loo_pit", "plot_ppc_pit", "plot_ppc_interval", "plot_loo_interval"])
+def test_arviz_draws_its_checks(saved, plot):
+    getattr(az, plot)(saved[1], backend="matplotlib")
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_the_checks_see_each_value_beside_its_own_replicates(saved):
+    tree, cell = saved[1], {"year": 1988, "region": "Orkney"}
+    for group in ("observed_data", "posterior_predictive", "log_likelihood"):
+        np.testing.assert_array_equal(
+            tree[group]["data"].sel(observation="Orkney 1988"), tree[group]["counts"].sel(cell)
+        )
+    for group in ("observed_data", "posterior_predictive"):
+        np.testing.assert_array_equal(tree[group]["data"][..., -1], tree[group]["surveys"][..., 0])
+    assert 0 < az.loo_metrics(tree).mean < 5000
 
 
 def test_standard_errors_are_saved_but_are_not_observations(tmp_path):
@@ -92,7 +113,7 @@ def test_standard_errors_are_saved_but_are_not_observations(tmp_path):
     posterior = Posterior(parameters, np.zeros(1000), run, "chains", population, years, ("Skerry",))
     save_fit(Fit(engine="nuts", posterior=posterior, model=model), tmp_path)
     tree = az.from_netcdf(tmp_path / "posterior.nc")
-    assert az.loo_pit(tree)["counts"].sel(year=2001).item() == pytest.approx(0.5, abs=0.07)
+    assert az.loo_pit(tree)["data"].sel(observation="Skerry 2001").item() == pytest.approx(0.5, abs=0.07)
     assert tree["observed_data"]["se"].values.ravel().tolist() == [30, 35, 40]
     assert sealpop.load_fit(tmp_path).model.counts.digest() == model.counts.digest()
 
