@@ -232,6 +232,8 @@ def futures(
 ) -> Iterator[np.ndarray]:
     """What a path keeps of each of these years, as each draw runs on from its own state in the year before."""
     draw, state = Random(rng, last_state.shape[-1]), list(last_state.astype(float))
+    # A fit saved by an earlier version may lack some of the signals that lead a state. No step reads them.
+    state = [np.zeros_like(state[0])] * (model.sizes[0] - len(state)) + state
     if model.whole_numbers:
         # NUTS's animals are not whole.
         state = [x if index in model.real_classes else np.rint(x) for index, x in enumerate(state)]

@@ -114,7 +114,9 @@ def test_the_first_breeders_of_the_fecundity_model_would_have_the_first_pups():
 @pytest.mark.parametrize("kind", ["regional", "shared"])
 def test_a_year_effect_is_normal_in_the_logit_of_fecundity(kind):
     females = np.full((2, SIZE), 1e9)
-    pups = Breed(kind)([females] * 2, {"fecundity": 0.8, "fecundity_sd": 0.5}, Random(generator(0), SIZE), 1)[0]
+    breed, draw = Breed(kind), Random(generator(0), SIZE)
+    params = breed.with_year_effect(females, {"fecundity": 0.8, "fecundity_sd": 0.5}, draw)
+    pups = breed([females] * 2, params, draw, 1)[0]
     logits = stats.logistic.ppf(pups / females)
     assert_mean_and_variance(logits, np.log(4), np.full(2, 0.25))
     assert np.corrcoef(logits)[0, 1] == pytest.approx(float(kind == "shared"), abs=4.5 / np.sqrt(SIZE))

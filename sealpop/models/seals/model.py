@@ -33,7 +33,7 @@ from sealpop.models.seals.rates import (
     maturity,
     pup_survival_for_growth,
 )
-from sealpop.models.seals.signals import PUPS, SIGNALS
+from sealpop.models.seals.signals import PREGNANT, PUPS, signal
 from sealpop.models.seals.trends import recent_trends
 
 FIRST_YEAR_SPREAD = 1.3
@@ -59,8 +59,8 @@ def _growth_ridge(params: Params, breeding_age: int) -> tuple[Array, Array]:
 class SealModel(Model):
     """Pups and females by age in each region, stepped through `processes` once a year.
 
-    The state is those animals, and then the effects of any `changes`. If more than pups are observed, the streams'
-    signals come before both.
+    The state is those animals, and then the effects of any `changes`. If more than pups are observed, or
+    fecundity has a year effect, signals come before both.
     """
 
     most_rows = limits.YEARS
@@ -77,7 +77,7 @@ class SealModel(Model):
         default=None, repr=False, metadata={"describe": False}
     )
     changes: Changes | None = field(default=None, metadata={"describe": False})
-    # What each stream measures: keys of `SIGNALS`.
+    # What each stream measures: `PUPS`, `HAULED_OUT` or `PREGNANT`.
     signals: tuple[str, ...] = field(default=(PUPS,), metadata={"describe": False})
     # With a change of method, sizes are as they would be counted in this year. By default, in the first.
     sizes_follow: int | None = field(default=None, metadata={"describe": False})
@@ -111,15 +111,22 @@ class SealModel(Model):
     def _changes(self) -> Changes:
         return self.changes or Changes()
 
-    @property
-    def _lead(self) -> int:
-        """How many signals come before the animals. Pups are their own."""
-        return 0 if self.signals == (PUPS,) else len(self.signals)
+    @cached_property
+    def _breed(self) -> Breed:
+        return next((process for process in self.processes if isinstance(process, Breed)), Breed())
+
+    @cached_property
+    def _leading(self) -> tuple[str, ...]:
+        """The signals that come before the animals. Pups alone are their own."""
+        if self._breed.year_effect != "none" and PREGNANT not in self.signals:
+            # Nothing else records the year's draw.
+            return *self.signals, PREGNANT
+        return () if self.signals == (PUPS,) else self.signals
 
     def _split(self, classes: Any) -> tuple[State, State, State]:
         """A state's signals, animals and effects, or a path's."""
         end = len(classes) - len(self._changes.effects)
-        return classes[: self._lead], classes[self._lead : end], classes[end:]
+        return classes[: len(self._leading)], classes[len(self._leading) : end], classes[end:]
 
     @property
     def stream_name(self) -> str:
@@ -151,7 +158,7 @@ class SealModel(Model):
     @property
     def real_classes(self) -> tuple[int, ...]:
         signals, _, effects = self._split(range(self.sizes[0]))
-        return *(k for k in signals if self.signals[k] != PUPS), *effects
+        return *(k for k in signals if self._leading[k] != PUPS), *effects
 
     @property
     def multiplicative(self) -> bool:
@@ -299,11 +306,11 @@ class SealModel(Model):
         else:
             pups = draw.poisson(params["first_pups"])
         effects = [effect.first(0 * pups, params, draw) for effect in self._changes.effects]
-        params = self._now(effects, params, 0, draw.xp)
-        animals = self.implied_by(pups, params, draw)
+        params = self._breed.with_year_effect(pups, self._now(effects, params, 0, draw.xp), draw)
+        animals = at_breeding = self.implied_by(pups, params, draw)
         if self._changes.first_harvest:
             animals = self._changes.first_harvest(animals, params, draw, 1)
-        return self._state(animals, effects, params)
+        return self._state(animals, at_breeding, effects, params)
 
     def first_estimate(self, params: Params, xp: Any) -> tuple[Array, Array, Array]:
         """Each region's first count, its SD, and the factor by which the pups scatter around it."""
@@ -329,9 +336,12 @@ class SealModel(Model):
         (_, animals, before), changes = self._split(state), self._changes
         effects = [effect.next(value, params, draw) for effect, value in zip(changes.effects, before, strict=True)]
         params = self._now(effects, params, t, draw.xp) | ({"crowd": animals[0]} if changes.crowded_by_births else {})
+        at_breeding = None
         for process in self.processes:
+            if process is self._breed:
+                at_breeding, params = animals, self._breed.with_year_effect(animals[0], params, draw)
             animals = process(animals, params, draw, t)
-        after = self._state(animals, effects, params)
+        after = self._state(animals, at_breeding or animals, effects, params)
         if not (changes.waits and self._from_count and self._first_counted.any()):
             return after
         started = draw.xp.as_tensor(1.0 * (np.arange(len(self.counts.years))[:, None] > self._first_counted))[
@@ -339,8 +349,8 @@ class SealModel(Model):
         ]
         return [started * new + (1 - started) * old for new, old in zip(after, state, strict=True)]
 
-    def _state(self, animals: State, effects: State, params: Params) -> State:
-        signals = [SIGNALS[name](animals, params) for name in self.signals[: self._lead]]
+    def _state(self, animals: State, at_breeding: State, effects: State, params: Params) -> State:
+        signals = [signal(name, animals, at_breeding, params) for name in self._leading]
         return [*signals, *animals, *effects]
 
     def track(self, state: State) -> State:
@@ -348,11 +358,11 @@ class SealModel(Model):
         return [*signals, pups, sum(females[1:], females[0]), *effects]
 
     def quantities(self, path: Array, params: Params) -> dict[str, Array]:
-        classes = self._lead + 2 + len(self._changes.effects)
+        classes = len(self._leading) + 2 + len(self._changes.effects)
         signals, (pups, females), effects = self._split([path[:, k] for k in range(classes)])
         adults = params["adults_per_female"] * females
         sizes = {"pups": pups, "adults": adults, "total": pups + adults}
-        return dict(zip(self.signals, signals, strict=False)) | sizes | self._changes.reported_rates(effects, params)
+        return dict(zip(self._leading, signals, strict=True)) | sizes | self._changes.reported_rates(effects, params)
 
     def measured(self, t: int | slice, true: Array, params: Params, xp: Any = NUMPY) -> Array:
         # Pups wash ashore from elsewhere, so even an empty site can have a count.

@@ -61,12 +61,15 @@ class Breed(Process):
     def couples_regions(self) -> bool:
         return self.year_effect == "shared"
 
+    def with_year_effect(self, pups: Array, params: Params, draw: Draws) -> Params:
+        """The model calls this once a year, so that births and pregnancies find the same effect in `params`."""
+        if self.year_effect == "none":
+            return params
+        effect = draw.xp.minimum(draw.normal(0 * pups, params["fecundity_sd"]), LARGEST_EFFECT)
+        return params | {"breeding_odds_ratio": draw.xp.exp(effect[..., :1, :] if self.couples_regions else effect)}
+
     def __call__(self, state: State, params: Params, draw: Draws, t: Any) -> State:
         rate = fecundity(breeders(state, params), params)
-        if self.year_effect != "none":
-            effect = draw.xp.minimum(draw.normal(0 * state[0], params["fecundity_sd"]), LARGEST_EFFECT)
-            odds = rate * draw.xp.exp(effect[..., :1, :] if self.couples_regions else effect)
-            rate = odds / (odds + (1 - rate))
         pups = draw.binomial(state[-1], rate)
         for share, females in zip(maturity(params), state[-3:-1], strict=False):
             pups = pups + draw.binomial(females, share * rate)

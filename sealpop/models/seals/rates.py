@@ -55,12 +55,12 @@ def pup_survival(pups: Array, params: Params) -> Array:
 
 
 def fecundity(females: Array, params: Params) -> Array:
-    """α = αmax / (1 + g·(B/B*)^ρ), where B* = χ·(1 + g)/αmax breeders have χ pups."""
+    """α = αmax / (1 + g·(B/B*)^ρ), where B* = χ·(1 + g)/αmax breeders have χ pups; and then any year effect."""
     if "breeding_crowding" not in params:
-        return params["fecundity"]
+        return _after_year_effect(params["fecundity"], params)
     g = params["breeding_crowding"]
     density = females * params["fecundity"] / (params["capacity"] * (1 + g))
-    return params["fecundity"] / (1 + _crowding(g, density, params))
+    return _after_year_effect(params["fecundity"] / (1 + _crowding(g, density, params)), params)
 
 
 def fecundity_behind(pups: Array, params: Params, xp: Array) -> Array:
@@ -68,16 +68,23 @@ def fecundity_behind(pups: Array, params: Params, xp: Array) -> Array:
     # A rate that varies on the logit scale can come so near zero that the females behind any pups would overflow.
     uncrowded = xp.maximum(params["fecundity"], 1e-5)
     if "breeding_crowding" not in params:
-        return uncrowded
+        return _after_year_effect(uncrowded, params)
     g = params["breeding_crowding"]
     share = 1 - _crowding(g, pups / (params["capacity"] * (1 + g)), params)
     # Far above capacity, no number of females has that many pups.
-    return uncrowded * xp.maximum(share, xp.maximum(0.5 / (1 + g), 0.001))
+    return _after_year_effect(uncrowded * xp.maximum(share, xp.maximum(0.5 / (1 + g), 0.001)), params)
 
 
 def fitness(state: State, params: Params) -> Array:
     """Whichever rate crowding lowers, in each region."""
     return pup_survival(state[0], params) if "pup_crowding" in params else fecundity(breeders(state, params), params)
+
+
+def _after_year_effect(rate: Array, params: Params) -> Array:
+    if "breeding_odds_ratio" not in params:
+        return rate
+    odds = rate * params["breeding_odds_ratio"]
+    return odds / (odds + (1 - rate))
 
 
 def _crowding(g: Array, density: Array, params: Params) -> Array:

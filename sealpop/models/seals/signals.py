@@ -1,6 +1,5 @@
 """What a seal model's streams can measure besides pups: the seals hauled out, and the share that are pregnant."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +8,15 @@ from sealpop.models.observations import Observation
 from sealpop.models.seals.rates import breeders, fecundity
 
 PUPS, HAULED_OUT, PREGNANT = "pups", "hauled_out", "pregnancy_rate"
-# Each signal, from the animals after that year's breeding.
-SIGNALS: dict[str, Callable[[State, Params], Array]] = {
-    PUPS: lambda animals, params: animals[0],
-    HAULED_OUT: lambda animals, params: params["ashore"] * params["adults_per_female"] * sum(animals[2:], animals[1]),
-    PREGNANT: lambda animals, params: fecundity(breeders(animals, params), params) + 0 * animals[0],
-}
+
+
+def signal(name: str, animals: State, at_breeding: State, params: Params) -> Array:
+    """From the animals at the end of a year's step, and as they were when they bred."""
+    if name == PREGNANT:
+        return fecundity(breeders(at_breeding, params), params) + 0 * animals[0]
+    if name == HAULED_OUT:
+        return params["ashore"] * params["adults_per_female"] * sum(animals[2:], animals[1])
+    return animals[0]
 
 
 @dataclass(frozen=True)
