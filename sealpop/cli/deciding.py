@@ -73,7 +73,7 @@ def forecast(**options: Any) -> None:
     printing.say(*result.findings, "\n")
     printing.table(result.brief)
     if len(result.levels) > 1:
-        printing.say(f"By level of removals, in {result.posterior.years[-1]}:")
+        printing.say(f"By catch option, in {result.posterior.years[-1]}:")
         printing.table(result.shown_scenarios)
     printing.warnings(result.problems)
     printing.report(result, options)

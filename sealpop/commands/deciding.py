@@ -14,11 +14,10 @@ from sealpop.arguments import checked, warn_unused
 from sealpop.commands.fitting import fit_inside
 from sealpop.compare.hindcast import Hindcast, origins_of, predictions
 from sealpop.compare.selection import Selection, require_same_data
-from sealpop.data.grids import Source
 from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
 from sealpop.errors import InputError
 from sealpop.forward.projection import Forecast, Harvested, project, summarise
-from sealpop.forward.scenarios import Scenario
+from sealpop.forward.scenarios import CatchOptions, Scenario, distinct, named_options
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.rehearsal import rehearse
@@ -93,7 +92,7 @@ def forecast(
     fit: str | Path | Fit,
     *,
     years: int = 10,
-    removals: float | Source | Sequence[float | Source] | None = None,
+    removals: CatchOptions | None = None,
     below: float | None = None,
     covariates: Any = None,
     max_growth: float | None = None,
@@ -108,8 +107,9 @@ def forecast(
     table, or a yearly number of all ages shared among the regions by size; `max_growth` (0.12) and `recovery` (0.5)
     are Rmax and the recovery factor of the Potential Biological Removal.
 
-    `removals` may list several levels. The result's `scenarios` sets them beside none, and the rest of it is of the
-    first. `below` adds the chance that the whole population is under that size in any year of the forecast.
+    `removals` may be several catch options, in a list or in a dictionary by name. Each comes on top of the known
+    catches in the model's own harvest table. The result's `scenarios` sets them beside those alone, and the rest of it
+    is of the first. `below` adds the chance that the whole population is under that size in any year of the forecast.
     """
     if not (1 <= years <= limits.YEARS and seed >= 0):
         raise InputError(f"A forecast needs from 1 to {limits.YEARS} years, and a seed of zero or more.")
@@ -124,31 +124,38 @@ def forecast(
             "This fit's model was built in Python, so it cannot be rebuilt. Pass the Fit to sealpop.forecast."
         )
     _require_last_states(result, "A forecast")
-    posterior, plans = result.posterior, [list[list[Any]]()]
+    posterior = result.posterior
     cells = (years + len(posterior.years)) * len(posterior.regions) * len(posterior.run)
     limits.require_memory(16 * len(posterior.population) * cells, f"A forecast of {years} years", "Use fewer --years.")
     model, last = result.model.extended(years, covariates), posterior.years[-1]
+    known: list[list[Any]] = []
+    options: dict[str, list[list[Any]]] = {}
     if isinstance(model, Harvested):
         sizes = {region: posterior.mean(posterior[f"total_{last}[{region}]"]) for region in posterior.regions}
-        asked = (removals if isinstance(removals, list) else [removals]) or [None]
-        plans = [model.removals(level, range(last, last + years), sizes) for level in asked]
-        if all(any(any(row[2:]) for row in rows) for rows in plans):
-            plans.append([])  # Every level is set beside no removals.
+        span = range(last, last + years)
+        known = model.removals(None, span, sizes)
+        options = {name: model.removals(catch, span, sizes) for name, catch in named_options(removals).items()}
     elif removals is not None:
         raise InputError(f"The model {model.name} has no way to remove animals. Give it a covariate that does.")
     else:
         given = {"max_growth": max_growth, "recovery": recovery}
         warn_unused((name for name, value in given.items() if value is not None), "on a model without removals")
+    if all(map(_total, options.values())):
+        # The options are set beside taking no more.
+        options[distinct("known catches only" if _total(known) else "no removals", options)] = []
+    plans = [known + rows for rows in options.values()]
 
-    def under(rows: list[list[Any]]) -> tuple[Posterior, Scenario]:
+    def under(name: str, rows: list[list[Any]]) -> tuple[Posterior, Scenario]:
         future = model.removing(rows) if isinstance(model, Harvested) else model
         rehearse(future)
         projected = project(future, posterior, generator(seed))
-        return projected, summarise(result, future, projected, sum(sum(row[2:]) for row in rows) / years, below)
+        return projected, summarise(result, future, projected, name, _total(rows) / years, below)
 
-    # Only the first level's draws are kept.
-    others, (projected, first) = [under(rows)[1] for rows in plans[1:]], under(plans[0])
-    found = Forecast(result, projected, first.row.get("removals", 0.0), policy[0], policy[1], (first, *others), below)
+    # Only the first option's draws are kept.
+    first_plan, *other_plans = zip(options, plans, strict=True)
+    others, (projected, first) = [under(*plan)[1] for plan in other_plans], under(*first_plan)
+    removed = first.row.get("removals", 0.0)
+    found = Forecast(result, projected, removed, policy[0], policy[1], (first, *others), below, _total(known))
     if out is not None:
         from sealpop.report.decisions import forecast_page
 
@@ -163,6 +170,10 @@ def forecast(
         )
         forecast_page(found).write(Path(out), found.as_read)
     return found
+
+
+def _total(removals: list[list[Any]]) -> float:
+    return sum(sum(row[2:]) for row in removals)
 
 
 @checked

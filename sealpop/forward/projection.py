@@ -48,7 +48,8 @@ class Harvested(Protocol):
 class Forecast(Shown):
     """`posterior` runs through the fitted years and on. `removed` is the mean number asked for each year.
 
-    `levels` are all the levels of removals that were projected, this one first. `below` is a size not to fall below.
+    `levels` are all the catch options that were projected, this one first. `below` is a size not to fall below.
+    `known_catches` is how many the model's own harvest table takes in the forecast. Every option includes them.
     """
 
     fit: Fit
@@ -58,6 +59,7 @@ class Forecast(Shown):
     recovery: float
     levels: tuple[Scenario, ...]
     below: float | None = None
+    known_catches: float = 0.0
 
     @property
     def has_limit(self) -> bool:
@@ -124,18 +126,31 @@ class Forecast(Shown):
 
     @cached_property
     def scenarios(self) -> pd.DataFrame:
-        """The table in scenarios.csv: the whole population under each level of removals, and under none."""
+        """The table in scenarios.csv: the whole population under each catch option, and without any."""
         table = pd.DataFrame([level.row for level in self.levels])
-        return table.sort_values("removals", kind="stable", ignore_index=True) if self.has_limit else table
+        if not self.has_limit:
+            return table
+        table["option"] = [level.name for level in self.levels]
+        return table.sort_values("removals", kind="stable", ignore_index=True)
 
     @property
     def shown_scenarios(self) -> pd.DataFrame:
-        return trusted(self.scenarios, self.fit.errors_hold)
+        table = self.scenarios.set_index("option").reset_index() if self.has_limit else self.scenarios
+        return trusted(table, self.fit.errors_hold)
 
     @property
     def findings(self) -> list[str]:
-        sentences = [self.verdict, self._size(), self._risks(), self._shortfall(), *self._about_limit(), self._scope()]
-        return [sentence for sentence in sentences if sentence]
+        outcome = [self._size(), self._risks(), self._shortfall(), *self._about_catches()]
+        return [sentence for sentence in (self.verdict, *outcome, *self._about_limit(), self._scope()) if sentence]
+
+    def _about_catches(self) -> Iterator[str]:
+        if len(self.levels) > 1:
+            yield f"That is under the catch option “{self.levels[0].name}”."
+        if self.known_catches:
+            yield (
+                f"The removals include the known catches in the model's harvest table, {self.known_catches:,.0f} in "
+                "all. Any catch option comes on top of them."
+            )
 
     def _scope(self) -> str:
         partial = self.fit.model is not None and self.fit.model.monitored_share(self.posterior.years[-1])
@@ -195,7 +210,8 @@ class Forecast(Shown):
             f"{noise * self.fit.errors_hold}"
         )
         if self.scenarios["probability_of_decline"].iloc[0] > 0.5:
-            yield "That formula assumes a population that grows when left alone, and this one may not."
+            doubt = "may decline under the known catches" if self.known_catches else "may not"
+            yield f"That formula assumes a population that grows when left alone, and this one {doubt}."
 
     @property
     def problems(self) -> list[str]:
@@ -218,13 +234,14 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def summarise(fit: Fit, model: Model, projected: Posterior, asked: float, below: float | None) -> Scenario:
+def summarise(fit: Fit, model: Model, projected: Posterior, name: str, asked: float, below: float | None) -> Scenario:
     """What became of `fit` when `model` carried it on. `asked` is the mean of that model's yearly removals."""
     scenario = Scenario.of(projected, _judged(fit), fit.posterior.years[-1], _can_die_out(fit), below)
     if not isinstance(model, Harvested):
         return scenario
     years = range(len(fit.posterior.years) - 1, len(projected.years) - 1)
-    return scenario.with_removals(projected, asked, np.mean([model.taken(projected.population, t) for t in years], 0))
+    taken = np.mean([model.taken(projected.population, t) for t in years], 0)
+    return scenario.with_removals(name, projected, asked, taken)
 
 
 def futures(

@@ -1,16 +1,45 @@
-"""What one level of removals does to a population: its size at the end, and the risks on the way."""
+"""Catch options: their names, and what each does to a population at the end and on the way."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from sealpop.data.grids import Source
 from sealpop.results import Posterior
 from sealpop.results.posterior import INTERVAL, weighted_quantiles
 
 # A draw falls short if over the years this share of the removals asked for was not there to take.
 SHORT = 0.001
+
+# A yearly number of all ages, or a harvest table.
+type Catch = float | Source
+type CatchOptions = Catch | Sequence[Catch] | Mapping[str, Catch]
+
+
+def named_options(removals: CatchOptions | None) -> dict[str, Catch]:
+    if removals is None:
+        return {}
+    if isinstance(removals, Mapping):
+        return dict(removals)
+    options: dict[str, Catch] = {}
+    for place, catch in enumerate(removals if isinstance(removals, list) else [removals], 1):
+        if isinstance(catch, str | Path):
+            name = Path(catch).stem
+        elif isinstance(catch, int | float):
+            name = f"{catch:,.10g} a year"
+        else:
+            name = f"option {place}"
+        options[distinct(name, options)] = catch
+    return options
+
+
+def distinct(name: str, taken: Collection[str]) -> str:
+    numbered = (f"{name} ({number})" for number in range(2, len(taken) + 2))
+    return next(candidate for candidate in (name, *numbered) if candidate not in taken)
 
 
 def quantile(posterior: Posterior, values: np.ndarray, share: float) -> tuple[float, float]:
@@ -30,6 +59,7 @@ class Scenario:
 
     row: dict[str, float]
     path: pd.DataFrame
+    name: str = ""
 
     @classmethod
     def of(cls, posterior: Posterior, quantity: str, start: int, can_die_out: bool, below: float | None) -> Self:
@@ -46,12 +76,12 @@ class Scenario:
             row[f"probability_{name}"], row[f"probability_{name}_mcse"] = posterior.chance(happens)
         return cls(row, path.assign(year=years))
 
-    def with_removals(self, posterior: Posterior, asked: float, taken: np.ndarray) -> Self:
-        """Both are yearly means, and `taken` has one for each draw."""
+    def with_removals(self, name: str, posterior: Posterior, asked: float, taken: np.ndarray) -> Self:
+        """`asked` and `taken` are yearly means, and `taken` has one for each draw."""
         short = taken < (1 - SHORT) * asked
         removals = {"removals": asked, "taken": posterior.mean(taken)}
         removals["taken_mcse"] = posterior.mcse(taken) if short.any() else 0.0
         risk = dict(
             zip(("probability_of_shortfall", "probability_of_shortfall_mcse"), posterior.chance(short), strict=True)
         )
-        return type(self)(removals | self.row | risk, self.path)
+        return replace(self, row=removals | self.row | risk, name=name)

@@ -64,12 +64,12 @@ def forecast_page(forecast: Forecast) -> Page:
     if len(forecast.levels) > 1:
         below = "" if forecast.below is None else f" The chance of being below {forecast.below:,.10g} is for any year."
         page.section(
-            "Levels of removals",
+            "Catch options",
             f"Sizes are of all ages in {forecast.posterior.years[-1]}. A shortfall is a year in which a region has too "
-            f"few animals for its removals.{below} The rest of this page is for {forecast.removed:,.0f} a year.",
+            f"few animals for its removals.{below} The rest of this page is for “{forecast.levels[0].name}”.",
         )
         page.table(forecast.shown_scenarios)
-        page.figures([("Medians and 95% intervals, by removals a year", levels_figure(forecast))])
+        page.figures([("Medians and 95% intervals, by catch option", levels_figure(forecast))])
     page.section(
         "Population over time",
         "Bands are 95% intervals. They hold the uncertainty in the parameters and the chance in the dynamics, "
@@ -86,8 +86,7 @@ def levels_figure(forecast: Forecast) -> Chart:
     levels = sorted(forecast.levels, key=lambda level: level.row["removals"])
     chart = over_time(levels[0].path["year"].tolist(), axis_label(forecast.quantity, forecast.fit.model))
     for index, level in enumerate(levels):
-        label = f"{level.row['removals']:,.0f} a year" if level.row["removals"] else "no removals"
-        chart.band(level.path["year"], level.path.rename(columns={"median": "mean"}), index, label)
+        chart.band(level.path["year"], level.path.rename(columns={"median": "mean"}), index, level.name)
     if forecast.below is not None:
         chart.level(forecast.below)
     return chart

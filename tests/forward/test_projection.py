@@ -77,3 +77,23 @@ def test_several_levels_stand_beside_none_with_the_chance_of_falling_below_a_siz
     assert table["median"].is_monotonic_decreasing and table["taken"].tolist() == pytest.approx([0, 3000, 9000])
     code, _, err = command("forecast", saved, "--removals", "3,000")
     assert code == 2 and "Write 3000" in err
+
+
+def test_catch_options_come_on_top_of_the_known_catches():
+    known, more = (pd.DataFrame({"year": [1998], "adults": [number]}) for number in (3000, 1000))
+    fit = sealpop.fit(pups=seal_model(years=15).counts, harvest=known, ess=300, workers=1)
+    before, after = (sealpop.forecast(fit, years=1, removals=option) for option in (None, {"quota": more}))
+    posterior = after.posterior
+    lost = before.posterior["adults_1999"] - posterior["adults_1999"] - 1000 * posterior["phi_a"]
+    assert abs(posterior.mean(lost)) < 4.5 * posterior.mcse(lost) < 100
+    assert after.scenarios[["option", "removals"]].values.tolist() == [["known catches only", 3000], ["quota", 4000]]
+    assert after.scenarios["median"][0] == before.scenarios["median"].item()
+    assert all("known catches in the model's harvest table, 3,000" in repr(one) for one in (before, after))
+
+
+def test_every_catch_option_has_a_name_of_its_own(saved, tmp_path):
+    table, file = pd.DataFrame({"year": [1998], "pups": [400]}), tmp_path / "no removals.csv"
+    table.to_csv(file, index=False)
+    forecast = sealpop.forecast(saved, years=1, removals=[table, table, file, 400, 400])
+    names = ["no removals (2)", "option 1", "option 2", "no removals", "400 a year", "400 a year (2)"]
+    assert sorted(forecast.scenarios["option"]) == sorted(names) and "“option 1”" in repr(forecast)
