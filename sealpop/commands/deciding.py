@@ -136,7 +136,7 @@ def forecast(
         known = model.removals(None, span, sizes)
         options = {name: model.removals(catch, span, sizes) for name, catch in named_options(removals).items()}
     elif removals is not None:
-        raise InputError(f"The model {model.name} has no way to remove animals. Give it a covariate that does.")
+        raise InputError(f"{model.title} has no way to remove animals. Give it a covariate that does.")
     else:
         given = {"max_growth": max_growth, "recovery": recovery}
         warn_unused((name for name, value in given.items() if value is not None), "on a model without removals")

@@ -70,7 +70,7 @@ def _check_draws(model: Model, first: Rehearsal) -> None:
             raise _varying(model, f"{first.draws[1].used} at time {years[1]} and {draw.used} at time {years[t]}")
         if regions > 1 and any(np.broadcast(*pair).shape[-2:-1] != (regions,) for pair in draw.arguments):
             raise InputError(
-                f"{model.name} makes a draw whose arguments have no region axis, so some engines would share it "
+                f"{model.title} makes a draw whose arguments have no region axis, so some engines would share it "
                 "between regions and others would not. Add 0 * state[0] to an argument for one draw in each region, "
                 "and to share one, keep only [..., :1, :] of the result."
             )
@@ -78,7 +78,7 @@ def _check_draws(model: Model, first: Rehearsal) -> None:
 
 def _varying(model: Model, how: str) -> InputError:
     return InputError(
-        f"{model.name} makes a varying number of draws: {how}. Make the same draws in every step, and switch one off "
+        f"{model.title} makes a varying number of draws: {how}. Make the same draws in every step, and switch one off "
         "through its arguments, such as a chance of draw.xp.where(test, p, 0.0)."
     )
 
@@ -92,7 +92,7 @@ def _check_repeats(model: Model, theta: np.ndarray, first: Rehearsal) -> None:
             counts = [np.zeros(1)] * 2
     if not (_alike(first, again) and _same(*counts)):
         raise InputError(
-            f"{model.name} gives different results from the same noise, so it has randomness outside `draw`, or "
+            f"{model.title} gives different results from the same noise, so it has randomness outside `draw`, or "
             "remembers earlier calls. Take every random number from `draw` (binomial, poisson, negative_binomial, "
             "normal, lognormal, gamma), and in an observation's `sample`, from its `rng`."
         )

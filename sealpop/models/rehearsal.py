@@ -146,9 +146,9 @@ def _run(model: Model, given: Params, shape: tuple[int, int], arrange: Arrange, 
             passed = before.copy()
             state = model.next_state(list(passed), params, draw, t)
             if not np.array_equal(passed, before, equal_nan=True):
-                raise InputError(f"{model.name} changes the state passed to it. Write n = n + x in place of n += x.")
+                raise InputError(f"{model.title} changes the state passed to it. Write n = n + x in place of n += x.")
         if not isinstance(state, list | tuple) or (t and len(state) != len(done.states[0])):
-            raise InputError(f"{model.name} must return its state as a list, of the same length at every time.")
+            raise InputError(f"{model.title} must return its state as a list, of the same length at every time.")
         done.states.append(np.stack([np.broadcast_to(x, shape) for x in state]).astype(float))
         done.draws.append(draw)
         path.append(stack(model.track(list(done.states[-1]))))

@@ -112,7 +112,7 @@ class StateSpace(Model):
 
         def as_state(made: Any) -> State:
             if made is None:
-                raise InputError(f"{self.name}'s first and step must each return the state.")
+                raise InputError(f"{self.title}'s first and step must each return the state.")
             return [x + zero for x in (made if isinstance(made, tuple | list) else [made])]
 
         def substep(draw: _EachSeries, state: State, values: Params) -> State:
@@ -128,7 +128,7 @@ class StateSpace(Model):
             signals = [f(_unpacked([x + 0.0 for x in parts]), p) if f else parts[0] for f in self._signals.values()]
             if any(signal is None or isinstance(signal, tuple | list) for signal in signals):
                 raise InputError(
-                    f"{self.name}'s observe must return one number: the one that the data measure. For several kinds "
+                    f"{self.title}'s observe must return one number: the one that the data measure. For several kinds "
                     'of data, give a function for each column, as in observe={"lynx": f, "hare": g}.'
                 )
             return [*(signal + zero for signal in signals), *parts]

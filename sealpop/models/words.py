@@ -18,10 +18,16 @@ UNNAMED = "the model"
 
 
 class Words:
+    name: str
     counts: Counts
     priors: Priors
     # With a change of method, sizes are as they would be counted in this year. By default, in the first.
     sizes_follow: int | None = None
+
+    @property
+    def title(self) -> str:
+        """What opens a sentence or a heading about the model."""
+        return "The model" if self.name == UNNAMED else f"The “{self.name}” model"
 
     @property
     def method_changes(self) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ SETTINGS_SHOWN = 12
 def budget_page(budget: Budget) -> Page:
     answers, regions = budget.findings, budget.model.counts.regions
     where = f", {regions[0]}" if len(regions) == 1 and budget.model.whole_numbers else ""
-    page = Page(f"{budget.model.name}{where}: the particles that the filter needs", answers[:2], budget.problems)
+    page = Page(f"{budget.model.title}{where}: the particles that the filter needs", answers[:2], budget.problems)
     page.text(*answers[2:], *budget.notes)
     page.section(
         "Each quantity",

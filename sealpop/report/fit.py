@@ -8,7 +8,6 @@ import pandas as pd
 from sealpop.data.counts import is_rate
 from sealpop.engines import engine_label, engine_name
 from sealpop.models.curves import Curves
-from sealpop.models.words import UNNAMED
 from sealpop.report.assessment import add_regions, add_years_by_region
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.checks import add_fit_to_data, add_pairs
@@ -55,7 +54,7 @@ def fit_page(fit: Fit) -> Page:
 
 
 def model_title(fit: Fit) -> str:
-    return "The model" if fit.model is None or fit.model.name == UNNAMED else f"The “{fit.model.name}” model"
+    return "The model" if fit.model is None else fit.model.title
 
 
 def add_posteriors(page: Page, fits: Sequence[Fit]) -> None:

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from support import SERIES, assert_moments, assert_same_posterior, kalman_answer, seal_model
 
 import sealpop
+from sealpop.models.words import UNNAMED
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.results.wording import rounded
 
@@ -97,3 +100,10 @@ def test_every_catch_option_has_a_name_of_its_own(saved, tmp_path):
     forecast = sealpop.forecast(saved, years=1, removals=[table, table, file, 400, 400])
     names = ["no removals (2)", "option 1", "option 2", "no removals", "400 a year", "400 a year (2)"]
     assert sorted(forecast.scenarios["option"]) == sorted(names) and "“option 1”" in repr(forecast)
+
+
+def test_a_refusal_names_a_model_once_whether_or_not_it_has_a_name():
+    fit = sealpop.fit(sealpop.linear_gaussian(SERIES), ess=100, workers=1)
+    for name, opening in ((UNNAMED, "The model"), ("walk", "The “walk” model")):
+        with pytest.raises(sealpop.InputError, match=f"^{opening} has no way"):
+            sealpop.forecast(replace(fit, model=replace(fit.model, name=name)), removals=10)
