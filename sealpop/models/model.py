@@ -93,6 +93,10 @@ class Model(Stream, Hints, Words):
         """A stream's `error_model`."""
         return self.other_streams[index - 1].observation if index else self.observation
 
+    def stream_support(self, index: int) -> str:
+        """What a stream's values are: an `Observation.support`, or a "share" from 0 to 1."""
+        return self.streams[index].observation.support
+
     @property
     def error_model(self) -> Observation:
         return self.stream_errors(0)
