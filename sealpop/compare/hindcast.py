@@ -24,6 +24,7 @@ from sealpop.results.shown import Shown
 from sealpop.results.wording import error_text
 
 WALK = "random walk"
+WALK_NEEDS = "the random walk needs three earlier values, with steps that vary"
 # Each refit's draws are carried on this many times in all, in batches that give the Monte Carlo errors.
 FUTURES = 20_000
 BATCHES = 10
@@ -58,8 +59,8 @@ def _targets(counts: Counts, origin: int, years: int) -> np.ndarray:
 def predictions(
     model: Model, origins: Sequence[int], years: int, refit: Callable[[Model], Fit], seed: int, problems: list[str]
 ) -> Iterator[dict[str, Any]]:
-    """Rows of hindcast.csv. Origins with the same data share a refit, and one that fails loses no other."""
-    counts, times = model.observed.counts, model.counts.as_numbers
+    """A model's part of hindcast.csv. Origins with the same data share a refit, and one that fails loses no other."""
+    counts = model.observed.counts
     informed = np.array([*counts.years[counts.seen.any(axis=1)], *(survey.year for survey in model.surveys)])
     latest = {origin: int(informed[informed <= origin].max()) for origin in origins}
     for last in dict.fromkeys(latest.values()):
@@ -77,17 +78,19 @@ def predictions(
         for origin in own:
             for t, r in np.argwhere(_targets(counts, origin, years)):
                 year, region, count = int(counts.years[t]), counts.regions[r], counts.values[t, r]
-                past = counts.seen[:, r] & (counts.years <= origin)
-                walk = walk_forecast(times[past], counts.values[past, r], times[t], count, _counted(model, r))
                 row = {"origin": counts.time_of(origin), "year": counts.shown[t], "region": region}
                 row |= {"count": count, "horizon": year - origin}
-                yield row | found[t, region] | {"converged": fit.converged} | {f"walk_{k}": x for k, x in walk.items()}
+                yield row | found[t, region] | {"converged": fit.converged}
 
 
-def _counted(model: Model, column: int) -> bool:
-    """Whether its values are numbers of something, whose changes are best seen in their logarithms."""
-    stream = model.streams[column // len(model.counts.regions)]
-    return (model.whole_numbers or stream.observation.support != "real") and np.nanmin(stream.counts.values) >= 0
+def _baseline(model: Model, row: dict[str, Any]) -> dict[str, Any]:
+    """The stream of a prediction, and the random walk's prediction of the same value."""
+    counts, times = model.observed.counts, model.counts.as_numbers
+    t, column = counts.shown.index(row["year"]), counts.regions.index(row["region"])
+    stream, values = column // len(model.counts.regions), counts.values[:, column]
+    past = np.flatnonzero(counts.seen[: t - row["horizon"] + 1, column])
+    walk = walk_forecast(times[past], values[past], times[t], values[t], model.stream_support(stream))
+    return {"stream": list(model.observed.streams)[stream]} | {f"walk_{name}": x for name, x in walk.items()}
 
 
 def _predicted(
@@ -131,60 +134,85 @@ class Hindcast(Shown):
     def of(cls, models: dict[str, Model], rows: list[dict[str, Any]], problems: list[str]) -> "Hindcast":
         if not rows:
             raise FitError(" ".join(problems[:1]) + " No refit succeeded.")
-        columns = [*COLUMNS, "converged", "walk_lower", "walk_upper", "walk_log_score"]
-        return cls(models, pd.DataFrame(rows, columns=columns), tuple(problems))
+        columns = [*COLUMNS, "converged", "walk_lower", "walk_upper", "walk_log_score", "stream"]
+        # One baseline serves all the models, so that their gains can be compared.
+        first = next(iter(models.values()))
+        return cls(
+            models, pd.DataFrame([row | _baseline(first, row) for row in rows], columns=columns), tuple(problems)
+        )
 
     @cached_property
     def _common(self) -> pd.DataFrame:
         """The predictions that every model made, with the random walk's as another model's."""
         table = self.predictions
         table = table[table.groupby(TARGET)["model"].transform("size") == table["model"].nunique()]
-        if not (walked := table["walk_log_score"].notna()).any():
-            return table
+        walked = table["walk_log_score"].notna()
         walk = table[walked].drop_duplicates(TARGET)
         own = {name: walk[f"walk_{name}"] for name in ("lower", "upper", "log_score")}
-        return pd.concat([table[walked], walk.assign(model=WALK, log_score_mcse=0.0, walk_log_score=np.nan, **own)])
+        # A stream that the walk never predicts is scored without it.
+        scored = table[walked | ~table["stream"].isin(walk["stream"])]
+        return pd.concat([scored, walk.assign(model=WALK, log_score_mcse=0.0, walk_log_score=np.nan, **own)])
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """The table in scores.csv: each model's record at each horizon, and at all together."""
+        """The table in scores.csv: each model's record in each stream, at each horizon and at all together."""
         rows = [
-            {"model": name, "horizon": horizon} | _record(part)
-            for name, own in self._common.groupby("model", sort=False)
+            {"model": name, "horizon": horizon} | _record(part) | {"stream": stream}
+            for stream in self.streams
+            for name, own in self._common[self._common["stream"] == stream].groupby("model", sort=False)
             for horizon, part in [*own.groupby("horizon"), ("all", own)]
         ]
         return pd.DataFrame(rows)
+
+    @property
+    def streams(self) -> list[str]:
+        """The first model's, scored or not. Their units differ, so their scores are never pooled."""
+        if not self.models:
+            return list(self.predictions["stream"].unique())
+        return list(next(iter(self.models.values())).observed.streams)
 
     @property
     def table(self) -> pd.DataFrame:
         """The scores as they are shown: a model with an unconverged refit has no Monte Carlo error."""
         unsound = self.predictions["model"][~self.predictions["converged"]]
         table = trusted(self.scores, ~self.scores["model"].isin(unsound))
+        table = table.set_index("stream").reset_index(drop=len(self.streams) == 1)
         timed = any(model.counts.times for model in self.models.values())
         return table.rename(columns={"horizon": "rows_ahead"}) if timed else table
 
     @property
     def findings(self) -> list[str]:
-        sentences, overall = [], self.scores[self.scores["horizon"] == "all"]
+        return [sentence for stream in self.streams for sentence in self._about(stream)]
+
+    def _about(self, stream: str) -> Iterator[str]:
+        overall = self.scores[(self.scores["horizon"] == "all") & (self.scores["stream"] == stream)]
+        if overall.empty:
+            yield f"No value of {stream} is scored: each needs an earlier one, and an origin close enough before it."
+            return
+        values = "counts" if len(self.streams) == 1 else f"values of {stream}"
         for row in overall.sort_values("log_score", ascending=False).itertuples():
-            against = ""
-            if row.model != WALK and np.isfinite(row.gain):
+            name, against = f"the {WALK}" if row.model == WALK else row.model, ""
+            if np.isfinite(row.gain):
                 better = "better" if row.gain > 0 else "worse"
                 against = f", which is {abs(row.gain):.2f} {better} than the random walk's"
-                against += f" (standard error {error_text(row.gain_se)})" * bool(row.gain_se > 0)
-            sentences.append(
-                f"The 95% intervals of {'the ' * (row.model == WALK)}{row.model} held {row.coverage_95:.0%} of "
-                f"{row.predictions} predicted counts. Its mean log score is {row.log_score:.2f}{against}."
+                if row.gain_se > 0:
+                    against += f" (standard error {error_text(row.gain_se)})"
+            yield (
+                f"The 95% intervals of {name} held {row.coverage_95:.0%} of {row.predictions} predicted {values}. "
+                f"Its mean log score is {row.log_score:.2f}{against}."
             )
-        return sentences
+        if WALK not in set(overall["model"]):
+            yield f"Those {values} have no baseline: {WALK_NEEDS}."
 
     @property
     def notes(self) -> list[str]:
-        notes = dict.fromkeys(note for model in self.models.values() for note in model.counts.notes)
+        notes = list(dict.fromkeys(note for model in self.models.values() for note in model.counts.notes))
         if left := len(self.predictions) - int((self._common["model"] != WALK).sum()):
-            why = "the random walk needs three earlier counts, and every model must have predicted them"
-            return [*notes, f"{left} predictions are in hindcast.csv but not in the scores: {why}."]
-        return list(notes)
+            why = f"{WALK_NEEDS}, and every model must have predicted them"
+            notes.append(f"{left} predictions are in hindcast.csv but not in the scores: {why}.")
+        if any(model.surveys for model in self.models.values()):
+            notes.append("Surveys are not scored. A refit uses those up to its origin.")
+        return notes
 
 
 def _record(rows: pd.DataFrame) -> dict[str, float]:

@@ -125,13 +125,17 @@ def hindcast_page(hindcast: Hindcast) -> Page:
     page = Page("How well would these forecasts have done?", hindcast.findings, hindcast.problems)
     page.section(
         "By horizon",
-        "The log score is the log of the probability that a forecast gave to the count that came, so higher is better. "
+        "The log score is the log of the probability that a forecast gave to the value that came, so higher is better. "
         "The gain is over a random walk with drift. Its standard error comes from the differences between times.",
     )
-    measures = {"coverage_95": "Share of counts inside their 95% interval", "log_score": "Mean log score"}
-    page.figures((caption, by_horizon(hindcast, measure)) for measure, caption in measures.items())
+    measures = {"coverage_95": "Share of values inside their 95% interval", "log_score": "Mean log score"}
+    page.figures(
+        (f"{caption}: {stream}" if len(hindcast.streams) > 1 else caption, by_horizon(hindcast, measure, stream))
+        for stream in hindcast.scores["stream"].unique()
+        for measure, caption in measures.items()
+    )
     page.table(hindcast.table)
-    page.section("Predictions and counts", "Bands are 95% intervals of the count, from origins that do not overlap.")
+    page.section("Predictions and data", "Bands are 95% intervals of the value, from origins that do not overlap.")
     regions = hindcast.predictions["region"].unique()[:MAX_REGIONS_SHOWN]
     page.figures((region, hindcast_figure(hindcast, region)) for region in regions)
     if hindcast.notes:
@@ -139,8 +143,10 @@ def hindcast_page(hindcast: Hindcast) -> Page:
     return page
 
 
-def by_horizon(hindcast: Hindcast, measure: str = "log_score") -> Chart:
+def by_horizon(hindcast: Hindcast, measure: str = "log_score", stream: str | None = None) -> Chart:
+    """For one stream, by default the first that was scored."""
     scores = hindcast.scores[hindcast.scores["horizon"] != "all"]
+    scores = scores[scores["stream"] == (stream or scores["stream"].iloc[0])]
     timed = next(iter(hindcast.models.values())).counts.times
     chart = Chart("Rows ahead" if timed else "Years ahead", "Mean log score" if measure == "log_score" else "Coverage")
     if (horizons := scores["horizon"].unique()).size <= 10:
@@ -159,13 +165,15 @@ def by_horizon(hindcast: Hindcast, measure: str = "log_score") -> Chart:
 
 def hindcast_figure(hindcast: Hindcast, region: str) -> Chart:
     """The counts of one region, and the predictions from as many origins as can be told apart."""
-    rows, counts = hindcast.predictions, next(iter(hindcast.models.values())).observed.counts
+    model = next(iter(hindcast.models.values()))
+    rows, counts = hindcast.predictions, model.observed.counts
     rows, values = rows[rows["region"] == region], counts.values[:, counts.regions.index(region)]
     origins: list[Time] = []
     for origin in sorted(set(rows["origin"])):
         if not origins or counts.shown.index(origin) >= counts.shown.index(origins[-1]) + rows["horizon"].max():
             origins.append(origin)
-    chart = over_time(counts.shown, "Count")
+    label = "Count" if len(hindcast.streams) == 1 else axis_label(rows["stream"].iloc[0], model)
+    chart = over_time(counts.shown, label)
     widening = np.array([-0.4, 0.4]) * np.diff(counts.as_numbers).min()
     for index, name in enumerate(hindcast.models):
         for origin in origins:

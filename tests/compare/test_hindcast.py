@@ -1,15 +1,17 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, stats
 from support import SERIES, kalman_answer
 
 import sealpop
 from sealpop.compare.random_walk import walk_forecast
+from sealpop.models import LogNormalErrors, Normal, NormalErrors, state_space
 
 
 def test_scores_and_means_are_those_of_a_kalman_filter():
@@ -60,7 +62,7 @@ def test_the_walks_intervals_are_calibrated_on_a_walk_with_gaps():
     rng, years, inside = np.random.default_rng(0), np.array([0, 1, 4, 5, 9]), 0
     for _ in range(600):
         values = np.floor(1e5 * np.exp(np.cumsum(rng.normal(0.05, 0.2, 15))))
-        found = walk_forecast(years, values[years], 14, values[14], counts=True)
+        found = walk_forecast(years, values[years], 14, values[14], "whole")
         inside += found["lower"] <= values[14] <= found["upper"]
     assert stats.binomtest(int(inside), 600, 0.95).pvalue > 0.001
 
@@ -68,7 +70,53 @@ def test_the_walks_intervals_are_calibrated_on_a_walk_with_gaps():
 @given(st.lists(st.integers(0, 6), min_size=8, max_size=12))
 def test_the_walks_scores_are_probabilities_of_counts(values):
     years, values = np.arange(len(values)), np.array(values, float)
-    first = walk_forecast(years, values, len(values), 0, counts=True)
+    first = walk_forecast(years, values, len(values), 0, "whole")
     assert 0 <= first["lower"] <= first["upper"] and -np.inf < first["log_score"] <= 0
     if first["lower"] == 0:
         assert np.exp(first["log_score"]) >= 0.025
+
+
+@pytest.mark.parametrize(
+    ("support", "values", "ends"),
+    [("share", [0.7, 1.0, 0.8, 0.95], (0, 1)), ("positive", [0.02, 0.03, 0.025, 0.04], (0, np.inf))],
+)
+def test_the_walks_density_lies_on_its_support_and_gives_its_interval(support, values, ends):
+    def walk(value):
+        return walk_forecast(np.arange(4), np.array(values), 5, value, support)
+
+    edges = [ends[0], walk(0.5)["lower"], walk(0.5)["upper"], ends[1]]
+    masses = [integrate.quad(lambda x: np.exp(walk(x)["log_score"]), *pair, epsabs=1e-5)[0] for pair in pairwise(edges)]
+    assert masses == pytest.approx([0.025, 0.95, 0.025], abs=1e-4)
+
+
+def test_the_model_chooses_each_streams_baseline_and_a_skipped_stream_says_so():
+    values, gap = [0.2, 0.5, 0.4, 0.7, 0.6], np.nan
+    data = {"real": values, "positive": values, "flat": [0.5] * 5, "early": [0.3, gap, gap, gap, gap]}
+    model = state_space(
+        pd.DataFrame(data, index=pd.Index(range(2000, 2005), name="year")),
+        priors={"drift": Normal(0, 0.2)},
+        first=lambda p, draw: draw.normal(-1, 0.5),
+        step=lambda x, p, draw: draw.normal(x + p.drift, 0.2),
+        observe=dict.fromkeys(data, lambda x, p: p.xp.exp(x)),
+        errors=dict.fromkeys(data, NormalErrors(0.2)) | {"positive": LogNormalErrors(0.3)},
+    )
+    hindcast = sealpop.hindcast(model, from_year=2003, ess=100, workers=1)
+    scores = hindcast.predictions.set_index("stream")["walk_log_score"]
+    for stream, level in {"real": np.array(values), "positive": np.log(values)}.items():
+        steps = np.diff(level[:4])
+        expected = stats.t(2, level[3] + steps.mean(), steps.std(ddof=1) * np.sqrt(4 / 3)).logpdf(level[4])
+        assert scores[stream] == pytest.approx(expected - (np.log(0.6) if stream == "positive" else 0))
+    assert "values of flat have no baseline" in repr(hindcast) and "No value of early is scored" in repr(hindcast)
+
+
+def test_pups_and_pregnancy_rates_are_scored_apart(tmp_path):
+    (tmp_path / "p.csv").write_text("year,pups\n2000,1000\n2001,1080\n2002,1130\n2003,1250\n2004,1310\n")
+    (tmp_path / "f.csv").write_text("year,rate,se\n2000,0.80,0.03\n2001,0.9,0.03\n2003,0.82,0.03\n2004,0.81,0.03\n")
+    (tmp_path / "m.toml").write_text('pups = "p.csv"\npregnancy = "f.csv"\n')
+    options = {"engine": "liu-west", "particles": 1000, "runs": 2, "workers": 1, "out": tmp_path / "past"}
+    hindcast = sealpop.hindcast(tmp_path / "m.toml", from_year=2003, **options)
+    rows = hindcast.predictions.set_index("region")
+    assert 0 < rows["walk_lower"]["pregnancy_rate"] < 0.81 < rows["walk_upper"]["pregnancy_rate"] < 1
+    gains = hindcast.scores.query("horizon == 'all' and model == 'm'").set_index("stream")["gain"]
+    assert gains.to_dict() == pytest.approx((rows["log_score"] - rows["walk_log_score"]).to_dict())
+    assert ["values of pups" in sentence for sentence in hindcast.findings] == [True, True, False, False]

@@ -132,6 +132,10 @@ class SealModel(Model):
     def stream_name(self) -> str:
         return self.signals[0]
 
+    def stream_support(self, index: int) -> str:
+        """Seals are counted, whatever stands for the errors of counting."""
+        return "share" if self.signals[index] == PREGNANT else "whole"
+
     @cached_property
     def in_likelihood(self) -> np.ndarray:
         """Each region's first count builds its prior, so it is not used again."""
