@@ -74,9 +74,14 @@ def predictions(
             problems.append(f"The refit of {model.name} to {when} failed, and is left out. {error}")
             continue
         problems += [f"The refit of {model.name} to {when} has not converged. {text}" for text in fit.problems[:1]]
-        found = _predicted(known, fit, counts, own[-1] + years, generator(seed, last - counts.first_year))
+        # A refit may leave out regions, which also changes how its columns are labelled.
+        columns = np.flatnonzero(np.tile(np.isin(model.counts.regions, known.counts.regions), len(model.streams)))
+        rng = generator(seed, last - counts.first_year)
+        found = _predicted(known, fit, counts, columns, own[-1] + years, rng)
         for origin in own:
             for t, r in np.argwhere(_targets(counts, origin, years)):
+                if r not in columns:
+                    continue
                 year, region, count = int(counts.years[t]), counts.regions[r], counts.values[t, r]
                 row = {"origin": counts.time_of(origin), "year": counts.shown[t], "region": region}
                 row |= {"count": count, "horizon": year - origin}
@@ -94,11 +99,11 @@ def _baseline(model: Model, row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _predicted(
-    model: Model, fit: Fit, truth: Counts, through: int, rng: np.random.Generator
+    model: Model, fit: Fit, truth: Counts, columns: np.ndarray, through: int, rng: np.random.Generator
 ) -> dict[tuple[int, str], dict[str, float]]:
-    """For each later count, by its place in time and its region. Only the score looks at `truth`."""
-    posterior, observed, columns, found = fit.posterior, model.observed, model.observed.counts.regions, {}
-    picks, values = batchable(posterior, FUTURES), truth.values[:, [truth.regions.index(x) for x in columns]]
+    """For each later count, by its place in time and its region. Only the score looks at these `columns` of `truth`."""
+    posterior, observed, found = fit.posterior, model.observed, {}
+    picks, values = batchable(posterior, FUTURES), truth.values[:, columns]
     params = model.params(posterior.theta[:, picks])
     years = range(len(posterior.years), min(through - truth.first_year + 1, len(values)))
     for t, tracked in zip(
@@ -111,7 +116,7 @@ def _predicted(
             scores = logsumexp(densities[r].reshape(BATCHES, -1), axis=1) - np.log(FUTURES / BATCHES)
             score = logsumexp(scores) - np.log(BATCHES)
             lower, upper = np.quantile(drawn[r], INTERVAL, method="inverted_cdf")
-            found[t, columns[r]] = {
+            found[t, truth.regions[columns[r]]] = {
                 "mean": drawn[r].mean(),
                 "lower": lower,
                 "upper": upper,

@@ -120,3 +120,12 @@ def test_pups_and_pregnancy_rates_are_scored_apart(tmp_path):
     gains = hindcast.scores.query("horizon == 'all' and model == 'm'").set_index("stream")["gain"]
     assert gains.to_dict() == pytest.approx((rows["log_score"] - rows["walk_log_score"]).to_dict())
     assert ["values of pups" in sentence for sentence in hindcast.findings] == [True, True, False, False]
+
+
+def test_a_region_with_no_pups_yet_is_left_out_of_every_stream(tmp_path):
+    (tmp_path / "p.csv").write_text("year,Old,New\n2000,1000,\n2001,1080,300\n")
+    rates = "".join(f"{year},{region},0.8,0.03\n" for year in (2000, 2001) for region in ("Old", "New"))
+    (tmp_path / "f.csv").write_text(f"year,region,rate,se\n{rates}")
+    (tmp_path / "m.toml").write_text('pups = "p.csv"\npregnancy = "f.csv"\n')
+    hindcast = sealpop.hindcast(tmp_path / "m.toml", engine="liu-west", particles=500, runs=2, workers=1)
+    assert hindcast.predictions["region"].tolist() == ["pups, Old", "pregnancy_rate, Old"]
