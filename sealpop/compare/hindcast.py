@@ -170,6 +170,10 @@ class Hindcast(Shown):
         return pd.DataFrame(rows)
 
     @property
+    def _models(self) -> list[Any]:
+        return list(self.models.values())
+
+    @property
     def streams(self) -> list[str]:
         """The first model's, scored or not. Their units differ, so their scores are never pooled."""
         if not self.models:

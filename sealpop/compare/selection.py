@@ -64,6 +64,10 @@ class Selection(Shown):
     without_survey: dict[str, Fit]
 
     @property
+    def _models(self) -> list[Any]:
+        return [fit.model for fit in self.fits.values()]
+
+    @property
     def quantity(self) -> str | None:
         """The models' main quantity, if it is the same in all."""
         names = {fit.main_quantity for fit in self.fits.values()}

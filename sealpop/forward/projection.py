@@ -134,6 +134,10 @@ class Forecast(Shown):
         return table.sort_values("removals", kind="stable", ignore_index=True)
 
     @property
+    def _models(self) -> list[Any]:
+        return [self.fit.model]
+
+    @property
     def shown_scenarios(self) -> pd.DataFrame:
         table = self.scenarios.set_index("option").reset_index() if self.has_limit else self.scenarios
         return trusted(table, self.fit.errors_hold)

@@ -14,15 +14,16 @@ PACKAGE = Path(sealpop.__file__).parent
 
 
 @cache
-def _package_digest() -> bytes:
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(PACKAGE.rglob("*.py")))).digest()
+def _kernels_digest() -> bytes:
+    sources = (file.read_bytes() for file in sorted(PACKAGE.rglob("*.py")))
+    return hashlib.sha256(b"".join(source for source in sources if b"@kernel" in source)).digest()
 
 
 class _StampedByPackage:
     """Cached code holds the functions and constants that it uses, but Numba looks for changes only in its own file."""
 
     def get_source_stamp(self) -> bytes:
-        return _package_digest()
+        return _kernels_digest()
 
     @classmethod
     def from_function(cls, function: Any, file: str) -> Any:
