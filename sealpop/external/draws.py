@@ -15,7 +15,7 @@ from sealpop.data.draws import DrawTable, read_draw_table
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
 from sealpop.external.labels import match_labels
-from sealpop.external.mixing import SHORTEST_CHAIN, check_chains, follows_on
+from sealpop.external.mixing import SHORTEST_CHAIN, check_chains
 from sealpop.external.trees import open_tree, tree_table
 from sealpop.forward.simulation import simulate_data
 from sealpop.models import Model
@@ -41,6 +41,8 @@ ROLES = {
 ROW_NAMES = re.compile(r"Unnamed: \d+|\.\.\.\d+|\.draw|draw__|index|rownames?", re.I)
 STATISTICS = re.compile(r".*__|lp|deviance|logProb_.*")
 MOST_LISTED = 12
+# For batch means: few enough to outlast a usable chain's memory, and enough for a steady error (Schmeiser 1982).
+BATCHES = 30
 
 
 @checked
@@ -84,10 +86,16 @@ def labelled_draws(source: DrawSource, model: Model, name: str) -> tuple[dict[st
     roles, labels, unused = _headings(table, model, name)
     columns = {label: table.finite(heading) for heading, label in labels.items()}
     columns["log_weight"] = _log_weights(table, roles)
+    if not _says_chain(table, roles):
+        roles.pop("iteration", None)
+    elif "chain" not in roles:
+        columns["chain"] = _unnamed_chains(table, roles)
     for role in sorted(roles.keys() - {"weight", "log_weight"}):
         values = table.frame[roles[role]]
         columns[role] = table.finite(roles[role]) if values.dtype.kind == "f" else pd.factorize(values)[0]
-    return columns, [*table.notes, *[f"Columns not used: {_listed(unused)}."] * bool(unused)]
+    if unused:
+        table.notes.append(f"Columns not used: {_listed(unused)}.")
+    return columns, table.notes
 
 
 def _headings(table: DrawTable, model: Model | None, name: str) -> tuple[dict[str, str], dict[str, str], list[str]]:
@@ -208,17 +216,20 @@ def _posterior(
     """The draws under the design that suits how they were made, with its diagnostics and problems."""
     log_weight = _log_weights(table, roles)
     even = not (log_weight != log_weight[0]).any()
-    kind, run = _groups(table, roles, values, even)
-    if kind == "independent":
-        # Copies made by resampling are one draw with more weight, not several draws.
-        values, copy_of = np.unique(values, axis=1, return_inverse=True)
-        merged = np.full(values.shape[1], -np.inf)
-        np.logaddexp.at(merged, copy_of, log_weight)
-        log_weight, run = merged, np.zeros(len(merged), dtype=int)
-    in_turn = kind == "chains" and "iteration" in roles and table.frame[roles["iteration"]].dtype.kind == "f"
+    if groups := _groups(table, roles, even):
+        kind, run = groups
+    else:
+        kind, values, log_weight, run = _undeclared(values, log_weight, even)
+        table.notes.append(
+            "The errors allow for dependence between nearby rows, so they hold for independent draws or for one chain, "
+            "but are too large if the rows were sorted, and convergence is not checked. Add a column 'chain' for MCMC, "
+            "or 'run' for independent runs."
+        )
+    declared_chains = groups is not None and kind == "chains"
+    in_turn = declared_chains and "iteration" in roles and table.frame[roles["iteration"]].dtype.kind == "f"
     order = np.lexsort([table.frame[roles["iteration"]], run] if in_turn else [run])
     values, log_weight, run = values[:, order], log_weight[order], run[order]
-    diagnostics, problems = check_chains(values, labels, run) if kind == "chains" else ({}, [])
+    diagnostics, problems = check_chains(values, labels, run) if declared_chains else ({}, [])
     if "divergent" in roles and (diverged := int(np.count_nonzero(table.finite(roles["divergent"])))):
         diagnostics["divergences"] = diverged
         problems.append(
@@ -236,21 +247,47 @@ def _posterior(
     return posterior, diagnostics, problems
 
 
-def _groups(table: DrawTable, roles: dict[str, str], values: np.ndarray, even: bool) -> tuple[Design, np.ndarray]:
-    """How the draws depend on one another, and the run or chain of each."""
-    run = np.zeros(values.shape[1], dtype=int)
+def _groups(table: DrawTable, roles: dict[str, str], even: bool) -> tuple[Design, np.ndarray] | None:
+    """How the table says that its draws depend on one another, and the run or chain of each."""
     if group := roles.get("run") or roles.get("chain"):
         if (run := pd.factorize(table.frame[group].replace("", None))[0]).min() < 0:
             raise table.error(group, int(run.argmin()), "should name its run or chain")
-        return "runs" if "run" in roles else "chains" if even or run.any() else "independent", run
-    if not (even and ("divergent" in roles or follows_on(values))):
-        return "independent", run
-    if "iteration" in roles and table.frame[roles["iteration"]].dtype.kind == "f":
-        run = np.cumsum(table.frame[roles["iteration"]].diff().to_numpy() < 0)
-    table.notes.append(
-        f"No column is headed 'chain' or 'run', but the draws follow on, so they are taken as {run.max() + 1} chain(s)."
-    )
-    return "chains", run
+    elif _says_chain(table, roles):
+        run = _unnamed_chains(table, roles)
+    else:
+        return None
+    if "run" in roles:
+        return "runs", run
+    # Autocorrelation gives no error for weighted draws, and a lone chain has no spread to give one.
+    return ("chains", run) if even or run.any() else None
+
+
+def _says_chain(table: DrawTable, roles: dict[str, str]) -> bool:
+    """By a column of chains or iterations, or by Stan's own columns. Any draws may be numbered as `draw`."""
+    iterations = name_key(roles.get("iteration", "")).startswith("iter")
+    return iterations or "chain" in roles or "divergent" in roles or "lp__" in table.frame
+
+
+def _unnamed_chains(table: DrawTable, roles: dict[str, str]) -> np.ndarray:
+    """The chain of each draw: a new one starts wherever the iterations start again."""
+    iteration = table.frame.get(roles.get("iteration"))
+    if iteration is None or iteration.dtype.kind != "f" or iteration.is_unique:
+        return np.zeros(len(table.frame), dtype=int)
+    return np.cumsum(iteration.diff().to_numpy() < 0)
+
+
+def _undeclared(
+    values: np.ndarray, log_weight: np.ndarray, even: bool
+) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray]:
+    """A design whose error holds whether or not the draws are a chain, and the draws, log weights and runs for it."""
+    _, first, copy_of = np.unique(values, axis=1, return_index=True, return_inverse=True)
+    if even and len(first) == len(log_weight) > BATCHES:
+        return "chains", values, log_weight, np.zeros(len(first), dtype=int)
+    # Weights rule out an error from the autocorrelation, and a copy is more weight for one draw. Batches allow both.
+    merged = np.full(len(log_weight), -np.inf)
+    np.logaddexp.at(merged, first[copy_of], log_weight)
+    kept = np.flatnonzero(merged > -np.inf)
+    return "runs", values[:, kept], merged[kept], np.arange(len(kept)) * BATCHES // len(kept)
 
 
 def _log_weights(table: DrawTable, roles: dict[str, str]) -> np.ndarray:

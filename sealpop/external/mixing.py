@@ -1,4 +1,4 @@
-"""Whether someone else's MCMC chains can be trusted, and whether draws that are not marked as a chain are one."""
+"""Whether someone else's MCMC chains can be trusted."""
 
 from typing import Any
 
@@ -43,15 +43,3 @@ def check_chains(values: np.ndarray, labels: list[str], run: np.ndarray) -> tupl
             f"over {MIN_ESS}. Run them for longer."
         )
     return {"chains": len(lengths), "max_rhat": float(rhat.max()), "min_bulk_ess": float(ess.min())}, problems
-
-
-def follows_on(values: np.ndarray) -> bool:
-    """Whether each new draw is plainly near the one before it, as in a chain, and not because they were sorted."""
-    moved = values[:, np.append(True, (np.diff(values, axis=1) != 0).any(axis=0))]
-    moved = moved[np.ptp(moved, axis=1) > 0]
-    steps = np.diff(moved, axis=1)
-    if not moved.size or ((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)).any():
-        return False
-    centred = moved - moved.mean(axis=1, keepdims=True)
-    correlation = (centred[:, 1:] * centred[:, :-1]).sum(axis=1) / np.square(centred).sum(axis=1)
-    return bool(correlation.max() > 4.5 / np.sqrt(moved.shape[1]))

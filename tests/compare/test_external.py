@@ -142,14 +142,15 @@ def test_other_programs_headings_take_our_labels_or_are_listed(tmp_path, regions
     values, found = as_read(tmp_path / "mine.csv", model)
     assert [label.replace("r H", "r_H") for label in values] == labels.split()
     assert found.diagnostics["unused"] == headings[: -len(labels.split())]
-    assert values.to_numpy()[:, -1] == pytest.approx(rows[rows[:, -values.shape[1]].argsort(), -1])
+    assert values.to_numpy()[:, -1] == pytest.approx(rows[:, -1])
 
 
 def test_a_verdict_says_what_it_leaves_out():
     reference = sealpop.read_draws(table(**{"chi[A]": np.arange(400) / 7, "rho": np.arange(400) / 9}))
     mine = relabelled(sealpop.read_draws(table(**{"chi[1]": np.arange(400) / 7, "tau": 0.5})), reference)
-    assert coverage(mine, reference) == (
-        "Not checked, as the draws lack them: rho. Columns not used: tau. chi[1] was read as chi[A]."
+    assert re.fullmatch(
+        r"Not checked, as the draws lack them: rho. Columns not used: tau. The errors .* chi\[1] was read as chi\[A].",
+        coverage(mine, reference),
     )
 
 
@@ -160,7 +161,8 @@ def test_a_verdict_says_what_it_leaves_out():
         (lambda t: t.assign(psi=180.5, phi_a=0.9), "stuck"),
         (lambda t: t.assign(psi=t["psi"] + 60 * CHAINS), "R-hat is 1.* for psi"),
         (lambda t: t.assign(psi=t["psi"] + 60 * CHAINS)[:-5], "R-hat"),
-        (lambda t: t.assign(psi=t["psi"] + 200 * CHAINS).drop(columns="chain"), "R-hat"),
+        (lambda t: t.assign(psi=t["psi"] + 200 * CHAINS).rename(columns={"chain": "lp__"}), "R-hat"),
+        (lambda t: t.assign(psi=t["psi"] + 60 * CHAINS, iter=t.index % 200).drop(columns="chain"), "R-hat"),
         (lambda t: t.assign(divergent__=t.index % 100 == 0), "4 of its transitions diverged"),
         (
             lambda t: az.from_dict(
@@ -179,7 +181,16 @@ def test_an_unmarked_chain_has_the_error_of_a_chain():
     chain = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=20_000))
     posterior = sealpop.read_draws(pd.DataFrame({"drift": chain})).posterior
     assert posterior.mcse(posterior["drift"]) == pytest.approx(1 / 0.2 / np.sqrt(20_000), rel=0.15)
-    assert sealpop.read_draws(pd.DataFrame({"drift": np.sort(chain)})).posterior.design == "independent"
+
+
+@pytest.mark.parametrize("memory", [0, 0.9])
+@pytest.mark.parametrize("columns", [{}, {"chain": 1, "weight": 1 + np.arange(4000) % 2 / 100}])
+def test_draws_that_say_nothing_and_a_weighted_chain_have_errors_that_hold(memory, columns):
+    series = lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=(100, 4000)))
+    result = sealpop.read_draws(pd.DataFrame(series.T).add_prefix("x").assign(**columns))
+    errors = [result.posterior.mcse(values) for values in result.posterior.theta]
+    assert np.mean(errors) == pytest.approx(1 / (1 - memory) / np.sqrt(4000), rel=0.1)
+    assert not result.problems and "convergence is not checked" in result.diagnostics["notes"][0]
 
 
 def test_a_bad_cell_far_down_is_named_only_if_its_column_is_used(tmp_path):

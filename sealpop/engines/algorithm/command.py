@@ -16,7 +16,7 @@ import pandas as pd
 import psutil
 
 from sealpop.arguments import checked
-from sealpop.engines.algorithm.output import KEYS
+from sealpop.engines.algorithm.output import RESULTS
 from sealpop.engines.algorithm.task import Task
 from sealpop.errors import InputError
 
@@ -123,7 +123,7 @@ def _same_times(written: pd.Series, times: np.ndarray) -> bool:
 
 
 def _outputs(folder: Path, written: list[str], task: Task) -> dict[str, Any]:
-    wanted = [f"{key}.csv" for key in KEYS]
+    wanted = [f"{key}.csv" for key in RESULTS]
     if not written or not set(written) <= set(wanted):
         raise InputError(
             f"It wrote {', '.join(written) or 'no CSV file'} in the folder that it was given. It must write any of "

@@ -16,7 +16,8 @@ from sealpop.models.rehearsal import rehearse
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
 
-KEYS = ("log_evidence", "filtering", "draws")
+RESULTS = ("log_evidence", "filtering", "draws")
+KEYS = (*RESULTS, "chain")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +64,15 @@ class Output:
 
 def checked_output(returned: Any, model: Model) -> Output:
     """Raises an `InputError` whose text follows "it returned"."""
-    wanted = f"a dictionary with any of {', '.join(KEYS)}"
+    wanted = f"a dictionary with any of {', '.join(RESULTS)}"
     if not isinstance(returned, Mapping):
         raise InputError(f"{'nothing' if returned is None else f'a {type(returned).__name__}'}, and not {wanted}.")
     for key in returned:
         if key not in KEYS:
             raise InputError(f"the key {key!r}. It must return {wanted}.{suggestion(str(key), KEYS)}")
-    evidence, filtering, draws = (returned.get(key) for key in KEYS)
+    evidence, filtering, draws = (returned.get(key) for key in RESULTS)
+    if not isinstance(is_chain := returned.get("chain", False), bool):
+        raise InputError("a chain that is neither True nor False. To number several, give draws a column 'chain'.")
     draws = None if isinstance(draws, Mapping) and not draws else draws  # As when every parameter is fixed.
     if evidence is None and filtering is None and draws is None:
         raise InputError(f"no results. It must return {wanted}.")
@@ -79,11 +82,11 @@ def checked_output(returned: Any, model: Model) -> Output:
     if draws is None or died:
         return Output(evidence, means)
     if not isinstance(draws, Sample):
-        return Output(evidence, means, *_draws(draws, model))
+        return Output(evidence, means, *_draws(draws, model, is_chain))
     if len(bad := np.argwhere(~np.isfinite(draws.path[..., draws.log_weight > -np.inf]))):
         raise InputError(f"a path that is NaN or infinite, first at time {model.counts.shown[bad[0, 0]]}.")
     table = dict(zip(model.priors.labels, draws.theta, strict=True)) | {"log_weight": draws.log_weight}
-    return Output(evidence, means, *_draws(table, model), draws)
+    return Output(evidence, means, *_draws(table, model, is_chain), draws)
 
 
 def _numbers(values: Any, what: str) -> np.ndarray:
@@ -137,7 +140,7 @@ def _filtering(given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
     return {name: means.reshape(len(times), -1) for name, means in columns.items()}
 
 
-def _draws(given: Any, model: Model) -> tuple[pd.DataFrame, list[str]]:
+def _draws(given: Any, model: Model, is_chain: bool) -> tuple[pd.DataFrame, list[str]]:
     try:
         table = pd.DataFrame(dict(given)) if isinstance(given, Mapping) and not hasattr(given, "data_vars") else given
     except (TypeError, ValueError):
@@ -148,4 +151,6 @@ def _draws(given: Any, model: Model) -> tuple[pd.DataFrame, list[str]]:
         columns, notes = labelled_draws(table, model, "The table")
     except InputError as error:
         raise InputError(f"draws that cannot be used. {error}") from None
+    if is_chain:
+        columns.setdefault("chain", np.zeros_like(columns["log_weight"]))
     return pd.DataFrame(columns), notes

@@ -9,7 +9,8 @@ import pandas as pd
 
 from sealpop.engines.algorithm.output import Output
 from sealpop.errors import FitError
-from sealpop.external.mixing import MIN_ESS, check_chains, follows_on
+from sealpop.external.draws import ROLES
+from sealpop.external.mixing import MIN_ESS, check_chains
 from sealpop.forward.simulation import simulate_data
 from sealpop.limits import MIN_EFFECTIVE_RUNS, POOLED_DRAWS
 from sealpop.models import Model
@@ -32,7 +33,7 @@ def pool(name: str, model: Model, outputs: Sequence[Output], seed: int, by_evide
     alive = {run: output for run, output in enumerate(outputs) if output.draws is not None}
     if not alive:
         raise FitError(f"In every run of {name} the evidence was zero: no particle could explain the data. {advice}.")
-    if len({(output.paths is None, *sorted(_table(output))) for output in alive.values()}) > 1:
+    if len({(output.paths is None, *sorted(set(_table(output)) - ROLES.keys())) for output in alive.values()}) > 1:
         raise FitError(f"The draws of {name} have other columns in some runs than in others.")
     size = max(POOLED_DRAWS // len(alive), 20)
     kept = {
@@ -115,13 +116,12 @@ def _copies(tables: list[pd.DataFrame]) -> list[str]:
 
 
 def _chains(tables: list[pd.DataFrame], labels: list[str]) -> tuple[dict[str, Any], list[str]]:
-    """If each run is one Markov chain, R-hat also shows a warm-up that all runs share, which their spread cannot."""
-    first = tables[0]
-    if first["log_weight"].nunique() > 1 or not ("chain" in first or follows_on(first[labels].to_numpy().T)):
+    """If the runs say that they are chains, R-hat shows a warm-up that they all share, which their spread cannot."""
+    if tables[0]["log_weight"].nunique() > 1 or not all("chain" in table or "iteration" in table for table in tables):
         return {}, []
     table = pd.concat(tables, keys=range(len(tables)), names=["task"]).reset_index("task")
     # Several chains of one run are taken step by step, as one long chain of them all (Margossian et al. 2024).
-    step = table.groupby(["task", *["chain"] * ("chain" in table)]).cumcount().to_numpy()
+    step = table.groupby(["task", "chain"] if "chain" in table else "task", dropna=False).cumcount().to_numpy()
     table = table.iloc[np.lexsort([table.get("iteration", step), table["task"]])]
     return check_chains(table[labels].to_numpy().T, labels, table["task"].to_numpy())
 

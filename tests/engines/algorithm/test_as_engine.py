@@ -3,6 +3,7 @@
 import shlex
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -81,9 +82,25 @@ def test_finished_runs_are_kept_and_an_edit_is_not_resumed(tmp_path):
         fit(failing(-9), out=tmp_path / "fit", runs=5)
 
 
-def unwarmed(task):
+def unwarmed(task, **columns):
     start = 30 * 0.98 ** np.arange(400)
-    return {"draws": {"persistence": task.rng.random(400), "drift": start + task.rng.normal(size=400)}}
+    return {"draws": {"persistence": task.rng.random(400), "drift": start + task.rng.normal(size=400), **columns}}
+
+
+def unwarmed_paths(task):
+    return {"draws": task.model.draws(unwarmed(task)["draws"], task.rng.normal(size=(400, 12, 1))), "chain": True}
+
+
+@pytest.mark.parametrize("columns", [{}, {"draw": np.arange(400)}])
+def test_the_order_of_a_runs_particles_changes_nothing(columns):
+    def families(task, order):
+        theta = np.repeat(task.model.prior(40), 10, axis=0) + task.rng.normal(0, 1e-3, (400, 2))
+        return {"draws": dict(zip(task.model.names, theta[order].T, strict=True), **columns)}
+
+    orders = np.arange(400), np.random.default_rng(0).permutation(400)
+    together, shuffled = (fit(partial(families, order=order)) for order in orders)
+    assert together.problems == shuffled.problems == () and "max_rhat" not in together.diagnostics
+    assert together.summary["mcse"].tolist() == pytest.approx(shuffled.summary["mcse"].tolist())
 
 
 @pytest.mark.parametrize(
@@ -92,7 +109,10 @@ def unwarmed(task):
         (lambda task: {"draws": {"persistence": [0.2, 0.6], "drift": [1, 2]}}, {}, "not independent"),
         (as_table, {"particles": 10, "runs": 40}, "runs disagree"),
         (importance, {"runs": 2}, "too few"),
-        (unwarmed, {}, "R-hat"),
+        (partial(unwarmed, chain=1), {}, "R-hat"),
+        (partial(unwarmed, iteration=np.arange(400)), {}, "R-hat"),
+        (partial(unwarmed, lp__=0.0), {}, "R-hat"),
+        (unwarmed_paths, {}, "R-hat"),
     ],
 )
 def test_runs_that_cannot_be_trusted_say_so(algorithm, options, words):
