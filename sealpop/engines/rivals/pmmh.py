@@ -37,7 +37,7 @@ def pmmh(task: Task, steps: int = STEPS, adapted: Draws | None = None) -> dict[s
         return {"log_evidence": -np.inf}
     # The proposals are an importance sample too, so they give the evidence.
     log_evidence = Weights(log_weight).log_sum - np.log(len(theta))
-    return {"log_evidence": log_evidence, "draws": filters[np.array(chain[-steps:])].draws()}
+    return {"log_evidence": log_evidence, "draws": filters[np.array(chain[-steps:])].draws(), "chain": True}
 
 
 def adapt(task: Task, rough: Draws | None = None) -> Draws:
