@@ -3,13 +3,32 @@
 import os
 import socket
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
+
+import psutil
+
+# Windows does not add a program's time to its parent's, so there `watch` reads it while the program runs.
+COUNTS_CHILDREN = os.name != "nt"
+_watched: dict[psutil.Process, float] = {}
 
 
 def processor_seconds() -> float:
     """Of this process so far: all its threads, and any programs that it has run to their end."""
     times = os.times()
-    return time.process_time() + times.children_user + times.children_system
+    return time.process_time() + times.children_user + times.children_system + sum(_watched.copy().values())
+
+
+def watch(pid: int) -> None:
+    """Counts the time so far of a running program and its descendants, if the system will not."""
+    if COUNTS_CHILDREN:
+        return
+    with suppress(psutil.Error):
+        program = psutil.Process(pid)
+        for process in (program, *program.children(recursive=True)):
+            with suppress(psutil.Error):
+                times = process.cpu_times()
+                _watched[process] = times.user + times.system
 
 
 def process_name() -> str:

@@ -19,12 +19,13 @@ from sealpop.arguments import checked
 from sealpop.engines.algorithm.output import RESULTS
 from sealpop.engines.algorithm.task import Task
 from sealpop.errors import InputError
+from sealpop.runs.clocks import watch
 
 SHELL_WORDS = ("|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1")
 # So much of the end of what a failed program printed is shown.
 SHOWN_BYTES = 1500
-# Seconds between looks at the program, at which a timeout can take effect.
-LOOK = 0.2
+# Seconds between looks at the program, at which a timeout can take effect and its time is read.
+LOOK = 0.05
 
 
 class Command:
@@ -37,7 +38,7 @@ class Command:
     @checked
     def __init__(self, words: str | Sequence[str | Path]) -> None:
         try:
-            self.words = shlex.split(words, posix=os.name != "nt") if isinstance(words, str) else list(map(str, words))
+            self.words = split_words(words, os.name == "nt") if isinstance(words, str) else list(map(str, words))
         except ValueError as error:
             raise InputError(f"The command {words!r} cannot be split into words: {error}.") from None
         if not self.words or shutil.which(self.words[0]) is None:
@@ -85,6 +86,7 @@ class Command:
             process = subprocess.Popen([*self.words, *arguments], cwd=self.directory, **streams)
             try:
                 while process.returncode is None:
+                    watch(process.pid)
                     with suppress(subprocess.TimeoutExpired):
                         process.wait(LOOK)
             finally:
@@ -93,6 +95,15 @@ class Command:
                 printed.seek(max(printed.seek(0, os.SEEK_END) - SHOWN_BYTES, 0))
                 said = printed.read().decode(errors="replace").strip() or "nothing"
                 raise InputError(f"It ended with status {process.returncode}, and printed: {said}")
+
+
+def split_words(text: str, windows: bool) -> list[str]:
+    """On Windows, a backslash is part of a path, and only double quotes group words."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    if windows:
+        lexer.escape, lexer.quotes = "", '"'
+    return list(lexer)
 
 
 def _end(process: subprocess.Popen) -> None:

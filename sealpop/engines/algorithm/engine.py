@@ -13,7 +13,7 @@ from sealpop.engines.engine import Engine
 from sealpop.errors import AlgorithmError
 from sealpop.job import Job
 from sealpop.results import Fit
-from sealpop.runs import Runner
+from sealpop.runs import Runner, clocks
 
 RUNS, PARTICLES = 16, 1000
 
@@ -41,6 +41,10 @@ class AlgorithmEngine(Engine):
         summary += ". Their spread gives the Monte Carlo errors; it cannot show a fault that they share."
         if not fit.posterior.population:
             found["notes"].append(f"The draws of {self.name} have no whole paths, so the model's fit is not checked.")
+        if not clocks.COUNTS_CHILDREN:
+            found["notes"].append(
+                "On Windows, processor time leaves out a command's last moments, and any program that a function runs."
+            )
         settings = self.settings(job) | {"runs": found["runs"]}
         return replace(fit, settings=settings, diagnostics=found | {"summary": summary})
 

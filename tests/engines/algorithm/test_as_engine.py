@@ -1,8 +1,10 @@
 """A user's algorithm goes wherever an engine's name does."""
 
+import os
 import shlex
 import shutil
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +18,9 @@ from support import SERIES, assert_matches_kalman, assert_moments, kalman_answer
 import sealpop
 from sealpop.engines import as_engines
 from sealpop.engines.algorithm import Output, as_algorithm, run_algorithm
+from sealpop.engines.algorithm.command import split_words
 from sealpop.errors import FitError, InputError
+from sealpop.runs import clocks
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 BOOTSTRAP = f"{EXAMPLES / 'bootstrap_filter.py'}:bootstrap"
@@ -279,3 +283,22 @@ def test_a_file_and_a_closure_give_the_same_answer_on_a_cluster():
         for engine in (BOOTSTRAP, lambda task: importance(task)):
             far = sealpop.fit(MODEL, engine=engine, scheduler=cluster.scheduler_address, runs=4)
             assert far.log_evidence == fit(engine, runs=4).log_evidence
+
+
+def test_a_windows_command_loses_its_quotes_and_keeps_its_backslashes():
+    words = split_words(r""" "C:\Program Files\R\Rscript.exe" \\host\O'Neil\#1.R --in="a b" """, windows=True)
+    assert words == [r"C:\Program Files\R\Rscript.exe", r"\\host\O'Neil\#1.R", "--in=a b"]
+
+
+def test_a_programs_time_is_counted_where_the_system_does_not_count_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(clocks, "COUNTS_CHILDREN", False)
+    monkeypatch.setattr(os, "times", lambda: os.times_result([0.0] * 5))
+    body = """
+import subprocess
+subprocess.run([sys.executable, "-S", "-c", "import time\\nwhile time.process_time() < 0.6: pass"])
+(folder / "log_evidence.csv").write_text("x\\n1")
+"""
+    before = clocks.processor_seconds() - time.process_time()
+    run_program(program(tmp_path, body))
+    assert 0.4 < clocks.processor_seconds() - time.process_time() - before < 1
+    assert "On Windows" in fit(importance, runs=2).diagnostics["notes"][-1]
