@@ -22,7 +22,7 @@ OPENING_DRAWS = 30
 INFINITE = {"inf": np.inf, "infinity": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
 CHAIN_NUMBER = r"[ _.-]?\d*"
 CODA_INDEX = re.compile(r"(?P<before>.*)index(?P<after>.*)\.txt", re.I)
-CHAIN_PREFIX = re.compile(r"chain[ _:.]?(\d+)[._:](.+)|(\d+)\.(\D.*)", re.I)
+CHAIN_PREFIX = re.compile(r"(?i:chain)[ _:.]?(\d+)[._:](.+)|X?(\d+)\.(\D.*)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,7 +245,7 @@ def _widened(table: DrawTable) -> DrawTable:
 
 
 def _stacked(table: DrawTable) -> DrawTable:
-    """NIMBLE's list of chains becomes columns chain1.x, chain2.x in a data frame."""
+    """NIMBLE's list of chains becomes columns chain1.x, chain2.x in a data frame, and an array's become X1.x."""
     chains: dict[str, dict[str, str]] = {}
     for name in table.frame:
         if found := CHAIN_PREFIX.fullmatch(name):

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
+import numpy as np
+
 from sealpop.data.counts import region_key
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
@@ -65,6 +67,14 @@ def match_labels(headings: Sequence[str], like: Posterior, model: Model | None, 
             both = " and ".join(repr(heading) for heading in labels if labels[heading] == label)
             raise InputError(f"{source}: {both} both stand for {label}. Keep one.")
     return Matching({heading: labels[heading] for heading in headings if heading in labels}, found.notes)
+
+
+def match_row_labels(headings: Sequence[str], names: Sequence[str], model: Model, source: str) -> Matching:
+    """For columns that name no time: `names` are quantities, in total or by region, and any parameters."""
+    quantities = [name for name in names if name not in model.priors.labels]
+    labels = [*names, *(f"{name}[{region}]" for name in quantities for region in model.counts.regions)]
+    no_draws = np.empty(0)
+    return match_labels(headings, Posterior(dict.fromkeys(labels, no_draws), no_draws, no_draws, "runs"), model, source)
 
 
 def _parsed(heading: str) -> tuple[str, Index]:

@@ -9,6 +9,7 @@ from sealpop.data.draws import DrawTable
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
 from sealpop.external.draws import DrawSource, as_fit, open_draws, source_name, table_roles
+from sealpop.external.labels import match_row_labels
 from sealpop.models import Model
 from sealpop.models.rehearsal import rehearse
 from sealpop.results import Fit
@@ -36,13 +37,14 @@ def read_supplied(source: DrawSource | Fit, model: Model, filtering: bool) -> Su
             raise InputError(f"{name} is a fit, which has no filtering draws. Give those as a table.")
         return Supplied(name, replace(table, engine=name))
     times, evidence = _heading(table, TIME, model), _heading(table, EVIDENCE, model)
-    quantities = [h for h in table.frame if h.partition("[")[0] in rehearse(model).quantities]
-    if times and quantities:
+    quantities = match_row_labels(list(table.frame) if times else [], rehearse(model).quantities, model, table.source)
+    if times and quantities.labels:
+        table.notes.extend(quantities.notes)
         parts = _by_time(table, times, model)
         last = parts.get(len(model.counts.years) - 1)
         if evidence and last is None:
             raise InputError(f"{table.source} has no rows at the last time, from which to take its {evidence}.")
-        fits = [as_fit(_labelled(part, quantities, model, row), model, name) for row, part in parts.items()]
+        fits = [as_fit(_labelled(part, quantities.labels, model, row), model, name) for row, part in parts.items()]
         return Supplied(name, None, tuple(fits), _evidences(last, evidence, True) if evidence and last else None)
     if evidence is None:
         fit, log_evidences = as_fit(table, model, name), None
@@ -77,12 +79,13 @@ def _by_time(table: DrawTable, heading: str, model: Model) -> dict[int, DrawTabl
     return parts
 
 
-def _labelled(table: DrawTable, quantities: list[str], model: Model, row: int) -> DrawTable:
+def _labelled(table: DrawTable, quantities: dict[str, str], model: Model, row: int) -> DrawTable:
     """With `pups[Orkney]` as `pups_1990[Orkney]`."""
     time = model.counts.shown[row]
-    labels = {
-        heading: f"{stem}_{time}{mark}{rest}" for heading in quantities for stem, mark, rest in [heading.partition("[")]
-    }
+    labels = {}
+    for heading, label in quantities.items():
+        stem, bracket, region = label.partition("[")
+        labels[heading] = f"{stem}_{time}{bracket}{region}"
     return replace(table, frame=table.frame.rename(columns=labels))
 
 

@@ -9,7 +9,9 @@ from support import SERIES, kalman_answer
 
 import sealpop
 from sealpop import InputError
+from sealpop.engines.algorithm.output import checked_output
 from sealpop.external.draws import coverage, relabelled
+from sealpop.external.supplied import read_supplied
 
 
 def test_weighted_csv_draws_are_judged_against_the_exact_answer(tmp_path):
@@ -202,3 +204,13 @@ def test_a_bad_cell_far_down_is_named_only_if_its_column_is_used(tmp_path):
     draws.to_csv(tmp_path / "mine.csv", index=False)
     with pytest.raises(InputError, match="row 352, draw 351, psi: '12O'"):
         sealpop.read_draws(tmp_path / "mine.csv", sealpop.load_model())
+
+
+def test_rs_spellings_serve_for_chains_and_for_filtering():
+    chains = sealpop.read_draws(table().set_axis(["X1.psi", "X2.psi"], axis=1)).posterior
+    assert chains.runs == 2 and chains["psi"] == pytest.approx(table().to_numpy().T.ravel())
+    model = sealpop.load_model(regions=["North Sea", "Orkney"])
+    means = pd.DataFrame({"adults.Orkney.": 2.0 + np.arange(len(model.counts.shown)), "adults.North.Sea.": 1.0})
+    assert checked_output({"filtering": means}, model).filtering["adults"][0].tolist() == [1, 2]
+    [draws] = read_supplied(means.assign(year=1990), model, False).filtering
+    assert draws.posterior["adults_1990[Orkney]"][0] == 2

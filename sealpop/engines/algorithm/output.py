@@ -11,6 +11,7 @@ import pandas as pd
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
 from sealpop.external.draws import labelled_draws
+from sealpop.external.labels import match_row_labels
 from sealpop.models import Model
 from sealpop.models.rehearsal import rehearse
 from sealpop.results.sample import Sample
@@ -118,13 +119,15 @@ def _filtering(given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
     quantities, (times, regions) = _quantities(model), (model.counts.shown, model.counts.regions)
     if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
         raise InputError(f"filtering that is not by quantity. Give it as {{{quantities[-1]!r}: means}}.")
-    columns = {str(name): _numbers(values, f"filtering[{name!r}]") for name, values in given.items()}
+    known = [*quantities, *model.priors.labels]
+    labels = match_row_labels([str(name) for name in given], known, model, "filtering").labels
+    columns = {labels.get(str(name), str(name)): _numbers(x, f"filtering[{name!r}]") for name, x in given.items()}
     for name in quantities:
         if all(label in columns for label in [f"{name}[{region}]" for region in regions]) and name not in columns:
             parts = [columns.pop(f"{name}[{region}]").ravel() for region in regions]
             columns[name] = np.stack(parts, axis=1) if len(set(map(len, parts))) == 1 else min(parts, key=len)
     for name, means in columns.items():
-        if name not in (known := [*quantities, *model.priors.labels]):
+        if name not in known:
             advice = f"Give every region of {name.partition('[')[0]}." if name.partition("[")[0] in quantities else ""
             raise InputError(f"filtering of {name!r}, and the model has {', '.join(known)}. {advice}".strip())
         shape = len(times), len(regions) if name in quantities else 1
