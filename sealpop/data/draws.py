@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 
 from sealpop import limits
-from sealpop.data.cells import FLAGS, Cell, Numbers
+from sealpop.data.cells import Cell, Numbers
 from sealpop.data.grids import OLD_WORKBOOK, ZIP, Row, grids, note_ignored, spelt, text_grids
-from sealpop.data.table import Column, Table, best_table, is_text, name_key
+from sealpop.data.table import Table, best_table, is_text, name_key
 from sealpop.data.text import decode, read_bytes
 from sealpop.errors import InputError
 
 # The common reader works out the layout from this many rows, and pandas then reads the rest quickly.
 OPENING_DRAWS = 30
-INFINITE = {"inf": np.inf, "infinity": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
+WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "infinity": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
+FRACTION_FIRST = re.compile(r"\s*([-+]\d|\d*\.\d|\d+,\d+\s*([;\t ]|$))")
 CHAIN_NUMBER = r"[ _.-]?\d*"
 CODA_INDEX = re.compile(r"(?P<before>.*)index(?P<after>.*)\.txt", re.I)
 CHAIN_PREFIX = re.compile(r"(?i:chain)[ _:.]?(\d+)[._:](.+)|X?(\d+)\.(\D.*)")
@@ -27,21 +28,17 @@ CHAIN_PREFIX = re.compile(r"(?i:chain)[ _:.]?(\d+)[._:](.+)|X?(\d+)\.(\D.*)")
 
 @dataclass(frozen=True, eq=False)
 class DrawTable:
-    """Columns by heading: floats, or text where no cell is a number. `rows` are the draws' rows in the source.
-
-    `unreadable` has the text of each column's first cell that is not a number, by heading and draw.
-    """
+    """Columns by heading: floats, with the text of any cell that is not a number. `rows` are those of the source."""
 
     source: str
     frame: pd.DataFrame
     notes: list[str]
     rows: list[int] = field(default_factory=list)
-    unreadable: dict[tuple[str, int], str] = field(default_factory=dict)
 
     def error(self, name: str, draw: int, complaint: str) -> InputError:
         row = f"row {self.rows[draw]}, " if self.rows else ""
         value = self.frame[name].iloc[draw]
-        text = self.unreadable.get((name, draw), "NA" if pd.isna(value) else str(value))
+        text = "NA" if pd.isna(value) else str(value)
         return InputError(f"{self.source}, {row}draw {draw + 1}, {name}: {text!r} {complaint}.")
 
     def finite(self, name: str, also: float = 0.0) -> np.ndarray:
@@ -67,16 +64,16 @@ def read_draw_table(source: str | Path | pd.DataFrame, **reading: Any) -> DrawTa
 
 def from_frame(frame: pd.DataFrame, source: str, decimal: str | None = None) -> DrawTable:
     frame = frame.reset_index([name for name in frame.index.names if name is not None and name not in frame])
-    columns, unreadable = dict[str, Any](), dict[tuple[str, int], str]()
-    for index, heading in enumerate(frame.columns):
+    columns: dict[str, Any] = {}
+    for heading, values in frame.items():
         if (name := _heading(heading)) in columns:
             raise InputError(f"{source}: {name!r} heads two columns. Give each a name of its own.")
-        if (values := frame.iloc[:, index]).dtype.kind in "biuf":
+        if values.dtype.kind in "biuf":
             columns[name] = values.to_numpy(dtype=float, na_value=np.nan)
         else:
             cells = [Cell(spelt(x), source, row, name, not isinstance(x, str)) for row, x in enumerate(values, 2)]
-            columns[name] = _values(name, cells, Numbers(cells, "", [], decimal), unreadable)
-    return DrawTable(source, pd.DataFrame(columns), [], [], unreadable)
+            columns[name] = _values(cells, Numbers(cells, "", [], decimal))
+    return DrawTable(source, pd.DataFrame(columns), [])
 
 
 def _heading(heading: Any) -> str:
@@ -94,18 +91,20 @@ def _rank(row: Row) -> int:
 def _file(path: Path, encoding: str | None = None, sheet: str | None = None, decimal: str | None = None) -> DrawTable:
     data, source, notes = read_bytes(path, limits.DRAWS_BYTES), str(path), list[str]()
     if data.startswith((ZIP, OLD_WORKBOOK)):
-        return _from_table(best_table(grids(path, notes, encoding, sheet), _rank, source, notes, decimal, True))[0]
+        return from_table(best_table(grids(path, notes, encoding, sheet), _rank, source, notes, decimal, True))
     note_ignored(notes, f"{source} is not a workbook", sheet=sheet)
     lines = _without_warmup(decode(data, source, notes, encoding).split("\n"), notes)
     filled = [number for number, line in enumerate(lines, 1) if line.strip() and not line.startswith("#")]
+    # A fraction without quotes is no row name, but the sign of a row with more cells than headings.
+    row_names = not any(FRACTION_FIRST.match(lines[number - 1]) for number in filled[1:OPENING_DRAWS])
 
     def read(lines: list[str]) -> Table:
-        return best_table(text_grids("\n".join(lines), source), _rank, source, list(notes), decimal, row_names=True)
+        return best_table(text_grids("\n".join(lines), source), _rank, source, list(notes), decimal, row_names)
 
     if len(filled) <= OPENING_DRAWS:
-        return _from_table(read(lines))[0]
+        return from_table(read(lines))
     layout = read(lines[: filled[OPENING_DRAWS]])
-    opening, mark = _from_table(layout)
+    opening, mark = from_table(layout), _numbers(layout).mark
     rows = [number for number in filled if number >= opening.rows[0]]
     frame = _in_bulk([lines[number - 1] for number in rows], layout, mark)
     if frame is not None:
@@ -115,21 +114,23 @@ def _file(path: Path, encoding: str | None = None, sheet: str | None = None, dec
             frame[numbers.columns][: len(numbers)].astype(float), numbers, rtol=1e-9, atol=0, equal_nan=True
         )
         if plain or frame.size > limits.CELLS:
-            whole = from_frame(frame, source, mark)
-            return DrawTable(source, whole.frame, opening.notes, rows, whole.unreadable)
-    return _from_table(read(lines))[0]
+            return DrawTable(source, from_frame(frame, source, mark).frame, opening.notes, rows)
+    return from_table(read(lines))
 
 
 def _in_bulk(lines: list[str], layout: Table, mark: str) -> pd.DataFrame | None:
-    separator = r"\s+" if layout.delimiter.startswith(" ") else layout.delimiter
+    delimiter, width = None if layout.delimiter.startswith(" ") else layout.delimiter, len(layout.columns)
     options: dict[str, Any] = {"header": None, "skipinitialspace": True, "low_memory": False}
     try:
-        frame = pd.read_csv(io.BytesIO("\n".join(lines).encode()), sep=separator, decimal=mark, **options)
+        frame = pd.read_csv(io.BytesIO("\n".join(lines).encode()), sep=delimiter or r"\s+", decimal=mark, **options)
     except ValueError:
         return None
-    frame = frame if frame.shape[1] == len(layout.columns) else frame.dropna(axis=1, how="all")
-    whole_rows = frame.notna().any(axis=1).all() and frame.shape == (len(lines), len(layout.columns))
-    return frame if whole_rows else None
+    frame = frame if frame.shape[1] == width else frame.dropna(axis=1, how="all")
+    if frame.shape != (len(lines), width) or frame.isna().all(axis=1).any():
+        return None
+    # pandas pads a short row, whose cells may then be under the wrong headings.
+    short = any(len(lines[row].split(delimiter)) < width for row in np.flatnonzero(frame.iloc[:, -1].isna()))
+    return None if short else frame
 
 
 def _without_warmup(lines: list[str], notes: list[str]) -> list[str]:
@@ -141,34 +142,33 @@ def _without_warmup(lines: list[str], notes: list[str]) -> list[str]:
     return lines
 
 
-def _from_table(table: Table) -> tuple[DrawTable, str]:
-    """Its named columns, and its decimal mark. The nameless hold row names."""
-    named: dict[str, Column] = {}
-    for column in table.columns:
-        if column.name and named.setdefault(column.name, column) is not column:
+def from_table(table: Table) -> DrawTable:
+    """Its named columns. The nameless hold row names."""
+    numbers, columns = _numbers(table), dict[str, Any]()
+    for column in (column for column in table.columns if column.name):
+        if column.name in columns:
             raise column.heading.error("heads two columns. Give each a name of its own")
-    if not named:
+        columns[column.name] = _values(column.cells, numbers)
+    if not columns:
         raise InputError(f"{table.source} has no headings. Head each column with the name of its quantity.")
-    if len(named) < len(table.columns) - 1 or (len(named) < len(table.columns) and table.columns[0].name):
+    if not all(column.name for column in table.columns[1:]):
         table.notes.append("Columns without a heading are not used.")
-    # Draws have any number of decimals, so three of them need no remark.
-    numbers = Numbers((cell for one in named.values() for cell in one.cells), table.delimiter, [], table.decimal)
-    unreadable: dict[tuple[str, int], str] = {}
-    frame = pd.DataFrame({name: _values(name, column.cells, numbers, unreadable) for name, column in named.items()})
-    rows = [cell.row for cell in table.columns[0].cells]
-    return DrawTable(table.source, frame, table.notes, rows, unreadable), numbers.mark
+    return DrawTable(table.source, pd.DataFrame(columns), table.notes, [cell.row for cell in table.columns[0].cells])
 
 
-def _values(name: str, cells: list[Cell], numbers: Numbers, unreadable: dict[tuple[str, int], str]) -> list[Any]:
-    values, faults = [], []
-    for draw, cell in enumerate(cells):
-        word = cell.plain.casefold().removeprefix("+")
-        if (value := numbers.read(cell)) is None:
-            value = float(FLAGS[word]) if word in ("true", "false") else INFINITE.get(word, np.nan)
-        values.append(value)
-        faults += [draw] if np.isnan(value) else []
-    unreadable |= {(name, draw): cells[draw].text for draw in faults[:1]}
-    return [cell.text for cell in cells] if len(faults) == len(cells) else values
+def _numbers(table: Table) -> Numbers:
+    """Draws have any number of decimals, so three of them need no remark. A mark that is read as thousands does."""
+    cells = [cell for column in table.columns if column.name for cell in column.cells]
+    numbers = Numbers(cells, table.delimiter, [], table.decimal)
+    thousands = "," if numbers.mark == "." else "."
+    for cell in [cell for cell in cells if thousands in cell.text and not cell.typed and numbers.read(cell)][:1]:
+        table.notes.append(f"Numbers such as {cell.text!r} (row {cell.row}) were read as {numbers.read(cell):.10g}.")
+    return numbers
+
+
+def _values(cells: list[Cell], numbers: Numbers) -> list[float | str]:
+    words = (np.nan if c.missing else WORDS.get(c.plain.casefold().removeprefix("+"), c.text) for c in cells)
+    return [word if number is None else number for number, word in zip(map(numbers.read, cells), words, strict=True)]
 
 
 def _chain_files(pattern: Path, reading: dict[str, Any]) -> DrawTable:
@@ -220,10 +220,9 @@ def _coda_files(index: Path, reading: dict[str, Any]) -> DrawTable:
                     f"{path} has {len(values):,} lines, and {index.name} describes {last:,}. If it is from another "
                     "run, move it to another folder."
                 )
-        frames = [
-            pd.DataFrame({name: values[int(a) - 1 : int(b)] for name, a, b in entries} | {"chain": number})
-            for number, values in enumerate(chains.values())
-        ]
+        spans = {name: slice(int(start) - 1, int(end)) for name, start, end in entries}
+        columns = [{name: values[span] for name, span in spans.items()} for values in chains.values()]
+        frames = [pd.DataFrame(chain | {"chain": number}) for number, chain in enumerate(columns)]
         return DrawTable(str(index), pd.concat(frames, ignore_index=True), notes)
     except InputError:
         raise

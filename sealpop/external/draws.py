@@ -78,11 +78,13 @@ def as_fit(table: DrawTable, model: Model | None, name: str) -> Fit:
     )
 
 
-def labelled_draws(source: DrawSource, model: Model, name: str) -> tuple[dict[str, np.ndarray], list[str]]:
+def labelled_draws(source: DrawSource | DrawTable, model: Model, name: str) -> tuple[dict[str, np.ndarray], list[str]]:
     """The columns that `read_draws` would use, as numbers under the model's labels, and notes of the rest."""
-    table = open_draws(source)
+    table = source if isinstance(source, DrawTable) else open_draws(source)
     if isinstance(table, Fit):
         raise InputError("Give the draws as a table, and not as a saved fit.")
+    if len(table.frame) == 1:  # One particle may be all that a run has left.
+        table = replace(table, frame=pd.concat([table.frame] * 2, ignore_index=True))
     roles, labels, unused = _headings(table, model, name)
     columns = {label: table.finite(heading) for heading, label in labels.items()}
     columns["log_weight"] = _log_weights(table, roles)
@@ -207,7 +209,8 @@ def table_roles(table: DrawTable, like: Posterior | None) -> dict[str, str]:
 
 def _is_quantity(heading: str, values: pd.Series) -> bool:
     counts_rows = len(values) > 20 and values.dtype.kind == "f" and (values.diff()[1:] == 1).all()
-    return values.dtype.kind == "f" and values.notna().any() and not (counts_rows or STATISTICS.fullmatch(heading))
+    has_numbers = pd.to_numeric(values, errors="coerce").notna().any()
+    return has_numbers and not (counts_rows or STATISTICS.fullmatch(heading))
 
 
 def _posterior(

@@ -2,12 +2,14 @@
 
 import hashlib
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,10 @@ import pandas as pd
 import psutil
 
 from sealpop.arguments import checked
+from sealpop.data.draws import from_table, read_draw_table
+from sealpop.data.grids import text_grids
+from sealpop.data.table import best_table
+from sealpop.data.text import decode, read_bytes
 from sealpop.engines.algorithm.output import RESULTS
 from sealpop.engines.algorithm.task import Task
 from sealpop.errors import InputError
@@ -142,23 +148,31 @@ def _outputs(folder: Path, written: list[str], task: Task) -> dict[str, Any]:
         )
     outputs: dict[str, Any] = {}
     if "log_evidence.csv" in written:
-        table = _table(folder / "log_evidence.csv")
-        if table.shape != (1, 1):
-            raise InputError("Its log_evidence.csv must have two lines: a heading, and the number.")
-        outputs["log_evidence"] = table.iloc[0, 0]
+        outputs["log_evidence"] = _log_evidence(folder / "log_evidence.csv")
+    died = outputs.get("log_evidence") == -np.inf
     if "filtering.csv" in written:
-        outputs["filtering"] = table = _table(folder / "filtering.csv")
+        means = read_draw_table(folder / "filtering.csv")
+        table = means.frame
+        if died and means.rows and len(table) < len(task.data):  # The reader passes over rows with no values.
+            table = table.set_axis(means.rows).reindex(range(2, len(task.data) + 2))
         if "time" in table and not _same_times(table.pop("time"), task.model.times):
             raise InputError("The times in its filtering.csv are not those of data.csv. Give a row for each.")
-    if "draws.csv" in written:
-        outputs["draws"] = _table(folder / "draws.csv")
+        outputs["filtering"] = table
+    if "draws.csv" in written and not died:
+        outputs["draws"] = replace(read_draw_table(folder / "draws.csv"), source="draws.csv")
     return outputs
 
 
-def _table(path: Path) -> pd.DataFrame:
-    """Without the row names that R writes."""
-    try:
-        table = pd.read_csv(path, skipinitialspace=True)
-    except ValueError as error:
-        raise InputError(f"Its {path.name} is not a CSV table with headings ({str(error).strip()}).") from None
-    return table.drop(columns="Unnamed: 0", errors="ignore")
+def _log_evidence(path: Path) -> float | str:
+    """The heading may be anything, even the 0 that pandas writes."""
+    text = decode(read_bytes(path), path.name, []).strip()
+    # One row is too few for the reader to tell the row name that R's write.table gives it.
+    text = re.sub(r'\A("[^"]+"\n)"1"[,;\t ]', r"\1", text)
+    if "\n" in text:
+        ways = [grid for grid in text_grids(text, path.name) if grid.delimiter in ("\t", ";", ",")]
+        # A program writes no marks of thousands, so a comma in a number without a point is its decimal mark.
+        decimal = "." if "." in text.partition("\n")[2] else ","
+        table = from_table(best_table(ways, lambda row: 2 if row[0].row == 1 else 0, path.name, [], decimal)).frame
+        if table.shape == (1, 1):
+            return table.iloc[0, 0]
+    raise InputError("Its log_evidence.csv must have two lines: a heading, and the number.")

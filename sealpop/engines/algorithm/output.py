@@ -148,8 +148,6 @@ def _draws(given: Any, model: Model, is_chain: bool) -> tuple[pd.DataFrame, list
         table = pd.DataFrame(dict(given)) if isinstance(given, Mapping) and not hasattr(given, "data_vars") else given
     except (TypeError, ValueError):
         raise InputError("draws that do not make a table. Give each column one number for each draw.") from None
-    if isinstance(table, pd.DataFrame) and len(table) == 1:  # One particle may be all that a run has left.
-        table = pd.concat([table, table], ignore_index=True)
     try:
         columns, notes = labelled_draws(table, model, "The table")
     except InputError as error:

@@ -302,3 +302,32 @@ subprocess.run([sys.executable, "-S", "-c", "import time\\nwhile time.process_ti
     run_program(program(tmp_path, body))
     assert 0.4 < clocks.processor_seconds() - time.process_time() - before < 1
     assert "On Windows" in fit(importance, runs=2).diagnostics["notes"][-1]
+
+
+def writing(tmp_path, **files):
+    lines = [f"(folder / '{name}.csv').write_text({text!r})" for name, text in files.items()]
+    return run_program(program(tmp_path, "\n".join(lines)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["x\n-632,551", '"";"x"\n"1";-632,551', '"x"\n"1",-632.551', ",0\n0,-632.551", "0\n-632.551", "log Z\n-632.551"],
+)
+def test_a_programs_evidence_is_read_however_it_is_written(tmp_path, text):
+    assert writing(tmp_path, log_evidence=text).log_evidence == -632.551
+
+
+@pytest.mark.parametrize("rows", [3, 200])
+def test_a_programs_cells_never_shift_to_other_headings(tmp_path, rows):
+    lines = [f"{k}.5,0.25,1\n" for k in range(rows)]
+    with pytest.raises(FitError, match=r"draws.csv, row 2: 3 cells under 2 headings"):
+        writing(tmp_path, draws="drift,persistence\n" + "".join(lines))
+    with pytest.raises(FitError, match=rf"draws.csv, row {rows + 2}: 2 cells under 3 headings"):
+        writing(tmp_path, draws="drift,persistence,junk\n" + "".join(lines) + "0.25,1\n")
+    draws = writing(tmp_path, draws="drift\n" + "".join(f"{k},25\n" for k in range(rows))).draws
+    assert (draws["drift"] == np.arange(rows) + 0.25).all()
+
+
+def test_a_program_whose_particles_died_may_leave_its_tables_empty(tmp_path):
+    output = writing(tmp_path, log_evidence="log Z\n-Inf", filtering="state\n1\n" + '""\n' * 11, draws="drift\n")
+    assert output.log_evidence == -np.inf and output.filtering["state"].shape == (12, 1)
