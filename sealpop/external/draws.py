@@ -223,11 +223,11 @@ def _posterior(
         kind, run = groups
     else:
         kind, values, log_weight, run = _undeclared(values, log_weight, even)
-        table.notes.append(
-            "The errors allow for dependence between nearby rows, so they hold for independent draws or for one chain, "
-            "but are too large if the rows were sorted, and convergence is not checked. Add a column 'chain' for MCMC, "
-            "or 'run' for independent runs."
-        )
+        if kind != "independent":
+            table.notes.append(
+                "The errors allow for dependence between nearby rows, so they hold for independent draws or for one "
+                "chain, but convergence is not checked. Add a column 'chain' for MCMC, or 'run' for independent runs."
+            )
     declared_chains = groups is not None and kind == "chains"
     in_turn = declared_chains and "iteration" in roles and table.frame[roles["iteration"]].dtype.kind == "f"
     order = np.lexsort([table.frame[roles["iteration"]], run] if in_turn else [run])
@@ -284,12 +284,17 @@ def _undeclared(
 ) -> tuple[Design, np.ndarray, np.ndarray, np.ndarray]:
     """A design whose error holds whether or not the draws are a chain, and the draws, log weights and runs for it."""
     _, first, copy_of = np.unique(values, axis=1, return_index=True, return_inverse=True)
-    if even and len(first) == len(log_weight) > BATCHES:
+    # Rows that were sorted have no order of their own left to allow for.
+    moves = np.diff(values[np.ptp(values, axis=1) > 0])
+    is_sorted = ((moves >= 0).all(axis=1) | (moves <= 0).all(axis=1)).any()
+    if even and not is_sorted and len(first) == len(log_weight) > BATCHES:
         return "chains", values, log_weight, np.zeros(len(first), dtype=int)
     # Weights rule out an error from the autocorrelation, and a copy is more weight for one draw. Batches allow both.
     merged = np.full(len(log_weight), -np.inf)
     np.logaddexp.at(merged, first[copy_of], log_weight)
     kept = np.flatnonzero(merged > -np.inf)
+    if is_sorted:
+        return "independent", values[:, kept], merged[kept], np.zeros(len(kept), dtype=int)
     return "runs", values[:, kept], merged[kept], np.arange(len(kept)) * BATCHES // len(kept)
 
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-# For any chains, ours too (Vehtari et al. 2021).
-MAX_RHAT = 1.01
+# For the parameters of our own chains (Vehtari et al. 2021). Other people's are judged on every quantity, and the
+# largest of what may be hundreds is allowed to be higher.
+MAX_RHAT, MAX_RHAT_OF_MANY = 1.01, 1.05
 # With less than this, the ESS, and the errors made from it, are themselves unreliable.
 MIN_ESS = 100
 SHORTEST_CHAIN = 4
@@ -32,10 +33,10 @@ def check_chains(values: np.ndarray, labels: list[str], run: np.ndarray) -> tupl
         rhat = np.nan_to_num(array_stats.rhat(halves), nan=1.0, posinf=np.inf)
         ess = np.nan_to_num(array_stats.ess(chains, method="bulk"))
     problems = []
-    if rhat.max() > MAX_RHAT:
+    if rhat.max() > MAX_RHAT_OF_MANY:
         problems.append(
             f"Its chains have not converged: R-hat is {rhat.max():.2f} for {names[rhat.argmax()]}, and should be under "
-            f"{MAX_RHAT}. Run them for longer, and leave out the warm-up."
+            f"{MAX_RHAT_OF_MANY}. Run them for longer, and leave out the warm-up."
         )
     elif ess.min() < MIN_ESS:
         problems.append(
