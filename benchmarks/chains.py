@@ -10,7 +10,7 @@ from filters import REQUIREMENTS
 from own import children_seconds, measure
 
 import sealpop
-from sealpop.compare.gaps import gaps
+from sealpop.compare.discrepancy import gaps
 
 # The model, its regions, and the peer's steps and particles.
 CASES = {

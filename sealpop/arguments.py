@@ -124,7 +124,8 @@ def _spelled_out(function: Callable) -> inspect.Signature:
         if get_origin(parameter.annotation) is typing.Unpack:
             del parameters[name]
             for key, kind in get_args(parameter.annotation)[0].__annotations__.items():
-                parameters.setdefault(key, Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=kind))
+                plain = get_args(kind)[0]  # Without its flag.
+                parameters.setdefault(key, Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=plain))
     return signature.replace(parameters=list(parameters.values()))
 
 

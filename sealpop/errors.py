@@ -2,7 +2,14 @@
 
 
 class InputError(ValueError):
-    """The data, model or settings cannot be used. The command line exits with 2."""
+    """The data, model or settings cannot be used. The command line exits with 2.
+
+    Where one is at fault, it has the `key` of a model file, or the `row` of the data.
+    """
+
+    def __init__(self, message: str = "", *, key: str = "", row: int | None = None) -> None:
+        super().__init__(message)
+        self.key, self.row = key, row
 
 
 class FitError(RuntimeError):
@@ -10,7 +17,16 @@ class FitError(RuntimeError):
 
 
 class AlgorithmError(FitError):
-    """A user's algorithm is at fault, so other data would fare no better."""
+    """A user's algorithm is at fault, so other data would fare no better.
+
+    It has the number of the `run` that failed, if one did, and the first `row` with a wrong output, if that is known.
+    """
+
+    def __init__(
+        self, message: str, *, run: int | None = None, row: int | None = None, timed_out: bool = False
+    ) -> None:
+        super().__init__(message)
+        self.run, self.row, self.timed_out = run, row, timed_out
 
 
 class ArgumentError(InputError, TypeError):

@@ -1,15 +1,17 @@
 """The filter's stages and their switches. The defaults follow Thomas et al. (2019), section S3."""
 
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Any
 
 from sealpop import limits
 from sealpop.arguments import check_fields
 from sealpop.errors import InputError
-from sealpop.montecarlo.readings import Route
+from sealpop.models import Model
+from sealpop.models.arrays import Array
+from sealpop.options import DEFAULT, Jitter, Route
 
-type Jitter = Literal["liu-west", "printed"]
-
+# Independent runs in a fit, unless more or fewer are asked for.
+FILTER_RUNS: int = DEFAULT["runs"]
 # The settings that the filter's limit depends on. The rest change only its noise.
 DECIDING = ("discount", "jitter", "integrate_precision", "correct_tempering", "drop_weights")
 DECIDING_IF_MISREAD = ("tempering", "look_ahead", "initial_rejection")
@@ -17,34 +19,19 @@ DECIDING_IF_MISREAD = ("tempering", "look_ahead", "initial_rejection")
 
 @dataclass(frozen=True, kw_only=True)
 class FilterSettings:
-    """One run of the filter.
+    """One run of the filter. Its fields are the filter's options, which `sealpop fit --help` explains."""
 
-    particles: how many there are in every year.
-    initial_rejection: threshold of the first rejection control, in mean weights; 0 is off.
-    look_ahead: whether resampling weighs in next year's counts at the expected state.
-    tempering: exponent of the resampling probabilities; 1 is untempered and 0 never resamples.
-    correct_tempering: False leaves the tempering out of the new weights. That is wrong, and is
-        here to be studied.
-    drop_weights: True resamples by the tempered look-ahead alone, and forgets the earlier weights.
-        That is wrong too.
-    discount: δ of the kernel smoothing; 1 is off.
-    jitter: Liu and West's kernel, or the formula as the 2019 paper prints it.
-    final_rejection: threshold of the last rejection control, in mean weights; 0 is off.
-    integrate_precision: whether a free ψ is integrated out, instead of carried by the particles.
-    binomial: the compiled route, or NumPy's generator. Both are exact.
-    """
-
-    particles: int = 250_000
-    initial_rejection: float = 1.0
-    look_ahead: bool = True
-    tempering: float = 0.25
-    correct_tempering: bool = True
-    drop_weights: bool = False
-    discount: float = 0.99997
-    jitter: Jitter = "liu-west"
-    final_rejection: float = 100.0
-    integrate_precision: bool = False
-    binomial: Route = "compiled"
+    particles: int = DEFAULT["particles"]
+    initial_rejection: float = DEFAULT["initial_rejection"]
+    look_ahead: bool = DEFAULT["look_ahead"]
+    tempering: float = DEFAULT["tempering"]
+    correct_tempering: bool = DEFAULT["correct_tempering"]
+    drop_weights: bool = DEFAULT["drop_weights"]
+    discount: float = DEFAULT["discount"]
+    jitter: Jitter = DEFAULT["jitter"]
+    final_rejection: float = DEFAULT["final_rejection"]
+    integrate_precision: bool = DEFAULT["integrate_precision"]
+    binomial: Route = DEFAULT["binomial"]
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -53,9 +40,7 @@ class FilterSettings:
             "initial_rejection": (0 <= self.initial_rejection <= 100, "between 0 and 100"),
             "tempering": (0 <= self.tempering <= 1, "between 0 and 1"),
             "discount": (1 / 3 <= self.discount <= 1, "between 1/3 and 1"),
-            "jitter": (self.jitter in ("liu-west", "printed"), "'liu-west' or 'printed'"),
             "final_rejection": (0 <= self.final_rejection < float("inf"), "zero or more"),
-            "binomial": (self.binomial in ("compiled", "numpy"), "'compiled' or 'numpy'"),
         }
         for name, (valid, rule) in rules.items():
             if not valid:
@@ -67,6 +52,28 @@ class FilterSettings:
     def weighs_rightly(self) -> bool:
         """Whether the weights undo the resampling. If not, their sum is no evidence, and a fit has none."""
         return self.correct_tempering and not self.drop_weights
+
+    def log_chance(self, log_weight: Array, log_ahead: Array) -> Array:
+        """Step 4c: a particle's chance of being resampled, from its weight and its look-ahead weight."""
+        return self.tempering * (log_ahead if self.drop_weights else log_weight + log_ahead)
+
+    def log_inherited(self, log_weight: Array, log_ahead: Array) -> Array:
+        """Step 4e: the weight that its copies inherit, but for a factor that all share."""
+        if self.drop_weights:
+            return -self.log_chance(log_weight, log_ahead)
+        return log_weight - self.log_chance(log_weight, log_ahead) if self.correct_tempering else -log_ahead
+
+    def log_shared(self, log_shared: float, log_mean_chance: float) -> float:
+        """That factor. A wrong reading keeps it whole, so that its runs pool to what one huge run would give."""
+        kept = 0.0 if self.weighs_rightly else 1.0 if self.drop_weights else 1 - self.tempering
+        return kept * log_shared + log_mean_chance
+
+    def bytes_each(self, model: Model) -> float:
+        """Roughly the memory that one particle takes."""
+        years, regions = model.counts.values.shape
+        # Paths are pruned only in years that resample.
+        stored = years if self.tempering == 0 else 8 + (~model.observed.informed).sum()
+        return 8.0 * (regions * (2 * model.sizes[0] + stored) + 4 * len(model.priors.labels) + 24)
 
     def identity(self) -> dict[str, Any]:
         """What a folder of runs is claimed for. Folders older than `drop_weights` do not mention it."""

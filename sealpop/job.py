@@ -1,6 +1,5 @@
 """The options that `fit` and the commands built on it share, checked and gathered in one place."""
 
-import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
@@ -13,10 +12,9 @@ from sealpop import limits
 from sealpop.errors import ArgumentError, InputError
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
-from sealpop.models.fingerprint import fingerprint
-from sealpop.models.loading import load_model
+from sealpop.models.loading import fingerprint, load_model
 from sealpop.models.probing import probed
-from sealpop.options import MAX_ABC_PARTICLES
+from sealpop.options import DEFAULT, ModelOptions
 from sealpop.runs import Runner
 from sealpop.runs.folder import FINGERPRINT, claim
 
@@ -30,10 +28,10 @@ class Job:
     # As asked for, if they were: `filter` has the paper's filter's default, and other engines have their own.
     particles: int | None = None
     timeout: float | None = None
-    abc_particles: int = 1000
-    tolerance: float = 2.0
+    abc_particles: int = DEFAULT["abc_particles"]
+    tolerance: float = DEFAULT["tolerance"]
     summaries: Callable[[Any], Any] | None = None
-    seed: int = 0
+    seed: int = DEFAULT["seed"]
     workers: int | None = None
     scheduler: str | None = None
     out: str | Path | None = None
@@ -58,12 +56,12 @@ class Job:
         def take(names: Any) -> dict[str, Any]:
             return {name: left.pop(name) for name in names if name in left}
 
-        for_model = take(list(inspect.signature(load_model).parameters)[1:])
+        for_model = take(ModelOptions.__annotations__)
         for_filter = take(f.name for f in fields(FilterSettings))
         own = take(f.name for f in fields(cls) if f.name not in ("model", "filter"))
         if "particles" in for_filter:
             own["particles"] = for_filter["particles"]
-            own.setdefault("abc_particles", min(for_filter["particles"], MAX_ABC_PARTICLES))
+            own.setdefault("abc_particles", min(for_filter["particles"], limits.ABC_PARTICLES))
         if left:
             raise ArgumentError(f"Unknown options: {', '.join(left)}.")
         if not isinstance(model, Model):

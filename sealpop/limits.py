@@ -20,6 +20,7 @@ REGIONS = 100
 FLIGHTS = 40
 ANIMAL_YEARS = 2_000_000
 PARTICLES = 100_000_000
+ABC_PARTICLES = 5000
 RUNS = 100_000
 ESS = 1_000_000
 # Pooled runs are thinned to about this many draws, so that neither memory nor files grow with the runs.

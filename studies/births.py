@@ -8,8 +8,7 @@ from scipy import stats
 from tables import ROOT, markdown, publish
 
 import sealpop
-from sealpop.field.births.counts import Constants, simulate_flights
-from sealpop.field.births.estimate import estimate
+from sealpop.field.births import Constants, estimate, simulate_flights
 from sealpop.runs import Runner
 
 DATA = ROOT.parent / "shared" / "data"

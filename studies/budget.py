@@ -12,23 +12,19 @@ import numpy as np
 from tables import ROOT, kept, markdown, publish
 
 import sealpop
-from sealpop.compare.budget.drifting import limit_target, needs_limit
-from sealpop.compare.budget.finding import exact_fit, labels_of, rough_budget
-from sealpop.compare.budget.measured import measured
-from sealpop.compare.budget.result import NOISY
-from sealpop.engines.limit.planning import plan_runs
-from sealpop.engines.liu_west.budget.averages import EVIDENCE
-from sealpop.engines.liu_west.budget.demand import Size, demands
-from sealpop.engines.liu_west.budget.paths import Guide
-from sealpop.engines.liu_west.budget.pilot import FixedMoves
-from sealpop.engines.liu_west.budget.target import Target
-from sealpop.engines.liu_west.fused import moves_for
 from sealpop.job import Job
 from sealpop.models.distributions import Normal
 from sealpop.models.observations import Survey
 from sealpop.montecarlo.readings import generator
 from sealpop.results.wording import duration, many
 from sealpop.runs import Runner
+from sealpop.smc.budget.demand import Size, demands
+from sealpop.smc.budget.finding import exact_fit, labels_of, limit_target, measured, needs_limit, rough_budget
+from sealpop.smc.budget.formula import EVIDENCE, FixedMoves
+from sealpop.smc.budget.paths import Guide, Target
+from sealpop.smc.budget.result import NOISY
+from sealpop.smc.limit.sampler import plan_runs
+from sealpop.smc.liu_west.compiled import moves_for
 
 PAGE = "budget.md"
 FOLDER = ROOT / "sealpop-results/studies/budget"

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from tables import ROOT, markdown, publish
 
 from sealpop.compare.bias import true_posterior
-from sealpop.compare.efficiency.replicates import run_replicates
-from sealpop.compare.efficiency.result import Efficiency
+from sealpop.compare.efficiency import Efficiency, run_replicates
 from sealpop.engines import ENGINES
 from sealpop.job import Job
 from sealpop.report.chart import COLOURS

@@ -9,7 +9,7 @@ from pathlib import Path
 from tables import ROOT, markdown, publish
 
 import sealpop
-from sealpop.compare.validation.stress import shortened
+from sealpop.compare.validate.stress import shortened
 
 sys.path.append(str(ROOT / "examples/libraries"))
 from bridge import in_environment

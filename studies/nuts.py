@@ -4,7 +4,7 @@ import numpy as np
 from tables import markdown, publish
 
 import sealpop
-from sealpop.engines.nuts.sampler import FIRST_ACCEPTANCE
+from sealpop.pymc.nuts import FIRST_ACCEPTANCE
 
 SEEDS = range(1, 11)
 

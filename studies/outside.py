@@ -11,7 +11,7 @@ import pandas as pd
 from tables import ROOT, kept, markdown, publish
 
 import sealpop
-from sealpop.forward.scenarios import quantile
+from sealpop.results.forecast import quantile
 from sealpop.results.wording import plus_minus
 
 FOLDER = ROOT.parent / "shared/outside"

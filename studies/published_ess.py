@@ -9,8 +9,8 @@ import numpy as np
 from tables import kept, markdown, publish
 
 import sealpop
-from sealpop.montecarlo.weights import Weights
 from sealpop.results.wording import many
+from sealpop.smc.weights import Weights
 
 # Section 3.5 of the paper, before the survey is weighed in.
 PUBLISHED_ESS, PUBLISHED_RUNS, PARTICLES = 1669, 400, 1_000_000

@@ -14,8 +14,8 @@ from tables import ROOT, markdown, publish
 import sealpop
 from sealpop.models.loading import preset_text
 from sealpop.report.chart import BLACK
+from sealpop.report.plots import figure
 from sealpop.report.posteriors import trajectory
-from sealpop.report.style import figure
 from sealpop.results.wording import capitalised, plain_name, plus_minus, rounded, rounded_interval
 
 PAGE = "reproduction.md"

@@ -20,7 +20,7 @@ from small_families import FAMILIES, simulated
 
 import sealpop.models
 from sealpop.results import Fit
-from sealpop.runs.files import write_bytes
+from sealpop.runs.folder import write_bytes
 
 FOLDER = Path(__file__).resolve().parent.parent / "sealpop-results/studies/small_models"
 # Saved answers and results hold only for the code that drew and solved their models.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import sealpop
-from sealpop.models.classic.loading import HERE
+from sealpop.models.classic.textbook import HERE
 from sealpop.models.loading import load_model
 
 ROWS = 50

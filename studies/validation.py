@@ -11,8 +11,8 @@ from tables import ROOT, markdown, publish
 
 import sealpop
 from sealpop.commands.validating import SECONDS, TIMEOUT
-from sealpop.compare.validation.procedure import Bench, Procedure
-from sealpop.compare.validation.stress import shortened
+from sealpop.compare.validate.procedure import Bench, Procedure
+from sealpop.compare.validate.stress import shortened
 from sealpop.engines.algorithm import as_algorithm
 from sealpop.runs import Runner
 

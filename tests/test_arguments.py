@@ -16,10 +16,9 @@ from hypothesis import strategies as st
 
 import sealpop
 from sealpop.arguments import converted
-from sealpop.data.grids import Source
 from sealpop.engines import ENGINES, AlgorithmEngine, warn_ignored
 from sealpop.errors import UnusedOption
-from sealpop.options import EngineOptions, FilterOptions, ModelOptions
+from sealpop.options import EngineOptions, FilterOptions, ModelOptions, Source
 
 FUNCTIONS = [name for name in sealpop.__all__ if not inspect.isclass(getattr(sealpop, name))]
 QUICK = {"engine": "liu-west", "particles": 200, "runs": 2, "workers": 1}

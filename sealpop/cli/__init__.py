@@ -7,18 +7,7 @@ import warnings
 
 import click
 
-from sealpop.cli import (
-    budgeting,
-    comparing,
-    costing,
-    deciding,
-    field,
-    inputs,
-    population,
-    printing,
-    simulating,
-    validating,
-)
+from sealpop.cli import commands, printing
 from sealpop.errors import FitError, InputError
 
 
@@ -33,8 +22,8 @@ def sealpop() -> None:
     """
 
 
-for _module in (population, comparing, validating, budgeting, costing, simulating, deciding, field, inputs):
-    for _command in _module.COMMANDS:
+for _command in vars(commands).values():
+    if isinstance(_command, click.Command):
         sealpop.add_command(_command)
 
 

@@ -1,13 +1,15 @@
-"""Options that several commands share. One left unset is None, so the library's default applies."""
+"""The command line's options, made from the table in `sealpop.options`. One left unset is None."""
 
 import hashlib
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAliasType, get_args, get_origin
 
 import click
 
 import sealpop
+from sealpop.options import OPTIONS, SECTIONS, FitOptions, Flag, ModelOptions
 
 # These say how long or where to run, so changing them must find the same default folder.
 EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "limit_ess", "margin", "replicates", "timeout"}
@@ -36,86 +38,70 @@ def listed(convert: Callable[[str], Any]) -> Callable:
     return parse
 
 
-def off_switch(flag: str, name: str, text: str) -> Callable:
-    return click.option(flag, name, is_flag=True, callback=lambda _, __, given: False if given else None, help=text)
+class Option(click.Option):
+    """`section` is its heading in the help. A command's own options have none, and come first."""
+
+    def __init__(self, *arguments: Any, section: str = "", **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.section = section
 
 
-def repeated(flag: str, metavar: str, text: str, **more: Any) -> Callable:
-    return click.option(flag, metavar=metavar, multiple=True, help=f"{text}; repeatable.", **more)
+class Command(click.Command):
+    def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        rows: dict[str | None, list[tuple[str, str]]] = {"": [], **{section.__doc__: [] for section in SECTIONS}}
+        for parameter in self.get_params(context):
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(context)):
+                rows[getattr(parameter, "section", "")].append(row)
+        for heading in filter(rows.get, rows):
+            with formatter.section(heading or "Options"):
+                formatter.write_dl(rows[heading])
 
 
-output = group(
-    click.option("--out", metavar="DIR", help="Output folder. [default: one in sealpop-results, named for the job]"),
-    click.option("--overwrite", is_flag=True, help="Replace results of another job in that folder."),
-)
-seed = click.option("--seed", type=int, help="One seed gives one result. [default: 0]")
+def as_option(name: str, kind: Any, flag: Flag, **more: Any) -> Callable:
+    """The decorator for an option of this name and type in Python."""
+    words = flag.spelling.split()
+    flags, settings = [word for word in words if word.startswith("--")], dict[str, Any](default=None)
+    settings["metavar"], text = " ".join(words[len(flags) :]) or None, flag.help
+    kind = get_args(kind)[0] if get_args(kind)[1:] == (type(None),) else kind
+    if get_origin(kind) is Sequence:
+        kind, text, settings["multiple"] = get_args(kind)[0], f"{text} Repeatable.", True
+    # Any type with no word for its value is a set of choices.
+    named = isinstance(kind, TypeAliasType) and not settings["metavar"] and get_origin(kind.__value__) is Literal
+    if choices := get_args(kind.__value__) if named else flag.choices:
+        settings["type"] = click.Choice(choices)
+    elif kind is bool and "/" not in flag.spelling:
+        settings |= {"is_flag": True, "callback": lambda _, __, given: not flag.default if given else None}
+    elif kind in (int, float):
+        settings["type"] = kind
+    text += f" [default: {flag.shown_default}]" if flag.shown_default else ""
+    return click.option(*flags, name, cls=Option, help=text, **settings | more)
+
+
+def own(spelling: str, kind: Any, text: str, default: Any = None, name: str = "", **more: Any) -> Callable:
+    """An option of one command. A tuple as its `default` is a list with commas."""
+    name = name or re.split("[ /]", spelling)[0].removeprefix("--").replace("-", "_")
+    if get_origin(kind) is list:
+        kind, more = str, {"callback": listed(get_args(kind)[0])}
+    shown = ",".join(map(str, default)) if isinstance(default, tuple) else ""
+    return as_option(name, kind, Flag(spelling, text, default, shown), **more)
+
+
+def shared(*wanted: Any, but: Sequence[str] = ()) -> Callable:
+    """Options from the table: each of `wanted` is a name, or a class that lists several."""
+    names = [name for one in wanted for name in ([one] if isinstance(one, str) else one.__annotations__)]
+    sections = {name: section.__doc__ for section in SECTIONS for name in section.__annotations__}
+    kept = [name for name in names if OPTIONS[name][1].spelling and name not in but]
+    return group(*(as_option(name, *OPTIONS[name], section=sections[name]) for name in kept))
+
+
 model_name = click.argument("model", default="british")
+engine = own("--engine NAME", str, "Such as nuts, pymc, limit, liu-west, reference, abc, pmmh, smc2 or enkf.", "exact")
 algorithm = group(
-    click.option("--algorithm", metavar="FILE.py:NAME", multiple=True, help="Your own algorithm, as a function."),
-    click.option("--command", metavar="TEXT", multiple=True, help="Or as a program, such as 'Rscript filter.R'."),
-    click.option("--timeout", type=float, help="Seconds after which a run of it is stopped."),
+    own("--algorithm FILE.py:NAME", Sequence[str], "Your own algorithm, as a function."),
+    own("--command TEXT", Sequence[str], "Or as a program, such as 'Rscript filter.R'."),
 )
-engine = click.option(
-    "--engine",
-    metavar="NAME",
-    help="How to fit: exact (the default), nuts, pymc, limit, liu-west, abc, pmmh, smc2 or enkf. "
-    "nuts is nutpie on our own compiled density, and pymc is pm.sample.",
-)
-region = click.option("--region", "regions", metavar="NAME", multiple=True, help="Use only this region; repeatable.")
-zeros = click.option("--zeros", type=click.Choice(["counts", "missing"]), help="What a zero means. [default: ask]")
-time = click.option("--time", metavar="COLUMN", help="The column of times, or none for the rows' order. [default: ask]")
-reading = group(
-    click.option("--sheet", metavar="NAME", help="The workbook's sheet. [default: the first with a table]"),
-    click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251. [default: detected]"),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark. [default: detected]"),
-)
-data = group(
-    click.option("--pups", "--data", "pups", metavar="FILE", help="Counts or other data, in place of the model's own."),
-    region,
-    time,
-    zeros,
-    reading,
-    click.option("--harvest", metavar="FILE", help="Removals: year, region, pups, adults, all_ages."),
-    click.option("--movement/--no-movement", default=None, help="Let young females move between regions."),
-    click.option("--year-effect", type=click.Choice(["none", "regional", "shared"]), help="Random, on fecundity."),
-    click.option("--precision", type=float, help="Fix psi, the counts' 1/CV², instead of estimating it."),
-    click.option("--se-scale", type=float, help="Use the table's standard errors, times this."),
-    click.option("--covariates", metavar="FILE", help="Covariates by year, in place of the model's own."),
-    repeated("--method-change", "YEAR", "Estimate a step in what counts measure, from this year", type=int),
-    click.option(
-        "--sizes-follow", metavar="YEAR|latest", help="The method that sizes then follow. [default: earliest]"
-    ),
-    repeated("--drift", "RATE", "Let phi_a, phi_pmax, alpha, chi or immigration drift"),
-    repeated("--by-region", "RATE", "Let phi_a, phi_pmax, alpha or psi differ by region"),
-)
-likelihood = group(
-    off_switch("--no-survey", "survey", "Leave out the independent estimate of the adults."),
-    click.option("--likelihood-power", type=float, help="Raise the pup counts' likelihood to this power."),
-)
-filtering = group(
-    click.option("--particles", type=int, help="Particles in each run. [default: 250000 for liu-west]"),
-    click.option("--runs", type=int, help="Independent runs; raise it to extend a fit. [default: 16 for liu-west]"),
-    click.option("--jitter", type=click.Choice(["liu-west", "printed"]), help="Filter: the smoothing formula."),
-    click.option("--tempering", type=float, help="Filter: exponent of the resampling weights. [default: 0.25]"),
-    off_switch("--uncorrected-tempering", "correct_tempering", "Filter: omit the tempering's correction (wrong)."),
-    click.option(
-        "--dropped-weights", "drop_weights", is_flag=True, default=None, help="Filter: drop the old weights (wrong)."
-    ),
-    off_switch("--no-look-ahead", "look_ahead", "Filter: resample without the auxiliary look-ahead."),
-    click.option("--initial-rejection", type=float, help="Filter: threshold in mean weights; 0 is off. [default: 1]"),
-    click.option("--final-rejection", type=float, help="Filter: likewise, after the last year. [default: 100]"),
-    click.option("--integrate-precision/--no-integrate-precision", default=None, help="Filter: integrate psi out."),
-    click.option("--binomial", type=click.Choice(["compiled", "numpy"]), help="Filter: the source of its draws."),
-)
-discount = click.option("--discount", type=float, help="Filter: kernel smoothing; 1 is none. [default: 0.99997]")
-ess = click.option("--ess", type=int, help="Effective sample size to reach. [default: 1000; for exact, 400 to 4000]")
-tolerance = click.option("--tolerance", type=float, help="ABC: how near simulations must come. [default: 2]")
-cores = click.option("--workers", type=int, help="Processes to use. [default: every core]")
-workers = group(
-    cores,
-    click.option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler."),
-)
-fitting = group(data, likelihood, ess, discount, filtering, tolerance, seed, workers, output)
+data = shared(ModelOptions, but=("survey", "likelihood_power"))
+fitting = group(algorithm, shared(FitOptions))
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ def _columns() -> int:
 
 
 def table(frame: Any, model: Any = None) -> None:
-    from sealpop.results.readable import plain_text
+    from sealpop.results.tables import plain_text
 
     click.echo(plain_text(frame, model, max_rows=80, width=_columns()) + "\n")
 

@@ -1,4 +1,4 @@
-"""`budget`."""
+"""`budget`, and the advice that it gives a filter which has fallen short."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,20 +8,25 @@ from typing import Unpack
 import numpy as np
 
 from sealpop.arguments import checked, warn_unused
-from sealpop.compare.budget.drifting import needs_limit
-from sealpop.compare.budget.finding import exact_fit, fixed_budget, full_budget
-from sealpop.compare.budget.result import Budget
-from sealpop.compare.budget.tuning import tune
 from sealpop.compare.likelihood import check_point, point
-from sealpop.engines import warn_ignored
-from sealpop.engines.liu_west.budget.demand import GROUPS, Size
-from sealpop.errors import InputError
+from sealpop.engines import as_engine, warn_ignored
+from sealpop.engines.builtin import LiuWest
+from sealpop.errors import FitError, InputError
+from sealpop.filter_settings import FILTER_RUNS
 from sealpop.job import Job
 from sealpop.models import Model
+from sealpop.models.loading import holding, settled
 from sealpop.models.propriety import require_proper
-from sealpop.models.settings import holding, settled
 from sealpop.options import FitOptions
+from sealpop.results import Fit
 from sealpop.results.tables import write_tables
+from sealpop.runs import Runner
+from sealpop.smc.budget.demand import GROUPS, Size
+from sealpop.smc.budget.finding import fixed_budget, full_budget, needs_limit, rough_budget
+from sealpop.smc.budget.result import Budget
+from sealpop.smc.budget.tuning import tune
+
+# `budget`.
 
 MOST_PATHS = 200_000
 
@@ -67,7 +72,10 @@ def budget(
         if theta is not None:
             result = replace(fixed_budget(job, theta, size, runner), notes=tuple(notes))
         else:
-            exact = exact_fit(job, runner) if minutes or not needs_limit(held, job.filter) else None
+            exact = None
+            if minutes or not needs_limit(held, job.filter):
+                # The job's ESS is the one wanted of the filter, and not of this.
+                exact = as_engine("exact").fit(replace(job, ess=None), runner)
             result = full_budget(job, exact, size, runner)
             if minutes and exact:
                 tuning = tune(job, exact, 60 * minutes, size, runner)
@@ -94,3 +102,42 @@ def _held(model: Model, given: Mapping[str, float]) -> tuple[Model, np.ndarray |
     if len(values) == len(model.priors.labels):
         return fixed, point(fixed, values)
     return holding(model, given) if given else model, None
+
+
+# The filter with its budget, so that a fit that falls short says how many particles it needs.
+
+# A rough budget costs about as much as half a million particles, so only a fit of several times that gets one.
+WORTH_A_BUDGET = 2_000_000
+ROUGH_ESS = 400
+# The fewest runs that give a Monte Carlo error.
+FEW_RUNS = 4
+
+
+def late_advice(job: Job, runner: Runner) -> str:
+    """For a fit that has just failed its checks. It is empty if a budget would take long beside that fit."""
+    if (job.runs or FILTER_RUNS) * job.filter.particles < WORTH_A_BUDGET or needs_limit(job.model, job.filter):
+        return ""
+    runner = runner.saving_in(None)
+    runner.announce("The filter is short of particles. Finding how many it needs.")
+    try:
+        return rough_budget(job, as_engine("exact").fit(replace(job, ess=ROUGH_ESS), runner), runner).advice()
+    except (FitError, InputError):
+        return ""
+
+
+def budget_beside(job: Job, fits: Mapping[str, Fit], runner: Runner) -> Budget | None:
+    """A comparison's, if the posterior that the filter tends to is among its `fits`."""
+    if "exact" in fits and not needs_limit(job.model, job.filter):
+        return rough_budget(job, fits["exact"], runner)
+    if "limit" in fits:
+        # Its folder has the plan that these runs share.
+        return rough_budget(job, None, runner.saving_in(runner.folder and runner.folder / "limit"))
+    return None
+
+
+def runs_worth_making(job: Job, budget: Budget, runner: Runner) -> int | None:
+    """Just a few, if no size was asked for and the usual one is hopeless. Any that are saved are still used."""
+    if job.runs or job.particles or budget.expected_ess >= 1:
+        return job.runs
+    saved = runner.saving_in(runner.folder and runner.folder / LiuWest.name).count_saved("filter")
+    return min(max(saved, FEW_RUNS), FILTER_RUNS)

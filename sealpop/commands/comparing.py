@@ -9,32 +9,31 @@ from typing import Any, Unpack
 import pandas as pd
 
 from sealpop.arguments import checked, warn_unused
-from sealpop.commands.advising import budget_beside, runs_worth_making
+from sealpop.commands.budgeting import budget_beside, runs_worth_making
 from sealpop.commands.fitting import fit_inside
 from sealpop.compare import Comparison, Margin
 from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
-from sealpop.compare.budget.result import Budget
 from sealpop.compare.filtered import Check, check_evidence, check_filtering, filtering_at_fixed, filtering_at_free
 from sealpop.compare.study import BiasStudy
-from sealpop.compare.validation.reference import Reference
+from sealpop.compare.supplied import Supplied, read_supplied
+from sealpop.compare.validate.reference import Reference
 from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, AnyEngine, as_engine, as_engines, warn_ignored
-from sealpop.engines.liu_west import LiuWest
+from sealpop.engines.builtin import LiuWest
 from sealpop.errors import FitError, InputError
-from sealpop.external.draws import relabelled
-from sealpop.external.supplied import Supplied, read_supplied
 from sealpop.filter_settings import FilterSettings
-from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
 from sealpop.models import Model
-from sealpop.models.settings import holding
+from sealpop.models.loading import holding
 from sealpop.montecarlo.readings import generator
-from sealpop.options import FitOptions
+from sealpop.options import COMPARED_ENGINES, FitOptions
 from sealpop.results import Fit
+from sealpop.results.outside import relabelled
+from sealpop.results.simulation import simulate_data
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
+from sealpop.smc.budget.result import Budget
 
-DEFAULT_ENGINES = ("exact", "nuts", "pymc", "limit", "liu-west")
 # By default these are extras: they do not name the folder, and if one fails the rest goes on with this note.
 EXTRAS = {
     "pymc": "The comparison goes on without PyMC.",
@@ -80,7 +79,7 @@ def compare_engines(
     warn_unused(["filtering"] * (filtering and not supplied), "without draws")
     by_default = not (chosen or supplied)
     if not any(engine.name in ENGINES for engine in chosen):
-        chosen = as_engines(DEFAULT_ENGINES) if by_default else [as_engine("exact"), *chosen]
+        chosen = as_engines(COMPARED_ENGINES) if by_default else [as_engine("exact"), *chosen]
     settings = {engine.name: engine.identity(job) for engine in chosen}
     if len(chosen) + len(supplied) < 2:
         raise InputError(f"A comparison needs two different engines out of {', '.join(ENGINES)}, or --draws.")

@@ -16,21 +16,28 @@ from sealpop.compare.hindcast import Hindcast, origins_of, predictions
 from sealpop.compare.selection import Selection, require_same_data
 from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
 from sealpop.errors import InputError
-from sealpop.forward.projection import Forecast, Harvested, project, summarise
-from sealpop.forward.scenarios import CatchOptions, Scenario, distinct, named_options
 from sealpop.job import Job
 from sealpop.models import Model
-from sealpop.models.rehearsal import rehearse
+from sealpop.models.probing import rehearse
 from sealpop.montecarlo.readings import generator
-from sealpop.options import FitOptions
+from sealpop.options import FORECAST_YEARS, HINDCAST_EVERY, HINDCAST_YEARS, MAX_GROWTH, RECOVERY, FitOptions
 from sealpop.results import Fit, Posterior
+from sealpop.results.forecast import (
+    CatchOptions,
+    Forecast,
+    Harvested,
+    Scenario,
+    distinct,
+    named_options,
+    project,
+    summarise,
+)
 from sealpop.results.store import load_fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim
 
 # Rmax and the recovery factor that are usual for seals.
-MAX_GROWTH, RECOVERY = 0.12, 0.5
 
 
 def _jobs(models: Sequence[str | Path | Model], engine: Engine, ess: int, options: Mapping[str, Any]) -> dict[str, Job]:
@@ -91,7 +98,7 @@ def select(
 def forecast(
     fit: str | Path | Fit,
     *,
-    years: int = 10,
+    years: int = FORECAST_YEARS,
     removals: CatchOptions | None = None,
     below: float | None = None,
     covariates: Any = None,
@@ -181,8 +188,8 @@ def hindcast(
     models: Sequence[str | Path | Model] = ("british",),
     *,
     from_year: Any = None,
-    years: int = 5,
-    every: int = 1,
+    years: int = HINDCAST_YEARS,
+    every: int = HINDCAST_EVERY,
     engine: AnyEngine = "exact",
     **options: Unpack[FitOptions],
 ) -> Hindcast:

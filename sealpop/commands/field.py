@@ -12,28 +12,24 @@ import pandas as pd
 from sealpop import limits
 from sealpop.arguments import checked, warn_unused
 from sealpop.data import BUNDLED, read_pups
-from sealpop.data.flights import read_flights
-from sealpop.data.grids import Source
-from sealpop.data.histories import read_histories
-from sealpop.data.pups import Zeros
 from sealpop.errors import InputError
-from sealpop.field.births.counts import Constants
-from sealpop.field.births.production import Production, estimate_all
+from sealpop.field.births import Constants
+from sealpop.field.flights import read_flights
+from sealpop.field.production import Production, estimate_all
+from sealpop.field.resightings.histories import read_histories
 from sealpop.field.resightings.model import CaptureModel
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.resightings.simulation import COLONIES, simulate_colony
-from sealpop.field.trends.result import Trends, fit_trends
+from sealpop.field.trends import Trends, fit_trends
 from sealpop.montecarlo.readings import generator
+from sealpop.options import BREEDING_AGE, PUP_SURVIVAL, RESIGHTINGS_ESS, Source, Zeros
 from sealpop.pytensor_folder import house_pytensor
 from sealpop.results.store import save_fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
-from sealpop.runs.files import write_bytes
-from sealpop.runs.folder import claim
+from sealpop.runs.folder import claim, write_bytes
 
 type Folder = str | Path | None
-
-PUP_SURVIVAL, BREEDING_AGE = 0.6, 6
 
 
 @checked
@@ -79,7 +75,7 @@ def births(
             claim(Path(out), job, overwrite)
         result = Production(seasons, estimate_all(seasons, assumed, runner), assumed, [*_origin(source), *notes])
     if out is not None:
-        from sealpop.report.counts import births_page
+        from sealpop.report.field import births_page
 
         write_tables(Path(out), {"production": result.table, "regions": result.regions})
         births_page(result).write(Path(out))
@@ -114,7 +110,7 @@ def trends(
     changes = sorted(set(method_change))
     result = fit_trends(counts, first, last, progress, changes)
     if out is not None:
-        from sealpop.report.counts import trends_page
+        from sealpop.report.field import trends_page
 
         job = {"command": "trends", "data": counts.digest(), "from": first, "to": last}
         claim(Path(out), job | ({"method_changes": changes} if changes else {}), overwrite)
@@ -139,7 +135,7 @@ def resightings(
     transients: bool | None = None,
     pup_survival: float = PUP_SURVIVAL,
     breeding_age: int = BREEDING_AGE,
-    ess: int = 400,
+    ess: int = RESIGHTINGS_ESS,
     seed: int = 0,
     workers: int | None = None,
     progress: bool = False,
@@ -188,7 +184,7 @@ def resightings(
     fit = replace(fit, timings={"total": time.perf_counter() - started})
     result = Resightings(model, fit, tallies, pup_survival, breeding_age)
     if folder is not None:
-        from sealpop.report.resightings import resightings_page
+        from sealpop.report.field import resightings_page
 
         record: dict[str, Any] = identity | {"notes": result.notes, "cautions": histories.doubts}
         if result.maximum_likelihood:

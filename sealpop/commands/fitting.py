@@ -7,7 +7,7 @@ from typing import Unpack
 
 from sealpop.arguments import checked
 from sealpop.engines import ENGINES, AnyEngine, Engine, as_engine, warn_ignored
-from sealpop.engines.liu_west import LiuWest
+from sealpop.engines.builtin import LiuWest
 from sealpop.errors import FitError
 from sealpop.job import Job
 from sealpop.models import Model
@@ -49,7 +49,7 @@ def fit(model: str | Path | Model = "british", *, engine: AnyEngine = "exact", *
 
 
 def _advice(job: Job, runner: Runner) -> str:
-    from sealpop.commands.advising import late_advice  # Slow to load, and seldom needed.
+    from sealpop.commands.budgeting import late_advice  # Slow to load, and seldom needed.
 
     return late_advice(job, runner)
 

@@ -8,15 +8,14 @@ from typing import Unpack
 import pandas as pd
 
 from sealpop.arguments import checked, tolerating, warn_unused
-from sealpop.compare.likelihood import USUAL_ERROR, Likelihood, find_likelihood
-from sealpop.compare.profile import Profile, find_profile
+from sealpop.compare.likelihood import Likelihood, Profile, find_likelihood, find_profile
 from sealpop.engines import warn_ignored
 from sealpop.errors import InputError
-from sealpop.forward.simulation import Simulation, of_length, simulate_data
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
-from sealpop.options import FIT_OPTIONS, ModelOptions, SimulationOptions
+from sealpop.options import LIKELIHOOD_MCSE, OPTIONS, ModelOptions, SimulationOptions
+from sealpop.results.simulation import Simulation, of_length, simulate_data
 from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
 
@@ -24,7 +23,7 @@ from sealpop.runs.folder import claim
 MOST_PARTICLES = 1_000_000
 
 
-@tolerating(FIT_OPTIONS)
+@tolerating(OPTIONS)
 @checked
 def simulate(
     model: str | Path | Model = "british",
@@ -70,7 +69,7 @@ def likelihood(
     The default `mcse` is 0.02. With `particles`, it averages bootstrap filters of that size instead, and says how
     much one of them scatters; it then makes up to 256 runs, unless `mcse` is given too.
     """
-    _check_error(USUAL_ERROR if mcse is None else mcse)
+    _check_error(LIKELIHOOD_MCSE if mcse is None else mcse)
     if particles is not None and not 1 <= particles <= MOST_PARTICLES:
         raise InputError(f"The number of particles must be from 1 to {MOST_PARTICLES:,}, not {particles}.")
     job = Job.of(model, {**options, "seed": seed, "workers": 1, "progress": progress})

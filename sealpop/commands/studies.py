@@ -1,25 +1,37 @@
-"""`bias` and `calibrate`."""
+"""`bias`, `calibrate` and `efficiency`."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
 from sealpop import limits
 from sealpop.arguments import checked, warn_unused
-from sealpop.compare.bias import DISCOUNTS, LIMIT_ESS, Grid, study_bias
+from sealpop.compare.bias import LIMIT_ESS, Grid, like_the_data, study_bias, true_posterior
 from sealpop.compare.calibration import Calibration, run_calibration
+from sealpop.compare.efficiency import FEWEST_FITS, Efficiency, at_effort, run_ladders
 from sealpop.compare.study import BiasStudy
-from sealpop.engines import AlgorithmEngine, AnyEngine, as_engine, as_engines, warn_ignored
-from sealpop.errors import InputError
-from sealpop.forward.simulation import of_length
+from sealpop.data.table import suggestion
+from sealpop.engines import AlgorithmEngine, AnyEngine, Engine, as_engine, as_engines, warn_ignored
+from sealpop.errors import FitError, InputError
 from sealpop.job import Job
 from sealpop.models import Model
-from sealpop.options import FitOptions
+from sealpop.models.propriety import require_proper
+from sealpop.options import (
+    BIAS_DISCOUNTS,
+    BIAS_ENGINES,
+    CALIBRATION_REPLICATES,
+    REFERENCE_ESS,
+    TIMED_ENGINES,
+    TIMED_REPLICATES,
+    FitOptions,
+)
+from sealpop.results.simulation import of_length
 from sealpop.results.tables import write_tables
 
-BIAS_ENGINES = ("limit", "liu-west")
+# `bias` and `calibrate`.
+
 BIAS_EFFORT = {"runs": 24, "ess": 10_000}
 
 
@@ -54,7 +66,7 @@ def measure_bias(
     if "discount" in given:
         discounts = [*(discounts or [1]), given.pop("discount")]
     job, names = Job.of(model, BIAS_EFFORT | given), [engine.name for engine in chosen]
-    discounts = sorted({float(discount) for discount in (DISCOUNTS if discounts is None else discounts)})
+    discounts = sorted({float(discount) for discount in (BIAS_DISCOUNTS if discounts is None else discounts)})
     sizes = sorted(set(particle_counts)) or [job.filter.particles]
     if not discounts:
         raise InputError("A bias study needs at least one discount.")
@@ -104,7 +116,7 @@ def calibrate(
     model: str | Path | Model = "british",
     *,
     engine: AnyEngine = "exact",
-    replicates: int = 200,
+    replicates: int = CALIBRATION_REPLICATES,
     years: int | None = None,
     **options: Unpack[FitOptions],
 ) -> Calibration:
@@ -126,8 +138,82 @@ def calibrate(
     with job.started("calibrate", **engine.identity(job), ess=job.ess, runs=job.runs) as runner:
         calibration = run_calibration(job, engine, replicates, runner)
     if job.folder is not None:
-        from sealpop.report.calibration import calibration_page
+        from sealpop.report.studies import calibration_page
 
         write_tables(job.folder, {"calibration": calibration.table, "ranks": calibration.ranks})
         calibration_page(calibration).write(job.folder, calibration.as_read)
     return calibration
+
+
+# `efficiency`.
+
+# Each should halve the noise of the one before.
+MULTIPLES = (1, 4, 16)
+LEAST_EFFORT = 10
+# The reference's error is then under half that of the best fit by the same engine.
+REFERENCE_MULTIPLE = 6
+
+
+@checked
+def efficiency(
+    model: str | Path | Model = "british",
+    *,
+    engines: Sequence[AnyEngine] = TIMED_ENGINES,
+    efforts: Mapping[str, Sequence[int]] | None = None,
+    replicates: int = TIMED_REPLICATES,
+    simulated: bool = False,
+    reference_ess: int | None = None,
+    **options: Unpack[FitOptions],
+) -> Efficiency:
+    """Fit with each engine `replicates` times at rising efforts, and set its error against its processor time.
+
+    An engine's effort is its `ess` or its `particles`. Those options set the highest of three efforts, and
+    `efforts` lists any others, by engine. Errors are measured from an exact fit with an ESS of `reference_ess`.
+    `simulated` replaces the data by a set simulated from their posterior. The other options are those of `fit`.
+    """
+    job, chosen = Job.of(model, options), as_engines(engines)
+    if not chosen:
+        raise InputError("Name at least one engine.")
+    if not FEWEST_FITS <= replicates <= limits.RUNS:
+        raise InputError(f"The replicates must number from {FEWEST_FITS} to {limits.RUNS:,}, not {replicates}.")
+    ladders = _ladders(job, chosen, efforts or {})
+    if reference_ess is None:
+        reference_ess = min(REFERENCE_MULTIPLE * job.ess, limits.ESS) if job.ess else REFERENCE_ESS
+    for engine, effort in ((engine, effort) for engine, ladder in ladders.items() for effort in ladder):
+        engine.identity(at_effort(job, engine, effort))  # Refuses a bad or huge one before any work.
+    as_engine("exact").identity(replace(job, ess=reference_ess))
+    warn_ignored(options, ["exact", *chosen])
+    require_proper(job.model)
+
+    # Saved fits are named by their effort, so a folder serves for any.
+    settings = {engine.name: engine.settings(at_effort(job, engine, engine.effort[1])) for engine in chosen}
+    with job.started("efficiency", engines=settings, runs=job.runs, simulated=simulated) as runner:
+        if simulated:
+            rough = true_posterior(replace(job, ess=limits.ROUGH_ESS), runner.within("data"))
+            job = like_the_data(job, rough, 0)
+        reference = true_posterior(replace(job, ess=reference_ess), runner.within("reference"))
+        result = Efficiency(job.model, reference, *run_ladders(job, ladders, replicates, reference, runner), simulated)
+    if not result.measured:
+        raise FitError(f"No engine finished enough fits to measure. {' '.join(result.problems)}")
+    if job.folder is not None:
+        from sealpop.report.studies import efficiency_page
+
+        write_tables(job.folder, {"efficiency": result.table, "overall": result.overall, "floors": result.floors})
+        efficiency_page(result).write(job.folder, result.as_read)
+    return result
+
+
+def _ladders(job: Job, engines: list[Engine], given: Mapping[str, Sequence[int]]) -> dict[Engine, list[int]]:
+    names = [engine.name for engine in engines]
+    for name, efforts in given.items():
+        if name not in names:
+            raise InputError(f"{name!r} has efforts, but the engines are {', '.join(names)}.{suggestion(name, names)}")
+        if not efforts:
+            raise InputError(f"Give {name} at least one effort.")
+    ladders = {}
+    for engine in engines:
+        option, least = engine.effort
+        highest = getattr(job, option) or least * MULTIPLES[-1]
+        usual = [max(highest // multiple, min(highest, LEAST_EFFORT)) for multiple in MULTIPLES]
+        ladders[engine] = sorted(set(given.get(engine.name, usual)))
+    return ladders

@@ -5,26 +5,21 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from sealpop.arguments import checked
-from sealpop.compare.validation.procedure import Bench, Procedure
-from sealpop.compare.validation.result import Validation
-from sealpop.compare.validation.stress import PLANS
+from sealpop.compare.validate.procedure import Bench, Procedure
+from sealpop.compare.validate.result import Validation
+from sealpop.compare.validate.stress import PLANS
 from sealpop.data.table import suggestion
 from sealpop.engines import warn_ignored
 from sealpop.engines.algorithm import Algorithm, as_algorithm
 from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
-from sealpop.options import ModelOptions, WorkOptions
+from sealpop.options import VALIDATION_SECONDS, ValidationOptions
 from sealpop.results.tables import write_tables
 
-SECONDS = 60.0
 # A validation makes hundreds of runs, so one that takes this long has probably hung.
 TIMEOUT = 120.0
 MOST_PARTICLES = 10_000_000
-
-
-class ValidationOptions(ModelOptions, WorkOptions, total=False):
-    pass
 
 
 @checked
@@ -34,7 +29,7 @@ def validate(
     *,
     parameters: Mapping[str, float] | None = None,
     particles: int | None = None,
-    seconds: float = SECONDS,
+    seconds: float = VALIDATION_SECONDS,
     timeout: float | None = None,
     skip: Sequence[str] = (),
     **options: Unpack[ValidationOptions],
@@ -63,7 +58,7 @@ def validate(
     with job.started("validate", algorithm=tested.digest, parameters=fixed) as runner:
         validation = Procedure(tested, Bench(job.model, fixed, job.seed, runner), seconds, particles, skip).run()
     if job.folder is not None:
-        from sealpop.report.validation import validation_page
+        from sealpop.report.studies import validation_page
 
         write_tables(job.folder, {"validation": validation.statistics, "stress": validation.stress_data})
         validation_page(validation).write(job.folder, validation.as_read)

@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.budget.result import Budget
+from sealpop.compare.discrepancy import shared_labels
 from sealpop.compare.filtered import Check
-from sealpop.compare.gaps import shared_labels
 from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
 from sealpop.compare.study import BiasStudy
 from sealpop.compare.verdicts import Margin, has_errors, judge, worst
 from sealpop.engines import engine_name
 from sealpop.errors import InputError
-from sealpop.external.draws import coverage, relabelled
 from sealpop.models import Model
 from sealpop.results import Fit
-from sealpop.results.readable import trusted
-from sealpop.results.shown import Shown
+from sealpop.results.outside import coverage, relabelled
+from sealpop.results.tables import Shown, trusted
 from sealpop.results.wording import capitalised, named, plus_minus, rounded
+from sealpop.smc.budget.result import Budget
 
 SHOWN = ["engine", "quantity", "difference_sd", "mcse", "sd_ratio", "verdict", "as_run"]
 

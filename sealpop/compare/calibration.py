@@ -14,12 +14,12 @@ from scipy import stats
 
 from sealpop.engines import Engine, engine_name
 from sealpop.errors import AlgorithmError, FitError
-from sealpop.forward.simulation import simulate_data
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit
-from sealpop.results.shown import Shown
+from sealpop.results.simulation import simulate_data
+from sealpop.results.tables import Shown
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.validation.answer import Answer
+from sealpop.compare.validate.answers import Answer
 from sealpop.compare.verdicts import Margin, certain, judged, worst
 from sealpop.data.counts import TOTAL, size_label
 from sealpop.errors import InputError
 from sealpop.models import Model
-from sealpop.montecarlo.weights import Weights, log_mean_with_error
 from sealpop.results import Fit
 from sealpop.results.wording import plus_minus
+from sealpop.smc.weights import Weights, log_mean_with_error
 
 # The mean of evidences has an error that holds only if it rests on this many runs, and on this share of them.
 FEWEST_RUNS, LEAST_SHARE = 3, 0.25

@@ -10,12 +10,11 @@ from scipy.special import softmax
 
 from sealpop.errors import InputError
 from sealpop.models import Model
-from sealpop.models.rehearsal import some_parameters
+from sealpop.models.probing import some_parameters
 from sealpop.results import Fit
 from sealpop.results.posterior import INTERVAL, weighted_quantiles
-from sealpop.results.readable import trusted
 from sealpop.results.sensitivity import log_likelihoods
-from sealpop.results.shown import Shown
+from sealpop.results.tables import Shown, trusted
 from sealpop.results.wording import plain_name, probability, with_error, with_interval
 
 # Errors in the evidences reach the probabilities through this many seeded perturbations.

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.gaps import gaps, shared_labels
+from sealpop.compare.discrepancy import gaps, shared_labels
 from sealpop.engines import engine_name
 from sealpop.results import Fit, Posterior
-from sealpop.results.readable import trusted
+from sealpop.results.tables import trusted
 from sealpop.results.wording import error_text, plain_name, plus_minus, rounded
 
 # Each part has the columns PART_sd, PART_mcse, PART_sd_ratio and PART_sd_ratio_mcse.

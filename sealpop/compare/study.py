@@ -1,19 +1,18 @@
 """The findings of a bias study, and the recommendation that they support."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from sealpop.compare.split import largest_shift, largest_stretch, part_of
-from sealpop.engines.liu_west.pooling import least_particles
 from sealpop.models import Model
 from sealpop.results import Fit
 from sealpop.results.posterior import freedom_among
-from sealpop.results.readable import trusted
-from sealpop.results.shown import Shown
+from sealpop.results.tables import Shown, trusted
 from sealpop.results.wording import plus_minus
+from sealpop.smc.liu_west.pooling import least_particles
 
 SETTING = ["discount", "particles"]
 # A bias or a lead counts as shown at this many Monte Carlo errors. Several quantities are looked at.
@@ -200,3 +199,37 @@ class BiasStudy(Shown):
 
 def _listed(rows: pd.DataFrame) -> str:
     return ", ".join(f"{discount:.10g}" for discount in rows["discount"].unique())
+
+
+# The findings of a bias study of an algorithm, which has particles but no discount.
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParticleStudy(BiasStudy):
+    engine: str
+
+    def _with(self, size: int) -> "ParticleStudy":
+        table, settings = (rows[rows["particles"] == size] for rows in (self.table, self.settings))
+        return replace(self, table=table, settings=settings)
+
+    @property
+    def findings(self) -> list[str]:
+        return [f"With {size:,} particles: {self._with(size)._bias_at(1.0)}." for size in self.settings["particles"]]
+
+    @property
+    def problems(self) -> list[str]:
+        return [*(f"The reference has not converged. {text}" for text in self.reference.problems), *self.warnings]
+
+    @property
+    def recommendation(self) -> str:
+        most = self.settings.iloc[-1]
+        opening = f"At {most['runs']:.0f} runs of {most['particles']:,.0f} particles"
+        if most["errors_hold"] < 1:
+            return f"{opening}, the bias of {self.engine} is not known, since a fit failed its checks."
+        if any(map(len, self._clear(1.0))):
+            return f"{opening}, {self.engine} is biased. If more particles do not help, the fault is in the algorithm."
+        return f"{opening}, no bias is shown in {self.engine}."
+
+    @property
+    def overview(self) -> pd.DataFrame:
+        return super().overview.drop(columns=["discount", "ancestral_ess"], errors="ignore")

@@ -1,21 +1,176 @@
-"""Writes a program as LLVM's assembly text, for several particles at a time.
+"""Writes a program as LLVM's assembly text: exp and log as arithmetic, the loops, and the kernel."""
 
-The function is `void kernel(int64* table)`. The table holds the numbers of copies, groups and
-particles, and then for each array, inputs first, its address and its strides in bytes between rows,
-copies and groups. Particles lie side by side, but a uniform input has one value for all of them.
-A packed array is single precision, and keeps all the rows of a few particles together, so that a kernel
-with hundreds of rows reads and writes memory in order.
-"""
-
+import math
 import struct
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 from typing import Any
 
-from sealpop.compiler.elementary import ELEMENTARY
-from sealpop.compiler.llvm_loops import each_lane, loops
 from sealpop.compiler.program import Program
-from sealpop.compiler.symbols import LEAVES, inputs
+from sealpop.compiler.symbols import LEAVES, Value, apply, inputs, where
+
+# exp, log and their kin as plain arithmetic, so that they compile to vector instructions.
+#
+# Each is right to a few units in the last place. They use three operations on a float's bits:
+# `two_to` of a whole number, and a number's `exponent` and its `mantissa`, which lies in [1, 2).
+
+# log 2 in two parts, the first short enough that its product with an exponent is exact.
+LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
+LOG_2_LOW = 1.9082149292705877e-10
+
+
+def _polynomial(x: Value, terms: Sequence[Value]) -> Value:
+    """Lowest power first. Terms are paired, so that few steps wait for another (Estrin's scheme)."""
+    while len(terms) > 1:
+        terms = [sum(terms[i : i + 1]) + sum(terms[i + 1 : i + 2]) * x for i in range(0, len(terms), 2)]
+        x = x * x
+    return terms[0]
+
+
+def _small_expm1(x: Value) -> Value:
+    return x + x * x * _polynomial(x, [1 / math.factorial(k) for k in range(2, 14)])
+
+
+def exp(x: Value) -> Value:
+    x = apply("minimum", apply("maximum", x, -750.0), 710.0)
+    k = apply("rint", x * (1 / math.log(2)))
+    half = apply("floor", 0.5 * k)
+    return (1 + _small_expm1(x - k * LOG_2_HIGH - k * LOG_2_LOW)) * apply("two_to", half) * apply("two_to", k - half)
+
+
+def expm1(x: Value) -> Value:
+    return where(abs(x) < 0.35, _small_expm1(x), exp(x) - 1)
+
+
+def log(x: Value) -> Value:
+    tiny = x < 1e-300
+    scaled = where(tiny, x * 2.0**64, x)
+    mantissa, exponent = apply("mantissa", scaled), apply("exponent", scaled) - where(tiny, 64.0, 0.0)
+    high = mantissa > math.sqrt(2)
+    mantissa, exponent = where(high, 0.5 * mantissa, mantissa), where(high, exponent + 1, exponent)
+    s = (mantissa - 1) / (mantissa + 1)
+    value = exponent * math.log(2) + s * _polynomial(s * s, [2 / k for k in range(1, 22, 2)])
+    return where(x > 0, where(x < math.inf, value, x), where(x == 0, -math.inf, math.nan))
+
+
+def log1p(x: Value) -> Value:
+    rounded = 1 + x
+    return log(rounded) + where((rounded > 0) & (rounded < 2), (x - (rounded - 1)) / rounded, 0.0)
+
+
+def power(x: Value, y: Value) -> Value:
+    size = where(y == 0, 1.0, exp(y * log(abs(x))))
+    signed = where(apply("floor", 0.5 * y) * 2 == y, size, where(apply("floor", y) == y, -size, math.nan))
+    return where(x < 0, signed, size)
+
+
+def psi(x: Value) -> Value:
+    """The digamma function of a positive number, from its asymptotic series at x + 10."""
+    inverse = 1 / (x + 10)
+    square = inverse * inverse
+    series = square * _polynomial(square, [1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760])
+    return log(x + 10) - 0.5 * inverse - series - sum(1 / (x + k) for k in range(10))
+
+
+ELEMENTARY: dict[str, Callable[..., Value]] = {f.__name__: f for f in (exp, expm1, log, log1p, power, psi)}
+
+
+# The loops around a kernel's arithmetic, as LLVM's assembly text.
+
+
+def each_lane(name: str, count: int, lanes: int) -> str:
+    """A function that calls the C function `name` on the wanted lanes."""
+    floats = f"<{lanes} x double>"
+    taken = "\n".join(f"%x{k} = extractelement {floats} %a{k}, i64 %i" for k in range(count))
+    return f"""declare double @{name}({", ".join(["double"] * count)})
+define internal {floats} @each.{name}(<{lanes} x i1> %wanted, {floats} %given
+    {"".join(f", {floats} %a{k}" for k in range(count))}) nounwind {{
+start:
+  %flags = zext <{lanes} x i1> %wanted to <{lanes} x i64>
+  br label %lane
+lane:
+  %i = phi i64 [0, %start], [%next, %end]
+  %before = phi {floats} [%given, %start], [%after, %end]
+  %flag = extractelement <{lanes} x i64> %flags, i64 %i
+  %this = icmp ne i64 %flag, 0
+  br i1 %this, label %call, label %end
+call:
+  {taken}
+  %y = call double @{name}({", ".join(f"double %x{k}" for k in range(count))})
+  %changed = insertelement {floats} %before, double %y, i64 %i
+  br label %end
+end:
+  %after = phi {floats} [%before, %lane], [%changed, %call]
+  %next = add i64 %i, 1
+  %more = icmp slt i64 %next, {lanes}
+  br i1 %more, label %lane, label %done
+done:
+  ret {floats} %after
+}}"""
+
+
+def loops(advances: list[int], lanes: int, parts: int, slots: int) -> str:
+    """Over groups, blocks of particles and, innermost so that what they share stays in cache, copies.
+
+    `advances` are each array's bytes from one particle to the next. The function's frame may be large, and
+    `machine_code` says in the attributes #0 how this system is to probe it.
+    """
+    arrays = len(advances)
+    table = "\n".join(
+        f"%p{k} = getelementptr i64, ptr %table, i64 {k}\n%t{k} = load i64, ptr %p{k}" for k in range(3 + 4 * arrays)
+    )
+    addresses = "\n".join(
+        f"""%c{a} = mul i64 %copy, %t{5 + 4 * a}
+  %g{a} = mul i64 %group, %t{6 + 4 * a}
+  %o{a} = mul i64 %first, {advances[a]}
+  %cg{a} = add i64 %c{a}, %g{a}
+  %cgo{a} = add i64 %cg{a}, %o{a}
+  %address{a} = add i64 %t{3 + 4 * a}, %cgo{a}
+  %at{a} = getelementptr ptr, ptr %at, i64 {a}
+  store i64 %address{a}, ptr %at{a}"""
+        for a in range(arrays)
+    )
+    calls = "\n".join(f"call void @part{k}(ptr %at, ptr %table, i64 %left, ptr %room)" for k in range(parts))
+    return f"""define void @kernel(ptr %table) nounwind #0 {{
+start:
+  %at = alloca ptr, i64 {arrays}
+  %room = alloca double, i64 {lanes * slots + 1}, align 64
+  {table}
+  br label %groups
+groups:
+  %group = phi i64 [0, %start], [%next.group, %groups.end]
+  br label %blocks
+blocks:
+  %first = phi i64 [0, %groups], [%next.first, %blocks.end]
+  %left = sub i64 %t2, %first
+  br label %copies
+copies:
+  %copy = phi i64 [0, %blocks], [%next.copy, %copies]
+  {addresses}
+  {calls}
+  %next.copy = add i64 %copy, 1
+  %more.copies = icmp slt i64 %next.copy, %t0
+  br i1 %more.copies, label %copies, label %blocks.end
+blocks.end:
+  %next.first = add i64 %first, {lanes}
+  %more.blocks = icmp slt i64 %next.first, %t2
+  br i1 %more.blocks, label %blocks, label %groups.end
+groups.end:
+  %next.group = add i64 %group, 1
+  %more.groups = icmp slt i64 %next.group, %t1
+  br i1 %more.groups, label %groups, label %done
+done:
+  ret void
+}}"""
+
+
+# Writes a program as LLVM's assembly text, for several particles at a time.
+#
+# The function is `void kernel(int64* table)`. The table holds the numbers of copies, groups and
+# particles, and then for each array, inputs first, its address and its strides in bytes between rows,
+# copies and groups. Particles lie side by side, but a uniform input has one value for all of them.
+# A packed array is single precision, and keeps all the rows of a few particles together, so that a kernel
+# with hundreds of rows reads and writes memory in order.
 
 # LLVM's time grows faster than a function's length, so a long program is cut into functions of this many steps.
 PART = 400

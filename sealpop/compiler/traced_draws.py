@@ -10,7 +10,8 @@ from sealpop.compiler.native import patched
 from sealpop.compiler.symbols import Untraceable, Value, elementwise
 from sealpop.models.arrays import Array, State
 from sealpop.models.draws import Draws
-from sealpop.montecarlo import binomial, poisson
+from sealpop.montecarlo import binomial
+from sealpop.montecarlo.variates import one_quantile
 
 
 class TracedQuantiles(Draws):
@@ -50,7 +51,7 @@ def _slow_binomial(n: float, p: float, z: float) -> float:
 
 
 def _slow_poisson(mean: float, z: float) -> float:
-    return poisson.one_quantile(mean, z)
+    return one_quantile(mean, z)
 
 
 @cache

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sealpop.arguments import converted
 from sealpop.data.dates import as_times, given_times
-from sealpop.data.headings import region_of
+from sealpop.data.layouts import region_of
 from sealpop.data.table import name_key, suggestion
 from sealpop.data.times import Time, Times
 from sealpop.errors import InputError

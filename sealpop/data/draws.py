@@ -2,6 +2,7 @@
 
 import glob
 import io
+import itertools
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,9 +13,8 @@ import pandas as pd
 
 from sealpop import limits
 from sealpop.data.cells import Cell, Numbers
-from sealpop.data.grids import OLD_WORKBOOK, ZIP, Row, grids, note_ignored, spelt, text_grids
+from sealpop.data.grids import OLD_WORKBOOK, ZIP, Row, decode, grids, note_ignored, read_bytes, spelt, text_grids
 from sealpop.data.table import Table, best_table, is_text, name_key
-from sealpop.data.text import decode, read_bytes
 from sealpop.errors import InputError
 
 # The common reader works out the layout from this many rows, and pandas then reads the rest quickly.
@@ -253,3 +253,53 @@ def _stacked(table: DrawTable) -> DrawTable:
         return table
     parts = [table.frame[list(own)].rename(columns=own).assign(chain=chain) for chain, own in chains.items()]
     return DrawTable(table.source, pd.concat(parts, ignore_index=True), table.notes)
+
+
+# Draws in ArviZ's layout, from a netCDF file or in memory, as a table.
+
+KEPT_STATISTICS = ("weight", "log_weight", "diverging", "divergent")
+
+
+def open_tree(path: Path) -> Any:
+    import xarray as xr
+
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            return tree.load()
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def tree_table(tree: Any, source: str) -> DrawTable:
+    """`tree` is a DataTree with a posterior group, that group, or its Dataset."""
+    groups = getattr(tree, "children", {})
+    posterior = groups.get("posterior", tree)
+    if "draw" not in posterior.dims or not posterior.data_vars:
+        raise InputError(f"{source} has no ArviZ posterior group with chain and draw dimensions.")
+    variables = {str(name): variable for name, variable in posterior.data_vars.items()}
+    statistics = groups["sample_stats"].data_vars if "sample_stats" in groups else {}
+    variables |= {name: statistics[name] for name in KEPT_STATISTICS if name in statistics}
+    shape = (posterior.sizes.get("chain", 1), posterior.sizes["draw"])
+    columns, notes = {"chain": np.repeat(np.arange(shape[0]), shape[1])}, []
+    for name, variable in variables.items():
+        variable = variable if "chain" in variable.dims else variable.expand_dims("chain")
+        if variable.dtype.kind in "biuf" and (variable.sizes["chain"], variable.sizes.get("draw")) == shape:
+            columns |= _labelled(name, variable.transpose("chain", "draw", ...))
+        else:
+            notes.append(f"{name} is not a number for each draw, and is not used.")
+    return DrawTable(source, pd.DataFrame(columns, dtype=float), notes)
+
+
+def _labelled(name: str, variable: Any) -> dict[str, np.ndarray]:
+    dims = variable.dims[2:]
+    if "year" in dims and "year" in variable.coords:
+        parts = [
+            _labelled(f"{name}_{year}".removesuffix(".0"), variable.sel(year=year)) for year in variable["year"].values
+        ]
+        if "region" in dims:
+            parts.append(_labelled(name, variable.sum("region", skipna=False)))
+        return {label: values for part in parts for label, values in part.items()}
+    values, names = variable.values, [variable[dim].values for dim in dims]
+    columns = values.reshape(values.shape[0] * values.shape[1], -1).T
+    labels = [f"{name}[{','.join(map(str, index))}]" if dims else name for index in itertools.product(*names)]
+    return dict(zip(labels, columns, strict=True))

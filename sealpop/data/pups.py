@@ -4,7 +4,6 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
@@ -12,14 +11,25 @@ from sealpop import limits
 from sealpop.arguments import checked
 from sealpop.data.cells import Cell, Numbers
 from sealpop.data.counts import Counts, from_to, pick_regions, region_key
-from sealpop.data.grids import Source
-from sealpop.data.headings import BARE_TOTAL, NAMED_TOTAL, STATISTICS, parts_of_a_year, role_of, statistic_of, stem_of
-from sealpop.data.layouts import PLAUSIBLE_YEARS, UNNAMED, Series, Wanted, find_series, heading_rank
+from sealpop.data.layouts import (
+    BARE_TOTAL,
+    NAMED_TOTAL,
+    PLAUSIBLE_YEARS,
+    STATISTICS,
+    UNNAMED,
+    Series,
+    Wanted,
+    find_series,
+    heading_rank,
+    parts_of_a_year,
+    role_of,
+    statistic_of,
+    stem_of,
+)
 from sealpop.data.table import Table, read_table
 from sealpop.data.timing import Timing, numbered, other_times, refuse_long, timed
 from sealpop.errors import InputError
-
-type Zeros = Literal["counts", "missing"]
+from sealpop.options import Source, Zeros
 
 # A zero is doubted if a count beside it, halved for each year between them, still comes to this.
 DOUBTFUL_ZERO = 20

@@ -14,8 +14,7 @@ import pandas as pd
 from sealpop import limits
 from sealpop.data.cells import Cell, Numbers
 from sealpop.data.dates import CLOCK, SPREADSHEET_DAYS, full_years, is_dated, month_number, read_times, unit_of
-from sealpop.data.headings import COUNT_NAMES
-from sealpop.data.layouts import PLAUSIBLE_YEARS, distinct, is_row_numbers, turned, years_across
+from sealpop.data.layouts import COUNT_NAMES, PLAUSIBLE_YEARS, distinct, is_row_numbers, turned, years_across
 from sealpop.data.table import (
     REGION_NAMES,
     SUMMARY_ROW,
@@ -295,7 +294,8 @@ def _yields(one: Timing, other: Timing, years: bool) -> bool:
 
 def _tells_apart(table: Table, timing: Timing) -> bool:
     """Whether no series has two rows at one time."""
-    texts = ([cell.text for cell in column.cells] for column in (timing, *_series_names(table)))
+    columns = [timing.cells, *(column.cells for column in _series_names(table))]
+    texts = ([cell.text for cell in cells] for cells in columns)
     return len(set(zip(*texts, strict=True))) == len(timing.cells)
 
 
@@ -314,9 +314,9 @@ def _readable(table: Table, timings: list[Timing]) -> list[Timing]:
         except InputError as error:
             errors.append((timing.key in DOUBTFUL_NAMES, error))
     sure = any(one.is_calendar or (not one.unit and set(np.diff(np.unique(one.values))) <= {1}) for one in read)
-    for doubtful, error in errors:
+    for doubtful, refusal in errors:
         if not read or not (doubtful or sure):
-            raise error
+            raise refusal
     return read
 
 

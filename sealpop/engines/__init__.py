@@ -1,43 +1,20 @@
-"""The engines, by name. To add one, write its `Engine` and list it here."""
+"""The engines, by name. Ours are in `builtin`, and a user's is an `algorithm`."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from sealpop.arguments import warn_unused
-from sealpop.engines.abc import Abc
 from sealpop.engines.algorithm import as_algorithm
 from sealpop.engines.algorithm.engine import AlgorithmEngine
+from sealpop.engines.builtin import ENGINES
 from sealpop.engines.engine import Engine
-from sealpop.engines.exact_engine import Exact
-from sealpop.engines.limit import Limit
-from sealpop.engines.liu_west import LiuWest
-from sealpop.engines.nuts import Nuts
-from sealpop.engines.pymc import PyMC
-from sealpop.engines.rivals.ensemble import Enkf
-from sealpop.engines.rivals.nested import Pmmh, Smc2
 from sealpop.errors import InputError
 from sealpop.options import EngineOptions
 from sealpop.pytensor_folder import house_pytensor
 from sealpop.runs.folder import CHECKPOINTS
 
 house_pytensor()
-
-# In order of preference as the reference of a comparison.
-ENGINES: dict[str, Engine] = {
-    engine.name: engine
-    for engine in (
-        Exact(),
-        Pmmh(),
-        Smc2(),
-        Nuts(),
-        PyMC(),
-        Limit(),
-        LiuWest(),
-        Abc(),
-        Enkf(),
-    )
-}
 
 
 # A name, "FILE.py:NAME", a function of a `Task`, or a `Command`.

@@ -82,9 +82,9 @@ class Engine(ABC):
 
     def _checked(self, job: Job, runner: Runner) -> Fit:
         """The checks that are the same for every engine."""
-        from sealpop.engines.exact.linearise import Linearisation
-        from sealpop.engines.exact.opinion import GUIDED, PLAIN, second_opinion
-        from sealpop.engines.exact.undefined import check_posterior, check_prior
+        from sealpop.smc.exact.opinion import GUIDED, PLAIN, second_opinion
+        from sealpop.smc.linearise import Linearisation
+        from sealpop.smc.undefined import check_posterior, check_prior
 
         try:
             fit = self.sample(job, runner)

@@ -3,16 +3,16 @@
 from sealpop.models.arrays import NUMPY
 from sealpop.models.defining import state_space
 from sealpop.models.distributions import Beta, Gamma, HalfNormal, LogNormal, Normal, Uniform
-from sealpop.models.families import (
+from sealpop.models.model import Model
+from sealpop.models.observations import (
     BinomialCounts,
     LogNormalErrors,
     NegativeBinomialCounts,
     NormalErrors,
+    Observation,
     PoissonCounts,
     StudentErrors,
 )
-from sealpop.models.model import Model
-from sealpop.models.observations import Observation
 from sealpop.models.priors import Parameter, Priors
 from sealpop.models.seals.processes import Process
 

@@ -9,16 +9,14 @@ import numpy as np
 
 from sealpop.arguments import checked
 from sealpop.errors import InputError
-from sealpop.models.clock import as_step
 from sealpop.models.covariates import beside_data
 from sealpop.models.given_data import as_counts, as_measurements, named_columns, unused_errors
+from sealpop.models.model import UNNAMED
 from sealpop.models.observations import Observation
 from sealpop.models.priors import Parameter, Priors
-from sealpop.models.probing import probed
-from sealpop.models.rehearsal import rehearse
-from sealpop.models.statespace import SIGNAL, Observe, StateSpace
+from sealpop.models.probing import probed, rehearse
+from sealpop.models.statespace import SIGNAL, Observe, StateSpace, as_step
 from sealpop.models.streams import Measurement
-from sealpop.models.words import UNNAMED
 
 
 @checked

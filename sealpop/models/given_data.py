@@ -16,7 +16,7 @@ from sealpop.errors import InputError
 from sealpop.models.covariates import as_frame
 from sealpop.models.model import Model
 from sealpop.models.observations import Observation
-from sealpop.models.rehearsal import rehearse, some_parameters
+from sealpop.models.probing import rehearse, some_parameters
 from sealpop.models.streams import Measurement
 
 # The one region of a model with several streams.

@@ -1,28 +1,33 @@
-"""Any preset or model file by its name, and any saved fit's model from its description."""
+"""Any preset or model file by its name, a saved fit's model from its description, and values for their parameters."""
 
 import tomllib
-from collections.abc import Sequence
-from dataclasses import fields
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
+
+import numpy as np
 
 from sealpop.arguments import checked
 from sealpop.data import Counts
-from sealpop.data.grids import Source
-from sealpop.data.pups import Zeros
+from sealpop.data.counts import region_key
+from sealpop.data.grids import decode, read_bytes
 from sealpop.data.table import suggestion
-from sealpop.data.text import decode, read_bytes
 from sealpop.errors import InputError
-from sealpop.models.classic import loading as classic
+from sealpop.models.classic import textbook as classic
 from sealpop.models.classic.textbook import TEXTBOOK
 from sealpop.models.model import Model
-from sealpop.models.seals import building, loading, presets
+from sealpop.models.probing import PARTICLES, fixed_stream, rehearse
+from sealpop.models.seals import building, loading
+from sealpop.models.seals import description as presets
 from sealpop.models.seals.description import MAX_FILE_BYTES
 from sealpop.models.seals.model import SealModel
 from sealpop.models.statespace import StateSpace
+from sealpop.options import DEFAULT, ModelOptions, ReadingOptions, SealOptions
+
+# Any preset or model file by its name, and any saved fit's model from its description.
 
 PRESETS = (*presets.PRESETS, *TEXTBOOK)
-READING = ("regions", "time", "zeros", "encoding", "sheet", "decimal")
 
 
 @checked
@@ -37,52 +42,27 @@ def preset_text(name: str = "british") -> str:
 
 
 @checked
-def load_model(
-    name: str | Path = "british",
-    *,
-    pups: Source | Counts | None = None,
-    data: Any = None,
-    regions: Sequence[str] = (),
-    survey: bool = True,
-    likelihood_power: float = 1.0,
-    se_scale: float | None = None,
-    precision: float | None = None,
-    movement: bool | None = None,
-    year_effect: str | None = None,
-    harvest: Source | None = None,
-    covariates: Source | None = None,
-    method_change: Sequence[int] | None = None,
-    sizes_follow: int | str | None = None,
-    drift: Sequence[str] | None = None,
-    by_region: Sequence[str] | None = None,
-    time: str | None = None,
-    zeros: Zeros | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-) -> SealModel | StateSpace:
+def load_model(name: str | Path = "british", **options: Unpack[ModelOptions]) -> SealModel | StateSpace:
     """A preset or a TOML file, for its own data or those in `pups`, and for all regions or only `regions`.
 
-    `data` is another name for `pups`; a textbook model also takes an array. `se_scale` uses the table's
-    standard errors, times this. `precision` fixes ψ. Those from `movement` to `by_region` override a seal
-    model's own. The last five say how to read the table. What was assumed on the way is listed in
-    `model.counts.notes`.
+    docs/commands.md lists the options. What was assumed on the way is in `model.counts.notes`.
     """
-    options = {key: value for key, value in locals().items() if key not in ("name", "data") and value is not None}
-    if data is not None:
-        if pups is not None:
+    given: dict[str, Any] = {key: DEFAULT[key] for key in ModelOptions.__annotations__} | dict(options)
+    if (data := given.pop("data")) is not None:
+        if given["pups"] is not None:
             raise InputError("data is another name for pups. Give only one.")
-        options["pups"] = data
+        given["pups"] = data
     is_preset = str(name).casefold() in PRESETS or not (Path(name).suffix or Path(name).is_file())
     text = preset_text(str(name)) if is_preset else decode(read_bytes(Path(name), MAX_FILE_BYTES), str(name), [])
     found = _content(text)
     if "model" not in found:
-        return loading.load_model(name, **options)
-    for key in options.keys() - {"pups", "survey", "likelihood_power", *READING}:
-        if not isinstance(options[key], list) or options[key]:
+        return loading.load_model(name, given)
+    for key in SealOptions.__annotations__:
+        if given[key] is not None and (not isinstance(given[key], list) or given[key]):
             raise InputError(f"--{key.replace('_', '-')} applies to seal models, not to {name}.")
-    file, reading = None if is_preset else Path(name), {key: options[key] for key in READING if key in options}
-    return classic.load_textbook(found, file, options.get("pups"), likelihood_power, **reading)
+    reading = {key: given[key] for key in ReadingOptions.__annotations__ if given[key] is not None}
+    file = None if is_preset else Path(name)
+    return classic.load_textbook(found, file, given["pups"], given["likelihood_power"], **reading)
 
 
 def _content(text: str) -> dict[str, Any]:
@@ -106,3 +86,84 @@ def description_of(model: Model) -> dict[str, Any] | None:
 
 def rebuild(description: dict[str, Any], counts: Counts) -> Model:
     return (classic.build if "model" in description else building.build)(description, counts)
+
+
+# A few numbers that change when what a model computes changes, and not from one machine to the next.
+
+# Rounding moves a fingerprint by about 1e-12. Changing a rate by one part in a million moves it by about 1e-5.
+TOLERANCE = 1e-7
+
+
+def fingerprint(model: Model) -> dict[str, Any]:
+    """Random projections of a rehearsal. Compare two with `differences`, never for equality."""
+    done = rehearse(model)
+    shape = (len(model.counts.regions), PARTICLES)
+    arguments = [np.broadcast_to(x, shape) for draw in done.draws for pair in draw.arguments for x in pair]
+    parts = {"steps": [*done.states, *arguments], "likelihood": done.likelihoods, "outputs": done.reported}
+    found = {name: _projected(arrays) for name, arrays in parts.items()}
+    return {"own_code": description_of(model) is None, "computes": found}
+
+
+def _projected(arrays: list[np.ndarray]) -> list[float]:
+    # On this scale a rounding error is tiny however large the value, and infinities and NaN are told apart.
+    values = np.arcsinh(np.concatenate([np.ravel(x) for x in arrays]))
+    values = np.nan_to_num(values, nan=777.0, posinf=888.0, neginf=-888.0)
+    weights = fixed_stream(0, 1).uniform(-1, 1, (2, len(values)))
+    return (weights * values).sum(axis=1).tolist()
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """The parts of the model that two fingerprints disagree on."""
+    return [
+        name
+        for name, numbers in new["computes"].items()
+        if not np.allclose(old["computes"][name], numbers, rtol=1e-12, atol=TOLERANCE)
+    ]
+
+
+# Values that a user gives for parameters, by label, symbol or name.
+
+
+def rows_of(model: Model, key: str) -> list[int]:
+    """The rows of `theta` that `key` means: chi means every region's, chi[Orkney] one. None if it is fixed."""
+    priors = model.priors
+    if key in priors.labels:
+        return [priors.labels.index(key)]
+    stem, _, place = key.removesuffix("]").partition("[")
+    regional = place and any(stem in (one.name, one.symbol) and one.regional for one in priors.free)
+    parameter = priors.find(stem if regional else key)
+    rows = np.atleast_1d(np.arange(len(priors.labels))[priors.rows.get(parameter.name, slice(0))]).tolist()
+    if not regional:
+        return rows
+    places = [region_key(region) for region in priors.regions]
+    if region_key(place) not in places:
+        raise InputError(f"There is no parameter {key!r}; the regions are {', '.join(priors.regions)}.")
+    return [rows[places.index(region_key(place))]]
+
+
+def settled[M: Model](model: M, given: Mapping[str, float]) -> tuple[M, dict[int, float]]:
+    """The model with any fixed parameters changed, and the other values by their row of `theta`."""
+    values: dict[int, float] = {}
+    setters: dict[int, tuple[int, str]] = {}
+    # One region's value overrides that for all of them.
+    for key in sorted(given, key=lambda key: -len(rows_of(model, key))):
+        if not np.isfinite(given[key]):
+            raise InputError(f"{key} must be a finite number, not {given[key]}.")
+        rows = rows_of(model, key)
+        if not rows:
+            model = model.with_priors(**{key: given[key]})
+        for row in rows:
+            if setters.get(row, (0, ""))[0] == len(rows):
+                raise InputError(f"{setters[row][1]} and {key} are the same parameter. Give only one.")
+            values[row], setters[row] = given[key], (len(rows), key)
+    return model, values
+
+
+def holding(model: Model, fixed: Mapping[str, float]) -> Model:
+    """The model with the fixed values in place of their priors."""
+    (model, values), given = settled(model, fixed), []
+    for one in model.priors.free:
+        rows = rows_of(model, one.name)
+        entries: Any = tuple(values.get(row, prior) for row, prior in zip(rows, one.distributions, strict=True))
+        given.append(replace(one, prior=entries if one.regional else entries[0]))
+    return model.with_parameters(*given)

@@ -1,26 +1,165 @@
-"""What every engine knows about a model."""
+"""What any model is: what engines need of it, what it may tell them, and what it tells reports."""
 
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from sealpop import limits
 from sealpop.data import Counts
+from sealpop.data.counts import is_rate
+from sealpop.data.times import Time, is_calendar
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Params, State, YearParams, stack
 from sealpop.models.covariates import Covariates, as_covariates, covariate_digest, covariate_tables, future_covariates
 from sealpop.models.draws import Draws, Expected
-from sealpop.models.hints import Hints
 from sealpop.models.observations import Observation, Survey
-from sealpop.models.priors import Condition, Parameter, Priors
-from sealpop.models.streams import Measurement, Observed, OtherStream, Stream
-from sealpop.models.surveys import SurveyErrors, SurveyStream
-from sealpop.models.words import Words
+from sealpop.models.priors import Condition, Parameter, Priors, Ridge
+from sealpop.models.streams import Measurement, Observed, OtherStream, Stream, SurveyErrors, SurveyStream
+
+# What a model gives a report to draw, beyond the figures that every model gets.
+
+
+class Curve(NamedTuple):
+    """One panel. `draws` is (x, draw); `seen` is the least and greatest x that the data cover."""
+
+    caption: str
+    x: np.ndarray
+    draws: np.ndarray
+    seen: np.ndarray | None = None
+
+
+class Curves(NamedTuple):
+    """A section of a report, whose panels share their axes' labels. `table` names one of the model's to go below."""
+
+    heading: str
+    text: str
+    x_label: str
+    y_label: str
+    panels: list[Curve]
+    table: str = ""
+
+
+# What a model may tell the engines to make them quicker. No answer depends on any of it.
+
+
+class Hints:
+    # Whether the state is counts of animals.
+    whole_numbers: ClassVar[bool] = False
+    # What paths are stored in. Only a model that knows its scale can afford single precision.
+    path_type: ClassVar[type[np.floating]] = np.float64
+
+    @property
+    def coupled(self) -> bool:
+        """Whether one region's next state can depend on another's, or they share noise. The probe checks a "no"."""
+        return True
+
+    @property
+    def ridge(self) -> Ridge | None:
+        return None
+
+    def shear(self, params: Params) -> Params:
+        """How some unbounded parameters follow the others, which must not be among them."""
+        return {}
+
+    @property
+    def multiplicative(self) -> bool:
+        """Whether the state is more nearly linear in its logarithm, apart from any `real_classes`."""
+        return False
+
+    @property
+    def real_classes(self) -> tuple[int, ...]:
+        """In a model of whole numbers or a multiplicative one, the state classes that may be any real number."""
+        return ()
+
+
+# What a model tells reports: its names for things, its warnings, and any tables and figures of its own.
+
+# What messages call a model that was given no name.
+UNNAMED = "the model"
+
+
+class Words:
+    name: str
+    counts: Counts
+    priors: Priors
+    # With a change of method, sizes are as they would be counted in this year. By default, in the first.
+    sizes_follow: int | None = None
+
+    @property
+    def title(self) -> str:
+        """What opens a sentence or a heading about the model."""
+        return "The model" if self.name == UNNAMED else f"The “{self.name}” model"
+
+    @property
+    def method_changes(self) -> tuple[int, ...]:
+        """The years from which the counts were made in a new way."""
+        return ()
+
+    def monitored_share(self, year: int) -> tuple[int, float] | None:
+        """If the regions are only the monitored colonies: the nearest year in which their share is known, and it."""
+        return None
+
+    @property
+    def main_quantity(self) -> str | None:
+        """The quantity that summaries lead with, if the model has a preference."""
+        return None
+
+    @property
+    def separate_series(self) -> dict[str, Time]:
+        """Each series and the year it starts in, if there are several and they are not parts of one population."""
+        return dict.fromkeys(self.counts.regions, self.counts.shown[0]) if len(self.counts.regions) > 1 else {}
+
+    @property
+    def plain_names(self) -> dict[str, str]:
+        """What reports call parameters, by symbol, and quantities, where their own names will not do."""
+        return {}
+
+    def plain_name(self, label: str) -> str:
+        """A parameter or quantity in words, from any label: phi_a, chi[Orkney], adults or adults_2010[Orkney]."""
+        names = {p.symbol: p.name.replace("_", " ") if p.name != p.symbol else p.name for p in self.priors.parameters}
+        names |= self.plain_names
+        if label in names:
+            return names[label]
+        key, _, place = label.removesuffix("]").partition("[")
+        stem, _, year = key.rpartition("_")
+        dated = key not in names and bool(re.fullmatch(r"-?\d[\d.:TQe+-]*", year))
+        when = _when(year, self.counts.shown[0])
+        words = f"{names.get(stem, stem)} {when}" if dated else names.get(key, key)
+        if dated and not place and self.separate_series and label not in self.priors.labels:
+            place = f"{'averaged' if is_rate(stem) else 'summed'} over the series"
+        return f"{words}, {place}" if place else words
+
+    def warnings(self) -> list[str]:
+        """What can be seen in the data, before any fit, that this model may not suit."""
+        return []
+
+    def remedy(self, check: str, year: int) -> str:
+        """A sentence naming the option that may help when this predictive check fails, worst in `year`."""
+        return ""
+
+    def tables(self, posterior: Any) -> dict[str, pd.DataFrame]:
+        """The model's own tables of a fit, by file name."""
+        return {}
+
+    def curves(self, params: Params, population: dict[str, np.ndarray]) -> list[Curves]:
+        """Figures of the model's own for a fit's report, from equally weighted draws."""
+        return []
+
+
+def _when(time: str, first: Time) -> str:
+    if re.match(r"\d{4}-\d\d-", time):
+        return f"on {time.replace('T', ' at ')}"
+    calendar = re.fullmatch(r"\d{4}(-\d\d|Q\d)?", time) and is_calendar(first)
+    return f"in {time}" if calendar else f"at time {time}"
+
+
+# What every engine knows about a model.
 
 type Table = Observed | SurveyStream
 

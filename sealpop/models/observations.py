@@ -1,13 +1,18 @@
-"""How data relate to the state: yearly counts of age class 0, and surveys of the adults."""
+"""How data relate to the state, and the usual families of errors."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
-from sealpop.models.arrays import NUMPY, Array, Params, normal_log_density
+from sealpop.errors import InputError
+from sealpop.models.arrays import NUMPY, Array, Named, Params, normal_log_density
 from sealpop.models.distributions import Distribution, as_distribution
+
+# How data relate to the state: yearly counts of age class 0, and surveys of the adults.
 
 
 class Observation(ABC):
@@ -73,3 +78,187 @@ class Survey:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "estimate", as_distribution(self.estimate, f"The {self.year} survey"))
+
+
+# The usual observation models: normal, Student and lognormal errors; Poisson, negative binomial and binomial counts.
+#
+# Each setting is a number, the name of a parameter or covariate, or a function `(true, p)` of the
+# observed quantity and the parameters.
+
+type Setting = float | str | Callable[[Array, Named], Array]
+
+# Keeps logarithms finite, so that an impossible count is very unlikely and never NaN.
+TINY, HUGE = 1e-300, 1e300
+# NumPy's own generators stop near here; a Poisson count is then its mean to eight digits.
+LARGEST_MEAN = 1e16
+# A difference of two gammaln is noise far beyond this size or degrees of freedom, where the limit is as good.
+LARGEST_SIZE = 1e9
+
+
+class _WithSettings(Observation):
+    def __post_init__(self) -> None:
+        for own in fields(self):  # type: ignore[arg-type]
+            value, where = getattr(self, own.name), f"{type(self).__name__}'s {own.name}"
+            if isinstance(value, Real):
+                no_error = value == 0 and isinstance(self, NormalErrors)
+                if (
+                    own.name != "centre"
+                    and not no_error
+                    and not 0 < float(value) <= (1 if own.name == "chance" else HUGE)
+                ):
+                    raise InputError(f"{where} must be above 0{' and at most 1' * (own.name == 'chance')}: {value}.")
+            elif not (isinstance(value, str) or callable(value) or value is own.default):
+                raise InputError(f"{where} must be a number, a parameter's name or a function, not {value!r}.")
+
+
+def _value(setting: Setting | None, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+    if isinstance(setting, str):
+        return Named(params)[setting]
+    return setting(true, Named(params, xp)) if callable(setting) else setting
+
+
+def _positive(x: Array, xp: Any) -> Array:
+    return xp.minimum(xp.maximum(x, TINY), HUGE)
+
+
+def _poisson(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    usual = mean < LARGEST_MEAN
+    return np.where(usual, rng.poisson(np.where(usual, mean, 0).clip(0)), mean)
+
+
+@dataclass(frozen=True)
+class NormalErrors(_WithSettings):
+    """y ~ N(true, scale²). `centre` replaces the mean, where the state acts on the spread instead.
+
+    In a `state_space`, a scale of 0 makes the data exact.
+    """
+
+    scale: Setting
+    centre: Setting | None = None
+
+    def mean(self, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+        return true if self.centre is None else _value(self.centre, true, params, xp) + 0 * true
+
+    def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        return _value(self.scale, true, params, xp) + 0 * true
+
+
+@dataclass(frozen=True)
+class StudentErrors(_WithSettings):
+    """y = true + scale·T, where T has Student's distribution with `df` degrees of freedom."""
+
+    scale: Setting
+    df: Setting = 4.0
+
+    def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        """That of the normal with as much information, since the true one can be infinite."""
+        df = _value(self.df, true, params, xp)
+        return _value(self.scale, true, params, xp) * xp.sqrt((df + 3) / (df + 1)) + 0 * true
+
+    def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        scale, df = _value(self.scale, true, params, xp), xp.minimum(_value(self.df, true, params, xp), LARGEST_SIZE)
+        z = (count - true) / scale
+        constant = xp.gammaln((df + 1) / 2) - xp.gammaln(df / 2) - xp.log(scale * xp.sqrt(df * np.pi))
+        return constant - (df + 1) / 2 * xp.log1p(z * z / df)
+
+    def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
+        return true + _value(self.scale, true, params) * rng.standard_t(_value(self.df, true, params), true.shape)
+
+
+@dataclass(frozen=True)
+class LogNormalErrors(_WithSettings):
+    """log y ~ N(log true, scale²), so that `true` is the median."""
+
+    scale: Setting
+    support: ClassVar[str] = "positive"
+
+    def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        return xp.maximum(true, 1e-100) * _value(self.scale, true, params, xp)
+
+    def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        log_count = xp.log(_positive(count, xp))
+        centre, scale = xp.log(_positive(true, xp)), _value(self.scale, true, params, xp)
+        return normal_log_density(log_count, centre, scale, xp) - log_count
+
+    def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
+        return _positive(true * np.exp(_value(self.scale, true, params) * rng.standard_normal(true.shape)), NUMPY)
+
+
+@dataclass(frozen=True)
+class PoissonCounts(_WithSettings):
+    """y ~ Poisson(true)."""
+
+    support: ClassVar[str] = "whole"
+
+    def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        """Widened by half a count, so that a mean near zero does not look like a perfect measurement."""
+        return xp.sqrt(xp.maximum(true, 0.0) + 0.5)
+
+    def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        mean = _positive(true, xp)
+        return count * xp.log(mean) - mean - xp.gammaln(count + 1)
+
+    def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
+        return _poisson(true, rng)
+
+
+@dataclass(frozen=True)
+class NegativeBinomialCounts(_WithSettings):
+    """y has mean `true` and variance true + true²/size."""
+
+    size: Setting
+    support: ClassVar[str] = "whole"
+
+    def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        return xp.sqrt(xp.maximum(true, 0.0) + true * true / _value(self.size, true, params, xp) + 0.5)
+
+    def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        mean, size = _positive(true, xp), xp.minimum(_value(self.size, true, params, xp), LARGEST_SIZE)
+        ways = xp.gammaln(count + size) - xp.gammaln(size) - xp.gammaln(count + 1)
+        return ways - size * xp.log1p(mean / size) + count * (xp.log(mean) - xp.log(mean + size))
+
+    def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
+        size = np.minimum(_value(self.size, true, params), LARGEST_SIZE)
+        return _poisson(true * rng.gamma(size, 1 / size, true.shape), rng)
+
+
+@dataclass(frozen=True)
+class BinomialCounts(_WithSettings):
+    """y ~ Bi(true, chance): each animal is seen with that chance. Or, given `trials`, y ~ Bi(trials, true)."""
+
+    chance: Setting | None = None
+    trials: Setting | None = None
+    support: ClassVar[str] = "whole"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.chance is None) == (self.trials is None):
+            raise InputError("BinomialCounts needs either chance, if the state is a number, or trials, if a chance.")
+
+    def arguments(self, true: Array, params: Params, xp: Any = NUMPY) -> tuple[Array, Array]:
+        """The number of trials, and the chance of success."""
+        if self.trials is None:
+            return true, _value(self.chance, true, params, xp)
+        return _value(self.trials, true, params, xp), true
+
+    def mean(self, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+        n, p = self.arguments(true, params, xp)
+        return n * p
+
+    def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        n, p = self.arguments(true, params, xp)
+        return xp.sqrt(xp.maximum(n * p * (1 - p), 0.0) + 0.5)
+
+    def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        """Smooth in the number of trials, which the relaxation makes a real number."""
+        n, p = self.arguments(true, params, xp)
+        missed = n - count
+        ways = xp.gammaln(n + 1) - xp.gammaln(count + 1) - xp.gammaln(xp.maximum(missed + 1, 1e-12))
+        terms = count * xp.log(_positive(p, xp)) + xp.maximum(missed, 0.0) * xp.log(_positive(1 - p, xp))
+        return xp.where(missed > -1, ways + terms, -np.inf)
+
+    def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
+        n, p = np.broadcast_arrays(*self.arguments(true, params))
+        known = np.isfinite(n + p)
+        seen = rng.binomial(np.rint(np.where(known, n, 0)).clip(0).astype(np.int64), np.where(known, p, 0).clip(0, 1))
+        return np.where(known, seen, np.nan)

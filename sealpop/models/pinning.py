@@ -15,11 +15,10 @@ import numpy as np
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Params, State
 from sealpop.models.draws import Draws, Expected
-from sealpop.models.families import NormalErrors
 from sealpop.models.model import Model
-from sealpop.models.observations import Observation
+from sealpop.models.observations import NormalErrors, Observation
 from sealpop.models.priors import Priors
-from sealpop.models.rehearsal import Rehearsed, some_parameters
+from sealpop.models.probing import Rehearsed, some_parameters
 
 # One step with these draws: the streams' signals, and then the rest of the state.
 type Step = Callable[[Draws], State]

@@ -13,7 +13,7 @@ from sealpop.errors import InputError
 from sealpop.models.arrays import stack
 from sealpop.models.draws import Relaxed
 from sealpop.models.model import Model
-from sealpop.models.rehearsal import fixed_stream, some_parameters
+from sealpop.models.probing import fixed_stream, some_parameters
 
 # Factors on a scale: one that shows how it acts, and one that leaves only rounding errors.
 SMALL, VANISHING = 1e-6, 1e-14

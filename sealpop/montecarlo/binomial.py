@@ -23,6 +23,9 @@ MAX_Z = 5.0
 ERROR_BOUND = 0.06
 # Beyond this variance a sum would take long, and its mass function, from lgamma, is less accurate than the expansion.
 HUGE_VARIANCE = 1e7
+# With more trials lgamma has no digits left, and a sum may never end. The rarer outcome then has a chance under
+# 1e-4, so this many trials with the same mean have the same distribution, to that share of its variance.
+MOST_TRIALS = 1e11
 UNDECIDED = -1.0
 # Noise beyond this has a probability of 1e-19, and is treated as if it were here.
 FAR_Z = 9.0
@@ -129,13 +132,15 @@ def _by_summation(n: float, p: float, z: float) -> float:
     # Count the rarer outcome, and always sum a lower tail, where floats are precise.
     flip = p > 0.5
     rare, w = (1 - p, -z) if flip else (p, z)
-    if n * rare < 40 and w < 4:
-        mass = math.exp(n * math.log1p(-rare))
-        k = _climb(n, rare / (1 - rare), 0.0, mass, mass, _normal_cdf(w))
+    trials = min(n, MOST_TRIALS)
+    rare *= n / trials
+    if trials * rare < 40 and w < 4:
+        mass = math.exp(trials * math.log1p(-rare))
+        k = _climb(trials, rare / (1 - rare), 0.0, mass, mass, _normal_cdf(w))
     elif w <= 0:
-        k = _lower_tail_quantile(n, rare, 1 - rare, max(w, -FAR_Z))
+        k = _lower_tail_quantile(trials, rare, 1 - rare, max(w, -FAR_Z))
     else:
-        k = n - _lower_tail_quantile(n, 1 - rare, rare, max(-w, -FAR_Z))
+        k = trials - _lower_tail_quantile(trials, 1 - rare, rare, max(-w, -FAR_Z))
     return n - k if flip else k
 
 

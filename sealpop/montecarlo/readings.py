@@ -1,16 +1,12 @@
 """The exact readings of the draw interface: whole animals, at random or from given noise."""
 
-from typing import Literal
-
 import numpy as np
 
 from sealpop.models.arrays import Array
 from sealpop.models.draws import Draws, Relaxed
 from sealpop.montecarlo.binomial import binomial_quantile, negative_binomial_quantile
-from sealpop.montecarlo.normals import standard_normal
-from sealpop.montecarlo.poisson import poisson_quantile
-
-type Route = Literal["compiled", "numpy"]
+from sealpop.montecarlo.variates import poisson_quantile, standard_normal
+from sealpop.options import Route
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.budget.result import ASYMPTOTIC, Budget
-from sealpop.compare.budget.tuned import Tuning
 from sealpop.data.times import on_axis
 from sealpop.report.chart import BLACK, COLOURS, MARKERS, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import over_time
 from sealpop.results.wording import capitalised, duration, many, plain_name
+from sealpop.smc.budget.result import ASYMPTOTIC, Budget, Tuning
 
 PER_DRAW = "Particles for each draw"
 # The last is kept for the filter as it was set.

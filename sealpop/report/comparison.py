@@ -15,7 +15,7 @@ from sealpop.report.budget import add_budget_panel
 from sealpop.report.chart import COLOURS, MARKERS, Chart
 from sealpop.report.fit import add_diagnostics, add_posteriors, model_title
 from sealpop.report.page import Page
-from sealpop.report.priors import add_prior_checks
+from sealpop.report.sections import add_prior_checks
 from sealpop.report.words import answer, unconverged
 from sealpop.results.wording import plain_name
 

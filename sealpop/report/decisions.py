@@ -8,13 +8,21 @@ import numpy as np
 from sealpop.compare.hindcast import WALK, Hindcast
 from sealpop.compare.selection import Selection
 from sealpop.data.times import Time, on_axis
-from sealpop.forward.projection import Forecast
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.fit import model_title
-from sealpop.report.measurements import about_method_changes, mark_method_changes
 from sealpop.report.page import Page
-from sealpop.report.posteriors import MAX_REGIONS_SHOWN, axis_label, leading, over_time, signals, trajectory
+from sealpop.report.posteriors import (
+    MAX_REGIONS_SHOWN,
+    about_method_changes,
+    axis_label,
+    leading,
+    mark_method_changes,
+    over_time,
+    signals,
+    trajectory,
+)
 from sealpop.results import Fit
+from sealpop.results.forecast import Forecast
 from sealpop.results.posterior import TOTAL, over_regions
 
 # Counts that span more than this factor are drawn on a log scale.

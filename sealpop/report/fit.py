@@ -7,15 +7,13 @@ import pandas as pd
 
 from sealpop.data.counts import is_rate
 from sealpop.engines import engine_label, engine_name
-from sealpop.models.curves import Curves
-from sealpop.report.assessment import add_regions, add_years_by_region
+from sealpop.models.model import Curves
 from sealpop.report.chart import COLOURS, GREY, Chart
-from sealpop.report.checks import add_fit_to_data, add_pairs
-from sealpop.report.measurements import about_method_changes
 from sealpop.report.page import Page
 from sealpop.report.posteriors import (
     MAX_MARGINALS,
     MAX_REGIONS_SHOWN,
+    about_method_changes,
     leading,
     log_trajectories,
     natural_range,
@@ -24,12 +22,18 @@ from sealpop.report.posteriors import (
     spread_of,
     trajectories,
 )
-from sealpop.report.priors import add_prior_checks
+from sealpop.report.sections import (
+    add_fit_to_data,
+    add_pairs,
+    add_prior_checks,
+    add_regions,
+    add_years,
+    add_years_by_region,
+)
 from sealpop.report.words import ESTIMATES, answer, diagnosis, estimates, leaning, relaxation
-from sealpop.report.yearly import add_years
 from sealpop.results import Fit
-from sealpop.results.readable import trusted
 from sealpop.results.sample import affordable_paths
+from sealpop.results.tables import trusted
 from sealpop.results.wording import capitalised
 
 CURVE_DRAWS = 1000

@@ -10,10 +10,9 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from sealpop.report.chart import Chart, Pen
-from sealpop.report.svg import svg, swatch
-from sealpop.results.readable import readable
-from sealpop.runs.files import write_bytes
+from sealpop.report.chart import Chart, Pen, svg, swatch
+from sealpop.results.tables import readable
+from sealpop.runs.folder import write_bytes
 
 # An option, or anything in backticks.
 CODE = re.compile(r"(--[a-z][a-z-]*|`[^`]+`)")

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import pandas as pd
 
 from sealpop.engines import ENGINES, engine_name
-from sealpop.report.measurements import about_scale
+from sealpop.report.posteriors import about_scale
 from sealpop.results.fit import Fit
-from sealpop.results.readable import trusted
 from sealpop.results.sensitivity import MOSTLY
+from sealpop.results.tables import trusted
 from sealpop.results.wording import (
     capitalised,
     error_text,

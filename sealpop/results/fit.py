@@ -10,14 +10,11 @@ import pandas as pd
 from sealpop.data.counts import TOTAL
 from sealpop.data.times import Time
 from sealpop.models import Model
-from sealpop.models.rehearsal import rehearse
-from sealpop.results.cautions import conflicts
-from sealpop.results.checks import prior_overlaps, residuals, split_half
+from sealpop.models.probing import rehearse
+from sealpop.results.checks import COLUMNS, conflicts, predictive_checks, prior_overlaps, residuals, split_half
 from sealpop.results.posterior import Posterior
-from sealpop.results.predictive import COLUMNS, predictive_checks
-from sealpop.results.readable import trusted
 from sealpop.results.sensitivity import power_scaling
-from sealpop.results.shown import Shown
+from sealpop.results.tables import Shown, trusted
 
 # A second opinion with a smaller ESS than this rests on a draw or two.
 LEAST_SECOND_OPINION = 3.0

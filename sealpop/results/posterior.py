@@ -19,9 +19,9 @@ from sealpop.data.counts import TOTAL, is_rate, size_label
 from sealpop.data.times import Time
 from sealpop.models import Model
 from sealpop.models.priors import SPARE
-from sealpop.montecarlo.resampling import systematic
-from sealpop.montecarlo.weights import Weights, jackknife_error
 from sealpop.results.sample import Sample
+from sealpop.smc.resampling import systematic
+from sealpop.smc.weights import Weights, jackknife_error
 
 INTERVAL = (0.025, 0.975)
 # The group of posterior.nc that holds a `Posterior` as it is.

@@ -8,7 +8,7 @@ import numpy as np
 
 from sealpop import limits
 from sealpop.data import Counts
-from sealpop.montecarlo import columns
+from sealpop.smc.resampling import join, take
 
 # On a long series, an array of paths has about so many cells: but never too few paths for a 95% interval.
 PATH_CELLS, FEWEST_PATHS = 1_000_000, 200
@@ -32,7 +32,7 @@ class Columns:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def take(self, indices: np.ndarray) -> Self:
-        return columns.take(self, indices)
+        return take(self, indices)
 
     @classmethod
     def of(cls, arrays: dict[str, np.ndarray]) -> Self:
@@ -41,7 +41,7 @@ class Columns:
 
     @classmethod
     def join(cls, several: Sequence[Self]) -> Self:
-        return columns.join(several)
+        return join(several)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,7 @@ from sealpop.errors import InputError
 from sealpop.models.loading import description_of, rebuild
 from sealpop.results.fit import Fit
 from sealpop.results.tables import json_text, write_json, write_tables
-from sealpop.runs.files import write_bytes
-from sealpop.runs.folder import FORMAT_VERSION, check_version
+from sealpop.runs.folder import FORMAT_VERSION, check_version, write_bytes
 
 LIBRARIES = ("sealpop", "numpy", "scipy", "numba", "pymc", "pytensor", "nutpie", "arviz")
 RECORDED = ("engine", "seed", "settings", "diagnostics", "errors_hold", "log_evidence", "log_evidence_mcse", "timings")

@@ -1,20 +1,90 @@
-"""An output folder that belongs to one job, and the finished runs saved in it."""
+"""An output folder that belongs to one job at a time, with writes that finish or leave the old file."""
 
+import errno
 import json
+import os
 import shutil
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sealpop.arguments import until_return
-from sealpop.errors import InputError
-from sealpop.models.fingerprint import differences
-from sealpop.runs.files import PARTIAL, atomic, write_bytes
-from sealpop.runs.lock import locked
+from sealpop.errors import FitError, InputError
+from sealpop.models.loading import differences
+
+# Writes that either finish or leave the old file as it was.
+
+PARTIAL = ".partial"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yields a temporary name to write to, which becomes `path` once it is safely on disk."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with open(temporary, "rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise FitError(
+            f"Could not write {path}: {error.strerror or error}. Finished runs are kept; "
+            "put that right and repeat the command to carry on."
+        ) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_bytes(path: Path, data: bytes | memoryview) -> None:
+    with atomic(path) as temporary:
+        temporary.write_bytes(data)
+
+
+# One job at a time in a folder.
+#
+# The lock is the operating system's, so it ends with the process that holds it, however that ends. A forked worker
+# would share it, but filelock closes the worker's copy.
+
+LOCK_FILE = ".sealpop.lock"
+# What a file system without locks answers. Some of those that clusters share have none.
+NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Refuses a folder that another process or thread has locked. The thread that holds it may lock it again."""
+    from filelock import FileLock, Timeout
+
+    path = folder.resolve() / LOCK_FILE
+    # The fallback is a marker file, which a killed job would leave behind.
+    lock = FileLock(path, is_singleton=True, fallback_to_soft=False)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"Another job is using {folder}. Wait for it to end, or choose another --out.") from None
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+        warnings.warn(f"{folder} is on a file system without locks. Run only one job in it at a time.", stacklevel=1)
+    try:
+        yield
+    finally:
+        if lock.lock_counter <= 1:
+            # Removed while it is held, so that nobody locks it in between. On Windows, releasing it removes it.
+            with suppress(OSError):
+                path.unlink()
+        lock.release()
+
+
+# An output folder that belongs to one job, and the finished runs saved in it.
 
 FORMAT_VERSION = 1
 JOB_FILE = "job.json"

@@ -7,15 +7,17 @@ how many workers there are, on their order, or on interruptions.
 import copy
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from sealpop.errors import InputError
-from sealpop.runs.cluster import DaskPool
 from sealpop.runs.folder import CHECKPOINTS, Arrays, load_run, save_run
-from sealpop.runs.pools import Pool, ProcessPool
-from sealpop.runs.progress import progress_bar
+from sealpop.runs.pools import DaskPool, Pool, ProcessPool
 
 
 class Runner:
@@ -108,3 +110,77 @@ class Runner:
             result, wanted = judge([done[index] for index in range(wanted)])
             if wanted <= len(done):
                 return result
+
+
+# Progress on standard error: a live bar on a terminal, and an occasional line anywhere else.
+
+SECONDS_BETWEEN_LINES = 10.0
+
+type Advance = Callable[[float], None]
+
+
+@contextmanager
+def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Advance]:
+    """Yields a function that takes the amount done so far. A `total` of None means unknown."""
+    if not show:
+        yield lambda done: None
+    elif sys.stderr.isatty():
+        from rich import progress
+        from rich.console import Console
+
+        columns = (
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TimeRemainingColumn(),
+        )
+        with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task(label, total=total)
+            yield lambda done: bar.update(task, completed=done)
+    else:
+        print(f"{label} ...", file=sys.stderr, flush=True)
+        last = time.monotonic()
+
+        def advance(done: float) -> None:
+            nonlocal last
+            if total and time.monotonic() - last > SECONDS_BETWEEN_LINES:
+                last = time.monotonic()
+                print(f"{label}: {min(done / total, 1):.0%}", file=sys.stderr, flush=True)
+
+        yield advance
+
+
+# All that the engines need to know about the checkpoints of earlier releases.
+
+# Runs, by name, whose method was wrong or has changed, so that they cannot be pooled with today's.
+SUPERSEDED = {
+    "abc": "The folder's ABC runs from sealpop 0.1 matched cruder summaries.",
+    "limit": "The folder's runs of the limit from sealpop 0.2 could miss a mode of the posterior.",
+}
+
+
+def superseded(runner: Runner, name: str) -> tuple[str, ...]:
+    """A note, if the folder holds such runs."""
+    return (f"{SUPERSEDED[name]} They are kept, but this fit uses none.",) if runner.count_saved(name) else ()
+
+
+def first_exact_draws(saved_proposal: Arrays, usual: int) -> int:
+    """Version 0.1, whose proposals name no batch, always began with 2,048 draws."""
+    return usual if "batch" in saved_proposal else 2048
+
+
+def first_nuts_round(runner: Runner, ess: int, usual: tuple[int, float]) -> tuple[int, float]:
+    """Its draws and target acceptance. Version 0.1 began with more draws and smaller steps."""
+    older = int(min(max(1.25 * ess, 500), 1250)), 0.9
+    return older if runner.count_saved("nuts-{}-{}".format(*older)) else usual
+
+
+def nuts_has_path(saved_round: Arrays) -> np.ndarray:
+    """Which of its draws kept a path. Up to version 0.2, all did."""
+    return saved_round.get("has_path", np.ones(saved_round["theta"].shape[1], bool))
+
+
+def nuts_headline_twins(saved_round: Arrays) -> np.ndarray | None:
+    """Up to version 0.2, a round kept only the headline quantities of its exact paths."""
+    return saved_round.get("twins")

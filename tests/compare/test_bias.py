@@ -6,7 +6,7 @@ from support import SERIES, assert_matches_kalman
 
 import sealpop
 from sealpop.compare.bias import _coverage
-from sealpop.compare.jackknife import Replicates, error
+from sealpop.compare.discrepancy import Replicates, error
 
 TINY = {"particles": 100, "runs": 2, "workers": 1, "engines": ["liu-west"]}
 # Observations that climb make the posterior far from normal, which is what smoothing distorts.

@@ -11,22 +11,19 @@ from support import SERIES, seal_model, shared
 
 import sealpop
 from sealpop import FilterSettings
-from sealpop.commands import advising
-from sealpop.compare.budget.drifting import limit_target
-from sealpop.compare.budget.measured import measured
-from sealpop.compare.budget.tuning import _ranked
-from sealpop.engines.limit.planning import plan_runs
-from sealpop.engines.liu_west import blocks, filter
-from sealpop.engines.liu_west.budget.bootstrap import BOOTSTRAP, bootstrap_particles
-from sealpop.engines.liu_west.budget.demand import Size, demands
-from sealpop.engines.liu_west.budget.paths import Guide
-from sealpop.engines.liu_west.budget.pilot import FixedMoves
-from sealpop.engines.liu_west.budget.target import Target
-from sealpop.engines.liu_west.fused import moves_for
+from sealpop.commands import budgeting
 from sealpop.models.seals.changes import Changes
-from sealpop.models.seals.harvest import Harvest
+from sealpop.models.seals.processes import Harvest
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.runs import Runner
+from sealpop.smc.budget.demand import BOOTSTRAP, Size, bootstrap_particles, demands
+from sealpop.smc.budget.finding import limit_target, measured
+from sealpop.smc.budget.formula import FixedMoves
+from sealpop.smc.budget.paths import Guide, Target
+from sealpop.smc.budget.tuning import _ranked
+from sealpop.smc.limit.sampler import plan_runs
+from sealpop.smc.liu_west import filter, moves
+from sealpop.smc.liu_west.compiled import moves_for
 
 HERE = Runner(workers=1)
 SMALL = Size(least=2048, most=2048, pilots=2, particles=10_000)
@@ -38,7 +35,7 @@ PLAIN = FilterSettings(particles=500, discount=1, final_rejection=0)
 @pytest.fixture
 def small_blocks(monkeypatch):
     """So that hundreds of tiny runs do not spend their time on the first draws."""
-    monkeypatch.setattr(blocks, "REGION_PARTICLES", 1024)
+    monkeypatch.setattr(moves, "REGION_PARTICLES", 1024)
     monkeypatch.setattr(filter, "PILOT", 2048)
 
 
@@ -157,7 +154,7 @@ def test_a_comparison_runs_a_hopeless_filter_briefly_and_keeps_any_saved_runs(tm
 def test_a_fit_that_follows_its_warning_passes_its_checks(monkeypatch):
     options = {"engine": "liu-west", "workers": 1}
     assert re.search(r"at least [\d,]+ particles", sealpop.fit(surprising_model(), **options).problems[-1])
-    monkeypatch.setattr(advising, "WORTH_A_BUDGET", 0)
+    monkeypatch.setattr(budgeting, "WORTH_A_BUDGET", 0)
     warning = sealpop.fit(surprising_model(), **options).problems[-1]
     particles, runs = map(int, re.search(r"--particles (\d+) --runs (\d+)", warning).groups())
     fit = sealpop.fit(surprising_model(), particles=particles, runs=runs, **options)

@@ -9,9 +9,9 @@ from support import SERIES, kalman_answer
 
 import sealpop
 from sealpop import InputError
+from sealpop.compare.supplied import read_supplied
 from sealpop.engines.algorithm.output import checked_output
-from sealpop.external.draws import coverage, relabelled
-from sealpop.external.supplied import read_supplied
+from sealpop.results.outside import coverage, relabelled
 
 
 def test_weighted_csv_draws_are_judged_against_the_exact_answer(tmp_path):

@@ -8,10 +8,10 @@ from support import SERIES, kalman_answer
 
 import sealpop
 from sealpop import InputError
-from sealpop.compare.validation.stress import PLANS
-from sealpop.external.supplied import read_supplied
+from sealpop.compare.supplied import read_supplied
+from sealpop.compare.validate.stress import PLANS
 from sealpop.models import HalfNormal, NormalErrors
-from sealpop.models.settings import SPARE
+from sealpop.models.priors import SPARE
 
 MODEL, FIXED, RUNS, DRAWS = sealpop.linear_gaussian(SERIES), {"persistence": 0.7, "drift": 0.4}, 20, 200
 

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from support import SERIES, kalman_answer
 
 import sealpop
-from sealpop.compare.random_walk import walk_forecast
+from sealpop.compare.hindcast import walk_forecast
 from sealpop.models import LogNormalErrors, Normal, NormalErrors, state_space
 
 

@@ -15,7 +15,7 @@ from sealpop.compare.likelihood import Estimate, doubts
 from sealpop.models import Beta, BinomialCounts, state_space
 from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.montecarlo.readings import Random, generator
-from sealpop.montecarlo.weights import log_mean_with_error
+from sealpop.smc.weights import log_mean_with_error
 
 RICKER = {"log_r": 3.8, "sigma": 0.3, "phi": 10}
 SEALS = {"phi_a": 0.95, "phi_pmax": 0.5, "alpha": 0.9, "rho": 6, "psi": 30, "omega": 1.7, "chi": 15_000}

@@ -9,10 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sealpop
-from sealpop.compiler import llvm, machine_code
-from sealpop.compiler.derivatives import RULES, gradient, jacobian
+from sealpop.compiler import llvm, native
 from sealpop.compiler.native import Kernel, compiled, patched
-from sealpop.compiler.program import Program
+from sealpop.compiler.program import RULES, Program, gradient, jacobian
 from sealpop.compiler.symbols import OPERATIONS, Untraceable, apply, inputs
 from sealpop.compiler.tracing import CONSTANTS, trace
 from sealpop.models import Process
@@ -162,7 +161,7 @@ def test_a_recurrence_reads_all_of_its_state_before_it_writes_any():
 
 
 def test_long_code_is_kept_on_disk_and_a_damaged_copy_is_compiled_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(machine_code, "WORTH_KEEPING", 0)
+    monkeypatch.setattr(native, "WORTH_KEEPING", 0)
     monkeypatch.setenv("SEALPOP_CACHE_DIR", str(tmp_path))
 
     def answer():

@@ -9,8 +9,8 @@ import sys
 import pytest
 from llvmlite import binding
 
-from sealpop.compiler import llvm, machine_code
-from sealpop.compiler.llvm_loops import loops
+from sealpop.compiler import llvm, native
+from sealpop.compiler.llvm import loops
 from sealpop.compiler.native import Kernel
 from sealpop.compiler.program import Program
 from sealpop.compiler.symbols import OPERATIONS, apply, inputs, symbol_array
@@ -51,7 +51,7 @@ def wanted(text, triple, processor):
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     machine = binding.Target.from_triple(triple).create_target_machine(processor, opt=1, codemodel="large", jit=True)
-    symbols = dict((elf_symbols if triple == WINDOWS else mach_o_symbols)(machine_code.object_code(text, machine)))
+    symbols = dict((elf_symbols if triple == WINDOWS else mach_o_symbols)(native.object_code(text, machine)))
     assert symbols["kernel" if triple == WINDOWS else "_kernel"]
     return {name for name, defined in symbols.items() if not defined}
 
@@ -95,8 +95,8 @@ import numpy as np
 import sealpop
 from sealpop.compiler import machine_code
 
-texts, compile_here = [], machine_code.object_code
-machine_code.object_code = lambda text, machine: texts.append(text) or compile_here(text, machine)
+texts, compile_here = [], native.object_code
+native.object_code = lambda text, machine: texts.append(text) or compile_here(text, machine)
 counts = sealpop.Counts(2000, ("A",), np.array([[1000.0], [1120], [1180], [1310]]))
 sealpop.fit(pups=counts, workers=1, **json.loads(sys.argv[1]))
 print(json.dumps(texts))

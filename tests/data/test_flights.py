@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from sealpop import InputError
 from sealpop.data.cells import Cell
 from sealpop.data.dates import read_dates
-from sealpop.data.flights import read_flights
+from sealpop.field.flights import read_flights
 
 SPELLINGS = [
     "%Y-%m-%d",

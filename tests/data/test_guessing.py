@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 from sealpop import Counts, InputError, read_pups
-from sealpop.data.covariates import read_covariates
-from sealpop.data.harvest import read_harvest
+from sealpop.data.covariates import read_covariates, read_harvest
 
 
 @pytest.fixture

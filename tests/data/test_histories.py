@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from support import shared
 
 from sealpop import InputError
-from sealpop.data.histories import read_histories
+from sealpop.field.resightings.histories import read_histories
 
 LONG = "animal,year,pupped,postpartum_mass,weaning_mass,brand,tag\na,2001,1,180,120,B7,1\na,2003,0,,,,1\n"
 reusing_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -6,8 +6,6 @@ from support import assert_moments, assert_same_posterior
 
 import sealpop
 from sealpop import FitError, InputError
-from sealpop.engines.exact import sampler
-from sealpop.engines.exact.opinion import Opinion
 from sealpop.models import (
     NUMPY,
     Beta,
@@ -22,6 +20,8 @@ from sealpop.models import (
     Uniform,
     state_space,
 )
+from sealpop.smc.exact import sampler
+from sealpop.smc.exact.opinion import Opinion
 
 
 def fit(model, **options):

@@ -9,19 +9,17 @@ from scipy import signal, stats
 
 import sealpop
 from sealpop.engines import ENGINES
-from sealpop.engines.exact.batch import Batch
-from sealpop.engines.exact.effort import NOISE_SD
-from sealpop.engines.exact.kalman import extended_kalman
-from sealpop.engines.exact.linearise import Linearisation
-from sealpop.engines.exact.paths import Effort, follow
-from sealpop.engines.exact.sampler import _thinned_batch
 from sealpop.errors import InputError, SlowJob
 from sealpop.models import Normal, NormalErrors, state_space
-from sealpop.models.rehearsal import MOST_ROWS, rehearse
-from sealpop.montecarlo.weights import log_mean_with_error
-from sealpop.report.chart import Chart
-from sealpop.report.svg import svg
+from sealpop.models.probing import MOST_ROWS, rehearse
+from sealpop.report.chart import Chart, svg
 from sealpop.results import sample
+from sealpop.smc.exact.effort import NOISE_SD
+from sealpop.smc.exact.sampler import _thinned_batch
+from sealpop.smc.inner import Effort, follow
+from sealpop.smc.kalman import extended_kalman
+from sealpop.smc.linearise import Batch, Linearisation
+from sealpop.smc.weights import log_mean_with_error
 
 ROWS = 520
 

@@ -8,10 +8,8 @@ from scipy import optimize, stats
 from support import shared
 
 import sealpop
-from sealpop.field.births.counts import Constants, Flights, born_by, simulate_flights
-from sealpop.field.births.estimate import estimate
-from sealpop.field.births.misfit import misfit
-from sealpop.field.births.regions import regional_totals
+from sealpop.field.births import Constants, Flights, born_by, estimate, misfit, simulate_flights
+from sealpop.field.production import regional_totals
 
 DAYS = np.array([20.0, 32, 45, 57, 70])
 CURVE = stats.lognorm(0.3, loc=2, scale=30)

@@ -10,10 +10,12 @@ from scipy import integrate, optimize, special, stats
 from support import assert_moments, shared
 
 import sealpop
-from sealpop.data.histories import read_histories
-from sealpop.field.resightings import derived, mass, summing
-from sealpop.field.resightings.condition import Mass
+from sealpop.field.resightings import model as derived
+from sealpop.field.resightings import model as summing
+from sealpop.field.resightings import processes
+from sealpop.field.resightings.histories import read_histories
 from sealpop.field.resightings.model import CaptureModel
+from sealpop.field.resightings.processes import Mass
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.resightings.simulation import COLONIES
 from sealpop.results import Fit, Posterior
@@ -166,13 +168,13 @@ def test_the_prior_of_alpha_is_the_long_run_rate_and_not_the_share_among_the_mar
 def test_the_long_run_fecundity_by_mass_is_that_of_simulated_lives():
     (model, params), rng, size = model_of(HISTORIES, True), np.random.default_rng(0), 50_000
     marked = rng.random(size) < P["breeding_when_marked"]
-    weaning = mass.draw_season(P, np.full(size, P["mass_when_marked"]), P["sd_when_marked"], marked, rng)[1]
+    weaning = processes.draw_season(P, np.full(size, P["mass_when_marked"]), P["sd_when_marked"], marked, rng)[1]
     born, lifespan = np.zeros(size), rng.geometric(1 - P["survival"], size)
     for year in range(lifespan.max()):
         alive = lifespan > year
-        foraged = mass.gain(P, rng.choice(X[1:], alive.sum()) - np.mean(X[1:])) * weaning[alive]
-        pups = rng.random(len(foraged)) < mass.pupping(P, foraged)
-        weaning[alive] = mass.draw_season(P, foraged, P["sd_postpartum"], pups, rng)[1]
+        foraged = processes.gain(P, rng.choice(X[1:], alive.sum()) - np.mean(X[1:])) * weaning[alive]
+        pups = rng.random(len(foraged)) < processes.pupping(P, foraged)
+        weaning[alive] = processes.draw_season(P, foraged, P["sd_postpartum"], pups, rng)[1]
         born[alive] += pups
     [rate] = model.condition.long_run_fecundity({name: np.array([value]) for name, value in params.items()})
     assert abs((born - rate * lifespan).mean()) < 4 * stats.sem(born - rate * lifespan)
@@ -194,7 +196,7 @@ def test_the_scenarios_are_what_becomes_of_simulated_mothers():
     for _ in range(2):
         foraged = 1.15 * weaning
         years.append(rng.random(size) < special.expit(0.05 * foraged - 5))
-        weaning = mass.draw_season(params | {"sd_weaning": 0}, foraged, 0, years[-1], rng)[1]
+        weaning = processes.draw_season(params | {"sd_weaning": 0}, foraged, 0, years[-1], rng)[1]
     shares = [years[0].mean(), years[1][years[0]].mean(), years[1][~years[0]].mean()]
     expected = derived.scenario(params, skipping, 0.5).values()
     assert list(expected) == pytest.approx(shares, abs=4 * 0.5 / np.sqrt(size / 2))

@@ -6,10 +6,8 @@ from scipy import optimize, stats
 from support import shared
 
 import sealpop
-from sealpop.field.trends import result
-from sealpop.field.trends.likelihood import Unconverged
-from sealpop.field.trends.regressions import fit_series
-from sealpop.field.trends.steps import find_steps
+from sealpop.field import trends
+from sealpop.field.regressions import Unconverged, find_steps, fit_series
 
 
 def test_the_british_trends_match_mass_and_mgcv():
@@ -70,7 +68,7 @@ def test_a_bad_series_is_flagged_and_leaves_the_others(monkeypatch):
             raise Unconverged
         return fit_series(years, counts)
 
-    monkeypatch.setattr(result, "fit_series", failing)
+    monkeypatch.setattr(trends, "fit_series", failing)
     table = pd.DataFrame({"year": range(2000, 2008), "A": [500] + [0] * 6 + [1], "B": 100 * 2 ** np.arange(8), "C": 7})
     found = sealpop.trends(table, zeros="counts")
     assert found.table["percent_a_year"][1] == pytest.approx(100)

@@ -6,7 +6,7 @@ import pytest
 from support import SERIES, assert_moments, assert_same_posterior, kalman_answer, seal_model
 
 import sealpop
-from sealpop.models.words import UNNAMED
+from sealpop.models.model import UNNAMED
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.results.wording import rounded
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import sealpop
 from sealpop import InputError
 from sealpop.models import Beta, Gamma, Normal
-from sealpop.models.seals.presets import PRESETS
+from sealpop.models.seals.description import PRESETS
 
 OWN = """
 pups = "counts.csv"

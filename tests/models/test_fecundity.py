@@ -8,7 +8,6 @@ from scipy import special, stats
 from support import assert_moments
 
 import sealpop
-from sealpop.forward.projection import futures
 from sealpop.models import Process
 from sealpop.montecarlo.readings import Random, generator
 
@@ -35,11 +34,12 @@ class Cull(Process):
         return [*state[:-1], state[-1] / 2]
 
 
-@pytest.mark.parametrize("data", ["", 'pregnancy = "rates.csv"\n'])
 @pytest.mark.parametrize("crowded", ["pup_survival", "fecundity"])
-def test_births_are_binomial_at_the_reported_rate(load, data, crowded):
+def test_births_are_binomial_at_the_reported_rate(load, crowded):
     parts = f'year_effect = "regional"\ndensity_dependence = "{crowded}"\ncovariates = "ice.csv"\n'
-    model = load(f'{data}{parts}[effects]\nalpha = "ice"\n[priors]\nrho = 1\nchi = 8000\nsigma_alpha = 0.5')
+    model = load(
+        f'pregnancy = "rates.csv"\n{parts}[effects]\nalpha = "ice"\n[priors]\nrho = 1\nchi = 8000\nsigma_alpha = 0.5'
+    )
     model = replace(model, processes=(*model.processes, Cull()))
     params, draw = model.params(model.priors.sample(generator(0), SIZE)), Random(generator(1), SIZE)
     state = model.next_state(model.first_state(params, draw), params, draw, 1)
@@ -60,11 +60,3 @@ def test_each_years_fecundity_follows_its_pregnancy_rate_as_quadrature_says(load
         mean = np.average(rates, weights=weights)
         sd = np.sqrt(np.average((rates - mean) ** 2, weights=weights))
         assert_moments(posterior, f"pregnancy_rate_{year}", mean, sd)
-
-
-def test_a_last_state_that_was_saved_without_its_signals_is_carried_on_alike(load):
-    model = load('year_effect = "regional"')
-    params = model.params(model.priors.sample(generator(0), 5))
-    state = np.array(model.first_state(params, Random(generator(1), 5)))
-    whole, animals = (next(futures(model, params, x, range(1, 2), generator(2))) for x in (state, state[-7:]))
-    np.testing.assert_array_equal(whole, animals)

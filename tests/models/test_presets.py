@@ -8,7 +8,7 @@ from support import assert_same_posterior, seal_model
 
 import sealpop
 from sealpop.models.paths import run_forward
-from sealpop.models.seals.presets import PRESETS
+from sealpop.models.seals.description import PRESETS
 from sealpop.montecarlo.readings import Random, generator
 
 EXAMPLE = Path(__file__).parents[2] / "examples/harbour_seals.py"

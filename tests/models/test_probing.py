@@ -11,8 +11,7 @@ from support import assert_same_posterior, seal_model
 import sealpop
 from sealpop import InputError
 from sealpop.models import Beta, Parameter, Process
-from sealpop.models.fingerprint import differences, fingerprint
-from sealpop.models.loading import PRESETS
+from sealpop.models.loading import PRESETS, differences, fingerprint
 from sealpop.models.observations import KnownSE
 from sealpop.models.probing import probed
 

@@ -10,11 +10,15 @@ from scipy import stats
 import sealpop
 from sealpop.models.arrays import stack
 from sealpop.models.draws import Expected, Relaxed
-from sealpop.models.seals.harvest import Harvest
-from sealpop.models.seals.movement import MoveByDistance, MovePooled
-from sealpop.models.seals.presets import PRESETS
-from sealpop.models.seals.processes import Breed
-from sealpop.models.seals.rates import crowding_at_capacity, pup_survival_for_growth
+from sealpop.models.seals.description import PRESETS
+from sealpop.models.seals.processes import (
+    Breed,
+    Harvest,
+    MoveByDistance,
+    MovePooled,
+    crowding_at_capacity,
+    pup_survival_for_growth,
+)
 from sealpop.montecarlo.readings import Quantiles, Random, generator
 
 SIZE = 40_000

@@ -8,8 +8,8 @@ from support import seal_model
 import sealpop
 from sealpop import InputError
 from sealpop.models.arrays import stack
-from sealpop.models.coordinates import Coordinates
 from sealpop.models.draws import Expected, scattered_log_density
+from sealpop.models.priors import Coordinates
 from sealpop.montecarlo.readings import Quantiles, Random, generator
 
 THETA = np.array([[0.95], [0.48], [0.9], [5.95], [112], [1.7], [17_800]])

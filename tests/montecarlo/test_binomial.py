@@ -112,3 +112,10 @@ def test_huge_numbers_far_out_are_right_to_rounding_and_need_no_long_sum():
     n, z = np.geomspace(1e9, 1e15, 2000).round(), np.linspace(-8, 8, 2000)
     standardised = (binomial_quantile(n, 0.3, z) - 0.3 * n) / np.sqrt(0.21 * n)
     np.testing.assert_allclose(standardised, z + 0.4 * (z * z - 1) / (6 * np.sqrt(0.21 * n)), atol=1e-4)
+
+
+@pytest.mark.parametrize("mean", [3.0, 500.0, 1e6])
+def test_a_rare_outcome_of_vastly_many_trials_is_poisson(mean):
+    z = np.array([-8.0, -5.5, 5.5, 7.0])
+    wanted = np.where(z < 0, stats.poisson.ppf(stats.norm.cdf(z), mean), stats.poisson.isf(stats.norm.sf(z), mean))
+    assert binomial_quantile(np.array(4e15), np.array(mean / 4e15), z) == pytest.approx(wanted, abs=1)

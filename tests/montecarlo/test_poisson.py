@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import special, stats
 
-from sealpop.montecarlo.poisson import poisson_quantile
+from sealpop.montecarlo.variates import poisson_quantile
 
 
 def test_every_draw_is_scipys_quantile_far_into_both_tails():

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sealpop.montecarlo.resampling import gather_copies, resample_copies
+from sealpop.smc.resampling import gather_copies, resample_copies
 
 
 @pytest.mark.parametrize("even_share", [0.0, 0.15])

@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import sealpop
-from sealpop.report.chart import Chart
+from sealpop.report.chart import Chart, svg
 from sealpop.report.fit import own_curves
 from sealpop.report.page import Page
 from sealpop.report.posteriors import marginal
-from sealpop.report.svg import svg
 
 NAME = "<b>R&D $x$"
 

@@ -5,9 +5,9 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.ndimage import gaussian_filter1d
 
-from sealpop.montecarlo.weights import pareto_k
-from sealpop.results.density import density
+from sealpop.results.checks import density
 from sealpop.results.sensitivity import STEP, sensitivities
+from sealpop.smc.weights import pareto_k
 
 
 @pytest.mark.parametrize("size", [40, 225, 226, 10_000])

@@ -6,8 +6,8 @@ from support import seal_model
 
 import sealpop
 from sealpop import FitError, InputError, Posterior
-from sealpop.montecarlo.weights import usable
-from sealpop.results.density import overlap
+from sealpop.results.checks import overlap
+from sealpop.smc.weights import usable
 
 
 def weighted_normal(rng, design):

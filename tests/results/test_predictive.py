@@ -7,7 +7,7 @@ from scipy import stats
 from support import shared
 
 import sealpop
-from sealpop.results.predictive import Residuals, checks_of
+from sealpop.results.checks import Residuals, checks_of
 
 YEARS, REGIONS = np.arange(1990, 2020), ("A", "B", "C", "D")
 SHAPE = len(YEARS), len(REGIONS)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sealpop
-from sealpop.results.readable import plain_text, readable
+from sealpop.results.tables import plain_text, readable
 from sealpop.results.wording import named, plus_minus, probability, rounded, rounded_interval
 
 NUMBERS = st.floats(-1e15, 1e15).filter(lambda x: x == 0 or abs(x) > 1e-9)

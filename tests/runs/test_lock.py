@@ -12,13 +12,12 @@ import sealpop
 from sealpop import InputError
 from sealpop.arguments import checked
 from sealpop.job import Job
-from sealpop.runs.folder import claim
-from sealpop.runs.lock import locked
+from sealpop.runs.folder import claim, locked
 
 # The forked child says that it is ready, and lives until its input is closed.
 HOLDER = """
 import os, pathlib, sys
-from sealpop.runs.lock import locked
+from sealpop.runs.folder import locked
 with locked(pathlib.Path(sys.argv[1])):
     if not (hasattr(os, "fork") and os.fork()):
         print("ready", flush=True)

@@ -1,4 +1,4 @@
-"""What ABC's summaries are learned from: features of the counts that suit any model, or the user's own."""
+"""What ABC learns from: data simulated in batches, their features, and regressions on those."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,10 +8,203 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtri
 
-from sealpop.engines.abc.network import Linear, Network
-from sealpop.engines.abc.simulated import Simulated
 from sealpop.errors import InputError
 from sealpop.models import Model
+from sealpop.models.draws import Expected, Relaxed
+from sealpop.models.paths import run_forward
+from sealpop.montecarlo.readings import Quantiles, Random
+from sealpop.montecarlo.variates import standard_normal
+from sealpop.results.sample import Columns
+from sealpop.smc.mixture import Space
+
+# Data simulated in batches: all that ABC ever asks of a model, besides its prior.
+#
+# A particle is the parameters in sampling coordinates, followed by each region's first noise. That
+# noise sets the starting population, and left to chance it would spoil nearly every simulation.
+
+# Squares of anything larger would overflow single precision.
+LARGEST = 1e15
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated(Columns):
+    """Every array has the simulations along its last axis.
+
+    `true` is the counts' mean. `misses` has, for each survey, the simulated value less the real one. A
+    simulation whose parameters are impossible, or whose numbers are not finite, has a `log_prior` of −∞.
+    """
+
+    particle: np.ndarray
+    log_prior: np.ndarray
+    path: np.ndarray
+    last_state: np.ndarray
+    true: np.ndarray
+    counts: np.ndarray
+    misses: np.ndarray
+
+
+def space_of(model: Model) -> Space:
+    return Space(model, tuple(range(len(model.counts.regions))) if model.sizes[1] else ())
+
+
+def simulate(model: Model, particle: np.ndarray, rng: np.random.Generator) -> Simulated:
+    model, space, size = model.generative, space_of(model), particle.shape[1]
+    point, log_prior = space.to_point(particle)
+    theta, starts = np.split(point, [len(model.priors.labels)])
+    noise = standard_normal(rng, (model.sizes[1], len(model.counts.regions), size))
+    noise[:1, : len(starts)] = starts
+    first, later = Quantiles(noise), Random(rng, size)
+    with np.errstate(all="ignore"):
+        params = model.params(np.where(log_prior > -np.inf, theta, model.priors.sample(rng, 1)))
+        path, last_state = run_forward(model, params, lambda t: later if t else first)
+        log_prior = log_prior + (first.log_correction + np.zeros(noise.shape[1:])).sum(axis=0)
+        counted = _tame(model.observed.signals(path.swapaxes(0, 1)))
+        true = model.observed.count_moments(slice(None), counted, params)[0]
+        counts = model.observed.sample_counts(slice(None), counted, params, rng)
+        misses = [
+            one.sample_counts(one.row, one.signal_of_path(path, params), params, rng) - one.observation.value
+            for one in model.survey_streams
+        ]
+    used = model.observed.in_likelihood[..., None]
+    arrays = [path, last_state, np.where(used, true, 0), np.where(used, counts, 0), np.reshape(misses, (-1, size))]
+    with np.errstate(over="ignore"):
+        arrays = [values.astype(np.float32) for values in arrays]
+    sound = np.all([(np.abs(values) < LARGEST).reshape(-1, size).all(axis=0) for values in arrays], axis=0)
+    if not sound.all():
+        arrays = [_tame(values) for values in arrays]
+    return Simulated(particle, np.where(sound & (log_prior < np.inf), log_prior, -np.inf), *arrays)
+
+
+def course(model: Model, particle: np.ndarray) -> np.ndarray:
+    """The counts, by (year, region, simulation), had there been no chance after the start."""
+    theta, starts = np.split(space_of(model).to_point(particle)[0], [len(model.priors.labels)])
+    noise = np.zeros((model.sizes[1], len(model.counts.regions), particle.shape[1]))
+    noise[:1, : len(starts)] = starts
+    with np.errstate(all="ignore"):
+        params, first = model.params(theta), Relaxed(noise)
+        path = run_forward(model.generative, params, lambda t: Expected() if t else first)[0]
+        counted = model.observed.signals(path.swapaxes(0, 1))
+        return _tame(model.observed.count_moments(slice(None), counted, params)[0]).astype(np.float32)
+
+
+def _tame(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) < LARGEST, values, 0)
+
+
+# The regressions that ABC learns from simulations. Rows are simulations.
+
+# Adam's settings: the rows in a step; its rate, which rises over the first steps and then falls to zero; how quickly
+# its two averages forget; and the weight decay.
+BATCH, RATE, WARM_UP, FORGET, FORGET_SQUARES, DECAY = 256, 0.004, 30, 0.1, 0.01, 0.05
+# The held-out rows are scored so many times in training, which costs little beside it.
+CHECKS = 20
+# The predicted SD stays within e to this power of the targets' own.
+LARGEST_LOG_SD = 4.0
+
+
+def held_out(rows: int) -> int:
+    """How many of the last rows a network is not trained on."""
+    return min(rows // 10 + 1, 10_000)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """(x − centre) @ slopes + level."""
+
+    centre: np.ndarray
+    slopes: np.ndarray
+    level: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.centre.astype(x.dtype)) @ self.slopes.astype(x.dtype) + self.level.astype(x.dtype)
+
+    @classmethod
+    def fitted(cls, x: np.ndarray, y: np.ndarray) -> "Linear":
+        """Least squares, with just enough ridge to allow constant and repeated columns."""
+        centre, level = x.mean(axis=0, dtype=float), y.mean(axis=0, dtype=float)
+        centred = x - centre
+        gram = centred.T @ centred
+        gram += np.diag(1e-6 * np.diag(gram) + 1e-6)
+        return cls(centre, np.linalg.solve(gram, centred.T @ (y - level)), level)
+
+    @classmethod
+    def whitening(cls, x: np.ndarray, leading: int | None = None) -> "Linear":
+        """To uncorrelated columns of SD 1: the `leading` principal components, or those most like x's own."""
+        centre, sd = x.mean(axis=0, dtype=float), x.std(axis=0, dtype=float) + 1e-6
+        scaled = (x - centre) / sd
+        variances, axes = np.linalg.eigh(scaled.T @ scaled / len(x))
+        slopes = axes / np.sqrt(variances.clip(0) + 1e-6) / sd[:, None]
+        return cls(centre, slopes @ axes.T if leading is None else slopes[:, -leading:], np.zeros(1))
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Two hidden layers that give each target's mean and SD. A layer's last row is its intercept."""
+
+    first: np.ndarray
+    second: np.ndarray
+    last: np.ndarray
+
+    @classmethod
+    def untrained(cls, inputs: int, width: int, targets: int, rng: np.random.Generator) -> "Network":
+        """It starts by predicting mean 0 and SD 1."""
+        first, second = (rng.standard_normal((n + 1, width), np.float32) / (n + 1) ** 0.5 for n in (inputs, width))
+        return cls(first, second, np.zeros((width + 1, 2 * targets), np.float32))
+
+    def hidden(self, x: np.ndarray) -> np.ndarray:
+        return self._layers(x)[-1]
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._outputs(self.hidden(x))
+
+    def trained(self, x: np.ndarray, y: np.ndarray, steps: int, rng: np.random.Generator) -> "Network":
+        """By Adam on the normal log score. The rows held out choose when to stop."""
+        x, y, held = x.astype(np.float32), y.astype(np.float32), len(x) - held_out(len(x))
+        weights = [layer.copy() for layer in (self.first, self.second, self.last)]
+        moving, best, least = Network(*weights), self, self.loss(x[held:], y[held:])
+        drifts, squares = ([np.zeros_like(layer) for layer in weights] for _ in range(2))
+        for step in range(1, steps + 1):
+            rows = rng.integers(held, size=BATCH)
+            rate = RATE * min(step / WARM_UP, 1) * (1 - (step - 1) / steps) * (1 - (1 - FORGET_SQUARES) ** step) ** 0.5
+            gradients = moving._gradients(x[rows], y[rows])
+            for layer, drift, square, gradient in zip(weights, drifts, squares, gradients, strict=True):
+                drift += FORGET * (gradient - drift)
+                square += FORGET_SQUARES * (gradient * gradient + 1e-12 - square)
+                layer -= rate * (drift / np.sqrt(square) + DECAY * layer)
+            if (steps - step) % (steps // CHECKS + 1) == 0 and (loss := moving.loss(x[held:], y[held:])) < least:
+                best, least = Network(*(layer.copy() for layer in weights)), loss
+        return best
+
+    def _layers(self, x: np.ndarray) -> list[np.ndarray]:
+        layers = [x.astype(np.float32, copy=False)]
+        for weights in (self.first, self.second):
+            total = layers[-1] @ weights[:-1]
+            total += weights[-1]
+            layers.append(np.maximum(total, 0, out=total))
+        return layers
+
+    def _outputs(self, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, spread = np.hsplit(hidden @ self.last[:-1] + self.last[-1], 2)
+        return mean, np.exp(spread.clip(-LARGEST_LOG_SD, LARGEST_LOG_SD))
+
+    def loss(self, x: np.ndarray, y: np.ndarray) -> float:
+        mean, sd = self(x)
+        return float(np.mean(np.square((y - mean) / sd) / 2 + np.log(sd)))
+
+    def _gradients(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        layers = self._layers(x)
+        mean, sd = self._outputs(layers[-1])
+        miss = (mean - y) / sd
+        # Clipped, so that one wild simulation cannot undo the rest.
+        slope, gradients = np.hstack([miss / sd, 1 - miss * miss]).clip(-50, 50), []
+        for weights, below in zip((self.last, self.second, self.first), layers[::-1], strict=True):
+            gradients.append(np.vstack([below.T @ slope, slope.sum(axis=0)]))
+            if weights is not self.first:
+                slope = (slope @ weights[:-1].T) * (below > 0)
+        return gradients[::-1]
+
+
+# What ABC's summaries are learned from: features of the counts that suit any model, or the user's own.
 
 # The years in a window.
 SPAN = 7

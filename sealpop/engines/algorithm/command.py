@@ -19,13 +19,12 @@ import psutil
 
 from sealpop.arguments import checked
 from sealpop.data.draws import from_table, read_draw_table
-from sealpop.data.grids import text_grids
+from sealpop.data.grids import decode, read_bytes, text_grids
 from sealpop.data.table import best_table
-from sealpop.data.text import decode, read_bytes
 from sealpop.engines.algorithm.output import RESULTS
 from sealpop.engines.algorithm.task import Task
 from sealpop.errors import InputError
-from sealpop.runs.clocks import watch
+from sealpop.runs.pools import watch
 
 SHELL_WORDS = ("|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1")
 # So much of the end of what a failed program printed is shown.

@@ -1,19 +1,163 @@
-"""Any algorithm as an engine: independent runs of it, pooled."""
+"""Any algorithm as an engine: independent runs, pooled into one fit."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from sealpop.engines.algorithm.loading import Algorithm, as_algorithm
 from sealpop.engines.algorithm.output import Output
-from sealpop.engines.algorithm.pooling import pool
 from sealpop.engines.algorithm.running import run_algorithm
 from sealpop.engines.engine import Engine
-from sealpop.errors import AlgorithmError
+from sealpop.errors import AlgorithmError, FitError
 from sealpop.job import Job
-from sealpop.results import Fit
-from sealpop.runs import Runner, clocks
+from sealpop.limits import MIN_EFFECTIVE_RUNS, POOLED_DRAWS
+from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
+from sealpop.results import Fit, Posterior
+from sealpop.results.outside import MIN_ESS, ROLES, check_chains
+from sealpop.results.sample import Sample
+from sealpop.results.simulation import simulate_data
+from sealpop.runs import Runner, pools
+from sealpop.smc.resampling import thinned
+from sealpop.smc.weights import Weights, log_mean_with_error
+
+# An algorithm's independent runs as one fit, with errors from their spread, and its checks.
+
+# Runs that are not weighted by evidence keep any bias that each has. With an ESS of less each, R-hat is over 1.05.
+MIN_ESS_A_RUN = 10.0
+
+
+def pool(name: str, model: Model, outputs: Sequence[Output], seed: int, by_evidence: bool, advice: str) -> Fit:
+    """`by_evidence` weighs each run by any evidence that it gave. `advice` says how to get more from a run."""
+    if len({output.log_evidence is None for output in outputs}) > 1:
+        raise FitError(f"{name} returned a log_evidence in some runs and not in others.")
+    evidences = np.array([output.log_evidence for output in outputs], dtype=float)
+    weighted = by_evidence and outputs[0].log_evidence is not None
+    alive = {run: output for run, output in enumerate(outputs) if output.draws is not None}
+    if not alive:
+        raise FitError(f"In every run of {name} the evidence was zero: no particle could explain the data. {advice}.")
+    if len({(output.paths is None, *sorted(set(_table(output)) - ROLES.keys())) for output in alive.values()}) > 1:
+        raise FitError(f"The draws of {name} have other columns in some runs than in others.")
+    size = max(POOLED_DRAWS // len(alive), 20)
+    kept = {
+        run: _thinned(output, evidences[run] if weighted else 0.0, size, generator(seed, run, 1))
+        for run, output in alive.items()
+    }
+    posterior = _posterior(model, kept)
+    least_ess = float(np.min([posterior.ess(posterior[label]) for label in model.priors.labels]))
+    diagnostics: dict[str, Any] = {
+        "runs": len(outputs),
+        "effective_runs": posterior.effective_runs,
+        "min_ess": least_ess,
+        "weighted_by_evidence": weighted,
+        "notes": list(dict.fromkeys(note for output in outputs for note in output.notes)),
+    }
+    tables = [_table(output) for output in alive.values()]
+    mixing, unmixed = _chains(tables, model.priors.labels)
+    problems = (*_copies(tables), *unmixed[:1], *_shortfalls(diagnostics, advice))
+    log_evidence, error = log_mean_with_error(evidences) if weighted else (None, None)
+    return Fit(
+        engine=name,
+        posterior=posterior,
+        diagnostics=diagnostics | mixing | ({"run_log_evidence": evidences.tolist()} if weighted else {}),
+        problems=problems,
+        errors_hold=not problems,
+        log_evidence=log_evidence,
+        log_evidence_mcse=error,
+    )
+
+
+def _table(output: Output) -> pd.DataFrame:
+    assert output.draws is not None
+    return output.draws
+
+
+def _thinned(output: Output, log_total: float, size: int, rng: np.random.Generator) -> Output:
+    """At most `size` of its draws, with weights that add up to the total."""
+    weights = Weights(_table(output)["log_weight"].to_numpy())
+    keep = np.flatnonzero(weights.normalised > 0)
+    log_share = np.log(weights.normalised[keep])
+    if len(keep) > size:
+        keep, log_share = thinned(weights.normalised, size, rng)
+    draws = _table(output).iloc[keep].assign(log_weight=log_total + log_share)
+    return replace(output, draws=draws, paths=output.paths and output.paths.take(keep))
+
+
+def _posterior(model: Model, outputs: dict[int, Output]) -> Posterior:
+    table = pd.concat(map(_table, outputs.values()))
+    run = np.repeat(list(outputs), [len(_table(output)) for output in outputs.values()])
+    log_weight = table["log_weight"].to_numpy()
+    if paths := [output.paths for output in outputs.values() if output.paths is not None]:
+        return Posterior.from_sample(model, replace(Sample.join(paths), log_weight=log_weight), run, "runs")
+    like = simulate_data(model, generator(0)).truth
+    columns = {label: table[label].to_numpy() for label in [*like.parameters, *like.cells] if label in table}
+    if len(like.regions) == 1:  # A lone region's values are also the total's, which is how summaries name them.
+        columns = {_total(label, like): values for label, values in columns.items()}
+    labels = {
+        name: [[_total(f"{name}_{year}[{region}]", like) for region in like.regions] for year in like.years]
+        for name in like.population
+    }
+    if not all(label in columns for rows in labels.values() for row in rows for label in row):
+        # Short of whole paths, the states that it did give are kept beside the parameters.
+        return Posterior(columns, log_weight, run, "runs", years=like.years, regions=like.regions)
+    population = {name: np.array([[columns[label] for label in row] for row in rows]) for name, rows in labels.items()}
+    parameters = {label: columns[label] for label in like.parameters}
+    return Posterior(parameters, log_weight, run, "runs", population, like.years, like.regions)
+
+
+def _total(label: str, like: Posterior) -> str:
+    return label.removesuffix(f"[{like.regions[0]}]") if len(like.regions) == 1 and label in like.cells else label
+
+
+def _copies(tables: list[pd.DataFrame]) -> list[str]:
+    if (distinct := len({table.to_numpy().tobytes() for table in tables})) == len(tables):
+        return []
+    return [
+        f"Its {len(tables)} runs gave only {distinct} different sets of draws, so they are not independent. Take "
+        "every random number from task.rng, or from a generator that is seeded with task.seed."
+    ]
+
+
+def _chains(tables: list[pd.DataFrame], labels: list[str]) -> tuple[dict[str, Any], list[str]]:
+    """If the runs say that they are chains, R-hat shows a warm-up that they all share, which their spread cannot."""
+    if tables[0]["log_weight"].nunique() > 1 or not all("chain" in table or "iteration" in table for table in tables):
+        return {}, []
+    table = pd.concat(tables, keys=range(len(tables)), names=["task"]).reset_index("task")
+    # Several chains of one run are taken step by step, as one long chain of them all (Margossian et al. 2024).
+    step = table.groupby(["task", "chain"] if "chain" in table else "task", dropna=False).cumcount().to_numpy()
+    table = table.iloc[np.lexsort([table.get("iteration", step), table["task"]])]
+    return check_chains(table[labels].to_numpy().T, labels, table["task"].to_numpy())
+
+
+def _shortfalls(found: dict[str, Any], advice: str) -> list[str]:
+    runs, ess = found["runs"], found["min_ess"]
+    if runs <= MIN_EFFECTIVE_RUNS:
+        return [f"Monte Carlo errors come from the spread of runs, and {runs} are too few. Use --runs 8 or more."]
+    if found["effective_runs"] < MIN_EFFECTIVE_RUNS:
+        return [
+            f"The {runs} runs count as only {found['effective_runs']:.1f} once weighted by their evidence, so even the "
+            f"Monte Carlo errors are unreliable. {advice}."
+        ]
+    if np.isnan(ess):
+        return ["Some parameter has the same mean in every run, so its Monte Carlo error is unknown."]
+    if not found["weighted_by_evidence"] and ess < MIN_ESS_A_RUN * runs:
+        return [
+            f"The runs disagree: each is worth only {ess / runs:.1f} independent draws, and more runs would not undo "
+            f"the bias of each. {advice}."
+        ]
+    if ess < MIN_ESS:
+        return [
+            f"The spread of the runs puts the least ESS at {ess:.0f}, and {MIN_ESS} is needed: about "
+            f"{np.ceil(MIN_ESS / ess):.0f} times the work. {advice}, or raise --runs."
+        ]
+    return []
+
+
+# Any algorithm as an engine: independent runs of it, pooled.
 
 RUNS, PARTICLES = 16, 1000
 
@@ -41,7 +185,7 @@ class AlgorithmEngine(Engine):
         summary += ". Their spread gives the Monte Carlo errors; it cannot show a fault that they share."
         if not fit.posterior.population:
             found["notes"].append(f"The draws of {self.name} have no whole paths, so the model's fit is not checked.")
-        if not clocks.COUNTS_CHILDREN:
+        if not pools.COUNTS_CHILDREN:
             found["notes"].append(
                 "On Windows, processor time leaves out a command's last moments, and any program that a function runs."
             )

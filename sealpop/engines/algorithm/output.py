@@ -10,10 +10,10 @@ import pandas as pd
 
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
-from sealpop.external.draws import labelled_draws
-from sealpop.external.labels import match_row_labels
 from sealpop.models import Model
-from sealpop.models.rehearsal import rehearse
+from sealpop.models.probing import rehearse
+from sealpop.results.labels import match_row_labels
+from sealpop.results.outside import labelled_draws
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
 
@@ -85,7 +85,8 @@ def checked_output(returned: Any, model: Model) -> Output:
     if not isinstance(draws, Sample):
         return Output(evidence, means, *_draws(draws, model, is_chain))
     if len(bad := np.argwhere(~np.isfinite(draws.path[..., draws.log_weight > -np.inf]))):
-        raise InputError(f"a path that is NaN or infinite, first at time {model.counts.shown[bad[0, 0]]}.")
+        row = int(bad[0, 0])
+        raise InputError(f"a path that is NaN or infinite, first at time {model.counts.shown[row]}.", row=row)
     table = dict(zip(model.priors.labels, draws.theta, strict=True)) | {"log_weight": draws.log_weight}
     return Output(evidence, means, *_draws(table, model, is_chain), draws)
 
@@ -139,7 +140,7 @@ def _filtering(given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
             )
         if not died and len(bad := np.argwhere(~np.isfinite(means))):
             shown = "NaN" if np.isnan(means[tuple(bad[0])]) else "an infinity"
-            raise InputError(f"{shown} in filtering[{name!r}], first at time {times[bad[0, 0]]}.")
+            raise InputError(f"{shown} in filtering[{name!r}], first at time {times[bad[0, 0]]}.", row=int(bad[0, 0]))
     return {name: means.reshape(len(times), -1) for name, means in columns.items()}
 
 

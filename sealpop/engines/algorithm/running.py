@@ -1,19 +1,87 @@
-"""One run of an algorithm, with whatever goes wrong in it put into words."""
+"""One run of an algorithm, stopped if it hangs, with whatever goes wrong put in words."""
 
+import ctypes
+import faulthandler
+import signal
+import sys
+import threading
+import time
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from sealpop.engines.algorithm.digest import is_users
-from sealpop.engines.algorithm.loading import Algorithm
+from sealpop.engines.algorithm.loading import Algorithm, is_users
 from sealpop.engines.algorithm.output import checked_output
 from sealpop.engines.algorithm.task import Task, run_seed
-from sealpop.engines.algorithm.timeout import TimedOut, time_limit
 from sealpop.errors import AlgorithmError, FitError, InputError
 from sealpop.models import Model
 from sealpop.runs.folder import Arrays
+
+# Stops code that hangs, in the process where it runs.
+
+# Seconds between interruptions, in case the code catches one.
+AGAIN = 0.5
+# Compiled code cannot be interrupted. It gets its time again, and at least these seconds, before the process ends.
+GRACE = 30.0
+
+
+class TimedOut(BaseException):
+    """Not an `Exception`, so that `except Exception` lets it through."""
+
+
+def time_limit(seconds: float) -> AbstractContextManager[None]:
+    """Raises `TimedOut` within the block."""
+    has_alarm = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
+    return _by_alarm(seconds) if has_alarm else _by_thread(seconds)
+
+
+@contextmanager
+def _by_alarm(seconds: float) -> Iterator[None]:
+    """A signal also ends a sleep or a wait."""
+
+    def interrupt(*_: Any) -> None:
+        raise TimedOut
+
+    with suppress(OSError, ValueError, RuntimeError):  # There may be no standard error to say where it hung.
+        faulthandler.dump_traceback_later(seconds + max(seconds, GRACE), file=sys.__stderr__ or 2, exit=True)
+    handler, started = signal.signal(signal.SIGALRM, interrupt), time.monotonic()
+    earlier, interval = signal.setitimer(signal.ITIMER_REAL, seconds, AGAIN)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, signal.SIG_DFL if handler is None else handler)
+        faulthandler.cancel_dump_traceback_later()
+        if earlier:
+            signal.setitimer(signal.ITIMER_REAL, max(earlier - (time.monotonic() - started), 1e-6), interval)
+
+
+@contextmanager
+def _by_thread(seconds: float) -> Iterator[None]:
+    """For Windows, and the threads of a Dask worker. It takes effect when Python code next runs."""
+    target, done, lock = ctypes.c_ulong(threading.get_ident()), threading.Event(), threading.Lock()
+
+    def watch() -> None:
+        wait = seconds
+        while not done.wait(wait):
+            with lock:
+                if not done.is_set():
+                    ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(TimedOut))
+            wait = AGAIN
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        with lock:
+            done.set()
+
+
+# One run of an algorithm, with whatever goes wrong in it put into words.
 
 
 def run_algorithm(
@@ -26,8 +94,8 @@ def run_algorithm(
     task = Task.of(model, fixed, particles, run_seed(seed, run))
     parameters = dict(task.parameters)
 
-    def failure(what: str) -> AlgorithmError:
-        return AlgorithmError(f"In run {run} (seed {task.seed}), {algorithm.name} {what}")
+    def failure(what: str, **fields: Any) -> AlgorithmError:
+        return AlgorithmError(f"In run {run} (seed {task.seed}), {algorithm.name} {what}", run=run, **fields)
 
     try:
         with time_limit(algorithm.timeout):
@@ -35,7 +103,8 @@ def run_algorithm(
     except TimedOut as error:
         raise failure(
             f"timed out: it was still running{_place(error)} after {algorithm.timeout:g} s, and was stopped. "
-            "If it only needs longer, raise --timeout."
+            "If it only needs longer, raise --timeout.",
+            timed_out=True,
         ) from None
     except (InputError, FitError) as error:
         raise failure(f"failed{_place(error)}. {error}") from error
@@ -50,7 +119,7 @@ def run_algorithm(
     try:
         return checked_output(returned, model).arrays()
     except InputError as error:
-        raise failure(f"returned {error}") from None
+        raise failure(f"returned {error}", row=error.row) from None
 
 
 def _place(error: BaseException) -> str:

@@ -6,13 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sealpop.field.resightings import derived, mass
-from sealpop.field.resightings.condition import Mass
-from sealpop.field.resightings.model import CaptureModel
+from sealpop.field.resightings.model import CaptureModel, growth_rate, naive_fecundity, scenario, skipping_mass
+from sealpop.field.resightings.processes import Mass, gain
 from sealpop.models.arrays import Params
 from sealpop.results import Fit
-from sealpop.results.readable import trusted
-from sealpop.results.shown import Shown
+from sealpop.results.tables import Shown, trusted
 from sealpop.results.wording import error_text, probability, rounded_interval
 
 COARSEST = 1.3
@@ -40,10 +38,10 @@ class Resightings(Shown):
     def fit(self) -> Fit:
         params, problems, condition = dict(self.params), self.sampled.problems, self.model.condition
         if self._environments:
-            params["skipping_mass"] = derived.skipping_mass(params, next(iter(self._environments.values())))
+            params["skipping_mass"] = skipping_mass(params, next(iter(self._environments.values())))
         if self.model.has_breeding:
             rates = params | {"fecundity": params["long_run_fecundity"]}
-            params["growth_rate"] = derived.growth_rate(rates, self.pup_survival, self.breeding_age)
+            params["growth_rate"] = growth_rate(rates, self.pup_survival, self.breeding_age)
         if isinstance(condition, Mass) and condition.coarseness({k: x.mean() for k, x in params.items()}) > COARSEST:
             problems += (
                 "The masses vary too little from year to year for the grid that sums over them. Check for outliers.",
@@ -67,7 +65,7 @@ class Resightings(Shown):
         higher = 1.0 * (posterior.extras["replicated_fecundity"] > posterior["fecundity"])
         error = posterior.mcse(higher) if np.ptp(higher) else 1 / len(higher)
         rows = [
-            {"quantity": "naive_fecundity", "mean": derived.naive_fecundity(self.model.histories)},
+            {"quantity": "naive_fecundity", "mean": naive_fecundity(self.model.histories)},
             {"quantity": "bayesian_p_value", "mean": higher.mean(), "mcse": error},
         ]
         return pd.concat([table, pd.DataFrame(rows)], ignore_index=True)
@@ -101,7 +99,7 @@ class Resightings(Shown):
         condition = self.model.condition
         if not isinstance(condition, Mass) or np.quantile(self.params["pupping_slope"], 0.005) <= 0:
             return {}
-        years = sorted(condition.covariate[1:], key=lambda x: mass.gain(self.params, x).mean())
+        years = sorted(condition.covariate[1:], key=lambda x: gain(self.params, x).mean())
         return {"poor": years[0], "good": years[-1]} if "gain_slope" in self.params else {"average": 0.0}
 
     @cached_property
@@ -112,7 +110,7 @@ class Resightings(Shown):
             tables["scenarios"] = pd.DataFrame(
                 {"conditions": name, "pupping": when, **posterior.estimate(chance)}
                 for name, covariate in self._environments.items()
-                for when, chance in derived.scenario(self.params, posterior["skipping_mass"], covariate).items()
+                for when, chance in scenario(self.params, posterior["skipping_mass"], covariate).items()
             )
         if self.model.has_breeding:
             years = enumerate(self.model.histories.years[1:], 1)

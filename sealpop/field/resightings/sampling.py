@@ -12,7 +12,10 @@ from pytensor.gradient import disconnected_type
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from sealpop.engines.nuts.chains import (
+from sealpop.field.resightings.model import CaptureModel, impute, log_likelihood
+from sealpop.models import Normal
+from sealpop.montecarlo.readings import generator
+from sealpop.pymc.chains import (
     CHAINS,
     COMPILING,
     Pace,
@@ -21,23 +24,18 @@ from sealpop.engines.nuts.chains import (
     sample_chains,
     sample_until,
 )
-from sealpop.engines.pymc.priors import variable
-from sealpop.field.resightings import summing
-from sealpop.field.resightings.derived import impute
-from sealpop.field.resightings.model import CaptureModel
-from sealpop.models import Normal
-from sealpop.montecarlo.readings import generator
+from sealpop.pymc.priors import variable
 from sealpop.results import Fit, Posterior
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
-from sealpop.runs.progress import progress_bar
+from sealpop.runs.runner import progress_bar
 
 TUNE, DRAWS = 300, 400
 ADVICE = "The file may hold too little for this model: try --no-transients, or leave out a mark or the covariate"
 
 
 class SummedLikelihood(Op):
-    """`summing.log_likelihood`, which brings its own gradient. That compiles and runs far faster than a `scan`."""
+    """`log_likelihood`, which brings its own gradient. That compiles and runs far faster than a `scan`."""
 
     __props__ = ()
 
@@ -46,7 +44,7 @@ class SummedLikelihood(Op):
         return Apply(self, tensors, [pt.dscalar(), tensors[0].type(), tensors[1].type()])
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
-        for storage, value in zip(output_storage, summing.log_likelihood(*inputs), strict=True):
+        for storage, value in zip(output_storage, log_likelihood(*inputs), strict=True):
             storage[0] = np.asarray(value)
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
@@ -58,7 +56,7 @@ class SummedLikelihood(Op):
 
 @register_funcify_default_op_cache_key(SummedLikelihood)
 def _for_numba(op: Op, **unused: Any) -> tuple[Any, int]:
-    kernel = summing.log_likelihood
+    kernel = log_likelihood
 
     @numba_njit
     def summed(values: Any, status: Any, steps: Any, starts: Any) -> Any:
@@ -68,7 +66,7 @@ def _for_numba(op: Op, **unused: Any) -> tuple[Any, int]:
         return np.array(total), by_value, by_status
 
     # PyTensor's cache must not outlive a change to the kernel.
-    return summed, zlib.crc32(Path(summing.__file__).read_bytes())
+    return summed, zlib.crc32(Path(__file__).with_name("model.py").read_bytes())
 
 
 def to_pymc(model: CaptureModel) -> pm.Model:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sealpop.field.resightings import mass
+from sealpop.field.resightings.processes import draw_season, gain, pupping
 
 OURS = {"sd_postpartum": 12.0, "sd_weaning": 5.0, "sd_when_marked": 25.0}
 # Resighting of a tag and of a pelage pattern, relative to a brand.
@@ -75,10 +75,10 @@ def simulate_colony(colony: Colony, rng: np.random.Generator) -> tuple[pd.DataFr
         alive &= stays & (rng.random(size) < truth["survival"])
         tag &= ~alive | (rng.random(size) >= truth["tag_loss"])
         new = first == t
-        foraged = np.where(new, truth["mass_when_marked"], mass.gain(truth, covariate[t - 1]) * weaning)
-        pups = new | (rng.random(size) < mass.pupping(truth, foraged))
+        foraged = np.where(new, truth["mass_when_marked"], gain(truth, covariate[t - 1]) * weaning)
+        pups = new | (rng.random(size) < pupping(truth, foraged))
         sd = np.where(new, truth["sd_when_marked"], truth["sd_postpartum"])
-        postpartum, weaning = mass.draw_season(truth, foraged, sd, pups, rng)
+        postpartum, weaning = draw_season(truth, foraged, sd, pups, rng)
         visibility = np.select([brand, tag, pelage], [1, VISIBILITY["tag"], VISIBILITY["pelage"]])
         chance = visibility * np.where(pups, truth["resighting"], truth["resighting_non_breeder"])
         seen = new | (alive & (rng.random(size) < chance))

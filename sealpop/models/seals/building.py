@@ -1,31 +1,111 @@
-"""Assembles a seal model from a description that has been matched to its counts."""
+"""Assembles a seal model from its tables and its description."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from sealpop.data import Counts
+from sealpop.data.counts import region_key
 from sealpop.data.covariates import Covariates
 from sealpop.errors import InputError
 from sealpop.models.arrays import Array, Named
 from sealpop.models.distributions import Normal
-from sealpop.models.families import LogNormalErrors, NegativeBinomialCounts, PoissonCounts
-from sealpop.models.observations import ConstantCV, CVAndPoisson, KnownSE, Observation, Survey
+from sealpop.models.observations import (
+    ConstantCV,
+    CVAndPoisson,
+    KnownSE,
+    LogNormalErrors,
+    NegativeBinomialCounts,
+    Observation,
+    PoissonCounts,
+    Survey,
+)
 from sealpop.models.priors import Parameter, Priors
 from sealpop.models.seals.changes import Changes, Effect, Exchange, ScaledSurvey, Slope
 from sealpop.models.seals.description import PARTS, Description, distribution
-from sealpop.models.seals.harvest import Harvest
-from sealpop.models.seals.matching import match_to_counts
+from sealpop.models.seals.matching import match_to_counts, slope_symbol
 from sealpop.models.seals.model import SealModel, can_grow
-from sealpop.models.seals.movement import MoveByDistance, MovePooled
-from sealpop.models.seals.other_data import table_of
-from sealpop.models.seals.parts import slope_symbol
-from sealpop.models.seals.processes import Breed, Process, SurviveAndAge
-from sealpop.models.seals.signals import HAULED_OUT, PREGNANT, PUPS, AshoreErrors
+from sealpop.models.seals.processes import (
+    HAULED_OUT,
+    PREGNANT,
+    PUPS,
+    AshoreErrors,
+    Breed,
+    Harvest,
+    MoveByDistance,
+    MovePooled,
+    Process,
+    SurviveAndAge,
+)
 from sealpop.models.streams import Measurement
+
+# A seal model's tables of pups, haul-out counts and pregnancy rates, laid on one grid of years and regions.
+
+# Year, region, value and standard error, as a description keeps a table.
+type Rows = list[list[Any]]
+
+
+def on_one_grid(tables: Mapping[str, Counts], start: int | None, notes: list[str]) -> tuple[Counts, dict[str, Rows]]:
+    """The first table, over the years of them all and from any earlier `start`; and the rows of the others."""
+    (first_name, first), *others = tables.items()
+    rows = {name: _rows(name, table, first.regions, notes) for name, table in others}
+    for name, table in tables.items():
+        _check(name, table)
+        notes += [f"{table.source}: {note}" for note in table.notes if name != first_name]
+    years = [*first.years[[0, -1]], *(row[0] for own in rows.values() for row in own)]
+    if start is not None and start > min(years):
+        raise InputError(f"start = {start} is after the first data, in {min(years)}. It can only be earlier.")
+    begin = min(years) if start is None else start
+    return first.padded(first.first_year - begin, max(years) - first.years[-1]), rows
+
+
+def table_of(rows: Rows, like: Counts) -> Counts:
+    """Those of the rows that lie within the years and regions of `like`."""
+    values, se = np.full((2, *like.values.shape), np.nan)
+    for year, region, value, error in rows:
+        if year in like.years and region in like.regions:
+            cell = year - like.first_year, like.regions.index(region)
+            values[cell], se[cell] = value, np.nan if error is None else error
+    return replace(like, values=values, se=None if np.isnan(se).all() else se, notes=())
+
+
+def _rows(name: str, table: Counts, regions: tuple[str, ...], notes: list[str]) -> Rows:
+    keys = {region_key(region): region for region in regions}
+    owners = [keys.get(region_key(column)) for column in table.regions]
+    if len(regions) == len(owners) == 1:
+        owners = list(regions)
+    if not any(owners):
+        raise InputError(
+            f"{table.source} has {', '.join(table.regions)}, and none is one of the model's regions, "
+            f"{', '.join(regions)}. Head each column with its region."
+        )
+    if unused := [column for column, owner in zip(table.regions, owners, strict=True) if owner is None]:
+        notes.append(f"The model has no region {', '.join(unused)}, so that part of {table.source} is not used.")
+    return [
+        [int(table.years[t]), owners[r], float(table.values[t, r]), None if table.se is None else float(table.se[t, r])]
+        for t, r in np.argwhere(table.seen)
+        if owners[r]
+    ]
+
+
+def _check(name: str, table: Counts) -> None:
+    wrong = {}
+    if name == PREGNANT:
+        wrong["is not a share from 0 to 1"] = (table.values < 0) | (table.values > 1)
+    if name == PREGNANT or (name != PUPS and table.se is not None):
+        known = np.zeros_like(table.seen) if table.se is None else table.se > 0
+        wrong["has no standard error. Give one in a column headed SE"] = table.seen & ~known
+    for complaint, cells in wrong.items():
+        for t, r in np.argwhere(cells)[:1]:
+            raise InputError(
+                f"{table.source}, {table.years[t]}, {table.regions[r]}: {table.values[t, r]:g} {complaint}."
+            )
+
+
+# Assembles a seal model from a description that has been matched to its counts.
 
 NAMES = {
     "phi_a": "adult_survival",

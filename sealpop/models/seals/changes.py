@@ -13,8 +13,7 @@ import numpy as np
 from sealpop.models.arrays import Array, Params, State
 from sealpop.models.draws import Draws
 from sealpop.models.observations import Survey
-from sealpop.models.seals.harvest import Harvest
-from sealpop.models.seals.processes import LARGEST_EFFECT, Process
+from sealpop.models.seals.processes import LARGEST_EFFECT, Harvest, Process
 
 # By symbol: the name that sub-processes read, and the name that outputs give it year by year.
 RATES = {

@@ -1,15 +1,18 @@
-"""What a fit implies about the population: growth, the Leslie matrix's eigenanalysis, and its full size."""
+"""What a fit implies about a population: its growth and age structure, its trends, and the papers' figures."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sealpop.data.counts import TOTAL
-from sealpop.models.arrays import Params, stack
+from sealpop.data.counts import TOTAL, size_label
+from sealpop.models.arrays import Array, Params, stack
 from sealpop.models.draws import Expected
-from sealpop.models.seals.processes import Breed, SurviveAndAge
-from sealpop.models.seals.rates import fecundity, pup_survival
+from sealpop.models.model import Curve, Curves
+from sealpop.models.seals.processes import Breed, SurviveAndAge, fecundity, pup_survival
+
+# What a fit implies about the population: growth, the Leslie matrix's eigenanalysis, and its full size.
 
 
 def growth_rates(posterior: Any) -> pd.DataFrame:
@@ -75,3 +78,97 @@ def demography(model: Any, posterior: Any) -> pd.DataFrame:
             {"quantity": f"adults_{year}_all_colonies", **posterior.estimate(posterior[f"adults_{year}"] / share)}
         )
     return pd.DataFrame(rows)
+
+
+# How fast each region has been growing or falling lately, according to a fit.
+
+# Years looked back over. Assessments usually quote the last five and the last ten.
+SPANS = (5, 10)
+COLUMNS = ["quantity", "region", "from_year", "to_year", "percent_a_year", "sd", "lower", "upper", "mcse", "ess"]
+COLUMNS += ["probability_of_decline", "probability_of_decline_mcse"]
+
+
+def recent_trends(posterior: Any, starts: dict[str, int]) -> pd.DataFrame:
+    """The table in recent_trends.csv. No trend reaches back before its region's year in `starts`."""
+    last, rows = posterior.years[-1], []
+    for quantity in ("pups", "adults"):
+        for region, start in (starts | {TOTAL: max(starts.values())}).items():
+            for first in sorted({max(last - span, start) for span in SPANS} - {last}, reverse=True):
+                before, after = (posterior[size_label(quantity, year, region)] for year in (first, last))
+                cells = {"quantity": quantity, "region": region, "from_year": first, "to_year": last}
+                rows.append(cells | _trend(posterior, before, after, last - first))
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _trend(posterior: Any, before: np.ndarray, after: np.ndarray, years: int) -> dict[str, float]:
+    # An empty region counts as one seal, so that a rate is always defined.
+    estimate = posterior.estimate(100 * ((after.clip(1) / before.clip(1)) ** (1 / years) - 1))
+    chance, error = posterior.chance(after < before)
+    return estimate | {
+        "percent_a_year": estimate["mean"],
+        "probability_of_decline": chance,
+        "probability_of_decline_mcse": error,
+    }
+
+
+# The papers' figures of a seal population, for a fit's report.
+
+POINTS = 60
+ALL = "All regions"
+
+
+def seal_curves(
+    regions: tuple[str, ...], years: np.ndarray, params: Params, sizes: dict[str, np.ndarray]
+) -> list[Curves]:
+    """`sizes` has the pups and adults as (year, region, draw)."""
+    pups, adults = sizes["pups"], sizes["adults"]
+    ratios = [Curve(region, years, adults[:, r] / pups[:, r].clip(1)) for r, region in enumerate(regions)]
+    ratios += [Curve(ALL, years, adults.sum(axis=1) / pups.sum(axis=1).clip(1))] * (len(regions) > 1)
+    growth = Curve(
+        "Growth of all regions together", years[1:], adults[1:].sum(axis=1) / adults[:-1].sum(axis=1).clip(1)
+    )
+    return [
+        *([] if "capacity" in sizes else _density_dependence(regions, params, pups)),
+        Curves(
+            "Adults for each pup",
+            "Seals aged 1 and over for each pup born. Counts of pups say little about it, so without a survey of the "
+            "adults it comes mostly from the priors.",
+            "Year",
+            "Adults for each pup",
+            ratios,
+        ),
+        Curves(
+            "Growth and age structure",
+            "Intrinsic growth is the yearly multiplier of an uncrowded population. Shares are the stable age structure "
+            "of pups and females; the last age includes all older ones.",
+            "Year",
+            "Adults over the year before's",
+            [growth] * (len(years) > 1),
+            table="demography",
+        ),
+    ]
+
+
+def _density_dependence(regions: tuple[str, ...], params: Params, pups: np.ndarray) -> list[Curves]:
+    """The crowded rate, from an empty region to somewhat beyond both its capacity and its most pups."""
+    typical = pups.mean(axis=-1)
+    capacity = np.median(np.broadcast_to(params["capacity"], pups.shape[1:]), axis=-1)
+    most = 1.3 * np.maximum(typical.max(axis=0), np.minimum(capacity, 3 * typical.max(axis=0)))
+    rate: Callable[[Array, Params], Array]
+    if "pup_crowding" in params:
+        x_label, y_label, rate, seen = (
+            "Pups born",
+            "Pup survival",
+            pup_survival,
+            list(np.sort(typical, axis=0)[[0, -1]].T),
+        )
+    elif "breeding_crowding" in params:
+        x_label, y_label, rate, seen = "Breeding females", "Fecundity", fecundity, [None] * len(regions)
+        most = most * np.median((1 + params["breeding_crowding"]) / params["fecundity"])
+    else:
+        return []
+    x = np.linspace(0, most, POINTS)
+    rates = np.broadcast_to(rate(x[..., None], params), (POINTS, *pups.shape[1:]))
+    panels = [Curve(region, x[:, r], rates[:, r], seen[r]) for r, region in enumerate(regions)]
+    text = f"How {y_label.lower()} falls as a region fills. Beyond what has been seen, the curve is the model's guess."
+    return [Curves("Density dependence", text, x_label, y_label, panels)]

@@ -1,20 +1,49 @@
-"""A model's TOML file: every key, its default, and the check that it must pass.
-
-A description is a dictionary of plain values, so a saved fit can carry its own as JSON.
-"""
+"""A seal model's TOML file: the presets, and every key with its default and its check."""
 
 import math
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
+from string import Template
 from typing import Any
 
+from sealpop.data import BUNDLED
+from sealpop.data.grids import decode, read_bytes
 from sealpop.data.table import suggestion
-from sealpop.data.text import decode, read_bytes
 from sealpop.errors import InputError
 from sealpop.models.distributions import Beta, Distribution, Gamma, HalfNormal, LogNormal, Normal
 from sealpop.models.seals.changes import PROBABILITIES, RATES
-from sealpop.models.seals.presets import PRESETS, preset_text
+
+# The bundled models, as the text of their TOML files.
+
+_BEVERTON_HOLT = "1                                # Beverton-Holt density dependence"
+_EXTENDED = "{ gamma = [4, 2.5] }             # shape of density dependence"
+_MOVEMENT_MODELS = {
+    "dds": ("Density-dependent pup survival", "pup_survival", _BEVERTON_HOLT),
+    "edds": ("Extended density-dependent pup survival", "pup_survival", _EXTENDED),
+    "ddf": ("Density-dependent fecundity", "fecundity", _BEVERTON_HOLT),
+    "eddf": ("Extended density-dependent fecundity", "fecundity", _EXTENDED),
+}
+PRESETS = ("british", *_MOVEMENT_MODELS, "atlantic", "drifting")
+
+
+def preset_text(name: str = "british") -> str:
+    """A preset as a commented TOML file, to start a model of your own from."""
+    if name not in PRESETS:
+        raise InputError(
+            f"There is no model or file {name!r}. Give a TOML file, or one of {', '.join(PRESETS)}."
+            + suggestion(name, PRESETS)
+        )
+    if name not in _MOVEMENT_MODELS:
+        return (BUNDLED / f"{name}.toml").read_text(encoding="utf-8")
+    title, kind, rho = _MOVEMENT_MODELS[name]
+    template = Template((BUNDLED / "movement.toml").read_text(encoding="utf-8"))
+    return template.substitute(name=name, title=title, density_dependence=kind, rho=rho)
+
+
+# A model's TOML file: every key, its default, and the check that it must pass.
+#
+# A description is a dictionary of plain values, so a saved fit can carry its own as JSON.
 
 type Description = dict[str, Any]
 # Takes a value and the place it came from, and returns the value tidied.
@@ -77,7 +106,7 @@ def _stated(name: str, notes: list[str], encoding: str | None, children: tuple[P
     try:
         stated = MODEL(found, "")
     except InputError as error:
-        raise InputError(f"{name}{_line(text, str(error))}: {error}") from None
+        raise InputError(f"{name}{_line(text, error.key)}: {error}") from None
     if children and not is_preset:
         stated |= {key: str(Path(name).resolve().parent / stated[key]) for key in FILES if stated.get(key)}
     merged: Description = {}
@@ -111,9 +140,9 @@ def distribution(entry: Any) -> Distribution | float:
     return Gamma(shape, scale, entry.get("shift", 0.0))
 
 
-def _line(text: str, message: str) -> str:
-    """Where the key that a message starts with is set, if that can be told."""
-    for key in reversed(message.partition(": ")[0].split(".")):
+def _line(text: str, dotted: str) -> str:
+    """Where a key is set, if that can be told."""
+    for key in reversed(dotted.split(".")):
         starts = [line.partition("=")[0].strip(' \t"[]').rpartition(".")[2] for line in text.split("\n")]
         if starts.count(key) == 1:
             return f", line {starts.index(key) + 1}"
@@ -121,7 +150,7 @@ def _line(text: str, message: str) -> str:
 
 
 def _refuse(where: str, value: Any, rule: str) -> InputError:
-    return InputError(f"{where}: it must be {rule}, not {repr(value)[:80]}.")
+    return InputError(f"{where}: it must be {rule}, not {repr(value)[:80]}.", key=where)
 
 
 def number(low: float = -1e12, high: float = 1e12, whole: bool = False) -> Check:
@@ -151,7 +180,9 @@ def choice(*choices: str) -> Check:
         for own in choices:
             if str(value).casefold().replace("-", "_").replace(" ", "_") == own.replace("-", "_"):
                 return own
-        raise InputError(f"{where}: {value!r} is not one of {', '.join(choices)}.{suggestion(str(value), choices)}")
+        raise InputError(
+            f"{where}: {value!r} is not one of {', '.join(choices)}.{suggestion(str(value), choices)}", key=where
+        )
 
     return check
 
@@ -180,11 +211,11 @@ def _table(fields: dict[str, Check], required: tuple[str, ...] = ()) -> Check:
             if key not in fields:
                 misplaced = " It belongs above the first [section]." if key in KEYS else ""
                 hint = misplaced or suggestion(key, fields) or f" The keys here are {', '.join(fields)}."
-                raise InputError(f"{place}: there is no such key.{hint}")
+                raise InputError(f"{place}: there is no such key.{hint}", key=place)
             found[key] = fields[key](item, place)
         for key in required:
             if key not in found:
-                raise InputError(f"{where}: the key {key!r} is missing.")
+                raise InputError(f"{where}: the key {key!r} is missing.", key=where)
         return found
 
     return check
@@ -207,7 +238,7 @@ def _prior(kinds: dict[str, dict[str, Check]], fixed: Check | None) -> Check:
         named = [kind for kind in _TABLE(value, where) if kind in kinds]
         if len(named) != 1:
             hint = "".join(suggestion(key, kinds) for key in value if key not in kinds)
-            raise InputError(f"{where}: it needs one distribution, out of {', '.join(kinds)}.{hint}")
+            raise InputError(f"{where}: it needs one distribution, out of {', '.join(kinds)}.{hint}", key=where)
         found = _table({named[0]: _ARGUMENTS[named[0]], **kinds[named[0]]})(value, where)
         if "range" in found and found["range"][0] >= found["range"][1]:
             raise _refuse(f"{where}.range", found["range"], "the lower end and then the upper")

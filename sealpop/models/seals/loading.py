@@ -1,6 +1,6 @@
 """`load_model`: a description, a table of counts and the user's choices, brought together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,52 +9,34 @@ import numpy as np
 
 from sealpop import limits
 from sealpop.data import BUNDLED, Counts, read_pups
-from sealpop.data.covariates import read_covariates
-from sealpop.data.grids import Source
-from sealpop.data.harvest import read_harvest
-from sealpop.data.pups import Zeros
+from sealpop.data.covariates import read_covariates, read_harvest
 from sealpop.errors import InputError
-from sealpop.models.seals.building import build
+from sealpop.models.seals.building import build, on_one_grid
 from sealpop.models.seals.changes import RATES
-from sealpop.models.seals.description import KEYS, POSITIVE, Description, choice, read_description
-from sealpop.models.seals.matching import match_to_counts, note_british_survey
+from sealpop.models.seals.description import KEYS, POSITIVE, PRESETS, Description, choice, read_description
+from sealpop.models.seals.matching import (
+    check_method_changes,
+    covariate_entries,
+    match_to_counts,
+    note_british_survey,
+    sizes_entry,
+)
 from sealpop.models.seals.model import SealModel
-from sealpop.models.seals.other_data import on_one_grid
-from sealpop.models.seals.parts import check_method_changes, covariate_entries, sizes_entry
-from sealpop.models.seals.presets import PRESETS
-from sealpop.models.seals.signals import HAULED_OUT, PREGNANT, PUPS
+from sealpop.models.seals.processes import HAULED_OUT, PREGNANT, PUPS
+from sealpop.options import Source
 
 
-def load_model(
-    name: str | Path = "british",
-    *,
-    pups: Source | Counts | None = None,
-    regions: Sequence[str] = (),
-    survey: bool = True,
-    likelihood_power: float = 1.0,
-    se_scale: float | None = None,
-    precision: float | None = None,
-    movement: bool | None = None,
-    year_effect: str | None = None,
-    harvest: Source | None = None,
-    method_change: int | Sequence[int] = (),
-    drift: str | Sequence[str] = (),
-    by_region: str | Sequence[str] = (),
-    sizes_follow: int | str | None = None,
-    covariates: Source | None = None,
-    time: str | None = None,
-    zeros: Zeros | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-) -> SealModel:
-    """The arguments are those of `sealpop.load_model`."""
+def load_model(name: str | Path, options: Mapping[str, Any]) -> SealModel:
+    """`options` has each of `sealpop.load_model`'s, with None for those that were not given."""
+    pups, zeros, harvest, covariates = (options[key] for key in ("pups", "zeros", "harvest", "covariates"))
+    # These apply to every table, and the others to the table of pups alone.
+    reading = {key: options[key] for key in ("encoding", "decimal")}
+    of_pups = {key: options[key] for key in ("time", "zeros", "sheet")}
     notes: list[str] = []
     is_preset = str(name).casefold() in PRESETS
     described = read_description(name, notes)
-    _override(described, se_scale, precision, movement, year_effect)
-    _add_parts(described, method_change, drift, by_region)
-    regions = regions or described["regions"]
+    _override(described, options)
+    regions = options["regions"] or described["regions"]
 
     def beside(file: str) -> Path:
         own = Path(name).parent / file
@@ -62,24 +44,17 @@ def load_model(
         return BUNDLED / file if bundled and (is_preset or not own.exists()) else own
 
     def read(source: Source, **how: Any) -> Counts:
-        try:
-            table = read_pups(source, encoding=encoding, decimal=decimal, **how)
-        except InputError as error:
-            raise InputError(str(error).replace(str(BUNDLED / "_")[:-1], "")) from None
-        return replace(table, source=table.source.replace(str(BUNDLED / "_")[:-1], ""))
+        return read_pups(source, **reading, **how)
 
     tables: dict[str, Counts] = {}
     if isinstance(pups, Counts):
         if pups.times:
             raise InputError(f"A seal model takes one count for each year, and {pups.source} has other times.")
         tables[PUPS] = pups.select(regions) if regions else pups
-        how = {"time": time, "zeros": zeros, "encoding": encoding, "sheet": sheet, "decimal": decimal}
-        if idle := [name for name, value in how.items() if value is not None]:
+        if idle := [name for name, value in (of_pups | reading).items() if value is not None]:
             notes.append(f"The counts were already read, so {' and '.join(idle)} did not apply to them.")
     elif pups is not None or described.get("pups"):
-        tables[PUPS] = read(
-            beside(described["pups"]) if pups is None else pups, regions=regions, time=time, zeros=zeros, sheet=sheet
-        )
+        tables[PUPS] = read(beside(described["pups"]) if pups is None else pups, regions=regions, **of_pups)
     if tables:
         tables[PUPS] = _as_model_needs(tables[PUPS], described["observation"], notes)
     if described.get("haul_out"):
@@ -91,7 +66,7 @@ def load_model(
     counts, streams = on_one_grid(tables, described.get("start"), notes)
     if list(tables) != [PUPS]:
         described |= {"signals": list(tables), "streams": streams}
-    if movement and len(counts.regions) == 1:
+    if options["movement"] and len(counts.regions) == 1:
         notes.append("There is one region, so there is no movement.")
     if len(counts.regions) > limits.REGIONS or len(counts.years) > limits.YEARS:
         raise InputError(
@@ -101,12 +76,14 @@ def load_model(
 
     if harvest is None and "harvest" in described:
         harvest = beside(described["harvest"])
-    reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
     described["harvest"] = [] if harvest is None else read_harvest(harvest, notes, regions=counts.regions, **reading)
     if covariates is None and "covariates" in described:
         covariates = beside(described["covariates"])
     table = None if covariates is None else read_covariates(covariates, **reading)
-    described |= covariate_entries(described, table, counts, notes) | {"likelihood_power": float(likelihood_power)}
+    described |= covariate_entries(described, table, counts, notes) | {
+        "likelihood_power": float(options["likelihood_power"])
+    }
+    sizes_follow, survey = options["sizes_follow"], options["survey"]
     described |= sizes_entry(described, KEYS["sizes_follow"](sizes_follow, "--sizes-follow") if sizes_follow else None)
     check_method_changes(described, counts, notes)
     if survey and not described["surveys"] and not is_preset:
@@ -117,9 +94,8 @@ def load_model(
     return build(matched, counts)
 
 
-def _override(
-    described: Description, se_scale: float | None, precision: float | None, movement: bool | None, effect: str | None
-) -> None:
+def _override(described: Description, options: Mapping[str, Any]) -> None:
+    se_scale, precision, movement, effect = (options[k] for k in ("se_scale", "precision", "movement", "year_effect"))
     if se_scale is not None:
         described |= {"observation": "se", "se_scale": KEYS["se_scale"](se_scale, "--se-scale")}
     if precision is not None:
@@ -133,17 +109,11 @@ def _override(
         described["movement"] = "distance" if movement else "none"
     if effect is not None:
         described["year_effect"] = KEYS["year_effect"](effect, "--year-effect")
-
-
-def _add_parts(described: Description, method_change: Any, drift: Any, by_region: Any) -> None:
-    def listed(given: Any) -> list[Any]:
-        return list(given) if np.ndim(given) else [given]
-
-    years = KEYS["method_changes"](listed(method_change), "--method-change")
+    years = KEYS["method_changes"](options["method_change"] or [], "--method-change")
     described["method_changes"] = [*described["method_changes"], *years]
-    described["by_region"] = [*described["by_region"], *KEYS["by_region"](listed(by_region), "--by-region")]
+    described["by_region"] = [*described["by_region"], *KEYS["by_region"](options["by_region"] or [], "--by-region")]
     own = {rate: kind for rate, kind in described["drift"].items() if kind != "none"}
-    described["drift"] = {choice(*RATES)(rate, "--drift"): "ar1" for rate in listed(drift)} | own
+    described["drift"] = {choice(*RATES)(rate, "--drift"): "ar1" for rate in options["drift"] or []} | own
 
 
 def _as_model_needs(pups: Counts, observation: str, notes: list[str]) -> Counts:

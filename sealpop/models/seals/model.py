@@ -10,31 +10,34 @@ import pandas as pd
 
 from sealpop import limits
 from sealpop.data import Counts
-from sealpop.data.grids import Source
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Params, State
-from sealpop.models.coordinates import Ridge
-from sealpop.models.curves import Curves
 from sealpop.models.distributions import Beta
 from sealpop.models.draws import Draws
-from sealpop.models.model import Model, lasting_repr
+from sealpop.models.model import Curves, Model, lasting_repr
 from sealpop.models.observations import KnownSE, Survey
+from sealpop.models.priors import Ridge
 from sealpop.models.seals import advice
 from sealpop.models.seals.changes import Changes, Exchange, ScaledSurvey, shifted
-from sealpop.models.seals.demography import demography, growth_rates
-from sealpop.models.seals.figures import seal_curves
-from sealpop.models.seals.harvest import Harvest, removal_rows
+from sealpop.models.seals.demography import demography, growth_rates, recent_trends, seal_curves
 from sealpop.models.seals.precision import IntegratedPrecision
-from sealpop.models.seals.processes import Breed, Process, SurviveAndAge, recruits
-from sealpop.models.seals.rates import (
+from sealpop.models.seals.processes import (
+    PREGNANT,
+    PUPS,
+    Breed,
+    Harvest,
+    Process,
+    SurviveAndAge,
     breeders,
     crowding_at_capacity,
     fecundity_behind,
     maturity,
     pup_survival_for_growth,
+    recruits,
+    removal_rows,
+    signal,
 )
-from sealpop.models.seals.signals import PREGNANT, PUPS, signal
-from sealpop.models.seals.trends import recent_trends
+from sealpop.options import Source
 
 FIRST_YEAR_SPREAD = 1.3
 # A region first counted k years late may have changed by this factor in each of them.
@@ -59,8 +62,8 @@ def _growth_ridge(params: Params, breeding_age: int) -> tuple[Array, Array]:
 class SealModel(Model):
     """Pups and females by age in each region, stepped through `processes` once a year.
 
-    The state is those animals, and then the effects of any `changes`. If more than pups are observed, or
-    fecundity has a year effect, signals come before both.
+    The state is those animals, and then the effects of any `changes`. If more than pups are observed, the streams'
+    signals come before both.
     """
 
     most_rows = limits.YEARS
@@ -118,9 +121,6 @@ class SealModel(Model):
     @cached_property
     def _leading(self) -> tuple[str, ...]:
         """The signals that come before the animals. Pups alone are their own."""
-        if self._breed.year_effect != "none" and PREGNANT not in self.signals:
-            # Nothing else records the year's draw.
-            return *self.signals, PREGNANT
         return () if self.signals == (PUPS,) else self.signals
 
     def _split(self, classes: Any) -> tuple[State, State, State]:
@@ -310,7 +310,9 @@ class SealModel(Model):
         else:
             pups = draw.poisson(params["first_pups"])
         effects = [effect.first(0 * pups, params, draw) for effect in self._changes.effects]
-        params = self._breed.with_year_effect(pups, self._now(effects, params, 0, draw.xp), draw)
+        params = self._now(effects, params, 0, draw.xp)
+        if PREGNANT in self.signals:  # Only then can the first year's effect be told from the number of females.
+            params = self._breed.with_year_effect(pups, params, draw)
         animals = at_breeding = self.implied_by(pups, params, draw)
         if self._changes.first_harvest:
             animals = self._changes.first_harvest(animals, params, draw, 1)

@@ -6,9 +6,8 @@ from scipy import stats
 from support import SERIES
 
 import sealpop
-from sealpop.compare.validation.cloud import Cloud, pooled, run_cloud
-from sealpop.compare.validation.kalman import kalman_answer
-from sealpop.compare.validation.stress import OUTLIER_SHARE, PLANS, WEAK_SHARE, shortened, stressed
+from sealpop.compare.validate.answers import Cloud, kalman_answer, pooled, run_cloud
+from sealpop.compare.validate.stress import OUTLIER_SHARE, PLANS, WEAK_SHARE, shortened, stressed
 from sealpop.montecarlo.readings import generator
 
 MODEL, THETA = sealpop.linear_gaussian(SERIES), np.array([0.7, 0.4])

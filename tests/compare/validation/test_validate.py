@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import sealpop
-from sealpop.compare.validation.stress import PLANS, shortened
+from sealpop.compare.validate.stress import PLANS, shortened
 from sealpop.engines.algorithm.output import checked_output
 from sealpop.errors import InputError
 from sealpop.models import HalfNormal, NormalErrors
@@ -164,7 +164,7 @@ def test_a_broken_run_fails_with_its_number_and_seed(algorithm, said, first_time
 
 
 def test_a_reference_that_cannot_follow_the_data_gives_no_pass_or_failure(monkeypatch):
-    monkeypatch.setattr("sealpop.compare.validation.ladder.LARGEST_REFERENCE", 1024)
+    monkeypatch.setattr("sealpop.compare.validate.sequential.LARGEST_REFERENCE", 1024)
     model = shortened(sealpop.load_model("ricker"), 3).with_values(np.array([[150.0], [5000.0], [0.0]]))
     result = validate(planted.FILTERS["bootstrap"], model, (), parameters={"log_r": 3.8, "sigma": 0.3, "phi": 10})
     assert result.verdict == "inconclusive" and "the reference failed its own checks" in result.findings[0]

@@ -8,10 +8,9 @@ import pytest
 from support import SERIES, assert_is_prior, kalman_answer, seal_model
 
 import sealpop
-from sealpop.engines.abc.pilot import gather, pilot
-from sealpop.engines.abc.sampler import fit_abc
-from sealpop.engines.abc.simulated import course, simulate, space_of
-from sealpop.engines.abc.simulator import sample_abc
+from sealpop.engines.abc.features import course, simulate, space_of
+from sealpop.engines.abc.sampler import fit_abc, sample_abc
+from sealpop.engines.abc.summaries import gather, pilot
 from sealpop.models import Observation
 from sealpop.montecarlo.readings import generator
 from sealpop.runs import Runner

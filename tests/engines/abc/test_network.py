@@ -1,6 +1,6 @@
 import numpy as np
 
-from sealpop.engines.abc.network import Linear, Network
+from sealpop.engines.abc.features import Linear, Network
 
 
 def test_a_network_learns_a_curved_mean_and_a_changing_spread():

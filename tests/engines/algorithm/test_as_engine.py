@@ -20,7 +20,7 @@ from sealpop.engines import as_engines
 from sealpop.engines.algorithm import Output, as_algorithm, run_algorithm
 from sealpop.engines.algorithm.command import split_words
 from sealpop.errors import FitError, InputError
-from sealpop.runs import clocks
+from sealpop.runs import pools
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 BOOTSTRAP = f"{EXAMPLES / 'bootstrap_filter.py'}:bootstrap"
@@ -291,16 +291,16 @@ def test_a_windows_command_loses_its_quotes_and_keeps_its_backslashes():
 
 
 def test_a_programs_time_is_counted_where_the_system_does_not_count_it(tmp_path, monkeypatch):
-    monkeypatch.setattr(clocks, "COUNTS_CHILDREN", False)
+    monkeypatch.setattr(pools, "COUNTS_CHILDREN", False)
     monkeypatch.setattr(os, "times", lambda: os.times_result([0.0] * 5))
     body = """
 import subprocess
 subprocess.run([sys.executable, "-S", "-c", "import time\\nwhile time.process_time() < 0.6: pass"])
 (folder / "log_evidence.csv").write_text("x\\n1")
 """
-    before = clocks.processor_seconds() - time.process_time()
+    before = pools.processor_seconds() - time.process_time()
     run_program(program(tmp_path, body))
-    assert 0.4 < clocks.processor_seconds() - time.process_time() - before < 1
+    assert 0.4 < pools.processor_seconds() - time.process_time() - before < 1
     assert "On Windows" in fit(importance, runs=2).diagnostics["notes"][-1]
 
 

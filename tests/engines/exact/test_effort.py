@@ -7,13 +7,13 @@ import pytest
 from support import SERIES, assert_matches_kalman, assert_same_posterior
 
 import sealpop
-from sealpop.engines.exact import sampler
-from sealpop.engines.exact.effort import improves, noise
-from sealpop.engines.exact.linearise import Linearisation
-from sealpop.engines.exact.mixture import Mixture
-from sealpop.engines.exact.paths import Effort
-from sealpop.engines.exact.proposal import Proposal
-from sealpop.montecarlo.weights import log_mean_with_error
+from sealpop.smc.exact import sampler
+from sealpop.smc.exact.effort import improves, noise
+from sealpop.smc.exact.proposal import Proposal
+from sealpop.smc.inner import Effort
+from sealpop.smc.linearise import Linearisation
+from sealpop.smc.mixture import Mixture
+from sealpop.smc.weights import log_mean_with_error
 
 
 @pytest.mark.slow

@@ -5,10 +5,8 @@ import pytest
 from scipy import stats
 
 import sealpop
-from sealpop.engines.exact.mixture import Mixture
-from sealpop.engines.exact.space import Space
-from sealpop.engines.exact.warp import POWERS, Warp
 from sealpop.montecarlo.readings import generator
+from sealpop.smc.mixture import POWERS, Mixture, Space, Warp
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -7,13 +7,12 @@ import pytest
 from support import SERIES, assert_matches_kalman, assert_same_posterior, shared, small_model
 
 import sealpop
-from sealpop.engines.exact import adapt, effort, regional, sampler
-from sealpop.engines.exact.batch import Batch
-from sealpop.engines.exact.kalman import extended_kalman, sweep
-from sealpop.engines.exact.linearise import Linearisation
-from sealpop.engines.exact.paths import Effort, follow
-from sealpop.engines.exact.screen import Screen
 from sealpop.models import Gamma, Process
+from sealpop.smc.exact import adapt, effort, regional, sampler
+from sealpop.smc.exact.screen import Screen
+from sealpop.smc.inner import Effort, follow
+from sealpop.smc.kalman import extended_kalman, sweep
+from sealpop.smc.linearise import Batch, Linearisation
 
 
 def assert_same_fit(one, other):

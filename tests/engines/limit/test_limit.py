@@ -14,8 +14,8 @@ from support import (
 )
 
 import sealpop
-from sealpop.engines.exact import effort
 from sealpop.models import Normal, NormalErrors, state_space
+from sealpop.smc.exact import effort
 
 READINGS = {
     "corrected": {},

@@ -7,10 +7,10 @@ from support import SERIES, assert_is_prior, assert_matches_kalman, assert_momen
 
 import sealpop
 from sealpop import FilterSettings, FitError, ParticleFilter
-from sealpop.engines.liu_west.look_ahead import look_ahead
 from sealpop.models import Beta, BinomialCounts, Model, Observation
 from sealpop.models.observations import ConstantCV
 from sealpop.models.seals.processes import Process
+from sealpop.smc.liu_west.moves import look_ahead
 
 OFF = {"initial_rejection": 0, "final_rejection": 0}
 

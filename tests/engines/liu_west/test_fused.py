@@ -11,13 +11,12 @@ from support import SERIES, assert_matches_kalman, seal_model
 
 import sealpop
 from sealpop import FilterSettings, FitError, ParticleFilter
-from sealpop.engines.liu_west import chunks
-from sealpop.engines.liu_west.fused import WORTH_COMPILING, FusedMoves, moves_for
-from sealpop.engines.liu_west.moves import Moves, Particles
-from sealpop.engines.liu_west.smoothing import Kernel
 from sealpop.models import Process
 from sealpop.montecarlo.readings import generator
-from sealpop.montecarlo.resampling import residual
+from sealpop.smc.liu_west import compiled
+from sealpop.smc.liu_west.compiled import WORTH_COMPILING, FusedMoves, moves_for
+from sealpop.smc.liu_west.moves import Kernel, Moves, Particles
+from sealpop.smc.resampling import residual
 
 
 @dataclass(frozen=True)
@@ -65,9 +64,9 @@ def test_from_the_same_noise_it_gives_the_plain_filters_particles(name, monkeypa
         """The step is made to read its noise from elsewhere."""
         given = np.repeat(noise.reshape(-1, 1), room.noise.shape[1], axis=1)
         step = np.where(calls.step == room.noise.ctypes.data, given.ctypes.data, calls.step)
-        chunks.run_year(room, calls._replace(step=step), *rest)
+        compiled.run_year(room, calls._replace(step=step), *rest)
 
-    monkeypatch.setattr("sealpop.engines.liu_west.fused.run_year", run_year)
+    monkeypatch.setattr("sealpop.smc.liu_west.compiled.run_year", run_year)
     monkeypatch.setattr("sealpop.montecarlo.readings.standard_normal", lambda _, shape: shaped(queue.pop(0), shape))
     for t in range(1, len(model.counts.years)):
         noise, parents = rng.normal(size=(draws, regions, 1)), residual(rng.dirichlet(np.ones(size)), size, rng)

@@ -4,13 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from sealpop.engines.liu_west.ancestry import Ancestry
-from sealpop.engines.liu_west.blocks import safe_starts
-from sealpop.engines.liu_west.smoothing import Kernel
-from sealpop.montecarlo.gammas import QuickGammas
-from sealpop.montecarlo.normals import log, standard_normal
 from sealpop.montecarlo.readings import generator
-from sealpop.montecarlo.resampling import rejection_control, residual, systematic
+from sealpop.montecarlo.variates import QuickGammas, log, standard_normal
+from sealpop.smc.liu_west.filter import Ancestry
+from sealpop.smc.liu_west.moves import Kernel, safe_starts
+from sealpop.smc.resampling import rejection_control, residual, systematic
 
 shares = st.lists(st.sampled_from([0, 0, 1e-300, 0.1, 1, 3, 50]), min_size=1, max_size=30).filter(any)
 

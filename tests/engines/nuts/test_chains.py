@@ -5,9 +5,9 @@ import pytest
 from support import SERIES
 
 import sealpop
-from sealpop.engines.nuts.chains import CHAINS, LONGER, TARGET_ACCEPT, Pace, chain_problems, sample_until
 from sealpop.errors import FitError
 from sealpop.limits import ROUGH_ESS
+from sealpop.pymc.chains import CHAINS, LONGER, TARGET_ACCEPT, Pace, chain_problems, sample_until
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner

@@ -11,15 +11,14 @@ from support import seal_model
 
 import sealpop
 from sealpop.compiler.native import compiled
-from sealpop.engines.nuts.chains import Pace
-from sealpop.engines.nuts.densities import posterior_data
-from sealpop.engines.nuts.frame import Frame
-from sealpop.engines.nuts.geometry import sampling_coordinates
-from sealpop.engines.nuts.target import Centred, Target
 from sealpop.models import HalfNormal, Normal, Process, StudentErrors
 from sealpop.models.draws import Relaxed
 from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.montecarlo.readings import generator
+from sealpop.pymc.chains import Pace
+from sealpop.pymc.densities import posterior_data
+from sealpop.pymc.target import Centred, Target
+from sealpop.pymc.transforms import Frame, sampling_coordinates
 from sealpop.runs import Runner
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sealpop.engines.nuts.reweighting import relaxation_error, relaxation_problems
+from sealpop.pymc.nuts import relaxation_error, relaxation_problems
 from sealpop.results import Posterior
 
 SIZE = 4000

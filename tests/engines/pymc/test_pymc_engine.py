@@ -6,7 +6,7 @@ from support import assert_matches_reference
 
 import sealpop
 from sealpop.commands import comparing
-from sealpop.engines.pymc import PyMC
+from sealpop.engines.builtin import PyMC
 from sealpop.errors import FitError
 
 

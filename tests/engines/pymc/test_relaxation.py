@@ -13,12 +13,12 @@ from scipy import stats
 from support import SERIES, assert_is_prior, assert_same_posterior, kalman_answer, seal_model
 
 import sealpop
-from sealpop.engines.nuts.densities import posterior_data
-from sealpop.engines.nuts.target import Target
 from sealpop.models import Gamma, HalfNormal, LogNormal, NormalErrors, PoissonCounts, Uniform
-from sealpop.models.coordinates import Coordinates
 from sealpop.models.observations import Survey
+from sealpop.models.priors import Coordinates
 from sealpop.montecarlo.readings import Random, generator
+from sealpop.pymc.densities import posterior_data
+from sealpop.pymc.target import Target
 from sealpop.results import Posterior
 
 MODEL = replace(seal_model(years=5, missing=[2]), surveys=(Survey(1987, (0,), Gamma(9, 2000, 5000)),))

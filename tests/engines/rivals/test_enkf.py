@@ -8,9 +8,9 @@ from scipy import stats
 from support import SERIES, assert_moments, seal_model
 
 import sealpop
-from sealpop.engines.rivals.enkf import enkf
 from sealpop.models import Normal, NormalErrors, state_space
 from sealpop.models.observations import Survey
+from sealpop.smc.enkf import enkf
 
 PERSISTENCE, DRIFT = 0.7, 0.4
 

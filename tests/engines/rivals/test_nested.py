@@ -9,14 +9,13 @@ from scipy import stats
 from support import SERIES, assert_matches_kalman, assert_same_posterior
 
 import sealpop
-from sealpop.engines import ENGINES
-from sealpop.engines.rivals import nested
-from sealpop.engines.rivals.pmmh import pmmh
-from sealpop.engines.rivals.smc2 import smc2
+from sealpop.engines import ENGINES, rivals
 from sealpop.job import Job
 from sealpop.models import Normal
 from sealpop.models.observations import Survey
 from sealpop.runs import Runner
+from sealpop.smc.pmmh import pmmh
+from sealpop.smc.smc2 import smc2
 
 MODEL = sealpop.linear_gaussian(SERIES)
 
@@ -59,7 +58,7 @@ def test_too_few_particles_fail_the_checks_with_the_number_needed():
 
 
 def test_pmmh_refuses_an_rhat_that_nuts_would(monkeypatch):
-    monkeypatch.setattr(nested, "check_chains", lambda *_: ({"max_rhat": 1.02}, []))
+    monkeypatch.setattr(rivals, "check_chains", lambda *_: ({"max_rhat": 1.02}, []))
     assert "R-hat is 1.020" in sealpop.fit(MODEL, engine="pmmh", ess=100, workers=1).problems[0]
 
 
@@ -67,7 +66,7 @@ def test_chains_that_stick_fail_the_checks(monkeypatch):
     def pilot(*_):
         return {"theta": MODEL.priors.sample(np.random.default_rng(0), 99).T, "needed": 1, "budgeted": 1, "missed": 0}
 
-    monkeypatch.setattr(nested, "pilot", pilot)
+    monkeypatch.setattr(rivals, "pilot", pilot)
     fit = sealpop.fit(sealpop.linear_gaussian(np.tile(SERIES, 4)), engine="pmmh", ess=10, workers=1)
     assert "The chains stick" in fit.problems[0] and not fit.errors_hold
 

@@ -1,1 +1,0 @@
-"""Posterior draws that were made elsewhere: reading them, naming them and checking their chains."""

@@ -1,1 +1,0 @@
-"""A model run forward: simulated data, and forecasts."""

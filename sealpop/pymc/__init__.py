@@ -1,0 +1,1 @@
+"""A model as a `pm.Model`, the density of its relaxation, and NUTS on either."""

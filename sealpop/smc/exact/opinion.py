@@ -1,0 +1,125 @@
+"""A second opinion on a posterior, from a sampler that shares none of the first one's assumptions.
+
+A guide follows one mode of the path, a search trusts the Kalman filter, and a chain stays where it
+starts. No diagnostic of their own draws can see what they never visit. So parameters are drawn again,
+widely and from the prior, and weighed by plain particle filters. Those weights are unbiased, however
+noisy: if they find more mass somewhere than the fit has, the fit has missed it.
+
+The test is a bet on each weight (Waudby-Smith and Ramdas 2024), which is valid whatever their tail.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sealpop import limits
+from sealpop.montecarlo.readings import generator
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample
+from sealpop.runs import Runner
+from sealpop.smc.exact.effort import noise, pairs
+from sealpop.smc.exact.proposal import BATCH, Proposal
+from sealpop.smc.inner import Effort
+from sealpop.smc.linearise import Linearisation
+from sealpop.smc.mixture import Mixture, Space
+from sealpop.smc.weights import Weights
+
+# Where the second sampler starts from. It is whichever kind the fit itself did not use.
+PLAIN, GUIDED = Effort(128, 0), Effort(16, 2)
+# Paths are scaled from a trial at so many points, to give log likelihoods with this SD.
+TRIAL_POINTS, NOISE_SD = 16, 0.8
+# Draws for each of the fit's effective ones, within this much `Proposal.cost`: about two processor seconds.
+DRAWS_PER_ESS, WORK = 16, 1.2e7
+# With fewer draws than this, nothing could be shown.
+LEAST_DRAWS = 128
+# The draws come in stages, and go on only while the bets on some quantity are in profit.
+STAGES = 4
+# A sound fit is doubted at most once in this many times, beyond the slack for its own errors.
+ODDS = 100.0
+SLACK_ERRORS, SLACK_SD = 2.0, 0.01
+# A tail is not followed beyond this many SDs, where some quantities have no variance to speak of.
+FARTHEST = 20.0
+# Neighbouring states move together, so this many of them stand for all.
+MOST_QUANTITIES = 80
+# The best stake depends on the weights' unknown tail, so the winnings of a range of them are averaged.
+STAKES = 0.5 * 0.25 ** np.arange(7)
+EVIDENCE = "the evidence"
+
+
+@dataclass(frozen=True, eq=False)
+class Opinion:
+    """`missed` is where the fit is too narrow or misplaced, if anywhere. `ess` shows how much the check could see."""
+
+    missed: str = ""
+    ess: float = 0.0
+    proposal: Proposal | None = None
+
+    def applied(self, fit: Fit, advice: str) -> Fit:
+        """The fit with this check recorded, and failed if it has missed something."""
+        ess = max(self.ess, fit.diagnostics.get("second_opinion_ess", 0.0))
+        fit = replace(fit, diagnostics=fit.diagnostics | {"second_opinion_ess": ess})
+        if not (self.missed and self.proposal):
+            return fit
+        problem = (
+            f"The fit has missed part of the posterior: wider draws, with {self.proposal.effort} each, disagree with "
+            f"it about {self.missed}. Separate modes, and populations or SDs near zero, do this. {advice}."
+        )
+        return replace(fit, problems=(*fit.problems, problem), errors_hold=False)
+
+
+def second_opinion(fit: Fit, linear: Linearisation, effort: Effort, runner: Runner, *stream: int) -> Opinion:
+    """Nothing is missed, with an `ess` of zero, where that `effort` would be too noisy to tell."""
+    posterior, model, rng = fit.posterior, linear.model, generator(*stream, 9)
+    proposal, ess = Proposal.at_prior(linear, *stream, 9), float(np.nan_to_num(posterior.least_ess))
+    if 2 * TRIAL_POINTS * replace(proposal, effort=effort).cost > WORK and len(posterior.years) > limits.LONG:
+        return Opinion()
+    spread = noise(pairs(proposal, posterior.theta[:, posterior.evenly(TRIAL_POINTS)], rng, effort))
+    effort = replace(effort, paths=int(np.clip(effort.paths * (spread / NOISE_SD) ** 2, effort.paths / 8, 4096)))
+    draws = min(DRAWS_PER_ESS * max(ess, 100), WORK / replace(proposal, effort=effort).cost)
+    if draws < LEAST_DRAWS:
+        return Opinion()
+
+    mixture = Mixture.fitted(Space(model).from_theta(posterior.theta), posterior.weights.normalised, rng, False)
+    batches = int(np.ceil(draws / (2 * STAGES * 4 * BATCH))) * 2
+    proposal = replace(proposal, mixture=mixture.defensive(), effort=effort, batch=int(draws / (STAGES * batches)))
+    parts, opinion = [], Opinion()
+    for stage in range(STAGES):
+        indices = range(stage * batches, (stage + 1) * batches)
+        done = dict(runner.saving_in(None).run("", proposal.sample, indices, "Seeking a second opinion" * (not stage)))
+        parts += [Sample.of(done[index]) for index in indices]
+        if not len(sample := Sample.join(parts)):
+            break
+        other = Posterior.from_sample(model, sample, np.zeros(len(sample), int), "independent")
+        winnings = _bets(fit, other, len(parts) * proposal.batch)
+        best = max(winnings, key=winnings.__getitem__)
+        if Weights(np.array(list(winnings.values()))).log_sum > np.log(ODDS * len(winnings)):
+            return Opinion(best, other.weights.ess, proposal)
+        opinion = Opinion("", other.weights.ess, proposal)
+        if winnings[best] < 0:
+            break
+    return opinion
+
+
+def _bets(fit: Fit, other: Posterior, draws: int) -> dict[str, float]:
+    """By quantity, the log winnings of bets that `other`, out of so many `draws`, has more mass out there."""
+    posterior, known = fit.posterior, fit.log_evidence is not None
+    log_evidence = fit.log_evidence if known else other.weights.log_sum - np.log(draws)
+    ratio = np.exp((other.log_weight - log_evidence).clip(max=100))
+    evidence_error = float(np.nan_to_num(fit.log_evidence_mcse or 0.0))
+
+    def bet(own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        """On a function that is never negative, for each of the stakes."""
+        mean = posterior.mean(own)
+        bound = mean + SLACK_SD + SLACK_ERRORS * np.hypot(np.nan_to_num(posterior.mcse(own)), mean * evidence_error)
+        gains = np.log1p(STAKES[:, None] * (ratio * theirs / bound - 1)).sum(axis=1)
+        return gains + (draws - len(ratio)) * np.log1p(-STAKES)
+
+    results = {EVIDENCE: [bet(np.ones(len(posterior.run)), np.ones(len(ratio)))]}
+    cells = list(posterior.cells)
+    for label in [*posterior.parameters, *cells[:: -(len(cells) // MOST_QUANTITIES | 1)]]:
+        centre, sd = posterior.mean(posterior[label]), posterior.sd(posterior[label])
+        if np.isfinite(sd):
+            scale = sd + 1e-6 * abs(centre) * (sd < 1e-12 * abs(centre)) + 1e-300
+            z = [np.nan_to_num((one[label] - centre) / scale).clip(-FARTHEST, FARTHEST) for one in (posterior, other)]
+            results[label] = [bet(*(x.clip(0) for x in z)), bet(*((-x).clip(0) for x in z)), bet(*map(np.square, z))]
+    return {label: Weights(np.ravel(logs)).log_sum - float(np.log(np.size(logs))) for label, logs in results.items()}

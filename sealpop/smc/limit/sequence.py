@@ -1,0 +1,301 @@
+"""One run of resample-move SMC over the years (Chopin 2002).
+
+A particle is the first year's parameters, in the exact engine's coordinates, above every later year's jitter ε.
+A year's counts come in by as many steps of tempering as keep the weights even.
+
+Later counts can favour a mode that earlier ones emptied, and local moves never get back to it. So each year
+the particles are joined by newcomers from a mixture near that year's posterior, and tempering starts from
+the blend of the two. Where the mixture is good, that also corrects the evidence so far.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from sealpop.filter_settings import FilterSettings
+from sealpop.montecarlo.readings import generator
+from sealpop.montecarlo.variates import standard_normal
+from sealpop.results.sample import Sample
+from sealpop.runs.folder import Arrays
+from sealpop.smc.exact.screen import Screen
+from sealpop.smc.limit.particles import (
+    ByKalman,
+    ByParticles,
+    Likelihoods,
+    carried_on,
+    exact_rows,
+    filtering_draws,
+    fit_normals,
+    predicted_counts,
+    squares,
+)
+from sealpop.smc.limit.target import Drift, Misreading, resampling_years
+from sealpop.smc.linearise import Batch, Linearisation, Weighing
+from sealpop.smc.mixture import Mixture, Space
+from sealpop.smc.resampling import chosen, join, rejection_control, systematic, take, thinned
+from sealpop.smc.sampler import MOST_STEPS, next_share
+from sealpop.smc.weights import Weights, usable
+
+# Near the best rate for a random walk in many dimensions.
+ACCEPTANCE = 0.27
+# A noisy likelihood refuses many moves however small they are, so the step shrinks no further than this.
+LEAST_STEP = 0.02
+# Moves go on until they have shrunk a particle's correlation with where it began by e to this power.
+RENEWAL = 1.0
+# Newcomers come from the mixtures of this year and the next few. The blend takes the old particles to cover last
+# year's posterior, so a mode must be let in while it is still too small for its own year's search to find.
+MIXED_YEARS = 4
+# So many particles get an exact path in each year, and so many are kept at the end.
+YEARLY_PATHS = 160
+# The draws that a run keeps, with their paths. It is seldom worth more.
+KEPT = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What all runs share. `misreading` is None if the filter weighs rightly.
+
+    `mixtures` are near the posterior, without smoothing, in the years that have newcomers. A mode that their
+    searches miss is missed by every run alike, so newcomers also come from a checked exact fit's `final_mixture`.
+    """
+
+    linear: Linearisation
+    space: Space
+    settings: FilterSettings
+    states: ByKalman | ByParticles
+    misreading: Misreading | None
+    particles: int
+    most_moves: int
+    seed: int
+    mixtures: Mapping[int, Mixture]
+    final_mixture: Mixture
+
+    def run(self, index: int) -> Arrays:
+        with np.errstate(all="ignore"):
+            return _Run(self, generator(self.seed, index, 7)).through_the_years()
+
+    def histories(self, index: int) -> Arrays:
+        """A run's final draws with every year's parameters and jitter, and the moments behind each kernel."""
+        with np.errstate(all="ignore"):
+            run = _Run(self, generator(self.seed, index, 7))
+            final = run.through_the_years()
+            x = run.particles.x[:, final["ancestor"]]
+            thetas = np.stack(run._batch(x, run.weighing)[0].thetas)
+        whole = {"thetas": thetas, "jitter": x[self.space.size :], "moments": np.array([*run.drift.moments.values()])}
+        return whole | {"log_weight": final["log_weight"], "log_evidence": final["evidence"][-1]}
+
+
+@dataclass(frozen=True, eq=False)
+class Particles:
+    """Tempering leads from the prior times `likelihoods.before` to the prior times `likelihoods.now`.
+
+    `theta` is where the parameters have drifted to by this year.
+    """
+
+    x: np.ndarray
+    theta: np.ndarray
+    log_prior: np.ndarray
+    likelihoods: Likelihoods
+
+    def log_target(self, power: float) -> np.ndarray:
+        start = (1 - power) * self.likelihoods.before if power < 1 else 0.0
+        with np.errstate(invalid="ignore"):  # A NaN is never accepted.
+            return self.log_prior + start + power * self.likelihoods.now
+
+
+class _Run:
+    particles: Particles
+
+    def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
+        self.plan, self.rng, self.model, self.states = plan, rng, plan.space.model, plan.states
+        self.drift, self.t, self.step = Drift(self.model, plan.settings), 0, 1.0
+        # Their sum is the evidence so far.
+        self.log_weight = np.full(plan.particles, -np.log(plan.particles))
+        # Changes the two ends of this year's tempering.
+        self.bridge: Callable[[Particles], Particles] = lambda particles: particles
+        self.resampling = np.flatnonzero(resampling_years(self.model, plan.settings))
+        self.weighing = self._rule(len(self.drift.years) - 1)
+
+    def through_the_years(self) -> Arrays:
+        yearly: dict[str, list] = {"predicted": [], "filtering": [], "evidence": []}
+        sample, moments, exact = None, (np.empty(0), np.empty(0)), exact_rows(self.model)
+        for t in range(len(self.drift.years)):
+            self.t = t
+            if self.drift.years[t]:
+                self.drift.learn(t, *moments)
+            yearly["predicted"].append(predicted_counts(self.model, t, sample, self.drift, self.rng))
+            self._extend()
+            if t in self.plan.mixtures:
+                coming = (mixture for year, mixture in sorted(self.plan.mixtures.items()) if year >= t)
+                self._admit(list(dict.fromkeys([*islice(coming, MIXED_YEARS), self.plan.final_mixture])))
+            self._temper()
+            rule, particles, weights = self._as_the_filter_stands()
+            afresh = t in exact or self.plan.misreading
+            sample = None if sample is None or afresh else carried_on(self.model, t, sample, self.drift, self.rng)
+            if sample is None:
+                sample = picked = self._exact_draws(rule, particles, weights, YEARLY_PATHS)
+            moments = self._moments(weights, picked) if self._weighs_anew else moments
+            yearly["filtering"].append(filtering_draws(self.model, sample))
+            yearly["evidence"].append(Weights(sample.log_weight).log_sum)
+
+        assert sample is not None
+        final = self._final_draws(sample)
+        weights = usable(final.log_weight, "the last row or a survey")
+        yearly["evidence"][len(yearly["evidence"]) - (not self.model.surveys) :] = [weights.log_sum]
+        kept = final.take(*thinned(weights.normalised, KEPT, self.rng))
+        health = {"correction": (weights.log - weights.log_sum).astype(np.float32)}
+        return kept.arrays() | health | {name: np.array(values) for name, values in yearly.items()}
+
+    def _extend(self) -> None:
+        """Give each particle this year's jitter and likelihood."""
+        self.bridge = lambda particles: particles
+        if self.t == 0:
+            self.particles = self._weighed(self.plan.space.sample_prior(self.rng, self.plan.particles))
+            return
+        jitter = standard_normal(self.rng, (self.drift.size * self.drift.years[self.t], len(self.log_weight)))
+        old = self.particles
+        theta = self.drift.jittered(old.theta, self.t, jitter) if len(jitter) else old.theta
+        # One more year reads no parameters but its own and the last year's.
+        batch = Batch(self.plan.linear, [old.theta] * self.t + [theta], weighing=self.weighing)
+        likelihoods = self.states.extended(batch, old.likelihoods, self.rng)
+        self.particles = Particles(
+            np.vstack([old.x, jitter]), theta, old.log_prior - 0.5 * squares(jitter), likelihoods
+        )
+
+    def _admit(self, mixtures: list[Mixture]) -> None:
+        """Pool the particles with newcomers, as draws from a blend whose density is known (Veach and Guibas 1995)."""
+        space, weights = self.plan.space, Weights(self.log_weight)
+        size = self.plan.particles // 2 // len(mixtures) * len(mixtures)
+        stay, log_weight = rejection_control(weights.log, weights.log_sum - np.log(self.plan.particles), self.rng)
+        old = Weights(log_weight)
+        share = size / (size + old.ess)
+
+        def from_blend(particles: Particles) -> Particles:
+            u, jitter = np.split(particles.x, [space.size])
+            log_prior = particles.log_prior + 0.5 * squares(jitter)
+            of_old = np.log1p(-share) + particles.likelihoods.before - weights.log_sum
+            of_each = [mixture.log_density(u, log_prior) for mixture in mixtures]
+            of_new = np.log(share / len(mixtures)) + np.logaddexp.reduce(of_each) - log_prior
+            return replace(particles, likelihoods=replace(particles.likelihoods, before=np.logaddexp(of_old, of_new)))
+
+        self.bridge = from_blend
+        drawn = [mixture.sample(space, size // len(mixtures), self.rng) for mixture in mixtures]
+        u = self.rng.permutation(np.hstack(drawn), axis=1)
+        new = self._weighed(np.vstack([u, standard_normal(self.rng, (len(self.particles.x) - len(u), size))]))
+        # Spread through the others, so that each half, which the other's moves are fitted to, has both kinds.
+        order = np.argsort(np.append(np.linspace(0, 1, len(stay)), np.linspace(0, 1, size)))
+        self.particles = take(join([from_blend(take(self.particles, stay)), new]), order)
+        self.log_weight = np.append(np.log1p(-share) + old.log - old.log_sum, [np.log(share / size)] * size)[order]
+
+    def _final_draws(self, pilot: Sample) -> Sample:
+        """Exact draws with the surveys weighed in. The particles first move to where those weights will be even."""
+        if isinstance(self.states, ByKalman):
+            gaps, unbound = pilot.log_weight + self._log_survey(pilot), self.model.priors.unbound
+            screen = Screen.fitted(unbound(pilot.theta), gaps.clip(gaps.max() - 30))[0]
+
+            def to_screened(particles: Particles) -> Particles:
+                now, theta = particles.likelihoods.now, particles.theta
+                return replace(particles, likelihoods=Likelihoods(now, now + screen.correction(unbound(theta))))
+
+            self.bridge, self.particles = to_screened, to_screened(self.particles)
+            self._temper()
+        self._renew(1.0)
+        final = self._exact_draws(self.weighing, self.particles, Weights(self.log_weight), self.plan.particles)
+        return replace(final, log_weight=final.log_weight + self._log_survey(final))
+
+    def _log_survey(self, sample: Sample) -> np.ndarray:
+        return self.model.log_survey(sample.path, self.model.params(sample.theta))
+
+    def _weighed(self, x: np.ndarray) -> Particles:
+        batch, log_prior = self._batch(x, self.weighing)
+        return self.bridge(Particles(x, batch.thetas[-1], log_prior, self.states.afresh(batch, self.rng)))
+
+    @property
+    def _weighs_anew(self) -> bool:
+        return self.t < 2 or self.t in self.resampling
+
+    @property
+    def _when(self) -> str:
+        return str(self.model.counts.shown[self.t])
+
+    def _rule(self, horizon: int) -> Weighing:
+        """The filter's weights, were it to stop in this year."""
+        so_far = self.resampling[self.resampling <= horizon]
+        misreading = self.plan.misreading
+        return replace(misreading, last=int(so_far[-1])) if misreading and len(so_far) else Weighing()
+
+    def _batch(self, x: np.ndarray, weighing: Weighing) -> tuple[Batch, np.ndarray]:
+        """These particles through this year, and their log prior."""
+        space, size = self.plan.space, len(self.model.priors.labels)
+        points, log_prior = space.to_point(x[: space.size])
+        # Outside the prior the model may be undefined, so another particle stands in.
+        points[:, log_prior == -np.inf] = points[:, [log_prior.argmax()]]
+        thetas = self.drift.thetas(points[:size], x[space.size :], self.t)
+        batch = Batch(self.plan.linear, thetas, space.starts, points[size:], weighing)
+        return batch, log_prior - 0.5 * squares(x[space.size :])
+
+    def _temper(self) -> None:
+        power = 0.0
+        for steps_left in reversed(range(MOST_STEPS)):
+            known = self.particles.likelihoods
+            gain = (1 - power) * (known.now - known.before)
+            possible = np.isfinite(gain) & (self.particles.log_prior > -np.inf)
+            alive = usable(np.where(possible, self.log_weight, -np.inf), self._when)
+            gain = np.where(possible, gain, 0.0).clip(-1e30)
+            share = next_share(alive, gain, self.plan.particles) if steps_left else 1.0
+            self.log_weight = alive.log + share * gain
+            power += share * (1 - power)
+            if share == 1:
+                return
+            self._renew(power)
+
+    def _renew(self, power: float) -> None:
+        """Resample and move. Each half of the particles moves around a normal fitted to the other."""
+        plan, weights, rng = self.plan, Weights(self.log_weight), self.rng
+        parents = systematic(weights.normalised, plan.particles, rng)
+        # A particle's copies stay in one half.
+        median = int(np.clip(parents[plan.particles // 2], 1, len(weights.log) - 1))
+        normals = fit_normals(self.particles.x, weights.normalised, median, plan.space.size, self.drift.size)
+        cut = parents.searchsorted(median)
+        halves = list(zip(normals, (slice(cut), slice(cut, None)), strict=True))
+        self.particles = take(self.particles, parents)
+        self.log_weight = np.full(plan.particles, weights.log_sum - np.log(plan.particles))
+
+        white, renewed = np.hstack([normal.whitened(self.particles.x[:, half]) for normal, half in halves]), 0.0
+        for _ in range(plan.most_moves):
+            kept = np.sqrt(1 - self.step**2)
+            moved = kept * white + self.step * standard_normal(rng, white.shape)
+            proposed = self._weighed(np.hstack([normal.coloured(moved[:, half]) for normal, half in halves]))
+            log_ratio = proposed.log_target(power) - self.particles.log_target(power)
+            taken = log_ratio + 0.5 * (squares(moved) - squares(white)) + rng.standard_exponential(plan.particles) > 0
+            self.particles, white = chosen(taken, (proposed, moved), (self.particles, white))
+            self.step = float(np.clip(self.step * np.exp(2 * (taken.mean() - ACCEPTANCE)), LEAST_STEP, 1))
+            if (renewed := renewed + (1 - kept) * taken.mean()) > RENEWAL:
+                break
+
+    def _as_the_filter_stands(self) -> tuple[Weighing, Particles, Weights]:
+        """A misreading weighs the latest year differently from how it will weigh it in the end."""
+        rule, known = self._rule(self.t), self.particles.likelihoods
+        if rule == self.weighing or not self._weighs_anew:
+            return self.weighing, self.particles, Weights(self.log_weight)
+        batch = self._batch(self.particles.x, rule)[0]
+        other = self.states.afresh(batch, self.rng) if self.t < 2 else self.states.reweighed(batch, known, self.rng)
+        change = np.where(self.log_weight > -np.inf, other.now - known.now, -np.inf)
+        return rule, replace(self.particles, likelihoods=other), usable(self.log_weight + change, self._when)
+
+    def _exact_draws(self, rule: Weighing, particles: Particles, weights: Weights, size: int) -> Sample:
+        """Particles picked by weight, with exact paths. Their new weights add up to the exact evidence."""
+        picks = systematic(weights.normalised, size, self.rng)
+        batch = self._batch(particles.x[:, picks], rule)[0]
+        paths, correction = self.states.exactly(batch, take(particles.likelihoods, picks), self.rng)
+        corrected = usable(correction + weights.log_sum - np.log(size), self._when)
+        return Sample(batch.thetas[-1], paths.path, paths.last_state, corrected.log, picks)
+
+    def _moments(self, weights: Weights, picked: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """Of all the particles, plus the change that the correction makes among those that were last picked."""
+        u = self.model.priors.unbound(np.hstack([self.particles.theta, picked.theta]))
+        shares = np.append(weights.normalised, Weights(picked.log_weight).normalised - 1 / len(picked))
+        centred = u - (u @ shares)[:, None]
+        return u @ shares, (centred * shares) @ centred.T
