@@ -1,29 +1,28 @@
 from .commands.budgeting import budget
 from .commands.comparing import compare_engines
-from .commands.costing import efficiency
 from .commands.deciding import forecast, hindcast, select
 from .commands.field import births, resightings, simulate_resightings, trends
 from .commands.fitting import fit
 from .commands.simulating import likelihood, likelihood_profile, simulate
-from .commands.studies import calibrate, measure_bias
+from .commands.studies import calibrate, efficiency, measure_bias
 from .commands.validating import validate
 from .compare.agreement import Comparison
 from .compare.hindcast import Hindcast
 from .data.counts import Counts
 from .data.pups import read_pups
 from .engines.algorithm import Command, Task
-from .engines.liu_west.filter import ParticleFilter
-from .engines.pymc.relaxation import to_pymc
 from .errors import FitError, InputError
-from .external.draws import read_draws
 from .filter_settings import FilterSettings
-from .models.bootstrap import fit_shifted_gamma
 from .models.classic.linear_gaussian import linear_gaussian
 from .models.defining import state_space
+from .models.distributions import fit_shifted_gamma
 from .models.loading import load_model, preset_text
+from .pymc.relaxation import to_pymc
 from .results.fit import Fit
+from .results.outside import read_draws
 from .results.posterior import Posterior
 from .results.store import load_fit
+from .smc.liu_west.filter import ParticleFilter
 
 __all__ = [
     "Command",

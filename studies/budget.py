@@ -12,6 +12,7 @@ import numpy as np
 from tables import ROOT, kept, markdown, publish
 
 import sealpop
+from sealpop.engines import as_engine
 from sealpop.job import Job
 from sealpop.models.distributions import Normal
 from sealpop.models.observations import Survey
@@ -19,13 +20,14 @@ from sealpop.montecarlo.readings import generator
 from sealpop.results.wording import duration, many
 from sealpop.runs import Runner
 from sealpop.smc.budget.demand import Size, demands
-from sealpop.smc.budget.finding import exact_fit, labels_of, limit_target, measured, needs_limit, rough_budget
+from sealpop.smc.budget.finding import labels_of, limit_target, measured, needs_limit, rough_budget
 from sealpop.smc.budget.formula import EVIDENCE, FixedMoves
-from sealpop.smc.budget.paths import Guide, Target
+from sealpop.smc.budget.paths import PathSampler, Target
 from sealpop.smc.budget.result import NOISY
 from sealpop.smc.limit.sampler import plan_runs
 from sealpop.smc.liu_west.compiled import moves_for
 
+exact = as_engine("exact").fit
 PAGE = "budget.md"
 FOLDER = ROOT / "sealpop-results/studies/budget"
 PLAIN = {"discount": 1, "final_rejection": 0}
@@ -43,16 +45,16 @@ def against_brute_force(model, labels: list[str], options: dict, runner: Runner,
     job = Job.of(model, PLAIN | options)
     model, settings = job.model, job.filter
     if fixed:
-        posterior = exact_fit(job, runner).posterior
+        posterior = exact(job, runner).posterior
         theta = posterior.theta @ posterior.weights.normalised
-        guide, moves = Guide.at(model, theta, generator(0)), FixedMoves(model, theta=theta)
+        sampler, moves = PathSampler.at(model, theta, generator(0)), FixedMoves(model, theta=theta)
     else:
         if needs_limit(model, settings):
             target = limit_target(plan_runs(model, settings, 0, runner), runner)
         else:
-            target = Target.of(exact_fit(job, runner))
-        guide, moves = Guide.of(target, generator(0)), moves_for(model, replace(settings, particles=10**6))
-    [demand] = demands(guide, [settings], labels, Size(most=3072), 0, runner)
+            target = Target.of(exact(job, runner))
+        sampler, moves = PathSampler.of(target, generator(0)), moves_for(model, replace(settings, particles=10**6))
+    [demand] = demands(sampler, [settings], labels, Size(most=3072), 0, runner)
     particles = job.particles or max(int(AMPLE * demand.table["particles_per_draw"].max()), LEAST_PARTICLES)
     brute = measured(moves, replace(settings, particles=particles), labels, RUNS, 0, runner)
     both = demand.table.merge(brute, on="quantity").set_index("quantity")
@@ -108,10 +110,10 @@ def last_state(preset: str) -> str:
 
 def preset_row(name: str, options: dict, runner: Runner) -> dict[str, str]:
     job = Job.of(name, options)
-    budget = rough_budget(job, None if needs_limit(job.model, job.filter) else exact_fit(job, runner), runner)
+    budget = rough_budget(job, None if needs_limit(job.model, job.filter) else exact(job, runner), runner)
     print(*budget.problems, *budget.notes, budget.costliest)
     evidence, table = budget.demand[EVIDENCE], budget.demand.table.set_index("quantity")[1:]
-    # Where a few paths set the figures, the bulk's are the firmer guide.
+    # Where a few paths set the figures, the bulk's are the firmer sampler.
     noisy = evidence[1] > NOISY * evidence[0]
     needs = table["bulk" if noisy else "particles_per_draw"]
     hardest = needs.idxmax()

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.discrepancy import shared_labels
 from sealpop.compare.filtered import Check
 from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
 from sealpop.compare.study import BiasStudy
@@ -17,6 +16,7 @@ from sealpop.engines import engine_name
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.results import Fit
+from sealpop.results.discrepancy import shared_labels
 from sealpop.results.outside import coverage, relabelled
 from sealpop.results.tables import Shown, trusted
 from sealpop.results.wording import capitalised, named, plus_minus, rounded

@@ -18,7 +18,7 @@ from itertools import chain, product
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.discrepancy import Replicates, error
+from sealpop.compare.split import split_columns
 from sealpop.compare.study import SETTING, BiasStudy, ParticleStudy
 from sealpop.engines import Engine, as_engine
 from sealpop.errors import FitError, InputError
@@ -28,13 +28,35 @@ from sealpop.models.classic.linear_gaussian import LinearGaussian
 from sealpop.montecarlo.readings import generator
 from sealpop.options import DEFAULT
 from sealpop.results import Fit, Posterior
-from sealpop.results.posterior import TOTAL
+from sealpop.results.discrepancy import Moments, discrepancy
+from sealpop.results.posterior import INTERVAL, TOTAL
 from sealpop.results.sample import Sample
 from sealpop.results.simulation import simulate_data
 from sealpop.runs import Runner
-from sealpop.smc.weights import Weights, log_mean_with_error
+from sealpop.smc.weights import Jackknife, Weights, log_mean_with_error
 
 LIMIT_ESS = DEFAULT["ess"]
+error = Jackknife.error
+
+
+class Statistics:
+    """A posterior's, as the jackknife's replicates: (replicate, quantity), or (replicate, parameter, quantity)."""
+
+    def __init__(self, posterior: Posterior, labels: list[str], parameters: int) -> None:
+        """`labels` start with so many `parameters`."""
+        order, jackknife = posterior.in_groups
+        values = np.stack([posterior[label] for label in labels])
+        starts = np.flatnonzero(np.diff(posterior.run)) + 1
+        runs = zip(np.hsplit(values, starts), np.split(posterior.log_weight, starts), strict=True)
+        self.single_run_means = np.stack([x @ Weights(log_weight).normalised for x, log_weight in runs])
+        values = values[:, order]
+        self.mean, self.sd = jackknife.moments(values)
+        self.lower, self.upper = np.stack([jackknife.quantiles(row, INTERVAL) for row in values]).transpose(2, 1, 0)
+        off, shift, rows = values - self.mean[0][:, None], self.mean - self.mean[0], range(parameters)
+        covariances = (jackknife.means(off * off[row]) - shift * shift[:, [row]] for row in rows)
+        self.correlation = np.stack([x / (self.sd * self.sd[:, [row]]) for row, x in enumerate(covariances)], axis=1)
+        self.correlation = self.correlation.clip(-1, 1)
+        self.moments = Moments(self.mean[0], error(self.mean), self.sd[0], error(self.sd) / self.sd[0])
 
 
 @dataclass(frozen=True)
@@ -84,19 +106,19 @@ def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: lis
     first = next(fits)
     # An algorithm's draws may lack the states.
     labels, parameters = [label for label in _labels(truth) if label in first[2].posterior], len(truth.parameters)
-    exact = Replicates.of(truth, labels, parameters)
+    exact = Statistics(truth, labels, parameters)
     chosen = [labels.index(label) for label in reference.headline if label in labels]
     tables, correlations, settings = [], [], []
-    limits, unsmoothed = dict[float, Replicates](), dict[float, Replicates]()
+    limits, unsmoothed = dict[float, Statistics](), dict[float, Statistics]()
     for discount, size, fit in chain([first], fits):
-        found, setting = Replicates.of(fit.posterior, labels, parameters), {"discount": discount, "particles": size}
-        columns = _errors(found, exact) | _coverage(found, truth, labels)
+        found, setting = Statistics(fit.posterior, labels, parameters), {"discount": discount, "particles": size}
+        columns = discrepancy(found.moments, exact.moments).columns() | _coverage(found, truth, labels)
         if size == np.inf:
             limits[discount], split = found, {}
         else:
             unsmoothed |= {size: found} if discount == 1 else {}
             columns |= _causes(found, unsmoothed.get(size), exact)
-            split = _split(found, limits[discount], exact) if discount in limits else {}
+            split = split_columns(exact.moments, limits[discount].moments, found.moments) if discount in limits else {}
         tables.append(pd.DataFrame({"discount": discount, "quantity": labels, **columns, "particles": size, **split}))
 
         change = (found.correlation[0] - exact.correlation[0])[:, parameters:]
@@ -145,27 +167,7 @@ def _labels(truth: Posterior) -> list[str]:
     return [*truth.parameters, *(label for label in cells if np.ptp(truth[label]) > 0)]
 
 
-def _errors(found: Replicates, exact: Replicates) -> dict[str, np.ndarray]:
-    scale = exact.sd[0]
-    ratio = found.sd[0] / scale
-    return {
-        "bias_sd": (found.mean[0] - exact.mean[0]) / scale,
-        "mcse": np.hypot(error(found.mean), error(exact.mean)) / scale,
-        "sd_ratio": ratio,
-        "sd_ratio_mcse": np.hypot(error(found.sd), ratio * error(exact.sd)) / scale,
-    }
-
-
-def _split(found: Replicates, limit: Replicates, exact: Replicates) -> dict[str, np.ndarray]:
-    """The two parts of `sealpop.compare.split`."""
-    to_limit = _errors(found, limit)
-    for name in ("bias_sd", "mcse"):
-        to_limit[name] = to_limit[name] * limit.sd[0] / exact.sd[0]
-    parts = {"limit": _errors(limit, exact), "too_few": to_limit}
-    return {f"{part}_{name.removeprefix('bias_')}": x for part, own in parts.items() for name, x in own.items()}
-
-
-def _coverage(found: Replicates, truth: Posterior, labels: list[str]) -> dict[str, np.ndarray]:
+def _coverage(found: Statistics, truth: Posterior, labels: list[str]) -> dict[str, np.ndarray]:
     """How much of the true posterior the filter's 95% interval holds."""
     covered, own_error = np.empty_like(found.mean), np.empty(len(labels))
     for q, label in enumerate(labels):
@@ -178,8 +180,8 @@ def _coverage(found: Replicates, truth: Posterior, labels: list[str]) -> dict[st
     return {"coverage": covered[0], "coverage_mcse": np.hypot(error(covered), own_error)}
 
 
-def _causes(found: Replicates, unsmoothed: Replicates | None, exact: Replicates) -> dict[str, np.ndarray]:
-    def spread(one: Replicates) -> np.ndarray:
+def _causes(found: Statistics, unsmoothed: Statistics | None, exact: Statistics) -> dict[str, np.ndarray]:
+    def spread(one: Statistics) -> np.ndarray:
         return pd.DataFrame(one.single_run_means).std().to_numpy() / scale
 
     scale, runs = exact.sd[0], len(found.single_run_means)
@@ -195,7 +197,7 @@ def _causes(found: Replicates, unsmoothed: Replicates | None, exact: Replicates)
     }
 
 
-def _total_error(found: Replicates, exact: Replicates, chosen: list[int], freedom: float) -> dict[str, float]:
+def _total_error(found: Statistics, exact: Statistics, chosen: list[int], freedom: float) -> dict[str, float]:
     """Root mean square error of the pooled means and SDs, over the headline quantities."""
     misses = np.hstack([(found.mean - exact.mean[0])[:, chosen], (found.sd - exact.sd[0])[:, chosen]])
     misses /= np.tile(exact.sd[0, chosen], 2)

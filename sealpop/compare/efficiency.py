@@ -16,6 +16,7 @@ from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit
+from sealpop.results.discrepancy import Gap
 from sealpop.results.tables import Shown
 from sealpop.results.wording import capitalised, plus_minus, rounded
 from sealpop.runs import Runner
@@ -57,17 +58,13 @@ class Replicates:
         return len(self.errors)
 
     @cached_property
-    def bias(self) -> np.ndarray:
-        return self.errors.mean(axis=0)
-
-    @cached_property
     def noise(self) -> np.ndarray:
         """A lone fit can only give its own word for it."""
         return self.errors.std(axis=0, ddof=1) if len(self) > 1 else self.stated[0]
 
     @cached_property
-    def bias_mcse(self) -> np.ndarray:
-        return np.hypot(self.noise / np.sqrt(len(self)), self.reference)
+    def bias(self) -> Gap:
+        return Gap(self.errors.mean(axis=0), self.noise / np.sqrt(len(self)), self.reference)
 
     @property
     def noise_mcse(self) -> np.ndarray:
@@ -76,21 +73,17 @@ class Replicates:
 
     @property
     def is_biased(self) -> bool:
-        """Whether some quantity's bias is beyond chance, with Welch's degrees of freedom."""
+        """Whether some quantity's bias is beyond chance."""
         # A few fits can agree by luck, so their noise is taken to be no less than they themselves say.
-        own = np.fmax(self.noise**2, np.mean(self.stated**2, axis=0)) / len(self)
-        error = np.sqrt(own + self.reference**2)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share = own / error**2
-            freedom = (len(self) - 1) / share**2 if len(self) > 1 else np.inf
-        bias, mcse = self.overall_bias
-        return bias > GROSS * mcse or bool(certain(self.bias, error, freedom, len(self.labels)).any())
+        stated = np.sqrt(np.mean(self.stated**2, axis=0) / len(self))
+        bias = replace(self.bias, own_error=np.fmax(self.bias.own_error, stated))
+        clear = certain(bias.size, bias.error, bias.freedom(len(self) - 1 or np.inf), len(self.labels))
+        return self.bias.beyond_noise > GROSS * self.bias.noise or bool(clear.any())
 
     @property
     def overall_bias(self) -> tuple[float, float]:
-        """The root mean square over the quantities, less what noise adds to it, and an upper bound on its error."""
-        variance = np.mean(self.bias_mcse**2)
-        return float(np.sqrt(max(np.mean(self.bias**2) - variance, 0.0))), float(np.sqrt(variance))
+        """With an upper bound on its error."""
+        return self.bias.beyond_noise, self.bias.noise
 
     @property
     def overall_noise(self) -> tuple[float, float]:
@@ -216,10 +209,10 @@ class Efficiency(Shown):
                 "effort": step.effort,
                 "cpu_seconds": np.median(step.seconds),
                 "quantity": step.labels,
-                "bias_sd": step.bias,
+                "bias_sd": step.bias.size,
                 "noise_sd": step.noise,
-                "rmse_sd": np.hypot(step.bias, step.noise),
-                "bias_mcse": step.bias_mcse,
+                "rmse_sd": np.hypot(step.bias.size, step.noise),
+                "bias_mcse": step.bias.error,
                 "noise_mcse": step.noise_mcse,
             }
             for step in self.measured

@@ -13,6 +13,7 @@ from sealpop.data.counts import TOTAL, size_label
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.results import Fit
+from sealpop.results.discrepancy import Moments, discrepancy
 from sealpop.results.wording import plus_minus
 from sealpop.smc.weights import Weights, log_mean_with_error
 
@@ -83,21 +84,17 @@ def check_filtering(name: str, fits: Sequence[Fit], exact: pd.DataFrame, margin:
 
 
 def _filtering_row(fit: Fit, truth: Any, margin: Margin, tests: int) -> dict[str, Any]:
-    posterior, values = fit.posterior, fit.posterior[truth.quantity]
-    sizes = [(posterior.mean(values) - truth.mean) / truth.sd, np.log(max(posterior.sd(values) / truth.sd, 1e-12))]
     # For all but a heavy tail, the mean's error in SDs is no smaller than the SD's relative error.
-    ours = truth.mcse / truth.sd
-    errors = np.hypot([posterior.mcse(values) / truth.sd, min(posterior.sd_mcse(values), 1e12)], ours)
+    posterior, ours = fit.posterior, truth.mcse / truth.sd
+    gaps = discrepancy(Moments.of(posterior, truth.quantity), Moments(truth.mean, truth.mcse, truth.sd, ours))
+    sizes, errors = [gap.size for gap in gaps], [gap.error for gap in gaps]
     limits, freedom, holds = [margin.mean, np.log(margin.sd_factor)], posterior.degrees_of_freedom, fit.errors_hold
     verdict = worst(judged(sizes, errors, limits, freedom).tolist()) if truth.sound and holds else "inconclusive"
     shifted, stretched = certain(sizes, errors, freedom, 2 * tests) & bool(truth.sound and holds)
     return {
         "quantity": truth.quantity,
-        "difference_sd": sizes[0],
-        "mcse": errors[0],
-        "sd_ratio": np.exp(sizes[1]),
+        **gaps.columns("difference_sd"),
         "verdict": verdict,
-        "sd_ratio_mcse": np.exp(sizes[1]) * errors[1],
         "as_run": worst(judged(sizes, ours, limits, np.inf).tolist()) if truth.sound else "inconclusive",
         "errors_hold": bool(truth.sound and holds),
         "mean_biased": shifted,

@@ -18,11 +18,16 @@ from sealpop.results.wording import many, plus_minus, rounded
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.runner import progress_bar
-from sealpop.smc.tuning import Estimator
+from sealpop.smc.inner import Inner
+from sealpop.smc.linearise import Linearisation
+from sealpop.smc.tuning import TRIALS, Estimator
 from sealpop.smc.undefined import refuse_undefined
 from sealpop.smc.weights import Weights, log_mean_with_error
 
 PILOT = 32
+LEAST = Inner(8)
+# Rivals where the data are very unlikely. Rare noise can be found by chance in only a few dimensions at once.
+HEAVY_TAILED, MOST_HEAVY_DRAWS = (Inner(4096, 0, 0.3), Inner(4096, 0, 0.1)), 3
 # Up to this SD of their logarithms, a few hundred estimates show the tail that their mean depends on.
 STEADY = 1.0
 LEAST_RUNS, MOST_RUNS = 64, 2_000_000
@@ -92,11 +97,13 @@ def find_likelihood(
     notes = [*what_is_covered(model), *check_point(model, theta)]
     parameters = dict(zip(model.priors.labels, theta.tolist(), strict=True))
     if particles is None:
-        found = estimate_at(Estimator.of(model), theta, mcse or LIKELIHOOD_MCSE, rng, runner.announce)
+        found = estimate_at(
+            Estimator(Linearisation.of(model), LEAST), theta, mcse or LIKELIHOOD_MCSE, rng, runner.announce
+        )
         return Likelihood(
             model, parameters, found.log_likelihood, found.mcse, notes, doubts(found, mcse or LIKELIHOOD_MCSE)
         )
-    runs = _filter_runs(Estimator.of(model).plain(particles), theta, mcse, rng, runner)
+    runs = _filter_runs(Estimator(Linearisation.untraced(model), Inner(particles, 0)), theta, mcse, rng, runner)
     found = Estimate.of(runs)
     if np.isfinite(spread := _spread(runs)):
         notes.append(f"One filter of {particles:,} particles gives a log likelihood with an SD of {spread:.2g}.")
@@ -111,10 +118,10 @@ def _filter_runs(
     method: Estimator, theta: np.ndarray, mcse: float | None, rng: np.random.Generator, runner: Runner
 ) -> np.ndarray:
     """With an `mcse` to reach, the first runs are a pilot."""
-    size, runs = int(np.clip(BUDGET / method.cost, *FILTER_RUNS)), list[np.ndarray]()
+    size, runs = int(np.clip(BUDGET / _draws(method), *FILTER_RUNS)), list[np.ndarray]()
     if mcse is not None:
         return _until_precise(method, theta, _spread(_runs(method, theta, PILOT, rng)), mcse, rng, runner.announce)
-    with progress_bar(f"Likelihood: {size} runs of {method}", size, runner.progress) as advance:
+    with progress_bar(f"Likelihood: {size} runs of {method.inner}", size, runner.progress) as advance:
         for part in np.array_split(np.arange(size), FILTER_RUNS[0]):
             runs.append(_runs(method, theta, len(part), rng))
             advance(part[-1] + 1)
@@ -179,20 +186,34 @@ def _budget(mcse: float) -> float:
     return BUDGET * max((LIKELIHOOD_MCSE / mcse) ** 2, min(1, ROUGH_ERROR / mcse) ** 2)
 
 
+def _draws(method: Estimator) -> float:
+    """The cost of one run, roughly in random draws."""
+    return method.cost * max(method.model.sizes[2], 1)
+
+
+def _tuned(estimator: Estimator, theta: np.ndarray, rng: np.random.Generator) -> Estimator:
+    """For points like these columns."""
+    points = theta[:, np.arange(TRIALS) % theta.shape[1]]
+    refuse_undefined(estimator.model, points, far_out=True)
+    return estimator.using(LEAST).tuned(points, rng)
+
+
 def _steadiest(
     estimator: Estimator, theta: np.ndarray, budget: float, rng: np.random.Generator
 ) -> tuple[Estimator, float]:
-    """A method and effort whose estimates scatter little, and the SD of their logarithms."""
-    method = estimator.tuned(theta[:, None], rng)
+    """A filter whose estimates scatter little, and the SD of their logarithms."""
+    model, method = estimator.model, _tuned(estimator, theta[:, None], rng)
     pilot = _runs(method, theta, PILOT, rng)
-    # All are unbiased, so on the log scale the one that finds more of the likely paths is the higher.
-    for rival in estimator.rivals() if _spread(pilot) > STEADY else ():
-        if (other := _runs(rival, theta, PILOT / 2, rng)).mean() > pilot.mean():
-            method, pilot = rival, other
-    while _spread(pilot) > STEADY and 4 * LEAST_RUNS * method.cost <= budget:
-        method = method.times(4)
-        pilot = _runs(method, theta, PILOT / 2, rng)
-    return method, _spread(pilot)
+    if _spread(pilot) <= STEADY:
+        return method, _spread(pilot)
+    if not (model.moves_together or model.surveys) and model.sizes[2] <= MOST_HEAVY_DRAWS:
+        # All are unbiased, so on the log scale the one that finds more of the likely paths is the higher.
+        for rival in map(estimator.using, HEAVY_TAILED):
+            if (other := _runs(rival, theta, PILOT / 2, rng)).mean() > pilot.mean():
+                method, pilot = rival, other
+    most = method.affordable(budget / LEAST_RUNS / max(model.sizes[2], 1))
+    method = method.steadied(theta[:, None], rng, STEADY, most, repeats=PILOT // 2)
+    return method, _spread(_runs(method, theta, PILOT / 2, rng))
 
 
 def estimate_at(
@@ -215,10 +236,10 @@ def _until_precise(
     say: Callable[[str], None],
 ) -> np.ndarray:
     """A pilot's `spread` only plans: stopping when an error looks small would favour runs that missed the tail."""
-    most = int(np.clip(_budget(mcse) / method.cost, LEAST_RUNS, MOST_RUNS))
+    most = int(np.clip(_budget(mcse) / _draws(method), LEAST_RUNS, MOST_RUNS))
     size, runs = np.clip(1.3 * np.expm1(min(spread, 3.0) ** 2) / mcse**2, LEAST_RUNS, most), np.empty(0)
     while True:
-        say(f"Likelihood: {int(size):,} {'more ' * bool(len(runs))}runs of {method} ...")
+        say(f"Likelihood: {int(size):,} {'more ' * bool(len(runs))}runs of {method.inner} ...")
         runs = np.concatenate([runs, _runs(method, theta, size, rng)])
         found = Estimate.of(runs)
         if not found.effective or (found.mcse <= mcse and found.reliable) or len(runs) >= most:
@@ -329,7 +350,7 @@ def _at_value(
     places: list[tuple[Model, dict[int, float]]], free: list[int], mcse: float, seed: int, index: int
 ) -> Arrays:
     (model, values), rng, converged = places[index], generator(seed, index), True
-    estimator = Estimator.of(model)
+    estimator = Estimator(Linearisation.of(model), LEAST)
     if free:
         ends = [_search(estimator, values, free, rng) for _ in range(2)]
         a, b = (estimate_at(estimator, theta, 2 * mcse, rng) for theta in ends)
@@ -345,7 +366,7 @@ def _at_value(
 
 def _search(estimator: Estimator, values: dict[int, float], free: list[int], rng: np.random.Generator) -> np.ndarray:
     """The cross-entropy method on the unbounded scale. It averages the best candidates, so noise does not trap it."""
-    priors, size = estimator.proposal.model.priors, CANDIDATES_PER_PARAMETER * (len(free) + 1)
+    priors, size = estimator.model.priors, CANDIDATES_PER_PARAMETER * (len(free) + 1)
     unbounded = priors.unbound(priors.sample(rng, size))
     mean, heights = unbounded[free].mean(axis=1), list[float]()
 
@@ -367,6 +388,6 @@ def _search(estimator: Estimator, values: dict[int, float], free: list[int], rng
         if len(heights) > PATIENCE and not heights[-1] - heights[-1 - PATIENCE] > GAIN:
             break
         if done in TUNING_ROUNDS and allowed[best].all():
-            estimator = estimator.tuned(theta[:, best], rng)
+            estimator = _tuned(estimator, theta[:, best], rng)
     unbounded[free, 0] = mean
     return placed(unbounded[:, :1])[:, 0]

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.discrepancy import gaps, shared_labels
 from sealpop.engines import engine_name
-from sealpop.results import Fit, Posterior
+from sealpop.results import Fit
+from sealpop.results.discrepancy import Moments, discrepancy, shared_labels
 from sealpop.results.tables import trusted
 from sealpop.results.wording import error_text, plain_name, plus_minus, rounded
 
@@ -19,27 +19,17 @@ from sealpop.results.wording import error_text, plain_name, plus_minus, rounded
 PARTS = {"limit": "smoothing bias", "too_few": "too few particles"}
 
 
+def split_columns(truth: Moments, limit: Moments, finite: Moments | None) -> dict[str, Any]:
+    """In SDs of the truth, so the two shifts add up to the filter's, and the two ratios multiply."""
+    columns = {} if limit is truth else discrepancy(limit, truth).columns("sd", "limit_")
+    return columns | (discrepancy(finite, limit, truth.sd).columns("sd", "too_few_") if finite else {})
+
+
 def split_table(reference: Fit, limit: Fit, finite: Fit | None) -> pd.DataFrame:
-    """In SDs of the reference, so the two shifts add up to the filter's, and the two ratios multiply."""
-    truth = reference.posterior
-    pairs = {"limit": (limit.posterior, truth)} if limit is not reference else {}
-    pairs |= {"too_few": (finite.posterior, limit.posterior)} if finite else {}
-    rows = []
-    for label in shared_labels(limit.posterior, truth) if pairs else ():
-        row: dict[str, Any] = {"quantity": label}
-        for part, (one, other) in pairs.items():
-            row |= _part(part, label, one, other, truth.sd(truth[label]))
-        rows.append(row)
-    return pd.DataFrame(rows)
-
-
-def _part(part: str, label: str, one: Posterior, other: Posterior, unit: float) -> dict[str, float]:
-    if label not in one or not (scale := other.sd(other[label]) / unit):
-        return {}
-    mean, spread = gaps(label, one, other)
-    ratio = float(np.exp(spread.size))
-    found = {"sd": mean.size * scale, "mcse": mean.error * scale, "sd_ratio": ratio}
-    return {f"{part}_{name}": value for name, value in (found | {"sd_ratio_mcse": ratio * spread.error}).items()}
+    labels = shared_labels(limit.posterior, reference.posterior)
+    moments = {fit: Moments.of(fit.posterior, labels) for fit in {reference, limit, finite or limit}}
+    columns = split_columns(moments[reference], moments[limit], moments[finite] if finite else None)
+    return pd.DataFrame({"quantity": labels} | columns if columns else {})
 
 
 def trusted_split(table: pd.DataFrame, reference: Fit, limit: Fit, finite: Fit | None) -> dict[str, pd.DataFrame]:

@@ -9,12 +9,13 @@ import pandas as pd
 from scipy.special import expit, stdtrit
 
 from sealpop.arguments import check_fields
-from sealpop.compare.discrepancy import MAX_GROUPS, error, gaps, groups_of, shared_labels
 from sealpop.errors import InputError
 from sealpop.options import MARGIN
 from sealpop.results import Fit, Posterior
 from sealpop.results.checks import overlap
-from sealpop.results.posterior import freedom_among, weighted_quantiles
+from sealpop.results.discrepancy import Gap, Moments, discrepancy, shared_labels
+from sealpop.results.posterior import MAX_GROUPS, freedom_among, weighted_quantiles
+from sealpop.smc.weights import Jackknife
 
 # How two posteriors differ beyond their means and SDs: in shape, in the tails and in correlations.
 #
@@ -43,11 +44,11 @@ def shape_table(fit: Fit, reference: Fit, labels: list[str]) -> pd.DataFrame:
     `true_value` are the two shares or correlations, and `gap` is their difference on the scale above.
     """
     partners = ([label for label in reference.headline if label in labels] or labels)[:MOST_PARTNERS]
-    ours, truth = _Jackknife(fit.posterior, partners), _Jackknife(reference.posterior, partners)
+    ours, truth = _Shapes(fit.posterior, partners), _Shapes(reference.posterior, partners)
     rows = []
     for label, before in zip(labels, _earlier(labels, reference.posterior), strict=True):
         z, true_z = ours.standardised(label), truth.standardised(label)
-        edges = weighted_quantiles(true_z, truth.weight, QUANTILES)
+        edges = weighted_quantiles(true_z, truth.jackknife.weights, QUANTILES)
         shares = ours.shares(z, edges), truth.shares(true_z, edges)
         correlations = ours.correlations(z, before), truth.correlations(true_z, before)
         values = [np.hstack(side) for side in zip(shares, correlations, strict=True)]
@@ -57,7 +58,7 @@ def shape_table(fit: Fit, reference: Fit, labels: list[str]) -> pd.DataFrame:
         ]
         # A tail that no draw has reached shows no spread between the groups, so the ESS sets a floor.
         errors = [
-            np.fmax(error(x), side.least_error(y))
+            np.fmax(Jackknife.error(x), side.least_error(y))
             for x, side, y in zip(scaled, (ours, truth), (z, true_z), strict=True)
         ]
         aspects = ["shape" if TAIL < level < 1 - TAIL else "tails" for level in QUANTILES]
@@ -85,19 +86,15 @@ def _earlier(labels: list[str], reference: Posterior) -> Iterator[str]:
         latest[series] = label
 
 
-class _Jackknife:
-    """Statistics with a row for the whole posterior, and then one for each group of draws left out."""
+class _Shapes:
+    """One posterior's statistics, as the jackknife's replicates."""
 
     def __init__(self, posterior: Posterior, partners: list[str]) -> None:
-        group = groups_of(posterior)
-        self.posterior, self.order = posterior, np.argsort(group, kind="stable")
-        self.group, self.weight = group[self.order], posterior.weights.normalised[self.order]
-        self.starts = np.flatnonzero(np.diff(self.group, prepend=-1))
-        groups = len(self.starts)
-        kept = np.vstack([np.ones(groups), 1 - np.eye(groups)][: 1 + (groups > 1)])
-        self.kept = kept / (kept @ np.add.reduceat(self.weight, self.starts)).clip(1e-300)[:, None]
+        self.posterior, (self.order, self.jackknife) = posterior, posterior.in_groups
+        groups = len(self.jackknife.starts)
+        self.group = np.arange(groups).repeat(np.diff(self.jackknife.starts, append=len(self.order)))
         self.freedom = min(posterior.degrees_of_freedom, freedom_among(groups))
-        self.partners = np.stack([self._winsorised(self.standardised(label)) for label in partners])
+        self.partners = np.stack([self.standardised(label) for label in partners]).clip(-WINSORISED, WINSORISED)
         self.partner_moments = self._moments(self.partners)
 
     def standardised(self, label: str) -> np.ndarray:
@@ -105,35 +102,29 @@ class _Jackknife:
         return (values[self.order] - self.posterior.mean(values)) / max(self.posterior.sd(values), 1e-100)
 
     def least_error(self, z: np.ndarray) -> float:
-        return float(np.fmax(error(self._means(z[None]))[0], self.posterior.weights.ess**-0.5))
+        return float(np.fmax(Jackknife.error(self.jackknife.means(z)), self.posterior.weights.ess**-0.5))
 
     def shares(self, z: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """Below each edge, which is in SDs from the mean."""
         bins, size = ((z.clip(-REACH, REACH) + REACH) / BIN).astype(int), int(2 * REACH / BIN) + 1
-        mass = np.bincount(self.group * size + bins, self.weight, len(self.starts) * size).reshape(-1, size)
+        weights = self.jackknife.weights
+        mass = np.bincount(self.group * size + bins, weights, (self.group[-1] + 1) * size).reshape(-1, size)
         filled = mass.any(axis=0)
-        centres = np.bincount(bins, self.weight * z, size)[filled] / mass.sum(axis=0)[filled]
+        centres = np.bincount(bins, weights * z, size)[filled] / mass.sum(axis=0)[filled]
         mean, sd = self._moments(z[None])
         below = expit((edges[:, None] - ((centres - mean) / sd)[:, None]) / SOFTNESS)
-        return np.einsum("reb,rb->re", below, self.kept @ mass[:, filled]).clip(0, 1)
+        return np.einsum("reb,rb->re", below, self.jackknife.of_sums(mass[:, filled])).clip(0, 1)
 
     def correlations(self, z: np.ndarray, also: str) -> np.ndarray:
         """With each partner, and then with `also`."""
-        z, last = self._winsorised(z)[None], self._winsorised(self.standardised(also))[None]
+        z, last = (x[None].clip(-WINSORISED, WINSORISED) for x in (z, self.standardised(also)))
         mean, sd = self._moments(z)
         sides = (self.partners, self.partner_moments), (last, self._moments(last))
-        return np.hstack([(self._means(x, z) - mean * means) / (sd * sds) for x, (means, sds) in sides])
-
-    @staticmethod
-    def _winsorised(z: np.ndarray) -> np.ndarray:
-        return z.clip(-WINSORISED, WINSORISED)
-
-    def _means(self, values: np.ndarray, factor: np.ndarray | float = 1.0) -> np.ndarray:
-        return self.kept @ np.add.reduceat(values * (self.weight * factor), self.starts, axis=1).T
+        return np.hstack([(self.jackknife.means(x * z) - mean * means) / (sd * sds) for x, (means, sds) in sides])
 
     def _moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = self._means(values)
-        return mean, np.sqrt((self._means(values, values) - mean**2).clip(1e-24))
+        mean, sd = self.jackknife.moments(values)
+        return mean, sd.clip(1e-12)
 
 
 # The rules by which one posterior agrees with another, quantity by quantity.
@@ -155,6 +146,8 @@ DIFFER_CONFIDENCE = 0.999
 FALSE_ALARM = 0.002
 # An error taken from fewer runs than this is too rough to say how many more are needed.
 FEWEST_TO_EXTRAPOLATE = 5
+# Errors this many times smaller than the distance to the margin settle a verdict nine times in ten.
+SETTLED = 3.3
 LEVELS = (np.arange(1000) + 0.5) / 1000
 WORST_FIRST = ("differs", "inconclusive", "agrees")
 ASPECTS = ("shape", "tails", "correlation")
@@ -232,8 +225,17 @@ def _flaws(fit: Fit, reference: Fit, margin: Margin, labels: list[str]) -> pd.Da
     return tests[flawed & reference.converged].sort_values("excess", ascending=False)
 
 
+def _shortfalls(gap: Gap, margin: float) -> tuple[float, float]:
+    """By what factors the engine's effort, and the reference's, must grow to settle it."""
+    clear = abs(gap.size) > 2 * gap.error
+    room = max(abs(margin - abs(gap.size)), margin / 4) if clear else margin
+    allowed = (room / SETTLED) ** 2
+    for_reference = min(gap.reference_error**2, allowed / 2)
+    return gap.own_error**2 / (allowed - for_reference), gap.reference_error**2 / (allowed / 2)
+
+
 def _row(label: str, fit: Fit, reference: Fit, margin: Margin, quantities: int) -> dict[str, Any]:
-    mean, spread = gaps(label, fit.posterior, reference.posterior)
+    mean, spread = gaps = discrepancy(Moments.of(fit.posterior, label), Moments.of(reference.posterior, label))
     sizes, limits = [mean.size, spread.size], [margin.mean, float(np.log(margin.sd_factor))]
     verdict, as_run, freedom = "inconclusive", "inconclusive", reference.posterior.degrees_of_freedom
     shifted = stretched = False
@@ -249,7 +251,7 @@ def _row(label: str, fit: Fit, reference: Fit, margin: Margin, quantities: int) 
     effort = reference_effort = np.nan
     enough_runs = fit.posterior.degrees_of_freedom >= FEWEST_TO_EXTRAPOLATE - 1
     if verdict == "inconclusive" and fit.errors_hold and enough_runs:
-        effort, reference_effort = np.max([mean.shortfalls(limits[0]), spread.shortfalls(limits[1])], axis=0)
+        effort, reference_effort = np.max(list(map(_shortfalls, gaps, limits)), axis=0)
     ours, truth = ((side.posterior[label], side.posterior.weights.normalised) for side in (fit, reference))
     distance = np.abs(weighted_quantiles(*ours, LEVELS) - weighted_quantiles(*truth, LEVELS)).mean()
     return {

@@ -38,7 +38,7 @@ class Exact(Engine):
     )
 
     def sample(self, job: Job, runner: Runner) -> Fit:
-        from sealpop.smc.exact.sampler import fit_exact
+        from sealpop.smc.exact import fit_exact
 
         return fit_exact(job.model, job.ess, job.seed, runner)
 
@@ -70,7 +70,7 @@ class Nuts(Engine):
         return 8.0 * 5000 * 4 * job.model.sizes[2] * job.model.counts.values.size + super().memory(job) / 2
 
     def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
-        return "plain", "guided"
+        return "bootstrap", "twisted"
 
 
 class PyMC(Nuts):
@@ -114,7 +114,7 @@ class Limit(Engine):
         return job.filter.weighs_rightly
 
     def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
-        return ("plain",) if job.filter.discount == 1 and job.filter.weighs_rightly else ()
+        return ("bootstrap",) if job.filter.discount == 1 and job.filter.weighs_rightly else ()
 
     def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:
         if given.get("correct_tempering", True) and not given.get("drop_weights") and given.get("tempering") != 0:

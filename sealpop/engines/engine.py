@@ -15,8 +15,8 @@ from sealpop.results import Fit
 from sealpop.results.sample import affordable_paths
 from sealpop.runs import Runner
 
-# Plain filters find every mode of a path. Guided ones see where the data are too precise for plain ones.
-type FilterKind = Literal["plain", "guided"]
+# Bootstrap filters find every mode of a path. Twisted ones see where the data are too precise for those.
+type FilterKind = Literal["bootstrap", "twisted"]
 
 
 class Engine(ABC):
@@ -82,7 +82,7 @@ class Engine(ABC):
 
     def _checked(self, job: Job, runner: Runner) -> Fit:
         """The checks that are the same for every engine."""
-        from sealpop.smc.exact.opinion import GUIDED, PLAIN, second_opinion
+        from sealpop.smc.exact import second_opinion
         from sealpop.smc.linearise import Linearisation
         from sealpop.smc.undefined import check_posterior, check_prior
 
@@ -95,7 +95,7 @@ class Engine(ABC):
             check_posterior(job.model, fit.posterior)
         for number, filters in enumerate(self.second_opinions(job)):
             if fit.converged:
-                linear, effort = (Linearisation.of, GUIDED) if filters == "guided" else (Linearisation.unguided, PLAIN)
-                opinion = second_opinion(fit, linear(job.model), effort, runner, job.seed, *[1] * number)
+                linear = (Linearisation.of if filters == "twisted" else Linearisation.untraced)(job.model)
+                opinion = second_opinion(fit, linear, filters == "twisted", runner, (job.seed, *[1] * number))
                 fit = opinion.applied(fit, "Use --engine exact")
         return fit

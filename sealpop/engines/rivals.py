@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sealpop import limits
-from sealpop.engines.algorithm import Algorithm, Output, ParticleModel, Task, run_algorithm
+from sealpop.engines.algorithm import Algorithm, Output, Task, run_algorithm
 from sealpop.engines.algorithm.engine import pool
 from sealpop.engines.algorithm.loading import LONGEST_TIMEOUT, Function
 from sealpop.engines.engine import Engine, FilterKind
@@ -25,10 +25,13 @@ from sealpop.results.wording import many
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.smc.budget.demand import bootstrap_particles
-from sealpop.smc.exact.sampler import fit_exact
+from sealpop.smc.exact import fit_exact
+from sealpop.smc.inner import Inner
+from sealpop.smc.linearise import Linearisation
 from sealpop.smc.pmmh import Draws, adapt, pmmh
 from sealpop.smc.sampler import MOST_SCATTER
 from sealpop.smc.smc2 import smc2
+from sealpop.smc.tuning import Estimator
 from sealpop.smc.weights import log_mean_with_error
 
 # One run of a rival, as of any algorithm.
@@ -58,9 +61,9 @@ def fit_pooled(name: str, function: Function, job: Job, runner: Runner, size: in
 PILOT_ESS, KEPT = 400, 512
 # Of many independent regions, so many stand for all.
 MOST_REGIONS = 4
-# So many posterior draws are tried, with so many filters each. Above this variance of their log likelihoods, a draw is
+# So many posterior draws are tried, with so many filters each. Above this SD of their log likelihoods, a draw is
 # too noisy: most of the likelihood is then in estimates that are rarely made.
-TRIED, REPEATS, NOISY = 128, 4, 5.0
+TRIED, REPEATS, NOISY = 128, 4, 5.0**0.5
 # A share of noisy draws that may be left, and one that bears out a budget too large to try.
 TOLERATED, HOPELESS = 0.01, 0.25
 # Fewer particles would save no time, and with more a fit takes hours.
@@ -77,24 +80,26 @@ def pilot(model: Model, asked: int | None, seed: int, runner: Runner, index: int
     distance = np.square((unbounded - unbounded.mean(axis=0)) / (unbounded.std(axis=0) + 1e-300)).sum(axis=1)
     budgeted = budgeted_particles(model, theta[distance.argmin()], seed)
 
-    filtering, tried = ParticleModel(model, {}, generator(seed, index)), theta[:: KEPT // TRIED]
-    particles, noisy = int(np.clip(budgeted, FEWEST, MOST_UNTRIED)), tried
-    while particles <= MOST and len(noisy := too_noisy(filtering, noisy, particles)) > TOLERATED * TRIED:
-        hopeless = len(noisy) > HOPELESS * TRIED and budgeted > MOST
-        particles = int(budgeted) if hopeless else 2 * particles
-    missed = len(too_noisy(filtering, tried, asked)) / TRIED if asked and asked < particles else 0.0
+    rng, tried = generator(seed, index), theta[:: KEPT // TRIED].T
+    first = Estimator(
+        Linearisation.untraced(model.without_surveys()), Inner(int(np.clip(budgeted, FEWEST, MOST_UNTRIED)), 0)
+    )
+
+    def noisy_share(particles: int) -> float:
+        with np.errstate(invalid="ignore"):
+            return float(np.mean(~(first.sized(particles).trial(tried, rng, REPEATS).std(axis=1, ddof=1) < NOISY)))
+
+    if budgeted > MOST and noisy_share(MOST_UNTRIED) > HOPELESS:
+        particles = int(budgeted)
+    else:
+        particles = first.steadied(tried, rng, NOISY, MOST + 1, repeats=REPEATS, share=1 - TOLERATED).inner.particles
+    missed = noisy_share(asked) if asked and asked < particles else 0.0
     return {
         "theta": theta,
         "budgeted": np.array(budgeted),
         "needed": np.array(float(particles)),
         "missed": np.array(missed),
     }
-
-
-def too_noisy(model: ParticleModel, theta: np.ndarray, particles: int) -> np.ndarray:
-    estimates = model.filters(theta.repeat(REPEATS, axis=0), particles).log_likelihood.reshape(-1, REPEATS)
-    with np.errstate(invalid="ignore"):
-        return theta[~(estimates.var(axis=1, ddof=1) < NOISY)]
 
 
 def budgeted_particles(model: Model, theta: np.ndarray, seed: int) -> float:
@@ -144,7 +149,7 @@ class _Nested(Engine):
         if needed > MOST and not job.particles:
             raise FitError(
                 f"{self.name} would need about {many(needed)} particles for each likelihood here, or more. Use "
-                "--engine exact, whose particles are guided by the data, or give --particles to run it anyway."
+                "--engine exact, whose particles are steered towards the data, or give --particles to run it anyway."
             )
         particles, ess = job.particles or needed, job.ess or DEFAULT["ess"]
         advice = f"Try --particles {max(needed, 2 * particles)}, or --engine exact"
@@ -167,7 +172,7 @@ class _Nested(Engine):
         return True
 
     def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
-        return "plain", "guided"
+        return "bootstrap", "twisted"
 
     def _first_runs(self, job: Job) -> int:
         return max(-(-(job.ess or DEFAULT["ess"]) // self.run_worth), self.fewest_runs)

@@ -15,6 +15,7 @@ from sealpop.montecarlo.readings import Quantiles, generator
 from sealpop.pymc.chains import CHAINS, POINT, Pace, chain_problems, sample_until
 from sealpop.pymc.target import Target
 from sealpop.results import Fit, Posterior
+from sealpop.results.discrepancy import paired
 from sealpop.results.sample import Sample, affordable_paths
 from sealpop.results.wording import named, plus_minus
 from sealpop.runs import Runner
@@ -100,22 +101,8 @@ def _gap(relaxed: Posterior, exact: Posterior, label: str) -> float:
 
 
 def _errors(relaxed: Posterior, exact: Posterior, label: str) -> dict[str, Any]:
-    draws, twin = relaxed[label], exact[label]
-    scale, weights = _scale(exact, twin), len(twin) * exact.weights.normalised
-
-    def paired_error(values: np.ndarray, twins: np.ndarray) -> float:
-        """Of the relaxed mean of `values` less the exact mean of `twins`."""
-        influence = values - relaxed.mean(values) - weights * (twins - exact.mean(twins))
-        return relaxed.mcse(influence) if np.ptp(influence) else 0.0
-
-    deviations, twin_deviations = (draws - relaxed.mean(draws)) / scale, (twin - exact.mean(twin)) / scale
-    return {
-        "quantity": label,
-        "difference_sd": (relaxed.mean(draws) - exact.mean(twin)) / scale,
-        "mcse": paired_error(draws, twin) / scale,
-        "sd_ratio": 1 + (relaxed.sd(draws) - exact.sd(twin)) / scale,
-        "sd_ratio_mcse": paired_error(deviations**2, twin_deviations**2) / 2,
-    }
+    columns = paired(relaxed, exact, label, _scale(exact, exact[label])).columns("difference_sd")
+    return {"quantity": label} | {name: float(value) for name, value in columns.items()}
 
 
 # The `nuts` engine: nutpie's No-U-Turn sampler on the relaxation, run until its ESS is reached.

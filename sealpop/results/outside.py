@@ -268,11 +268,13 @@ def _posterior(
         kind, run = groups
     else:
         kind, values, log_weight, run = _undeclared(values, log_weight, even)
-        if kind != "independent":
-            table.notes.append(
-                "The errors allow for dependence between nearby rows, so they hold for independent draws or for one "
-                "chain, but convergence is not checked. Add a column 'chain' for MCMC, or 'run' for independent runs."
-            )
+        errors = "allow for dependence between nearby rows, so they hold for independent draws or for one chain"
+        if kind == "independent":
+            errors = "hold only for independent draws, since the rows are sorted and so have no order of their own"
+        table.notes.append(
+            f"The errors {errors}, and convergence is not checked. Add a column 'chain' for MCMC, or 'run' for "
+            "independent runs."
+        )
     declared_chains = groups is not None and kind == "chains"
     in_turn = declared_chains and "iteration" in roles and table.frame[roles["iteration"]].dtype.kind == "f"
     order = np.lexsort([table.frame[roles["iteration"]], run] if in_turn else [run])

@@ -21,9 +21,10 @@ from sealpop.models import Model
 from sealpop.models.priors import SPARE
 from sealpop.results.sample import Sample
 from sealpop.smc.resampling import systematic
-from sealpop.smc.weights import Weights, jackknife_error
+from sealpop.smc.weights import Jackknife, Weights
 
 INTERVAL = (0.025, 0.975)
+MAX_GROUPS = 32
 # The group of posterior.nc that holds a `Posterior` as it is.
 WEIGHTED = "weighted_posterior"
 
@@ -172,15 +173,7 @@ class Posterior:
             from arviz_stats.base import array_stats
 
             return float(array_stats.mcse(values.reshape(self.runs, -1), method="mean"))
-        starts, rest = self._jackknife
-        if len(starts) < 2:
-            return np.nan
-        shifts = np.add.reduceat(self.weights.normalised * (values - self.mean(values)), starts)
-        # The shifts sum to zero. For a run with nearly all the weight, only that gives any precision.
-        heaviest = rest.argmin()
-        shifts[heaviest] = 0.0
-        shifts[heaviest] = -shifts.sum()
-        return float(jackknife_error(shifts / rest)) if rest[heaviest] > 0 else np.nan
+        return float(Jackknife.error(self._jackknife.means(values - self.mean(values))))
 
     def chance(self, happens: np.ndarray) -> tuple[float, float]:
         """With its Monte Carlo error, which is that of one draw if they all agree."""
@@ -231,11 +224,21 @@ class Posterior:
         return {year: t for t, year in enumerate(self.years)}
 
     @cached_property
-    def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each independent group starts, and the weight left without it."""
-        groups = np.arange(len(self.run)) if self.design == "independent" else self.run
-        starts = np.flatnonzero(np.diff(groups, prepend=-1))
-        return starts, Weights(np.logaddexp.reduceat(self.log_weight, starts)).without_each
+    def _jackknife(self) -> Jackknife:
+        return Jackknife(self.log_weight, np.arange(len(self.run)) if self.design == "independent" else self.run)
+
+    @cached_property
+    def in_groups(self) -> tuple[np.ndarray, Jackknife]:
+        """An order of the draws, and their jackknife over a few groups, for statistics that are not means."""
+        size = len(self.run)
+        if self.design == "runs":
+            group = np.unique(self.run, return_inverse=True)[1] % MAX_GROUPS
+        else:
+            # Chains are cut into stretches. Independent draws may come sorted, so they are dealt at random.
+            places = np.arange(size) if self.design == "chains" else np.random.default_rng(0).permutation(size)
+            group = places * min(MAX_GROUPS, size) // size
+        order = np.argsort(group, kind="stable")
+        return order, Jackknife(self.log_weight[order], group[order])
 
 
 def freedom_among(runs: float) -> float:

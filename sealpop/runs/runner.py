@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -86,6 +86,13 @@ class Runner:
                     save_run(self.folder, f"{name}-{index:05d}", arrays)
                 advance(done)
                 yield index, arrays
+
+    def gather[Result](
+        self, name: str, task: Callable[[int], Result], indices: Sequence[int], label: str = "", here: bool = False
+    ) -> list[Result]:
+        """The results of `run`, in the order of their indices. Those that are not saved need not be arrays."""
+        done: dict[int, Any] = dict(self.run(name, cast(Any, task), indices, label, here))
+        return [done[index] for index in indices]
 
     def until[Result](
         self,
@@ -166,8 +173,10 @@ def superseded(runner: Runner, name: str) -> tuple[str, ...]:
 
 
 def first_exact_draws(saved_proposal: Arrays, usual: int) -> int:
-    """Version 0.1, whose proposals name no batch, always began with 2,048 draws."""
-    return usual if "batch" in saved_proposal else 2048
+    """Version 0.1, whose proposals name no batch, began with 2,048. A proposal with a screen drew four for each."""
+    if "batch" not in saved_proposal:
+        return 2048
+    return 4 * usual if "screen" in saved_proposal else usual
 
 
 def first_nuts_round(runner: Runner, ess: int, usual: tuple[int, float]) -> tuple[int, float]:

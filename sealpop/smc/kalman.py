@@ -5,6 +5,7 @@ last the log likelihood so far.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, reduce
 from itertools import groupby
 from typing import Any
@@ -16,11 +17,43 @@ from sealpop.compiler.program import Program
 from sealpop.compiler.symbols import Value, apply, inputs, is_zero, where
 from sealpop.compiler.tracing import Rows
 from sealpop.models.arrays import LOG_ROOT_2PI, stack
-from sealpop.smc.linearise import Batch, Form, Matrix, from_guide
+from sealpop.smc.linearise import Batch, Form, Linearisation, Matrix, Weighing, from_linear
 
 FOR_STEP, FOR_COUNT, DATA, CARRIED = range(2, 6)
 # Gauss-Hermite nodes, which reach 2.9 SDs.
 NODES, NODE_WEIGHTS = (x.tolist() for x in np.polynomial.hermite_e.hermegauss(5))
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """The log likelihood at points, as `Estimator` takes them. It may cover only the first `rows`, with no survey."""
+
+    linear: Linearisation
+    starts: tuple[int, ...] = ()
+    rows: int | None = None
+    weighing: Weighing = field(default_factory=Weighing)
+
+    @np.errstate(all="ignore")
+    def __call__(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
+        batch = replace(Batch.at(self.linear, points, self.starts), weighing=self.weighing)
+        if batch.model.surveys and self.rows is None:
+            return with_surveys(batch)[1]
+        return log_likelihood(sweep(batch, batch.years[: self.rows]))
+
+
+def log_likelihood(carried: np.ndarray) -> np.ndarray:
+    """Of all the groups together, or −∞ where the filter has broken down."""
+    total = carried[-1, 0].sum(axis=0)
+    return np.where(total < np.inf, total, -np.inf)
+
+
+def with_surveys(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """The log likelihood of the counts, and that of the surveys too, which are held against the filtered states."""
+    of_counts, states, _ = extended_kalman(batch)
+    by_class = np.stack([batch.layout.to_model(state)[:, 0] for state in states], axis=1)
+    path = stack(batch.model.track(from_linear(batch.model, list(by_class)))).swapaxes(0, 1)
+    total = of_counts + batch.model.log_survey(path, batch.params(batch.years[-1]))
+    return of_counts, np.where(total < np.inf, total, -np.inf)
 
 
 def kalman_year(batch: Batch, t: int, carried: np.ndarray | None) -> np.ndarray:
@@ -49,7 +82,7 @@ def sweep(batch: Batch, years: range, carried: Any = None) -> Any:
 
 
 def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
-    """The log likelihood of each (group, draw), each year's filtered state, and its `unsloped` rows' variances."""
+    """The log likelihood, each year's filtered state, and its `unsloped` rows' variances."""
     carried, states, variances = None, [], []
     for t in batch.years:
         carried = kalman_year(batch, t, carried)
@@ -57,13 +90,7 @@ def extended_kalman(batch: Batch) -> tuple[np.ndarray, list[np.ndarray], list[np
         states.append(carried[: form.size].copy())
         variances.append(carried[[form.size + triangle(r + 1) - 1 for r in form.unsloped]])
     assert carried is not None
-    return np.where(carried[-1, 0] < np.inf, carried[-1, 0], -np.inf), states, variances
-
-
-def tracked(batch: Batch, states: list[np.ndarray]) -> np.ndarray:
-    """The path through these states, which have one copy."""
-    by_class = np.stack([batch.layout.to_model(state)[:, 0] for state in states], axis=1)
-    return stack(batch.model.track(from_guide(batch.model, list(by_class)))).swapaxes(0, 1)
+    return log_likelihood(carried), states, variances
 
 
 def linear_year(form: Form, constants: int, point: Rows) -> tuple[list[Value], Matrix, Matrix]:

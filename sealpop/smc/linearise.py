@@ -85,8 +85,8 @@ class Linearisation:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def unguided(cls, model: Model) -> "Linearisation":
-        """All that plain paths need, with nothing traced."""
+    def untraced(cls, model: Model) -> "Linearisation":
+        """All that a bootstrap filter needs."""
         return cls(model, Layout.of(model), [], [])
 
     @classmethod
@@ -95,7 +95,7 @@ class Linearisation:
         size, width, whole = classes * layout.width, layout.width, model.whole_numbers
         streams = len(model.streams)
         counted, least = streams * width, SMALLEST_COUNT if whole else 0.0 if model.multiplicative else -np.inf
-        floors = to_guide(model, [-np.inf if k in model.real_classes else least for k in range(classes)])
+        floors = to_linear(model, [-np.inf if k in model.real_classes else least for k in range(classes)])
 
         def form(t: int, step: Program, count: Program, traced: bool) -> Form:
             rows, lowest = draws[t > 0] * width, tuple(np.repeat(floors, width).tolist())
@@ -146,12 +146,12 @@ class Linearisation:
         return np.concatenate([measured, slope, variance, score])
 
 
-def to_guide(model: Model, state: State) -> State:
+def to_linear(model: Model, state: State) -> State:
     """The coordinates in which the model is linearised: log(n + 1) for a multiplicative one's numbers."""
     return [np.log(x + 1) if _logged(model, k) else x for k, x in enumerate(state)]
 
 
-def from_guide(model: Model, state: State) -> State:
+def from_linear(model: Model, state: State) -> State:
     return [np.exp(x) - 1 if _logged(model, k) else x for k, x in enumerate(state)]
 
 
@@ -161,14 +161,14 @@ def _logged(model: Model, k: int) -> bool:
 
 def _step(model: Model, t: Any, params: Params, state: State, noise: State) -> State:
     draw = Relaxed(noise)
-    after = model.next_state(from_guide(model, state), params, draw, t) if state else model.first_state(params, draw)
-    return to_guide(model, after)
+    after = model.next_state(from_linear(model, state), params, draw, t) if state else model.first_state(params, draw)
+    return to_linear(model, after)
 
 
 def _count(model: Model, t: Any, params: Params, signals: State) -> list[Array]:
     """What each stream measures; then their variances; and then their values' log densities."""
     means, variances, log_densities = [], [], []
-    for k, (stream, signal) in enumerate(zip(model.streams, from_guide(model, signals), strict=True)):
+    for k, (stream, signal) in enumerate(zip(model.streams, from_linear(model, signals), strict=True)):
         measured, sd = stream.count_moments(t, signal, params)
         # Whole animals blur even a perfect count, as seen from the noise.
         variance = sd * sd + (model.whole_numbers and k not in model.real_classes) / 12
@@ -288,7 +288,7 @@ class Batch:
     def data(self) -> np.ndarray:
         """By year: each stream's values, and below them the power of each one's likelihood, as a uniform input."""
         model, layout, years = self.model, self.layout, len(self.model.counts.years)
-        values = to_guide(model, [np.where(one.in_likelihood, one.counts.values, 0.0) for one in model.streams])
+        values = to_linear(model, [np.where(one.in_likelihood, one.counts.values, 0.0) for one in model.streams])
         powers = [one.in_likelihood * (model.power * self.weighing.powers(years))[:, None] for one in model.streams]
         return np.stack([*values, *powers], axis=1).reshape(years, -1, 1, layout.groups, 1)
 

@@ -1,6 +1,7 @@
 """The proposal for the parameters: its coordinates, and a mixture of Student's t fitted to weighted draws."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,7 @@ from sealpop.models.priors import Coordinates
 
 # What the mixture proposes: the parameters, and the starting size of any region where that is vague.
 #
-# A guide is linear, so it follows one mode. A vague start can have two: in 1977 Coastal Nova Scotia
+# A twisted proposal is linear, so it follows one mode. A vague start can have two: in 1977 Coastal Nova Scotia
 # either had fewer pups than were culled, or had more. A mixture can cover both, and once the start
 # is given, the rest of the path is nearly linear again.
 
@@ -106,56 +107,6 @@ class Space:
         return plain.after(Shear(model, plain)) if shears else plain
 
 
-# Takes the skew out of each coordinate, with Yeo and Johnson's power transform, so that t components fit it.
-
-# Between 0 and 2, the transform maps the whole line onto itself.
-POWERS = np.linspace(0.1, 1.9, 19)
-
-
-@dataclass(frozen=True, eq=False)
-class Warp:
-    """A `Bijection`. Its `settings` have a column for each coordinate, and rows for the centre, scale and power.
-
-    Power 1 does not bend. With no settings, a point stays as it is.
-    """
-
-    settings: np.ndarray
-
-    @classmethod
-    def fitted(cls, u: np.ndarray, weights: np.ndarray) -> "Warp":
-        """With the powers at which each coordinate is most likely to be normal. The weights sum to 1."""
-        centre = u @ weights
-        scale = np.sqrt(np.square(u - centre[:, None]) @ weights) + 1e-12
-        scores = []
-        for power in POWERS:
-            v, log_slope = cls(np.stack([centre, scale, np.full(len(u), power)]))._each(u)
-            scores.append(log_slope @ weights - np.log(np.square(v - (v @ weights)[:, None]) @ weights + 1e-300) / 2)
-        return cls(np.stack([centre, scale, POWERS[np.argmax(scores, axis=0)]]))
-
-    def extended(self, more: int) -> "Warp":
-        """With `more` coordinates, which it leaves alone."""
-        straight = np.repeat([[0.0], [1.0], [1.0]], more, axis=1)
-        return Warp(np.hstack([self.settings, straight])) if self.settings.size else self
-
-    def forward(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        v, log_slope = self._each(u) if self.settings.size else (u, np.zeros(1))
-        return v, log_slope.sum(axis=0)
-
-    def inverse(self, v: np.ndarray) -> np.ndarray:
-        if not self.settings.size:
-            return v
-        centre, scale, power = self.settings[..., None]
-        side = np.where(v < 0, 2 - power, power)
-        return centre + scale * np.sign(v) * np.expm1(np.log1p(side * np.abs(v)) / side)
-
-    def _each(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The new coordinates, and the log of each one's derivative."""
-        centre, scale, power = self.settings[..., None]
-        z = (u - centre) / scale
-        side, log_size = np.where(z < 0, 2 - power, power), np.log1p(np.abs(z))
-        return np.sign(z) * np.expm1(side * log_size) / side, (side - 1) * log_size - np.log(scale)
-
-
 # The proposal for the parameters: Student's t components fitted to weighted draws, and the prior.
 #
 # Importance sampling fails when the proposal's tails are thinner than the posterior's. So one wide,
@@ -165,8 +116,6 @@ class Warp:
 FREEDOM = 12.0
 # In case the components miss something, one wide one and the prior each keep a share.
 WIDE_FREEDOM, WIDE_SHARE, PRIOR_SHARE = 4.0, 0.08, 0.02
-# A component that looks for a long tail is stretched by this many SDs, which is past where a note would point one out.
-REACH = 7.0
 # A second opinion gives this share to the prior, and again to a component this many times wider.
 DEFENSIVE_SHARE, DEFENSIVE_WIDTH = 0.2, 2.0
 # These keep a refit cheaper than the draws that it is fitted to.
@@ -175,31 +124,34 @@ MAX_COMPONENTS, EM_STEPS, MOST_FITTED = 12, 16, 4000
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Whatever `shares` leave of 1 is the prior's. `roots` are Cholesky factors of the scales.
-
-    The components lie in the coordinates of the `Warp` whose settings are `warp`.
-    """
+    """Whatever `shares` leave of 1 is the prior's. `roots` are Cholesky factors of the scales."""
 
     shares: np.ndarray
     means: np.ndarray
     roots: np.ndarray
     freedoms: np.ndarray
-    warp: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def prior(cls) -> "Mixture":
         return cls(*np.empty((4, 0)))
 
     @classmethod
-    def fitted(cls, u: np.ndarray, weights: np.ndarray, rng: np.random.Generator, skewed: bool) -> "Mixture":
+    def restored(cls, saved: Mapping[str, np.ndarray]) -> "Mixture":
+        """Up to version 0.3, some lay in warped coordinates. A proposal can do with the warp's linear part."""
+        mixture = cls(*(saved[field.name] for field in fields(cls)))
+        if not len(saved.get("warp", ())):
+            return mixture
+        centre, scale, _ = saved["warp"]
+        return replace(mixture, means=centre + scale * mixture.means, roots=scale[:, None] * mixture.roots)
+
+    @classmethod
+    def fitted(cls, u: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> "Mixture":
         """By expectation-maximisation, with as many components as the weights' ESS can support."""
         size, ess = len(u), 1 / np.square(weights).sum()
         least = max(0.1 / ess, 1 / MOST_FITTED)
         keep = weights > least * rng.random(len(weights))
         u, weights = u[:, keep], np.maximum(weights[keep], least)
         weights /= weights.sum()
-        warp = Warp.fitted(u, weights).settings if skewed else np.empty(0)
-        u = Warp(warp).forward(u)[0]
         centre, overall = u @ weights, np.atleast_2d(np.cov(u, aweights=weights, bias=True))
         overall += np.diag(np.diag(overall)) / (10 * ess) + 1e-12 * np.eye(size)
         root, count = np.linalg.cholesky(overall), int(np.clip(ess / (12 * size + 30), 1, MAX_COMPONENTS))
@@ -209,7 +161,6 @@ class Mixture:
             np.vstack([centre + means @ root.T, centre]),
             np.array([*(root @ np.linalg.cholesky(scales)), np.sqrt(1.5) * root]),
             np.append(np.full(count, FREEDOM), WIDE_FREEDOM),
-            warp,
         )
 
     def extended(self, size: int) -> "Mixture":
@@ -217,20 +168,7 @@ class Mixture:
         have = self.means.shape[1]
         roots = np.tile(np.eye(size), (len(self.roots), 1, 1))
         roots[:, :have, :have] = self.roots
-        warp = Warp(self.warp).extended(size - have).settings
-        return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots, warp=warp)
-
-    def reaching(self, share: float) -> "Mixture":
-        """With a component for each coordinate that is stretched far along it, to find tails that others miss."""
-        size, scale = self.means.shape[1], self.roots[-1] @ self.roots[-1].T / 1.5
-        roots = np.linalg.cholesky(scale + REACH**2 * np.eye(size)[:, None] * np.diag(np.diag(scale)))
-        return replace(
-            self,
-            shares=np.append(self.shares * (1 - share), [self.shares.sum() * share / size] * size),
-            means=np.vstack([self.means, [self.means[-1]] * size]),
-            roots=np.concatenate([self.roots, roots]),
-            freedoms=np.append(self.freedoms, [FREEDOM] * size),
-        )
+        return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots)
 
     def defensive(self) -> "Mixture":
         """With a large share for the prior, and another for the widest component made wider still."""
@@ -247,13 +185,11 @@ class Mixture:
         parts = [space.sample_prior(rng, from_prior)]
         for count, mean, root, freedom in zip(counts, self.means, self.roots, self.freedoms, strict=True):
             spread = np.sqrt(freedom / rng.chisquare(freedom, count))
-            drawn = mean[:, None] + root @ rng.standard_normal((len(mean), count)) * spread
-            parts.append(Warp(self.warp).inverse(drawn))
+            parts.append(mean[:, None] + root @ rng.standard_normal((len(mean), count)) * spread)
         return np.hstack(parts)
 
     def log_density(self, u: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-        v, log_jacobian = Warp(self.warp).forward(u)
-        terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, self._terms(v) + log_jacobian])
+        terms = np.vstack([np.log(1 - self.shares.sum()) + log_prior, self._terms(u)])
         top = terms.max(axis=0).clip(min=-1e300)
         with np.errstate(divide="ignore"):
             return top + np.log(np.exp(terms - top).sum(axis=0))

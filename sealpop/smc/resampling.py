@@ -8,8 +8,6 @@ import numpy as np
 
 from sealpop.montecarlo.compiled import kernel
 
-# Ways to turn weighted particles into fewer or more even ones, all of them unbiased.
-
 
 def residual(probabilities: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Sorted indices: ⌊size·p⌋ copies of each, and the rest drawn in proportion to what is left."""
@@ -53,17 +51,17 @@ def _pick_evenly(rows: np.ndarray, offsets: np.ndarray, picks: np.ndarray) -> No
 
 def resample_copies(
     log_weight: np.ndarray, even_share: float, rng: np.random.Generator
-) -> tuple[np.ndarray | None, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray] | None:
     """Resample each of many small filters, the columns of (copy, ...) weights, whose ESS is under half.
 
-    `even_share` of the chances ignores the weights. Gives each copy's parent, or None if no filter
-    needed it, and the log of that parent's expected number of copies.
+    `even_share` of the chances ignores the weights. Gives each copy's parent and the log of that parent's
+    expected number of copies, or None if no filter needed it.
     """
     size, flat = len(log_weight), log_weight.reshape(len(log_weight), -1)
     weights = np.exp(flat - flat.max(axis=0))
     totals = weights.sum(axis=0)
     if not (uneven := size * np.einsum("ij,ij->j", weights, weights) > 2 * totals * totals).any():
-        return None, weights
+        return None
     expected = np.where(uneven, weights * ((1 - even_share) * size / totals) + even_share, 1.0)
     parents = np.ascontiguousarray(systematic(expected.T, size, rng).T)
     return parents.reshape(log_weight.shape), np.log(gather_copies(expected[None], parents)).reshape(log_weight.shape)

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sealpop.smc.inner import Filters
-from sealpop.smc.resampling import systematic
-from sealpop.smc.sampler import MOST_STEPS, next_share
-from sealpop.smc.weights import Weights
+from sealpop.smc.sampler import Half, Sampler
+from sealpop.smc.weights import NoWeight, Weights
 
 if TYPE_CHECKING:
     from sealpop.engines.algorithm import Task
@@ -20,47 +19,50 @@ if TYPE_CHECKING:
 RENEWAL, MOST_MOVES = 1.5, 8
 
 
-@np.errstate(invalid="ignore")  # A filter that has died is neither weighed nor accepted.
 def smc2(task: "Task", size: int = 512) -> dict[str, Any]:
-    model = task.model
-    filters = model.filters(model.prior(size), task.particles, rows=1)
-    log_weight = np.full(size, -np.log(size))  # Their sum is the evidence so far.
-    for t in range(len(task.data)):
-        filters, power = model.extended(filters) if t else filters, 0.0
-        for steps_left in reversed(range(MOST_STEPS)):
-            alive = (filters.log_likelihood > -np.inf) & (log_weight > -np.inf)
-            if not alive.any():
-                return {"log_evidence": -np.inf}
-            weights = Weights(np.where(alive, log_weight, -np.inf))
-            gain = (1 - power) * np.where(alive, filters.log_likelihood - filters.before, 0.0)
-            share = next_share(weights, gain, size) if steps_left else 1.0
-            log_weight, power = weights.log + share * gain, power + share * (1 - power)
-            if share == 1:
-                break
-            filters = _renewed(task, filters, Weights(log_weight), t, power)
-            log_weight = np.full(size, Weights(log_weight).log_sum - np.log(size))
-    return {"log_evidence": Weights(log_weight).log_sum, "draws": filters.draws(log_weight)}
+    sampler = _Smc2(task, size)
+    try:
+        for t in range(len(task.data)):
+            if t:
+                sampler.rows, sampler.particles = t + 1, task.model.extended(sampler.particles)
+            sampler.temper(f"row {t}")
+    except NoWeight:
+        return {"log_evidence": -np.inf}
+    return {"log_evidence": Weights(sampler.log_weight).log_sum, "draws": sampler.particles.draws(sampler.log_weight)}
 
 
-def _renewed(task: "Task", filters: Filters, weights: Weights, t: int, power: float) -> Filters:
-    """Resampled, and moved under the posterior that has row t to this power."""
-    model, size = task.model, len(weights.log)
-    filters = filters[systematic(weights.normalised, size, task.rng)]
-    # A proposal fitted to the very particles that it moves would bias the evidence, so each half gets the other's.
-    halves = np.array_split(model.theta(filters), 2)
-    pairs = [(model.proposal(other), half) for half, other in (halves, halves[::-1])]
-    log_ratio, accepted = np.concatenate([proposal.log_ratio(half) for proposal, half in pairs]), 0.0
-    for _ in range(MOST_MOVES):
-        drawn = [proposal.draw(len(half)) for proposal, half in pairs]
-        theta, new_ratio = map(np.concatenate, zip(*drawn, strict=True))
-        new = model.filters(theta, task.particles, rows=t + 1)
-        gain = new_ratio + _log_likelihood(new, power) - log_ratio - _log_likelihood(filters, power)
-        taken = gain > -task.rng.exponential(size=size)
-        filters, log_ratio = new.where(taken, filters), np.where(taken, new_ratio, log_ratio)
-        if (accepted := accepted + taken.mean()) > RENEWAL:
-            break
-    return filters
+class _Smc2(Sampler[Filters]):
+    def __init__(self, task: "Task", size: int) -> None:
+        super().__init__(size, MOST_MOVES, RENEWAL, task.rng)
+        self.task, self.rows = task, 1
+        self.particles = task.model.filters(task.model.prior(size), task.particles, rows=1)
+
+    def ends(self, particles: Filters) -> tuple[np.ndarray, np.ndarray]:
+        return particles.before, particles.log_likelihood
+
+    def fit_move(self, weights: Weights, parents: np.ndarray, halves: list[Half]) -> "_Independent":
+        return _Independent(self.task, self.rows, self.task.model.theta(self.particles), weights, parents, halves)
 
 
-def _log_likelihood(filters: Filters, power: float) -> np.ndarray:
-    return (1 - power) * filters.before + power * filters.log_likelihood
+class _Independent:
+    """Particle MCMC, with a proposal that does not depend on where a particle is."""
+
+    def __init__(
+        self, task: "Task", rows: int, theta: np.ndarray, weights: Weights, parents: np.ndarray, halves: list[Half]
+    ) -> None:
+        self.task, self.rows = task, rows
+        self.halves = [
+            (task.model.proposal(theta[others], weights.log[others]), theta[parents[copies]])
+            for copies, others in halves
+        ]
+        # Of the prior over the proposal, where the particles are and where they have been proposed.
+        self.log_ratio = self.proposed = np.concatenate([proposal.log_ratio(half) for proposal, half in self.halves])
+
+    def propose(self) -> tuple[Filters, np.ndarray]:
+        drawn = [proposal.draw(len(half)) for proposal, half in self.halves]
+        theta, self.proposed = map(np.concatenate, zip(*drawn, strict=True))
+        return self.task.model.filters(theta, self.task.particles, rows=self.rows), self.proposed - self.log_ratio
+
+    def accept(self, taken: np.ndarray) -> float:
+        self.log_ratio = np.where(taken, self.proposed, self.log_ratio)
+        return float(taken.mean())

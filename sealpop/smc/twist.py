@@ -1,4 +1,4 @@
-"""A proposal for each year's noise that steers a path towards all the counts still to come.
+"""The twisted proposal: one for each year's noise that steers a path towards all the counts still to come.
 
 Working backwards through the linearised model, the log likelihood of the later counts is quadratic
 in the state: slope·e − ½·e·curvature·e, where e is the distance from the year's target. Multiplied by
@@ -39,12 +39,12 @@ from sealpop.smc.linearise import POINT, Batch, Form
 FARTHEST = 4.0
 # Later counts leave a persistent state about this share of its filtered variance.
 SMOOTHED = 0.6
-# The steering kernel's inputs after those that it shares with the Kalman filter's, and then its packed outputs.
+# The backward step's inputs after those that it shares with the Kalman filter's, and then its packed outputs.
 BEFORE, TARGET, VARIANCES, LATER, GAINS, PROSPECTS = range(DATA + 1, DATA + 7)
 
 
 @dataclass(frozen=True, eq=False)
-class Steering:
+class Twist:
     """One year's. `mean` is its state at zero noise, on the way from the last target to this one."""
 
     form: Form
@@ -57,36 +57,36 @@ class Steering:
         """The noise, and the state to which it leads."""
         return _aiming(self.form)(self.gains, self.target, expected)
 
-    def propose(self, expected: np.ndarray, plain: np.ndarray, unguided: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Noise made from `plain`, or that itself where `unguided`; and the guide's log density over the prior's."""
-        noise, log_guide = _proposing(self.form)(self.gains, self.target, expected, plain, unguided[None])
-        return noise, log_guide[0]
+    def propose(self, expected: np.ndarray, plain: np.ndarray, untwisted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Noise made from `plain`, or that itself where `untwisted`; and the twist's log density over the prior's."""
+        noise, log_twist = _proposing(self.form)(self.gains, self.target, expected, plain, untwisted[None])
+        return noise, log_twist[0]
 
-    def promise(self, expected: np.ndarray) -> np.ndarray:
+    def look_ahead(self, expected: np.ndarray) -> np.ndarray:
         """About the log likelihood of this year's counts and the later ones, plus a constant."""
-        return _promising(self.form.size)(self.prospects, self.target, expected)[0][0]
+        return _looking_ahead(self.form.size)(self.prospects, self.target, expected)[0][0]
 
 
-def plan(batch: Batch, passes: int) -> list[Steering]:
+def twists(batch: Batch, passes: int) -> list[Twist]:
     """Each of the `passes` is a Gauss-Newton step towards the likeliest path."""
-    rows = [_steering(batch.linear.forms[t]).rows_out[k] for t in batch.years for k in (0, 1)]
+    rows = [_backward_step(batch.linear.forms[t]).rows_out[k] for t in batch.years for k in (0, 1)]
     room = Packed.several(rows, batch.layout.groups, batch.size)
     noise = batch.first_noise()
     _, filtered, variances = extended_kalman(batch)
-    steering = _backwards(batch, noise, filtered, variances, room)
+    by_year = _backwards(batch, noise, filtered, variances, room)
     for done in range(passes):
-        before, noise = noise, batch.first_noise(steering[0].likeliest(steering[0].mean)[0])
+        before, noise = noise, batch.first_noise(by_year[0].likeliest(by_year[0].mean)[0])
         targets = [expected_state(batch, 0, noise)]
-        for t, year in enumerate(steering[1:], 1):
+        for t, year in enumerate(by_year[1:], 1):
             targets.append(year.likeliest(expected_state(batch, t, targets[-1]))[1])
         if done:
             # Full steps would swing to and fro wherever one has not sufficed.
             noise, targets = (
                 (noise + before) / 2,
-                [(x + year.target) / 2 for x, year in zip(targets, steering, strict=True)],
+                [(x + year.target) / 2 for x, year in zip(targets, by_year, strict=True)],
             )
-        steering = _backwards(batch, noise, targets, variances, room)
-    return steering
+        by_year = _backwards(batch, noise, targets, variances, room)
+    return by_year
 
 
 def expected_state(batch: Batch, t: int, point: np.ndarray) -> np.ndarray:
@@ -97,16 +97,16 @@ def expected_state(batch: Batch, t: int, point: np.ndarray) -> np.ndarray:
 
 def _backwards(
     batch: Batch, first_noise: np.ndarray, targets: list[np.ndarray], variances: list[np.ndarray], room: list[Packed]
-) -> list[Steering]:
-    linear, size, steering = batch.linear, len(targets[0]), []
+) -> list[Twist]:
+    linear, size, by_year = batch.linear, len(targets[0]), []
     later = np.zeros((size + triangle(size), *targets[0].shape[1:]))
     for t in reversed(batch.years):
         theta, form, before = batch.thetas[t], linear.forms[t], targets[t - 1] if t else first_noise
         constants = linear.step_constants(t, theta, before), linear.count_constants(t, theta, targets[t])
         given = *batch.parameters(t), *constants, batch.data[t], before, targets[t], variances[t], later
-        *found, later = _steering(form)(*given, out=[*room[2 * t : 2 * t + 2], None, None])
-        steering.append(Steering(form, targets[t], *found))
-    return steering[::-1]
+        *found, later = _backward_step(form)(*given, out=[*room[2 * t : 2 * t + 2], None, None])
+        by_year.append(Twist(form, targets[t], *found))
+    return by_year[::-1]
 
 
 @lru_cache(maxsize=32)
@@ -115,7 +115,7 @@ def _expecting(form: Form) -> Kernel:
 
 
 @lru_cache(maxsize=32)
-def _steering(form: Form) -> Kernel:
+def _backward_step(form: Form) -> Kernel:
     """From this year's and later slope and curvature, the gains for each draw and the same for the year before."""
     size, target, later = form.size, inputs(TARGET, form.size), inputs(LATER, form.size + triangle(form.size))
     mean, by_state, by_noise = linear_year(form, FOR_STEP, Rows(BEFORE))
@@ -182,35 +182,37 @@ def _in_turn(form: Form, choose: Callable[[int, Value, Value], Value]) -> tuple[
 @lru_cache(maxsize=32)
 def _aiming(form: Form) -> Kernel:
     noise, state = _in_turn(form, lambda j, mean, root: _within(mean, FARTHEST))
-    return compiled(Program.of(noise, feasible(form, state)), 3, packed=((0, _steering(form).rows_out[0]),))
+    return compiled(Program.of(noise, feasible(form, state)), 3, packed=((0, _backward_step(form).rows_out[0]),))
 
 
 @lru_cache(maxsize=32)
 def _proposing(form: Form) -> Kernel:
-    plain, [unguided] = inputs(3, form.draws), inputs(4, 1)
+    plain, [untwisted] = inputs(3, form.draws), inputs(4, 1)
     squares: list[Value] = []
     roots: list[Value] = []
 
     def choose(j: int, mean: Value, root: Value) -> Value:
         mean = _within(mean, 3 * FARTHEST)
-        noise = where(unguided, plain[j], mean + plain[j] / root)
+        noise = where(untwisted, plain[j], mean + plain[j] / root)
         squares.append(noise * noise - ((noise - mean) * root) ** 2)
         roots.append(root)
         return noise
 
     noise, _ = _in_turn(form, choose)
     logs = [apply("log", math.prod(roots[k : k + 8])) for k in range(0, len(roots), 8)]
-    log_guide = sum(logs) + 0.5 * sum(squares)
-    # Where the linearisation has broken down, the guide is not used at all.
-    sound = abs(log_guide) < np.inf
+    log_twist = sum(logs) + 0.5 * sum(squares)
+    # Where the linearisation has broken down, the twist is not used at all.
+    sound = abs(log_twist) < np.inf
     noise = [where(sound, x, own) for x, own in zip(noise, plain, strict=True)]
-    return compiled(Program.of(noise, [where(sound, log_guide, 0.0)]), 5, packed=((0, _steering(form).rows_out[0]),))
+    return compiled(
+        Program.of(noise, [where(sound, log_twist, 0.0)]), 5, packed=((0, _backward_step(form).rows_out[0]),)
+    )
 
 
 @lru_cache(maxsize=32)
-def _promising(size: int) -> Kernel:
+def _looking_ahead(size: int) -> Kernel:
     prospects = inputs(0, size + triangle(size))
     off = [x - aim for x, aim in zip(inputs(2, size), inputs(1, size), strict=True)]
     halves = [x - 0.5 * dot(row, off) for x, row in zip(prospects, symmetric(prospects[size:], size), strict=False)]
-    promise = dot(off, halves)
-    return compiled(Program.of([where(abs(promise) < np.inf, promise, 0.0)]), 3, packed=((0, len(prospects)),))
+    log_ahead = dot(off, halves)
+    return compiled(Program.of([where(abs(log_ahead) < np.inf, log_ahead, 0.0)]), 3, packed=((0, len(prospects)),))

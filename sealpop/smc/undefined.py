@@ -2,12 +2,13 @@
 
 Every engine gives no weight to a path whose state or likelihood is undefined. That is right for a
 far-out draw whose arithmetic overflows. Where the posterior has mass it would be a wrong answer, so
-plain filters are run there, and whatever they lose is traced to its cause.
+bootstrap filters are run there, and whatever they lose is traced to its cause.
 """
 
 import re
 import traceback
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +18,11 @@ from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.results import Posterior
-from sealpop.smc.inner import Effort, Walk, advance
+from sealpop.smc.inner import Bootstrap, Lines
 from sealpop.smc.linearise import Batch, Linearisation
 from sealpop.smc.resampling import gather_copies
 
-PATHS = Effort(16, 0)
+PARTICLES = 16
 # As many parameter values are tried as this many cells of data allow.
 MOST_DRAWS, LEAST_DRAWS, CELLS = 256, 32, 30_000
 # Draws are moved by this many posterior SDs, so that some cross any edge at which NaN has cut the posterior off.
@@ -51,30 +52,43 @@ def refuse_undefined(model: Model, theta: np.ndarray, years: int | None = None, 
 
     Overflow is excused in some of a filter's paths, and in all of them if the parameters may be `far_out`.
     """
-    batch, rng, walk = Batch.at(Linearisation.unguided(model), theta), generator(0), None
-    with np.errstate(all="ignore"):
-        for t in batch.years[:years] if theta.size else ():
-            before, walk = walk, advance(walk, batch, PATHS, rng)
-            if walk.lost.mean(axis=1).sum() <= TOLERATED:
-                continue
-            for cause, region, draw in _causes(batch, t, before, walk):
-                if cause != OVERFLOW or (walk.lost[:, draw].max() == 1 and not far_out):
-                    what = "state" if np.isnan(walk.state[..., draw]).any() else "likelihood"
-                    values = ", ".join(f"{k}={x:.6g}" for k, x in zip(model.priors.labels, theta[:, draw], strict=True))
-                    raise FitError(
-                        f"In {model.counts.shown[t]}, the {what} of {model.counts.regions[region]} is NaN, because "
-                        f"{cause} (count {model.counts.values[t, region]:g}; {values}). Change the model or its "
-                        "priors so that this cannot happen."
-                    )
+    if theta.size:
+        watched = _Watched(Batch.at(Linearisation.untraced(model), theta), PARTICLES, generator(0), True, far_out)
+        particles = watched.start()
+        for t in watched.batch.years[:years]:
+            particles = watched.step(t, particles)
+            # Only the row before is ever looked at.
+            particles = replace(particles, state=Lines(particles.state.now, (particles.state.now,)))
 
 
-def _causes(batch: Batch, t: int, before: Walk | None, after: Walk) -> Iterator[tuple[str, int, int]]:
-    """For a few of the paths that were lost: why, and in which region and draw."""
+@dataclass(eq=False)
+class _Watched(Bootstrap):
+    far_out: bool = False
+
+    def on_undefined(self, t: int, state: Lines, undefined: np.ndarray, log_inherited: np.ndarray) -> None:
+        model, shares = self.batch.model, np.exp(log_inherited - log_inherited.max(axis=0))
+        lost = np.nan_to_num((shares * undefined).sum(axis=0) / shares.sum(axis=0))
+        if lost.mean(axis=1).sum() <= TOLERATED:
+            return
+        for cause, region, draw in _causes(self.batch, t, state, lost):
+            if cause != OVERFLOW or (lost[:, draw].max() == 1 and not self.far_out):
+                what = "state" if np.isnan(state.now[..., draw]).any() else "likelihood"
+                theta = self.batch.thetas[t][:, draw]
+                values = ", ".join(f"{k}={x:.6g}" for k, x in zip(model.priors.labels, theta, strict=True))
+                raise FitError(
+                    f"In {model.counts.shown[t]}, the {what} of {model.counts.regions[region]} is NaN, because "
+                    f"{cause} (count {model.counts.values[t, region]:g}; {values}). Change the model or its "
+                    "priors so that this cannot happen."
+                )
+
+
+def _causes(batch: Batch, t: int, lines: Lines, lost: np.ndarray) -> Iterator[tuple[str, int, int]]:
+    """For a few particles of the filters that `lost` a share of their weight: why, and in which region and draw."""
     model, layout = batch.model, batch.layout
-    old = layout.to_model(gather_copies(before.state, after.parents[-1])) if before else None
-    new = layout.to_model(after.state)
+    old = layout.to_model(gather_copies(lines.tracked[-2], lines.parents[-1])) if t else None
+    new = layout.to_model(lines.now)
     terms = model.state_log_likelihood(t, list(new), batch.params(t))
-    lost = (np.isnan(new[0]) | ~(terms < np.inf)) * np.where(after.lost > TOLERATED, after.lost, 0.0)
+    lost = (np.isnan(new[0]) | ~(terms < np.inf)) * np.where(lost > TOLERATED, lost, 0.0)
     if old is not None:
         lost = lost * ~np.isnan(old[0])
     for place in np.argsort(-lost, axis=None)[: min(EXAMINED, np.count_nonzero(lost))]:
@@ -102,7 +116,7 @@ def _cause(model: Model, t: int, given: Params, before: State | None, after: Sta
     except FloatingPointError as error:
         if "flow" in str(error):
             return OVERFLOW
-        ours = str(Path(__file__).parents[2])
+        ours = str(Path(__file__).parents[1])
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
         place = f", in {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
         return re.sub(r".* encountered in (.*)", r"\1 is given a value outside its domain", str(error)) + place

@@ -48,6 +48,10 @@ class Weights:
         return 1 / float(np.square(np.bincount(groups, self.normalised)).sum())
 
 
+class NoWeight(FitError):
+    """No particle could have produced the data."""
+
+
 def usable(log_weights: np.ndarray, when: str) -> Weights:
     """Weights that can be used, or a `FitError` that says `when` they stopped being so."""
     top = log_weights.max(initial=-np.inf)
@@ -55,7 +59,7 @@ def usable(log_weights: np.ndarray, when: str) -> Weights:
         bad = int((~(log_weights < np.inf)).sum())
         raise FitError(f"In {when}, {bad:,} weights are NaN or infinite: a density in the model is undefined.")
     if top == -np.inf:
-        raise FitError(
+        raise NoWeight(
             f"In {when}, every particle has zero weight: none of them could have produced the data. "
             "Check those data against the priors. If they are only unlikely, a filter needs more than these "
             f"{len(log_weights):,} particles: try {10 * len(log_weights):,}."
@@ -63,10 +67,53 @@ def usable(log_weights: np.ndarray, when: str) -> Weights:
     return Weights(log_weights)
 
 
-def jackknife_error(left_out: np.ndarray) -> np.ndarray:
-    """The standard error of a statistic, from its values with each group left out in turn, along the first axis."""
-    groups = len(left_out)
-    return np.sqrt((groups - 1) * left_out.var(axis=0)) if groups > 1 else np.full(left_out.shape[1:], np.nan)
+class Jackknife:
+    """Statistics of weighted draws, found again with each independent `group` of them left out in turn.
+
+    Its results are *replicates*: arrays whose first row is for all the draws, and whose other rows each lack a group.
+    Any function of replicates is one too, so its Monte Carlo `error` comes with it. Two fits that were made with one
+    seed can even be subtracted row by row.
+    """
+
+    def __init__(self, log_weight: np.ndarray, group: np.ndarray) -> None:
+        """The draws are sorted by group."""
+        self.weights, self.starts = Weights(log_weight).normalised, np.flatnonzero(np.diff(group, prepend=-1))
+        self.rest = Weights(np.logaddexp.reduceat(log_weight, self.starts)).without_each
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Of (..., draw) values, as (replicate, ...)."""
+        return self.of_sums(np.moveaxis(np.add.reduceat(values * self.weights, self.starts, axis=-1), -1, 0))
+
+    def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Means and SDs."""
+        centre = values @ self.weights
+        off = values - centre[..., None]
+        mean = self.means(off)
+        return centre + mean, np.sqrt((self.means(off * off) - mean**2).clip(1e-300))
+
+    def of_sums(self, sums: np.ndarray) -> np.ndarray:
+        """Means, from each group's (group, ...) sums of weight times value."""
+        total, heaviest = sums.sum(axis=0, keepdims=True), self.rest.argmin()
+        if len(sums) == 1:
+            return total
+        others = total - sums
+        # For a group with nearly all the weight, only this gives any precision.
+        others[heaviest] = np.delete(sums, heaviest, axis=0).sum(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.concatenate([total, (others.T / self.rest).T])
+
+    def quantiles(self, values: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+        """Of one quantity, as (replicate, level). It suits only a few groups."""
+        order = np.argsort(values)
+        group = np.searchsorted(self.starts, order, side="right") - 1
+        reached = self.of_sums(np.cumsum((group == np.arange(len(self.starts))[:, None]) * self.weights[order], axis=1))
+        return values[order[np.array([np.searchsorted(row, levels) for row in reached]).clip(max=len(order) - 1)]]
+
+    @staticmethod
+    def error(replicates: np.ndarray) -> np.ndarray:
+        """The standard error of `replicates[0]`; NaN if there is only one group."""
+        groups = len(replicates) - 1
+        return np.sqrt((groups - 1) * replicates[1:].var(axis=0)) if groups > 1 else replicates[0] * np.nan
 
 
 def log_mean_with_error(log_values: np.ndarray) -> tuple[float, float]:
@@ -74,7 +121,7 @@ def log_mean_with_error(log_values: np.ndarray) -> tuple[float, float]:
     size, weights = len(log_values), Weights(log_values)
     log_mean = weights.log_sum - float(np.log(size))
     rest = weights.without_each
-    return log_mean, float(jackknife_error(np.log(rest))) if rest.min() > 0 else np.nan
+    return log_mean, float(Jackknife.error(np.log(np.append(1.0, rest)))) if rest.min() > 0 else np.nan
 
 
 def pareto_k(log_weights: np.ndarray) -> float:

@@ -5,8 +5,7 @@ from scipy import stats
 from support import SERIES, assert_matches_kalman
 
 import sealpop
-from sealpop.compare.bias import _coverage
-from sealpop.compare.discrepancy import Replicates, error
+from sealpop.compare.bias import Statistics, _coverage
 
 TINY = {"particles": 100, "runs": 2, "workers": 1, "engines": ["liu-west"]}
 # Observations that climb make the posterior far from normal, which is what smoothing distorts.
@@ -80,10 +79,10 @@ def test_coverage_and_errors_of_a_known_distortion():
         sealpop.Posterior({"x": rng.normal(0, sd, size)}, np.zeros(size), np.arange(size) // 2000, "runs")
         for sd in (1, 0.5)
     )
-    found = Replicates.of(narrow, ["x"])
+    found = Statistics(narrow, ["x"], 1)
     coverage = _coverage(found, truth, ["x"])
     assert abs(coverage["coverage"] - (2 * stats.norm.cdf(0.98) - 1)) < 4.5 * coverage["coverage_mcse"] < 0.03
-    assert error(found.mean) * np.sqrt(size) / 0.5 == pytest.approx(1, abs=4.5 / np.sqrt(2 * 31))
+    assert found.moments.mcse * np.sqrt(size) / 0.5 == pytest.approx(1, abs=4.5 / np.sqrt(2 * 31))
 
 
 def test_the_command_on_simulated_seals_resumes(command, tmp_path):

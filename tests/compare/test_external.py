@@ -195,6 +195,12 @@ def test_draws_that_say_nothing_and_a_weighted_chain_have_errors_that_hold(memor
     assert not result.problems and "convergence is not checked" in result.diagnostics["notes"][0]
 
 
+def test_sorted_draws_have_the_error_of_independent_ones_and_say_so():
+    result = sealpop.read_draws(pd.DataFrame({"x": np.sort(np.random.default_rng(0).normal(size=4000))}))
+    assert result.posterior.mcse(result.posterior["x"]) == pytest.approx(4000**-0.5, rel=4.5 / np.sqrt(2 * 4000))
+    assert "only for independent draws" in result.diagnostics["notes"][0]
+
+
 def test_a_bad_cell_far_down_is_named_only_if_its_column_is_used(tmp_path):
     draws = table(extra=1.5).astype(object)
     draws.loc[300, "extra"] = "NA"

@@ -101,7 +101,7 @@ def test_no_error_is_shown_where_errors_do_not_hold():
 
 
 def test_the_default_comparison_runs_its_bias_study_when_it_is_first_read(monkeypatch):
-    monkeypatch.setattr(comparing, "DEFAULT_ENGINES", ("exact", "liu-west"))
+    monkeypatch.setattr(comparing, "COMPARED_ENGINES", ("exact", "liu-west"))
     monkeypatch.setattr(comparing, "PANEL_DISCOUNTS", (0.95,))
     data, options = pd.DataFrame({"time": [1, 2, 3], "y": [0.1, 0.5, 0.2]}), {"particles": 200, "runs": 4, "ess": 50}
     comparison = sealpop.compare_engines("local-level", pups=data, workers=1, **options)

@@ -20,7 +20,7 @@ from sealpop.models import (
     Uniform,
     state_space,
 )
-from sealpop.smc.exact import sampler
+from sealpop.smc.exact import fitting
 from sealpop.smc.exact.opinion import Opinion
 
 
@@ -69,13 +69,13 @@ def test_a_path_and_its_mirror_image(engine):
 
 
 def test_without_a_second_opinion_the_mirror_image_is_lost(monkeypatch):
-    monkeypatch.setattr(sampler, "second_opinion", lambda *_: Opinion())
+    monkeypatch.setattr(fitting, "second_opinion", lambda *_: Opinion())
     found = fit(mirrored())
     assert found.converged and found.posterior.sd(found.posterior["drift"]) < 0.1
 
 
 def test_a_fit_that_cannot_mend_what_it_missed_fails_and_says_why(monkeypatch):
-    monkeypatch.setattr(sampler, "ATTEMPTS", 1)
+    monkeypatch.setattr(fitting, "ATTEMPTS", 1)
     found = fit(mirrored())
     assert not found.errors_hold and "missed part of the posterior" in found.problems[-1]
 

@@ -14,11 +14,11 @@ from sealpop.models import Normal, NormalErrors, state_space
 from sealpop.models.probing import MOST_ROWS, rehearse
 from sealpop.report.chart import Chart, svg
 from sealpop.results import sample
-from sealpop.smc.exact.effort import NOISE_SD
-from sealpop.smc.exact.sampler import _thinned_batch
-from sealpop.smc.inner import Effort, follow
+from sealpop.smc.exact.fitting import _thinned_batch
+from sealpop.smc.inner import Inner
 from sealpop.smc.kalman import extended_kalman
 from sealpop.smc.linearise import Batch, Linearisation
+from sealpop.smc.tuning import NOISE_SD
 from sealpop.smc.weights import log_mean_with_error
 
 ROWS = 520
@@ -123,8 +123,8 @@ def test_thinning_keeps_a_batchs_weight_and_its_mean(monkeypatch):
     x = np.random.default_rng(0).normal(size=1000)
     batch = sample.Sample(x[None], x[None], x[None], x, np.arange(1000)).arrays()
     model = SimpleNamespace(counts=sealpop.Counts(1, ("series",), np.zeros(ROWS)))
-    proposal = SimpleNamespace(model=model, stream=(1,), sample=lambda index: batch)
-    thinned = [_thinned_batch(proposal, index) for index in range(100)]
+    sampler = SimpleNamespace(estimator=SimpleNamespace(model=model), sample=lambda *_: batch)
+    thinned = [_thinned_batch(sampler, (1,), index) for index in range(100)]
     assert max(one["path"].size for one in thinned) <= sample.FEWEST_PATHS
     assert [np.exp(one["log_weight"]).sum() for one in thinned] == pytest.approx([np.exp(x).sum()] * 100)
     means = [np.average(one["path"][0], weights=np.exp(one["log_weight"])) for one in thinned]
@@ -149,10 +149,10 @@ def test_a_few_guided_paths_give_the_likelihood_of_stochastic_volatility():
         errors=NormalErrors(lambda h, p: p.xp.exp(h / 2), centre=0),
     )
     batch = Batch.at(Linearisation.of(model), np.zeros((1, 400)))
-    estimates = follow(batch, Effort(4), rng).log_likelihood[0]
+    estimates = Inner(4).follow(batch, rng).log_likelihood
     estimate, error = log_mean_with_error(estimates)
     assert abs(estimate - wanted) < 4 * error and estimates.std() < NOISE_SD
-    assert abs(extended_kalman(batch)[0][0, 0] - wanted) < 1
+    assert abs(extended_kalman(batch)[0][0] - wanted) < 1
 
 
 @pytest.mark.slow

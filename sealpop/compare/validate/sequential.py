@@ -13,6 +13,7 @@ from sealpop.compare.validate.reference import DRAWS, EVIDENCE, FILTERING, Layou
 from sealpop.engines.algorithm import Algorithm, Output, run_algorithm, run_seed
 from sealpop.errors import FitError
 from sealpop.models import Model
+from sealpop.results.discrepancy import Gap
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.pools import processor_seconds
@@ -131,17 +132,17 @@ def judged(batch: Batch, truth: pd.DataFrame, sudden: bool = False) -> pd.DataFr
     is_evidence = (kind == EVIDENCE).to_numpy()
     with np.errstate(all="ignore"):
         gaps = ((batch.values - truth["value"].to_numpy()) / scale).clip(-1e9, 1e9)
-        bias, sd = gaps.mean(axis=0), gaps.std(axis=0, ddof=1)
+        found = Gap.of_runs(gaps, truth["error"].to_numpy() / scale)
         for k in np.flatnonzero(is_evidence):
-            ratios = np.exp(gaps[:, k] - gaps[:, k].max())
-            bias[k], sd[k] = gaps[:, k].max() + np.log(ratios.mean()), ratios.std(ddof=1) / ratios.mean()
+            # It is the evidence that is unbiased, and not its logarithm.
+            ratios = Gap.of_runs(np.exp(gaps[:, k] - gaps[:, k].max()), 0.0)
+            found.size[k], found.own_error[k] = gaps[:, k].max() + np.log(ratios.size), ratios.own_error / ratios.size
         # As an SD, but deaf to a few wild runs.
         scatter = np.subtract(*np.quantile(gaps, [0.75, 0.25], axis=0)) / 1.349
-        theirs, ours = sd**2 / runs, (truth["error"].to_numpy() / scale) ** 2
-        freedom = np.nan_to_num((theirs + ours) ** 2 / (theirs**2 / (runs - 1) + ours**2 / truth["freedom"]), nan=runs)
-    error = np.sqrt(theirs + ours)
+    bias, error, sd = found.size, found.error, found.own_error * np.sqrt(runs)
+    freedom = np.nan_to_num(found.freedom(runs - 1, truth["freedom"].to_numpy()), nan=runs)
     floor = NEGLIGIBLE + ROUNDING * np.abs(truth["value"].to_numpy()) / scale
-    table = truth.assign(bias=bias, mcse=error, scatter=scatter, reference_error=np.sqrt(ours))
+    table = truth.assign(bias=bias, mcse=error, scatter=scatter, reference_error=found.reference_error)
     steady, collapses = _steadiness(table, batch.particles, sudden)
     gross = np.where(collapses, kind.map(GROSS) + scatter, np.inf)
     allowance = np.where(truth["sound"] & truth["defined"], np.where(steady, ALLOWANCE * sd + floor, gross), np.inf)

@@ -245,7 +245,7 @@ def learn(
     summaries = Summaries(model, own, features, Estimator.learned(described, particles, steps, rng), refit)
     gaps, particles = summaries.gaps(described[:PROPOSAL_ROWS]), particles[:PROPOSAL_ROWS]
     particles = particles + (_narrowed(gaps, width) - gaps) @ np.linalg.inv(summaries.estimator.standard)
-    proposal = Mixture.fitted(particles.T, np.full(len(particles), 1 / len(particles)), rng, skewed=True)
+    proposal = Mixture.fitted(particles.T, np.full(len(particles), 1 / len(particles)), rng)
     return Round(summaries, proposal, width)
 
 
@@ -287,7 +287,8 @@ def packed(last: Round) -> Arrays:
 
 def unpacked(arrays: Arrays, model: Model, own: OwnSummaries | None) -> Round:
     summaries = Summaries(model, own, _nested(Features, "features", arrays), _nested(Estimator, "estimator", arrays))
-    return Round(summaries, _nested(Mixture, "proposal", arrays), float(arrays["width"]))
+    proposal = {key.removeprefix("proposal."): values for key, values in arrays.items()}
+    return Round(summaries, Mixture.restored(proposal), float(arrays["width"]))
 
 
 def _flat(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

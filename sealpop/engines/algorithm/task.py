@@ -13,7 +13,7 @@ from sealpop.models.draws import Expected
 from sealpop.models.loading import rows_of, settled
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.results.sample import Sample
-from sealpop.smc.inner import Filters, extended, run_filters
+from sealpop.smc.inner import Filters
 from sealpop.smc.mixture import Mixture, Space
 from sealpop.smc.sampler import next_power, tempered
 from sealpop.smc.weights import Weights
@@ -44,7 +44,7 @@ class Proposal:
         merged = np.full(u.shape[1], -np.inf)
         np.logaddexp.at(merged, copy_of, log_weight[usable])
         power = next_power(tempered(0.0, merged), 0.0, LEAST_ESS_EACH * (len(u) + 2))
-        return cls(space, Mixture.fitted(u, Weights(power * merged).normalised, rng, skewed=False), rng)
+        return cls(space, Mixture.fitted(u, Weights(power * merged).normalised, rng), rng)
 
     def draw(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Independent draws of `theta`, and their `log_ratio`."""
@@ -217,11 +217,11 @@ class ParticleModel:
         Regions that are independent given the parameters are filtered apart, which takes far fewer particles.
         """
         rows = len(self.times) if rows is None else self._row(rows - 1) + 1
-        return run_filters(self._model, self._matrix(theta), particles, rows, self._rng)
+        return Filters.run(self._model, self._matrix(theta), particles, rows, self._rng)
 
     def extended(self, filters: Filters) -> Filters:
         """The same filters, run through one more row."""
-        return extended(self._model, filters, self._rng)
+        return filters.extended(self._model, self._rng)
 
     def theta(self, holder: Filters | Sample) -> np.ndarray:
         """The parameters of some filters or draws."""

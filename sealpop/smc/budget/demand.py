@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.runs import Runner
 from sealpop.smc.budget.formula import EVIDENCE, Averages, FixedMoves, Pilot, Terms, branched, terms
-from sealpop.smc.budget.paths import Guide, Target
+from sealpop.smc.budget.paths import PathSampler, Target
 from sealpop.smc.liu_west.compiled import moves_for
 from sealpop.smc.liu_west.moves import Moves
 from sealpop.smc.resampling import mapped, systematic
@@ -25,8 +24,8 @@ from sealpop.smc.weights import Weights
 GROUPS = 32
 # Every path branches in this many first years, whose terms are the largest.
 EARLY = 12
-# A task holds about this many numbers, of which the guide takes about so many paths' worth.
-NUMBERS_AT_ONCE, GUIDE_PATHS = 12_000_000, 16
+# A task holds about this many numbers, of which the twist takes about so many paths' worth.
+NUMBERS_AT_ONCE, TWIST_PATHS = 12_000_000, 16
 # Keeps the paths' random numbers apart from the filter's.
 STREAM = 11
 
@@ -78,20 +77,25 @@ class Demand:
 
 
 def demands(
-    guide: Guide, settings: Sequence[FilterSettings], labels: Sequence[str], size: Size, seed: int, runner: Runner
+    sampler: PathSampler,
+    settings: Sequence[FilterSettings],
+    labels: Sequence[str],
+    size: Size,
+    seed: int,
+    runner: Runner,
 ) -> list[Demand]:
     """Settings with one target share their paths. They must agree on integrating the precision."""
-    target, runner = guide.target, runner.saving_in(None)
+    target, runner = sampler.target, runner.saving_in(None)
     moves = _moves(target, settings[0])
     run_pilot = partial(_pilot, moves, settings, size, seed)
-    ran = _in_order(runner, run_pilot, len(settings) * size.pilots, "Budget: pilot runs")
+    ran = runner.gather("", run_pilot, range(len(settings) * size.pilots), "Budget: pilot runs")
     pilots = [ran[start : start + size.pilots] for start in range(0, len(ran), size.pilots)]
 
     # A year needs a branch only if a resampling follows it.
     years = sorted({t - 1 for first, *_ in pilots for t in first.remainder})
-    schedule = _Schedule.of(guide, years, len(labels), size)
-    draw_paths = partial(_paths, guide, moves.model, labels, pilots, schedule, seed)
-    parts = _in_order(runner, draw_paths, schedule.tasks, "Budget: posterior paths")
+    schedule = _Schedule.of(sampler, years, len(labels), size)
+    draw_paths = partial(_paths, sampler, moves.model, labels, pilots, schedule, seed)
+    parts = runner.gather("", draw_paths, range(schedule.tasks), "Budget: posterior paths")
     values, evenness, by_setting = mapped(_grouped, *parts)
     results = []
     for alike, setting_terms in zip(pilots, by_setting, strict=True):
@@ -120,16 +124,16 @@ class _Schedule:
     stride: int
 
     @classmethod
-    def of(cls, guide: Guide, years: list[int], quantities: int, size: Size) -> "_Schedule":
-        model, stride = guide.target.model, max(len(years[EARLY:]) // size.later, 1)
+    def of(cls, sampler: PathSampler, years: list[int], quantities: int, size: Size) -> "_Schedule":
+        model, stride = sampler.target.model, max(len(years[EARLY:]) // size.later, 1)
         branches = len(years[:EARLY]) + len(years[EARLY:]) / stride
-        paths = np.clip(size.work / guide.cost(branches), size.least, size.most)
-        states = model.counts.values.size * model.sizes[0] * (guide.effort.paths + GUIDE_PATHS)
+        paths = np.clip(size.work / sampler.cost(branches), size.least, size.most)
+        states = model.counts.values.size * model.sizes[0] * (sampler.inner.particles + TWIST_PATHS)
         least_tasks = max(paths * (branches * quantities + states) / NUMBERS_AT_ONCE, min(size.pilots, 2))
         tasks = stride * int(np.ceil(least_tasks / stride))
         each = int(np.ceil(paths / tasks / GROUPS))
         # A group is a stretch of the target's draws, so it has all the copies of each, and a share in every task.
-        draws = systematic(Weights(guide.target.log_weight).normalised, GROUPS * each * tasks)
+        draws = systematic(Weights(sampler.target.log_weight).normalised, GROUPS * each * tasks)
         return cls(draws.reshape(GROUPS, each, tasks), years, stride)
 
     @property
@@ -146,17 +150,12 @@ def _moves(target: Target, settings: FilterSettings) -> Moves:
     return moves_for(target.model, settings)
 
 
-def _in_order(runner: Runner, task: Any, count: int, label: str) -> list[Any]:
-    done = dict(runner.run("budget", task, range(count), label))
-    return [done[index] for index in range(count)]
-
-
 def _pilot(moves: Moves, settings: Sequence[FilterSettings], size: Size, seed: int, index: int) -> Pilot:
     return Pilot.run(moves, settings[index // size.pilots], size.particles, seed, index % size.pilots)
 
 
 def _paths(
-    guide: Guide,
+    sampler: PathSampler,
     filtered: Model,
     labels: Sequence[str],
     pilots: Sequence[Sequence[Pilot]],
@@ -169,7 +168,7 @@ def _paths(
     stands_for[schedule.years[EARLY:]] = schedule.stride
     draws, rng = schedule.draws[..., task].ravel(), generator(seed, task, STREAM)
     with np.errstate(all="ignore"):
-        paths = branched(guide, filtered, labels, draws, schedule.years_of(task), rng)
+        paths = branched(sampler, filtered, labels, draws, schedule.years_of(task), rng)
         return paths.values[-1], paths.evenness, tuple(terms(paths, alike, stands_for) for alike in pilots)
 
 
@@ -191,6 +190,6 @@ def bootstrap_particles(model: Model, theta: np.ndarray, seed: int = 0) -> int:
 
     The filter holds all regions in each particle, and resamples residually in every year with counts.
     """
-    guide = Guide.at(model, np.asarray(theta, float), generator(seed))
-    [demand] = demands(guide, [BOOTSTRAP], [], ROUGH, seed, Runner(workers=1))
+    sampler = PathSampler.at(model, np.asarray(theta, float), generator(seed))
+    [demand] = demands(sampler, [BOOTSTRAP], [], ROUGH, seed, Runner(workers=1))
     return max(math.ceil(demand[EVIDENCE][0]), 2)

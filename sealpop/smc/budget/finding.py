@@ -19,7 +19,7 @@ from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.smc.budget.demand import BOOTSTRAP, Demand, Size, demands
 from sealpop.smc.budget.formula import EVIDENCE, quantities
-from sealpop.smc.budget.paths import Guide, Target
+from sealpop.smc.budget.paths import PathSampler, Target
 from sealpop.smc.budget.result import Budget
 from sealpop.smc.limit.sampler import plan_runs
 from sealpop.smc.limit.sequence import Plan
@@ -244,8 +244,8 @@ def fixed_budget(job: Job, theta: np.ndarray, size: Size, runner: Runner) -> Bud
     """At these parameters, for the job's filter and for a plain bootstrap one."""
     model, settings = job.model, replace(job.filter, discount=1.0, integrate_precision=False)
     labels, headline = ([x for x in names if x not in model.priors.labels] for names in labels_of(model))
-    guide = Guide.at(model, theta, generator(job.seed))
-    demand, bootstrap = demands(guide, [settings, BOOTSTRAP], labels, size, job.seed, runner)
+    sampler = PathSampler.at(model, theta, generator(job.seed))
+    demand, bootstrap = demands(sampler, [settings, BOOTSTRAP], labels, size, job.seed, runner)
     return replace(_on_this_machine(job, demand, headline), bootstrap=bootstrap)
 
 
@@ -256,7 +256,7 @@ def _by_formula(
         target = limit_target(plan_runs(job.model, job.filter, job.seed, runner), runner)
     else:
         target = Target.of(exact)
-    [demand] = demands(Guide.of(target, generator(job.seed)), [job.filter], labels, size, job.seed, runner)
+    [demand] = demands(PathSampler.of(target, generator(job.seed)), [job.filter], labels, size, job.seed, runner)
     return replace(_on_this_machine(job, demand, headline), doubts=target.doubts)
 
 

@@ -14,11 +14,11 @@ from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
-from sealpop.smc.budget.paths import Guide, Paths, Target
+from sealpop.smc.budget.paths import Paths, PathSampler, Target
 from sealpop.smc.liu_west.filter import ParticleFilter, final_threshold
 from sealpop.smc.liu_west.moves import Moves, block_size, look_ahead
 from sealpop.smc.resampling import mapped
-from sealpop.smc.weights import Weights, jackknife_error
+from sealpop.smc.weights import Jackknife
 
 # A small run of the real filter, for the constants that scale its resampling, and its speed.
 
@@ -47,38 +47,6 @@ class Replay:
     final: np.ndarray
 
 
-class _Recording(ParticleFilter):
-    """The filter, noting its constants as it goes."""
-
-    def __init__(self, moves: Moves, settings: FilterSettings, seed: int, run: int) -> None:
-        super().__init__(moves.model, settings, seed, run, moves=moves)
-        self.log_threshold: float | None = None
-        self.log_mean_chance: dict[int, float] = {}
-        self.remainder: dict[int, float] = {}
-        self.log_shared: dict[int, float] = {}
-        self.ess: list[float] = []
-
-    def noted_step(self) -> None:
-        self.ess.append(self.step().ess)
-        self.log_shared[self.t] = self._log_shared
-
-    def seconds_to_draw(self, first: int) -> float:
-        """For each particle of one more block from the prior. The run cannot go on after this."""
-        self.t, started = first, time.process_time()
-        with np.errstate(all="ignore"):
-            self._from_prior()
-        return (time.process_time() - started) / block_size(self.model)
-
-    def _first_threshold(self) -> float | None:
-        self.log_threshold = super()._first_threshold()
-        return self.log_threshold
-
-    def _parents(self, chances: Weights) -> np.ndarray:
-        self.log_mean_chance[self.t] = chances.log_sum - np.log(self.settings.particles)
-        self.remainder[self.t] = float(np.mean(self.settings.particles * chances.normalised % 1))
-        return super()._parents(chances)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pilot:
     """Each dictionary is by the year that a resampling leads to."""
@@ -104,34 +72,38 @@ class Pilot:
 
     @classmethod
     def run(cls, moves: Moves, settings: FilterSettings, particles: int, seed: int, index: int) -> "Pilot":
-        run = _Recording(moves, replace(settings, particles=particles), seed, index)
-        last = len(moves.model.counts.years) - 1
+        run = ParticleFilter(moves.model, replace(settings, particles=particles), seed, index, moves=moves)
+        steps, log_mean_chance, remainder = run.filter, {}, {}
         try:
-            run.noted_step()
-            first, passing = run.t, particles * (run.t + 1) / run.particle_years
+            ess = [run.step().ess]
+            first, passing, log_shared = run.t, particles * (run.t + 1) / run.particle_years, {run.t: steps.log_shared}
             # The first step may include compiling, so it is timed afterwards.
             started = time.process_time()
-            while run.t < last:
-                run.noted_step()
+            for year in run:
+                ess.append(year.ess)
+                if steps.parents is not None:
+                    log_mean_chance[run.t], log_shared[run.t] = steps.log_mean_chance, steps.log_shared
+                    remainder[run.t] = float(np.mean(particles * steps.chances.normalised % 1))
         except FitError as error:
             raise FitError(f"There is no budget, since a pilot of {particles:,} particles failed. {error}") from None
-        threshold = final_threshold(settings)
+        threshold, ended = final_threshold(settings), time.process_time()
+        run.from_prior()
         return cls(
             settings=settings,
             first=first,
             passing=passing,
             log_threshold=run.log_threshold,
             log_final_threshold=run.weights.log_sum + np.log(threshold / particles) if threshold else -np.inf,
-            log_mean_chance=run.log_mean_chance,
-            remainder=run.remainder,
-            log_shared=run.log_shared,
-            ess=float(np.median(run.ess)),
-            seconds_later=(time.process_time() - started) / particles,
-            seconds_first=run.seconds_to_draw(first),
+            log_mean_chance=log_mean_chance,
+            remainder=remainder,
+            log_shared=log_shared,
+            ess=float(np.median(ess)),
+            seconds_later=(ended - started) / particles,
+            seconds_first=(time.process_time() - ended) / block_size(moves.model),
         )
 
     def replay(self, fit: np.ndarray, ahead: np.ndarray) -> Replay:
-        """From each year's log likelihood and look-ahead, as (year, path). It mirrors `ParticleFilter`'s steps."""
+        """From each year's log likelihood and look-ahead, as (year, path)."""
         settings, density, copies = self.settings, np.zeros_like(fit), np.zeros_like(fit)
         log_weight = fit[: self.first + 1].sum(axis=0)
         if self.log_threshold is not None:
@@ -141,12 +113,8 @@ class Pilot:
         for t in range(self.first + 1, len(fit)):
             if t in self.log_mean_chance:
                 looked = ahead[t] if settings.look_ahead else np.zeros_like(log_weight)
-                chance = settings.tempering * (looked if settings.drop_weights else log_weight + looked)
-                copies[t - 1] = chance - self.log_mean_chance[t]
-                if settings.weighs_rightly:
-                    log_weight = log_weight - copies[t - 1]
-                else:
-                    log_weight = self.log_shared[t] - (chance if settings.drop_weights else looked)
+                copies[t - 1] = settings.log_chance(log_weight, looked) - self.log_mean_chance[t]
+                log_weight = settings.log_inherited(log_weight, looked) + self.log_shared[t]
             density[t] = density[t - 1] + copies[t - 1]
             log_weight = log_weight + fit[t]
         return Replay(density, copies, np.fmax(self.log_final_threshold - log_weight, 0.0))
@@ -180,10 +148,15 @@ class Branched:
 
 
 def branched(
-    guide: Guide, filtered: Any, labels: Sequence[str], draws: np.ndarray, years: list[int], rng: np.random.Generator
+    sampler: PathSampler,
+    filtered: Any,
+    labels: Sequence[str],
+    draws: np.ndarray,
+    years: list[int],
+    rng: np.random.Generator,
 ) -> Branched:
     """`filtered` is the model as the filter runs it: the target's, or that with its precision integrated out."""
-    paths, target = Paths(guide, draws, rng), guide.target
+    paths, target = Paths(sampler, draws, rng), sampler.target
     # By type, since a worker may have been sent two copies of one model.
     integrated, states = type(filtered) is not type(target.model), paths.by_year
     params = [filtered.params(theta) for theta in paths.thetas]
@@ -259,8 +232,7 @@ def _terms(paths: Branched, pilot: Pilot, stands_for: np.ndarray) -> Terms:
 
 # The means of the `terms` over the paths, less the terms of order one, with errors from a jackknife.
 #
-# Arrays come with their paths as (group, path). A mean is kept as (1 + group): that of all the groups, and then
-# that of all but each. So any function of means has its jackknife beside it.
+# Arrays come with their paths as (group, path). A mean has the jackknife's replicates on its last axis.
 
 EVIDENCE = "log_evidence"
 # A resampling that leaves less than this share to chance is no more than rounding.
@@ -270,8 +242,8 @@ BULK = 0.95
 
 
 def _leaving_out(by_group: np.ndarray) -> np.ndarray:
-    total, groups = by_group.sum(axis=-1, keepdims=True), by_group.shape[-1]
-    return np.concatenate([total / groups, (total - by_group) / (groups - 1)], axis=-1)
+    groups = by_group.shape[-1]
+    return np.moveaxis(Jackknife(np.zeros(groups), np.arange(groups)).means(by_group), 0, -1)
 
 
 def _mean(by_path: np.ndarray) -> np.ndarray:
@@ -279,7 +251,7 @@ def _mean(by_path: np.ndarray) -> np.ndarray:
 
 
 def _error(means: np.ndarray) -> np.ndarray:
-    return jackknife_error(np.moveaxis(means[..., 1:], -1, 0))
+    return Jackknife.error(np.moveaxis(means, -1, 0))
 
 
 @dataclass(frozen=True, eq=False)

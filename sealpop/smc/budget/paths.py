@@ -1,6 +1,7 @@
 """The posterior that a filter tends to, paths drawn from it, and fresh branches off them."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,11 +10,9 @@ import numpy as np
 from sealpop.models import Model
 from sealpop.models.arrays import State, stack
 from sealpop.results import Fit
-from sealpop.smc.exact.effort import TRIALS, effort_needed
-from sealpop.smc.exact.proposal import Proposal
-from sealpop.smc.inner import Effort, Walk, advance, follow
+from sealpop.smc.inner import Bootstrap, Inner
 from sealpop.smc.linearise import Batch, Linearisation, Weighing
-from sealpop.smc.twist import plan
+from sealpop.smc.tuning import TRIALS, Estimator
 from sealpop.smc.weights import Weights, log_mean_with_error, usable
 
 # The posterior that a filter would give with infinitely many particles, as a budget needs it.
@@ -26,8 +25,8 @@ type Onward = Callable[[np.ndarray, int, np.random.Generator], tuple[list[np.nda
 class Target:
     """Weighted draws of the parameters, as (year, parameter, draw). One year stands for all if they do not drift.
 
-    The evidence normalises the `weighing` of paths, surveys included. `effort` is the paths and passes
-    of the guide that a likelihood needs, if that is known. `fixed` parameters are the filter's too.
+    The evidence normalises the `weighing` of paths, surveys included. `inner` is the filter that a
+    likelihood needs, if that is known. `fixed` parameters are the filter's too.
     `doubts` say why the draws may be wrong.
     """
 
@@ -38,7 +37,7 @@ class Target:
     log_evidence_mcse: float
     weighing: Weighing = field(default_factory=Weighing)
     onward: Onward | None = None
-    effort: tuple[int, int] | None = None
+    inner: Inner | None = None
     fixed: bool = False
     doubts: tuple[str, ...] = ()
 
@@ -46,13 +45,13 @@ class Target:
     def of(cls, exact: Fit) -> "Target":
         """From a fit of the exact engine, for a filter that weighs rightly and hardly smooths."""
         assert exact.model is not None and exact.log_evidence is not None and exact.log_evidence_mcse is not None
-        posterior, effort = exact.posterior, (exact.diagnostics["paths"], exact.diagnostics["passes"])
+        posterior, inner = exact.posterior, Inner(exact.diagnostics["paths"], exact.diagnostics["passes"])
         draws = posterior.theta[None], posterior.log_weight
         doubts = tuple(f"The exact fit behind this budget has not converged. {text}" for text in exact.problems)
-        return cls(exact.model, *draws, exact.log_evidence, exact.log_evidence_mcse, effort=effort, doubts=doubts)
+        return cls(exact.model, *draws, exact.log_evidence, exact.log_evidence_mcse, inner=inner, doubts=doubts)
 
 
-# Posterior paths with their whole states, and fresh branches off them. The exact engine's guide draws both.
+# Posterior paths with their whole states, and fresh branches off them. The inner filters draw both.
 
 # A path is picked by weight from candidates. The bias that is left is about their weights' relative variance over
 # their number, so more are drawn until that is small.
@@ -62,38 +61,37 @@ ESTIMATES = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class PathSampler:
     """How paths are drawn for one target."""
 
     target: Target
     linear: Linearisation
-    effort: Effort
+    inner: Inner
 
     @classmethod
-    def of(cls, target: Target, rng: np.random.Generator) -> "Guide":
+    def of(cls, target: Target, rng: np.random.Generator) -> "PathSampler":
         linear = Linearisation.of(target.model)
-        if target.effort:
-            return cls(target, linear, Effort(*target.effort))
+        if target.inner:
+            return cls(target, linear, target.inner)
         draws = rng.choice(len(target.log_weight), TRIALS, p=Weights(target.log_weight).normalised)
         typical = target.thetas[-1].take(draws, axis=1)
-        return cls(target, linear, effort_needed(Proposal.at_prior(linear), typical, Effort(1), rng))
+        return cls(target, linear, Estimator(linear, Inner(1)).tuned(typical, rng).inner)
 
     @classmethod
-    def at(cls, model: Model, theta: np.ndarray, rng: np.random.Generator) -> "Guide":
+    def at(cls, model: Model, theta: np.ndarray, rng: np.random.Generator) -> "PathSampler":
         """At fixed parameters, where the evidence is the likelihood."""
-        guide = cls.of(Target(model, theta[None, :, None], np.zeros(1), np.nan, np.nan, fixed=True), rng)
-        batch = Batch.at(guide.linear, theta[:, None].repeat(ESTIMATES, axis=1))
-        followed = follow(batch, replace(guide.effort, paths=4 * guide.effort.paths), rng)
-        estimates = followed.log_likelihood.sum(axis=0) + model.log_survey(followed.path, batch.params(0))
+        sampler = cls.of(Target(model, theta[None, :, None], np.zeros(1), np.nan, np.nan, fixed=True), rng)
+        estimator = Estimator(sampler.linear, sampler.inner).sized(4 * sampler.inner.particles)
+        estimates = estimator(theta[:, None].repeat(ESTIMATES, axis=1), rng)
         log_evidence, mcse = log_mean_with_error(usable(estimates, "the likelihood at these parameters").log)
-        return replace(guide, target=replace(guide.target, log_evidence=log_evidence, log_evidence_mcse=mcse))
+        return replace(sampler, target=replace(sampler.target, log_evidence=log_evidence, log_evidence_mcse=mcse))
 
     def cost(self, branches: float) -> float:
         """Of one path and its branches, in the exact engine's units."""
-        walking = (1.5 if self.effort.passes else 1.0) * self.effort.paths
-        plans = 1 + branches * (self.target.onward is not None)
-        each = plans * (self.effort.cost - walking) + (2 * CANDIDATES + branches / 2) * walking
-        return Proposal.at_prior(self.linear).length * each
+        model = self.target.model
+        twisting = replace(self.inner, particles=0).cost(model)
+        twists = 1 + branches if self.target.onward else 1
+        return twists * twisting + (2 * CANDIDATES + branches / 2) * (self.inner.cost(model) - twisting)
 
 
 class Paths:
@@ -102,14 +100,15 @@ class Paths:
     `evenness` is the ESS of each path's candidates, as a share of them.
     """
 
-    def __init__(self, guide: Guide, draws: np.ndarray, rng: np.random.Generator) -> None:
-        self.guide, self.model, self.rng = guide, guide.target.model, rng
-        thetas = [np.ascontiguousarray(theta[:, draws], float) for theta in guide.target.thetas]
+    def __init__(self, sampler: PathSampler, draws: np.ndarray, rng: np.random.Generator) -> None:
+        self.sampler, self.model, self.rng = sampler, sampler.target.model, rng
+        thetas = [np.ascontiguousarray(theta[:, draws], float) for theta in sampler.target.thetas]
         self.thetas = thetas if len(thetas) > 1 else thetas * len(self.model.counts.years)
-        self._batch, self._steering = self._planned(self.thetas)
+        self._filter = self._filter_at(self.thetas)
+        self._batch = self._filter.batch
         self.states, best, log_weights = np.empty(0), np.full(len(draws), -np.inf), []
         for count in range(1, MOST_CANDIDATES + 1):
-            states, log_weight = self._walk(self._batch, self._steering, 0, None)
+            states, log_weight = _walk(self._filter, 0, None)
             log_weights.append(log_weight + self._first_weight(states) + self.log_survey(states, self.thetas[-1]))
             key = log_weights[-1] + rng.gumbel(size=len(draws))
             self.states = np.where(key > best, states, self.states) if self.states.size else states
@@ -126,7 +125,7 @@ class Paths:
 
     def log_weights(self) -> np.ndarray:
         """(year, path): what the target's rule makes of each year."""
-        rule, before = self.guide.target.weighing, list[Any]()
+        rule, before = self.sampler.target.weighing, list[Any]()
         by_year = np.zeros((len(self.states), self._batch.size))
         for t, state in enumerate(self.by_year):
             by_year[t] = np.broadcast_to(rule.of_year(self._batch, t, before, state), state[0].shape).sum(axis=0)
@@ -145,33 +144,26 @@ class Paths:
 
         Returns their states, their last parameters, and the log of an unbiased estimate of the later counts' weight.
         """
-        batch, steering, log_ratio = self._batch, self._steering, np.zeros(1)
-        if self.guide.target.onward is not None:
-            later, log_ratio = self.guide.target.onward(theta, t, self.rng)
-            batch, steering = self._planned([*self.thetas[: t + 1], *later])
+        inner, log_ratio = self._filter, np.zeros(1)
+        if self.sampler.target.onward is not None:
+            later, log_ratio = self.sampler.target.onward(theta, t, self.rng)
+            inner = self._filter_at([*self.thetas[: t + 1], *later])
         elif theta is not self.thetas[t]:
-            # Only the precision is new, so the old guide will serve.
-            batch = replace(batch, thetas=[theta] * len(self.thetas))
-        states, log_weight = self._walk(batch, steering, t + 1, list(self.states[t]))
-        return np.concatenate([self.states[: t + 1], states]), batch.thetas[-1], log_weight + log_ratio
+            # Only the precision is new, so the old twist will serve.
+            inner = copy(inner)
+            inner.batch = replace(inner.batch, thetas=[theta] * len(self.thetas))
+        states, log_weight = _walk(inner, t + 1, self.states[t])
+        return np.concatenate([self.states[: t + 1], states]), inner.batch.thetas[-1], log_weight + log_ratio
 
     def _first_weight(self, states: np.ndarray) -> np.ndarray | float:
-        return self.guide.target.weighing.of_path(self._batch, states[:2])
+        return self.sampler.target.weighing.of_path(self._batch, states[:2])
 
-    def _planned(self, thetas: list[np.ndarray]) -> tuple[Batch, list[Any]]:
-        batch, passes = Batch(self.guide.linear, thetas, weighing=self.guide.target.weighing), self.guide.effort.passes
-        return batch, plan(batch, passes) if passes else [None] * len(thetas)
+    def _filter_at(self, thetas: list[np.ndarray]) -> Bootstrap:
+        batch = Batch(self.sampler.linear, thetas, weighing=self.sampler.target.weighing)
+        return self.sampler.inner.filter(batch, self.rng, whole_states=True)
 
-    def _walk(self, batch: Batch, steering: list[Any], first: int, before: State | None) -> tuple[np.ndarray, Any]:
-        """The states from year `first` on, and their log weight."""
-        walk, states = None, list[np.ndarray]()
-        if before is not None:
-            rows = batch.layout.from_model(before, self.guide.effort.paths, batch.size)
-            # A walk tells its year by the length of its history, which is not read.
-            walk = Walk(rows, np.zeros(rows.shape[1:]), np.zeros(rows.shape[2:]), (rows,) * first, (rows,) * first)
-        for year in steering[first:]:
-            walk = advance(walk, batch, self.guide.effort, self.rng, year)
-            states.append(walk.state)
-        assert walk is not None
-        picked = replace(walk, tracked=tuple(states), parents=walk.parents[first:]).picked(batch, self.rng)
-        return picked.path, picked.log_likelihood.sum(axis=0)
+
+def _walk(inner: Bootstrap, first: int, before: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The states from year `first` on, and their log weight."""
+    picked = inner.pick(inner.run(inner.start(before), inner.batch.years[first:]))
+    return picked.path, picked.log_likelihood

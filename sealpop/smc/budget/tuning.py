@@ -15,10 +15,11 @@ from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit
+from sealpop.results.discrepancy import Moments, discrepancy
 from sealpop.runs import Runner
 from sealpop.smc.budget.demand import Demand, Size, demands
 from sealpop.smc.budget.finding import allowance, limit_target, needs_limit, renewal
-from sealpop.smc.budget.paths import Guide, Target
+from sealpop.smc.budget.paths import PathSampler, Target
 from sealpop.smc.budget.result import SETTING, Tuning
 from sealpop.smc.limit.sampler import plan_runs
 
@@ -43,7 +44,7 @@ def tune(job: Job, exact: Fit, seconds: float, size: Size, runner: Runner) -> Tu
     processor_seconds = seconds * job.cores
 
     def rows(target: Target, settings: list[FilterSettings]) -> Iterator[dict[str, Any]]:
-        tried = demands(Guide.of(target, generator(job.seed)), settings, exact.headline, size, job.seed, runner)
+        tried = demands(PathSampler.of(target, generator(job.seed)), settings, exact.headline, size, job.seed, runner)
         bias = _squared_bias(tried[0], exact) if needs_limit(model, settings[0]) else (0.0, 0.0)
         first = np.median([demand.seconds_first for demand in tried])
         for demand in tried:
@@ -99,16 +100,12 @@ def _can_integrate(model: Model) -> bool:
 
 def _squared_bias(demand: Demand, exact: Fit) -> tuple[float, float]:
     """The mean over quantities of the squared errors in mean and SD, less what noise adds to it; and its error."""
-    truth, squares, variances = exact.posterior, list[float](), list[float]()
-    for row in demand.table[1:].to_dict("records"):
-        values = truth[row["quantity"]]
-        if sd := truth.sd(values):
-            squares += ((row["mean"] - truth.mean(values)) / sd) ** 2, (row["sd"] / sd - 1) ** 2
-            variances += (row["mean_mcse"] ** 2 + truth.mcse(values) ** 2) / sd**2, (row["sd_mcse"] / sd) ** 2
-            variances[-1] += truth.sd_mcse(values) ** 2
-    excess, noise = 2 * (np.mean(squares) - np.mean(variances)), 2 * np.mean(variances)
+    rows = demand.table[1:]
+    found = Moments(rows["mean"], rows["mean_mcse"], rows["sd"], rows["sd_mcse"] / rows["sd"])
+    gaps = discrepancy(found, Moments.of(exact.posterior, list(rows["quantity"]))).together()
+    excess, noise = 2 * gaps.beyond_noise**2, 2 * gaps.noise**2
     # Quantities move together, so their errors are taken to be those of just two.
-    return float(max(excess, 0.0)), float(np.sqrt(2 * max(excess, 0.0) * noise + noise**2))
+    return excess, float(np.sqrt(2 * excess * noise + noise**2))
 
 
 def _row(model: Model, demand: Demand, particles: float, squared_bias: float, bias_error: float) -> dict[str, Any]:

@@ -1,15 +1,18 @@
-"""The exact method: importance sampling of the discrete model, with no smoothing and no relaxation.
+"""The exact method: adaptive importance sampling of the parameters, over a twisted particle filter.
 
-Every binomial is its exact quantile at some normal noise z, so a population's path is a function
-of the parameters θ and z. The sampler proposes both, and weights them by the exact model:
+Every binomial is its exact quantile at some normal noise z, so a path is a function of the parameters and z. Both are
+proposed by approximations, and weighed by the model itself, so the approximations decide only how quick it is.
 
-- `linearise` runs an extended Kalman filter, which approximates the likelihood of θ;
-- `adapt` anneals from the prior to a `mixture` close to the posterior of θ, and of any
-  first-year z that the `space` adds to it, with a `warp` against skew where regions are coupled;
-- `guide` turns the linearisation into a proposal for each year's z that heeds all later counts;
-- `paths` draws exact paths from that proposal, as many as `effort` asks, giving an unbiased likelihood;
-- `sampler` repeats this until the ESS is reached, and seeks a second `opinion` on the result.
+- `fitting` is the whole control flow: search, tune, adapt, sample and check;
+- `proposal` draws parameters and weighs them, and `adapt` fits it to the posterior, with `regional` for many regions;
+- `opinion` checks a fit by a sampler that shares none of its assumptions.
 
-The approximations decide only how efficient the sampler is. The weights correct for all of them.
-Other engines use these paths too, and every engine is checked with them.
+The rest of the package uses only the names below.
 """
+
+from sealpop.smc.exact.adapt import search
+from sealpop.smc.exact.fitting import adapted_fit, fit_exact
+from sealpop.smc.exact.opinion import second_opinion
+from sealpop.smc.exact.proposal import ImportanceSampler
+
+__all__ = ["ImportanceSampler", "adapted_fit", "fit_exact", "search", "second_opinion"]

@@ -1,14 +1,15 @@
 """A second opinion on a posterior, from a sampler that shares none of the first one's assumptions.
 
-A guide follows one mode of the path, a search trusts the Kalman filter, and a chain stays where it
+A twisted filter follows one mode of the path, a search trusts the Kalman filter, and a chain stays where it
 starts. No diagnostic of their own draws can see what they never visit. So parameters are drawn again,
-widely and from the prior, and weighed by plain particle filters. Those weights are unbiased, however
+widely and from the prior, and weighed by the other kind of filter. Those weights are unbiased, however
 noisy: if they find more mass somewhere than the fit has, the fit has missed it.
 
 The test is a bet on each weight (Waudby-Smith and Ramdas 2024), which is valid whatever their tail.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,18 +18,17 @@ from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
-from sealpop.smc.exact.effort import noise, pairs
-from sealpop.smc.exact.proposal import BATCH, Proposal
-from sealpop.smc.inner import Effort
+from sealpop.smc.exact.proposal import BATCH, ImportanceSampler, Proposal
+from sealpop.smc.inner import Inner
 from sealpop.smc.linearise import Linearisation
 from sealpop.smc.mixture import Mixture, Space
+from sealpop.smc.tuning import MOST_BOOTSTRAP, Estimator
 from sealpop.smc.weights import Weights
 
-# Where the second sampler starts from. It is whichever kind the fit itself did not use.
-PLAIN, GUIDED = Effort(128, 0), Effort(16, 2)
-# Paths are scaled from a trial at so many points, to give log likelihoods with this SD.
+# Its filters are tuned from these, at so many points, to give log likelihoods with this SD.
+BOOTSTRAP, TWISTED = Inner(128, 0), Inner(16, 2)
 TRIAL_POINTS, NOISE_SD = 16, 0.8
-# Draws for each of the fit's effective ones, within this much `Proposal.cost`: about two processor seconds.
+# Draws for each of the fit's effective ones, within this much `Inner.cost`: about two processor seconds.
 DRAWS_PER_ESS, WORK = 16, 1.2e7
 # With fewer draws than this, nothing could be shown.
 LEAST_DRAWS = 128
@@ -52,49 +52,49 @@ class Opinion:
 
     missed: str = ""
     ess: float = 0.0
-    proposal: Proposal | None = None
+    sampler: ImportanceSampler | None = None
 
     def applied(self, fit: Fit, advice: str) -> Fit:
         """The fit with this check recorded, and failed if it has missed something."""
         ess = max(self.ess, fit.diagnostics.get("second_opinion_ess", 0.0))
         fit = replace(fit, diagnostics=fit.diagnostics | {"second_opinion_ess": ess})
-        if not (self.missed and self.proposal):
+        if not (self.missed and self.sampler):
             return fit
         problem = (
-            f"The fit has missed part of the posterior: wider draws, with {self.proposal.effort} each, disagree with "
+            f"The fit has missed part of the posterior: wider draws, with {self.sampler.inner} each, disagree with "
             f"it about {self.missed}. Separate modes, and populations or SDs near zero, do this. {advice}."
         )
         return replace(fit, problems=(*fit.problems, problem), errors_hold=False)
 
 
-def second_opinion(fit: Fit, linear: Linearisation, effort: Effort, runner: Runner, *stream: int) -> Opinion:
-    """Nothing is missed, with an `ess` of zero, where that `effort` would be too noisy to tell."""
-    posterior, model, rng = fit.posterior, linear.model, generator(*stream, 9)
-    proposal, ess = Proposal.at_prior(linear, *stream, 9), float(np.nan_to_num(posterior.least_ess))
-    if 2 * TRIAL_POINTS * replace(proposal, effort=effort).cost > WORK and len(posterior.years) > limits.LONG:
+def second_opinion(fit: Fit, linear: Linearisation, twisted: bool, runner: Runner, stream: tuple[int, ...]) -> Opinion:
+    """By `twisted` filters or bootstrap ones. Where they would be too noisy to tell, it has an `ess` of zero."""
+    posterior, model, stream = fit.posterior, linear.model, (*stream, 9)
+    estimator, rng = Estimator(linear, TWISTED if twisted else BOOTSTRAP), generator(*stream)
+    if 2 * TRIAL_POINTS * estimator.cost > WORK and len(posterior.years) > limits.LONG:
         return Opinion()
-    spread = noise(pairs(proposal, posterior.theta[:, posterior.evenly(TRIAL_POINTS)], rng, effort))
-    effort = replace(effort, paths=int(np.clip(effort.paths * (spread / NOISE_SD) ** 2, effort.paths / 8, 4096)))
-    draws = min(DRAWS_PER_ESS * max(ess, 100), WORK / replace(proposal, effort=effort).cost)
+    points, fewest = posterior.theta[:, posterior.evenly(TRIAL_POINTS)], estimator.inner.particles // 8
+    most = min(estimator.affordable(WORK / LEAST_DRAWS) + 1, MOST_BOOTSTRAP)
+    estimator = estimator.steadied(points, rng, NOISE_SD, most, fewest=fewest)
+    draws = min(DRAWS_PER_ESS * max(float(np.nan_to_num(posterior.least_ess)), 100), WORK / estimator.cost)
     if draws < LEAST_DRAWS:
         return Opinion()
 
-    mixture = Mixture.fitted(Space(model).from_theta(posterior.theta), posterior.weights.normalised, rng, False)
-    batches = int(np.ceil(draws / (2 * STAGES * 4 * BATCH))) * 2
-    proposal = replace(proposal, mixture=mixture.defensive(), effort=effort, batch=int(draws / (STAGES * batches)))
-    parts, opinion = [], Opinion()
+    space, batches = Space(model), int(np.ceil(draws / (2 * STAGES * 4 * BATCH))) * 2
+    mixture = Mixture.fitted(space.from_theta(posterior.theta), posterior.weights.normalised, rng).defensive()
+    sampler = ImportanceSampler(Proposal(linear, space, mixture), estimator.inner, int(draws / (STAGES * batches)))
+    parts, opinion = list[Sample](), Opinion()
     for stage in range(STAGES):
-        indices = range(stage * batches, (stage + 1) * batches)
-        done = dict(runner.saving_in(None).run("", proposal.sample, indices, "Seeking a second opinion" * (not stage)))
-        parts += [Sample.of(done[index]) for index in indices]
+        indices, label = range(stage * batches, (stage + 1) * batches), "" if stage else "Seeking a second opinion"
+        parts += map(Sample.of, runner.saving_in(None).gather("", partial(sampler.sample, stream), indices, label))
         if not len(sample := Sample.join(parts)):
             break
         other = Posterior.from_sample(model, sample, np.zeros(len(sample), int), "independent")
-        winnings = _bets(fit, other, len(parts) * proposal.batch)
+        winnings = _bets(fit, other, len(parts) * sampler.batch)
         best = max(winnings, key=winnings.__getitem__)
         if Weights(np.array(list(winnings.values()))).log_sum > np.log(ODDS * len(winnings)):
-            return Opinion(best, other.weights.ess, proposal)
-        opinion = Opinion("", other.weights.ess, proposal)
+            return Opinion(best, other.weights.ess, sampler)
+        opinion = Opinion("", other.weights.ess, sampler)
         if winnings[best] < 0:
             break
     return opinion

@@ -12,11 +12,13 @@ from sealpop.montecarlo.readings import Random
 from sealpop.results import Posterior
 from sealpop.results.posterior import over_regions
 from sealpop.results.sample import Sample
-from sealpop.smc.inner import Effort, Followed, Walk, advance, follow
-from sealpop.smc.kalman import kalman_year, sweep
+from sealpop.smc import kalman
+from sealpop.smc.core import Filter, Particles
+from sealpop.smc.inner import Followed, Inner, Lines, Walk, log_likelihood
 from sealpop.smc.limit.target import Drift
 from sealpop.smc.linearise import Batch
 from sealpop.smc.resampling import systematic
+from sealpop.smc.sampler import Half
 from sealpop.smc.weights import Weights, log_mean_with_error
 
 # Crank-Nicolson moves around a normal fitted to other particles.
@@ -50,14 +52,14 @@ class Normal:
         return np.add(x, self.mean, out=x)
 
 
-def fit_normals(x: np.ndarray, weights: np.ndarray, cut: int, head: int, each_year: int) -> list[Normal]:
-    """For the particles before `cut` and for those after, a normal fitted to the others.
+def fit_normals(x: np.ndarray, weights: np.ndarray, halves: list[Half], head: int, each_year: int) -> list[Normal]:
+    """For each half, a normal fitted to the other.
 
     `x` is `head` rows of parameters, and then `each_year` rows of jitter for each year.
     """
     years, most = (len(x) - head) // max(each_year, 1), max(MOST_EXAMINED // max(each_year, 1), 1)
     basis = _slow_changes(head, each_year, years, min(years, most, MOST_WAVES))
-    return [_fitted(x[:, own], weights[own] + 1e-12, basis, head) for own in (slice(cut, None), slice(cut))]
+    return [_fitted(x[:, others], weights[others] + 1e-12, basis, head) for _, others in halves]
 
 
 def _fitted(x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) -> Normal:
@@ -107,12 +109,18 @@ class Likelihoods:
 
 @dataclass(frozen=True)
 class ByKalman:
-    """Quick and approximate. Guided exact paths, weighted by the ratio of the likelihoods, correct it."""
+    """Quick and approximate. Exact paths from twisted filters, weighted by the ratio of the likelihoods, correct it.
 
-    effort: Effort
+    With `surveys`, those are what comes in between `before` and `now`.
+    """
+
+    inner: Inner
+    surveys: bool = False
 
     def afresh(self, batch: Batch, rng: np.random.Generator) -> Likelihoods:
-        return self._after(sweep(batch, batch.years[:-1]), batch)
+        if self.surveys:
+            return Likelihoods(*kalman.with_surveys(batch))
+        return self._after(kalman.sweep(batch, batch.years[:-1]), batch)
 
     def extended(self, batch: Batch, last_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
         return self._after(last_year.carried, batch)
@@ -123,47 +131,43 @@ class ByKalman:
 
     def exactly(self, batch: Batch, known: Likelihoods, rng: np.random.Generator) -> tuple[Followed, np.ndarray]:
         """A path for each particle, and the log weight that makes it exact."""
-        paths = follow(batch, self.effort, rng)
-        return paths, paths.log_likelihood.sum(axis=0) + batch.weighing.of_path(batch, paths.path) - known.now
+        paths = self.inner.follow(batch, rng)
+        return paths, paths.log_likelihood + batch.weighing.of_path(batch, paths.path) - known.now
 
     def _after(self, before: np.ndarray | None, batch: Batch) -> Likelihoods:
-        after = kalman_year(batch, batch.years[-1], before)
-        totals = (
-            np.zeros(batch.size) if carried is None else carried[-1, 0].sum(axis=0) for carried in (before, after)
-        )
-        earlier, now = (np.where(total < np.inf, total, -np.inf) for total in totals)
-        return Likelihoods(earlier, now, carried=after)
+        after = kalman.kalman_year(batch, batch.years[-1], before)
+        earlier = np.zeros(batch.size) if before is None else kalman.log_likelihood(before)
+        return Likelihoods(earlier, kalman.log_likelihood(after), carried=after)
 
 
 @dataclass(frozen=True)
 class ByParticles:
-    """A plain particle filter inside each particle, which makes the run SMC² (Chopin et al. 2013)."""
+    """A bootstrap filter inside each particle, which makes the run SMC² (Chopin et al. 2013)."""
 
-    effort: Effort
+    inner: Inner
 
     def afresh(self, batch: Batch, rng: np.random.Generator) -> Likelihoods:
-        walk = None
-        for _ in batch.years[1:]:
-            walk = advance(walk, batch, self.effort, rng)
-        return self._after(walk, batch, rng)
+        filters = self.inner.filter(batch, rng)
+        return self._after(filters.run(filters.start(), batch.years[:-1]), batch, rng)
 
     def extended(self, batch: Batch, last_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
+        assert last_year.walk
         return self._after(last_year.walk, batch, rng)
 
     def reweighed(self, batch: Batch, this_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:
         walk, earlier = this_year.walk, this_year.earlier
         assert walk and earlier
-        return self._after(replace(earlier, tracked=walk.tracked[:-1], parents=walk.parents[:-1]), batch, rng)
+        lines = Lines(earlier.state.now, walk.state.tracked[:-1], walk.state.parents[:-1])
+        return self._after(replace(earlier, state=lines), batch, rng)
 
     def exactly(self, batch: Batch, known: Likelihoods, rng: np.random.Generator) -> tuple[Followed, np.ndarray]:
         assert known.walk
-        return known.walk.picked(batch, rng), np.zeros(batch.size)
+        return self.inner.filter(batch, rng).pick(known.walk), np.zeros(batch.size)
 
-    def _after(self, walk: Walk | None, batch: Batch, rng: np.random.Generator) -> Likelihoods:
-        after = advance(walk, batch, self.effort, rng)
-        before = walk.log_likelihood.sum(axis=0) if walk else np.zeros(batch.size)
-        earlier = walk and replace(walk, tracked=(), parents=())
-        return Likelihoods(before, after.log_likelihood.sum(axis=0), after, earlier)
+    def _after(self, walk: Walk, batch: Batch, rng: np.random.Generator) -> Likelihoods:
+        after = self.inner.filter(batch, rng).step(batch.years[-1], walk)
+        earlier = replace(walk, state=Lines(walk.state.now))
+        return Likelihoods(log_likelihood(walk), log_likelihood(after), after, earlier)
 
 
 # What a sequential fit learns on the way: each year's filtering distribution, prediction and share of the evidence.
@@ -185,20 +189,33 @@ def exact_rows(model: Model) -> set[int]:
     return set(rows)
 
 
-@np.errstate(all="ignore")
-def carried_on(model: Model, t: int, before: Sample, drift: Drift, rng: np.random.Generator) -> Sample | None:
-    """Last year's draws, stepped and weighed, with this year's end of their paths. None if too few would count."""
-    weights = Weights(before.log_weight)
-    picks = systematic(weights.normalised, CARRIED, rng)
-    theta = drift.once(before.theta[:, picks], t, rng)
-    params, shape = model.params(theta), (len(model.counts.regions), CARRIED)
-    state = model.next_state(list(before.last_state[..., picks].astype(float)), params, Random(rng, CARRIED), t)
-    state = [np.broadcast_to(x, shape) for x in state]
-    gain = model.state_log_likelihood(t, state, params).sum(axis=0)
-    if not np.isfinite(gain.max()) or not np.isfinite(state).all() or Weights(gain).ess < LEAST_CARRIED_ESS:
-        return None
-    log_weight = gain + weights.log_sum - np.log(CARRIED)
-    return Sample(theta, np.array([model.track(state)]), np.array(state), log_weight, picks)
+@dataclass(eq=False)
+class Drifting(Filter[Sample]):
+    """The limit's own model, as a bootstrap filter. A state is draws with this year's end of their paths."""
+
+    model: Model
+    drift: Drift
+    rng: np.random.Generator
+    size: int = CARRIED
+
+    def move(self, t: int, particles: Particles[Sample], parents: np.ndarray | None) -> tuple[Sample, np.ndarray]:
+        assert parents is not None
+        model, before = self.model, particles.state.take(parents)
+        theta = self.drift.once(before.theta, t, self.rng)
+        params, shape = model.params(theta), (len(model.counts.regions), self.size)
+        state = model.next_state(list(before.last_state.astype(float)), params, Random(self.rng, self.size), t)
+        state = [np.broadcast_to(x, shape) for x in state]
+        gain = np.where(np.isfinite(state).all(axis=0), model.state_log_likelihood(t, state, params), np.nan)
+        return replace(before, theta=theta, path=np.array([model.track(state)]), last_state=np.array(state)), gain.sum(
+            0
+        )
+
+    def carried_on(self, t: int, before: Sample) -> Sample | None:
+        """None if too few would count."""
+        after = self.step(t, Particles(before, before.log_weight))
+        if after.log_weight.max() == -np.inf or Weights(after.log_weight).ess < LEAST_CARRIED_ESS:
+            return None
+        return replace(after.state, log_weight=after.log_weight)
 
 
 def _evenly(sample: Sample) -> Sample:

@@ -16,17 +16,16 @@ from sealpop.results.sample import Sample
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.runner import superseded
-from sealpop.smc.exact.adapt import Impossible, anneal
-from sealpop.smc.exact.effort import RIVAL, TRIALS, noise, pairs
-from sealpop.smc.exact.proposal import Proposal
-from sealpop.smc.exact.sampler import adapted_fit
-from sealpop.smc.inner import Effort, follow
+from sealpop.smc.exact import ImportanceSampler, adapted_fit, search
+from sealpop.smc.inner import Inner
+from sealpop.smc.kalman import Approximation
 from sealpop.smc.limit.particles import ByKalman, ByParticles, yearly_tables
 from sealpop.smc.limit.sequence import Plan
 from sealpop.smc.limit.target import Misreading, resampling_years
 from sealpop.smc.linearise import Batch, Linearisation, Weighing
-from sealpop.smc.mixture import Mixture
+from sealpop.smc.mixture import Mixture, Space
 from sealpop.smc.sampler import MOST_SCATTER
+from sealpop.smc.tuning import RIVAL, TRIALS, Estimator, noise
 from sealpop.smc.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k
 
 # What the limit's runs share: how to sum out the states, and each year's mixture for newcomers.
@@ -36,12 +35,12 @@ PARTICLES, MOST_MOVES = 1536, 30
 # With a particle filter inside each. Most moves come in the early years, when few inner particles will do.
 NESTED_PARTICLES, NESTED_MOVES = 384, 3
 INNER_SHARE, LEAST_INNER = 0.25, 32
-# One guided path has no other to fall back on when it ignores the guide.
-LEAST_PATHS = 2
+# One twisted particle has no other to fall back on when it ignores the twist.
+LEAST_TWISTED = 2
 # Of the exact fit that decides between the two.
 PILOT_ESS = 200
-# Inner filters are preferred to a poor Kalman filter if their log likelihood has at most this SD.
-STEADY = 1.0
+# A Kalman filter is poor if its log likelihood errs with this SD. Bootstrap filters are preferred, up to the second.
+POOR, STEADY = 0.7, 1.0
 # Prior draws that set the threshold of the initial rejection control.
 THRESHOLD_DRAWS = 200_000
 # At most so many years have newcomers. Their mixtures need only this ESS for each parameter, as tempering follows.
@@ -55,52 +54,54 @@ def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner)
         raise InputError("A misread filter's limit needs the precision as a parameter. Give --no-integrate-precision.")
     linear = Linearisation.of(model)
     task = partial(_pilot, linear, settings, seed, runner.saving_in(None))
-    [(_, saved)] = runner.run("limit-pilot", task, [0], here=True)
-    log_threshold = float(saved.pop("log_threshold"))
-    pilot = Proposal.at_prior(linear, seed).restored(saved)
-    effort, space = pilot.effort or RIVAL, replace(pilot.space, nested=False)
+    [saved] = runner.gather("limit-pilot", task, [0], here=True)
+    pilot = ImportanceSampler.restored(linear, saved)
+    inner, space, final = pilot.inner, replace(pilot.proposal.space, nested=False), pilot.proposal.mixture
     last = int(np.flatnonzero(resampling)[-1]) if misread else -1
-    misreading = Misreading(settings, log_threshold, effort.passes > 0, last) if misread else None
+    misreading = Misreading(settings, float(saved["log_threshold"]), inner.passes > 0, last) if misread else None
 
-    counted = np.flatnonzero(model.observed.informed & (not pilot.space.nested))
+    counted = np.flatnonzero(model.observed.informed & (not pilot.proposal.space.nested))
     years = counted[:: -(len(counted) // MOST_ADMISSIONS + 1)].tolist()
-    if effort.passes:
-        search = replace(Proposal.at_prior(linear, seed), space=space, weighing=misreading or Weighing())
-        states = ByKalman(replace(effort, paths=max(effort.paths, LEAST_PATHS)))
-        saved_years = runner.run("limit-year", partial(_search, search), years, "Limit: searching for modes over time")
-        mixtures = {t: Mixture(**arrays) for t, arrays in saved_years}
-        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, mixtures, pilot.mixture)
+    if inner.passes:
+        task = partial(_search, space, Approximation(linear, space.starts, weighing=misreading or Weighing()), seed)
+        searched = runner.run("limit-year", task, years, "Limit: searching for modes over time")
+        mixtures = {t: Mixture.restored(arrays) for t, arrays in searched}
+        states = ByKalman(replace(inner, particles=max(inner.particles, LEAST_TWISTED)))
+        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, mixtures, final)
     if misread:
         linear = replace(linear, layout=Layout(linear.layout.regions, linear.layout.regions))
-    inner = ByParticles(Effort(max(int(effort.paths * INNER_SHARE), LEAST_INNER), 0))
+    nested = ByParticles(Inner(max(int(inner.particles * INNER_SHARE), LEAST_INNER), 0))
     # Searching with particle filters is dear, so every year has the last one's mixture.
-    mixtures = dict.fromkeys(years, pilot.mixture)
-    return Plan(
-        linear, space, settings, inner, misreading, NESTED_PARTICLES, NESTED_MOVES, seed, mixtures, pilot.mixture
-    )
+    mixtures = dict.fromkeys(years, final)
+    return Plan(linear, space, settings, nested, misreading, NESTED_PARTICLES, NESTED_MOVES, seed, mixtures, final)
 
 
 def _pilot(linear: Linearisation, settings: FilterSettings, seed: int, runner: Runner, index: int) -> Arrays:
-    """The proposal of a short exact fit, second opinion and all, and the initial rejection control's threshold."""
+    """The sampler of a short exact fit, second opinion and all, and the initial rejection control's threshold."""
     model, rng, log_threshold = linear.model, generator(seed, index, 8), -np.inf
-    proposal = adapted_fit(linear, PILOT_ESS, seed, runner)[1]
-    # Without a screen, the Kalman filter's likelihood is far from the exact one.
-    if proposal.effort and proposal.effort.passes and not proposal.screen:
-        spread = noise(pairs(proposal, proposal.draw(TRIALS, rng).points, rng, RIVAL))
-        proposal = replace(proposal, effort=replace(RIVAL, paths=2 * RIVAL.paths)) if spread < STEADY else proposal
+    fit, sampler = adapted_fit(linear, PILOT_ESS, seed, runner)
+    typical, estimator = fit.posterior.theta[:, fit.posterior.evenly(TRIALS)], Estimator(linear, sampler.inner)
+    poor = sampler.inner.passes and _kalman_error(estimator, typical, rng) > POOR
+    if poor and noise(estimator.using(RIVAL).trial(typical, rng)) < STEADY:
+        sampler = replace(sampler, inner=estimator.using(RIVAL).doubled().inner)
     if settings.initial_rejection and not settings.weighs_rightly:
         batch = Batch(linear, [model.priors.sample(rng, THRESHOLD_DRAWS)] * min(2, len(linear.forms)))
-        first = follow(batch, Effort(1, 0), rng).log_likelihood.sum(axis=0)
+        first = Inner(1, 0).follow(batch, rng).log_likelihood
         log_threshold = Weights(first).log_sum + np.log(settings.initial_rejection / THRESHOLD_DRAWS)
-    return proposal.arrays() | {"log_threshold": np.array(log_threshold)}
+    return sampler.arrays() | {"log_threshold": np.array(log_threshold)}
 
 
-def _search(start: Proposal, t: int) -> Arrays:
+def _kalman_error(estimator: Estimator, points: np.ndarray, rng: np.random.Generator) -> float:
+    """The SD of its error over these points. Two estimates share that error, but not their noise."""
+    with np.errstate(invalid="ignore"):
+        gaps = estimator.trial(points, rng) - Approximation(estimator.linear)(points)[:, None]
+        gaps = np.nan_to_num(gaps - np.nanmedian(gaps), nan=5.0).clip(-5, 5)
+    return float(np.sqrt(max(np.cov(gaps.T)[0, 1], 0.0)))
+
+
+def _search(space: Space, likelihood: Approximation, seed: int, t: int) -> Arrays:
     """From the prior, so that no other year's modes are assumed."""
-    try:
-        return asdict(anneal(replace(start, years=t + 1, stream=(*start.stream, t, 6)), MIXTURE_ESS, Runner(1), ""))
-    except Impossible:
-        return asdict(Mixture.prior())
+    return asdict(search(space, replace(likelihood, rows=t + 1), MIXTURE_ESS, (seed, t, 6)))
 
 
 # Independent runs of the limit, added until the ESS is reached, and their checks.

@@ -19,12 +19,11 @@ from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.variates import standard_normal
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
-from sealpop.smc.exact.screen import Screen
 from sealpop.smc.limit.particles import (
     ByKalman,
     ByParticles,
+    Drifting,
     Likelihoods,
-    carried_on,
     exact_rows,
     filtering_draws,
     fit_normals,
@@ -34,8 +33,8 @@ from sealpop.smc.limit.particles import (
 from sealpop.smc.limit.target import Drift, Misreading, resampling_years
 from sealpop.smc.linearise import Batch, Linearisation, Weighing
 from sealpop.smc.mixture import Mixture, Space
-from sealpop.smc.resampling import chosen, join, rejection_control, systematic, take, thinned
-from sealpop.smc.sampler import MOST_STEPS, next_share
+from sealpop.smc.resampling import join, rejection_control, systematic, take, thinned
+from sealpop.smc.sampler import Half, Sampler
 from sealpop.smc.weights import Weights, usable
 
 # Near the best rate for a random walk in many dimensions.
@@ -99,28 +98,27 @@ class Particles:
     log_prior: np.ndarray
     likelihoods: Likelihoods
 
-    def log_target(self, power: float) -> np.ndarray:
-        start = (1 - power) * self.likelihoods.before if power < 1 else 0.0
-        with np.errstate(invalid="ignore"):  # A NaN is never accepted.
-            return self.log_prior + start + power * self.likelihoods.now
 
-
-class _Run:
-    particles: Particles
-
+class _Run(Sampler[Particles]):
     def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
-        self.plan, self.rng, self.model, self.states = plan, rng, plan.space.model, plan.states
+        super().__init__(plan.particles, plan.most_moves, RENEWAL, rng)
+        self.plan, self.model, self.states = plan, plan.space.model, plan.states
         self.drift, self.t, self.step = Drift(self.model, plan.settings), 0, 1.0
-        # Their sum is the evidence so far.
-        self.log_weight = np.full(plan.particles, -np.log(plan.particles))
         # Changes the two ends of this year's tempering.
         self.bridge: Callable[[Particles], Particles] = lambda particles: particles
         self.resampling = np.flatnonzero(resampling_years(self.model, plan.settings))
         self.weighing = self._rule(len(self.drift.years) - 1)
 
+    def ends(self, particles: Particles) -> tuple[np.ndarray, np.ndarray]:
+        return particles.log_prior + particles.likelihoods.before, particles.log_prior + particles.likelihoods.now
+
+    def fit_move(self, weights: Weights, parents: np.ndarray, halves: list[Half]) -> "_CrankNicolson":
+        return _CrankNicolson(self, weights, parents, halves)
+
     def through_the_years(self) -> Arrays:
         yearly: dict[str, list] = {"predicted": [], "filtering": [], "evidence": []}
         sample, moments, exact = None, (np.empty(0), np.empty(0)), exact_rows(self.model)
+        drifting = Drifting(self.model, self.drift, self.rng)
         for t in range(len(self.drift.years)):
             self.t = t
             if self.drift.years[t]:
@@ -130,18 +128,17 @@ class _Run:
             if t in self.plan.mixtures:
                 coming = (mixture for year, mixture in sorted(self.plan.mixtures.items()) if year >= t)
                 self._admit(list(dict.fromkeys([*islice(coming, MIXED_YEARS), self.plan.final_mixture])))
-            self._temper()
+            self.temper(self._when)
             rule, particles, weights = self._as_the_filter_stands()
             afresh = t in exact or self.plan.misreading
-            sample = None if sample is None or afresh else carried_on(self.model, t, sample, self.drift, self.rng)
+            sample = None if sample is None or afresh else drifting.carried_on(t, sample)
             if sample is None:
                 sample = picked = self._exact_draws(rule, particles, weights, YEARLY_PATHS)
             moments = self._moments(weights, picked) if self._weighs_anew else moments
             yearly["filtering"].append(filtering_draws(self.model, sample))
             yearly["evidence"].append(Weights(sample.log_weight).log_sum)
 
-        assert sample is not None
-        final = self._final_draws(sample)
+        final = self._final_draws()
         weights = usable(final.log_weight, "the last row or a survey")
         yearly["evidence"][len(yearly["evidence"]) - (not self.model.surveys) :] = [weights.log_sum]
         kept = final.take(*thinned(weights.normalised, KEPT, self.rng))
@@ -152,7 +149,7 @@ class _Run:
         """Give each particle this year's jitter and likelihood."""
         self.bridge = lambda particles: particles
         if self.t == 0:
-            self.particles = self._weighed(self.plan.space.sample_prior(self.rng, self.plan.particles))
+            self.particles = self.weighed(self.plan.space.sample_prior(self.rng, self.plan.particles))
             return
         jitter = standard_normal(self.rng, (self.drift.size * self.drift.years[self.t], len(self.log_weight)))
         old = self.particles
@@ -183,32 +180,24 @@ class _Run:
         self.bridge = from_blend
         drawn = [mixture.sample(space, size // len(mixtures), self.rng) for mixture in mixtures]
         u = self.rng.permutation(np.hstack(drawn), axis=1)
-        new = self._weighed(np.vstack([u, standard_normal(self.rng, (len(self.particles.x) - len(u), size))]))
+        new = self.weighed(np.vstack([u, standard_normal(self.rng, (len(self.particles.x) - len(u), size))]))
         # Spread through the others, so that each half, which the other's moves are fitted to, has both kinds.
         order = np.argsort(np.append(np.linspace(0, 1, len(stay)), np.linspace(0, 1, size)))
         self.particles = take(join([from_blend(take(self.particles, stay)), new]), order)
         self.log_weight = np.append(np.log1p(-share) + old.log - old.log_sum, [np.log(share / size)] * size)[order]
 
-    def _final_draws(self, pilot: Sample) -> Sample:
+    def _final_draws(self) -> Sample:
         """Exact draws with the surveys weighed in. The particles first move to where those weights will be even."""
-        if isinstance(self.states, ByKalman):
-            gaps, unbound = pilot.log_weight + self._log_survey(pilot), self.model.priors.unbound
-            screen = Screen.fitted(unbound(pilot.theta), gaps.clip(gaps.max() - 30))[0]
-
-            def to_screened(particles: Particles) -> Particles:
-                now, theta = particles.likelihoods.now, particles.theta
-                return replace(particles, likelihoods=Likelihoods(now, now + screen.correction(unbound(theta))))
-
-            self.bridge, self.particles = to_screened, to_screened(self.particles)
-            self._temper()
-        self._renew(1.0)
+        if self.model.surveys and isinstance(self.states, ByKalman):
+            self.states, self.bridge = replace(self.states, surveys=True), lambda particles: particles
+            self.particles = self.weighed(self.particles.x)
+            self.temper("a survey")
+        self.renew(1.0)
         final = self._exact_draws(self.weighing, self.particles, Weights(self.log_weight), self.plan.particles)
-        return replace(final, log_weight=final.log_weight + self._log_survey(final))
+        log_survey = self.model.log_survey(final.path, self.model.params(final.theta))
+        return replace(final, log_weight=final.log_weight + log_survey)
 
-    def _log_survey(self, sample: Sample) -> np.ndarray:
-        return self.model.log_survey(sample.path, self.model.params(sample.theta))
-
-    def _weighed(self, x: np.ndarray) -> Particles:
+    def weighed(self, x: np.ndarray) -> Particles:
         batch, log_prior = self._batch(x, self.weighing)
         return self.bridge(Particles(x, batch.thetas[-1], log_prior, self.states.afresh(batch, self.rng)))
 
@@ -236,45 +225,6 @@ class _Run:
         batch = Batch(self.plan.linear, thetas, space.starts, points[size:], weighing)
         return batch, log_prior - 0.5 * squares(x[space.size :])
 
-    def _temper(self) -> None:
-        power = 0.0
-        for steps_left in reversed(range(MOST_STEPS)):
-            known = self.particles.likelihoods
-            gain = (1 - power) * (known.now - known.before)
-            possible = np.isfinite(gain) & (self.particles.log_prior > -np.inf)
-            alive = usable(np.where(possible, self.log_weight, -np.inf), self._when)
-            gain = np.where(possible, gain, 0.0).clip(-1e30)
-            share = next_share(alive, gain, self.plan.particles) if steps_left else 1.0
-            self.log_weight = alive.log + share * gain
-            power += share * (1 - power)
-            if share == 1:
-                return
-            self._renew(power)
-
-    def _renew(self, power: float) -> None:
-        """Resample and move. Each half of the particles moves around a normal fitted to the other."""
-        plan, weights, rng = self.plan, Weights(self.log_weight), self.rng
-        parents = systematic(weights.normalised, plan.particles, rng)
-        # A particle's copies stay in one half.
-        median = int(np.clip(parents[plan.particles // 2], 1, len(weights.log) - 1))
-        normals = fit_normals(self.particles.x, weights.normalised, median, plan.space.size, self.drift.size)
-        cut = parents.searchsorted(median)
-        halves = list(zip(normals, (slice(cut), slice(cut, None)), strict=True))
-        self.particles = take(self.particles, parents)
-        self.log_weight = np.full(plan.particles, weights.log_sum - np.log(plan.particles))
-
-        white, renewed = np.hstack([normal.whitened(self.particles.x[:, half]) for normal, half in halves]), 0.0
-        for _ in range(plan.most_moves):
-            kept = np.sqrt(1 - self.step**2)
-            moved = kept * white + self.step * standard_normal(rng, white.shape)
-            proposed = self._weighed(np.hstack([normal.coloured(moved[:, half]) for normal, half in halves]))
-            log_ratio = proposed.log_target(power) - self.particles.log_target(power)
-            taken = log_ratio + 0.5 * (squares(moved) - squares(white)) + rng.standard_exponential(plan.particles) > 0
-            self.particles, white = chosen(taken, (proposed, moved), (self.particles, white))
-            self.step = float(np.clip(self.step * np.exp(2 * (taken.mean() - ACCEPTANCE)), LEAST_STEP, 1))
-            if (renewed := renewed + (1 - kept) * taken.mean()) > RENEWAL:
-                break
-
     def _as_the_filter_stands(self) -> tuple[Weighing, Particles, Weights]:
         """A misreading weighs the latest year differently from how it will weigh it in the end."""
         rule, known = self._rule(self.t), self.particles.likelihoods
@@ -299,3 +249,24 @@ class _Run:
         shares = np.append(weights.normalised, Weights(picked.log_weight).normalised - 1 / len(picked))
         centred = u - (u @ shares)[:, None]
         return u @ shares, (centred * shares) @ centred.T
+
+
+class _CrankNicolson:
+    """Each half of a run's particles moves around a normal fitted to the other. The run keeps the size of the step."""
+
+    def __init__(self, run: _Run, weights: Weights, parents: np.ndarray, halves: list[Half]) -> None:
+        x, self.run = run.particles.x, run
+        normals = fit_normals(x, weights.normalised, halves, run.plan.space.size, run.drift.size)
+        self.halves = [(normal, half.copies) for normal, half in zip(normals, halves, strict=True)]
+        self.white = self.moved = np.hstack([normal.whitened(x[:, parents[half]]) for normal, half in self.halves])
+
+    def propose(self) -> tuple[Particles, np.ndarray]:
+        step = self.run.step
+        self.moved = np.sqrt(1 - step**2) * self.white + step * standard_normal(self.run.rng, self.white.shape)
+        proposed = self.run.weighed(np.hstack([normal.coloured(self.moved[:, half]) for normal, half in self.halves]))
+        return proposed, 0.5 * (squares(self.moved) - squares(self.white))
+
+    def accept(self, taken: np.ndarray) -> float:
+        step, self.white = self.run.step, np.where(taken, self.moved, self.white)
+        self.run.step = float(np.clip(step * np.exp(2 * (taken.mean() - ACCEPTANCE)), LEAST_STEP, 1))
+        return float((1 - np.sqrt(1 - step**2)) * taken.mean())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -142,18 +142,25 @@ class Misreading(Weighing):
 
     def _powers(self, t: int) -> tuple[float, float]:
         """Of the likelihood and of the look-ahead. The first years' lies halfway between its two sides of c."""
-        tempering = self.settings.tempering
+        first, *later = self._by_the_rule
         if t < 2:
-            return (self._above + 1) / 2 if self.log_threshold > -np.inf else self._above, 0.0
-        ahead = float(self.settings.look_ahead)
-        if self.settings.drop_weights:
-            return (1.0, 0.0) if t == self.last else (0.0, ahead * tempering)
-        return (1.0, ahead * (tempering - 1)) if t == self.last else (tempering, 0.0)
+            return (first + 1) / 2 if self.log_threshold > -np.inf else first, 0.0
+        return (later[2], later[3]) if t == self.last else (later[0], later[1])
 
-    @property
-    def _above(self) -> float:
-        """The power of f₁ above the threshold."""
-        return 0.0 if self.settings.drop_weights else self.settings.tempering
+    @cached_property
+    def _by_the_rule(self) -> list[float]:
+        """The powers of f₁ above the threshold, of f and g in a middle year, and of f and g in the last.
+
+        A path counts by its chance in every resampling, times its last weight. Step 4e is linear in the logs, so it
+        is run here on one unit vector for each of the five.
+        """
+        log_weight, *years = np.eye(5)
+        powers = np.zeros(5)
+        for log_likelihood, log_ahead in (years[:2], years[2:]):
+            log_ahead = log_ahead * self.settings.look_ahead
+            powers += self.settings.log_chance(log_weight, log_ahead)
+            log_weight = self.settings.log_inherited(log_weight, log_ahead) + log_likelihood
+        return (powers + log_weight).tolist()
 
     def _of_rejection(self, batch: Batch, *states: State) -> np.ndarray:
         """What the first years' power leaves out."""
@@ -161,4 +168,4 @@ class Misreading(Weighing):
         excess = np.sum(first, axis=-2) - self.log_threshold
         if self.log_threshold == -np.inf:
             return np.zeros_like(excess)
-        return (self._above - 1) / 2 * np.abs(excess)
+        return (self._by_the_rule[0] - 1) / 2 * np.abs(excess)

@@ -23,8 +23,9 @@ from sealpop.models import Model
 from sealpop.models.probing import probed
 from sealpop.montecarlo.readings import generator
 from sealpop.results.sample import Sample
+from sealpop.smc.core import Filter, Particles, Resampled
 from sealpop.smc.liu_west.compiled import moves_for
-from sealpop.smc.liu_west.moves import Kernel, Moves, Particles, block_size, blocks, first_survivors
+from sealpop.smc.liu_west.moves import Kernel, Members, Moves, block_size, blocks, first_survivors
 from sealpop.smc.resampling import gather, rejection_control, residual
 from sealpop.smc.undefined import refuse_undefined
 from sealpop.smc.weights import Weights, usable
@@ -112,6 +113,61 @@ class YearReport:
     log_evidence: float
 
 
+class LiuWest(Filter[Members]):
+    """Step 4, on the core's loop. It notes the constants that scale each resampling, which a budget needs.
+
+    `log_shared` is the factor that all the weights share. `parents` and `tracked` are the latest year's.
+    """
+
+    def __init__(self, moves: Moves, settings: FilterSettings, rng: np.random.Generator) -> None:
+        self.moves, self.settings, self.size, self.rng = moves, settings, settings.particles, rng
+        self.log_shared = self.log_mean_chance = 0.0
+        self.parents: np.ndarray | None = None
+
+    def log_chances(self, t: int, particles: Particles[Members]) -> np.ndarray | None:
+        """Steps 4b and 4c. A year without counts gives nothing to resample by, so particles just move on."""
+        if not (self.settings.tempering > 0 and self.moves.model.observed.informed[t]):
+            return None
+        members = particles.state
+        self.ahead = self.moves.look_ahead(t, members) if self.settings.look_ahead else np.zeros(self.size)
+        self.ahead = self.defined(t, self.ahead, members)
+        return self.settings.log_chance(particles.log_weight, self.ahead)
+
+    def resample(self, t: int, log_chances: np.ndarray) -> Resampled:
+        self.chances = usable(log_chances, str(self.moves.model.counts.shown[t]))
+        self.log_mean_chance = self.chances.log_sum - np.log(self.size)
+        parents = residual(self.chances.normalised, self.size, self.rng)
+        return Resampled(parents, gather(log_chances, parents) - self.log_mean_chance)
+
+    def log_inherited(self, particles: Particles[Members], resampled: Resampled) -> np.ndarray:
+        """Read rightly, step 4e is the core's own rule. The settings have the wrong readings too."""
+        self.log_shared = self.settings.log_shared(self.log_shared, self.log_mean_chance)
+        of_parents = (gather(values, resampled.parents) for values in (particles.log_weight, self.ahead))
+        return self.settings.log_inherited(*of_parents) + self.log_shared
+
+    def move(self, t: int, particles: Particles[Members], parents: np.ndarray | None) -> tuple[Members, np.ndarray]:
+        """Step 4d: smooth the parameters, if they were resampled, and live a year at random. It works in place."""
+        members, kernel, self.parents = particles.state, None, parents
+        if parents is None:
+            parents = np.arange(self.size, dtype=np.int32)
+        elif members.unbounded is not None:
+            weights = Weights(particles.log_weight).normalised
+            kernel = Kernel.fitted(members.unbounded, weights, self.settings.discount, self.settings.jitter)
+        self.tracked, log_likelihood = self.moves.advance(t, members, parents, kernel, self.rng)
+        return members, log_likelihood
+
+    def on_undefined(self, t: int, state: Members, undefined: np.ndarray, log_inherited: np.ndarray) -> None:
+        """A particle may overflow. Any other NaN is the model's fault, and is refused."""
+        refuse_undefined(self.moves.model, state.theta[:, undefined][:, :EXAMINED], t + 1, far_out=True)
+
+    def defined(self, t: int, log_weight: np.ndarray, members: Members) -> np.ndarray:
+        """The same for weights that are found outside a step."""
+        if log_weight.max() < np.inf:
+            return log_weight
+        self.on_undefined(t, members, ~(log_weight < np.inf), log_weight)
+        return np.where(log_weight < np.inf, log_weight, -np.inf)
+
+
 class ParticleFilter:
     """One run. After each step, `theta`, `state` and `weights` are that year's particles.
 
@@ -120,6 +176,9 @@ class ParticleFilter:
 
     weights: Weights
     ancestry: Ancestry
+    _particles: Particles[Members]
+    # Of the initial rejection control, if there is one.
+    log_threshold: float | None = None
 
     @checked
     def __init__(
@@ -135,10 +194,9 @@ class ParticleFilter:
             raise InputError(f"The seed and the run must be zero or more, not {seed} and {run}.")
         self.settings = settings or FilterSettings(**model.filter_defaults)
         self.moves = moves or moves_for(probed(model), self.settings)
-        self.model = self.moves.model
-        self.rng = generator(seed, run)
-        self.t = -1
-        self.particle_years = 0
+        self.model, self.rng = self.moves.model, generator(seed, run)
+        self.filter = LiuWest(self.moves, self.settings, self.rng)
+        self.t, self.particle_years = -1, 0
         self.ancestor = np.arange(self.settings.particles, dtype=np.int32)
 
     def __iter__(self) -> Iterator[YearReport]:
@@ -149,12 +207,16 @@ class ParticleFilter:
         """Take in the next year's counts. The first step goes to the second year, as in the paper."""
         if self.t == len(self.model.counts.years) - 1:
             raise FitError("The filter has already reached the end of the data.")
-        with np.errstate(all="ignore"):
-            if self.t < 0:
-                self._start()
-            else:
-                self.t += 1
-                self._advance()
+        if self.t < 0:
+            self._start()
+        else:
+            self.t += 1
+            self._particles = self.filter.step(self.t, self._particles)
+            self.ancestry.extend(self.filter.tracked, self.filter.parents)
+            if self.filter.parents is not None:
+                self.ancestor = gather(self.ancestor, self.filter.parents)
+            self.particle_years += self.settings.particles
+        self.weights = usable(self._particles.log_weight, self._when)
         return YearReport(
             year=int(self.model.counts.years[self.t]),
             ess=self.weights.ess,
@@ -175,97 +237,50 @@ class ParticleFilter:
         log_weight = log_weight + self.model.log_survey(path, self.model.params(theta))
         return Sample(theta, path, state.astype(self.model.path_type), log_weight, self.ancestor[keep])
 
+    @np.errstate(all="ignore")
     def _start(self) -> None:
         """Steps 1 to 3: draw from the prior until enough particles pass rejection control."""
         self.t = min(1, len(self.model.counts.years) - 1)
-        log_threshold = self._first_threshold()
+        if self.settings.initial_rejection:
+            # From particles of its own, so that the threshold does not depend on those it judges.
+            pilot = np.concatenate([self.from_prior()[0] for _ in blocks(PILOT, block_size(self.model))])
+            log_mean = usable(pilot, self._when).log_sum - np.log(len(pilot))
+            self.log_threshold = log_mean + np.log(self.settings.initial_rejection)
 
         def batch() -> tuple[np.ndarray, list[np.ndarray]]:
-            particles = self._from_prior()
-            if log_threshold is None:
+            particles = self.from_prior()
+            if self.log_threshold is None:
                 return np.arange(len(particles[0])), particles
-            keep, lifted = rejection_control(particles[0], log_threshold, self.rng)
+            keep, lifted = rejection_control(particles[0], self.log_threshold, self.rng)
             particles[0][keep] = lifted
             return keep, particles
 
         (log_weight, theta, state, first, *second), tried = first_survivors(batch, self.settings.particles)
-        self._log_shared = -np.log(tried)
-        self.weights = usable(log_weight + self._log_shared, self._when)
+        self.filter.log_shared = -np.log(tried)
         self.ancestry = Ancestry(first)
         for tracked in second:
             self.ancestry.extend(tracked, None)
         unbounded = self.model.priors.unbound(theta) if self.settings.discount < 1 else None
-        self._particles = Particles(theta, state, unbounded)
+        self._particles = Particles(Members(theta, state, unbounded), log_weight + self.filter.log_shared)
         self.particle_years += tried * (self.t + 1)
 
-    def _first_threshold(self) -> float | None:
-        """From particles of its own, so that the threshold does not depend on those it judges."""
-        if not self.settings.initial_rejection:
-            return None
-        pilot = np.concatenate([self._from_prior()[0] for _ in blocks(PILOT, block_size(self.model))])
-        return usable(pilot, self._when).log_sum - np.log(len(pilot)) + np.log(self.settings.initial_rejection)
-
-    def _from_prior(self) -> list[np.ndarray]:
-        """One block's log weights, parameters, latest state, and tracked values in each year."""
-        particles, first, log_weight = self.moves.first(self.moves.prior(self.rng), self.rng)
-        if self.t == 0:
-            return [self._defined(log_weight, particles), particles.theta, particles.state, first]
-        second, fit = self.moves.advance(1, particles, np.arange(len(log_weight), dtype=np.int32), None, self.rng)
-        return [self._defined(log_weight + fit, particles), particles.theta, particles.state, first, second]
-
-    def _advance(self) -> None:
-        """Step 4. A year without counts gives nothing to resample by, so particles just move on."""
-        settings, unbounded = self.settings, self._particles.unbounded
-        resamples = settings.tempering > 0 and self.model.observed.informed[self.t]
-        kernel, parents, log_weight = None, np.arange(settings.particles, dtype=np.int32), self.weights.log
-        if resamples:
-            if unbounded is not None:
-                kernel = Kernel.fitted(unbounded, self.weights.normalised, settings.discount, settings.jitter)
-            parents, log_weight = self._resample()
-            self.ancestor = gather(self.ancestor, parents)
-        # Steps 4d and 4e: smooth the parameters, live a year at random, and be weighed by its counts.
-        tracked, fit = self.moves.advance(self.t, self._particles, parents, kernel, self.rng)
-        self.weights = usable(self._defined(log_weight + fit, self._particles), self._when)
-        self.ancestry.extend(tracked, parents if resamples else None)
-        self.particle_years += settings.particles
-
-    def _resample(self) -> tuple[np.ndarray, np.ndarray]:
-        """Steps 4b and 4c. Returns the parents, and the weights that step 4e multiplies by the likelihood."""
-        settings, before = self.settings, self.weights.log
-        ahead = self.moves.look_ahead(self.t, self._particles) if settings.look_ahead else np.zeros(len(before))
-        ahead = self._defined(ahead, self._particles)
-        promise = usable(ahead if settings.drop_weights else before + ahead, self._when)
-        chances = Weights(settings.tempering * promise.log)
-        parents = self._parents(chances)
-        log_share = chances.log_sum - np.log(settings.particles)
-        if settings.weighs_rightly:
-            return parents, gather(before, parents) - gather(chances.log, parents) + log_share
-        # The wrong readings keep the factor that all the weights share, neither dropped nor tempered,
-        # so that runs pool to the same wrong answer that one huge run would give.
-        if settings.drop_weights:
-            self._log_shared += log_share
-            return parents, self._log_shared - chances.log[parents]
-        self._log_shared = (1 - settings.tempering) * self._log_shared + log_share
-        return parents, self._log_shared - ahead[parents]
-
-    def _parents(self, chances: Weights) -> np.ndarray:
-        return residual(chances.normalised, self.settings.particles, self.rng)
-
-    def _defined(self, log_weight: np.ndarray, particles: Particles) -> np.ndarray:
-        """With no weight for a particle that has overflowed. Any other NaN is the model's fault, and is refused."""
-        if log_weight.max() < np.inf:
-            return log_weight
-        undefined = ~(log_weight < np.inf)
-        refuse_undefined(self.model, particles.theta[:, undefined][:, :EXAMINED], self.t + 1, far_out=True)
-        return np.where(undefined, -np.inf, log_weight)
+    @np.errstate(all="ignore")
+    def from_prior(self) -> list[np.ndarray]:
+        """One block's log weights, parameters, latest state, and tracked values in each of the first two years."""
+        members, first, log_weight = self.moves.first(self.moves.prior(self.rng), self.rng)
+        tracked = [first]
+        if len(self.model.counts.years) > 1:
+            second, fit = self.moves.advance(1, members, np.arange(len(log_weight), dtype=np.int32), None, self.rng)
+            tracked, log_weight = [first, second], log_weight + fit
+        return [self.filter.defined(len(tracked) - 1, log_weight, members), members.theta, members.state, *tracked]
 
     @property
     def theta(self) -> np.ndarray:
-        return self._particles.theta
+        return self._particles.state.theta
 
     @property
     def state(self) -> np.ndarray:
-        return self._particles.state
+        return self._particles.state.state
 
     @property
     def _when(self) -> str:

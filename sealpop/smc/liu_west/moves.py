@@ -181,12 +181,15 @@ def safe_starts(parents: np.ndarray, size: int) -> np.ndarray:
     return starts[np.lexsort((-starts, stretch))]
 
 
-# What the filter does to each particle, in plain NumPy. `fused` does the same as machine code.
+# What the filter does to each particle, in plain NumPy. `compiled` does the same as machine code.
 
 
 @dataclass(eq=False)
-class Particles:
-    """`state` is (class, region, particle). `unbounded` is `theta` on the smoothing's scale, if there is any."""
+class Members:
+    """The particles, less their weights.
+
+    `state` is (class, region, particle). `unbounded` is `theta` on the smoothing's scale, if there is any.
+    """
 
     theta: np.ndarray
     state: np.ndarray
@@ -206,7 +209,7 @@ class Moves:
         """One block's parameters."""
         return self.model.priors.sample(rng, block_size(self.model))
 
-    def first(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[Particles, np.ndarray, np.ndarray]:
+    def first(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[Members, np.ndarray, np.ndarray]:
         model, params = self.model, self.model.params(theta)
         classes = model.first_state(params, Random(rng, theta.shape[1], self.route))
         state = np.empty((len(classes), len(model.counts.regions), theta.shape[1]))
@@ -215,9 +218,9 @@ class Moves:
         counted = model.observed.informed[0]
         by_region = model.state_log_likelihood(0, list(state), params) if counted else np.zeros((1, theta.shape[1]))
         tracked = stack(model.track(list(state))).astype(model.path_type)
-        return Particles(np.ascontiguousarray(theta), state), tracked, _total(by_region, state[0])
+        return Members(np.ascontiguousarray(theta), state), tracked, _total(by_region, state[0])
 
-    def look_ahead(self, t: int, particles: Particles) -> np.ndarray:
+    def look_ahead(self, t: int, particles: Members) -> np.ndarray:
         """Step 4b."""
         if particles.ahead is not None:
             return particles.ahead
@@ -229,7 +232,7 @@ class Moves:
         return ahead
 
     def advance(
-        self, t: int, particles: Particles, parents: np.ndarray, kernel: Kernel | None, rng: np.random.Generator
+        self, t: int, particles: Members, parents: np.ndarray, kernel: Kernel | None, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Steps 4d and 4e, in place: each particle takes its parent's parameters, smoothed, and lives a year."""
         model, fit = self.model, np.empty(len(parents))

@@ -15,11 +15,11 @@ def test_a_default_comparison_resumes_a_folder_made_without_it_and_outlives_its_
         raise FitError("It cannot.")
 
     def compared(*defaults):
-        monkeypatch.setattr(comparing, "DEFAULT_ENGINES", defaults)
+        monkeypatch.setattr(comparing, "COMPARED_ENGINES", defaults)
         data = pd.DataFrame({"time": [1, 2, 3], "y": [0.1, 0.5, 0.2]})
         return sealpop.compare_engines("local-level", pups=data, particles=200, runs=4, ess=50, workers=1, out=tmp_path)
 
-    assert "pymc" in comparing.DEFAULT_ENGINES
+    assert "pymc" in comparing.COMPARED_ENGINES
     monkeypatch.setattr(PyMC, "sample", fail)
     compared("exact", "liu-west")
     again = compared("exact", "pymc", "liu-west")

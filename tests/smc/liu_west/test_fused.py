@@ -15,7 +15,7 @@ from sealpop.models import Process
 from sealpop.montecarlo.readings import generator
 from sealpop.smc.liu_west import compiled
 from sealpop.smc.liu_west.compiled import WORTH_COMPILING, FusedMoves, moves_for
-from sealpop.smc.liu_west.moves import Kernel, Moves, Particles
+from sealpop.smc.liu_west.moves import Kernel, Members, Moves
 from sealpop.smc.resampling import residual
 
 
@@ -58,13 +58,13 @@ def test_from_the_same_noise_it_gives_the_plain_filters_particles(name, monkeypa
     regions, draws, fused, plain = len(model.counts.regions), model.sizes[2], FusedMoves.of(model), Moves(model)
     ours = plain.first(model.priors.sample(rng, size), rng)[0]
     ours.unbounded = model.priors.unbound(ours.theta)
-    theirs, queue = copy.deepcopy(ours), []
+    theirs, queue, real_year = copy.deepcopy(ours), [], compiled.run_year
 
     def run_year(room, calls, *rest):
         """The step is made to read its noise from elsewhere."""
         given = np.repeat(noise.reshape(-1, 1), room.noise.shape[1], axis=1)
         step = np.where(calls.step == room.noise.ctypes.data, given.ctypes.data, calls.step)
-        compiled.run_year(room, calls._replace(step=step), *rest)
+        real_year(room, calls._replace(step=step), *rest)
 
     monkeypatch.setattr("sealpop.smc.liu_west.compiled.run_year", run_year)
     monkeypatch.setattr("sealpop.montecarlo.readings.standard_normal", lambda _, shape: shaped(queue.pop(0), shape))
@@ -91,7 +91,7 @@ def shaped(noise, shape):
 def test_its_smoothing_keeps_the_spread_and_is_independent_of_the_years_noise():
     model, rng, size = sealpop.linear_gaussian(SERIES), generator(1), 100_000
     start, root = np.zeros((2, size)), np.array([[0.3, 0.0], [0.2, 0.1]])
-    particles = Particles(model.priors.bound(start), np.zeros((1, 1, size)), start)
+    particles = Members(model.priors.bound(start), np.zeros((1, 1, size)), start)
     FusedMoves.of(model).advance(
         1, particles, np.arange(size, dtype=np.int32), Kernel(1.0, np.zeros((2, 1)), root), rng
     )

@@ -22,7 +22,7 @@ def test_even_filters_and_dead_ones_are_left_alone():
     log_weight = np.array([[0.0, -np.inf, 0], [0.1, -np.inf, -9], [0.2, -np.inf, -9]])
     with np.errstate(invalid="ignore"):
         parents, _ = resample_copies(log_weight, 0.0, np.random.default_rng(0))
-        assert resample_copies(log_weight[:, :2], 0.0, np.random.default_rng(0))[0] is None
+        assert resample_copies(log_weight[:, :2], 0.0, np.random.default_rng(0)) is None
     assert parents.tolist() == [[0, 0, 0], [1, 1, 0], [2, 2, 0]]
 
 

@@ -19,7 +19,7 @@ from sealpop.runs import Runner
 from sealpop.smc.budget.demand import BOOTSTRAP, Size, bootstrap_particles, demands
 from sealpop.smc.budget.finding import limit_target, measured
 from sealpop.smc.budget.formula import FixedMoves
-from sealpop.smc.budget.paths import Guide, Target
+from sealpop.smc.budget.paths import PathSampler, Target
 from sealpop.smc.budget.tuning import _ranked
 from sealpop.smc.limit.sampler import plan_runs
 from sealpop.smc.liu_west import filter, moves
@@ -71,7 +71,7 @@ def test_without_resampling_it_is_the_variance_of_importance_sampling():
 def test_fixed_parameters_match_brute_force_where_the_terms_of_order_one_are_most_of_it(small_blocks):
     model, theta = sealpop.linear_gaussian(SHORT), np.array([*POINT.values()])
     settings, labels = replace(BOOTSTRAP, particles=300), ["state_0", "state_6"]
-    [demand] = demands(Guide.at(model, theta, generator(0)), [settings], labels, SMALL, 0, HERE)
+    [demand] = demands(PathSampler.at(model, theta, generator(0)), [settings], labels, SMALL, 0, HERE)
     assert_agree(demand.table, measured(FixedMoves(model, theta=theta), settings, labels, 500, 0, HERE))
     assert demand.years["particles_per_draw"].sum() == pytest.approx(demand["log_evidence"][0])
     assert abs(bootstrap_particles(model, theta) - demand["log_evidence"][0]) < 1.5
@@ -85,7 +85,7 @@ def test_it_matches_brute_force(small_blocks, changes):
         target = Target.of(sealpop.fit(model, workers=1))
     else:
         target = limit_target(plan_runs(model, settings, 0, HERE), HERE)
-    [demand] = demands(Guide.of(target, generator(0)), [settings], labels, SMALL, 0, HERE)
+    [demand] = demands(PathSampler.of(target, generator(0)), [settings], labels, SMALL, 0, HERE)
     assert_agree(demand.table, measured(moves_for(model, settings), settings, labels, 350, 0, HERE))
 
 

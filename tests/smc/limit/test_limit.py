@@ -15,7 +15,7 @@ from support import (
 
 import sealpop
 from sealpop.models import Normal, NormalErrors, state_space
-from sealpop.smc.exact import effort
+from sealpop.smc import tuning
 
 READINGS = {
     "corrected": {},
@@ -34,7 +34,7 @@ def limit(model, **options):
 def inner(request, monkeypatch):
     """With the Kalman filter inside each particle, or a particle filter as if the guide had failed."""
     if request.param == "plain":
-        monkeypatch.setattr(effort, "guide_fails", lambda guided, plain: True)
+        monkeypatch.setattr(tuning, "twist_fails", lambda *_: True)
     return request.param
 
 

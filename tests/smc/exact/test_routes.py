@@ -8,9 +8,9 @@ from support import SERIES, assert_matches_kalman, assert_same_posterior, shared
 
 import sealpop
 from sealpop.models import Gamma, Process
-from sealpop.smc.exact import adapt, effort, regional, sampler
-from sealpop.smc.exact.screen import Screen
-from sealpop.smc.inner import Effort, follow
+from sealpop.smc import tuning
+from sealpop.smc.exact import fitting, regional
+from sealpop.smc.inner import Inner
 from sealpop.smc.kalman import extended_kalman, sweep
 from sealpop.smc.linearise import Batch, Linearisation
 
@@ -21,7 +21,7 @@ def assert_same_fit(one, other):
     assert abs(one.log_evidence - other.log_evidence) < 4.5 * np.hypot(one.log_evidence_mcse, other.log_evidence_mcse)
 
 
-def test_on_a_linear_model_the_kalman_filter_is_exact_and_so_is_nearly_every_guided_path():
+def test_on_a_linear_model_the_kalman_filter_is_exact_and_so_is_nearly_every_twisted_particle():
     model, rng = sealpop.linear_gaussian(SERIES), np.random.default_rng(0)
     theta, seen = model.priors.sample(rng, 1), ~np.isnan(SERIES)
     (slope, drift), years = theta[:, 0], np.arange(len(SERIES))
@@ -32,8 +32,8 @@ def test_on_a_linear_model_the_kalman_filter_is_exact_and_so_is_nearly_every_gui
 
     batch = Batch.at(Linearisation.of(model), theta.repeat(200, axis=1))
     assert extended_kalman(batch)[0] == pytest.approx(wanted) and sweep(batch, batch.years)[-1] == pytest.approx(wanted)
-    # The few draws that ignore the guide leave the rest a few percent heavier.
-    assert np.quantile(np.abs(follow(batch, Effort(1), rng).log_likelihood - wanted), 0.8) < 0.04
+    # The few draws that ignore the twist leave the rest a few percent heavier.
+    assert np.quantile(np.abs(Inner(1).follow(batch, rng).log_likelihood - wanted), 0.8) < 0.04
 
 
 @dataclass(frozen=True)
@@ -54,23 +54,15 @@ def test_code_that_cannot_be_traced_gives_the_same_paths_with_a_note(coupled):
         linear = Linearisation.of(replace(model, processes=(Thinning(traceable), *model.processes)))
         assert ("interp" in "".join(linear.notes)) != traceable
         batch = Batch.at(linear, theta)
-        found.append((extended_kalman(batch)[0], follow(batch, Effort(1), np.random.default_rng(2)).log_likelihood))
+        found.append((extended_kalman(batch)[0], Inner(1).follow(batch, np.random.default_rng(2)).log_likelihood))
     np.testing.assert_allclose(found[0][0], found[1][0], rtol=1e-3)
     assert np.median(np.abs(found[0][1] - found[1][1])) < 0.01
 
 
-def test_without_the_guide_it_matches_the_kalman_filter(monkeypatch):
-    monkeypatch.setattr(effort, "guide_fails", lambda guided, plain: True)
+def test_without_the_twist_it_matches_the_kalman_filter(monkeypatch):
+    monkeypatch.setattr(tuning, "twist_fails", lambda *_: True)
     fit = sealpop.fit(sealpop.linear_gaussian(SERIES), ess=3000, workers=1)
     assert fit.converged and fit.diagnostics["passes"] == 0
-    assert_matches_kalman(fit)
-
-
-def test_a_screen_that_is_badly_wrong_costs_only_time(monkeypatch):
-    wrong = Screen(np.array([[0.0, 0.0], [1.0, 1.0], [0.6, -1.2], [0.0, 0.0]]))
-    monkeypatch.setattr(adapt.Screen, "fitted", lambda u, gaps: (wrong, 0 * gaps))
-    fit = sealpop.fit(sealpop.linear_gaussian(SERIES), workers=1)
-    assert fit.diagnostics["screened"]
     assert_matches_kalman(fit)
 
 
@@ -102,7 +94,7 @@ def test_a_second_mode_is_found_from_every_seed():
 
 
 def test_a_fit_that_has_spent_its_work_stops_and_says_so(monkeypatch):
-    monkeypatch.setattr(sampler, "BUDGET", 1e5)
+    monkeypatch.setattr(fitting, "BUDGET", 1e5)
     fit = sealpop.fit(small_model(12, years=6), ess=20_000, workers=1)
     assert not fit.converged and "short of 20000" in fit.problems[0]
 
@@ -113,7 +105,7 @@ def test_a_long_tail_is_pointed_out():
     posterior = sealpop.Posterior(
         dict(zip(model.priors.labels, values, strict=True)), np.zeros(2000), np.arange(2000), "independent"
     )
-    [note] = sampler._long_tails(model, posterior)
+    [note] = fitting._long_tails(model, posterior)
     assert "(drift) has a long, thin tail" in note
 
 
@@ -148,11 +140,11 @@ def test_the_tail_of_orkneys_capacity_in_eddf_is_warned_of(seed):
 
 
 @pytest.mark.slow
-def test_a_collapsed_colony_is_fitted_whichever_way_the_first_trial_of_the_guide_falls(monkeypatch):
+def test_a_collapsed_colony_is_fitted_whichever_way_the_first_trial_of_the_twist_falls(monkeypatch):
     model = sealpop.load_model(pups=shared("data/fur-seal-pups.csv"), regions=["CS"])
-    fits, judge = [], effort.guide_fails
+    fits, judge = [], tuning.twist_fails
     for first in ([False], [True]):
-        monkeypatch.setattr(effort, "guide_fails", lambda *found, first=first: first.pop() if first else judge(*found))
+        monkeypatch.setattr(tuning, "twist_fails", lambda *found, first=first: first.pop() if first else judge(*found))
         fits.append(sealpop.fit(model, ess=400))
     assert all(fit.converged and fit.diagnostics["passes"] for fit in fits)
     one, other = fits

@@ -1,0 +1,122 @@
+"""How far one posterior's means and SDs lie from another's, with Monte Carlo errors.
+
+Every bias that the package reports is found here: between independent samples, between paired ones, or over runs.
+Any number below may be an array, with one entry for each quantity.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sealpop.results.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A difference from the reference, with the Monte Carlo error that each side brings."""
+
+    size: Any
+    own_error: Any
+    reference_error: Any
+
+    @classmethod
+    def of_runs(cls, gaps: np.ndarray, reference_error: Any) -> "Gap":
+        """The mean of independent runs' (run, quantity) differences."""
+        return cls(gaps.mean(axis=0), gaps.std(axis=0, ddof=1) / np.sqrt(len(gaps)), reference_error)
+
+    @property
+    def error(self) -> Any:
+        return np.hypot(self.own_error, self.reference_error)
+
+    def freedom(self, own: Any, reference: Any = np.inf) -> Any:
+        """The error's degrees of freedom, from each side's (Welch 1947)."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.error**4 / (self.own_error**4 / own + self.reference_error**4 / reference)
+
+    @property
+    def beyond_noise(self) -> float:
+        """The root mean square over the quantities, less what their errors add to it."""
+        return float(np.sqrt(np.maximum(np.mean(np.square(self.size) - np.square(self.error)), 0.0)))
+
+    @property
+    def noise(self) -> float:
+        """The root mean square of their errors."""
+        return float(np.sqrt(np.mean(np.square(self.error))))
+
+
+class Discrepancy(NamedTuple):
+    """The `shift` of the mean, in SDs of the reference, and the `stretch`, which is the log of the SDs' ratio."""
+
+    shift: Gap
+    stretch: Gap
+
+    def columns(self, shift: str = "bias_sd", prefix: str = "") -> dict[str, Any]:
+        """As tables give it."""
+        ratio = np.exp(self.stretch.size)
+        values = self.shift.size, self.shift.error, ratio, ratio * self.stretch.error
+        return {prefix + name: x for name, x in zip((shift, "mcse", "sd_ratio", "sd_ratio_mcse"), values, strict=True)}
+
+    def together(self) -> Gap:
+        """The errors of the means and of the SDs, side by side, all in SDs of the reference."""
+        shift, stretch, ratio = self.shift, self.stretch, np.exp(self.stretch.size)
+        sizes = np.append(shift.size, ratio - 1)
+        own = np.append(shift.own_error, ratio * stretch.own_error)
+        return Gap(sizes, own, np.append(shift.reference_error, ratio * stretch.reference_error))
+
+
+class Moments(NamedTuple):
+    """A mean and an SD, with their errors. That of the SD is relative to it."""
+
+    mean: Any
+    mcse: Any
+    sd: Any
+    sd_mcse: Any
+
+    @classmethod
+    def of(cls, posterior: Posterior, labels: str | Sequence[str]) -> "Moments":
+        if not isinstance(labels, str):
+            return cls(*np.reshape([cls.of(posterior, label) for label in labels], (-1, 4)).T)
+        values = posterior[labels]
+        return cls(posterior.mean(values), posterior.mcse(values), posterior.sd(values), posterior.sd_mcse(values))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def discrepancy(found: Moments, reference: Moments, unit: Any = None) -> Discrepancy:
+    """Between independent estimates. The shift may be in another `unit` than the reference's SD."""
+    unit = reference.sd if unit is None else unit
+    shift = Gap(np.divide(found.mean - reference.mean, unit), *(np.divide(x.mcse, unit) for x in (found, reference)))
+    # With all the weight on one draw, the SD is next to nothing and its relative error too large to square.
+    log_ratio = np.log(np.maximum(np.divide(found.sd, reference.sd), 1e-12))
+    return Discrepancy(shift, Gap(log_ratio, np.minimum(found.sd_mcse, 1e12), np.minimum(reference.sd_mcse, 1e12)))
+
+
+def paired(found: Posterior, reference: Posterior, label: str, unit: float | None = None) -> Discrepancy:
+    """Between posteriors whose draws are twins, in the same order. Most of their error cancels in the difference.
+
+    A `unit` stands in for the reference's SD, where that may be next to nothing.
+    """
+    sides = [(side, side[label], side.weights.normalised * len(side.run)) for side in (found, reference)]
+    unit = unit or reference.sd(reference[label])
+    # The twins share their design, and it is their weights that are compared.
+    even = Posterior({}, np.zeros(len(found.run)), found.run, found.design)
+
+    def gap(power: int) -> tuple[float, float]:
+        """In the mean, or in the variance. Its error comes from each pair's influence on it."""
+        means, influences = [], []
+        for side, values, weights in sides:
+            x = values / unit if power == 1 else np.square((values - side.mean(values)) / unit)
+            means.append(side.mean(x))
+            influences.append(weights * (x - means[-1]))
+        influence = influences[0] - influences[1]
+        return means[0] - means[1], even.mcse(influence) if np.ptp(influence) else 0.0
+
+    ratio = max(1 + (found.sd(found[label]) - reference.sd(reference[label])) / unit, 1e-12)
+    return Discrepancy(Gap(*gap(1), 0.0), Gap(np.log(ratio), gap(2)[1] / (2 * ratio), 0.0))
+
+
+def shared_labels(posterior: Posterior, reference: Posterior) -> list[str]:
+    """What both hold and the reference is uncertain about."""
+    labels = *reference.labels, *reference.cells
+    return [label for label in labels if label in posterior and np.ptp(reference[label]) > 0]

@@ -1,0 +1,245 @@
+"""The exact method from start to end: search, tune, adapt, sample and check. docs/exact.md follows this file."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sealpop import limits
+from sealpop.models import Model
+from sealpop.montecarlo.readings import generator
+from sealpop.results import Fit, Posterior
+from sealpop.results.sample import Sample, affordable_paths
+from sealpop.runs import Runner
+from sealpop.runs.folder import Arrays
+from sealpop.runs.runner import first_exact_draws, progress_bar
+from sealpop.smc.exact.adapt import Impossible, anneal, anneal_nested
+from sealpop.smc.exact.opinion import second_opinion
+from sealpop.smc.exact.proposal import BATCH, ImportanceSampler, Proposal
+from sealpop.smc.exact.regional import can_nest
+from sealpop.smc.inner import Inner
+from sealpop.smc.kalman import Approximation
+from sealpop.smc.linearise import Linearisation
+from sealpop.smc.mixture import Space
+from sealpop.smc.resampling import thinned
+from sealpop.smc.tuning import DEAR, RIVAL, TRIALS
+from sealpop.smc.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k, usable
+
+# A proposal that three adaptations leave poor is poor for some other reason.
+ATTEMPTS = 3
+# The ESS for each parameter at which the search, a search with bootstrap filters, and then the adaptation stop.
+SEARCHED_ESS, BOOTSTRAP_SEARCHED_ESS, ADAPTED_ESS = 40, 20, 80
+# A region's start is vague if the counts leave it with this CV. Each costs the mixture a dimension.
+VAGUE_CV, MOST_STARTS = 0.4, 3
+# Draws that cost less than this go in larger batches, and more of them are made by default.
+CHEAP = 2000
+# Below this ESS per draw, adapting again is cheaper than sampling on. No proposal is given up on fewer draws.
+POOR, FAIR_TRIAL = 0.05, 2048
+# Enough draws to tell a heavy tail from bad luck.
+TAIL_DRAWS = 6_000
+# A fit gives up after this much of `Inner.cost`, for an ESS of 1,000 and up to 200 years and regions.
+# It counts work and not seconds, so that one seed gives one result.
+BUDGET = 2.5e8
+# A tail is pointed out if draws this many SDs away hold this share of the variance.
+FAR, FAR_SHARE = 6.0, 0.06
+# What a batch keeps of all its draws, when it thins their paths.
+PATHLESS = ("theta", "log_weight", "ancestor")
+
+
+def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
+    return adapted_fit(Linearisation.of(model), ess, seed, runner)[0]
+
+
+def adapted_fit(linear: Linearisation, ess: int | None, seed: int, runner: Runner) -> tuple[Fit, ImportanceSampler]:
+    """If the weights turn out poor, or a second opinion finds more, it adapts further and samples afresh."""
+    sampler = None
+    for attempt in range(ATTEMPTS):
+        task = partial(_adapted, linear, sampler, seed, runner.saving_in(None))
+        [saved] = runner.gather("proposal", task, [attempt], here=True)
+        sampler = ImportanceSampler.restored(linear, saved)
+        ess = ess or _default_ess(sampler)
+        most = _budget(linear.model) * max(ess / 1000, 1) / (2 + attempt) / sampler.cost
+        last = attempt == ATTEMPTS - 1 or most < 20 * ess
+        first = first_exact_draws(saved, min(ess, FAIR_TRIAL))
+        fit = _sampled(sampler, ess, first, 2 * most if last else most, last, (seed, attempt), runner)
+
+        opinion = second_opinion(fit, linear, not sampler.inner.passes, runner, (seed, attempt))
+        fit = opinion.applied(fit, "Try a higher --ess, which allows more work, or --engine liu-west --discount 1")
+        # A heavy tail that survives one more adaptation comes from the paths, not from the mixture.
+        if last or fit.converged or (attempt and fit.diagnostics["min_ess"] >= ess and not opinion.missed):
+            break
+        if opinion.missed and opinion.sampler:
+            sampler = opinion.sampler
+    assert sampler is not None
+    return fit, sampler
+
+
+def _adapted(
+    linear: Linearisation, failed: ImportanceSampler | None, seed: int, runner: Runner, attempt: int
+) -> Arrays:
+    """A sampler that is fitted to exact likelihoods. After one that `failed`, it has more particles and more draws."""
+    model, rng = linear.model, generator(seed, attempt, 2)
+    if failed:
+        start = _tuned(failed.proposal, failed.estimator.doubled().inner, rng)
+    else:
+        start = _searched(Proposal.prior(linear), (seed, 0, 1), rng, runner)
+    label = f"Exact: adapting{' again' if attempt else ''}, with {start.inner} for each draw"
+    ess_each, most = ADAPTED_ESS * 3**attempt, _budget(model) / 8 / start.cost
+    proposal = anneal(start.proposal, start.estimator, ess_each, (seed, attempt, 4), runner, label, most)
+    # Each row has a cost that a batch's draws share, so a long series counts as its first rows.
+    cheap = start.cost * min(limits.LONG / len(model.counts.years), 1) < CHEAP
+    return ImportanceSampler(proposal, start.inner, 4 * BATCH if cheap else BATCH).arrays()
+
+
+def _searched(prior: Proposal, stream: tuple[int, ...], rng: np.random.Generator, runner: Runner) -> ImportanceSampler:
+    """From the prior, on the Kalman filter's approximation, or on bootstrap filters if that misleads."""
+    label, proposal = "Exact: searching from the prior", prior
+    if can_nest(prior.space):
+        return _tuned(anneal_nested(prior, stream, runner, f"{label}, region by region"), Inner(1), rng)
+    with suppress(Impossible):
+        proposal = anneal(prior, Approximation(prior.linear), SEARCHED_ESS, stream, runner, label)
+        sampler = _tuned(_with_vague_starts(proposal, rng), Inner(1), rng)
+        if sampler.inner.passes:
+            return sampler
+        proposal = sampler.proposal
+    label = "Exact: a linear approximation misleads here, so searching again with bootstrap filters"
+    bootstrap = proposal.estimator(RIVAL)
+    most = _budget(bootstrap.model) / 6 / bootstrap.cost
+    # The twist was judged where the approximation had led. Where the posterior really lies, it may do better.
+    return _tuned(anneal(proposal, bootstrap, BOOTSTRAP_SEARCHED_ESS, stream, runner, label, most), Inner(1), rng)
+
+
+def _tuned(proposal: Proposal, least: Inner, rng: np.random.Generator) -> ImportanceSampler:
+    return ImportanceSampler(proposal, proposal.estimator(least).tuned(proposal.draw(TRIALS, rng).points, rng).inner)
+
+
+def _with_vague_starts(proposal: Proposal, rng: np.random.Generator) -> Proposal:
+    """Where regions are coupled, a filter's particles are too few to cover every mode of a vague start."""
+    model = proposal.space.model
+    if not (model.moves_together and model.whole_numbers and model.sizes[1]):
+        return proposal
+    first = proposal.estimator(Inner(32)).weigh(proposal.draw(TRIALS, rng).points, rng).path[0, 0]
+    cv = first.std(axis=1) / (first.mean(axis=1) + 1)
+    space = Space(model, tuple(sorted(int(r) for r in np.argsort(-cv)[:MOST_STARTS] if cv[r] > VAGUE_CV)))
+    return replace(proposal, space=space, mixture=proposal.mixture.extended(space.size))
+
+
+def _budget(model: Model) -> float:
+    return BUDGET * max(model.counts.values.size / 200, 1) ** 1.3
+
+
+def _default_ess(sampler: ImportanceSampler) -> int:
+    """Lower where draws cost more, so that a fit takes a minute or so at most."""
+    if sampler.estimator.cost < CHEAP and not sampler.estimator.model.moves_together:
+        return 4000
+    return 1000 if sampler.estimator.cost < 8 * CHEAP else 400
+
+
+def _sampled(
+    sampler: ImportanceSampler, ess: int, first: int, most: float, last: bool, stream: tuple[int, int], runner: Runner
+) -> Fit:
+    """From `first` draws up to about `most`. Unless it is the `last` attempt, a poor proposal is given up early."""
+    model, space, attempt, ess_per_batch = sampler.estimator.model, sampler.proposal.space, stream[1], 0.0
+
+    def judge(batches: list[Arrays]) -> tuple[tuple[Posterior, np.ndarray, dict], int]:
+        nonlocal ess_per_batch
+        every = usable(np.concatenate([batch["every_log_weight"] for batch in batches]), "the exact sampler").log
+        posterior, draws = _pooled(model, batches), len(every)
+        weight_ess = posterior.all_draws.weights.ess
+        reached, k = float(np.nan_to_num(np.min([posterior.least_ess, weight_ess]))), pareto_k(every)
+        ess_per_batch = reached / len(batches)
+        finished = reached >= ess and (k < MAX_PARETO_K or draws >= TAIL_DRAWS)
+        poor, out_of_reach = not last and weight_ess < POOR * draws, draws * ess > 4 * most * reached
+        given_up = draws >= most or ((poor or out_of_reach) and draws >= FAIR_TRIAL)
+        # One large weight understates the efficiency, so late steps are cautious.
+        growth = np.clip(1.04 * ess / (reached + 1e-9), 1.1, 3 if weight_ess < ess / 2 else 1.3)
+        wanted = 0 if finished or given_up else _even(min(len(batches) * growth, most / sampler.batch))
+        return (posterior, every, {"draws": draws, "min_ess": reached, "weight_ess": weight_ess, "pareto_k": k}), wanted
+
+    with progress_bar(f"Exact: sampling, with {sampler.inner} for each draw", ess, runner.progress) as show:
+        task, batches = partial(_thinned_batch, sampler, (*stream, 0)), _even(first / sampler.batch)
+        posterior, every, health = runner.until(
+            f"exact{attempt}", task, batches, judge, advance=lambda done: show(done * ess_per_batch)
+        )
+    problems, (log_evidence, mcse) = _problems(health, ess, sampler), log_mean_with_error(every)
+    health |= {
+        "paths": sampler.inner.particles,
+        "passes": sampler.inner.passes,
+        "vague_starts": [model.counts.regions[region] for region in space.starts],
+        "nested": space.nested,
+        "screened": False,
+        "attempts": attempt + 1,
+        "notes": (*sampler.proposal.linear.notes, *(() if problems else _long_tails(model, posterior.all_draws))),
+    }
+    return Fit(
+        engine="exact",
+        posterior=posterior,
+        settings={"ess": ess},
+        diagnostics=health,
+        problems=problems,
+        errors_hold=health["pareto_k"] < MAX_PARETO_K,
+        log_evidence=log_evidence,
+        log_evidence_mcse=mcse,
+    )
+
+
+def _thinned_batch(sampler: ImportanceSampler, stream: tuple[int, ...], index: int) -> Arrays:
+    """If there are more paths than can be kept, some are resampled, and share the batch's weight."""
+    batch = sampler.sample(stream, index)
+    sample = Sample.of(batch)
+    if (size := affordable_paths(sampler.estimator.model.counts, len(sample))) == len(sample):
+        return batch
+    weights, rng = Weights(sample.log_weight), generator(*stream, index, 1)
+    keep, log_share = thinned(weights.normalised, size, rng)
+    kept = sample.take(keep, weights.log_sum + log_share)
+    return batch | kept.arrays() | {f"all_{name}": batch[name] for name in PATHLESS}
+
+
+def _pooled(model: Model, batches: list[Arrays]) -> Posterior:
+    sample = Sample.join([Sample.of(batch) for batch in batches])
+    posterior = Posterior.from_sample(model, sample, sample.ancestor // BATCH, "independent")
+    theta, log_weight, ancestor = (
+        np.hstack([batch.get(f"all_{name}", batch[name]) for batch in batches]) for name in PATHLESS
+    )
+    return posterior.thinned_from(theta, log_weight, ancestor // BATCH)
+
+
+def _even(batches: float) -> int:
+    """So that two workers finish together."""
+    return 2 * int(np.ceil(batches / 2))
+
+
+def _problems(health: dict, ess: int, sampler: ImportanceSampler) -> tuple[str, ...]:
+    advice = "Data that conflict with the model or the priors do this. Check the counts, or try --engine nuts"
+    if sampler.cost > DEAR:
+        advice = (
+            f"Even {sampler.inner} for each draw seldom follow the counts. A model that cannot describe its data "
+            "does this: see the other warnings first. Failing that, try fewer regions or a shorter series"
+        )
+    if not health["pareto_k"] < MAX_PARETO_K:
+        return (
+            f"A few draws carry too much weight: Pareto k is {health['pareto_k']:.2f}, and should be under "
+            f"{MAX_PARETO_K}. {advice}, or a higher --ess, which allows more work.",
+        )
+    if health["min_ess"] < ess:
+        reached = f"{health['draws']:,} draws gave an ESS of only {health['min_ess']:.0f}, short of {ess}."
+        return (f"{reached} {advice}, or a lower --ess.",)
+    return ()
+
+
+def _long_tails(model: Model, posterior: Posterior) -> Iterator[str]:
+    """One note for all, or none."""
+    shares = {}
+    for label, values in posterior.parameters.items():
+        squares = np.square((values - posterior.mean(values)) / posterior.sd(values))
+        if (share := posterior.mean(squares * (squares > FAR**2))) > FAR_SHARE:
+            shares[label] = share
+    if shares:
+        worst, *others = sorted(shares, key=shares.__getitem__, reverse=True)
+        yield (
+            f"The posterior of {model.plain_name(worst)} ({worst}) has a long, thin tail, which holds at least "
+            f"{shares[worst]:.0%} of its variance and is hard to sample. Its SD is unreliable: quote its interval "
+            "instead." + (f" The same goes for {', '.join(others)}." if others else "")
+        )
