@@ -173,10 +173,13 @@ def superseded(runner: Runner, name: str) -> tuple[str, ...]:
 
 
 def first_exact_draws(saved_proposal: Arrays, usual: int) -> int:
-    """Version 0.1, whose proposals name no batch, began with 2,048. A proposal with a screen drew four for each."""
-    if "batch" not in saved_proposal:
-        return 2048
-    return 4 * usual if "screen" in saved_proposal else usual
+    """Version 0.1, whose proposals name no batch, always began with 2,048 draws."""
+    return usual if "batch" in saved_proposal else 2048
+
+
+def exact_batch(saved_proposal: Arrays) -> int:
+    """Up to version 0.3, a batch counted the draws that its screen then left out. It now goes on with no screen."""
+    return int(saved_proposal.get("batch", 256)) // (4 if "screen" in saved_proposal else 1)
 
 
 def first_nuts_round(runner: Runner, ess: int, usual: tuple[int, float]) -> tuple[int, float]:

@@ -18,10 +18,42 @@ from sealpop.compiler.symbols import Value, apply, inputs, is_zero, where
 from sealpop.compiler.tracing import Rows
 from sealpop.models.arrays import LOG_ROOT_2PI, stack
 from sealpop.smc.linearise import Batch, Form, Linearisation, Matrix, Weighing, from_linear
+from sealpop.smc.mixture import Space
 
 FOR_STEP, FOR_COUNT, DATA, CARRIED = range(2, 6)
+# A few paths that lost the data must not steer a correction, so errors in the log likelihood are cut off here.
+LARGEST_ERROR = 6.0
+# Its ridge penalties, in draws: a square does more harm far out. It is not carried more than so many SDs from its data.
+LINEAR_PENALTY, SQUARE_PENALTY, REACH = 5.0, 50.0, 3.0
 # Gauss-Hermite nodes, which reach 2.9 SDs.
 NODES, NODE_WEIGHTS = (x.tolist() for x in np.polynomial.hermite_e.hermegauss(5))
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A regression of the approximation's error on each of the parameters' coordinates and its square."""
+
+    space: Space
+    # A column for each parameter: its centre and scale, and the coefficients of itself and its square.
+    terms: np.ndarray
+
+    @classmethod
+    def fitted(cls, space: Space, theta: np.ndarray, errors: np.ndarray) -> tuple["Correction", np.ndarray]:
+        """To the exact log likelihoods less the approximate ones, at typical draws; and what it leaves of them."""
+        errors, u = (errors - np.median(errors)).clip(-LARGEST_ERROR, LARGEST_ERROR), space.from_theta(theta)
+        scales = np.array([u.mean(axis=1), u.std(axis=1) + 1e-12])
+        z = cls(space, scales)._standardised(theta)
+        design = np.vstack([z, z * z - 1, np.ones(len(errors))])
+        penalties = np.repeat([LINEAR_PENALTY, SQUARE_PENALTY, 0.0], [len(z), len(z), 1])
+        coefficients = np.linalg.solve(design @ design.T + np.diag(penalties), design @ errors)
+        return cls(space, np.vstack([scales, coefficients[:-1].reshape(2, -1)])), errors - coefficients @ design
+
+    def __call__(self, theta: np.ndarray) -> np.ndarray:
+        z = self._standardised(theta)
+        return self.terms[2] @ z + self.terms[3] @ (z * z)
+
+    def _standardised(self, theta: np.ndarray) -> np.ndarray:
+        return ((self.space.from_theta(theta) - self.terms[0, :, None]) / self.terms[1, :, None]).clip(-REACH, REACH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,28 +64,27 @@ class Approximation:
     starts: tuple[int, ...] = ()
     rows: int | None = None
     weighing: Weighing = field(default_factory=Weighing)
+    correction: Correction | None = None
 
     @np.errstate(all="ignore")
     def __call__(self, points: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        batch = replace(Batch.at(self.linear, points, self.starts), weighing=self.weighing)
-        if batch.model.surveys and self.rows is None:
-            return with_surveys(batch)[1]
-        return log_likelihood(sweep(batch, batch.years[: self.rows]))
+        batch, model = replace(Batch.at(self.linear, points, self.starts), weighing=self.weighing), self.linear.model
+        if model.surveys and self.rows is None:
+            # They are held against the filtered states.
+            total, states, _ = extended_kalman(batch)
+            by_class = np.stack([batch.layout.to_model(state)[:, 0] for state in states], axis=1)
+            path = stack(model.track(from_linear(model, list(by_class)))).swapaxes(0, 1)
+            total = total + model.log_survey(path, batch.params(0))
+        else:
+            total = log_likelihood(sweep(batch, batch.years[: self.rows]))
+        total += self.correction(batch.thetas[0]) if self.correction else 0.0
+        return np.where(total < np.inf, total, -np.inf)
 
 
 def log_likelihood(carried: np.ndarray) -> np.ndarray:
     """Of all the groups together, or −∞ where the filter has broken down."""
     total = carried[-1, 0].sum(axis=0)
     return np.where(total < np.inf, total, -np.inf)
-
-
-def with_surveys(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """The log likelihood of the counts, and that of the surveys too, which are held against the filtered states."""
-    of_counts, states, _ = extended_kalman(batch)
-    by_class = np.stack([batch.layout.to_model(state)[:, 0] for state in states], axis=1)
-    path = stack(batch.model.track(from_linear(batch.model, list(by_class)))).swapaxes(0, 1)
-    total = of_counts + batch.model.log_survey(path, batch.params(batch.years[-1]))
-    return of_counts, np.where(total < np.inf, total, -np.inf)
 
 
 def kalman_year(batch: Batch, t: int, carried: np.ndarray | None) -> np.ndarray:

@@ -116,6 +116,8 @@ class Space:
 FREEDOM = 12.0
 # In case the components miss something, one wide one and the prior each keep a share.
 WIDE_FREEDOM, WIDE_SHARE, PRIOR_SHARE = 4.0, 0.08, 0.02
+# Components that look for long tails are stretched by this many SDs.
+REACH = 7.0
 # A second opinion gives this share to the prior, and again to a component this many times wider.
 DEFENSIVE_SHARE, DEFENSIVE_WIDTH = 0.2, 2.0
 # These keep a refit cheaper than the draws that it is fitted to.
@@ -169,6 +171,17 @@ class Mixture:
         roots = np.tile(np.eye(size), (len(self.roots), 1, 1))
         roots[:, :have, :have] = self.roots
         return replace(self, means=np.pad(self.means, [(0, 0), (0, size - have)]), roots=roots)
+
+    def reaching(self, share: float) -> "Mixture":
+        """With a component for each coordinate that is stretched far along it, to find tails that others miss."""
+        size, scale = self.means.shape[1], self.roots[-1] @ self.roots[-1].T / 1.5
+        roots = np.linalg.cholesky(scale + REACH**2 * np.eye(size)[:, None] * np.diag(np.diag(scale)))
+        return Mixture(
+            np.append(self.shares * (1 - share), [self.shares.sum() * share / size] * size),
+            np.vstack([self.means, [self.means[-1]] * size]),
+            np.concatenate([self.roots, roots]),
+            np.append(self.freedoms, [FREEDOM] * size),
+        )
 
     def defensive(self) -> "Mixture":
         """With a large share for the prior, and another for the widest component made wider still."""

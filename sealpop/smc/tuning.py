@@ -8,7 +8,9 @@ from sealpop import limits
 from sealpop.models import Model
 from sealpop.results.sample import Sample
 from sealpop.smc.inner import Inner
+from sealpop.smc.kalman import Approximation, Correction
 from sealpop.smc.linearise import Batch, Linearisation
+from sealpop.smc.mixture import Space
 
 # Points in a trial. A pair of estimates at each gives their SD to about a tenth.
 TRIALS = 64
@@ -26,6 +28,8 @@ DEAR, DEAREST = 4000, 80_000
 RIVAL = Inner(128, 0)
 # The rival wins if its log likelihoods are so much higher; or nearly as high, and steadier, as near extinction.
 CLEAR_GAIN, NEAR_GAIN = 0.5, -0.25
+# A surrogate is fitted at so many points, and may leave this SD of the log likelihood unexplained.
+SURROGATE_TRIALS, MOST_LEFT = 192, 0.7
 # Each estimate comes with a path. Where that is thrown away, this many rows and regions of them are held at once.
 CELLS_AT_ONCE = 1_000_000
 
@@ -97,6 +101,14 @@ class Estimator:
     def trial(self, points: np.ndarray, rng: np.random.Generator, repeats: int = 2) -> np.ndarray:
         return self(points.repeat(repeats, axis=1), rng).reshape(-1, repeats)
 
+    def surrogate(self, points: np.ndarray, rng: np.random.Generator) -> Approximation | None:
+        """The Kalman filter's likelihood, corrected at these typical points. None if that leaves it far off."""
+        plain, trial, priors = Approximation(self.linear, self.starts), self.trial(points, rng), self.model.priors
+        with np.errstate(invalid="ignore"):
+            errors = np.nan_to_num(np.logaddexp(*trial.T) - plain(points))
+        correction, left = Correction.fitted(Space(self.model), points[: len(priors.labels)], errors)
+        return replace(plain, correction=correction) if left.var() - noise(trial) ** 2 / 2 < MOST_LEFT**2 else None
+
     def affordable(self, cost: float) -> int:
         """The most particles that this cost buys."""
         fixed = self.sized(0).cost
@@ -112,6 +124,7 @@ class Estimator:
         fewest: int | None = None,
         repeats: int = 2,
         share: float = 0.68,
+        leap: float = LEAP,
     ) -> "Estimator":
         """With the particles that bring the `noise` at these points down to `sd`, or else with the `most`.
 
@@ -120,8 +133,8 @@ class Estimator:
         estimator, fewest = self, fewest or self.inner.particles
         while (size := estimator.inner.particles) < most or fewest < size:
             factor = (noise(estimator.trial(points, rng, repeats), share) / sd) ** 2
-            estimator = estimator.sized(max(min(size * min(factor, LEAP), most), fewest))
-            if factor <= LEAP:
+            estimator = estimator.sized(max(min(size * min(factor, leap), most), fewest))
+            if factor <= leap:
                 break
             fewest = estimator.inner.particles
         return estimator

@@ -17,7 +17,7 @@ from sealpop.montecarlo.readings import generator
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.runner import progress_bar
-from sealpop.smc.exact.proposal import BATCH, Proposal
+from sealpop.smc.exact.proposal import BATCH, Proposal, log_leverage
 from sealpop.smc.exact.regional import Candidates, Regional
 from sealpop.smc.kalman import Approximation
 from sealpop.smc.mixture import Mixture, Space
@@ -50,11 +50,15 @@ def anneal(
     runner: Runner,
     label: str,
     most_draws: float = np.inf,
+    tail_share: float = 0.0,
 ) -> Proposal:
-    """Fitted to posterior draws with this ESS for each coordinate, or to the best that the `most_draws` give."""
+    """Fitted to posterior draws with this ESS for each coordinate, or to the best that the `most_draws` give.
+
+    A proposal that is to be sampled from has a `tail_share`, for components that search for long tails.
+    """
     size = start.space.size
     each, batches, least = BATCH * max(1, round(size / 5)), 2, ESS_EACH * size + ESS_BESIDES
-    if isinstance(likelihood, Approximation):
+    if isinstance(likelihood, Approximation) and start.regional is None:
         # It takes less time than sending for it would, so a round is one task, run here.
         care = COUPLED_CARE if start.space.model.moves_together else CARE
         each, batches, least = 2 * care * each, 1, care * least
@@ -70,7 +74,10 @@ def anneal(
             log_base = pool["log_start"] - pool["log_drawn"]
             log_weights = tempered(log_base, pool["log_prior"] + pool["log_likelihood"] - pool["log_start"])
             beta = next_power(log_weights, beta, least)
-            mixtures.append(Mixture.fitted(pool["u"], _levelled(log_weights(beta), least), rng))
+            if beta == 1 and tail_share:
+                mixtures.append(_for_sampling(start.space, pool["u"], log_weights(1), least, rng).reaching(tail_share))
+            else:
+                mixtures.append(Mixture.fitted(pool["u"], _levelled(log_weights(beta), least), rng))
             advance(beta**0.25)
             polishing += beta == 1
             enough = polishing > MAX_POLISHING or (polishing and Weights(log_weights(beta)).ess > ess_each * size)
@@ -90,6 +97,12 @@ def search(space: Space, likelihood: Approximation, ess_each: float, stream: tup
     with suppress(Impossible):
         return anneal(start, likelihood, ess_each, stream, Runner(workers=1), "").mixture
     return start.mixture
+
+
+def _for_sampling(space: Space, u: np.ndarray, log_weight: np.ndarray, least: int, rng: np.random.Generator) -> Mixture:
+    """A far draw matters to the means and SDs by more than its weight, so tails are oversampled."""
+    leverage = log_leverage(space.to_point(u)[0], _levelled(log_weight, least))
+    return Mixture.fitted(u, _levelled(log_weight + leverage, least), rng)
 
 
 def _explore(

@@ -24,13 +24,17 @@ from sealpop.smc.kalman import Approximation
 from sealpop.smc.linearise import Linearisation
 from sealpop.smc.mixture import Space
 from sealpop.smc.resampling import thinned
-from sealpop.smc.tuning import DEAR, RIVAL, TRIALS
+from sealpop.smc.tuning import DEAR, RIVAL, SURROGATE_TRIALS, TRIALS
 from sealpop.smc.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k, usable
 
 # A proposal that three adaptations leave poor is poor for some other reason.
 ATTEMPTS = 3
-# The ESS for each parameter at which the search, a search with bootstrap filters, and then the adaptation stop.
-SEARCHED_ESS, BOOTSTRAP_SEARCHED_ESS, ADAPTED_ESS = 40, 20, 80
+# The ESS for each parameter at which the search, and a search with bootstrap filters, stop.
+SEARCHED_ESS, BOOTSTRAP_SEARCHED_ESS = 40, 20
+# Likewise the adaptation, on exact likelihoods and on a surrogate for them, which is far cheaper.
+ADAPTED_ESS, SURROGATE_ESS = 80, 400
+# The mixture's share that searches for long tails. It is larger where a screen makes the wasted draws cheap.
+TAIL_SHARE, SCREENED_TAIL_SHARE = 0.08, 0.25
 # A region's start is vague if the counts leave it with this CV. Each costs the mixture a dimension.
 VAGUE_CV, MOST_STARTS = 0.4, 3
 # Draws that cost less than this go in larger batches, and more of them are made by default.
@@ -79,18 +83,24 @@ def adapted_fit(linear: Linearisation, ess: int | None, seed: int, runner: Runne
 def _adapted(
     linear: Linearisation, failed: ImportanceSampler | None, seed: int, runner: Runner, attempt: int
 ) -> Arrays:
-    """A sampler that is fitted to exact likelihoods. After one that `failed`, it has more particles and more draws."""
+    """After a sampler that `failed`, it has more particles, and is fitted to more draws, with exact likelihoods."""
     model, rng = linear.model, generator(seed, attempt, 2)
     if failed:
         start = _tuned(failed.proposal, failed.estimator.doubled().inner, rng)
     else:
         start = _searched(Proposal.prior(linear), (seed, 0, 1), rng, runner)
     label = f"Exact: adapting{' again' if attempt else ''}, with {start.inner} for each draw"
-    ess_each, most = ADAPTED_ESS * 3**attempt, _budget(model) / 8 / start.cost
-    proposal = anneal(start.proposal, start.estimator, ess_each, (seed, attempt, 4), runner, label, most)
+    surrogate = _surrogate(start, rng) if start.inner.passes and not failed else None
+    stream, most = (seed, attempt, 4), _budget(model) / 8 / start.cost
+    if surrogate:
+        proposal = anneal(start.proposal, surrogate, SURROGATE_ESS, stream, runner, label, np.inf, SCREENED_TAIL_SHARE)
+    else:
+        proposal = anneal(
+            start.proposal, start.estimator, ADAPTED_ESS * 3**attempt, stream, runner, label, most, TAIL_SHARE
+        )
     # Each row has a cost that a batch's draws share, so a long series counts as its first rows.
     cheap = start.cost * min(limits.LONG / len(model.counts.years), 1) < CHEAP
-    return ImportanceSampler(proposal, start.inner, 4 * BATCH if cheap else BATCH).arrays()
+    return ImportanceSampler(proposal, start.inner, 4 * BATCH if cheap else BATCH, surrogate).arrays()
 
 
 def _searched(prior: Proposal, stream: tuple[int, ...], rng: np.random.Generator, runner: Runner) -> ImportanceSampler:
@@ -109,6 +119,15 @@ def _searched(prior: Proposal, stream: tuple[int, ...], rng: np.random.Generator
     most = _budget(bootstrap.model) / 6 / bootstrap.cost
     # The twist was judged where the approximation had led. Where the posterior really lies, it may do better.
     return _tuned(anneal(proposal, bootstrap, BOOTSTRAP_SEARCHED_ESS, stream, runner, label, most), Inner(1), rng)
+
+
+def _surrogate(sampler: ImportanceSampler, rng: np.random.Generator) -> Approximation | None:
+    proposal, drawn = sampler.proposal, sampler.proposal.draw(4 * SURROGATE_TRIALS, rng)
+    log_weight = proposal.log_ratio(drawn) + Approximation(proposal.linear, proposal.space.starts)(drawn.points)
+    if np.count_nonzero(log_weight > -np.inf) < 2 * SURROGATE_TRIALS:
+        return None
+    typical = np.argsort(-log_weight - rng.gumbel(size=len(log_weight)))[:SURROGATE_TRIALS]
+    return sampler.estimator.surrogate(drawn.points[:, typical], rng)
 
 
 def _tuned(proposal: Proposal, least: Inner, rng: np.random.Generator) -> ImportanceSampler:
@@ -146,7 +165,7 @@ def _sampled(
     def judge(batches: list[Arrays]) -> tuple[tuple[Posterior, np.ndarray, dict], int]:
         nonlocal ess_per_batch
         every = usable(np.concatenate([batch["every_log_weight"] for batch in batches]), "the exact sampler").log
-        posterior, draws = _pooled(model, batches), len(every)
+        posterior, draws = _pooled(model, batches), len(batches) * sampler.batch
         weight_ess = posterior.all_draws.weights.ess
         reached, k = float(np.nan_to_num(np.min([posterior.least_ess, weight_ess]))), pareto_k(every)
         ess_per_batch = reached / len(batches)
@@ -169,7 +188,7 @@ def _sampled(
         "passes": sampler.inner.passes,
         "vague_starts": [model.counts.regions[region] for region in space.starts],
         "nested": space.nested,
-        "screened": False,
+        "screened": sampler.surrogate is not None,
         "attempts": attempt + 1,
         "notes": (*sampler.proposal.linear.notes, *(() if problems else _long_tails(model, posterior.all_draws))),
     }

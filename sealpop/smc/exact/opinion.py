@@ -74,8 +74,7 @@ def second_opinion(fit: Fit, linear: Linearisation, twisted: bool, runner: Runne
     if 2 * TRIAL_POINTS * estimator.cost > WORK and len(posterior.years) > limits.LONG:
         return Opinion()
     points, fewest = posterior.theta[:, posterior.evenly(TRIAL_POINTS)], estimator.inner.particles // 8
-    most = min(estimator.affordable(WORK / LEAST_DRAWS) + 1, MOST_BOOTSTRAP)
-    estimator = estimator.steadied(points, rng, NOISE_SD, most, fewest=fewest)
+    estimator = estimator.steadied(points, rng, NOISE_SD, MOST_BOOTSTRAP, fewest=fewest, leap=np.inf)
     draws = min(DRAWS_PER_ESS * max(float(np.nan_to_num(posterior.least_ess)), 100), WORK / estimator.cost)
     if draws < LEAST_DRAWS:
         return Opinion()

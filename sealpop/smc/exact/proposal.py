@@ -7,17 +7,22 @@ import numpy as np
 
 from sealpop.montecarlo.readings import generator
 from sealpop.runs.folder import Arrays
+from sealpop.runs.runner import exact_batch
 from sealpop.smc.exact.regional import Regional
 from sealpop.smc.inner import Inner
+from sealpop.smc.kalman import Approximation, Correction
 from sealpop.smc.linearise import Linearisation
 from sealpop.smc.mixture import Mixture, Space
 from sealpop.smc.resampling import rejection_control
 from sealpop.smc.tuning import Estimator
+from sealpop.smc.weights import Weights
 
 # Draws in a task: enough to fill the compiled loops, and few enough to share among workers.
 BATCH = 256
 # A draw with less than this share of its batch's mean weight is kept only now and then.
 NEGLIGIBLE = 0.1
+# One draw in this many passes a screen. Every draw has the least chance, which bounds the harm of a wrong surrogate.
+SCREENED, LEAST_CHANCE = 4, 0.02
 REGIONAL = "regional_"
 
 
@@ -54,15 +59,22 @@ class Proposal:
             return Drawn(u, log_prior, places, points[:, places], 0.0)
         return Drawn(u, log_prior, places, *self.regional.choose(self.linear, self.space, u, rng))
 
+    def log_ratio(self, drawn: Drawn) -> np.ndarray:
+        """The weight, but for the likelihood."""
+        return drawn.log_choice + drawn.log_prior - self.mixture.log_density(drawn.u, drawn.log_prior)
+
     def estimator(self, inner: Inner) -> Estimator:
         return Estimator(self.linear, inner, self.space.starts)
 
 
 @dataclass(frozen=True, eq=False)
 class ImportanceSampler:
+    """With a `surrogate` for the likelihood, more are proposed than a `batch`, and it screens out the hopeless."""
+
     proposal: Proposal
     inner: Inner
     batch: int = BATCH
+    surrogate: Approximation | None = None
 
     @property
     def estimator(self) -> Estimator:
@@ -77,18 +89,28 @@ class ImportanceSampler:
     def sample(self, stream: tuple[int, ...], index: int) -> Arrays:
         """Batch `index` of the posterior sample, and in "every_log_weight" the weights before thinning."""
         rng = generator(*stream, index)
-        u, log_prior, places, points, log_choice = self.proposal.draw(self.batch, rng)
-        sample = replace(self.estimator.weigh(points, rng), ancestor=index * self.batch + places)
-        every = np.full(self.batch, -np.inf)
-        every[places] = sample.log_weight + log_choice + log_prior - self.proposal.mixture.log_density(u, log_prior)
+        size = SCREENED * self.batch if self.surrogate else self.batch
+        drawn = self.proposal.draw(size, rng)
+        log_ratio, points, places = self.proposal.log_ratio(drawn), drawn.points, drawn.places
+        if self.surrogate:
+            log_chances = _log_chances(log_ratio + self.surrogate(points), points, self.batch)
+            passed = log_chances + rng.standard_exponential(len(places)) > 0
+            log_ratio, points, places = (log_ratio - log_chances)[passed], points[:, passed], places[passed]
+        sample, every = (
+            replace(self.estimator.weigh(points, rng), ancestor=index * SCREENED * self.batch + places),
+            np.full(size, -np.inf),
+        )
+        every[places] = sample.log_weight + log_ratio
         log_threshold = np.logaddexp.reduce(every) + np.log(NEGLIGIBLE / max(len(places), 1))
         return sample.take(*rejection_control(every[places], log_threshold, rng)).arrays() | {"every_log_weight": every}
 
     def arrays(self) -> Arrays:
         """For a checkpoint."""
         proposal = self.proposal
-        own = {"effort": [self.inner.particles, self.inner.passes], "batch": self.batch}
+        own: dict[str, Any] = {"effort": [self.inner.particles, self.inner.passes], "batch": self.batch}
         own |= {REGIONAL + name: x for name, x in (asdict(proposal.regional) if proposal.regional else {}).items()}
+        if self.surrogate and self.surrogate.correction:
+            own["correction"] = self.surrogate.correction.terms
         starts = {"starts": np.array(proposal.space.starts, dtype=int)}
         return asdict(proposal.mixture) | starts | {name: np.asarray(x) for name, x in own.items()}
 
@@ -97,4 +119,26 @@ class ImportanceSampler:
         regional: dict[str, Any] = {k.removeprefix(REGIONAL): x for k, x in arrays.items() if k.startswith(REGIONAL)}
         space = Space(linear.model, tuple(map(int, arrays.get("starts", ()))), nested=bool(regional))
         proposal = Proposal(linear, space, Mixture.restored(arrays), Regional(**regional) if regional else None)
-        return cls(proposal, Inner(*arrays["effort"].tolist()), int(arrays.get("batch", BATCH)))
+        sampler = cls(proposal, Inner(*arrays["effort"].tolist()), exact_batch(arrays))
+        if "correction" not in arrays:
+            return sampler
+        correction = Correction(Space(linear.model), arrays["correction"])
+        return replace(sampler, surrogate=Approximation(linear, space.starts, correction=correction))
+
+
+def log_leverage(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How much each draw matters to the SDs, beyond its weight. Half of this would be best for the means."""
+    squares = np.square(points - (points @ weights)[:, None])
+    return np.log1p((squares / (squares @ weights + 1e-20 * np.square(points[:, 0]) + 1e-300)[:, None]).max(axis=0) / 3)
+
+
+def _log_chances(log_weight: np.ndarray, points: np.ndarray, wanted: float) -> np.ndarray:
+    """Of each draw's passing the screen: in proportion to how much it matters, so that about `wanted` do."""
+    if not np.isfinite(log_weight.max(initial=-np.inf)):
+        return np.zeros(len(log_weight))
+    weights = Weights(log_weight).normalised
+    chances = weights * np.exp(0.6 * log_leverage(points, weights))
+    chances *= wanted / chances.sum()
+    for _ in range(6):
+        chances *= wanted / chances.clip(LEAST_CHANCE, 1).sum()
+    return np.log(chances.clip(LEAST_CHANCE, 1))

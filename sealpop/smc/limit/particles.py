@@ -109,17 +109,11 @@ class Likelihoods:
 
 @dataclass(frozen=True)
 class ByKalman:
-    """Quick and approximate. Exact paths from twisted filters, weighted by the ratio of the likelihoods, correct it.
-
-    With `surveys`, those are what comes in between `before` and `now`.
-    """
+    """Quick and approximate. Exact paths from twisted filters, weighted by the ratio of the likelihoods, correct it."""
 
     inner: Inner
-    surveys: bool = False
 
     def afresh(self, batch: Batch, rng: np.random.Generator) -> Likelihoods:
-        if self.surveys:
-            return Likelihoods(*kalman.with_surveys(batch))
         return self._after(kalman.sweep(batch, batch.years[:-1]), batch)
 
     def extended(self, batch: Batch, last_year: Likelihoods, rng: np.random.Generator) -> Likelihoods:

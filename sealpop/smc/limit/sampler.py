@@ -25,7 +25,7 @@ from sealpop.smc.limit.target import Misreading, resampling_years
 from sealpop.smc.linearise import Batch, Linearisation, Weighing
 from sealpop.smc.mixture import Mixture, Space
 from sealpop.smc.sampler import MOST_SCATTER
-from sealpop.smc.tuning import RIVAL, TRIALS, Estimator, noise
+from sealpop.smc.tuning import RIVAL, SURROGATE_TRIALS, Estimator, noise
 from sealpop.smc.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k
 
 # What the limit's runs share: how to sum out the states, and each year's mixture for newcomers.
@@ -39,8 +39,8 @@ INNER_SHARE, LEAST_INNER = 0.25, 32
 LEAST_TWISTED = 2
 # Of the exact fit that decides between the two.
 PILOT_ESS = 200
-# A Kalman filter is poor if its log likelihood errs with this SD. Bootstrap filters are preferred, up to the second.
-POOR, STEADY = 0.7, 1.0
+# Bootstrap filters are preferred to a poor Kalman filter if their log likelihood has at most this SD.
+STEADY = 1.0
 # Prior draws that set the threshold of the initial rejection control.
 THRESHOLD_DRAWS = 200_000
 # At most so many years have newcomers. Their mixtures need only this ESS for each parameter, as tempering follows.
@@ -80,23 +80,18 @@ def _pilot(linear: Linearisation, settings: FilterSettings, seed: int, runner: R
     """The sampler of a short exact fit, second opinion and all, and the initial rejection control's threshold."""
     model, rng, log_threshold = linear.model, generator(seed, index, 8), -np.inf
     fit, sampler = adapted_fit(linear, PILOT_ESS, seed, runner)
-    typical, estimator = fit.posterior.theta[:, fit.posterior.evenly(TRIALS)], Estimator(linear, sampler.inner)
-    poor = sampler.inner.passes and _kalman_error(estimator, typical, rng) > POOR
-    if poor and noise(estimator.using(RIVAL).trial(typical, rng)) < STEADY:
+    typical, estimator = (
+        fit.posterior.theta[:, fit.posterior.evenly(SURROGATE_TRIALS)],
+        Estimator(linear, sampler.inner),
+    )
+    poor = sampler.inner.passes and not estimator.surrogate(typical, rng)
+    if poor and noise(estimator.using(RIVAL).trial(typical[:, ::3], rng)) < STEADY:
         sampler = replace(sampler, inner=estimator.using(RIVAL).doubled().inner)
     if settings.initial_rejection and not settings.weighs_rightly:
         batch = Batch(linear, [model.priors.sample(rng, THRESHOLD_DRAWS)] * min(2, len(linear.forms)))
         first = Inner(1, 0).follow(batch, rng).log_likelihood
         log_threshold = Weights(first).log_sum + np.log(settings.initial_rejection / THRESHOLD_DRAWS)
     return sampler.arrays() | {"log_threshold": np.array(log_threshold)}
-
-
-def _kalman_error(estimator: Estimator, points: np.ndarray, rng: np.random.Generator) -> float:
-    """The SD of its error over these points. Two estimates share that error, but not their noise."""
-    with np.errstate(invalid="ignore"):
-        gaps = estimator.trial(points, rng) - Approximation(estimator.linear)(points)[:, None]
-        gaps = np.nan_to_num(gaps - np.nanmedian(gaps), nan=5.0).clip(-5, 5)
-    return float(np.sqrt(max(np.cov(gaps.T)[0, 1], 0.0)))
 
 
 def _search(space: Space, likelihood: Approximation, seed: int, t: int) -> Arrays:

@@ -19,6 +19,7 @@ from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.variates import standard_normal
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
+from sealpop.smc.kalman import Correction
 from sealpop.smc.limit.particles import (
     ByKalman,
     ByParticles,
@@ -138,7 +139,8 @@ class _Run(Sampler[Particles]):
             yearly["filtering"].append(filtering_draws(self.model, sample))
             yearly["evidence"].append(Weights(sample.log_weight).log_sum)
 
-        final = self._final_draws()
+        assert sample is not None
+        final = self._final_draws(sample)
         weights = usable(final.log_weight, "the last row or a survey")
         yearly["evidence"][len(yearly["evidence"]) - (not self.model.surveys) :] = [weights.log_sum]
         kept = final.take(*thinned(weights.normalised, KEPT, self.rng))
@@ -186,16 +188,24 @@ class _Run(Sampler[Particles]):
         self.particles = take(join([from_blend(take(self.particles, stay)), new]), order)
         self.log_weight = np.append(np.log1p(-share) + old.log - old.log_sum, [np.log(share / size)] * size)[order]
 
-    def _final_draws(self) -> Sample:
+    def _final_draws(self, pilot: Sample) -> Sample:
         """Exact draws with the surveys weighed in. The particles first move to where those weights will be even."""
-        if self.model.surveys and isinstance(self.states, ByKalman):
-            self.states, self.bridge = replace(self.states, surveys=True), lambda particles: particles
-            self.particles = self.weighed(self.particles.x)
-            self.temper("a survey")
+        if isinstance(self.states, ByKalman):
+            errors = np.nan_to_num(pilot.log_weight + self._log_survey(pilot))
+            correction = Correction.fitted(Space(self.model), pilot.theta, errors.clip(errors.max() - 30))[0]
+
+            def corrected(particles: Particles) -> Particles:
+                now = particles.likelihoods.now
+                return replace(particles, likelihoods=Likelihoods(now, now + correction(particles.theta)))
+
+            self.bridge, self.particles = corrected, corrected(self.particles)
+            self.temper("the last row or a survey")
         self.renew(1.0)
         final = self._exact_draws(self.weighing, self.particles, Weights(self.log_weight), self.plan.particles)
-        log_survey = self.model.log_survey(final.path, self.model.params(final.theta))
-        return replace(final, log_weight=final.log_weight + log_survey)
+        return replace(final, log_weight=final.log_weight + self._log_survey(final))
+
+    def _log_survey(self, sample: Sample) -> np.ndarray:
+        return self.model.log_survey(sample.path, self.model.params(sample.theta))
 
     def weighed(self, x: np.ndarray) -> Particles:
         batch, log_prior = self._batch(x, self.weighing)

@@ -11,7 +11,7 @@ from sealpop.models import Gamma, Process
 from sealpop.smc import tuning
 from sealpop.smc.exact import fitting, regional
 from sealpop.smc.inner import Inner
-from sealpop.smc.kalman import extended_kalman, sweep
+from sealpop.smc.kalman import Correction, extended_kalman, sweep
 from sealpop.smc.linearise import Batch, Linearisation
 
 
@@ -63,6 +63,14 @@ def test_without_the_twist_it_matches_the_kalman_filter(monkeypatch):
     monkeypatch.setattr(tuning, "twist_fails", lambda *_: True)
     fit = sealpop.fit(sealpop.linear_gaussian(SERIES), ess=3000, workers=1)
     assert fit.converged and fit.diagnostics["passes"] == 0
+    assert_matches_kalman(fit)
+
+
+def test_a_surrogate_that_is_badly_wrong_costs_only_time(monkeypatch):
+    wrong = np.array([[0.0, 0.0], [1.0, 1.0], [0.6, -1.2], [0.0, 0.0]])
+    monkeypatch.setattr(Correction, "fitted", lambda space, theta, errors: (Correction(space, wrong), 0 * errors))
+    fit = sealpop.fit(sealpop.linear_gaussian(SERIES), workers=1)
+    assert fit.diagnostics["screened"]
     assert_matches_kalman(fit)
 
 

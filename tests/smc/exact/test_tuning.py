@@ -77,6 +77,7 @@ def test_a_poor_proposal_is_adapted_again_and_its_draws_are_dropped(monkeypatch)
             replace(found, mixture=replace(found.mixture, roots=12 * found.mixture.roots)) if len(calls) == 2 else found
         )
 
+    monkeypatch.setattr(fitting, "_surrogate", lambda *_: None)
     monkeypatch.setattr(fitting, "anneal", far_too_wide_at_first)
     fit = sealpop.fit(sealpop.linear_gaussian(SERIES), workers=1)
     assert fit.converged and fit.diagnostics["attempts"] == 2
