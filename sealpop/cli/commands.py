@@ -108,6 +108,7 @@ def fit(**options: Any) -> None:
 @settings
 @own("--bias-panel/--no-bias-panel", bool, "Add a short bias study of one region.")
 @own("--margin", float, "The largest difference in means that agrees, in SDs.", table.MARGIN)
+@own("--verbose", bool, "Print every verdict and table, and not just one screen.")
 @fitting
 def compare(**options: Any) -> None:
     """Fit MODEL with several engines, and measure how far they agree.
@@ -118,21 +119,17 @@ def compare(**options: Any) -> None:
     Example:
       sealpop compare --region "Outer Hebrides" --runs 32
     """
-    from sealpop.compare.agreement import SHOWN
-    from sealpop.engines import engine_name
+    from sealpop.report import brief
 
-    options = given(options)
+    verbose, options = options.pop("verbose"), given(options)
     result = sealpop.compare_engines(progress=True, **options)
-    for sentences in filter(None, (result.needs, result.findings)):
-        printing.say(" ".join(sentences), "\n")
-    printing.say(*map(result.sentence, result.names), "\n")
-    for name, rows in result.shown[SHOWN].groupby("engine", sort=False):
-        printing.say(f"Against {engine_name(result.reference.engine)}, {engine_name(str(name))}:")
-        printing.table(rows.drop(columns="engine"), result.model)
-    if result.has_bias_panel and result.bias:
-        printing.say(f"Kernel smoothing on {result.bias.reference.posterior.regions[0]} alone:", *result.bias.findings)
-    printing.notes(result.notes)
-    printing.about_fits(*result.fits.values(), said=result.model.warnings() if result.model else ())
+    if verbose:
+        printing.comparison(result)
+    else:
+        printing.say(" ".join(brief.answer(result)), "\n", brief.population(result), "\n")
+        printing.table(brief.methods(result))
+        printing.say(*brief.findings(result))
+        printing.warnings(brief.warnings(result))
     printing.report(result, options)
 
 

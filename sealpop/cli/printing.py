@@ -72,6 +72,25 @@ def about_fits(*fits: Any, said: Collection[str] = ()) -> None:
     warnings(text for text in fits[0].cautions if text not in said)
 
 
+def comparison(found: Any) -> None:
+    """In full."""
+    from sealpop.compare.agreement import SHOWN
+    from sealpop.engines import engine_name
+
+    for sentences in filter(None, (found.needs, found.findings)):
+        say(" ".join(sentences), "\n")
+    say(*map(found.sentence, found.names), "\n")
+    for name, rows in found.shown[SHOWN].groupby("engine", sort=False):
+        say(f"Against {engine_name(found.reference.engine)}, {engine_name(str(name))}:")
+        table(rows.drop(columns="engine"), found.model)
+    if found.control:
+        say(f"On {found.control.reference.posterior.regions[0]} alone:", found.control.sentence("liu-west"))
+    if found.has_bias_panel:
+        say(f"Kernel smoothing on {found.bias.reference.posterior.regions[0]} alone:", *found.bias.findings)
+    notes(found.notes)
+    about_fits(*found.fits.values(), said=found.model.warnings() if found.model else ())
+
+
 def result(found: Any, shown: Any, options: dict[str, Any]) -> None:
     """Anything with findings, notes and problems, with the table `shown`."""
     say(*found.findings, "\n")

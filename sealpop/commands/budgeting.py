@@ -109,8 +109,8 @@ def _held(model: Model, given: Mapping[str, float]) -> tuple[Model, np.ndarray |
 # A rough budget costs about as much as half a million particles, so only a fit of several times that gets one.
 WORTH_A_BUDGET = 2_000_000
 ROUGH_ESS = 400
-# The fewest runs that give a Monte Carlo error.
-FEW_RUNS = 4
+# A filter that is bound to collapse has no errors that hold, however many runs it makes. Two show them disagreeing.
+FEW_RUNS = 2
 
 
 def late_advice(job: Job, runner: Runner) -> str:

@@ -1,5 +1,6 @@
 """`compare`."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,7 @@ import pandas as pd
 
 from sealpop.arguments import checked, warn_unused
 from sealpop.commands.budgeting import budget_beside, runs_worth_making
-from sealpop.commands.fitting import fit_inside
+from sealpop.commands.fitting import fit_aside, fit_inside
 from sealpop.compare import Comparison, Margin
 from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
 from sealpop.compare.filtered import Check, check_evidence, check_filtering, filtering_at_fixed, filtering_at_free
@@ -20,7 +21,7 @@ from sealpop.compare.validate.reference import Reference
 from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, AnyEngine, as_engine, as_engines, warn_ignored
 from sealpop.engines.builtin import LiuWest
-from sealpop.errors import FitError, InputError
+from sealpop.errors import FitError, InputError, UnusedOption
 from sealpop.filter_settings import FilterSettings
 from sealpop.job import Job
 from sealpop.models import Model
@@ -32,6 +33,7 @@ from sealpop.results.outside import relabelled
 from sealpop.results.simulation import simulate_data
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
+from sealpop.runs.runner import progress_bar
 from sealpop.smc.budget.result import Budget
 
 # By default these are extras: they do not name the folder, and if one fails the rest goes on with this note.
@@ -39,6 +41,7 @@ EXTRAS = {
     "pymc": "The comparison goes on without PyMC.",
     "limit": "The filter's error is not split, since its limit could not be found.",
 }
+CONTROL_PARTICLES, CONTROL_ESS = 50_000, 2000
 PANEL_DISCOUNTS = (1.0, 0.997, 0.95)
 PANEL_PARTICLES = 100_000
 # In each of the filters that give the filtering distributions at fixed parameters.
@@ -62,7 +65,8 @@ def compare_engines(
     An engine may be an algorithm of your own, as in `fit`; if only those are named, the exact engine
     is added. With the limit among them, as it is by default, the filter's error is split into smoothing bias
     and too few particles, and the result's `budget` says how many it needs. If its usual size is
-    hopeless, and neither `particles` nor `runs` is given, it makes only a few runs. `draws` adds
+    hopeless, and neither `particles` nor `runs` is given, it makes only a few runs. If it fails, the
+    default comparison also runs it on one region, as the result's `control`. `draws` adds
     a posterior made elsewhere, or a list of them (see `read_draws`); the default is then the exact
     engine alone. `margin` is the largest difference in means, in posterior SDs, that counts as
     agreement. `bias_panel` adds a short bias study of one region; with the default engines, the
@@ -91,32 +95,39 @@ def compare_engines(
     naming = [name for name in settings if name not in extras]
     identity = {key: value for name in naming for key, value in settings[name].items()}
     identity |= {"engine": naming, "draws": [one.name for one in supplied]}
-    fits, notes, budget = list[Fit](), list[str](), None
+    fits, notes, budget, control = dict[str, Fit](), list[str](), None, None
     on_demand = bias_panel is None and by_default and _has_panel(model)
     panel: Any = partial(_bias_panel_alone, model, options, job) if on_demand else None
-    with job.started("compare", **identity) as runner:
-        for engine in chosen:
-            if engine.name == LiuWest.name:
-                fit, budget = _budgeted_filter(job, {fit.engine: fit for fit in fits}, runner, notes)
-                fits.append(fit)
-                continue
+    with job.started("compare", **identity) as runner, runner.aside() as aside:
+        started = {one: fit_aside(one, job, runner, aside) for one in chosen[1:] if one.runs_aside}
+        for engine in [*(one for one in chosen if one not in started), *started]:
             try:
-                fits.append(fit_inside(engine.name, engine, job, runner))
+                if engine in started:
+                    with progress_bar(f"Waiting for {engine.title}", None, runner.progress):
+                        fits[engine.name] = started[engine]()
+                elif engine.name == LiuWest.name:
+                    fits[engine.name], budget = _budgeted_filter(job, fits, runner, notes)
+                    if by_default and not fits[engine.name].converged:
+                        control = _control(model, options, job, limits, runner)
+                else:
+                    fits[engine.name] = fit_inside(engine.name, engine, job, runner)
             except (FitError, InputError) as error:
                 if engine.name not in extras:
                     raise
                 notes.append(f"{extras[engine.name]} {error}")
+        first, *others = (fits[engine.name] for engine in chosen if engine.name in fits)
         if bias_panel:
             panel = _bias_panel(model, options, job, runner)
         reference = Reference(whole, parameters or {}, (job.seed, 0), runner.within("filtering"))
-        checks = tuple(_checks(supplied, fits[0], reference, job, limits))
-    others = (*fits[1:], *(one.posterior for one in supplied if one.posterior))
-    comparison = Comparison(fits[0], others, limits, panel, tuple(notes), budget, checks)
+        checks = tuple(_checks(supplied, first, reference, job, limits))
+    others += [one.posterior for one in supplied if one.posterior]
+    comparison = Comparison(first, tuple(others), limits, panel, tuple(notes), budget, checks, control)
     if job.folder is not None:
         from sealpop.report.comparison import comparison_page
 
         tables = {"agreement": comparison.table, "split": comparison.split}
         tables |= {"budget": budget.table} if budget else {}
+        tables |= {"control": control.table} if control else {}
         write_tables(job.folder, {name: table for name, table in tables.items() if len(table)})
         comparison_page(comparison).write(job.folder, comparison.as_read)
     return comparison
@@ -130,7 +141,7 @@ def _budgeted_filter(job: Job, fits: Mapping[str, Fit], runner: Runner, notes: l
         budget = None
         notes.append(f"The particles that the filter needs are not known. {error}")
     if budget is None:
-        return fit_inside(LiuWest.name, LiuWest.name, job, runner), None
+        return fit_inside(LiuWest.name, LiuWest(), job, runner), None
     runs = runs_worth_making(job, budget, runner)
     if runs and runs < budget.runs:
         notes.append(
@@ -139,6 +150,21 @@ def _budgeted_filter(job: Job, fits: Mapping[str, Fit], runner: Runner, notes: l
         )
         budget = replace(budget, runs=runs)
     return fit_inside(LiuWest.name, LiuWest(budget.advice), replace(job, runs=runs), runner), budget
+
+
+def _control(
+    model: str | Path | Model, options: Mapping[str, Any], job: Job, margin: Margin, runner: Runner
+) -> Comparison | None:
+    """The same filter on the first region alone, which shows whether it fails only for want of particles."""
+    if isinstance(model, Model) or len(job.model.counts.regions) == 1:
+        return None
+    alone = {"regions": job.model.counts.regions[:1], "particles": CONTROL_PARTICLES, "runs": None, "ess": CONTROL_ESS}
+    try:
+        with warnings.catch_warnings(action="ignore", category=UnusedOption):
+            job, runner = Job.of(model, {**options, **alone}), runner.within("control")
+        return Comparison(as_engine("exact").fit(job, runner), (LiuWest().fit(job, runner),), margin)
+    except (FitError, InputError):
+        return None  # A model may need its other regions.
 
 
 def _supplied(draws: Sequence[Any], model: Model, filtering: bool, taken: list[str]) -> list[Supplied]:

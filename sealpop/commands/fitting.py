@@ -1,6 +1,6 @@
 """`fit`."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Unpack
@@ -14,9 +14,10 @@ from sealpop.models import Model
 from sealpop.models.propriety import require_proper
 from sealpop.options import FitOptions
 from sealpop.results import Fit
-from sealpop.results.store import save_fit
+from sealpop.results.store import load_writer, record_of, save_posterior, save_tables
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim
+from sealpop.runs.pools import Pool, ProcessPool
 
 
 @checked
@@ -40,7 +41,10 @@ def fit(model: str | Path | Model = "british", *, engine: AnyEngine = "exact", *
         if engine is ENGINES[LiuWest.name]:
             engine = LiuWest(partial(_advice, job, runner))
         try:
-            return _fit_and_save(engine, job, runner)
+            with runner.aside() as writer:
+                if job.folder is not None:
+                    writer.started(load_writer)
+                return _fit_and_save(engine, job, runner, writer)
         except FitError:
             # These usually follow the answer, and here they may be why there is none.
             for warning in job.model.warnings():
@@ -54,24 +58,33 @@ def _advice(job: Job, runner: Runner) -> str:
     return late_advice(job, runner)
 
 
-def fit_inside(name: str, engine: AnyEngine, job: Job, runner: Runner) -> Fit:
+def fit_inside(name: str, engine: Engine, job: Job, runner: Runner) -> Fit:
     """A fit that is part of a larger job, saved in the subfolder `name` just as `fit` would save it."""
-    folder, engine = runner.folder and runner.folder / name, as_engine(engine)
+    return _fit_and_save(engine, job, _inside(name, engine, job, runner), Pool())
+
+
+def fit_aside(engine: Engine, job: Job, runner: Runner, aside: Pool) -> Callable[[], Fit]:
+    """The same, in the process `aside` if there is one. Returns what waits for the fit."""
+    runner = _inside(engine.name, engine, job, runner)
+    alone = Runner(workers=1).saving_in(runner.folder) if isinstance(aside, ProcessPool) else runner
+    return aside.started(partial(_fit_and_save, engine, job, alone, Pool()))
+
+
+def _inside(name: str, engine: Engine, job: Job, runner: Runner) -> Runner:
+    folder = runner.folder and runner.folder / name
     if folder is not None:
         claim(folder, job.identity("fit", **engine.identity(job)), job.overwrite)
-    return _fit_and_save(engine, job, runner.saving_in(folder))
+    return runner.saving_in(folder)
 
 
-def _fit_and_save(engine: Engine, job: Job, runner: Runner) -> Fit:
+def _fit_and_save(engine: Engine, job: Job, runner: Runner, writer: Pool) -> Fit:
     result = engine.fit(job, runner)
     if runner.folder is not None:
         from sealpop.report.fit import fit_page
 
-        _ = result.cautions, result.tables  # Found once, since both threads need them.
-        # Compressing the draws leaves the interpreter free for the report.
-        with ThreadPoolExecutor(1) as background:
-            saving = background.submit(save_fit, result, runner.folder)
-            page = fit_page(result)
-            saving.result()
+        saved = writer.started(partial(save_posterior, result, runner.folder, record := record_of(result)))
+        page = fit_page(result)
+        saved()
+        save_tables(runner.folder, result.tables, record)
         page.write(runner.folder, result.as_read)
     return result

@@ -48,7 +48,7 @@ class Comparison(Shown):
 
     `bias` is a short bias study of one region. Unless `bias_panel` asked for it, it is run when it is first read.
     `budget` is the particles that the filter needs, if it is among the fits. `checks` judge any filtering draws and
-    evidences that were supplied.
+    evidences that were supplied. `control` compares the same filter on one region.
     """
 
     reference: Fit
@@ -58,6 +58,7 @@ class Comparison(Shown):
     notes: tuple[str, ...] = ()
     budget: Budget | None = None
     checks: tuple[Check, ...] = ()
+    control: "Comparison | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "others", tuple(relabelled(fit, self.reference) for fit in self.others))
@@ -177,7 +178,8 @@ class Comparison(Shown):
         elif len(wrong):
             said = [
                 f"As run, the draws of {engine_name(engine)} are wrong on {len(wrong)} of {total}, "
-                f"{self._worst(engine, wrong, False)}. Whether more of them would be right is inconclusive.",
+                f"{self._worst(engine, wrong, False)}. These runs cannot tell whether the method is biased or only "
+                "short of effort.",
                 self._advice(fit, judged),
             ]
         else:

@@ -18,7 +18,7 @@ from itertools import chain, product
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.split import split_columns
+from sealpop.compare.split import smoothing_bias, split_columns
 from sealpop.compare.study import SETTING, BiasStudy, ParticleStudy
 from sealpop.engines import Engine, as_engine
 from sealpop.errors import FitError, InputError
@@ -28,7 +28,7 @@ from sealpop.models.classic.linear_gaussian import LinearGaussian
 from sealpop.montecarlo.readings import generator
 from sealpop.options import DEFAULT
 from sealpop.results import Fit, Posterior
-from sealpop.results.discrepancy import Moments, discrepancy
+from sealpop.results.discrepancy import Discrepancy, Moments
 from sealpop.results.posterior import INTERVAL, TOTAL
 from sealpop.results.sample import Sample
 from sealpop.results.simulation import simulate_data
@@ -109,16 +109,17 @@ def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: lis
     exact = Statistics(truth, labels, parameters)
     chosen = [labels.index(label) for label in reference.headline if label in labels]
     tables, correlations, settings = [], [], []
-    limits, unsmoothed = dict[float, Statistics](), dict[float, Statistics]()
+    limits, unsmoothed = dict[float, Discrepancy](), dict[float, Statistics]()
     for discount, size, fit in chain([first], fits):
         found, setting = Statistics(fit.posterior, labels, parameters), {"discount": discount, "particles": size}
-        columns = discrepancy(found.moments, exact.moments).columns() | _coverage(found, truth, labels)
+        gaps = smoothing_bias(fit, labels, found.moments, exact.moments)
+        columns = gaps.columns() | _coverage(found, truth, labels)
         if size == np.inf:
-            limits[discount], split = found, {}
+            limits[discount], split = gaps, {}
         else:
             unsmoothed |= {size: found} if discount == 1 else {}
             columns |= _causes(found, unsmoothed.get(size), exact)
-            split = split_columns(exact.moments, limits[discount].moments, found.moments) if discount in limits else {}
+            split = split_columns(exact.moments, limits[discount], found.moments) if discount in limits else {}
         tables.append(pd.DataFrame({"discount": discount, "quantity": labels, **columns, "particles": size, **split}))
 
         change = (found.correlation[0] - exact.correlation[0])[:, parameters:]
@@ -130,6 +131,8 @@ def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: lis
         health = {"runs": fit.diagnostics["runs"], "effective_runs": fit.posterior.effective_runs}
         health["ancestral_ess"] = fit.diagnostics.get("ancestral_ess", np.inf)
         total = _total_error(found, exact, chosen, fit.posterior.degrees_of_freedom)
+        noise = total.pop("noise")
+        total |= {"bias": gaps.of(chosen).together().beyond_noise, "noise": noise}
         settings.append(setting | total | health | {"errors_hold": float(fit.errors_hold and reference.converged)})
     # The widest table has every column, in order.
     table = pd.concat(tables, ignore_index=True)[max(tables, key=lambda one: one.shape[1]).columns]
@@ -198,19 +201,13 @@ def _causes(found: Statistics, unsmoothed: Statistics | None, exact: Statistics)
 
 
 def _total_error(found: Statistics, exact: Statistics, chosen: list[int], freedom: float) -> dict[str, float]:
-    """Root mean square error of the pooled means and SDs, over the headline quantities."""
+    """Root mean square error of the pooled means and SDs, over the headline quantities, and the noise in it."""
     misses = np.hstack([(found.mean - exact.mean[0])[:, chosen], (found.sd - exact.sd[0])[:, chosen]])
     misses /= np.tile(exact.sd[0, chosen], 2)
-    squared, variance = float(np.square(misses[0]).mean()), float(np.square(error(misses)).mean())
-    total = np.sqrt(np.fmax(squared, variance))
-    # An observed miss is bias plus noise, so the noise is taken off to leave the bias.
-    return {
-        "total_error": total,
-        "total_error_mcse": np.hypot(error(np.square(misses).mean(axis=1)), variance * np.sqrt(2 / freedom))
-        / (2 * total),
-        "bias": np.sqrt(np.maximum(squared - variance, 0)),
-        "noise": np.sqrt(variance),
-    }
+    squares, variance = np.square(misses).mean(axis=1), float(np.square(error(misses)).mean())
+    total = np.sqrt(np.fmax(squares[0], variance))
+    mcse = np.hypot(error(squares), variance * np.sqrt(2 / freedom)) / (2 * total)
+    return {"total_error": total, "total_error_mcse": mcse, "noise": np.sqrt(variance)}
 
 
 def _averaged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:

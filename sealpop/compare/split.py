@@ -11,7 +11,7 @@ import pandas as pd
 
 from sealpop.engines import engine_name
 from sealpop.results import Fit
-from sealpop.results.discrepancy import Moments, discrepancy, shared_labels
+from sealpop.results.discrepancy import Discrepancy, Gap, Moments, discrepancy, shared_labels
 from sealpop.results.tables import trusted
 from sealpop.results.wording import error_text, plain_name, plus_minus, rounded
 
@@ -19,16 +19,34 @@ from sealpop.results.wording import error_text, plain_name, plus_minus, rounded
 PARTS = {"limit": "smoothing bias", "too_few": "too few particles"}
 
 
-def split_columns(truth: Moments, limit: Moments, finite: Moments | None) -> dict[str, Any]:
+def smoothing_bias(limit: Fit, labels: list[str], moments: Moments, truth: Moments) -> Discrepancy:
+    """From the limit's own pairs, if it was found by pairing. Otherwise its `moments` are held against the truth."""
+    if "smoothing" not in limit.diagnostics.get("tables", {}):
+        return discrepancy(moments, truth)
+    rows = pd.DataFrame(limit.diagnostics["tables"]["smoothing"]).set_index("quantity").reindex(labels)
+    shift, mcse, ratio, ratio_mcse = rows[["bias_sd", "mcse", "sd_ratio", "sd_ratio_mcse"]].to_numpy(float).T
+    return Discrepancy(Gap(shift, mcse, 0.0), Gap(np.log(ratio), ratio_mcse / ratio, 0.0))
+
+
+def split_columns(truth: Moments, bias: Discrepancy | None, finite: Moments | None) -> dict[str, Any]:
     """In SDs of the truth, so the two shifts add up to the filter's, and the two ratios multiply."""
-    columns = {} if limit is truth else discrepancy(limit, truth).columns("sd", "limit_")
+    columns, limit = {}, truth
+    if bias is not None:
+        columns, (shift, stretch) = bias.columns("sd", "limit_"), bias
+        # An independent sample of the limit has only its own error. A paired one has the truth's too.
+        mcse, sd_mcse = (
+            np.sqrt(gap.own_error**2 + (error**2 - gap.reference_error**2).clip(0))
+            for gap, error in ((shift, truth.mcse / truth.sd), (stretch, truth.sd_mcse))
+        )
+        limit = Moments(truth.mean + shift.size * truth.sd, mcse * truth.sd, truth.sd * np.exp(stretch.size), sd_mcse)
     return columns | (discrepancy(finite, limit, truth.sd).columns("sd", "too_few_") if finite else {})
 
 
 def split_table(reference: Fit, limit: Fit, finite: Fit | None) -> pd.DataFrame:
     labels = shared_labels(limit.posterior, reference.posterior)
-    moments = {fit: Moments.of(fit.posterior, labels) for fit in {reference, limit, finite or limit}}
-    columns = split_columns(moments[reference], moments[limit], moments[finite] if finite else None)
+    truth, own = (Moments.of(fit.posterior, labels) for fit in (reference, limit))
+    bias = None if limit is reference else smoothing_bias(limit, labels, own, truth)
+    columns = split_columns(truth, bias, Moments.of(finite.posterior, labels) if finite else None)
     return pd.DataFrame({"quantity": labels} | columns if columns else {})
 
 
@@ -107,10 +125,11 @@ def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> 
             f"{largest_shift(rows, model)}, and {largest_stretch(rows, model)}."
         )
     shift, stretch = _extent(rows)
+    size = "small" if verdict == "agrees" or shift < 0.2 > stretch else "not clear"
     return (
-        f"The bias from {cause} is {'small' if verdict == 'agrees' or shift < 0.2 > stretch else 'not clear'}: with "
-        f"infinitely many particles, the filter's main estimates are within {shift:.2f} SD of the true means and "
-        f"{stretch:.0%} of the true SDs (Monte Carlo error about {error_text(rows['mcse'].median())} SD)."
+        f"The bias from {cause} is {size}: with infinitely many particles, the filter's main estimates are within "
+        f"{rounded(shift, shift)} SD of the true means and {rounded(100 * stretch, 100 * stretch)}% of the true SDs "
+        f"(Monte Carlo error about {error_text(rows['mcse'].median())} SD)."
     )
 
 

@@ -1,18 +1,20 @@
 """The rules by which one posterior agrees with another, in mean, SD, shape, tails and correlations."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
+from functools import lru_cache
+from itertools import batched
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, stdtrit
+from scipy.special import stdtrit
 
 from sealpop.arguments import check_fields
 from sealpop.errors import InputError
 from sealpop.options import MARGIN
 from sealpop.results import Fit, Posterior
-from sealpop.results.checks import overlap
+from sealpop.results.checks import SPAN_TAIL, overlap
 from sealpop.results.discrepancy import Gap, Moments, discrepancy, shared_labels
 from sealpop.results.posterior import MAX_GROUPS, freedom_among, weighted_quantiles
 from sealpop.smc.weights import Jackknife
@@ -35,46 +37,94 @@ WINSORISED = 3.0
 HIGHEST_CORRELATION = 0.99
 # So many parameters and headline sizes are correlated with every quantity.
 MOST_PARTNERS = 40
+# A block of quantities has about so many draws in all.
+NUMBERS_AT_ONCE = 5_000_000
 
 
-def shape_table(fit: Fit, reference: Fit, labels: list[str]) -> pd.DataFrame:
+class Sketch:
+    """All that the tests need of some quantities in one posterior. Shares are of the reference's `edges`.
+
+    `shapes` are (quantity, test): the shares, the correlations with each partner, and last that with the quantity
+    before. `scaled` has them on the scale above, with their `errors`.
+    """
+
+    def __init__(self, posterior: Posterior, block: "Block", edges: np.ndarray | None = None) -> None:
+        self.posterior, (order, self.jackknife) = posterior, posterior.in_groups
+        self.freedom = min(posterior.degrees_of_freedom, freedom_among(len(self.jackknife.starts)))
+        self.values, self.moments = posterior.stack(block.labels), Moments.of(posterior, block.labels)
+        levels = np.concatenate([LEVELS, [SPAN_TAIL, 1 - SPAN_TAIL], QUANTILES])
+        quantiles = np.array([weighted_quantiles(row, posterior.weights.normalised, levels) for row in self.values])
+        self.quantiles, self.spans, own_edges = np.hsplit(quantiles, [len(LEVELS), len(LEVELS) + 2])
+        mean, sd = self.moments.mean[:, None], self.moments.sd.clip(1e-100)[:, None]
+        self.edges = (own_edges - mean) / sd if edges is None else edges
+
+        z = (self.values[:, order] - mean) / sd
+        # A tail that no draw has reached shows no spread between the groups, so the ESS sets a floor on the errors.
+        least_error = np.fmax(Jackknife.error(self.jackknife.means(z)), posterior.weights.ess**-0.5)
+        shares = np.stack(list(map(self._shares, z, self.edges)), axis=1)
+        correlations = self._correlations(z, *(self._standardised(x, order) for x in (block.partners, block.before)))
+        self.shapes = np.dstack([shares, correlations])[0]
+        fisher = np.arctanh(correlations.clip(-HIGHEST_CORRELATION, HIGHEST_CORRELATION))
+        scaled = np.dstack([2 * np.arcsin(np.sqrt(shares)), fisher])
+        self.scaled, self.errors = scaled[0], np.fmax(Jackknife.error(scaled), least_error[:, None])
+
+    def _standardised(self, labels: Sequence[str], order: np.ndarray) -> np.ndarray:
+        values = self.posterior.stack(labels)
+        return self.posterior.centred(values)[:, order] / self.posterior.sd(values).clip(1e-100)[:, None]
+
+    def _shares(self, z: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Below each edge, which is in SDs from the mean."""
+        bins, size = ((z.clip(-REACH, REACH) + REACH) / BIN).astype(int), int(2 * REACH / BIN) + 1
+        weights, group = self.jackknife.weights, self.jackknife.group
+        mass = np.bincount(group * size + bins, weights, (group[-1] + 1) * size).reshape(-1, size)
+        filled = mass.any(axis=0)
+        centres = np.bincount(bins, weights * z, size)[filled] / mass.sum(axis=0)[filled]
+        mean, sd = self.jackknife.moments(z[None])
+        distances = edges[:, None] - ((centres - mean) / sd.clip(1e-12))[:, None]
+        below = 0.5 + 0.5 * np.tanh(distances.astype(np.float32) / (2 * SOFTNESS))
+        return (below @ self.jackknife.of_sums(mass[:, filled])[..., None])[..., 0].clip(0, 1)
+
+    def _correlations(self, *standardised: np.ndarray) -> np.ndarray:
+        jackknife, (z, partners, before) = self.jackknife, (x.clip(-WINSORISED, WINSORISED) for x in standardised)
+        (mean, sd), *others = (np.array(jackknife.moments(x)) for x in (z, partners, before))
+        groups = zip(*(np.hsplit(x, jackknife.starts[1:]) for x in (z * jackknife.weights, partners)), strict=True)
+        products = np.dstack([jackknife.of_sums(np.array([x @ y.T for x, y in groups])), jackknife.means(z * before)])
+        means, sds = (np.dstack([x[:, None].repeat(len(z), axis=1), y]) for x, y in zip(*others, strict=True))
+        return (products - mean[..., None] * means) / (sd[..., None] * sds).clip(1e-24)
+
+
+class Block(NamedTuple):
+    """Quantities that are judged together, those that come `before` them, and the `partners` of them all."""
+
+    labels: tuple[str, ...]
+    before: tuple[str, ...]
+    partners: tuple[str, ...]
+
+
+# Every fit of a comparison is held against the same reference.
+_reference_sketch = lru_cache(maxsize=2)(Sketch)
+
+
+def shape_table(block: Block, ours: Sketch, truth: Sketch) -> pd.DataFrame:
     """A row for each test of each quantity.
 
     `aspect` is "shape", "tails" or "correlation", and `at` the quantile's level or the other quantity. `value` and
     `true_value` are the two shares or correlations, and `gap` is their difference on the scale above.
     """
-    partners = ([label for label in reference.headline if label in labels] or labels)[:MOST_PARTNERS]
-    ours, truth = _Shapes(fit.posterior, partners), _Shapes(reference.posterior, partners)
-    rows = []
-    for label, before in zip(labels, _earlier(labels, reference.posterior), strict=True):
-        z, true_z = ours.standardised(label), truth.standardised(label)
-        edges = weighted_quantiles(true_z, truth.jackknife.weights, QUANTILES)
-        shares = ours.shares(z, edges), truth.shares(true_z, edges)
-        correlations = ours.correlations(z, before), truth.correlations(true_z, before)
-        values = [np.hstack(side) for side in zip(shares, correlations, strict=True)]
-        scaled = [
-            np.hstack([2 * np.arcsin(np.sqrt(share)), np.arctanh(r.clip(-HIGHEST_CORRELATION, HIGHEST_CORRELATION))])
-            for share, r in zip(shares, correlations, strict=True)
-        ]
-        # A tail that no draw has reached shows no spread between the groups, so the ESS sets a floor.
-        errors = [
-            np.fmax(Jackknife.error(x), side.least_error(y))
-            for x, side, y in zip(scaled, (ours, truth), (z, true_z), strict=True)
-        ]
-        aspects = ["shape" if TAIL < level < 1 - TAIL else "tails" for level in QUANTILES]
-        aspects += ["correlation"] * (len(partners) + 1)
-        tests = zip(
-            aspects,
-            [*QUANTILES, *partners, before],
-            values[0][0],
-            values[1][0],
-            scaled[0][0] - scaled[1][0],
-            *errors,
-            strict=True,
-        )
-        rows += [(label, *test) for test in tests if test[1] != label]
-    columns = ["quantity", "aspect", "at", "value", "true_value", "gap", "error", "reference_error"]
-    return pd.DataFrame(rows, columns=columns).assign(freedom=min(ours.freedom, truth.freedom))
+    aspects = ["shape" if TAIL < level < 1 - TAIL else "tails" for level in QUANTILES]
+    aspects += ["correlation"] * (len(block.partners) + 1)
+    figures = {"value": ours.shapes, "true_value": truth.shapes, "gap": ours.scaled - truth.scaled}
+    figures |= {"error": ours.errors, "reference_error": truth.errors}
+    tests = pd.DataFrame(
+        {
+            "quantity": np.repeat(block.labels, len(aspects)),
+            "aspect": aspects * len(block.labels),
+            "at": [at for before in block.before for at in (*QUANTILES, *block.partners, before)],
+            **{name: values.ravel() for name, values in figures.items()},
+            "freedom": min(ours.freedom, truth.freedom),
+        }
+    )
+    return tests[tests["at"] != tests["quantity"]]
 
 
 def _earlier(labels: list[str], reference: Posterior) -> Iterator[str]:
@@ -84,47 +134,6 @@ def _earlier(labels: list[str], reference: Posterior) -> Iterator[str]:
         series = reference.cells[label][::2] if label in reference.cells else label
         yield latest.get(series, label)
         latest[series] = label
-
-
-class _Shapes:
-    """One posterior's statistics, as the jackknife's replicates."""
-
-    def __init__(self, posterior: Posterior, partners: list[str]) -> None:
-        self.posterior, (self.order, self.jackknife) = posterior, posterior.in_groups
-        groups = len(self.jackknife.starts)
-        self.group = np.arange(groups).repeat(np.diff(self.jackknife.starts, append=len(self.order)))
-        self.freedom = min(posterior.degrees_of_freedom, freedom_among(groups))
-        self.partners = np.stack([self.standardised(label) for label in partners]).clip(-WINSORISED, WINSORISED)
-        self.partner_moments = self._moments(self.partners)
-
-    def standardised(self, label: str) -> np.ndarray:
-        values = self.posterior[label]
-        return (values[self.order] - self.posterior.mean(values)) / max(self.posterior.sd(values), 1e-100)
-
-    def least_error(self, z: np.ndarray) -> float:
-        return float(np.fmax(Jackknife.error(self.jackknife.means(z)), self.posterior.weights.ess**-0.5))
-
-    def shares(self, z: np.ndarray, edges: np.ndarray) -> np.ndarray:
-        """Below each edge, which is in SDs from the mean."""
-        bins, size = ((z.clip(-REACH, REACH) + REACH) / BIN).astype(int), int(2 * REACH / BIN) + 1
-        weights = self.jackknife.weights
-        mass = np.bincount(self.group * size + bins, weights, (self.group[-1] + 1) * size).reshape(-1, size)
-        filled = mass.any(axis=0)
-        centres = np.bincount(bins, weights * z, size)[filled] / mass.sum(axis=0)[filled]
-        mean, sd = self._moments(z[None])
-        below = expit((edges[:, None] - ((centres - mean) / sd)[:, None]) / SOFTNESS)
-        return np.einsum("reb,rb->re", below, self.jackknife.of_sums(mass[:, filled])).clip(0, 1)
-
-    def correlations(self, z: np.ndarray, also: str) -> np.ndarray:
-        """With each partner, and then with `also`."""
-        z, last = (x[None].clip(-WINSORISED, WINSORISED) for x in (z, self.standardised(also)))
-        mean, sd = self._moments(z)
-        sides = (self.partners, self.partner_moments), (last, self._moments(last))
-        return np.hstack([(self.jackknife.means(x * z) - mean * means) / (sd * sds) for x, (means, sds) in sides])
-
-    def _moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd = self.jackknife.moments(values)
-        return mean, sd.clip(1e-12)
 
 
 # The rules by which one posterior agrees with another, quantity by quantity.
@@ -177,7 +186,7 @@ class Margin:
 
 
 def worst(verdicts: Any) -> str:
-    return min(verdicts, key=WORST_FIRST.index, default="agrees")
+    return str(min(verdicts, key=WORST_FIRST.index, default="agrees"))
 
 
 def has_errors(fit: Fit) -> bool:
@@ -200,20 +209,28 @@ def certain(size: Any, error: Any, freedom: Any, tests: int) -> np.ndarray:
 def judge(fit: Fit, reference: Fit, margin: Margin) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The fit's rows of agreement.csv, and the tests of `shape_table` that it did not pass, the worst first."""
     labels = shared_labels(fit.posterior, reference.posterior)
-    table = pd.DataFrame([_row(label, fit, reference, margin, len(labels)) for label in labels])
-    flaws = _flaws(fit, reference, margin, labels)
+    partners = tuple([label for label in reference.headline if label in labels] or labels)[:MOST_PARTNERS]
+    size, rows, tests = NUMBERS_AT_ONCE // max(len(one.posterior.run) for one in (fit, reference)) + 1, [], []
+    for some, before in zip(batched(labels, size), batched(_earlier(labels, reference.posterior), size), strict=True):
+        block = Block(some, before, partners)
+        truth = _reference_sketch(reference.posterior, block)
+        ours = Sketch(fit.posterior, block, truth.edges)
+        rows.append(_means_and_sds(fit, reference, ours, truth, margin, len(labels)))
+        tests.append(shape_table(block, ours, truth))
+    table = pd.concat(rows, ignore_index=True)
+    table.insert(0, "quantity", labels)
+    flaws = _flaws(fit, reference, margin, pd.concat(tests, ignore_index=True))
     sound = reference.converged and has_errors(fit)
     for aspect in ASPECTS:
         found = flaws[flaws["aspect"] == aspect].groupby("quantity")["verdict"].agg(worst)
         verdicts = [found.get(label, "agrees") for label in labels]
         table[aspect] = verdicts if sound else "inconclusive"
         table["as_run"] = list(map(worst, zip(table["as_run"], verdicts, strict=True)))
-    table["verdict"] = table[["verdict", *ASPECTS]].apply(worst, axis=1)
+    table["verdict"] = list(map(worst, table[["verdict", *ASPECTS]].to_numpy()))
     return table, flaws
 
 
-def _flaws(fit: Fit, reference: Fit, margin: Margin, labels: list[str]) -> pd.DataFrame:
-    tests = shape_table(fit, reference, labels)
+def _flaws(fit: Fit, reference: Fit, margin: Margin, tests: pd.DataFrame) -> pd.DataFrame:
     error, limit = np.hypot(tests["error"], tests["reference_error"]), margin.shape
     if not has_errors(fit):
         # With no error of their own to allow for, these very draws get the margin of their means.
@@ -225,51 +242,56 @@ def _flaws(fit: Fit, reference: Fit, margin: Margin, labels: list[str]) -> pd.Da
     return tests[flawed & reference.converged].sort_values("excess", ascending=False)
 
 
-def _shortfalls(gap: Gap, margin: float) -> tuple[float, float]:
+def _shortfalls(gap: Gap, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By what factors the engine's effort, and the reference's, must grow to settle it."""
-    clear = abs(gap.size) > 2 * gap.error
-    room = max(abs(margin - abs(gap.size)), margin / 4) if clear else margin
+    size = np.abs(gap.size)
+    room = np.where(size > 2 * gap.error, np.maximum(np.abs(margin - size), margin / 4), margin)
     allowed = (room / SETTLED) ** 2
-    for_reference = min(gap.reference_error**2, allowed / 2)
+    for_reference = np.minimum(gap.reference_error**2, allowed / 2)
     return gap.own_error**2 / (allowed - for_reference), gap.reference_error**2 / (allowed / 2)
 
 
-def _row(label: str, fit: Fit, reference: Fit, margin: Margin, quantities: int) -> dict[str, Any]:
-    mean, spread = gaps = discrepancy(Moments.of(fit.posterior, label), Moments.of(reference.posterior, label))
-    sizes, limits = [mean.size, spread.size], [margin.mean, float(np.log(margin.sd_factor))]
-    verdict, as_run, freedom = "inconclusive", "inconclusive", reference.posterior.degrees_of_freedom
-    shifted = stretched = False
+def _means_and_sds(
+    fit: Fit, reference: Fit, ours: Sketch, truth: Sketch, margin: Margin, quantities: int
+) -> pd.DataFrame:
+    gaps = discrepancy(ours.moments, truth.moments)
+    # The means' row above the SDs'.
+    both, limits = (
+        Gap(*np.stack([astuple(gap) for gap in gaps], axis=1)),
+        np.c_[[margin.mean, np.log(margin.sd_factor)]],
+    )
+    verdict = as_run = np.full(len(ours.values), "inconclusive")
+    biased, freedom = np.zeros(both.size.shape, bool), reference.posterior.degrees_of_freedom
     if reference.converged:
-        as_run = worst(judged(sizes, [mean.reference_error, spread.reference_error], limits, freedom).tolist())
+        as_run = np.array(list(map(worst, judged(both.size, both.reference_error, limits, freedom).T)))
     if reference.converged and fit.errors_hold:
         freedom = min(freedom, fit.posterior.degrees_of_freedom)
-        verdict = worst(judged(sizes, [mean.error, spread.error], limits, freedom).tolist())
+        verdict = np.array(list(map(worst, judged(both.size, both.error, limits, freedom).T)))
         # Draws that have missed a long tail understate their SD's error too. The reference knows of that tail.
         with np.errstate(all="ignore"):
-            expected = np.divide(spread.reference_error * mean.error, mean.reference_error)
-        shifted, stretched = certain(sizes, [mean.error, np.fmax(spread.error, expected)], freedom, 2 * quantities)
-    effort = reference_effort = np.nan
-    enough_runs = fit.posterior.degrees_of_freedom >= FEWEST_TO_EXTRAPOLATE - 1
-    if verdict == "inconclusive" and fit.errors_hold and enough_runs:
-        effort, reference_effort = np.max(list(map(_shortfalls, gaps, limits)), axis=0)
-    ours, truth = ((side.posterior[label], side.posterior.weights.normalised) for side in (fit, reference))
-    distance = np.abs(weighted_quantiles(*ours, LEVELS) - weighted_quantiles(*truth, LEVELS)).mean()
-    return {
-        "quantity": label,
-        "engine": fit.engine,
-        "reference": reference.engine,
-        "difference_sd": mean.size,
-        "mcse": mean.error,
-        "sd_ratio": np.exp(spread.size),
-        "overlap": overlap(ours, truth),
-        "verdict": verdict,
-        "sd_ratio_mcse": np.exp(spread.size) * spread.error,
-        "wasserstein_sd": distance / reference.posterior.sd(truth[0]),
-        "more_runs": np.ceil(fit.posterior.runs * (np.maximum(effort, 2) - 1)),
-        "reference_effort": reference_effort,
-        "as_run": as_run,
-        "errors_hold": fit.errors_hold and reference.errors_hold,
-        "mean_biased": bool(shifted),
-        "sd_biased": bool(stretched),
-        "mean_and_sd": verdict,
-    }
+            expected = both.reference_error * gaps.shift.error / gaps.shift.reference_error
+        biased = certain(both.size, np.fmax(both.error, expected), freedom, 2 * quantities)
+    can_say = fit.errors_hold and fit.posterior.degrees_of_freedom >= FEWEST_TO_EXTRAPOLATE - 1
+    effort, reference_effort = np.where(
+        (verdict == "inconclusive") & can_say, np.max(_shortfalls(both, limits), 1), np.nan
+    )
+    samples = ([(row, side.posterior.weights.normalised) for row in side.values] for side in (ours, truth))
+    columns = gaps.columns("difference_sd")
+    return pd.DataFrame(
+        {
+            "engine": fit.engine,
+            "reference": reference.engine,
+            **{name: columns[name] for name in ("difference_sd", "mcse", "sd_ratio")},
+            "overlap": list(map(overlap, *samples, zip(ours.spans, truth.spans, strict=True))),
+            "verdict": verdict,
+            "sd_ratio_mcse": columns["sd_ratio_mcse"],
+            "wasserstein_sd": np.abs(ours.quantiles - truth.quantiles).mean(axis=1) / truth.moments.sd,
+            "more_runs": np.ceil(fit.posterior.runs * (np.maximum(effort, 2) - 1)),
+            "reference_effort": reference_effort,
+            "as_run": as_run,
+            "errors_hold": fit.errors_hold and reference.errors_hold,
+            "mean_biased": biased[0],
+            "sd_biased": biased[1],
+            "mean_and_sd": verdict,
+        }
+    )

@@ -77,6 +77,7 @@ class PyMC(Nuts):
     """Its chains are of the same relaxation as those of `nuts`, and are judged alike."""
 
     name, title = "pymc", "PyMC"
+    runs_aside = True
 
     def sample(self, job: Job, runner: Runner) -> Fit:
         from sealpop.pymc.sampler import fit_pymc

@@ -35,6 +35,8 @@ class Engine(ABC):
     tends_to: str | None = None
     # Sentences that are filled in from a fit's diagnostics. One that lacks a diagnostic is left out.
     diagnosis: tuple[str, ...] = ()
+    # Whether it spends so long on one core that a comparison should run it beside the others.
+    runs_aside: bool = False
     # The longest series that it fits in minutes. The user is warned of a longer one.
     quick_rows: int = limits.ROWS
 

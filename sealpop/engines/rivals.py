@@ -25,7 +25,7 @@ from sealpop.results.wording import many
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.smc.budget.demand import bootstrap_particles
-from sealpop.smc.exact import fit_exact
+from sealpop.smc.exact import pilot_fit
 from sealpop.smc.inner import Inner
 from sealpop.smc.linearise import Linearisation
 from sealpop.smc.pmmh import Draws, adapt, pmmh
@@ -74,7 +74,7 @@ MOST_UNTRIED = 1024
 
 def pilot(model: Model, asked: int | None, seed: int, runner: Runner, index: int) -> Arrays:
     """Posterior draws, the particles that they need, and the share of them that is too noisy with those `asked` for."""
-    posterior = fit_exact(model, PILOT_ESS, seed, runner).posterior
+    posterior = pilot_fit(model, PILOT_ESS, seed, runner)[0].posterior
     theta = posterior.theta[:, posterior.evenly(KEPT)].T
     unbounded = model.priors.unbound(theta.T).T
     distance = np.square((unbounded - unbounded.mean(axis=0)) / (unbounded.std(axis=0) + 1e-300)).sum(axis=1)

@@ -97,6 +97,11 @@ class Words:
         return "The model" if self.name == UNNAMED else f"The “{self.name}” model"
 
     @property
+    def about(self) -> str:
+        """What it is, for a reader who has not met it."""
+        return f"{self.title} has a hidden state that changes at random over time, and is seen only through noisy data."
+
+    @property
     def method_changes(self) -> tuple[int, ...]:
         """The years from which the counts were made in a new way."""
         return ()

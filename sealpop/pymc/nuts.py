@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sealpop.models import Model
 from sealpop.models.draws import Relaxed
@@ -65,7 +66,7 @@ def relaxation_error(relaxed: Posterior, exact: Posterior, labels: list[str]) ->
         "ess_share": share,
         "pareto_k": k,
         "log_weight_sd": float(exact.log_weight[np.isfinite(exact.log_weight)].std()),
-        "errors": [_errors(relaxed, exact, label) for label in dict.fromkeys(labels)],
+        "errors": _errors(relaxed, exact, list(dict.fromkeys(labels))),
     }
 
 
@@ -100,9 +101,9 @@ def _gap(relaxed: Posterior, exact: Posterior, label: str) -> float:
     return max(abs(draws.mean() - exact.mean(twin)), abs(draws.std() - exact.sd(twin))) / _scale(exact, twin)
 
 
-def _errors(relaxed: Posterior, exact: Posterior, label: str) -> dict[str, Any]:
-    columns = paired(relaxed, exact, label, _scale(exact, exact[label])).columns("difference_sd")
-    return {"quantity": label} | {name: float(value) for name, value in columns.items()}
+def _errors(relaxed: Posterior, exact: Posterior, labels: list[str]) -> list[dict[Any, Any]]:
+    gaps = paired(relaxed, exact, labels, np.array([_scale(exact, exact[label]) for label in labels]))
+    return pd.DataFrame({"quantity": labels} | gaps.columns("difference_sd")).to_dict("records")
 
 
 # The `nuts` engine: nutpie's No-U-Turn sampler on the relaxation, run until its ESS is reached.

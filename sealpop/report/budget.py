@@ -47,8 +47,7 @@ def budget_page(budget: Budget) -> Page:
 
 def add_budget_panel(page: Page, budget: Budget) -> None:
     """For a comparison."""
-    page.section(
-        "The particles that the filter needs",
+    page.text(
         budget.costliest,
         f"{ASYMPTOTIC} The file budget.csv has each main quantity's, and `sealpop budget` gives them more precisely.",
         *budget.notes,

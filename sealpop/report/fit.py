@@ -45,10 +45,10 @@ def fit_page(fit: Fit) -> Page:
     add_regions(page, fit)
     page.section("Estimates", "Posterior means, SDs and 95% intervals, to the digits that the intervals support.")
     page.table(estimates(fit), fit.model)
-    _add_trajectories(page, [fit])
+    add_trajectories(page, [fit])
     add_years_by_region(page, fit)
     _add_own_figures(page, fit)
-    _add_marginals(page, [fit])
+    add_marginals(page, [fit])
     add_years(page, fit)
     add_fit_to_data(page, fit)
     add_prior_checks(page, fit)
@@ -61,12 +61,7 @@ def model_title(fit: Fit) -> str:
     return "The model" if fit.model is None else fit.model.title
 
 
-def add_posteriors(page: Page, fits: Sequence[Fit]) -> None:
-    _add_trajectories(page, fits)
-    _add_marginals(page, fits)
-
-
-def _add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
+def add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
     first, model = fits[0], fits[0].model
     if not first.posterior.population:
         return
@@ -87,7 +82,7 @@ def _add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
         page.figures(trajectories(fits, model, changing))
 
 
-def _add_marginals(page: Page, fits: Sequence[Fit]) -> None:
+def add_marginals(page: Page, fits: Sequence[Fit]) -> None:
     if not (size := len(fits[0].posterior.labels)):
         return
     some = f" These are the first {MAX_MARGINALS} of {size} parameters." * (size > MAX_MARGINALS)
@@ -134,7 +129,7 @@ def add_diagnostics(page: Page, fits: Sequence[Fit]) -> None:
             "overlap near 1 means that the data have left the prior as it was."
         )
         page.table(trusted(fits[0].summary.drop(columns=ESTIMATES[1:-1]), fits[0].errors_hold), fits[0].model)
-    page.figures(figure for fit in fits for figure in _ancestors(fit))
+    page.figures(figure for fit in fits for figure in ancestors(fit))
     for fit in fits:
         if sentences := relaxation(fit):
             page.section("The relaxation's own error", "NUTS treats whole numbers as continuous.", *sentences)
@@ -144,11 +139,11 @@ def add_diagnostics(page: Page, fits: Sequence[Fit]) -> None:
         page.section("What was assumed", *fits[0].model.counts.notes)
 
 
-def _ancestors(fit: Fit) -> Iterator[tuple[str, Chart]]:
+def ancestors(fit: Fit, caption: str = "Ancestors dying out in an average run") -> Iterator[tuple[str, Chart]]:
     if years := fit.diagnostics.get("by_year"):
         chart = over_time(years["year"], "Particles (log scale)")
         chart.log_y = True
         names = {"ess": "ESS of the weights", "ancestors": "unique ancestors", "ancestral_ess": "ancestral ESS"}
         for index, key in enumerate(key for key in names if key in years):
             chart.line(years["year"], years[key], index, names[key])
-        yield "Ancestors dying out in an average run", chart
+        yield caption, chart

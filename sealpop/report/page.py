@@ -2,7 +2,8 @@
 
 import base64
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,13 @@ class Page:
 
     def text(self, *paragraphs: str) -> None:
         self.blocks += [("plain", paragraph) for paragraph in paragraphs]
+
+    @contextmanager
+    def folded(self, summary: str) -> Iterator[None]:
+        """What is added meanwhile is hidden behind this line, until the reader opens it."""
+        self.blocks.append(("fold", summary))
+        yield
+        self.blocks.append(("end", ""))
 
     def code(self, text: str) -> None:
         self.blocks.append(("code", text))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,31 +17,38 @@ from sealpop.results.wording import named, rounded
 type Weighted = tuple[np.ndarray, np.ndarray]  # values, normalised weights
 
 
-def span(*samples: Weighted, tail: float = 0.0005) -> tuple[float, float]:
+SPAN_TAIL = 0.0005
+
+
+def span(*samples: Weighted, tail: float = SPAN_TAIL) -> tuple[float, float]:
     """A range that holds nearly all of every sample."""
     ends = np.array([weighted_quantiles(*sample, (tail, 1 - tail)) for sample in samples])
-    low, high = float(ends.min()), float(ends.max())
+    return _widened(float(ends.min()), float(ends.max()))
+
+
+def _widened(low: float, high: float) -> tuple[float, float]:
     return (low, high) if high > low else (low - 0.5, high + 0.5)
 
 
 def density(sample: Weighted, limits: tuple[float, float], bins: int = 512) -> tuple[np.ndarray, np.ndarray]:
     """A kernel estimate on a grid, with Silverman's bandwidth for the weights' ESS."""
     values, weights = sample
-    mass, edges = np.histogram(values, bins, limits, weights=weights)
-    step = edges[1] - edges[0]
-    sd = np.sqrt(np.cov(values.clip(*limits), aweights=weights, bias=True))
+    (low, high), within = limits, values.clip(*limits)
+    step = (high - low) / bins
+    mass = np.bincount(((within - low) / step).astype(int).clip(max=bins - 1), weights * (within == values), bins)
+    sd = np.sqrt((np.square(within - (within * weights).sum()) * weights).sum())
     bandwidth = 0.9 * sd * np.square(weights).sum() ** 0.2
     width = np.clip(np.nan_to_num(bandwidth / step), 0.5, bins / 4)
     reach = int(4 * width + 0.5)
     kernel = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / width))
     smooth = np.convolve(np.pad(mass, reach, "symmetric"), kernel / kernel.sum(), "valid")
-    return edges[:-1] + step / 2, smooth / step
+    return low + step * (np.arange(bins) + 0.5), smooth / step
 
 
-def overlap(first: Weighted, second: Weighted) -> float:
-    """The area under the lower of the two densities: 1 if they are the same, 0 if disjoint."""
+def overlap(first: Weighted, second: Weighted, spans: Any = None) -> float:
+    """The area under the lower of two densities: 1 if they are the same, 0 if disjoint. Their `spans` may be given."""
     # Only where both lie, since a grid over all of a vague prior would have the whole posterior in one bin.
-    lows, highs = zip(span(first), span(second), strict=True)
+    lows, highs = zip(*(_widened(*ends) for ends in spans or (span(first), span(second))), strict=True)
     limits = max(lows), min(highs)
     if limits[0] >= limits[1]:
         return 0.0

@@ -58,6 +58,11 @@ class Discrepancy(NamedTuple):
         values = self.shift.size, self.shift.error, ratio, ratio * self.stretch.error
         return {prefix + name: x for name, x in zip((shift, "mcse", "sd_ratio", "sd_ratio_mcse"), values, strict=True)}
 
+    def of(self, chosen: Sequence[int]) -> "Discrepancy":
+        """Some of its quantities."""
+        parts = (np.broadcast_arrays(gap.size, gap.own_error, gap.reference_error) for gap in self)
+        return Discrepancy(*(Gap(*np.array(part)[:, chosen]) for part in parts))
+
     def together(self) -> Gap:
         """The errors of the means and of the SDs, side by side, all in SDs of the reference."""
         shift, stretch, ratio = self.shift, self.stretch, np.exp(self.stretch.size)
@@ -76,9 +81,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior, labels: str | Sequence[str]) -> "Moments":
-        if not isinstance(labels, str):
-            return cls(*np.reshape([cls.of(posterior, label) for label in labels], (-1, 4)).T)
-        values = posterior[labels]
+        values = posterior[labels] if isinstance(labels, str) else posterior.stack(labels)
         return cls(posterior.mean(values), posterior.mcse(values), posterior.sd(values), posterior.sd_mcse(values))
 
 
@@ -92,28 +95,27 @@ def discrepancy(found: Moments, reference: Moments, unit: Any = None) -> Discrep
     return Discrepancy(shift, Gap(log_ratio, np.minimum(found.sd_mcse, 1e12), np.minimum(reference.sd_mcse, 1e12)))
 
 
-def paired(found: Posterior, reference: Posterior, label: str, unit: float | None = None) -> Discrepancy:
+@np.errstate(divide="ignore", invalid="ignore")
+def paired(found: Posterior, reference: Posterior, labels: Sequence[str], unit: Any = None) -> Discrepancy:
     """Between posteriors whose draws are twins, in the same order. Most of their error cancels in the difference.
 
     A `unit` stands in for the reference's SD, where that may be next to nothing.
     """
-    sides = [(side, side[label], side.weights.normalised * len(side.run)) for side in (found, reference)]
-    unit = unit or reference.sd(reference[label])
-    # The twins share their design, and it is their weights that are compared.
+    sides = found, reference
+    values = [side.stack(labels) for side in sides]
+    squares = [np.square(side.centred(x)) for side, x in zip(sides, values, strict=True)]
+    sd, reference_sd = (np.sqrt(side.mean(x)) for side, x in zip(sides, squares, strict=True))
+    unit = reference_sd if unit is None else unit
     even = Posterior({}, np.zeros(len(found.run)), found.run, found.design)
 
-    def gap(power: int) -> tuple[float, float]:
-        """In the mean, or in the variance. Its error comes from each pair's influence on it."""
-        means, influences = [], []
-        for side, values, weights in sides:
-            x = values / unit if power == 1 else np.square((values - side.mean(values)) / unit)
-            means.append(side.mean(x))
-            influences.append(weights * (x - means[-1]))
-        influence = influences[0] - influences[1]
-        return means[0] - means[1], even.mcse(influence) if np.ptp(influence) else 0.0
+    def error(twins: list[np.ndarray]) -> np.ndarray:
+        """Of the difference in means, from each pair's influence on it."""
+        one, other = (side.weights.normalised * side.centred(x) for side, x in zip(sides, twins, strict=True))
+        return np.where(np.ptp(one - other, axis=1) > 0, even.mcse(len(found.run) * (one - other)), 0.0)
 
-    ratio = max(1 + (found.sd(found[label]) - reference.sd(reference[label])) / unit, 1e-12)
-    return Discrepancy(Gap(*gap(1), 0.0), Gap(np.log(ratio), gap(2)[1] / (2 * ratio), 0.0))
+    shift, ratio = found.mean(values[0]) - reference.mean(values[1]), (1 + (sd - reference_sd) / unit).clip(1e-12)
+    stretch = Gap(np.log(ratio), error(squares) / (2 * ratio * unit**2), 0.0)
+    return Discrepancy(Gap(shift / unit, error(values) / unit, 0.0), stretch)
 
 
 def shared_labels(posterior: Posterior, reference: Posterior) -> list[str]:

@@ -132,7 +132,7 @@ class Fit(Shown):
         if self.diagnostics.get("second_opinion_ess", np.inf) < LEAST_SECOND_OPINION:
             notes.append(
                 "The second opinion, which looks for missed modes, was skipped or could show nothing: its particle "
-                "filters are too noisy on these data. To check the fit, compare it with another engine."
+                "filters are too noisy on these data."
             )
         if self.model is not None and not (self.paths_follow_likelihood and self.converged):
             reason = "the draws have no exact paths" if self.converged else "the fit has not converged"
@@ -144,6 +144,11 @@ class Fit(Shown):
         """Each failed check's pattern and what may help, the worst first."""
         failed = [row for row in self.checks.sort_values("p_value", kind="stable").itertuples() if not row.passed]
         return [(row.where, self.model.remedy(row.check, row.year)) for row in failed if self.model]
+
+    @property
+    def misfit_patterns(self) -> list[str]:
+        """What the failed checks found in the data, the worst first."""
+        return [pattern for pattern, _ in self._failures]
 
     @property
     def verdict(self) -> str:

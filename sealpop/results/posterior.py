@@ -8,6 +8,7 @@ How an error is found depends on how the draws were made, which is the `design`:
 - "chains": MCMC. ArviZ's effective sample size, from the autocorrelation.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -41,6 +42,10 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: Any) -> 
 def over_regions(quantity: str, values: np.ndarray) -> np.ndarray:
     """The "Total" of (region, draw) values."""
     return values.sum(axis=0, dtype=float) / (len(values) if is_rate(quantity) else 1)
+
+
+def _plain(values: Any) -> Any:
+    return values if np.ndim(values) else float(values)
 
 
 def _ess(sd: float, mcse: float) -> float:
@@ -161,29 +166,38 @@ class Posterior:
             return values[self.regions.index(region)].astype(float)
         return over_regions(name, values)
 
-    def mean(self, values: np.ndarray) -> float:
-        return float((values * self.weights.normalised).sum())
+    def stack(self, labels: Sequence[str]) -> np.ndarray:
+        """The draws of these quantities, a row for each."""
+        return np.array([self[label] for label in labels], float).reshape(len(labels), len(self.run))
 
-    def sd(self, values: np.ndarray) -> float:
-        return float(np.sqrt(self.mean(np.square(values - self.mean(values)))))
+    def mean(self, values: np.ndarray) -> Any:
+        """A number; or an array, if `values` has a row for each of several quantities. Likewise below."""
+        return _plain((values * self.weights.normalised).sum(axis=-1))
 
-    def mcse(self, values: np.ndarray) -> float:
+    def sd(self, values: np.ndarray) -> Any:
+        return _plain(np.sqrt(self.mean(np.square(self.centred(values)))))
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        return values - np.expand_dims(self.mean(values), -1)
+
+    def mcse(self, values: np.ndarray) -> Any:
         """The Monte Carlo standard error of the mean of `values`; NaN if there is only one run."""
         if self.design == "chains":
             from arviz_stats.base import array_stats
 
-            return float(array_stats.mcse(values.reshape(self.runs, -1), method="mean"))
-        return float(Jackknife.error(self._jackknife.means(values - self.mean(values))))
+            return _plain(array_stats.mcse(values.reshape(*values.shape[:-1], self.runs, -1), method="mean"))
+        return _plain(Jackknife.error(self._jackknife.means(self.centred(values))))
 
     def chance(self, happens: np.ndarray) -> tuple[float, float]:
         """With its Monte Carlo error, which is that of one draw if they all agree."""
         error = self.mcse(1.0 * happens) if happens.any() and not happens.all() else 1 / self.weights.ess
         return self.mean(1.0 * happens), error
 
-    def sd_mcse(self, values: np.ndarray) -> float:
+    def sd_mcse(self, values: np.ndarray) -> Any:
         """The Monte Carlo standard error of the SD of `values`, relative to that SD."""
-        variance = self.sd(values) ** 2
-        return self.mcse(np.square(values - self.mean(values))) / (2 * variance) if variance else np.nan
+        squares = np.square(self.centred(values))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _plain(np.divide(self.mcse(squares), 2 * self.mean(squares)))
 
     def ess(self, values: np.ndarray) -> float:
         """How many independent draws would estimate the mean as well."""

@@ -32,8 +32,12 @@ def save_fit(
     fit: Fit, folder: Path, tables: dict[str, pd.DataFrame] | None = None, more: dict[str, Any] | None = None
 ) -> None:
     """`tables` replace the fit's own, and `more` is added to run.json."""
-    from sealpop.results.groups import to_netcdf  # It needs xarray, which is slow to import.
+    record = record_of(fit, more)
+    save_posterior(fit, folder, record)
+    save_tables(folder, tables or fit.tables, record)
 
+
+def record_of(fit: Fit, more: dict[str, Any] | None = None) -> dict[str, Any]:
     record = stamp() | (more or {}) | {name: getattr(fit, name) for name in RECORDED}
     record |= {"converged": fit.converged, "problems": fit.problems}
     if fit.posterior.population:
@@ -43,9 +47,25 @@ def save_fit(
         record |= {"model": fit.model.describe(), "data_hash": counts.digest(), "notes": counts.notes}
         record |= {"as_read": fit.as_read, "timed_by": counts.timed_by, "fit_notes": fit.notes}
         record |= {"cautions": fit.cautions, "description": description_of(fit.model)}
+    return record
+
+
+def save_posterior(fit: Fit, folder: Path, record: dict[str, Any]) -> None:
+    from sealpop.results.groups import to_netcdf
+
     attrs = {"format_version": FORMAT_VERSION, "run": json_text(record)}
     write_bytes(folder / "posterior.nc", to_netcdf(fit, attrs))
-    write_tables(folder, tables or fit.tables)
+
+
+def load_writer() -> None:
+    """xarray takes over a second to load all that it writes with, which a spare process can spend during the fit."""
+    import xarray as xr
+
+    xr.DataTree(xr.Dataset({"x": ("x", ["x"])})).to_netcdf(engine="h5netcdf")
+
+
+def save_tables(folder: Path, tables: dict[str, pd.DataFrame], record: dict[str, Any]) -> None:
+    write_tables(folder, tables)
     write_json(folder / "run.json", record)
 
 

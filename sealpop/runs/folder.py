@@ -94,7 +94,8 @@ FINGERPRINT = "fingerprint"
 TABLES = (
     "agreement bias calibration correlations demography discounts fitted growth histories outlook population "
     "production projection pups ranks regions residuals scenarios selection sensitivity sightings summary trends truth "
-    "checks evidence filtering hindcast limit predictions scores split budget costs tuning recent_trends"
+    "checks evidence filtering hindcast limit predictions scores split budget costs tuning recent_trends "
+    "smoothing control"
 )
 OUTPUTS = ("posterior.nc", "report.html", "run.json", "priors.toml", *(f"{name}.csv" for name in TABLES.split()))
 # These may be the user's own files, or a later job's input. Only the command that writes one may replace it.

@@ -114,6 +114,10 @@ class Pool:
         for index in indices:
             yield index, run_task(task, index)
 
+    def started[Result](self, work: Callable[[], Result]) -> Callable[[], Result]:
+        """What waits for the result. Another process would start on it now, and this one does when it is asked."""
+        return work
+
     def close(self) -> None:
         pass
 
@@ -139,6 +143,22 @@ class ProcessPool(Pool):
             except BrokenProcessPool:
                 self.close()
         raise FitError(f"Worker processes keep dying, perhaps for lack of memory. {RESUME}, with fewer --workers.")
+
+    def started[Result](self, work: Callable[[], Result]) -> Callable[[], Result]:
+        from loky import BrokenProcessPool
+
+        if self._executor is None:
+            self._start()
+        future = self._executor.submit(work)
+
+        def result() -> Result:
+            with suppress(BrokenProcessPool):
+                while not wait([future], timeout=1).done:
+                    self._end_if_broken()
+                return future.result()
+            return work()
+
+        return result
 
     def _attempt(self, task: Task, waiting: list[int]) -> Iterator[tuple[int, Any]]:
         if self._executor is None and waiting:
@@ -170,7 +190,7 @@ class ProcessPool(Pool):
         from loky import ProcessPoolExecutor
         from loky.backend import get_context
 
-        method = self.start_method or ("fork" if _can_fork() else "loky")
+        method = self.start_method or ("fork" if can_fork() else "loky")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fork")  # Both warnings are of threads, which were looked for.
             self._executor = ProcessPoolExecutor(
@@ -184,9 +204,11 @@ class ProcessPool(Pool):
             self._executor = None
 
 
-def _can_fork() -> bool:
+def can_fork() -> bool:
     """A forked worker has this process's imports and compiled code already, which saves it a second or more."""
-    threads = [one for one in threading.enumerate() if not type(one).__module__.startswith("rich.")]
+    # A progress bar's thread, and those that feed another pool, hold no lock that a new worker needs.
+    ours = ("rich.", "loky.", "QueueFeederThread")
+    threads = [one for one in threading.enumerate() if not (type(one).__module__.startswith(ours) or one.name in ours)]
     return sys.platform == "linux" and len(threads) == 1 and sys.modules.keys().isdisjoint(UNSAFE_TO_FORK)
 
 

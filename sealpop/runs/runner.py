@@ -9,7 +9,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from sealpop.errors import InputError
 from sealpop.runs.folder import CHECKPOINTS, Arrays, load_run, save_run
-from sealpop.runs.pools import DaskPool, Pool, ProcessPool
+from sealpop.runs.pools import DaskPool, Pool, ProcessPool, can_fork
 
 
 class Runner:
@@ -33,6 +33,8 @@ class Runner:
         self.folder: Path | None = None
         self.part = ""
         self.resumed = 0
+        # What one part of a job has found that another may use, such as a model's exact sampler. Copies share it.
+        self.known: dict[Any, Any] = {}
         if scheduler is not None:
             self.pool: Pool = DaskPool(scheduler, self.announce)
         elif self.workers > 1:
@@ -57,6 +59,13 @@ class Runner:
         other = self.saving_in(self.folder)
         other.part = f"{self.part}{part}-"
         return other
+
+    @contextmanager
+    def aside(self) -> Iterator[Pool]:
+        """A process of its own for work that cannot be split, such as compiling, if there is a core to spare."""
+        spare = isinstance(self.pool, ProcessPool) and can_fork()
+        with closing(ProcessPool(1) if spare else Pool()) as pool:
+            yield pool
 
     def count_saved(self, name: str) -> int:
         """The tasks of this name that the folder holds."""
@@ -122,6 +131,8 @@ class Runner:
 # Progress on standard error: a live bar on a terminal, and an occasional line anywhere else.
 
 SECONDS_BETWEEN_LINES = 10.0
+# Where the last such line went, and when.
+_last_line: list[Any] = [None, 0.0]
 
 type Advance = Callable[[float], None]
 
@@ -146,16 +157,16 @@ def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Advanc
             task = bar.add_task(label, total=total)
             yield lambda done: bar.update(task, completed=done)
     else:
-        print(f"{label} ...", file=sys.stderr, flush=True)
-        last = time.monotonic()
+        _now_and_then(f"{label} ...")
+        yield lambda done: _now_and_then(f"{label}: {min(done / total, 1):.0%}") if total else None
 
-        def advance(done: float) -> None:
-            nonlocal last
-            if total and time.monotonic() - last > SECONDS_BETWEEN_LINES:
-                last = time.monotonic()
-                print(f"{label}: {min(done / total, 1):.0%}", file=sys.stderr, flush=True)
 
-        yield advance
+def _now_and_then(line: str) -> None:
+    """So that a log shows where a long job has got to, and a short job adds only a line to it."""
+    stream, last = _last_line
+    if stream is not sys.stderr or time.monotonic() - last > SECONDS_BETWEEN_LINES:
+        _last_line[:] = sys.stderr, time.monotonic()
+        print(line, file=sys.stderr, flush=True)
 
 
 # All that the engines need to know about the checkpoints of earlier releases.
@@ -186,6 +197,11 @@ def first_nuts_round(runner: Runner, ess: int, usual: tuple[int, float]) -> tupl
     """Its draws and target acceptance. Version 0.1 began with more draws and smaller steps."""
     older = int(min(max(1.25 * ess, 500), 1250)), 0.9
     return older if runner.count_saved("nuts-{}-{}".format(*older)) else usual
+
+
+def has_sequential_limit(runner: Runner) -> bool:
+    """Up to version 0.3, the limit was always sampled a year at a time. A folder with such runs carries on so."""
+    return runner.count_saved("limit-run") > 0
 
 
 def nuts_has_path(saved_round: Arrays) -> np.ndarray:

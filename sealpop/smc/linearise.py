@@ -10,7 +10,7 @@ instead, and its program merely passes those constants on.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,9 @@ class Linearisation:
         return cls(model, Layout.of(model), [], [])
 
     @classmethod
+    @lru_cache(maxsize=4)
     def of(cls, model: Model) -> "Linearisation":
+        """Tracing takes a while, so the engines of one job share it."""
         layout, years, (classes, *draws) = Layout.of(model), range(len(model.counts.years)), model.sizes
         size, width, whole = classes * layout.width, layout.width, model.whole_numbers
         streams = len(model.streams)

@@ -86,12 +86,15 @@ class Estimator:
 
     def weigh(self, points: np.ndarray, rng: np.random.Generator) -> Sample:
         """A path for each point, weighted by an unbiased estimate of its likelihood, surveys included."""
-        batch = Batch.at(self.linear, points, self.starts)
+        return self.weigh_batch(Batch.at(self.linear, points, self.starts), rng)
+
+    def weigh_batch(self, batch: Batch, rng: np.random.Generator) -> Sample:
+        """The same where the parameters may drift. Their last values are kept, and serve for the surveys."""
         paths = self.inner.follow(batch, rng)
         with np.errstate(all="ignore"):
-            log_weight = paths.log_likelihood + self.model.log_survey(paths.path, batch.params(0))
+            log_weight = paths.log_likelihood + self.model.log_survey(paths.path, batch.params(-1))
         log_weight[paths.log_likelihood == -np.inf] = -np.inf
-        return Sample(batch.thetas[0], paths.path, paths.last_state, log_weight, np.arange(batch.size))
+        return Sample(batch.thetas[-1], paths.path, paths.last_state, log_weight, np.arange(batch.size))
 
     def __call__(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Those log likelihoods alone."""

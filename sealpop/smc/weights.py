@@ -80,9 +80,17 @@ class Jackknife:
         self.weights, self.starts = Weights(log_weight).normalised, np.flatnonzero(np.diff(group, prepend=-1))
         self.rest = Weights(np.logaddexp.reduceat(log_weight, self.starts)).without_each
 
+    @cached_property
+    def group(self) -> np.ndarray:
+        """Each draw's, numbered from 0."""
+        return np.arange(len(self.starts)).repeat(np.diff(self.starts, append=len(self.weights)))
+
     def means(self, values: np.ndarray) -> np.ndarray:
         """Of (..., draw) values, as (replicate, ...)."""
-        return self.of_sums(np.moveaxis(np.add.reduceat(values * self.weights, self.starts, axis=-1), -1, 0))
+        sums = values * self.weights
+        if len(self.starts) < len(self.weights):
+            sums = np.add.reduceat(sums, self.starts, axis=-1)
+        return self.of_sums(np.moveaxis(sums, -1, 0))
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and SDs."""
@@ -105,8 +113,9 @@ class Jackknife:
     def quantiles(self, values: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
         """Of one quantity, as (replicate, level). It suits only a few groups."""
         order = np.argsort(values)
-        group = np.searchsorted(self.starts, order, side="right") - 1
-        reached = self.of_sums(np.cumsum((group == np.arange(len(self.starts))[:, None]) * self.weights[order], axis=1))
+        reached = self.of_sums(
+            np.cumsum((self.group[order] == np.c_[: len(self.starts)]) * self.weights[order], axis=1)
+        )
         return values[order[np.array([np.searchsorted(row, levels) for row in reached]).clip(max=len(order) - 1)]]
 
     @staticmethod

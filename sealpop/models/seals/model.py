@@ -256,6 +256,13 @@ class SealModel(Model):
         return advice.remedy(self, check, year)
 
     @property
+    def about(self) -> str:
+        return (
+            f"Grey seals are counted only as pups. {self.title} follows births, deaths and ageing from year to year, "
+            "and so turns those counts into a number of seals."
+        )
+
+    @property
     def main_quantity(self) -> str:
         return "adults"
 

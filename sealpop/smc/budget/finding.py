@@ -21,7 +21,8 @@ from sealpop.smc.budget.demand import BOOTSTRAP, Demand, Size, demands
 from sealpop.smc.budget.formula import EVIDENCE, quantities
 from sealpop.smc.budget.paths import PathSampler, Target
 from sealpop.smc.budget.result import Budget
-from sealpop.smc.limit.sampler import plan_runs
+from sealpop.smc.exact import pilot_fit
+from sealpop.smc.limit.sampler import is_weak, plan_runs
 from sealpop.smc.limit.sequence import Plan
 from sealpop.smc.limit.target import Drift, resampling_years
 from sealpop.smc.liu_west.compiled import WORTH_COMPILING, moves_for
@@ -47,7 +48,7 @@ def renewal(model: Model, settings: FilterSettings) -> float:
 
 
 def needs_limit(model: Model, settings: FilterSettings) -> bool:
-    """Whether the filter tends to something other than the exact posterior."""
+    """Whether the filter may tend to something that is not close to the exact posterior."""
     misread = not settings.weighs_rightly and resampling_years(model, settings).any()
     return bool(misread) or renewal(model, settings) > NEGLIGIBLE
 
@@ -252,10 +253,11 @@ def fixed_budget(job: Job, theta: np.ndarray, size: Size, runner: Runner) -> Bud
 def _by_formula(
     job: Job, exact: Fit | None, labels: list[str], headline: list[str], size: Size, runner: Runner
 ) -> Budget:
-    if exact is None or needs_limit(job.model, job.filter):
-        target = limit_target(plan_runs(job.model, job.filter, job.seed, runner), runner)
+    model, settings = job.model, job.filter
+    if needs_limit(model, settings) and not is_weak(model, settings, job.seed, runner):
+        target = limit_target(plan_runs(model, settings, job.seed, runner), runner)
     else:
-        target = Target.of(exact)
+        target = Target.of(exact or pilot_fit(model, DEFAULT["ess"], job.seed, runner)[0])
     [demand] = demands(PathSampler.of(target, generator(job.seed)), [job.filter], labels, size, job.seed, runner)
     return replace(_on_this_machine(job, demand, headline), doubts=target.doubts)
 

@@ -11,8 +11,8 @@ The rest of the package uses only the names below.
 """
 
 from sealpop.smc.exact.adapt import search
-from sealpop.smc.exact.fitting import adapted_fit, fit_exact
+from sealpop.smc.exact.fitting import fit_exact, pilot_fit
 from sealpop.smc.exact.opinion import second_opinion
 from sealpop.smc.exact.proposal import ImportanceSampler
 
-__all__ = ["ImportanceSampler", "adapted_fit", "fit_exact", "search", "second_opinion"]
+__all__ = ["ImportanceSampler", "fit_exact", "pilot_fit", "search", "second_opinion"]

@@ -53,10 +53,18 @@ PATHLESS = ("theta", "log_weight", "ancestor")
 
 
 def fit_exact(model: Model, ess: int | None, seed: int, runner: Runner) -> Fit:
-    return adapted_fit(Linearisation.of(model), ess, seed, runner)[0]
+    fit, _ = runner.known["exact", model, seed] = _attempts(Linearisation.of(model), ess, seed, runner)
+    return fit
 
 
-def adapted_fit(linear: Linearisation, ess: int | None, seed: int, runner: Runner) -> tuple[Fit, ImportanceSampler]:
+def pilot_fit(model: Model, ess: int, seed: int, runner: Runner) -> tuple[Fit, ImportanceSampler]:
+    """For other methods to start from: the job's own exact fit if it has made one, or else a new one of this ESS."""
+    if ("exact", model, seed) not in runner.known:
+        fit_exact(model, ess, seed, runner.saving_in(None))
+    return runner.known["exact", model, seed]
+
+
+def _attempts(linear: Linearisation, ess: int | None, seed: int, runner: Runner) -> tuple[Fit, ImportanceSampler]:
     """If the weights turn out poor, or a second opinion finds more, it adapts further and samples afresh."""
     sampler = None
     for attempt in range(ATTEMPTS):

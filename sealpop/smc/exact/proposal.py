@@ -86,23 +86,31 @@ class ImportanceSampler:
         regional = self.proposal.regional
         return self.estimator.cost + 0.3 * Inner(1, 0).cost(self.estimator.model) * (regional.count if regional else 0)
 
+    @property
+    def proposed(self) -> int:
+        """For each batch."""
+        return SCREENED * self.batch if self.surrogate else self.batch
+
+    def propose(self, index: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Batch `index`: the points that need a likelihood, the rest of their log weights, and a number for each."""
+        drawn = self.proposal.draw(self.proposed, rng)
+        points, log_ratio = drawn.points, self.proposal.log_ratio(drawn)
+        numbers = index * SCREENED * self.batch + drawn.places
+        if not self.surrogate:
+            return points, log_ratio, numbers
+        log_chances = _log_chances(log_ratio + self.surrogate(points), points, self.batch)
+        passed = log_chances + rng.standard_exponential(len(numbers)) > 0
+        return points[:, passed], (log_ratio - log_chances)[passed], numbers[passed]
+
     def sample(self, stream: tuple[int, ...], index: int) -> Arrays:
         """Batch `index` of the posterior sample, and in "every_log_weight" the weights before thinning."""
         rng = generator(*stream, index)
-        size = SCREENED * self.batch if self.surrogate else self.batch
-        drawn = self.proposal.draw(size, rng)
-        log_ratio, points, places = self.proposal.log_ratio(drawn), drawn.points, drawn.places
-        if self.surrogate:
-            log_chances = _log_chances(log_ratio + self.surrogate(points), points, self.batch)
-            passed = log_chances + rng.standard_exponential(len(places)) > 0
-            log_ratio, points, places = (log_ratio - log_chances)[passed], points[:, passed], places[passed]
-        sample, every = (
-            replace(self.estimator.weigh(points, rng), ancestor=index * SCREENED * self.batch + places),
-            np.full(size, -np.inf),
-        )
-        every[places] = sample.log_weight + log_ratio
-        log_threshold = np.logaddexp.reduce(every) + np.log(NEGLIGIBLE / max(len(places), 1))
-        return sample.take(*rejection_control(every[places], log_threshold, rng)).arrays() | {"every_log_weight": every}
+        points, log_ratio, numbers = self.propose(index, rng)
+        sample = replace(self.estimator.weigh(points, rng), ancestor=numbers)
+        log_weight = sample.log_weight + log_ratio
+        every = np.pad(log_weight, (0, self.proposed - len(log_weight)), constant_values=-np.inf)
+        log_threshold = np.logaddexp.reduce(every) + np.log(NEGLIGIBLE / max(len(log_weight), 1))
+        return sample.take(*rejection_control(log_weight, log_threshold, rng)).arrays() | {"every_log_weight": every}
 
     def arrays(self) -> Arrays:
         """For a checkpoint."""

@@ -174,10 +174,10 @@ MOST_ROWS_IN_FULL, GROWTH = 100, 1.1
 CARRIED, LEAST_CARRIED_ESS = 1024, 160
 
 
-def exact_rows(model: Model) -> set[int]:
+def exact_rows(model: Model, growth: float) -> set[int]:
     """The rows in which a run must draw exact paths."""
     rows = [len(model.counts.years) - 1]
-    growth = GROWTH if rows[0] >= MOST_ROWS_IN_FULL else 1
+    growth = max(growth, GROWTH) if rows[0] >= MOST_ROWS_IN_FULL else growth
     while rows[-1]:
         rows.append(min(int(rows[-1] / growth), rows[-1] - 1))
     return set(rows)

@@ -1,27 +1,31 @@
 """Independent runs of the limit: what they share, how many are made, and their checks."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.compiler.tracing import Layout
 from sealpop.errors import InputError
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
+from sealpop.results.posterior import Design
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
-from sealpop.runs.runner import superseded
-from sealpop.smc.exact import ImportanceSampler, adapted_fit, search
+from sealpop.runs.runner import has_sequential_limit, superseded
+from sealpop.smc.exact import ImportanceSampler, pilot_fit, search
 from sealpop.smc.inner import Inner
 from sealpop.smc.kalman import Approximation
+from sealpop.smc.limit.pairing import Pairing, bias_table
 from sealpop.smc.limit.particles import ByKalman, ByParticles, yearly_tables
 from sealpop.smc.limit.sequence import Plan
-from sealpop.smc.limit.target import Misreading, resampling_years
+from sealpop.smc.limit.target import Drift, Misreading, resampling_years
 from sealpop.smc.linearise import Batch, Linearisation, Weighing
 from sealpop.smc.mixture import Mixture, Space
 from sealpop.smc.sampler import MOST_SCATTER
@@ -47,46 +51,47 @@ THRESHOLD_DRAWS = 200_000
 MOST_ADMISSIONS, MIXTURE_ESS = 32, 20
 
 
-def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> Plan:
+def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner, every: int = 1) -> Plan:
+    """Of the years that could have newcomers, only one in `every` so many does."""
     resampling = resampling_years(model, settings)
     misread = not settings.weighs_rightly and resampling.any()
     if misread and settings.integrate_precision and model.integrated() is not model:
         raise InputError("A misread filter's limit needs the precision as a parameter. Give --no-integrate-precision.")
     linear = Linearisation.of(model)
-    task = partial(_pilot, linear, settings, seed, runner.saving_in(None))
+    task = partial(_pilot, linear, settings, seed, runner)
     [saved] = runner.gather("limit-pilot", task, [0], here=True)
     pilot = ImportanceSampler.restored(linear, saved)
-    inner, space, final = pilot.inner, replace(pilot.proposal.space, nested=False), pilot.proposal.mixture
+    inner, space = pilot.inner, replace(pilot.proposal.space, nested=False)
     last = int(np.flatnonzero(resampling)[-1]) if misread else -1
     misreading = Misreading(settings, float(saved["log_threshold"]), inner.passes > 0, last) if misread else None
 
     counted = np.flatnonzero(model.observed.informed & (not pilot.proposal.space.nested))
-    years = counted[:: -(len(counted) // MOST_ADMISSIONS + 1)].tolist()
+    years = counted[:: -(len(counted) // MOST_ADMISSIONS + 1) * every].tolist()
     if inner.passes:
         task = partial(_search, space, Approximation(linear, space.starts, weighing=misreading or Weighing()), seed)
         searched = runner.run("limit-year", task, years, "Limit: searching for modes over time")
         mixtures = {t: Mixture.restored(arrays) for t, arrays in searched}
         states = ByKalman(replace(inner, particles=max(inner.particles, LEAST_TWISTED)))
-        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, mixtures, final)
+        return Plan(linear, space, settings, states, misreading, PARTICLES, MOST_MOVES, seed, mixtures, pilot)
     if misread:
         linear = replace(linear, layout=Layout(linear.layout.regions, linear.layout.regions))
     nested = ByParticles(Inner(max(int(inner.particles * INNER_SHARE), LEAST_INNER), 0))
     # Searching with particle filters is dear, so every year has the last one's mixture.
-    mixtures = dict.fromkeys(years, final)
-    return Plan(linear, space, settings, nested, misreading, NESTED_PARTICLES, NESTED_MOVES, seed, mixtures, final)
+    mixtures = dict.fromkeys(years, pilot.proposal.mixture)
+    return Plan(linear, space, settings, nested, misreading, NESTED_PARTICLES, NESTED_MOVES, seed, mixtures, pilot)
 
 
 def _pilot(linear: Linearisation, settings: FilterSettings, seed: int, runner: Runner, index: int) -> Arrays:
     """The sampler of a short exact fit, second opinion and all, and the initial rejection control's threshold."""
     model, rng, log_threshold = linear.model, generator(seed, index, 8), -np.inf
-    fit, sampler = adapted_fit(linear, PILOT_ESS, seed, runner)
+    fit, sampler = pilot_fit(model, PILOT_ESS, seed, runner)
     typical, estimator = (
         fit.posterior.theta[:, fit.posterior.evenly(SURROGATE_TRIALS)],
         Estimator(linear, sampler.inner),
     )
     poor = sampler.inner.passes and not estimator.surrogate(typical, rng)
     if poor and noise(estimator.using(RIVAL).trial(typical[:, ::3], rng)) < STEADY:
-        sampler = replace(sampler, inner=estimator.using(RIVAL).doubled().inner)
+        sampler = replace(sampler, inner=estimator.using(RIVAL).doubled().inner, surrogate=None)
     if settings.initial_rejection and not settings.weighs_rightly:
         batch = Batch(linear, [model.priors.sample(rng, THRESHOLD_DRAWS)] * min(2, len(linear.forms)))
         first = Inner(1, 0).follow(batch, rng).log_likelihood
@@ -105,56 +110,151 @@ def _search(space: Space, likelihood: Approximation, seed: int, t: int) -> Array
 LEAST_WORTH = 12
 # However low the ESS asked for, it is not given up before so many runs.
 LEAST_PATIENCE = 24
+# Pairing serves if the smoothing leaves this share of the ESS.
+LEAST_ESS_SHARE = 0.6
+# Its moments need be good only to a tenth. They come from so many unsmoothed runs, of this size.
+UNSMOOTHED_RUNS, UNSMOOTHED_PARTICLES = 8, 384
+# They admit newcomers in one year of so many, and draw exact paths each time the series has grown by this factor.
+UNSMOOTHED_EVERY, UNSMOOTHED_GROWTH = 3, 1.25
 
 
 def fit_limit(model: Model, settings: FilterSettings, ess: int, first_runs: int, seed: int, runner: Runner) -> Fit:
-    plan, label = plan_runs(model, settings, seed, runner), f"Limit at discount {settings.discount:.10g}"
+    """By pairing, if the weights allow it, or else a year at a time."""
+    label = f"Limit at discount {settings.discount:.10g}"
+    if not has_sequential_limit(runner) and is_weak(model, settings, seed, runner):
+        fit = _by_pairing(model, settings, ess, first_runs, seed, runner, label)
+        if fit.errors_hold:
+            return fit
+    return _by_years(plan_runs(model, settings, seed, runner), ess, first_runs, runner, label)
 
-    def judge(runs: list[Arrays]) -> tuple[tuple[list[Arrays], Posterior, float], int]:
+
+def is_weak(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> bool:
+    """Whether the filter smooths, but so little that the weights of pairing stay even."""
+    if not (settings.weighs_rightly and Drift(model, settings).years.any()) or len(model.counts.years) > limits.LONG:
+        return False
+    pairing = _pairing(model, settings, seed, runner, 2)[0]
+    [trial] = runner.gather("limit-trial", lambda index: {"share": pairing.batch(index)["ess_share"]}, [0], here=True)
+    return bool(trial["share"] > LEAST_ESS_SHARE)
+
+
+def _pairing(
+    model: Model, settings: FilterSettings, seed: int, runner: Runner, runs: int
+) -> tuple[Pairing, Plan, list[Arrays]]:
+    """With the moments of so many unsmoothed runs. They have no jitter to sample, so they can be far lighter."""
+    unsmoothed = replace(settings, discount=1.0)
+    if (key := ("unsmoothed", model, unsmoothed, seed)) not in runner.known:
+        plan = plan_runs(model, unsmoothed, seed, runner, UNSMOOTHED_EVERY)
+        runner.known[key] = (
+            replace(plan, particles=min(plan.particles, UNSMOOTHED_PARTICLES), growth=UNSMOOTHED_GROWTH),
+            [],
+        )
+    plan, done = runner.known[key]
+    done += runner.gather("limit-unsmoothed", plan.run, range(len(done), runs), "Limit: each year's posterior")
+    return Pairing(plan.exact, settings, np.mean([run["moments"] for run in done[:runs]], axis=0), seed), plan, done
+
+
+def _by_pairing(
+    model: Model, settings: FilterSettings, ess: int, first_runs: int, seed: int, runner: Runner, label: str
+) -> Fit:
+    pairing, unsmoothed, runs = _pairing(model, settings, seed, runner, UNSMOOTHED_RUNS)
+    plan = replace(unsmoothed, settings=settings)
+    batches, posterior = _until_ess(
+        plan, "limit-pairs", pairing.batch, 4 * first_runs // 3, "independent", ess, runner, label
+    )
+    every, share = (
+        np.concatenate([one["every_log_weight"] for one in batches]),
+        np.mean([one["ess_share"] for one in batches]),
+    )
+    fit, (log_evidence, mcse) = (
+        _as_fit(plan, posterior, runs, ess, float(share), every, runner),
+        log_mean_with_error(every),
+    )
+
+    # The years' shares of the evidence are those without smoothing, so it has a share of its own.
+    tables, of_years = fit.diagnostics["tables"], log_mean_with_error(np.array([run["evidence"][-1] for run in runs]))
+    for name, value in {"data": "smoothing", "log_evidence": log_evidence - of_years[0]}.items():
+        tables["evidence"][name].append(value)
+    tables["evidence"]["mcse"].append(np.hypot(mcse, of_years[1]))
+    tables["smoothing"] = bias_table(posterior, batches).to_dict("list")
+    fit.diagnostics["summary"] = (
+        f"{np.isfinite(every).sum():,} weighted draws at a discount of {settings.discount:.10g}, each paired with a "
+        f"draw of the true posterior. Those that were kept have an ESS of at least {posterior.least_ess:,.0f} for each "
+        f"parameter. Smoothing keeps {share:.0%} of the ESS, with a Pareto k of {fit.diagnostics['pareto_k']:.2f}. It "
+        "is so weak that the tables by year leave it out."
+    )
+    return replace(fit, log_evidence=log_evidence, log_evidence_mcse=mcse)
+
+
+def _by_years(plan: Plan, ess: int, first_runs: int, runner: Runner, label: str) -> Fit:
+    runs, posterior = _until_ess(plan, "limit-run", plan.run, first_runs, "runs", ess, runner, label)
+    share = float(np.mean([Weights(run["correction"]).ess / len(run["correction"]) for run in runs]))
+    fit = _as_fit(plan, posterior, runs, ess, share, np.concatenate([run["correction"] for run in runs]), runner)
+    health, how = fit.diagnostics, "Each particle holds a particle filter, so nothing is approximated."
+    if isinstance(plan.states, ByKalman):
+        how = (
+            f"Exact paths correct its Gaussian shortcut; that and any survey keep {share:.0%} of the ESS, with a "
+            f"Pareto k of {health['pareto_k']:.2f}."
+        )
+    health["summary"] = (
+        f"{len(runs)} independent runs of {plan.particles:,} particles at a discount of "
+        f"{plan.settings.discount:.10g}, with an ESS of at least {health['min_ess']:,.0f} for each parameter. {how}"
+    )
+    return fit
+
+
+def _until_ess(
+    plan: Plan,
+    name: str,
+    task: Callable[[int], Arrays],
+    first: int,
+    design: Design,
+    ess: int,
+    runner: Runner,
+    label: str,
+) -> tuple[list[Arrays], Posterior]:
+    def judge(runs: list[Arrays]) -> tuple[tuple[list[Arrays], Posterior], int]:
         samples = [Sample.of(run) for run in runs]
         run_of = np.arange(len(runs)).repeat([len(sample) for sample in samples])
-        posterior = Posterior.from_sample(model, Sample.join(samples), run_of, "runs")
+        posterior = Posterior.from_sample(plan.space.model, Sample.join(samples), run_of, design)
         reached = float(np.nan_to_num(posterior.least_ess))
         ended = reached >= ess or len(runs) >= max(ess / LEAST_WORTH, LEAST_PATIENCE)
         more = 2 * int(np.ceil(len(runs) * np.clip(1.05 * ess / (reached + 1), 1.15, 1.5) / 2))
-        return (runs, posterior, reached), 0 if ended else more
+        return (runs, posterior), 0 if ended else more
 
-    ordered, posterior, reached = runner.until("limit-run", plan.run, first_runs, judge, label)
-    evidences, corrections = np.array([run["evidence"][-1] for run in ordered]), [run["correction"] for run in ordered]
-    found: dict[str, Any] = {
-        "runs": len(ordered),
+    return runner.until(name, task, first, judge, label)
+
+
+def _as_fit(
+    plan: Plan,
+    posterior: Posterior,
+    runs: list[Arrays],
+    ess: int,
+    share: float,
+    log_weights: np.ndarray,
+    runner: Runner,
+) -> Fit:
+    """The `log_weights` are those that make the draws exact, and `share` is what they leave of the ESS."""
+    evidences = np.array([run["evidence"][-1] for run in runs])
+    health: dict[str, Any] = {
+        "runs": len(runs),
         "particles": plan.particles,
-        "min_ess": reached,
-        "correction_ess_share": float(np.mean([Weights(own).ess / len(own) for own in corrections])),
-        "pareto_k": pareto_k(np.concatenate(corrections).astype(float)),
+        "min_ess": float(np.nan_to_num(posterior.least_ess)),
+        "correction_ess_share": share,
+        "pareto_k": pareto_k(log_weights.astype(float)),
         "evidence_scatter": float(evidences.std(ddof=1)),
         "notes": (*plan.linear.notes, *superseded(runner, "limit")),
-        "tables": yearly_tables(model, list(posterior.population), ordered, plan.misreading is None),
+        "tables": yearly_tables(plan.space.model, list(posterior.population), runs, plan.misreading is None),
     }
-    problems = _problems(found, ess)
     log_evidence, log_evidence_mcse = log_mean_with_error(evidences) if plan.misreading is None else (None, None)
     return Fit(
         engine="limit",
         posterior=posterior,
-        settings=settings.deciding() | {"ess": ess},
-        diagnostics=found | {"summary": _summary(found, plan)},
-        problems=problems,
-        errors_hold=found["pareto_k"] < MAX_PARETO_K and found["evidence_scatter"] < MOST_SCATTER,
+        settings=plan.settings.deciding() | {"ess": ess},
+        diagnostics=health,
+        problems=_problems(health, ess),
+        errors_hold=health["pareto_k"] < MAX_PARETO_K and health["evidence_scatter"] < MOST_SCATTER,
         log_evidence=log_evidence,
         log_evidence_mcse=log_evidence_mcse,
-    )
-
-
-def _summary(found: dict[str, Any], plan: Plan) -> str:
-    how = "Each particle holds a particle filter, so nothing is approximated."
-    if isinstance(plan.states, ByKalman):
-        how = (
-            "Exact paths correct its Gaussian shortcut; that and any survey keep "
-            f"{found['correction_ess_share']:.0%} of the ESS, with a Pareto k of {found['pareto_k']:.2f}."
-        )
-    return (
-        f"{found['runs']} independent runs of {found['particles']:,} particles at a discount of "
-        f"{plan.settings.discount:.10g}, with an ESS of at least {found['min_ess']:,.0f} for each parameter. {how}"
     )
 
 

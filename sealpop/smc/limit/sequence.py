@@ -19,6 +19,7 @@ from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.variates import standard_normal
 from sealpop.results.sample import Sample
 from sealpop.runs.folder import Arrays
+from sealpop.smc.exact import ImportanceSampler
 from sealpop.smc.kalman import Correction
 from sealpop.smc.limit.particles import (
     ByKalman,
@@ -58,7 +59,7 @@ class Plan:
     """What all runs share. `misreading` is None if the filter weighs rightly.
 
     `mixtures` are near the posterior, without smoothing, in the years that have newcomers. A mode that their
-    searches miss is missed by every run alike, so newcomers also come from a checked exact fit's `final_mixture`.
+    searches miss is missed by every run alike, so newcomers also come from the proposal of a checked `exact` fit.
     """
 
     linear: Linearisation
@@ -70,7 +71,9 @@ class Plan:
     most_moves: int
     seed: int
     mixtures: Mapping[int, Mixture]
-    final_mixture: Mixture
+    exact: ImportanceSampler
+    # If it is above 1, exact paths are drawn only each time that the series has grown by this factor.
+    growth: float = 1.0
 
     def run(self, index: int) -> Arrays:
         with np.errstate(all="ignore"):
@@ -117,8 +120,8 @@ class _Run(Sampler[Particles]):
         return _CrankNicolson(self, weights, parents, halves)
 
     def through_the_years(self) -> Arrays:
-        yearly: dict[str, list] = {"predicted": [], "filtering": [], "evidence": []}
-        sample, moments, exact = None, (np.empty(0), np.empty(0)), exact_rows(self.model)
+        yearly: dict[str, list] = {"predicted": [], "filtering": [], "evidence": [], "moments": []}
+        sample, moments, exact = None, (np.empty(0), np.empty(0)), exact_rows(self.model, self.plan.growth)
         drifting = Drifting(self.model, self.drift, self.rng)
         for t in range(len(self.drift.years)):
             self.t = t
@@ -128,7 +131,7 @@ class _Run(Sampler[Particles]):
             self._extend()
             if t in self.plan.mixtures:
                 coming = (mixture for year, mixture in sorted(self.plan.mixtures.items()) if year >= t)
-                self._admit(list(dict.fromkeys([*islice(coming, MIXED_YEARS), self.plan.final_mixture])))
+                self._admit(list(dict.fromkeys([*islice(coming, MIXED_YEARS), self.plan.exact.proposal.mixture])))
             self.temper(self._when)
             rule, particles, weights = self._as_the_filter_stands()
             afresh = t in exact or self.plan.misreading
@@ -136,6 +139,7 @@ class _Run(Sampler[Particles]):
             if sample is None:
                 sample = picked = self._exact_draws(rule, particles, weights, YEARLY_PATHS)
             moments = self._moments(weights, picked) if self._weighs_anew else moments
+            yearly["moments"].append(np.vstack(moments))
             yearly["filtering"].append(filtering_draws(self.model, sample))
             yearly["evidence"].append(Weights(sample.log_weight).log_sum)
 
