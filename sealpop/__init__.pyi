@@ -5,6 +5,7 @@ from .commands.field import births, resightings, simulate_resightings, trends
 from .commands.fitting import fit
 from .commands.simulating import likelihood, likelihood_profile, simulate
 from .commands.studies import calibrate, efficiency, measure_bias
+from .commands.studying import study
 from .commands.validating import validate
 from .compare.agreement import Comparison
 from .compare.hindcast import Hindcast
@@ -59,6 +60,7 @@ __all__ = [
     "simulate",
     "simulate_resightings",
     "state_space",
+    "study",
     "to_pymc",
     "trends",
     "validate",

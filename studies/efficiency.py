@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tables import ROOT, markdown, publish
 
-from sealpop.compare.bias import true_posterior
-from sealpop.compare.efficiency import Efficiency, run_replicates
+from sealpop.compare.efficiency import Efficiency, run_ladders
+from sealpop.compare.study.design import DataSet
 from sealpop.engines import ENGINES
 from sealpop.job import Job
 from sealpop.report.chart import COLOURS
@@ -77,14 +77,14 @@ def studied(name: str) -> Efficiency:
     jobs = {engine: Job.of(model, options | CAPPED.get((name, engine), {})) for engine in ladders}
     job = jobs["exact"]
     runner = Runner(workers=1, progress=True).saving_in(FOLDER / name)
-    reference = true_posterior(job, runner.within("reference"))
+    data = DataSet.real(job, runner.within("reference"))
     steps = [
-        run_replicates(jobs[engine], ENGINES[engine], effort, replicates, reference, runner)
+        step
         for engine, (efforts, replicates) in ladders.items()
-        for effort in efforts
+        for step in run_ladders(jobs[engine], {ENGINES[engine]: efforts}, replicates, data, runner)[0]
     ]
-    highest = {step.engine: step for step in steps}
-    return Efficiency(job.model, reference, steps, {"liu-west": highest["limit"]} if "limit" in highest else {})
+    highest = {step.method.label: step for step in steps}
+    return Efficiency(job.model, data.reference, steps, {"liu-west": highest["limit"]} if "limit" in highest else {})
 
 
 def table(study: Efficiency) -> str:
@@ -104,7 +104,7 @@ def table(study: Efficiency) -> str:
                 "Passed its checks": row.converged,
             }
         )
-    stopped = sorted({f"`{step.engine}`" for step in study.steps} - {f"`{name}`" for name in floors.index})
+    stopped = sorted({f"`{step.method.label}`" for step in study.steps} - {f"`{name}`" for name in floors.index})
     return markdown(rows) + f"\n\nFits of {' and '.join(stopped)} stopped with an error." * bool(stopped)
 
 

@@ -14,7 +14,7 @@ from tables import ROOT, markdown, publish
 import sealpop
 from sealpop.models.loading import preset_text
 from sealpop.report.chart import BLACK
-from sealpop.report.plots import figure
+from sealpop.report.drawing import figure
 from sealpop.report.posteriors import trajectory
 from sealpop.results.wording import capitalised, plain_name, plus_minus, rounded, rounded_interval
 

@@ -10,10 +10,11 @@ from scipy.stats import beta
 from tables import ROOT, markdown, publish
 
 import sealpop
-from sealpop.commands.validating import SECONDS, TIMEOUT
+from sealpop.commands.validating import TIMEOUT
 from sealpop.compare.validate.procedure import Bench, Procedure
 from sealpop.compare.validate.stress import shortened
 from sealpop.engines.algorithm import as_algorithm
+from sealpop.options import VALIDATION_SECONDS as SECONDS
 from sealpop.runs import Runner
 
 FOLDER = ROOT / "sealpop-results/studies/validation"

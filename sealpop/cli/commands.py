@@ -270,6 +270,27 @@ def efficiency(**options: Any) -> None:
     printing.result(result, result.overall, options)
 
 
+@command()
+@click.argument("file", metavar="FILE.toml")
+@own("--datasets", int, "Simulated data sets, in place of the file's number.")
+@own("--runs", int, "Runs of each method on each data set, likewise.")
+@shared(table.WorkOptions)
+def study(**options: Any) -> None:
+    """Run any methods at any settings, on real and simulated data, against the exact posterior.
+
+    FILE has the arguments of `sealpop.study`. Raise --runs or --datasets to extend a study.
+
+    \b
+    Example:
+      sealpop study examples/newman.toml
+    """
+    from sealpop.commands.studying import read_study
+
+    options = given(options)
+    result = sealpop.study(progress=True, **read_study(options.pop("file")) | options)
+    printing.result(result, result.shown, options)
+
+
 # Such as 1,500 or 1,200,000, whose commas may mark thousands.
 ONE_NUMBER = re.compile(r"[1-9]\d{0,2}(,\d{3}|(,\d{3})*,0\d\d(,\d{3})*)")
 

@@ -13,7 +13,7 @@ from sealpop.options import OPTIONS, SECTIONS, FitOptions, Flag, ModelOptions
 
 # These say how long or where to run, so changing them must find the same default folder.
 EFFORT = {"out", "overwrite", "workers", "scheduler", "runs", "ess", "limit_ess", "margin", "replicates", "timeout"}
-EFFORT |= {"efforts", "reference_ess", "paths", "minutes"}
+EFFORT |= {"efforts", "reference_ess", "paths", "minutes", "datasets", "verbose"}
 HASHED_BYTES = 50_000_000
 
 

@@ -14,8 +14,8 @@ from sealpop.commands.budgeting import budget_beside, runs_worth_making
 from sealpop.commands.fitting import fit_aside, fit_inside
 from sealpop.compare import Comparison, Margin
 from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
+from sealpop.compare.bias_result import BiasStudy
 from sealpop.compare.filtered import Check, check_evidence, check_filtering, filtering_at_fixed, filtering_at_free
-from sealpop.compare.study import BiasStudy
 from sealpop.compare.supplied import Supplied, read_supplied
 from sealpop.compare.validate.reference import Reference
 from sealpop.data.counts import region_key
@@ -144,10 +144,7 @@ def _budgeted_filter(job: Job, fits: Mapping[str, Fit], runner: Runner, notes: l
         return fit_inside(LiuWest.name, LiuWest(), job, runner), None
     runs = runs_worth_making(job, budget, runner)
     if runs and runs < budget.runs:
-        notes.append(
-            f"The filter's usual {budget.runs} runs would not give even one effective draw, so it made only {runs}. "
-            f"--runs {budget.runs} adds the rest."
-        )
+        notes.append(f"The filter could not succeed, so it made only {runs} runs. --runs {budget.runs} adds the rest.")
         budget = replace(budget, runs=runs)
     return fit_inside(LiuWest.name, LiuWest(budget.advice), replace(job, runs=runs), runner), budget
 

@@ -8,10 +8,11 @@ from typing import Any, Unpack
 
 from sealpop import limits
 from sealpop.arguments import checked, warn_unused
-from sealpop.compare.bias import LIMIT_ESS, Grid, like_the_data, study_bias, true_posterior
+from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
+from sealpop.compare.bias_result import BiasStudy
 from sealpop.compare.calibration import Calibration, run_calibration
 from sealpop.compare.efficiency import FEWEST_FITS, Efficiency, at_effort, run_ladders
-from sealpop.compare.study import BiasStudy
+from sealpop.compare.study.design import DataSet
 from sealpop.data.table import suggestion
 from sealpop.engines import AlgorithmEngine, AnyEngine, Engine, as_engine, as_engines, warn_ignored
 from sealpop.errors import FitError, InputError
@@ -189,10 +190,12 @@ def efficiency(
     settings = {engine.name: engine.settings(at_effort(job, engine, engine.effort[1])) for engine in chosen}
     with job.started("efficiency", engines=settings, runs=job.runs, simulated=simulated) as runner:
         if simulated:
-            rough = true_posterior(replace(job, ess=limits.ROUGH_ESS), runner.within("data"))
-            job = like_the_data(job, rough, 0)
-        reference = true_posterior(replace(job, ess=reference_ess), runner.within("reference"))
-        result = Efficiency(job.model, reference, *run_ladders(job, ladders, replicates, reference, runner), simulated)
+            rough = DataSet.real(replace(job, ess=limits.ROUGH_ESS), runner.within("data"))
+            data = replace(rough, job=replace(job, ess=reference_ess)).simulated(1, runner.within("reference"))
+        else:
+            data = DataSet.real(replace(job, ess=reference_ess), runner.within("reference"))
+        job = replace(data.job, ess=job.ess)
+        result = Efficiency(job.model, data.reference, *run_ladders(job, ladders, replicates, data, runner), simulated)
     if not result.measured:
         raise FitError(f"No engine finished enough fits to measure. {' '.join(result.problems)}")
     if job.folder is not None:

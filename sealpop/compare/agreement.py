@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sealpop.compare.bias_result import BiasStudy
 from sealpop.compare.filtered import Check
 from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
-from sealpop.compare.study import BiasStudy
 from sealpop.compare.verdicts import Margin, has_errors, judge, worst
 from sealpop.engines import engine_name
 from sealpop.errors import InputError

@@ -18,22 +18,18 @@ from itertools import chain, product
 import numpy as np
 import pandas as pd
 
+from sealpop.compare.bias_result import SETTING, BiasStudy, ParticleStudy
 from sealpop.compare.split import smoothing_bias, split_columns
-from sealpop.compare.study import SETTING, BiasStudy, ParticleStudy
+from sealpop.compare.study.design import DataSet
 from sealpop.engines import Engine, as_engine
 from sealpop.errors import FitError, InputError
 from sealpop.job import Job
-from sealpop.models.arrays import normal_log_density
-from sealpop.models.classic.linear_gaussian import LinearGaussian
-from sealpop.montecarlo.readings import generator
 from sealpop.options import DEFAULT
 from sealpop.results import Fit, Posterior
 from sealpop.results.discrepancy import Discrepancy, Moments
 from sealpop.results.posterior import INTERVAL, TOTAL
-from sealpop.results.sample import Sample
-from sealpop.results.simulation import simulate_data
 from sealpop.runs import Runner
-from sealpop.smc.weights import Jackknife, Weights, log_mean_with_error
+from sealpop.smc.weights import Jackknife, Weights
 
 LIMIT_ESS = DEFAULT["ess"]
 error = Jackknife.error
@@ -74,30 +70,15 @@ class Grid:
 
 def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> BiasStudy:
     """On the job's data or, with `replicates`, on data simulated from draws of its posterior."""
-    reference, warnings = true_posterior(job, runner), list[str]()
-    parts = [] if replicates else [_measure(job, reference, grid, runner, warnings)]
-    for index in range(replicates):
-        own_job, own_runner = like_the_data(job, reference, index), runner.within(f"data{index + 1}")
-        parts.append(_measure(own_job, true_posterior(own_job, own_runner), grid, own_runner, warnings))
+    real, warnings = DataSet.real(job, runner), list[str]()
+    reference, parts = real.reference, [] if replicates else [_measure(job, real.reference, grid, runner, warnings)]
+    for number in range(1, replicates + 1):
+        data = real.simulated(number, part := runner.within(f"data{number}"))
+        parts.append(_measure(data.job, data.reference, grid, part, warnings))
     keys = ([*SETTING, "quantity"], [*SETTING, "parameter", "quantity"], SETTING)
     tables = [_averaged(frames, key) for frames, key in zip(zip(*parts, strict=True), keys, strict=True)]
     study = BiasStudy.of(tables, reference, job.filter.jitter, replicates, tuple(dict.fromkeys(warnings)))
     return study if grid.algorithm is None else ParticleStudy(**vars(study), engine=grid.algorithm.title)
-
-
-def like_the_data(job: Job, reference: Fit, index: int) -> Job:
-    """With data simulated from a draw of the reference's posterior, and a seed of its own."""
-    rng, posterior = generator(job.seed, index, 2), reference.posterior
-    pick = rng.choice(len(posterior.run), p=posterior.weights.normalised)
-    truth = {label: values[pick] for label, values in posterior.parameters.items()}
-    seed = int(rng.integers(2**63))
-    return replace(job, model=simulate_data(job.model, rng, truth).model, seed=seed)
-
-
-def true_posterior(job: Job, runner: Runner) -> Fit:
-    if isinstance(job.model, LinearGaussian) and job.model.power == 1:
-        return kalman_fit(job.model, generator(job.seed))
-    return as_engine("exact").fit(job, runner)
 
 
 def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: list[str]) -> list[pd.DataFrame]:
@@ -220,53 +201,3 @@ def _averaged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
         if name.endswith("mcse"):
             means[name] = errors[before]
     return means.reset_index()[frames[0].columns]
-
-
-# The linear-Gaussian model's posterior, from the Kalman filter rather than from any engine.
-
-CANDIDATES = 1_000_000
-DRAWS = 40_000
-
-
-def kalman_fit(model: LinearGaussian, rng: np.random.Generator) -> Fit:
-    """Prior draws resampled by their exact likelihood, each with a path sampled backwards."""
-    candidates = model.priors.sample(rng, CANDIDATES)
-    log_likelihood = sum(terms for _, _, terms in _filter(model, candidates))
-    weights = Weights(np.asarray(log_likelihood))
-    # Few enough that repeats are rare, and the draws can count as independent.
-    size = int(np.clip(weights.ess / 2, 100, DRAWS))
-    theta = candidates[:, rng.choice(CANDIDATES, size, p=weights.normalised)]
-    params, path = model.params(theta), list[np.ndarray]()
-    for mean, variance, _ in reversed(list(_filter(model, theta))):
-        if path:
-            slope = params["persistence"]
-            gain = variance * slope / (slope**2 * variance + model.process_sd**2)
-            mean, variance = mean + gain * (path[-1] - params["drift"] - slope * mean), variance * (1 - gain * slope)
-        path.append(rng.normal(mean, np.sqrt(variance)))
-    states, order = np.stack(path[::-1])[:, None, None], np.arange(size)
-    sample = Sample(theta, states, states[-1], np.zeros(size), order)
-    log_evidence, log_evidence_mcse = log_mean_with_error(weights.log)
-    posterior = Posterior.from_sample(model, sample, order * 32 // size, "independent")
-    return Fit(
-        engine="kalman",
-        model=model,
-        posterior=posterior,
-        log_evidence=log_evidence,
-        log_evidence_mcse=log_evidence_mcse,
-    )
-
-
-def _filter(model: LinearGaussian, theta: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Each year's filtered mean and variance, and its term of the log likelihood."""
-    params = model.params(theta)
-    mean, variance = np.zeros(theta.shape[1]), np.full(theta.shape[1], model.first_sd**2)
-    for t, count in enumerate(model.counts.values[:, 0]):
-        if t:
-            slope = params["persistence"]
-            mean, variance = params["drift"] + slope * mean, slope**2 * variance + model.process_sd**2
-        terms = np.zeros_like(mean)
-        if model.in_likelihood[t, 0]:
-            total = variance + model.errors(t).item() ** 2
-            terms = normal_log_density(count, mean, np.sqrt(total))
-            mean, variance = mean + variance / total * (count - mean), variance * (1 - variance / total)
-        yield mean, variance, terms

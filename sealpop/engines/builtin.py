@@ -92,6 +92,7 @@ def first_runs(ess: int) -> int:
 
 class Limit(Engine):
     name, title = "limit", "the filter's limit"
+    is_limit = True
     reads = ("ess", *DECIDING, *DECIDING_IF_MISREAD)
     # Each particle holds a jitter for every row, and each move runs through them all.
     quick_rows = limits.LONG

@@ -31,6 +31,8 @@ class Engine(ABC):
     light: Mapping[str, Any] = {}
     # The option that buys accuracy, and its least useful value.
     effort: tuple[str, int] = ("ess", 100)
+    # Whether it stands for another engine with infinitely many particles, and so has no noise of its own to study.
+    is_limit: bool = False
     # The engine that gives its answer at infinite effort, if one does.
     tends_to: str | None = None
     # Sentences that are filled in from a fit's diagnostics. One that lacks a diagnostic is left out.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.study import BiasStudy, ParticleStudy
+from sealpop.compare.bias_result import BiasStudy, ParticleStudy
 from sealpop.engines import engine_name
 from sealpop.report.chart import BLACK, COLOURS, MARKERS, Chart
 from sealpop.report.fit import model_title

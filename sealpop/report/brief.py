@@ -110,7 +110,7 @@ def findings(comparison: Comparison) -> list[str]:
         elif fit and _expected_to_fail(comparison, fit):
             worth = fit.diagnostics["ancestral_ess"]
             said.append(f"As predicted, the filter has not converged: its particles are worth {worth:.1f} draws.")
-    said += [text for text in comparison.notes if "--runs" not in text]
+    said += comparison.notes
     if reference.verdict:
         said.append(f"The model itself misfits: {reference.misfit_patterns[0]}.")
     if comparison.has_bias_panel and comparison.bias:

@@ -1,23 +1,21 @@
 """What each result's `plot` method draws, with matplotlib."""
 
 import inspect
-import io
 from collections.abc import Iterable
 from functools import singledispatch
 from typing import Any
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from sealpop.arguments import warn_unused
 from sealpop.compare import Comparison
+from sealpop.compare.bias_result import BiasStudy, ParticleStudy
 from sealpop.compare.calibration import Calibration
 from sealpop.compare.efficiency import Efficiency
 from sealpop.compare.hindcast import Hindcast
 from sealpop.compare.likelihood import Profile
 from sealpop.compare.selection import Selection
-from sealpop.compare.study import BiasStudy, ParticleStudy
+from sealpop.compare.study.result import Study
 from sealpop.compare.validate.result import Validation
 from sealpop.data.table import suggestion
 from sealpop.errors import ArgumentError, InputError
@@ -25,8 +23,9 @@ from sealpop.field.production import Production
 from sealpop.field.resightings.processes import Mass
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.trends import Trends
-from sealpop.report import bias, budget, decisions, field, posteriors, studies
-from sealpop.report.chart import TIMES, Chart
+from sealpop.report import bias, budget, decisions, field, posteriors, studies, study
+from sealpop.report.chart import Chart
+from sealpop.report.drawing import figure
 from sealpop.report.fit import curve_charts, own_curves
 from sealpop.report.studies import profile_chart
 from sealpop.results import Fit
@@ -34,68 +33,6 @@ from sealpop.results.forecast import Forecast
 from sealpop.results.posterior import TOTAL
 from sealpop.results.simulation import Simulation
 from sealpop.smc.budget.result import Budget
-
-# Draws a `Chart` with matplotlib, for results' `plot` methods.
-
-
-class Panel(Figure):
-    """A figure that a notebook shows without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=130)
-        return buffer.getvalue()
-
-
-def figure(chart: Chart) -> Figure:
-    drawn = Panel(figsize=(chart.width, chart.height), layout="constrained")
-    axes = drawn.add_subplot()
-    _frame(chart, axes)
-    _draw(chart, axes)
-    axes.set(xlim=chart.x_range, ylim=chart.y_range)
-    if chart.keys:
-        legend(axes)
-    return drawn
-
-
-def legend(axes: Axes, columns: int = 1) -> None:
-    for text in axes.legend(fontsize=8, framealpha=0.7, ncols=columns).get_texts():
-        text.set_parse_math(False)
-
-
-def _frame(chart: Chart, axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.set_xlabel(chart.x_label, fontsize=9, parse_math=False)
-    axes.set_ylabel(chart.y_label, fontsize=9, parse_math=False)
-    axes.tick_params(which="both", labelsize=8)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0:,.10g}"))
-    if chart.x_label in TIMES:
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
-        axes.xaxis.set_major_formatter("{x:.0f}")
-    if chart.log_y:
-        axes.set_yscale("log")
-    for axis, ticks in ((axes.xaxis, chart.x_ticks), (axes.yaxis, chart.y_ticks)):
-        if ticks is not None:
-            axis.set_ticks(list(ticks), list(ticks.values()), parse_math=False)
-
-
-def _draw(chart: Chart, axes: Axes) -> None:
-    for mark in chart.marks:
-        pen, places = mark.pen, chart.inside(mark)
-        look: dict[str, Any] = {"color": pen.colour, "alpha": pen.opacity, "label": mark.label}
-        if pen.kind == "area":
-            axes.fill_between(places[0], places[1], places[2], linewidth=0, **look)
-        elif pen.kind == "line":
-            axes.plot(*places, linestyle=pen.dash, linewidth=pen.size, **look)
-        else:
-            axes.plot(*places, pen.marker, markersize=pen.size, markeredgewidth=0, **look)
-    for x, y, text in chart.texts:
-        axes.text(x, y, text, ha="center", va="center", fontsize=9, parse_math=False)
-
-
-# What each result's `plot` method draws.
 
 
 def _named(name: Any, choices: Iterable[Any]) -> Any:
@@ -201,6 +138,15 @@ def _(result: Efficiency, quantity: str | None = None, engine: str | None = None
         return studies.all_engines(result, quantity and _named(quantity, result.table["quantity"].unique()))
     warn_unused(["quantity"] * (quantity is not None), "on the plot of one engine")
     return studies.one_engine(result, _named(engine, result.floors["engine"]))
+
+
+@_chart.register
+def _(result: Study, quantity: str | None = None, against: str | None = None) -> Chart:
+    quantity = quantity and _named(quantity, result.table["quantity"].unique())
+    against = _named(against, [*result.varied, "cost"])
+    return (
+        study.against_cost(result, quantity) if against == "cost" else study.against_setting(result, against, quantity)
+    )
 
 
 @_chart.register

@@ -80,7 +80,7 @@ def efficiency_page(efficiency: Efficiency) -> Page:
 def all_engines(efficiency: Efficiency, quantity: str | None = None) -> Chart:
     """Of one quantity, or of all together."""
     table = efficiency.overall if quantity is None else efficiency.table[efficiency.table["quantity"] == quantity]
-    chart = replace(_axes(table), width=6.5, height=3.8)
+    chart = replace(cost_axes(table), width=6.5, height=3.8)
     for index, (engine, rows) in enumerate(table.groupby("engine", sort=False)):
         x, y, colour = np.log10(rows["cpu_seconds"]), rows["rmse_sd"], COLOURS[index % len(COLOURS)]
         if quantity is None:
@@ -94,7 +94,7 @@ def all_engines(efficiency: Efficiency, quantity: str | None = None) -> Chart:
 
 def one_engine(efficiency: Efficiency, engine: str) -> Chart:
     rows = efficiency.overall[efficiency.overall["engine"] == engine]
-    chart, x = _axes(efficiency.overall), np.log10(rows["cpu_seconds"])
+    chart, x = cost_axes(efficiency.overall), np.log10(rows["cpu_seconds"])
     chart.line(x, rows["rmse_sd"], 0, "error", colour=BLACK)
     for index, (part, y) in enumerate({"noise": rows["noise_sd"], "bias": rows["bias_sd"][rows["bias_shown"]]}.items()):
         if len(y):
@@ -106,7 +106,7 @@ def one_engine(efficiency: Efficiency, engine: str) -> Chart:
     return chart
 
 
-def _axes(rows: pd.DataFrame) -> Chart:
+def cost_axes(rows: pd.DataFrame) -> Chart:
     """Logarithmic, and wide enough for all these rows. The times are drawn as their logarithms."""
     low, high = np.log10(rows["cpu_seconds"].agg(["min", "max"])) + np.array([-MARGIN, MARGIN])
     ticks = [digit * 10.0**power for power in range(-4, 8) for digit in ((1, 3) if high - low > 1.5 else (1, 2, 5))]

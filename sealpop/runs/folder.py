@@ -95,9 +95,18 @@ TABLES = (
     "agreement bias calibration correlations demography discounts fitted growth histories outlook population "
     "production projection pups ranks regions residuals scenarios selection sensitivity sightings summary trends truth "
     "checks evidence filtering hindcast limit predictions scores split budget costs tuning recent_trends "
-    "smoothing control"
+    "smoothing control study averages"
 )
-OUTPUTS = ("posterior.nc", "report.html", "run.json", "priors.toml", *(f"{name}.csv" for name in TABLES.split()))
+FIGURES = tuple(f"{name}.{kind}" for name in ("study-bias", "study-cost") for kind in ("svg", "pdf"))
+OUTPUTS = (
+    "posterior.nc",
+    "report.html",
+    "run.json",
+    "priors.toml",
+    "study.tex",
+    *FIGURES,
+    *(f"{name}.csv" for name in TABLES.split()),
+)
 # These may be the user's own files, or a later job's input. Only the command that writes one may replace it.
 INPUTS = {
     "pups.csv": "simulate",

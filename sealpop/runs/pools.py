@@ -149,7 +149,10 @@ class ProcessPool(Pool):
 
         if self._executor is None:
             self._start()
-        future = self._executor.submit(work)
+        try:
+            future = self._executor.submit(work)
+        except BrokenProcessPool:
+            return work
 
         def result() -> Result:
             with suppress(BrokenProcessPool):

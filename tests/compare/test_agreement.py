@@ -112,6 +112,6 @@ def test_the_report_leads_with_the_split(tmp_path):
     model, options = sealpop.linear_gaussian(np.linspace(0, 5, 8)), {"particles": 3000, "ess": 300, "workers": 1}
     comparison = sealpop.compare_engines(model, engines="exact,limit,liu-west", discount=0.7, out=tmp_path, **options)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert page.index("smoothing at discount 0.7") < page.index("<img") < page.index("Agreement")
+    assert page.index("at a discount of 0.7") < page.index("<img") < page.index("s diagnostics")
     assert "as_run" in (tmp_path / "agreement.csv").read_text().splitlines()[0] and (tmp_path / "split.csv").exists()
     assert (comparison.split["too_few_sd"].abs() < 4.5 * comparison.split["too_few_mcse"]).all()

@@ -140,13 +140,13 @@ def test_a_comparison_runs_a_hopeless_filter_briefly_and_keeps_any_saved_runs(tm
 
     comparison = compared()
     finite, exact = comparison.fits["liu-west"], comparison.reference
-    assert finite.posterior.runs == 4 and "made only 4" in comparison.notes[0]
+    assert finite.posterior.runs == 2 and "made only 2" in comparison.notes[0]
     assert "particles for each effective draw" in comparison.needs[0]
     evidences = [float(number) for number in re.findall(r"-\d+\.\d+", comparison.needs[2])]
     assert evidences == pytest.approx([finite.log_evidence, exact.log_evidence], abs=0.051)
     assert "Its budget puts" in finite.problems[-1] and (tmp_path / "budget.csv").exists()
     # Earlier releases left all 16 runs in the folder.
-    assert compared(runs=16).fits["liu-west"].diagnostics["resumed_runs"] == 4
+    assert compared(runs=16).fits["liu-west"].diagnostics["resumed_runs"] == 2
     again = compared()
     assert again.fits["liu-west"].diagnostics["resumed_runs"] == 16 and not again.notes
 

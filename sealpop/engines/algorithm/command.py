@@ -126,6 +126,8 @@ def _inputs(task: Task) -> dict[str, bytes]:
     data = pd.DataFrame(task.data, columns=task.model.columns)
     data.insert(0, "time", task.model.times, allow_duplicates=True)
     tables = {"data.csv": data, "parameters.csv": pd.DataFrame(task.parameters.items(), columns=["name", "value"])}
+    if task.settings:
+        tables["settings.csv"] = pd.DataFrame(task.settings.items(), columns=["name", "value"])
     return {
         name: table.to_csv(index=False, na_rep="NA", lineterminator="\n").encode() for name, table in tables.items()
     }

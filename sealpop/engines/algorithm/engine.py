@@ -1,6 +1,6 @@
 """Any algorithm as an engine: independent runs, pooled into one fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -170,6 +170,9 @@ class AlgorithmEngine(Engine):
 
     def __init__(self, algorithm: Algorithm, name: str) -> None:
         self.algorithm, self.name, self.title = algorithm, name, name
+
+    def with_settings(self, settings: Mapping[str, Any]) -> "AlgorithmEngine":
+        return AlgorithmEngine(replace(self.algorithm, settings=settings), self.name)
 
     def particles(self, job: Job) -> int:
         return job.particles or PARTICLES

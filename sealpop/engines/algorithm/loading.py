@@ -5,8 +5,8 @@ import inspect
 import pickle
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from site import getsitepackages, getusersitepackages
@@ -145,13 +145,14 @@ class Algorithm:
     name: str
     digest: str
     timeout: float = TIMEOUT
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not 0 < self.timeout <= LONGEST_TIMEOUT:
             raise InputError(f"The timeout must be above 0 and at most {LONGEST_TIMEOUT:g} s, not {self.timeout}.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Algorithm, (_Sent(self._pickled), self.name, self.digest, self.timeout)
+        return Algorithm, (_Sent(self._pickled), self.name, self.digest, self.timeout, self.settings)
 
     @cached_property
     def _pickled(self) -> bytes:

@@ -92,6 +92,7 @@ def run_algorithm(
     With all but `run` given by `functools.partial`, this is a task for a `Runner`.
     """
     task = Task.of(model, fixed, particles, run_seed(seed, run))
+    task.settings.update(algorithm.settings)
     parameters = dict(task.parameters)
 
     def failure(what: str, **fields: Any) -> AlgorithmError:

@@ -1,7 +1,7 @@
 """What an algorithm is given: the data, and any model as a few functions of particles."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -320,6 +320,7 @@ class Task:
     rng: this run's own random numbers, which `model` draws from too.
     seed: this run's own seed, for code that has another generator.
     model: the model, on arrays of particles.
+    settings: in a study, the method's own keys, such as a tuning constant.
     """
 
     data: np.ndarray
@@ -328,6 +329,7 @@ class Task:
     rng: np.random.Generator
     seed: int
     model: ParticleModel
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Model, fixed: Mapping[str, float], particles: int, seed: int) -> "Task":

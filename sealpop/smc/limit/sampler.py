@@ -144,10 +144,8 @@ def _pairing(
     unsmoothed = replace(settings, discount=1.0)
     if (key := ("unsmoothed", model, unsmoothed, seed)) not in runner.known:
         plan = plan_runs(model, unsmoothed, seed, runner, UNSMOOTHED_EVERY)
-        runner.known[key] = (
-            replace(plan, particles=min(plan.particles, UNSMOOTHED_PARTICLES), growth=UNSMOOTHED_GROWTH),
-            [],
-        )
+        light = replace(plan, particles=min(plan.particles, UNSMOOTHED_PARTICLES), growth=UNSMOOTHED_GROWTH)
+        runner.known[key] = light, []
     plan, done = runner.known[key]
     done += runner.gather("limit-unsmoothed", plan.run, range(len(done), runs), "Limit: each year's posterior")
     return Pairing(plan.exact, settings, np.mean([run["moments"] for run in done[:runs]], axis=0), seed), plan, done
@@ -161,14 +159,10 @@ def _by_pairing(
     batches, posterior = _until_ess(
         plan, "limit-pairs", pairing.batch, 4 * first_runs // 3, "independent", ess, runner, label
     )
-    every, share = (
-        np.concatenate([one["every_log_weight"] for one in batches]),
-        np.mean([one["ess_share"] for one in batches]),
-    )
-    fit, (log_evidence, mcse) = (
-        _as_fit(plan, posterior, runs, ess, float(share), every, runner),
-        log_mean_with_error(every),
-    )
+    every = np.concatenate([one["every_log_weight"] for one in batches])
+    share = float(np.mean([one["ess_share"] for one in batches]))
+    fit = _as_fit(plan, posterior, runs, ess, share, every, runner)
+    log_evidence, mcse = log_mean_with_error(every)
 
     # The years' shares of the evidence are those without smoothing, so it has a share of its own.
     tables, of_years = fit.diagnostics["tables"], log_mean_with_error(np.array([run["evidence"][-1] for run in runs]))

@@ -159,7 +159,7 @@ def test_compare_judges_each_algorithm_against_the_exact_engine(tmp_path):
 def test_compare_takes_an_algorithm_on_the_command_line(command):
     words = "local-level", "--algorithm", BOOTSTRAP, "--set", "sigma=40", "--ess", 100, "--runs", 4, "--workers", 1
     code, out, err = command("compare", *words)
-    assert code == 0 and "Against the exact engine, bootstrap" in out, err
+    assert code == 0 and "Bootstrap against the exact engine" in out, err
     code, _, err = command("compare", *words, "--set", "tau=120")
     assert code == 2 and "use `validate`" in err
 

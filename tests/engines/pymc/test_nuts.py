@@ -32,7 +32,7 @@ def assert_converged(fit):
 
 def test_compare_on_the_british_data(command, tmp_path):
     code, out, err = command(
-        "compare", "--engines", "exact,nuts,liu-west", "--particles", 5000, "--runs", 4, "--out", "c"
+        "compare", "--engines", "exact,nuts,liu-west", "--particles", 5000, "--runs", 4, "--out", "c", "--verbose"
     )
     assert code == 0 and "inconclusive" in out and "more runs" not in out and "short of ancestors" in err
     assert pd.read_csv(tmp_path / "c/agreement.csv")["more_runs"].isna().all()

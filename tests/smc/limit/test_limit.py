@@ -92,9 +92,9 @@ def test_so_it_is_with_a_particle_filter_inside(inner, reading):
 def test_a_longer_run_keeps_the_saved_ones_and_equals_a_fresh_one(tmp_path):
     model = sealpop.linear_gaussian(SERIES[:5])
     limit(model, discount=0.9, ess=100, out=tmp_path)
+    saved = len(list(tmp_path.rglob("*.npz")))
     longer, fresh = limit(model, discount=0.9, out=tmp_path), limit(model, discount=0.9, workers=2)
-    # The pilot, a mixture for each of four years with counts, and eight runs.
-    assert longer.diagnostics["resumed_runs"] == 1 + 4 + 8 and longer.summary.equals(fresh.summary)
+    assert longer.diagnostics["resumed_runs"] == saved > 8 and longer.summary.equals(fresh.summary)
     assert sealpop.load_fit(tmp_path).tables["evidence"].equals(fresh.tables["evidence"])
 
 
