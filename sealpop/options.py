@@ -27,6 +27,7 @@ type Source = str | Path | pd.DataFrame | pd.Series
 type SourceOrCounts = Source | sealpop.Counts
 type Zeros = Literal["counts", "missing"]
 type Jitter = Literal["liu-west", "printed"]
+type Kind = Literal["filter", "chain", "kernel"]
 type Route = Literal["compiled", "numpy"]
 
 

@@ -1,6 +1,6 @@
 """Right algorithms, and the same with one bug each, for studies/validation.py and the tests.
 
-They have their own code for three models, which knows nothing of sealpop's.
+They have their own code for four models, which knows nothing of sealpop's. Those of paths are in planted_paths.py.
 """
 
 from functools import partial
@@ -33,6 +33,9 @@ class Level:
     def step(self, t, x):
         return self.expected(t, x) + self.p["sigma"] * self.rng.standard_normal(x.shape)
 
+    def log_step(self, t, before, x):
+        return log_normal(x, self.expected(t, before), self.p["sigma"])
+
     def weigh(self, y, x):
         return log_normal(y, x, self.p["tau"])
 
@@ -53,6 +56,9 @@ class Level:
 
     def value(self, x):
         return x
+
+    def state(self, value):
+        return value
 
 
 class Ricker(Level):
@@ -80,6 +86,9 @@ class Ricker(Level):
     def value(self, x):
         return np.exp(x)
 
+    def state(self, value):
+        return np.log(value)
+
 
 class Growth(Level):
     """The nonlinear growth model, whose data do not show the state's sign."""
@@ -104,7 +113,27 @@ class Growth(Level):
         return np.sign(expected) * np.sqrt(20 * max(y, 0)), 0.3 / self.p["sigma"] ** 2
 
 
+class Volatility(Level):
+    """The state is the log of the variance."""
+
+    first_row, scale = 0, "mu"
+
+    def start(self, n):
+        return self.p["mu"] + self.p["sigma"] / np.sqrt(1 - self.p["phi"] ** 2) * self.rng.standard_normal(n)
+
+    def expected(self, t, x):
+        return self.p["mu"] + self.p["phi"] * (x - self.p["mu"])
+
+    def weigh(self, y, x):
+        return -0.5 * (np.log(2 * np.pi) + x + y * y * np.exp(-x))
+
+    def guess(self, y, expected):
+        return expected + y * y * np.exp(-expected) - 1, 0.3
+
+
 def model_of(task):
+    if "mu" in task.parameters:
+        return Volatility
     return Ricker if "phi" in task.parameters else Growth if "b" in task.parameters else Level
 
 
@@ -122,8 +151,29 @@ def systematic(w, rng):
     return np.cumsum(np.bincount(ends, minlength=len(w))[: len(w)])
 
 
+def multinomial(w, rng, size=None):
+    return np.searchsorted(np.cumsum(w[:-1]), rng.random(len(w) if size is None else size))
+
+
+def residual(w, rng, leftover=lambda w, copies: len(w) * w - copies):
+    copies = (len(w) * w).astype(int)
+    left = leftover(w, copies).clip(1e-300)
+    return np.append(np.repeat(np.arange(len(w)), copies), multinomial(left / left.sum(), rng, len(w) - copies.sum()))
+
+
+RESAMPLERS = {
+    "residual": residual,
+    "resampled on a power of the weights": lambda w, rng: systematic(w**0.9 / (w**0.9).sum(), rng),
+    "systematic resampling with no offset": lambda w, rng: np.searchsorted(
+        np.cumsum(w[:-1]), np.arange(len(w)) / len(w)
+    ),
+    "residuals drawn by the whole weights": partial(residual, leftover=lambda w, copies: w),
+    "best particle always kept": lambda w, rng: np.append(w.argmax(), multinomial(w, rng, len(w) - 1)),
+}
+
+
 def particle_filter(task, kind="bootstrap", bug=None):
-    """`kind` is bootstrap, adaptive, auxiliary or guided."""
+    """`kind` is bootstrap, residual, adaptive, auxiliary or guided."""
     y, n, p, rng, which = task.data[:, 0], task.particles, dict(task.parameters), task.rng, model_of(task)
     if bug == "process parameter 5% low":
         p[which.noise] *= 0.95
@@ -148,11 +198,11 @@ def particle_filter(task, kind="bootstrap", bug=None):
                 w, log_mean = normalised(log_w + ahead)
                 log_evidence += log_mean * (bug != "look-ahead left out of the evidence")
             if kind != "adaptive" or 1 / (w @ w) < n / 2:
-                parents = systematic(
-                    w**0.9 / (w**0.9).sum() if bug == "resampled on a power of the weights" else w, rng
-                )
+                parents = RESAMPLERS.get(bug or kind, systematic)(w, rng)
                 x = x[parents]
                 log_w = -ahead[parents] if looks_ahead and bug != "look-ahead not divided out" else np.zeros(n)
+                if bug == "weights kept after resampling":
+                    log_w = np.log(w[parents] / w[parents].mean())
             elif bug == "weights lost without resampling":
                 log_w = np.zeros(n)
             if bug == "same noise in every row":
@@ -219,10 +269,13 @@ def reference_filter(task):
     return papers_filter.run(counts, task.particles, task.rng, task.parameters, discount=1)._asdict()
 
 
-FILTERS = {kind: partial(particle_filter, kind=kind) for kind in ("bootstrap", "adaptive", "auxiliary", "guided")}
+FILTERS = {
+    kind: partial(particle_filter, kind=kind) for kind in ("bootstrap", "residual", "adaptive", "auxiliary", "guided")
+}
 KINDS = {
     "weights lost without resampling": "adaptive",
     "old weights left out of the evidence": "adaptive",
+    "weights kept after resampling": "adaptive",
     "look-ahead left out of the evidence": "auxiliary",
     "look-ahead not divided out": "auxiliary",
     "proposal not corrected for": "guided",
@@ -238,6 +291,9 @@ KINDS = {
         "weights floored",
         "weights underflow",
         "resampled on a power of the weights",
+        "systematic resampling with no offset",
+        "residuals drawn by the whole weights",
+        "best particle always kept",
         "process parameter 5% low",
         "observation parameter 10% high",
         "N - 1 for N",

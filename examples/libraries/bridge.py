@@ -1,45 +1,49 @@
-"""Runs an algorithm in another Python environment, in one process that serves every run.
+"""Runs a Python function in another environment, as a program that serves many seeds in each call.
 
-`--command` starts a program afresh for each run, which is slow for a library that compiles its code.
+It needs only NumPy there. The function's task has `data`, `parameters`, `particles`, `seed`, `iterations` and `start`.
 
     sealpop.validate(in_environment("env/bin/python", "with_particles", "bootstrap"), "local-level", parameters=...)
+    sealpop validate local-level --command "env/bin/python bridge.py with_particles.py bootstrap" --set ...
 """
 
-import importlib
-import json
-import subprocess
+import csv
+import runpy
 import sys
-from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
 
 def in_environment(python, module, name):
-    """The function `name` of a `module` beside this file, as an algorithm. Its task has no `model` or `rng`."""
+    """The function `name` of a `module` beside this file, as an algorithm."""
+    import sealpop
 
-    def algorithm(task):
-        server = _server(python, module, name)
-        given = {"parameters": task.parameters, "particles": task.particles, "seed": task.seed}
-        print(json.dumps(given | {"data": task.data.tolist()}), file=server.stdin, flush=True)
-        if not (answer := server.stdout.readline()):
-            raise RuntimeError(f"{module}.{name} stopped. Its error is printed above.")
-        return json.loads(answer)
-
-    algorithm.__name__ = name
-    return algorithm
+    return sealpop.Command([python, __file__, Path(__file__).with_name(f"{module}.py"), name], name=name)
 
 
-@cache
-def _server(python, module, name):
-    """It ends with this process, which closes its input."""
-    return subprocess.Popen([python, __file__, module, name], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+def read(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.reader(file))
+
+
+def serve(algorithm, folder, particles):
+    data = np.array([[np.nan if x == "NA" else float(x) for x in row[1:]] for row in read(folder / "data.csv")[1:]])
+    parameters = {name: float(value) for name, value in read(folder / "parameters.csv")[1:]}
+    (_, _, *labels), *runs = read(folder / "runs.csv")
+    tables = {}
+    for seed, iterations, *start in runs:
+        task = SimpleNamespace(data=data.copy(), parameters=dict(parameters), particles=particles, seed=int(seed))
+        task.iterations, task.start = int(iterations), dict(zip(labels, map(float, start), strict=True))
+        for key, result in algorithm(task).items():
+            columns = result if isinstance(result, dict) else {key: [result]}
+            rows = tables.setdefault(key, [["run_seed", *columns]])
+            rows += [[seed, *row] for row in np.array(list(columns.values()), float).T.tolist()]
+    for key, rows in tables.items():
+        with open(folder / f"{key}.csv", "w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(rows)
 
 
 if __name__ == "__main__":
-    answers, sys.stdout = sys.stdout, sys.stderr
-    algorithm = getattr(importlib.import_module(sys.argv[1]), sys.argv[2])
-    for line in sys.stdin:
-        given = json.loads(line)
-        answer = algorithm(SimpleNamespace(**given | {"data": np.array(given["data"])}))
-        print(json.dumps(answer, default=lambda x: np.asarray(x).tolist()), file=answers, flush=True)
+    file, name, folder, particles, _ = sys.argv[1:]
+    serve(runpy.run_path(file)[name], Path(folder), int(particles))

@@ -45,3 +45,8 @@ bootstrap = partial(run, kind=state_space_models.Bootstrap)
 guided = partial(run, kind=state_space_models.GuidedPF)
 auxiliary = partial(run, kind=state_space_models.AuxiliaryPF)
 with_nan = partial(bootstrap, gap=np.nan)
+
+
+def check_with_nan():
+    found = distributions.FlatNormal().logpdf(np.nan)
+    return f"`FlatNormal`, which it offers for a missing value, gives a log density of {found} if that value is NaN."

@@ -190,9 +190,10 @@ NOT_PASSED = 3
 @model_name
 @algorithm
 @settings
+@own("--kind", table.Kind, "What it is. By default a filter, or a chain if its draws say so.")
 @own("--particles", int, "The least number of particles to try, in place of each test's own.")
-@own("--seconds", float, "Processor time for its runs, or 4 times this in doubt.", table.VALIDATION_SECONDS)
-@own("--skip NAME", Sequence[str], "Leave out gaps, outlier, first-row, weak-rows or far-outlier.")
+@own("--seconds", float, "The most processor time for the whole test.", table.VALIDATION_SECONDS)
+@own("--skip NAME", Sequence[str], "Leave out tiny, gaps, outlier, first-row, weak-rows or far-outlier.")
 @shared(table.ValidationOptions, "timeout")
 def validate(**options: Any) -> int:
     """Test your own filter or sampler against MODEL's exact answer.
@@ -212,6 +213,8 @@ def validate(**options: Any) -> int:
     if result.trials:
         printing.table(result.table)
     printing.notes(result.notes)
+    if result.test:
+        click.echo(f"\nThe smallest failing case, as a test:\n\n{result.test}\n")
     printing.report(result, options)
     return 0 if result.verdict == "passes" else NOT_PASSED
 

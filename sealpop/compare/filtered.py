@@ -35,12 +35,12 @@ class Check:
 def filtering_at_fixed(answer: Answer, model: Model) -> pd.DataFrame:
     """The exact filtering distributions, by label."""
     rows, regions = [], model.counts.regions
-    for name in answer.mean:
-        for row, column in np.ndindex(answer.mean[name].shape):
-            time, moments = model.counts.shown[row], (answer.mean, answer.sd, answer.mean_error)
+    for name, exact in answer.filtering.items():
+        for row, column in np.ndindex(exact.mean.shape):
+            time, moments = model.counts.shown[row], (exact.mean, exact.sd, exact.mcse)
             for region in [regions[column], *[TOTAL] * (len(regions) == 1)]:
                 rows.append(
-                    [size_label(name, time, region), time, *(x[name][row, column] for x in moments), row < answer.reach]
+                    [size_label(name, time, region), time, *(x[row, column] for x in moments), row < answer.reach]
                 )
     return pd.DataFrame(rows, columns=EXACT_COLUMNS)
 

@@ -44,7 +44,7 @@ def load(text: str) -> tuple[Any, int]:
     target = binding.Target.from_triple(binding.get_process_triple())
     machine = target.create_target_machine(*processor, opt=1, jit=True)
     name = hashlib.sha256(repr((llvmlite.__version__, target.triple, processor)).encode() + text.encode()).hexdigest()
-    path = Path(os.environ.get("SEALPOP_CACHE_DIR") or platformdirs.user_cache_dir("sealpop")) / f"{name}.kernel"
+    path = cache_folder() / f"{name}.kernel"
     keep = len(text) > WORTH_KEEPING
     if not (keep and (code := _read(path))):
         code = object_code(text, machine)
@@ -54,6 +54,10 @@ def load(text: str) -> tuple[Any, int]:
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine, engine.get_function_address("kernel")
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("SEALPOP_CACHE_DIR") or platformdirs.user_cache_dir("sealpop"))
 
 
 def object_code(text: str, machine: Any) -> bytes:

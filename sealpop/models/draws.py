@@ -67,6 +67,14 @@ class Draws(ABC):
         """A positive number whose logarithm is N(mean_log, sd_log²)."""
         return self.xp.exp(self.normal(mean_log, sd_log))
 
+    def student(self, df: Array, centre: Array = 0.0, scale: Array = 1.0) -> Array:
+        """centre + scale·T, where T has Student's distribution: a normal whose precision is gamma."""
+        return self.normal(centre, scale / self.xp.sqrt(self.gamma(df / 2 + 0 * centre * scale, 2 / df)))
+
+    def uniform(self, lower: Array, upper: Array) -> Array:
+        """Any real number between these, with equal chances."""
+        return lower + (upper - lower) * 0.5 * self.xp.erfc(-self.normal(0 * lower * upper, 1.0) / np.sqrt(2))
+
     def whole(self, x: Array) -> Array:
         """x as a number of animals: rounded, in readings where those are whole."""
         return np.rint(x)

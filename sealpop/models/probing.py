@@ -275,7 +275,7 @@ def _check_repeats(model: Model, theta: np.ndarray, first: Rehearsal) -> None:
         raise InputError(
             f"{model.title} gives different results from the same noise, so it has randomness outside `draw`, or "
             "remembers earlier calls. Take every random number from `draw` (binomial, poisson, negative_binomial, "
-            "normal, lognormal, gamma), and in an observation's `sample`, from its `rng`."
+            "normal, student, uniform, gamma...), and in an observation's `sample`, from its `rng`."
         )
 
 

@@ -105,6 +105,17 @@ type Observe = Callable[..., Any] | Mapping[Any, Callable[..., Any]]
 SIGNAL = "signal"
 # Functions have no lasting repr. A fingerprint stands for them instead.
 _CODE = {"describe": False, "code": True}
+_SIMPLE_DRAWS = (
+    "binomial",
+    "gamma",
+    "lognormal",
+    "multinomial",
+    "negative_binomial",
+    "normal",
+    "poisson",
+    "student",
+    "uniform",
+)
 
 
 class _EachSeries:
@@ -114,7 +125,7 @@ class _EachSeries:
         self._draw, self._zero, self.xp = draw, zero, draw.xp
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("binomial", "gamma", "lognormal", "multinomial", "negative_binomial", "normal", "poisson"):
+        if name not in _SIMPLE_DRAWS:
             return getattr(self._draw, name)
         return partial(self._call, getattr(self._draw, name))
 

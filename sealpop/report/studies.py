@@ -9,9 +9,9 @@ import pandas as pd
 from sealpop.compare.calibration import FALSE_ALARM, Calibration
 from sealpop.compare.efficiency import Efficiency
 from sealpop.compare.likelihood import DROP, Profile
-from sealpop.compare.validate.reference import DRAWS, EVIDENCE, FILTERING
-from sealpop.compare.validate.result import Validation
+from sealpop.compare.validate.result import TESTED, Validation
 from sealpop.compare.validate.sequential import Trial
+from sealpop.compare.validate.statistics import DRAWS, EVIDENCE
 from sealpop.engines import engine_label, engine_name
 from sealpop.report.chart import BLACK, COLOURS, GREY, MARKERS, Chart
 from sealpop.report.fit import model_title
@@ -128,18 +128,21 @@ def validation_page(validation: Validation) -> Page:
     answers = [verdict, *(text for text in rest if text == validation.cause)]
     page = Page(f"Validation of {validation.algorithm} on {validation.model.name}", answers)
     page.text(*(text for text in rest if text not in answers), *validation.notes)
+    if validation.test:
+        page.section("The smallest failing case, as a test")
+        page.code(validation.test)
     if not validation.trials:
         return page
     fixed = ", ".join(f"{name} = {value:g}" for name, value in validation.parameters.items())
     page.section(
         "The tests",
-        f"{f'It was given {fixed}. ' if fixed else ''}The reference on your data is {validation.method}.",
+        f"{f'It was given {fixed}. ' if fixed else ''}The reference is {validation.method}.",
         "Each row has the bias that is the most errors from zero, in log evidence or in SDs of the exact distribution. "
         "Its error includes the reference's. The last figure is the bias that would have been caught anywhere.",
     )
     page.table(validation.table)
     if figures := list(filtering_figures(validation)):
-        page.section("Filtering means", "The bias in each row, with two errors either side. Gaps are shaded.")
+        page.section("Means and SDs", "The bias in each row, with two errors either side. Gaps are shaded.")
         page.figures(figures)
     if figures := list(evidence_figures(validation)):
         page.section(
@@ -158,19 +161,20 @@ def validation_page(validation: Validation) -> Page:
 def filtering_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:
     """For each data set, the series that strays the most."""
     for trial in validation.trials:
-        table = trial.table.assign(fails=trial.wrong).query(f"kind == '{FILTERING}' and sound and defined")
+        table = trial.table.assign(fails=trial.wrong).query("row >= 0 and sound and defined")
         table = table[np.isfinite(table["bias"])]
         if trial.brief or not len(table):
             continue
-        quantity = table["quantity"][(table["bias"].abs() / (table["mcse"] + 1e-9)).idxmax()]
-        table, counts = table[table["quantity"] == quantity], trial.reference.model.observed.counts
+        kind, quantity = table.loc[(table["bias"].abs() / (table["mcse"] + 1e-9)).idxmax(), ["kind", "quantity"]]
+        table = table[(table["kind"] == kind) & (table["quantity"] == quantity)]
+        counts = trial.reference.model.observed.counts
         times = counts.as_numbers[table["row"]]
         chart = over_time(counts.shown, f"Bias of {quantity}, in SDs", height=2.2)
         half = np.diff(counts.as_numbers).min() / 2 if len(counts.years) > 1 else 0
         for time in counts.as_numbers[~counts.seen.all(axis=1)]:
             chart.area([time - half, time + half], -np.inf, np.inf, GREY, 0.15)
         _biases(chart, times, table)
-        yield _caption(trial), chart
+        yield f"{_caption(trial)}; its {TESTED[kind]}", chart
 
 
 def evidence_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:

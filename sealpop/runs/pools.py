@@ -194,6 +194,7 @@ class ProcessPool(Pool):
         from loky.backend import get_context
 
         method = self.start_method or ("fork" if can_fork() else "loky")
+        warnings.filterwarnings("ignore", "A worker was restarted")  # It had grown, and no task is lost.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fork")  # Both warnings are of threads, which were looked for.
             self._executor = ProcessPoolExecutor(
@@ -266,6 +267,10 @@ def _errands() -> tuple[Callable[[], Installed], Callable[[Installed, bytes, int
     return installed, run_if_same
 
 
+def installed() -> Installed:
+    return _errands()[0]()
+
+
 class DaskPool(Pool):
     """Workers of a Dask scheduler. Results come back here, so no shared disk is needed."""
 
@@ -280,13 +285,13 @@ class DaskPool(Pool):
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
         self._address, self._announce = address, announce
-        installed, self._run_if_same = _errands()
+        ask, self._run_if_same = _errands()
         self._own = installed()
         try:
             self._require_same_python()
-            self._require_same(self._client.run_on_scheduler(installed), "The scheduler")
+            self._require_same(self._client.run_on_scheduler(ask), "The scheduler")
             self._wait_for_workers(InputError)
-            for worker, found in self._client.run(installed, on_error="ignore").items():
+            for worker, found in self._client.run(ask, on_error="ignore").items():
                 self._require_same(found, f"The worker {worker}")
         except BaseException:
             self.close()

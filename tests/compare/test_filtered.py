@@ -74,7 +74,7 @@ def test_times_may_be_uneven_or_dates(times):
     labels = [label for fit in read_supplied(table, model, False).filtering for label in fit.posterior.parameters]
     assert labels == [f"state_{time}" for time in times]
     result = sealpop.validate(
-        lambda task: {"filtering": {"state": [0.15, 9, 9]}}, model, parameters={"tau": 1}, skip=list(PLANS), workers=1
+        lambda task: {"filtering": {"state": [0.15, 9, 9]}}, model, parameters={"tau": 1}, skip=[*PLANS], workers=1
     )
     assert result.first_bad_time == times[1]
 

@@ -228,16 +228,18 @@ def _effort_for(seconds: float, method: Method, data: DataSet, timeout: float | 
         job = replace(method.at_effort(effort).job(data.job), timeout=timeout)
         with suppress(InputError):
             method.engine.identity(job)  # It refuses a size that would not fit in memory.
-            run = one_run(job, method.engine, data.labels, (data.job.seed, 0), index)
-            if "failure" not in run:
-                timed.append((effort, max(float(run["seconds"]), 1e-4)))
+            again = partial(one_run, job, method.engine, data.labels, (data.job.seed, 0), index)
+            if "failure" not in (run := again()):
+                # A larger run may compile code that the smaller ones did without, so a slow one is timed twice.
+                took = run["seconds"] if run["seconds"] < 0.7 * seconds else again().get("seconds", run["seconds"])
+                timed.append((effort, max(float(took), 1e-4)))
         if timed[-1][0] != effort:
             # A filter may die with few particles, and have no room for many.
             if len(timed) > 1 or effort >= LEAP**2 * FEWEST:
                 return {"effort": np.array(timed[-1][0] or effort)}
         elif len(timed) == 2 and timed[1][1] > OVERRUN * seconds:
-            took = rounded(timed[1][1], timed[1][1])
-            failure = f"It overran: even with {option} {effort}, a run takes {took} s of the {seconds:g} allowed."
+            shown = rounded(timed[1][1], timed[1][1])
+            failure = f"It overran: even with {option} {effort}, a run takes {shown} s of the {seconds:g} allowed."
             return {"effort": np.array(effort), "failure": np.array(failure)}
         elif timed[-1][1] > 0.7 * seconds or effort == most:
             (low, quick), (high, slow) = timed[-2:]

@@ -10,17 +10,20 @@ from sealpop.models import Model
 from sealpop.models.arrays import Params, State, stack
 from sealpop.montecarlo.readings import Quantiles, generator
 from sealpop.montecarlo.variates import standard_normal
+from sealpop.results.discrepancy import Moments
 from sealpop.runs.folder import Arrays
 from sealpop.smc.resampling import systematic
 
-# What a right filter converges to.
+# By quantity. Each array is (row, region).
+type ByRow = dict[str, Moments]
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """Rows lead in every array. The last three are (row, region), by quantity.
+    """Rows lead in every array.
 
     log_evidence: of the data up to and including each row.
+    smoothing: given all the data, which only the Kalman filter finds.
     share: of a bootstrap filter's particles that are effective in each row, which says how hard the row is.
     reach: how many rows passed the reference's own checks.
     freedom: the errors' degrees of freedom.
@@ -32,15 +35,14 @@ class Answer:
     share: np.ndarray
     log_evidence: np.ndarray
     log_evidence_error: np.ndarray
-    mean: dict[str, np.ndarray]
-    mean_error: dict[str, np.ndarray]
-    sd: dict[str, np.ndarray]
+    filtering: ByRow
+    smoothing: ByRow | None = None
 
     def head(self, rows: int) -> "Answer":
         """The answer for the first rows of the data, which later rows do not change."""
-        totals = (x[:rows] for x in (self.share, self.log_evidence, self.log_evidence_error))
-        means = ({name: x[:rows] for name, x in part.items()} for part in (self.mean, self.mean_error, self.sd))
-        return Answer(self.method, min(self.reach, rows), self.freedom, *totals, *means)  # type: ignore[arg-type]
+        share, evidence, error = (x[:rows] for x in (self.share, self.log_evidence, self.log_evidence_error))
+        filtering = {name: Moments(*(x[:rows] for x in moments)) for name, moments in self.filtering.items()}
+        return Answer(self.method, min(self.reach, rows), self.freedom, share, evidence, error, filtering)
 
 
 def reported(model: Model, state: State, params: Params) -> dict[str, np.ndarray]:
@@ -93,14 +95,18 @@ def kalman_answer(model: Model, theta: np.ndarray) -> Answer | None:
 def _filter(model: Model, theta: np.ndarray) -> Answer:
     params, regions, rng = model.params(theta[:, None]), len(model.counts.regions), generator(0)
     centre, root = np.empty((0, 1)), np.empty((0, 0))
-    terms, shares, means, sds = [], [], [], []
+    terms, shares, rows, links = [], [], [], []
     for t in range(len(model.counts.years)):
         z, draw = _probes(root.shape[1], rng), _Probing(regions, rng)
         before = list((centre + root @ z).reshape(-1, regions, PROBES))
         state = model.next_state(before, params, draw, t) if t else model.first_state(params, draw)
         state = [np.broadcast_to(x, (regions, PROBES)) for x in state]
         centre, root = _linear(np.concatenate([z, *draw.noise]), stack(state).reshape(-1, PROBES))
-        root = _narrowed(root)
+        # With no more columns than the state has entries. The old z and the noise are turn·(new z), and more noise.
+        turn, narrow = np.linalg.qr(root.T)
+        root, back = narrow.T, turn[: len(z)]
+        if root.shape[1] > MOST_DIMENSIONS:
+            raise _NotLinear
 
         z = _probes(root.shape[1], rng)
         state = list((centre + root @ z).reshape(-1, regions, PROBES))
@@ -111,15 +117,31 @@ def _filter(model: Model, theta: np.ndarray) -> Answer:
         shift, shrink = covariance @ slope[:, None], np.linalg.cholesky(covariance)
 
         lines = {name: _linear(z, x) for name, x in reported(model, state, params).items()}
-        means.append({name: (a + b @ shift)[:, 0] for name, (a, b) in lines.items()})
-        sds.append({name: np.linalg.norm(b @ shrink, axis=1) for name, (_, b) in lines.items()})
+        rows.append({name: (a + b @ shift, b @ shrink) for name, (a, b) in lines.items()})
+        links.append((back @ shift, back @ shrink, np.eye(len(back)) - back @ back.T))
         centre, root = centre + root @ shift, root @ shrink
-    mean, sd = ({name: np.stack([row[name] for row in rows]) for name in rows[0]} for rows in (means, sds))
-    exact = {name: np.zeros_like(x) for name, x in mean.items()}
-    rows = len(terms)
-    return Answer(
-        "the Kalman filter", rows, np.inf, np.array(shares), np.cumsum(terms), np.zeros(rows), mean, exact, sd
-    )
+
+    # Each row's z is standard normal given the data so far. The smoother carries its moments back from the last row.
+    filtered = [(np.zeros((link.shape[1], 1)), np.eye(link.shape[1])) for _, link, _ in links]
+    smoothed = filtered[-1:]
+    for offset, link, noise in links[:0:-1]:
+        mean, covariance = smoothed[0]
+        smoothed.insert(0, (offset + link @ mean, link @ covariance @ link.T + noise))
+    evidence, moments = np.cumsum(terms), (_moments(rows, of_z) for of_z in (filtered, smoothed))
+    return Answer("the Kalman filter", len(rows), np.inf, np.array(shares), evidence, 0 * evidence, *moments)
+
+
+def _moments(
+    rows: list[dict[str, tuple[np.ndarray, np.ndarray]]], of_z: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> ByRow:
+    """Of quantities that are a + b·z in each row, from the mean and covariance of z."""
+    moments = {}
+    for name in rows[0]:
+        lines = [(*row[name], *z) for row, z in zip(rows, of_z, strict=True)]
+        mean = np.array([(a + b @ centre)[:, 0] for a, b, centre, _ in lines])
+        sd = np.sqrt([np.vecdot(b @ covariance, b).clip(0) for _, b, _, covariance in lines])
+        moments[name] = Moments(mean, 0 * mean, sd, 0 * sd)
+    return moments
 
 
 def _probes(dimensions: int, rng: np.random.Generator) -> np.ndarray:
@@ -157,14 +179,6 @@ def _log_mean(level: float, slope: np.ndarray, curvature: np.ndarray) -> float:
     """Of the exponential of that quadratic, over standard normal z."""
     precision = np.eye(len(slope)) + curvature
     return level + (slope @ np.linalg.solve(precision, slope) - np.linalg.slogdet(precision)[1]) / 2
-
-
-def _narrowed(root: np.ndarray) -> np.ndarray:
-    """A root of the same covariance, with no more columns than the state has."""
-    root = np.linalg.qr(root.T, mode="r").T if root.shape[1] > len(root) else root
-    if root.shape[1] > MOST_DIMENSIONS:
-        raise _NotLinear
-    return root
 
 
 # The reference for any model: many independent bootstrap filters, which assume nothing about it.
@@ -233,7 +247,11 @@ class Cloud:
     def resample(self) -> None:
         orders = np.argsort(self.state[-1][: len(self.weights)], axis=1)
         parents = [order[systematic(w[order], len(w), self.rng)] for order, w in zip(orders, self.weights, strict=True)]
-        self.state = [np.stack([row[parents[r % len(parents)]] for r, row in enumerate(part)]) for part in self.state]
+        self.descend(np.array(parents))
+
+    def descend(self, parents: np.ndarray) -> None:
+        """`parents` has a row for each row of weights."""
+        self.state = [np.take_along_axis(part, parents, axis=1) for part in self.state]
         if self.theta.shape[1] > 1:
             self.theta = self.theta[:, parents[0]]
             self.params = self.model.params(self.theta)
@@ -241,6 +259,20 @@ class Cloud:
     def _grouped(self, terms: np.ndarray | float) -> np.ndarray:
         terms = np.broadcast_to(terms, self.shape)
         return terms if self.apart else terms.sum(axis=0, keepdims=True)
+
+
+class Remembering(Cloud):
+    """Keeps each particle's path, as (row, tracked, region, particle). That suits only a few rows."""
+
+    path: np.ndarray | None = None
+
+    def descend(self, parents: np.ndarray) -> None:
+        now = stack(self.model.track(self.state))[None]
+        # Regions that were sorted apart would be correlated.
+        parents = self.rng.permuted(parents, axis=1)
+        path = now if self.path is None else np.concatenate([self.path, now])
+        self.path = np.take_along_axis(path, parents[None, None], axis=-1)
+        super().descend(parents)
 
 
 def run_cloud(cloud: Cloud) -> Arrays:
@@ -270,11 +302,15 @@ def pooled(runs: Sequence[Arrays], size: int) -> Answer:
         ratio = np.exp(log_evidence - top)
         weight = (ratio / ratio.sum(axis=0))[..., None, None]
         centre = (weight * mean).sum(axis=0)
-        error = np.sqrt(np.square(weight * (mean - centre)).sum(axis=0) * count / max(count - 1, 1))
-        sd = np.sqrt((weight * (variance + np.square(mean - centre))).sum(axis=0))
+
+        def error_of(departures: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.square(weight * departures).sum(axis=0) * count / max(count - 1, 1))
+
+        squares = variance + np.square(mean - centre)
+        sd = np.sqrt((weight * squares).sum(axis=0))
+        sd_error = np.nan_to_num(error_of(squares - sd**2) / (2 * sd**2))
         sound = (log_evidence.std(axis=0) <= STEADY) & (ess.min(axis=1) >= LEAST_ESS) & (top > -1e299)
-    names = runs[0]["quantities"].tolist()
-    mean_of, error_of, sd_of = (dict(zip(names, x.swapaxes(0, 1), strict=True)) for x in (centre, error, sd))
+        moments = np.stack([centre, error_of(mean - centre), sd, sd_error])
     return Answer(
         method=f"{count} independent filters of {size:,} particles",
         reach=int(np.logical_and.accumulate(sound & np.isfinite(sd).all(axis=(1, 2))).sum()),
@@ -282,7 +318,5 @@ def pooled(runs: Sequence[Arrays], size: int) -> Answer:
         share=(ess / size).prod(axis=1),
         log_evidence=top + np.log(ratio.mean(axis=0)),
         log_evidence_error=ratio.std(axis=0) / ratio.mean(axis=0) / np.sqrt(max(count - 1, 1)),
-        mean=mean_of,
-        mean_error=error_of,
-        sd=sd_of,
+        filtering={name: Moments(*moments[:, :, k]) for k, name in enumerate(runs[0]["quantities"].tolist())},
     )

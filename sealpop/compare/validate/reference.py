@@ -1,120 +1,34 @@
-"""The exact answer for one data set, as one list of statistics."""
+"""The exact answer for one data set, as a table with a row for each statistic."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cached_property, partial
-from itertools import combinations, pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.validate.answers import Answer, Cloud, kalman_answer, pooled, run_cloud
+from sealpop.compare.validate.answers import Answer, ByRow, Cloud, Remembering, kalman_answer, pooled, run_cloud
+from sealpop.compare.validate.statistics import DRAWS, EVIDENCE, FILTERING, Features, Layout, Series
+from sealpop.data.counts import TOTAL
 from sealpop.engines import as_engine
 from sealpop.engines.algorithm import Output
 from sealpop.job import Job
 from sealpop.models import Model
+from sealpop.models.arrays import stack
 from sealpop.models.loading import holding, settled
+from sealpop.models.priors import SPARE
 from sealpop.montecarlo.readings import generator
-from sealpop.results import Fit
-from sealpop.results.posterior import Posterior, weighted_quantiles
+from sealpop.results import Fit, Posterior
+from sealpop.results.discrepancy import Moments
+from sealpop.results.sample import Sample
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
-from sealpop.smc.weights import Weights
 
-# A posterior as the means of bounded functions of its draws, which test it jointly.
-#
-# Besides its mean, each quantity gives Legendre polynomials of its rank in the exact posterior, as in Neyman's smooth
-# test. Pairs give the product of their ranks. Each has an SD of about 1, and no tail to upset a t test.
-
-SHAPES = ("mean", "spread", "skew", "tails")
-PAIRED = "correlation"
-LEVELS = np.linspace(0, 1, 65)
-# In SDs. A mean that heeded draws beyond this could hang on a few of them.
-FARTHEST = 5.0
-
-
-@dataclass(frozen=True, eq=False)
-class Features:
-    """`knots` and `ranks` trace each label's distribution function."""
-
-    labels: list[str]
-    pairs: list[tuple[int, int]]
-    centres: list[float]
-    sds: list[float]
-    knots: list[np.ndarray]
-    ranks: list[np.ndarray]
-
-    @classmethod
-    def of(cls, exact: Posterior, labels: Sequence[str]) -> "Features":
-        """Every two parameters are paired, and each state with the next. Constants are left out."""
-        labels = [label for label in labels if np.ptp(exact[label]) > 0]
-        parameters = [k for k, label in enumerate(labels) if label in exact.parameters]
-        states = sorted(set(range(len(labels))) - set(parameters), key=lambda k: _series_first(exact, labels[k]))
-        pairs = [*combinations(parameters, 2), *pairwise(states), *((k, j) for k in parameters for j in states[-1:])]
-        knots, ranks = [], []
-        for label in labels:
-            values, which = np.unique(
-                weighted_quantiles(exact[label], exact.weights.normalised, LEVELS), return_inverse=True
-            )
-            knots.append(values)
-            ranks.append(np.bincount(which, LEVELS) / np.bincount(which))
-        centres, sds = ([of(exact[label]) for label in labels] for of in (exact.mean, exact.sd))
-        return cls(labels, pairs, centres, sds, knots, ranks)
-
-    @property
-    def names(self) -> list[tuple[str, str]]:
-        """What each is a feature of, and which feature."""
-        singles = [(label, shape) for label in self.labels for shape in SHAPES]
-        return singles + [(f"{self.labels[i]} and {self.labels[j]}", PAIRED) for i, j in self.pairs]
-
-    def __call__(self, draws: Mapping[str, Any] | Posterior) -> np.ndarray:
-        """As (feature, draw)."""
-        rows, ranks = [], []
-        for k, label in enumerate(self.labels):
-            values = np.asarray(draws[label])
-            u = 2 * np.interp(values, self.knots[k], self.ranks[k]) - 1
-            square = u * u
-            ranks.append(3**0.5 * u)
-            rows += [
-                ((values - self.centres[k]) / self.sds[k]).clip(-FARTHEST, FARTHEST),
-                5**0.5 / 2 * (3 * square - 1),
-                7**0.5 / 2 * (5 * square - 3) * u,
-                3 / 8 * ((35 * square - 30) * square + 3),
-            ]
-        return np.array(rows + [ranks[i] * ranks[j] for i, j in self.pairs])
-
-
-def _series_first(exact: Posterior, label: str) -> tuple[str, str, int]:
-    name, year, region = exact.cells[label]
-    return name, region, year
-
-
-# The exact answer for one data set, as one list of statistics that each run of the algorithm also fills in.
-
-EVIDENCE, FILTERING, DRAWS = "evidence", "filtering", "draws"
 FILTERS = 32
 LEAST_PARTICLES = 1024
-EXACT_ESS = 4000
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """What an algorithm returns. `series` are the quantity and column of each filtering mean."""
-
-    evidence: bool
-    series: list[tuple[str, int]]
-    features: Features | None
-
-    def __call__(self, output: Output) -> np.ndarray:
-        """The evidence, then each series, then the features. A run whose particles all died gives NaN for the rest."""
-        parts = [np.array([output.log_evidence] * self.evidence, dtype=float)]
-        parts += [output.filtering[name][:, column] for name, column in self.series]
-        if self.features and output.draws is None:
-            parts.append(np.full(len(self.features.names), np.nan))
-        elif self.features and output.draws is not None:
-            parts.append(self.features(output.draws) @ Weights(output.draws["log_weight"].to_numpy()).normalised)
-        return np.concatenate(parts)
+# The exact engine is tried with each of these in turn, until it passes its checks.
+EXACT_ESS = (4000, 16_000)
+# The particles of each filter that draws a few rows' posterior.
+FEW_ROWS_PARTICLES = 4096
 
 
 class Reference:
@@ -123,12 +37,19 @@ class Reference:
     `theta` is None unless every parameter is fixed. `stream` names its random numbers.
     """
 
-    def __init__(self, model: Model, fixed: Mapping[str, float], stream: tuple[int, int], runner: Runner) -> None:
+    def __init__(self, model: Model, fixed: Mapping[str, float], stream: tuple[int, ...], runner: Runner) -> None:
         self.model, self.fixed, self.stream, self.runner = model, dict(fixed), stream, runner
         self.settled, values = settled(model, fixed)
         rows = range(len(self.settled.priors.labels))
+        values = {0: 0.5} if self.settled.priors.labels == [SPARE.symbol] else values
         self.theta = np.array([values[row] for row in rows], float) if len(values) == len(rows) else None
         self._answers: dict[int, Answer] = {}
+        self._features: dict[tuple[str, ...], Features] = {}
+        self._exact_features: dict[Features, dict] = {}
+
+    @property
+    def rows(self) -> int:
+        return len(self.model.counts.years)
 
     @cached_property
     def held(self) -> Model:
@@ -136,8 +57,11 @@ class Reference:
 
     @cached_property
     def fit(self) -> Fit:
-        job = Job(model=self.held, ess=EXACT_ESS, seed=int(generator(*self.stream, 0).integers(2**31)))
-        return as_engine("exact").fit(job, self.runner.within("exact"))
+        for attempt, ess in enumerate(EXACT_ESS):
+            job = Job(model=self.held, ess=ess, seed=int(generator(*self.stream, attempt).integers(2**31)))
+            if (fit := as_engine("exact").fit(job, self.runner.within(f"exact{attempt or ''}"))).converged:
+                break
+        return fit
 
     @cached_property
     def kalman(self) -> Answer | None:
@@ -149,25 +73,50 @@ class Reference:
         if self.kalman is None and size not in self._answers:
             model = self.held if self.theta is None else self.settled
             task = partial(_one_filter, model, self.theta, size, self.stream)
-            runs = dict(self.runner.run(f"reference{size}", task, range(FILTERS), f"Reference, {size:,} particles"))
-            self._answers[size] = pooled([runs[index] for index in range(FILTERS)], size)
+            runs = self.runner.gather(f"reference{size}", task, range(FILTERS), f"Reference, {size:,} particles")
+            self._answers[size] = pooled(runs, size)
         return self.kalman or self._answers[size]
+
+    @cached_property
+    def smoothing(self) -> ByRow:
+        if self.kalman and self.kalman.smoothing:
+            return self.kalman.smoothing
+        exact = self.fit.posterior
+        draws = {name: np.tile(x, (self.rows, 1, 1)) for name, x in exact.parameters.items()} | exact.population
+        ways = exact.mean, exact.mcse, exact.sd, exact.sd_mcse
+        return {
+            name: Moments(*np.nan_to_num([[of(1.0 * row) for row in x] for of in ways])) for name, x in draws.items()
+        }
+
+    def starts(self, count: int, rng: np.random.Generator) -> Arrays:
+        """Exact draws for a kernel to move, by label."""
+        exact = self.fit.posterior
+        drawn = exact.take(rng.choice(len(exact.run), count, p=exact.weights.normalised))
+        cells = [label for label, cell in exact.cells.items() if (cell[2] == TOTAL) == (len(exact.regions) == 1)]
+        return {label: drawn[label] for label in [*exact.labels, *cells]}
 
     def layout(self, output: Output) -> Layout:
         """For runs like this one. Whatever is fixed has no mean to test."""
         free = self.held.priors.labels if self.theta is None else []
         fixed = [label for label in self.model.priors.labels if label not in free]
-        series = [(k, column) for k, x in output.filtering.items() if k not in fixed for column in range(x.shape[1])]
-        features = None
-        if output.draws is not None and (labels := [k for k in output.draws if k not in fixed]):
-            labels = [label for label in labels if label in self.fit.posterior] if labels != ["log_weight"] else []
-            features = Features.of(self.fit.posterior, labels) if labels else None
-        return Layout(output.log_evidence is not None, series, features if features and features.labels else None)
+        series = [
+            Series(kind, name, column)
+            for kind, named in output.by_row.items()
+            for name in named.keys() - fixed
+            for column in range(named[name].shape[1])
+        ]
+        drawn = () if output.draws is None else output.draws.columns.drop([*fixed, "log_weight"], errors="ignore")
+        if (labels := tuple(label for label in drawn if label in self.fit.posterior)) and labels not in self._features:
+            self._features[labels] = Features.of(self.fit.posterior, labels)
+        features = self._features.get(labels)
+        return Layout(
+            output.log_evidence is not None, sorted(series), features if features and features.labels else None
+        )
 
     def truth(self, layout: Layout, particles: int) -> pd.DataFrame:
         """A row for each statistic. `sound` says that the reference passed its own checks there."""
         parts = [self._evidence(particles)] if layout.evidence else []
-        parts += [self._filtering(name, column, self.answer(particles)) for name, column in layout.series]
+        parts += [self._by_row(series, self.answer(particles)) for series in layout.series]
         parts += [self._draws(layout.features)] if layout.features else []
         return pd.concat([pd.DataFrame(_USUAL | part) for part in parts], ignore_index=True)
 
@@ -181,58 +130,93 @@ class Reference:
             "value": answer.log_evidence[-1],
             "error": answer.log_evidence_error[-1],
             "freedom": answer.freedom,
-            "sound": answer.reach == len(answer.share),
+            "sound": answer.reach == self.rows,
             "share": answer.share.min(),
+            "by_filters": True,
         }
 
-    def _filtering(self, name: str, column: int, answer: Answer) -> dict:
-        rows, regions = np.arange(len(answer.share)), self.model.counts.regions
-        value, sd = answer.mean[name][:, column], answer.sd[name][:, column]
+    def _by_row(self, series: Series, answer: Answer) -> dict:
+        (kind, name, column), rows, regions = series, np.arange(self.rows), self.model.counts.regions
+        if filters := kind.startswith(FILTERING):
+            # A filter may weigh a survey in its year or at the end, so the means from then on have two right values.
+            surveyed = min((survey.year for survey in self.model.surveys), default=np.inf)
+            found: dict = {"sound": rows < answer.reach, "share": np.minimum.accumulate(answer.share)}
+            found |= {"defined": self.model.counts.years < surveyed, "freedom": answer.freedom, "by_filters": True}
+        else:
+            found = {"sound": self.kalman is not None or self.fit.converged, "share": answer.share.min()}
+        mean, mcse, sd, sd_mcse = (x[:, column] for x in (answer.filtering if filters else self.smoothing)[name])
         several = len(regions) > 1 and name not in self.model.priors.labels
-        # A filter may weigh a survey in its year or at the end, so the means from then on have two right values.
-        surveyed = min((survey.year for survey in self.model.surveys), default=None)
-        return {
-            "kind": FILTERING,
+        return found | {
+            "kind": kind,
             "quantity": f"{name}[{regions[column]}]" if several else name,
             "row": rows,
-            "value": value,
-            "error": answer.mean_error[name][:, column],
+            **(
+                {"feature": "SD", "value": sd, "error": sd * sd_mcse}
+                if "_sd" in kind
+                else {"value": mean, "error": mcse}
+            ),
             # A state that is known has no SD to measure by.
-            "scale": np.where(sd > 1e-12 * np.abs(value), sd, 1e-3 * np.abs(value) + (sd.max() or 1.0) * 1e-3),
-            "freedom": answer.freedom,
-            "sound": rows < answer.reach,
-            "share": np.minimum.accumulate(answer.share),
-            "defined": True if surveyed is None else self.model.counts.years < surveyed,
+            "scale": np.where(sd > 1e-12 * np.abs(mean), sd, 1e-3 * np.abs(mean) + (sd.max() or 1.0) * 1e-3),
         }
 
     def _draws(self, features: Features) -> dict:
-        exact, (labels, shapes) = self.fit.posterior, zip(*features.names, strict=True)
-        values = features(exact)
-        return {
-            "kind": DRAWS,
-            "quantity": labels,
-            "feature": shapes,
-            "value": [exact.mean(row) for row in values],
-            "error": [exact.mcse(row) for row in values],
+        if features not in self._exact_features:
+            exact, (labels, shapes) = self.fit.posterior, zip(*features.names, strict=True)
+            values = features(exact)
+            found = {"value": exact.mean(values), "error": exact.mcse(values), "sound": self.fit.converged}
             # The errors of the weights' heavier tail rest on fewer draws than the ESS suggests.
-            "freedom": 100.0,
-            "sound": self.fit.converged,
-        }
+            found["freedom"] = min(exact.degrees_of_freedom, 100.0)
+            self._exact_features[features] = {"kind": DRAWS, "quantity": labels, "feature": shapes} | found
+        return self._exact_features[features]
+
+
+class FewRows(Reference):
+    """On a few rows, plain filters give more exact draws in a second than the exact engine does in a minute."""
+
+    @cached_property
+    def fit(self) -> Fit:
+        task = partial(_one_posterior, self.held, self.theta is None, self.stream)
+        runs = self.runner.gather("paths", task, range(FILTERS))
+        answer, evidences = pooled(runs, FEW_ROWS_PARTICLES), [run["log_evidence"][-1] for run in runs]
+        if answer.reach < self.rows or answer.log_evidence_error[-1] > 0.02:
+            return super().fit
+        theta, path, last = (np.concatenate([run[key] for run in runs], axis=-1) for key in ("theta", "path", "last"))
+        run = np.repeat(np.arange(FILTERS), FEW_ROWS_PARTICLES)
+        posterior = Posterior.from_sample(
+            self.held, Sample(theta, path, last, np.take(evidences, run), run), run, "runs"
+        )
+        evidence, error = answer.log_evidence[-1], answer.log_evidence_error[-1]
+        return Fit(engine=answer.method, posterior=posterior, log_evidence=evidence, log_evidence_mcse=error)
 
 
 class FirstRows(Reference):
-    """For a `model` that has only the first rows of another's data, and so shares its work."""
+    """For a `model` that has only the first `known` rows of another's data, and so shares its work."""
 
-    def __init__(self, whole: Reference, model: Model, rows: int) -> None:
+    def __init__(self, whole: Reference, model: Model, known: int) -> None:
         super().__init__(model, whole.fixed, whole.stream, whole.runner)
-        self.whole, self.rows = whole, rows
+        self.whole, self.known = whole, known
+
+    @property
+    def rows(self) -> int:
+        return self.known
 
     def answer(self, particles: int = LEAST_PARTICLES) -> Answer:
-        return self.whole.answer(particles).head(self.rows)
+        return self.whole.answer(particles).head(self.known)
 
 
+# `by_filters` marks what larger filters would make more exact.
 _USUAL = {"feature": "mean", "row": -1, "scale": 1.0, "freedom": 100.0, "share": 1.0, "defined": True}
+_USUAL |= {"by_filters": False}
 
 
-def _one_filter(model: Model, theta: np.ndarray | None, size: int, stream: tuple[int, int], index: int) -> Arrays:
+def _one_filter(model: Model, theta: np.ndarray | None, size: int, stream: tuple[int, ...], index: int) -> Arrays:
     return run_cloud(Cloud(model, theta, size, generator(*stream, size, index)))
+
+
+def _one_posterior(held: Model, free: bool, stream: tuple[int, ...], index: int) -> Arrays:
+    """With every parameter fixed, the `held` model has only a stand-in to draw."""
+    rng = generator(*stream, 1, index)
+    cloud = Remembering(held, None if free else held.priors.sample(rng, 1)[:, 0], FEW_ROWS_PARTICLES, rng)
+    rows = run_cloud(cloud)
+    theta = np.broadcast_to(cloud.theta, (len(cloud.theta), FEW_ROWS_PARTICLES))
+    return rows | {"theta": theta, "path": np.asarray(cloud.path), "last": stack(cloud.state)}

@@ -1,107 +1,29 @@
-"""The sequential test: batches of runs, each held against the exact answer, in stages."""
+"""The sequential test: batches of runs, each held against the exact answer, with more work each time."""
 
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from sealpop.compare.validate.reference import DRAWS, EVIDENCE, FILTERING, Layout, Reference
-from sealpop.engines.algorithm import Algorithm, Output, run_algorithm, run_seed
-from sealpop.errors import FitError
-from sealpop.models import Model
+from sealpop.compare.validate.calling import Batch, Caller, Size
+from sealpop.compare.validate.reference import LEAST_PARTICLES, Reference
+from sealpop.compare.validate.statistics import DRAWS, EVIDENCE, FILTERING, Layout
+from sealpop.engines.algorithm.output import BY_ROW
 from sealpop.results.discrepancy import Gap
-from sealpop.runs import Runner
-from sealpop.runs.folder import Arrays
-from sealpop.runs.pools import processor_seconds
-
-# Independent runs of the algorithm on one data set, each reduced at once to its statistics.
-
-RUNS_A_TASK = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """`values` is (run, statistic). `seconds` and the number of `draws` are those of a typical run."""
-
-    particles: int
-    values: np.ndarray
-    seconds: float
-    draws: float
-
-    @property
-    def runs(self) -> int:
-        return len(self.values)
-
-    def joined(self, other: "Batch") -> "Batch":
-        return Batch(self.particles, np.concatenate([self.values, other.values]), other.seconds, other.draws)
-
-
-class Caller:
-    """Numbers the runs as it goes, so that no two in a validation share a seed."""
-
-    def __init__(self, algorithm: Algorithm, fixed: Mapping[str, float], seed: int, runner: Runner) -> None:
-        self.algorithm, self.fixed, self.seed, self.runner = algorithm, dict(fixed), seed, runner
-        # Run 0 is kept for `once`.
-        self.runs, self.particles = 1, 0
-
-    def once(self, model: Model, particles: int, run: int = 0) -> tuple[Output, float]:
-        """In this process and unsaved, with its seconds."""
-        self.particles = particles
-        return _timed(self.algorithm, model, self.fixed, particles, self.seed, run)
-
-    def batch(self, name: str, model: Model, layout: Layout, particles: int, runs: int) -> Batch:
-        first, self.runs, self.particles = self.runs, self.runs + runs, particles
-        task = partial(_some_runs, self.algorithm, model, self.fixed, layout, particles, self.seed)
-        starts = range(first, first + runs, RUNS_A_TASK)
-        done = dict(self.runner.run(f"{name}-{particles}", task, starts, f"{name}, {particles:,} particles"))
-        values, seconds, draws = (np.concatenate([done[k][key] for k in starts]) for key in _SAVED)
-        return Batch(particles, values, float(np.median(seconds)), float(np.median(draws)))
-
-
-_SAVED = ("values", "seconds", "draws")
-
-
-def _some_runs(
-    algorithm: Algorithm, model: Model, fixed: dict[str, float], layout: Layout, particles: int, seed: int, first: int
-) -> Arrays:
-    rows = []
-    for run in range(first, first + RUNS_A_TASK):
-        output, seconds = _timed(algorithm, model, fixed, particles, seed, run)
-        if missing := _missing(layout, output):
-            raise FitError(
-                f"In run {run} (seed {run_seed(seed, run)}), {algorithm.name} did not return {missing}, as run 0 did."
-            )
-        rows.append((layout(output), seconds, 0 if output.draws is None else len(output.draws)))
-    return dict(zip(_SAVED, map(np.array, zip(*rows, strict=True)), strict=True))
-
-
-def _missing(layout: Layout, output: Output) -> str:
-    missing = ["log_evidence"] * (layout.evidence and output.log_evidence is None)
-    missing += [f"filtering of {name}" for name, _ in layout.series if name not in output.filtering]
-    if layout.features and output.log_evidence != -np.inf:
-        given = () if output.draws is None else output.draws.columns
-        missing += [f"draws of {label}" for label in layout.features.labels if label not in given]
-    return missing[0] if missing else ""
-
-
-def _timed(
-    algorithm: Algorithm, model: Model, fixed: dict[str, float], particles: int, seed: int, run: int
-) -> tuple[Output, float]:
-    """Processor seconds, which a busy machine does not change. Work that is done elsewhere shows only as waiting."""
-    started, clock = processor_seconds(), time.perf_counter()
-    output = Output.of(run_algorithm(algorithm, model, fixed, particles, seed, run))
-    return output, max(processor_seconds() - started, (time.perf_counter() - clock) / 10)
+def by_kind(evidence: float, by_row: float, draws: float) -> dict[str, float]:
+    return {EVIDENCE: evidence, **dict.fromkeys(BY_ROW, by_row), DRAWS: draws}
 
 
 # Holds one batch of runs against the exact answer.
 #
-# A right filter's means are biased too, by at most the SD of its runs times that of its evidence ratio. And its
-# evidence seems low when the rare high runs are missed. So a bias counts only beyond an allowance, which is a share
-# of the runs' SD, and only where the runs are steady enough for that to hold.
+# A right filter's means are biased too, by at most the SD of its runs times that of its evidence ratio, and a chain's
+# by its start. So a bias counts only beyond an allowance, which is a share of the runs' SD, and only where the runs
+# are steady enough for that to hold. An identity that holds at any size needs no such allowance.
 
 # The chance that a right algorithm fails anywhere, shared among at most this many judgements.
 FALSE_ALARM, JUDGEMENTS = 0.002, 80
@@ -111,41 +33,55 @@ DOUBT = 0.03
 # A normal deviate for catching a bias nine times in ten.
 POWER = 1.28
 ALLOWANCE = 0.5
+# Evidence seems low when its rare high runs are missed. This many more of the highest are allowed for.
+MISSED = 4
 # Biases below this, in SDs or in log evidence, are never held against anyone. Nor is single precision.
 NEGLIGIBLE, ROUNDING = 0.003, 2e-6
-# The most that steady runs scatter: in log evidence, and in SDs of the filtering distribution or posterior.
-STEADY = {EVIDENCE: 0.6, FILTERING: 0.15, DRAWS: 0.3}
+# The most that steady runs scatter: in log evidence, and in SDs of the exact distribution.
+STEADY = by_kind(0.6, 0.15, 0.3)
+# Many small runs' evidence is steady if they count as this share of their number, and chains up to this R-hat.
+STEADY_SHARE, STEADY_RHAT = 0.15, 1.1
 # A row is hard if it leaves a bootstrap filter fewer effective particles than the first, and easy above the second.
 HARD, EASY = 20, 200
 # Runs that scatter less than this have no Monte Carlo error to speak of.
 EXACT = 1e-6
 # Where runs collapse at an easy row, only a bias beyond this counts.
-GROSS = {EVIDENCE: 5.0, FILTERING: 2.0, DRAWS: np.inf}
+GROSS = by_kind(5.0, 2.0, np.inf)
 
 
-def judged(batch: Batch, truth: pd.DataFrame, sudden: bool = False) -> pd.DataFrame:
+def judged(batch: Batch, truth: pd.DataFrame, identity: bool = False, sudden: bool = False) -> pd.DataFrame:
     """`truth`, with each statistic's bias in units of its scale, and what follows from it.
 
-    `sudden` says that the evidence is steady without the last row.
+    An `identity` holds at any size. `sudden` says that the evidence is steady without the last row.
     """
     kind, scale, runs = truth["kind"], truth["scale"].to_numpy(), batch.runs
-    is_evidence = (kind == EVIDENCE).to_numpy()
+    is_evidence, exact = (kind == EVIDENCE).to_numpy(), truth["value"].to_numpy()
+    missed, effective = np.zeros(len(truth)), np.ones(len(truth))
     with np.errstate(all="ignore"):
-        gaps = ((batch.values - truth["value"].to_numpy()) / scale).clip(-1e9, 1e9)
+        gaps = ((batch.values - exact) / scale).clip(-1e9, 1e9)
+        if "starts" in batch.arrays:
+            # Each end is paired with its start, as far as it remembers it.
+            starts = batch.arrays["starts"] - exact
+            gaps = gaps - np.nan_to_num((gaps * starts).mean(axis=0) / np.square(starts).mean(axis=0)) * starts
         found = Gap.of_runs(gaps, truth["error"].to_numpy() / scale)
         for k in np.flatnonzero(is_evidence):
             # It is the evidence that is unbiased, and not its logarithm.
-            ratios = Gap.of_runs(np.exp(gaps[:, k] - gaps[:, k].max()), 0.0)
-            found.size[k], found.own_error[k] = gaps[:, k].max() + np.log(ratios.size), ratios.own_error / ratios.size
+            ratios = np.exp(gaps[:, k] - gaps[:, k].max())
+            mean = Gap.of_runs(ratios, 0.0)
+            found.size[k], found.own_error[k] = gaps[:, k].max() + np.log(mean.size), mean.own_error / mean.size
+            missed[k], effective[k] = np.log1p(MISSED * (1 / mean.size - 1) / runs), mean.size**2 / np.mean(ratios**2)
         # As an SD, but deaf to a few wild runs.
         scatter = np.subtract(*np.quantile(gaps, [0.75, 0.25], axis=0)) / 1.349
-    bias, error, sd = found.size, found.error, found.own_error * np.sqrt(runs)
+    bias, error = found.size, found.error
     freedom = np.nan_to_num(found.freedom(runs - 1, truth["freedom"].to_numpy()), nan=runs)
-    floor = NEGLIGIBLE + ROUNDING * np.abs(truth["value"].to_numpy()) / scale
+    floor = NEGLIGIBLE + ROUNDING * np.abs(exact) / scale
     table = truth.assign(bias=bias, mcse=error, scatter=scatter, reference_error=found.reference_error)
-    steady, collapses = _steadiness(table, batch.particles, sudden)
+    if identity:
+        steady, collapses, allowed = effective >= STEADY_SHARE, np.zeros(len(truth), bool), missed * (bias < 0)
+    else:
+        (steady, collapses), allowed = _steadiness(table, batch, sudden), ALLOWANCE * found.own_error * np.sqrt(runs)
     gross = np.where(collapses, kind.map(GROSS) + scatter, np.inf)
-    allowance = np.where(truth["sound"] & truth["defined"], np.where(steady, ALLOWANCE * sd + floor, gross), np.inf)
+    allowance = np.where(truth["sound"] & truth["defined"], np.where(steady, allowed + floor, gross), np.inf)
 
     # Each kind has an equal part of the level, which its statistics share.
     tests = 2 * kind.nunique() * kind.map(kind.value_counts()).to_numpy()
@@ -164,19 +100,32 @@ def judged(batch: Batch, truth: pd.DataFrame, sudden: bool = False) -> pd.DataFr
     )
 
 
-def _steadiness(table: pd.DataFrame, particles: int, sudden: bool) -> tuple[np.ndarray, np.ndarray]:
+def _steadiness(table: pd.DataFrame, batch: Batch, sudden: bool) -> tuple[np.ndarray, np.ndarray]:
     """Which statistics are steady, and which are the first to collapse although their row is easy."""
     kind, row, scatter = (table[name].to_numpy() for name in ("kind", "row", "scatter"))
-    effective = particles * table["share"].to_numpy()
+    effective, filters = batch.particles * table["share"].to_numpy(), table["kind"].str.startswith(FILTERING).to_numpy()
     steady = scatter <= table["kind"].map(STEADY).to_numpy()
+    if "within" in batch.arrays:
+        return steady & (split_rhat(batch, table) <= STEADY_RHAT), np.zeros_like(steady)
     # In a hard row, runs can agree with one another and all be far out. Steady evidence rules that out.
     vouched = ((kind == EVIDENCE) & (scatter <= STEADY[EVIDENCE] / 3)).any()
     steady &= (effective >= HARD) | (scatter < EXACT) | vouched
+    # Particles that are all copies of one agree that its SD is zero, but not on its mean.
+    pairs = [table["kind"].str.removesuffix("_sd"), table["quantity"], table["row"]]
+    steady &= (table["feature"] != "SD").to_numpy() | pd.Series(steady).groupby(pairs).transform("all").to_numpy()
     # A filter that has lost the state may take many rows to find it again.
-    lost = min(row[(kind == FILTERING) & ~steady], default=np.inf)
-    steady &= (kind != FILTERING) | (row <= lost)
+    lost = min(row[filters & ~steady], default=np.inf)
+    steady &= ~filters | (row <= lost)
     first = ((kind == FILTERING) & (row == lost)) | ((kind == EVIDENCE) & sudden)
     return steady, first & ~steady & (effective >= EASY)
+
+
+@np.errstate(all="ignore")
+def split_rhat(batch: Batch, table: pd.DataFrame) -> float:
+    """The largest over the quantities. It is infinite if one never moves."""
+    means = batch.values[:, (table["feature"] == "mean").to_numpy()]
+    between = means.var(axis=0) + batch.arrays["between"].mean(axis=0)
+    return float(np.nan_to_num(np.sqrt(1 + between / batch.arrays["within"].mean(axis=0)), nan=np.inf).max())
 
 
 def _impossible(log_ratios: np.ndarray, truth: pd.Series) -> bool:
@@ -188,20 +137,22 @@ def _impossible(log_ratios: np.ndarray, truth: pd.Series) -> bool:
     return bool(truth["sound"] and (np.logaddexp(0, log_ratios - margin) - np.log(2)).sum() > -np.log(LEVEL))
 
 
-# Tests one data set in stages, each with fresh runs and four times the particles of the last.
+# Tests one data set in stages, each with four times the work of the last.
 #
-# A bug's bias stays as particles are added, while that of a right filter fades. So a doubt is never a failure,
-# but a reason to climb. Climbing also stops once the biases that could be missed are small, or the work runs out.
+# A bug's bias stays as the work grows, while that of a right algorithm fades. So a doubt is never a failure, but a
+# reason for another stage. Stages also end once the biases that could be missed are small, or the time runs out.
 
 STEP = 4
-# Runs in a stage: the first of these that time allows.
-RUNS = (48, 24, 12)
-MOST_RUNS, MOST_STAGES = 192, 10
+# Runs in a stage: the first of these that time allows. An identity starts with more.
+RUNS, SMALL_RUNS = (48, 24, 12), (256, 64, 16)
+MOST_RUNS, MOST_SMALL_RUNS = 192, 4096
 # The bias that we aim to catch, and the largest with which a pass means anything.
-GOAL = {EVIDENCE: 0.05, FILTERING: 0.06, DRAWS: 0.25}
-USEFUL = {EVIDENCE: 0.6, FILTERING: 0.3, DRAWS: 0.6}
-# The most particles that the goal is worth. A doubt is worth TO_SETTLE times the time, and its square times these.
-MOST_PARTICLES, TO_SETTLE = 16_384, 4
+GOAL, SMALL_GOAL, USEFUL = by_kind(0.05, 0.06, 0.25), by_kind(0.02, 0.0, 0.08), by_kind(0.6, 0.3, 0.6)
+# The most particles or iterations that the goal is worth. A doubt is worth TO_SETTLE times the time, and its square
+# times these.
+MOST_EFFORT, TO_SETTLE = 16_384, 4
+# The most of the job's remaining time that one stage may take.
+LIONS_SHARE = 0.75
 LARGEST_REFERENCE = 65_536
 # A bias that keeps this share of itself from one stage to the next is not fading. A right filter's keeps a quarter.
 STAYS = 0.7
@@ -210,13 +161,16 @@ SLOW, STALLED = -0.25, -0.125
 # The SD of the log of an interquartile range, times the root of the sample's size.
 SCATTER_ERROR = 1.17
 
+type Grows = Literal["particles", "iterations", "runs"]
+
 
 @dataclass(eq=False)
 class Trial:
     """One data set. `words` finish "on ...", and `seconds` is its part of the time limit.
 
-    `easy` data test the rate at which errors fall. A `brief` trial seeks only gross faults. A `sudden` one is steady
-    without its last row. A `small` one has one stage, of many small runs, whose evidence must be unbiased even so.
+    What `grows` from stage to stage is what the algorithm needs more of to be right. If it should be right at any
+    size, only the runs grow. `small` runs are of a few particles on a few rows. `easy` data test the rate at which
+    errors fall. A `brief` trial seeks only gross faults. A `sudden` one is steady without its last row.
     """
 
     name: str
@@ -224,25 +178,31 @@ class Trial:
     reference: Reference
     layout: Layout
     seconds: float
+    grows: Grows = "particles"
+    small: bool = False
     easy: bool = False
     brief: bool = False
     sudden: bool = False
-    small: bool = False
     batches: list[Batch] = field(default_factory=list)
     tables: list[pd.DataFrame] = field(default_factory=list)
-    reference_size: int = 0
+    reference_size: int = LEAST_PARTICLES
 
-    def add(self, batch: Batch) -> None:
+    def run(self, caller: Caller, size: Size, runs: int) -> None:
         """More runs of the same size join the last stage. The reference is made to keep up with them."""
-        if self.batches and self.batches[-1].particles == batch.particles:
+        batch, started = caller.batch(self.name, self.reference, self.layout, size, runs), caller.spent
+        if self.batches and self.batches[-1].size == size:
             batch = self.batches.pop().joined(batch)
             self.tables.pop()
-        table = judged(batch, self.reference.truth(self.layout, self.reference_size), self.sudden)
-        filtered = table[table["kind"] != DRAWS]
-        lagging = ~filtered["sound"] | (filtered["reference_error"] > 0.6 * filtered["mcse"])
-        if lagging.any() and not self.brief:
-            self.reference_size = min(batch.particles, LARGEST_REFERENCE)
-            table = judged(batch, self.reference.truth(self.layout, self.reference_size), self.sudden)
+        largest = LARGEST_REFERENCE if self.grows == "runs" else min(STEP * batch.particles, LARGEST_REFERENCE)
+        while True:
+            truth = self.reference.truth(self.layout, self.reference_size)
+            table = judged(batch, truth, self.grows == "runs", self.sudden)
+            own = table[table["by_filters"]]
+            lagging = not own["sound"].all() or (own["reference_error"] / own["mcse"]).median() > 0.7
+            affordable = (STEP + 1) * (caller.spent - started) < LIONS_SHARE * caller.left
+            if self.brief or not (lagging and affordable) or self.reference_size >= largest:
+                break
+            self.reference_size *= STEP
         self.batches.append(batch)
         self.tables.append(table)
 
@@ -255,14 +215,26 @@ class Trial:
         """Which statistics fail."""
         now, before = self.table, self.tables[max(len(self.tables) - 2, 0)]
         if len(self.tables) < 2:
-            return (now["significant"] | now["high"] | now["impossible"]).to_numpy() & self.small
-        stays = (now["bias"].abs() >= STAYS * before["bias"].abs()) | ~self.gains_by_particles
+            return (now["significant"] | now["high"] | now["impossible"]).to_numpy() & (self.grows == "runs")
+        stays = (now["bias"].abs() >= STAYS * before["bias"].abs()) | ~self.gains
         high = now["high"] & before["doubted"] & (before["bias"] > 0) & (self.reference.theta is not None)
-        return ((now["significant"] & stays) | high | now["impossible"]).to_numpy()
+        return ((now["significant"] & stays) | high | now["impossible"] | self.recedes).to_numpy()
 
     @property
-    def gains_by_particles(self) -> np.bool_:
-        """Particle MCMC of a fixed length stops gaining once its likelihood is steady."""
+    def recedes(self) -> pd.Series:
+        """Evidence that is too low, and lower still with more particles. However noisy, a right filter's rises."""
+        now, is_evidence = self.table, self.table["kind"] == EVIDENCE
+        if len(self.batches) < 2 or self.brief or not (is_evidence & now["sound"] & (now["bias"] < -1)).any():
+            return is_evidence & False
+        earlier, later = (batch.values[:, 0] for batch in self.batches[-2:])
+        # By ranks, since it may be zero. The variance is that of Mann and Whitney's statistic.
+        lower = np.mean(np.sign(earlier[:, None] - later)) / 2
+        sd = np.sqrt((len(earlier) + len(later) + 1) / (12 * len(earlier) * len(later)))
+        return is_evidence & (lower > -ndtri(LEVEL) * sd)
+
+    @property
+    def gains(self) -> np.bool_:
+        """Whether more work gave better draws. Particle MCMC of a fixed length soon gains nothing by particles."""
         if len(self.batches) < 2 or set(self.table["kind"]) != {DRAWS}:
             return np.True_
         return np.bool_(self._more_draws or self._slope(DRAWS, len(self.batches) - 2) < SLOW)
@@ -295,9 +267,17 @@ class Trial:
     def needed(self) -> pd.Series:
         """The statistics that a pass rests on. With free parameters, the later means may be beyond any plain filter."""
         table = self.table
-        is_mean = table["kind"] == FILTERING
-        spare = is_mean & ~table["sound"] & (self.reference.theta is None and not is_mean.all())
+        filters = table["kind"].str.startswith(FILTERING)
+        spare = filters & ~table["sound"] & (self.reference.theta is None and not filters.all())
         return table["defined"] & ~spare
+
+    @property
+    def next_seconds(self) -> float:
+        """Of a run in the next stage. Its cost is taken to be a constant, and a part in proportion to its size."""
+        last = self.batches[-1].seconds
+        if len(self.batches) < 2:
+            return last * (STEP if self.grows == "iterations" else 2)
+        return last + STEP * max(last - self.batches[-2].seconds, 0.0)
 
     @property
     def _more_draws(self) -> bool:
@@ -306,36 +286,52 @@ class Trial:
     def _slope(self, kind: str, start: int) -> float:
         low, high = (table["scatter"][table["kind"] == kind] for table in (self.tables[start], self.table))
         ratios = (high / low)[(low > EXACT) & (high > 0)]
-        span = np.log(self.batches[-1].particles / self.batches[start].particles)
+        span = np.log(STEP) * (len(self.batches) - 1 - start)
         return float(np.log(ratios.median()) / span) if len(ratios) else np.nan
 
 
-def climb(trial: Trial, caller: Caller, particles: int, seconds_a_run: float) -> None:
-    """From this many particles, until the trial is settled."""
-    model, spent = trial.reference.model, 0.0
-    runs = affordable(trial.seconds / 4, seconds_a_run) or RUNS[-1]
-    for _ in range(MOST_STAGES):
-        batch = caller.batch(trial.name, model, trial.layout, particles, runs)
-        trial.add(batch)
-        spent += runs * batch.seconds
-        first = len(trial.batches) == 1
-        if trial.wrong.any() or (trial.brief and not first):
-            return
-        if not first and trial.reference_size == LARGEST_REFERENCE and not trial.table["sound"][trial.needed].all():
-            return
-        doubt = trial.table["doubted"].any() or trial.rate[0] > SLOW
-        if not (first or doubt or trial.short_of(GOAL).any()):
-            return
-        spare = TO_SETTLE if doubt or trial.short_of(USEFUL).any() else 1
-        left, done = spare * trial.seconds - spent, trial.batches[-1].runs
-        room = STEP * particles <= spare**2 * max(MOST_PARTICLES, STEP * trial.batches[0].particles)
-        more = affordable(left / (1 + first), _next_seconds(trial.batches)) if room and trial.gains_by_particles else 0
-        if more or first:
-            particles, runs = STEP * particles, more or RUNS[-1]
-        elif (spare > 1 or done < RUNS[0]) and done < MOST_RUNS and done * batch.seconds <= left:
-            runs = done
-        else:
-            return
+def climb(trial: Trial, caller: Caller, size: Size, seconds_a_run: float) -> None:
+    """From this size, until the trial is settled. If there is no time for it, it is left with no stage."""
+    started, choices = caller.spent, SMALL_RUNS if trial.grows == "runs" else RUNS
+    runs = affordable(trial.seconds / STEP, seconds_a_run, choices)
+    runs = runs or affordable(
+        trial.seconds if trial.small else LIONS_SHARE * caller.left / 2, seconds_a_run, choices[-1:]
+    )
+    runs = runs if caller.left > runs * seconds_a_run else 0
+    stage = (size, runs) if runs else None
+    while stage:
+        trial.run(caller, *stage)
+        stage = _next_stage(trial, caller, caller.spent - started)
+
+
+def _next_stage(trial: Trial, caller: Caller, spent: float) -> tuple[Size, int] | None:
+    """Its size and its runs, unless the trial is settled or its time is up."""
+    last, table = trial.batches[-1], trial.table
+    first = len(trial.batches) == 1 and trial.grows != "runs"
+    doubt = table["doubted"].any() or trial.rate[0] > SLOW
+    if trial.wrong.any() or not (first or doubt or trial.short_of(SMALL_GOAL if trial.small else GOAL).any()):
+        return None
+    # More runs cannot mend a reference, and one that rests on filters has already been made as large as is useful.
+    unsound = table[~table["sound"] & trial.needed]
+    hopeless = not unsound["by_filters"].all() or (len(unsound) and trial.reference_size == LARGEST_REFERENCE)
+    if not first and (trial.brief or hopeless):
+        return None
+    spare = TO_SETTLE if doubt or (trial.short_of(USEFUL).any() and not trial.small) else 1
+    most = LIONS_SHARE * caller.left
+    left = min(spare * trial.seconds - spent, most)
+    if trial.grows == "runs":
+        useful = (table["reference_error"] / table["mcse"]).median() < 0.9
+        runs = min((STEP - 1) * last.runs, spare**2 * MOST_SMALL_RUNS - last.runs, int(left / last.seconds))
+        return (last.size, runs) if useful and runs >= last.runs / 2 else None
+
+    effort, least = (getattr(batch.size, trial.grows) for batch in (last, trial.batches[0]))
+    if STEP * effort <= spare**2 * max(MOST_EFFORT, STEP * least) and trial.gains:
+        runs = affordable(left / (1 + first), trial.next_seconds)
+        # A bias can be seen to stay only in a second stage, which therefore may take more than its share.
+        if runs := runs or (affordable(most, trial.next_seconds, RUNS[-1:]) if first else 0):
+            return last.size._replace(**{trial.grows: STEP * effort}), runs
+    again = (spare > 1 or last.runs < RUNS[0]) and last.runs < MOST_RUNS and last.runs * last.seconds <= left
+    return (last.size, last.runs) if again else None
 
 
 def affordable(seconds: float, seconds_a_run: float, choices: Sequence[int] = RUNS) -> int:
@@ -344,17 +340,11 @@ def affordable(seconds: float, seconds_a_run: float, choices: Sequence[int] = RU
 
 def closer_look(trial: Trial, caller: Caller) -> Trial:
     """A trial that failed early, again with as many particles as time allows. It shows where the failure begins."""
-    particles, seconds = trial.batches[-1].particles, _next_seconds(trial.batches)
-    while particles < MOST_PARTICLES and RUNS[1] * seconds <= trial.seconds / 2:
-        particles, seconds = STEP * particles, STEP * seconds
-    if particles == trial.batches[-1].particles:
+    size, seconds = trial.batches[-1].size, trial.next_seconds
+    while size.particles < MOST_EFFORT and RUNS[1] * seconds <= min(trial.seconds, caller.left) / 2:
+        size, seconds = size._replace(particles=STEP * size.particles), STEP * seconds
+    if size == trial.batches[-1].size:
         return trial
     closer = replace(trial, layout=replace(trial.layout, features=None), batches=[], tables=[])
-    closer.add(caller.batch(trial.name, trial.reference.model, closer.layout, particles, RUNS[1]))
+    closer.run(caller, size, RUNS[1])
     return closer
-
-
-def _next_seconds(batches: list[Batch]) -> float:
-    """A run's cost is taken to be a constant, and a part in proportion to its particles."""
-    last = batches[-1].seconds
-    return 2 * last if len(batches) < 2 else last + STEP * max(last - batches[-2].seconds, 0.0)

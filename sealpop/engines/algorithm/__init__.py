@@ -3,7 +3,17 @@
 from sealpop.engines.algorithm.command import Command
 from sealpop.engines.algorithm.loading import Algorithm, as_algorithm
 from sealpop.engines.algorithm.output import Output
-from sealpop.engines.algorithm.running import run_algorithm
+from sealpop.engines.algorithm.running import call, run_algorithm
 from sealpop.engines.algorithm.task import ParticleModel, Task, run_seed
 
-__all__ = ["Algorithm", "Command", "Output", "ParticleModel", "Task", "as_algorithm", "run_algorithm", "run_seed"]
+__all__ = [
+    "Algorithm",
+    "Command",
+    "Output",
+    "ParticleModel",
+    "Task",
+    "as_algorithm",
+    "call",
+    "run_algorithm",
+    "run_seed",
+]

@@ -17,8 +17,9 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from sealpop import limits
 from sealpop.arguments import checked
-from sealpop.data.draws import from_table, read_draw_table
+from sealpop.data.draws import DrawTable, from_table, read_draw_table
 from sealpop.data.grids import decode, read_bytes, text_grids
 from sealpop.data.table import best_table
 from sealpop.engines.algorithm.output import RESULTS
@@ -27,6 +28,8 @@ from sealpop.errors import InputError
 from sealpop.runs.pools import watch
 
 SHELL_WORDS = ("|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1")
+# The column by which a program says that it has served many seeds.
+SEED = "run_seed"
 # So much of the end of what a failed program printed is shown.
 SHOWN_BYTES = 1500
 # Seconds between looks at the program, at which a timeout can take effect and its time is read.
@@ -37,11 +40,12 @@ class Command:
     """A program that serves as an algorithm, such as `Command("Rscript filter.R")`. No shell is involved.
 
     It is run with three more arguments: a folder, the number of particles and a seed. It reads data.csv and
-    parameters.csv from the folder, and writes any of log_evidence.csv, filtering.csv and draws.csv there.
+    parameters.csv from the folder, and writes its results there, as log_evidence.csv, filtering.csv and so on. To
+    save starting again, it may serve every seed in runs.csv, and give each table that file's column `run_seed`.
     """
 
     @checked
-    def __init__(self, words: str | Sequence[str | Path]) -> None:
+    def __init__(self, words: str | Sequence[str | Path], *, name: str = "") -> None:
         try:
             self.words = split_words(words, os.name == "nt") if isinstance(words, str) else list(map(str, words))
         except ValueError as error:
@@ -50,7 +54,7 @@ class Command:
             raise InputError(f"There is no program {''.join(self.words[:1])!r} to run, here or on the PATH.")
         for word in filter(SHELL_WORDS.__contains__, self.words):
             raise InputError(f"A command is run without a shell, so {word} means nothing. Put it in a script.")
-        self.directory = Path.cwd()
+        self.directory, self._name = Path.cwd(), name
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self.words)!r})"
@@ -63,8 +67,8 @@ class Command:
 
     @property
     def name(self) -> str:
-        """The script's, if there is one."""
-        return (self.files[:2] or [Path(self.words[0])])[-1].stem
+        """By default the script's, if there is one."""
+        return self._name or (self.files[:2] or [Path(self.words[0])])[-1].stem
 
     @property
     def digest(self) -> str:
@@ -75,15 +79,19 @@ class Command:
         return hashed.hexdigest()[:16]
 
     def __call__(self, task: Task) -> dict[str, Any]:
+        return self.serve([task])[0]
+
+    def serve(self, tasks: Sequence[Task]) -> list[dict[str, Any]]:
+        """The results of the first task, or of them all. They differ only in their seeds and starts."""
         with tempfile.TemporaryDirectory(prefix="sealpop-") as name:
-            folder, inputs = Path(name), _inputs(task)
+            folder, inputs, task = Path(name), _inputs(tasks), tasks[0]
             for file, content in inputs.items():
                 (folder / file).write_bytes(content)
             self._run([name, str(task.particles), str(task.seed)])
             for file, content in inputs.items():
                 if not (folder / file).is_file() or (folder / file).read_bytes() != content:
                     raise InputError(f"It changed its input, {file}.")
-            return _outputs(folder, sorted({path.name for path in folder.glob("*.csv")} - inputs.keys()), task)
+            return _outputs(folder, sorted({path.name for path in folder.glob("*.csv")} - inputs.keys()), tasks)
 
     def _run(self, arguments: list[str]) -> None:
         with tempfile.TemporaryFile() as printed:
@@ -122,10 +130,12 @@ def _end(process: subprocess.Popen) -> None:
         process.wait()
 
 
-def _inputs(task: Task) -> dict[str, bytes]:
+def _inputs(tasks: Sequence[Task]) -> dict[str, bytes]:
+    task = tasks[0]
     data = pd.DataFrame(task.data, columns=task.model.columns)
     data.insert(0, "time", task.model.times, allow_duplicates=True)
     tables = {"data.csv": data, "parameters.csv": pd.DataFrame(task.parameters.items(), columns=["name", "value"])}
+    tables["runs.csv"] = pd.DataFrame([{SEED: one.seed, "iterations": one.iterations} | one.start for one in tasks])
     if task.settings:
         tables["settings.csv"] = pd.DataFrame(task.settings.items(), columns=["name", "value"])
     return {
@@ -140,28 +150,50 @@ def _same_times(written: pd.Series, times: np.ndarray) -> bool:
     return written.tolist() == times.tolist()
 
 
-def _outputs(folder: Path, written: list[str], task: Task) -> dict[str, Any]:
+def _outputs(folder: Path, written: list[str], tasks: Sequence[Task]) -> list[dict[str, Any]]:
     wanted = [f"{key}.csv" for key in RESULTS]
     if not written or not set(written) <= set(wanted):
         raise InputError(
             f"It wrote {', '.join(written) or 'no CSV file'} in the folder that it was given. It must write any of "
             f"{', '.join(wanted)} there, and no others."
         )
-    outputs: dict[str, Any] = {}
-    if "log_evidence.csv" in written:
-        outputs["log_evidence"] = _log_evidence(folder / "log_evidence.csv")
-    died = outputs.get("log_evidence") == -np.inf
-    if "filtering.csv" in written:
-        means = read_draw_table(folder / "filtering.csv")
-        table = means.frame
-        if died and means.rows and len(table) < len(task.data):  # The reader passes over rows with no values.
-            table = table.set_axis(means.rows).reindex(range(2, len(task.data) + 2))
-        if "time" in table and not _same_times(table.pop("time"), task.model.times):
-            raise InputError("The times in its filtering.csv are not those of data.csv. Give a row for each.")
-        outputs["filtering"] = table
-    if "draws.csv" in written and not died:
-        outputs["draws"] = replace(read_draw_table(folder / "draws.csv"), source="draws.csv")
-    return outputs
+    paths = {Path(name).stem: folder / name for name in written}
+    if not any(SEED.encode() in read_bytes(path, limits.DRAWS_BYTES).partition(b"\n")[0] for path in paths.values()):
+        evidence = _log_evidence(paths.pop("log_evidence")) if "log_evidence" in paths else None
+        kept = {key: read_draw_table(path) for key, path in paths.items() if key != "draws" or evidence != -np.inf}
+        return [_results(evidence, kept, tasks[0])]
+    by_seed, results = {key: _by_seed(path) for key, path in paths.items()}, []
+    for task in tasks:
+        tables = {key: parts[task.seed] for key, parts in by_seed.items() if task.seed in parts}
+        evidence = tables.pop("log_evidence").frame.squeeze() if "log_evidence" in tables else None
+        if evidence is None and not tables:
+            raise InputError(f"Its tables have a column {SEED}, but no rows for {task.seed}. Serve all of runs.csv.")
+        results.append(_results(evidence, tables, task))
+    return results
+
+
+def _by_seed(path: Path) -> dict[Any, DrawTable]:
+    table = read_draw_table(path)
+    if SEED not in table.frame:
+        raise InputError(f"Its {path.name} has no column {SEED}. Give every table that column, or none.")
+    parts = table.frame.drop(columns=SEED).groupby(table.finite(SEED))
+    return {seed: DrawTable(path.name, part.reset_index(drop=True), []) for seed, part in parts}
+
+
+def _results(evidence: Any, tables: dict[str, DrawTable], task: Task) -> dict[str, Any]:
+    results: dict[str, Any] = {"log_evidence": evidence}
+    for key, table in tables.items():
+        frame = table.frame
+        if key == "draws":
+            results[key] = replace(table, source="draws.csv")
+            continue
+        # The reader passes over rows with no values.
+        if np.all(evidence == -np.inf) and table.rows and len(frame) < len(task.data):
+            frame = frame.set_axis(table.rows).reindex(range(2, len(task.data) + 2))
+        if "time" in frame and not _same_times(frame.pop("time"), task.model.times):
+            raise InputError(f"The times in its {key}.csv are not those of data.csv. Give a row for each.")
+        results[key] = frame
+    return results
 
 
 def _log_evidence(path: Path) -> float | str:

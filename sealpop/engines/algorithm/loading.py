@@ -19,7 +19,7 @@ import numpy as np
 from sealpop.data.grids import read_bytes
 from sealpop.data.table import suggestion
 from sealpop.engines.algorithm.command import Command
-from sealpop.engines.algorithm.task import Task
+from sealpop.engines.algorithm.task import ITERATIONS, Task
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.probing import rehearse
@@ -151,8 +151,14 @@ class Algorithm:
         if not 0 < self.timeout <= LONGEST_TIMEOUT:
             raise InputError(f"The timeout must be above 0 and at most {LONGEST_TIMEOUT:g} s, not {self.timeout}.")
 
+    @property
+    def task_fields(self) -> dict[str, Any]:
+        """What its settings give a task. A study may set the iterations."""
+        return {"settings": dict(self.settings), "iterations": self.settings.get("iterations", ITERATIONS)}
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Algorithm, (_Sent(self._pickled), self.name, self.digest, self.timeout, self.settings)
+        function = self.function if isinstance(self.function, Command) else _Sent(self._pickled)
+        return Algorithm, (function, self.name, self.digest, self.timeout, self.settings)
 
     @cached_property
     def _pickled(self) -> bytes:

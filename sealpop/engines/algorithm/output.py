@@ -1,6 +1,7 @@
 """What an algorithm returns, checked, and as the plain arrays that a run is saved as."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -12,12 +13,16 @@ from sealpop.data.table import suggestion
 from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.probing import rehearse
+from sealpop.montecarlo.readings import generator
 from sealpop.results.labels import match_row_labels
 from sealpop.results.outside import labelled_draws
 from sealpop.results.sample import Sample
+from sealpop.results.simulation import simulate_data
 from sealpop.runs.folder import Arrays
 
-RESULTS = ("log_evidence", "filtering", "draws")
+# These have a value for each row of the data.
+BY_ROW = ("filtering", "filtering_sd", "smoothing", "smoothing_sd")
+RESULTS = ("log_evidence", *BY_ROW, "draws")
 KEYS = (*RESULTS, "chain")
 
 
@@ -26,18 +31,22 @@ class Output:
     """One run's answer. Whatever the algorithm did not return is None, or empty.
 
     log_evidence: −inf if every particle died.
-    filtering: the filtered means, as rows × regions for a quantity and rows × 1 for a parameter. They may be NaN
-        only where the evidence is zero.
+    by_row: the filtered or smoothed means or SDs, by their key and then by name. They are rows × regions for a
+        quantity and rows × 1 for a parameter, and may be NaN only where the evidence is zero.
     draws: a table that `read_draws` takes, with the model's labels and a column `log_weight`.
     notes: what was assumed or left unused in reading the draws.
     paths: the same draws with their paths, if `ParticleModel.draws` made them.
     """
 
     log_evidence: float | None = None
-    filtering: dict[str, np.ndarray] = field(default_factory=dict)
+    by_row: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     draws: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
     paths: Sample | None = None
+
+    @property
+    def filtering(self) -> dict[str, np.ndarray]:
+        return self.by_row.get("filtering", {})
 
     def arrays(self) -> Arrays:
         arrays = {"notes": np.array(self.notes, dtype=str)}
@@ -47,7 +56,7 @@ class Output:
             arrays |= {"headings": np.array(list(self.draws), dtype=str), "draws": self.draws.to_numpy(float)}
         if self.paths is not None:
             arrays |= {f"paths:{name}": values for name, values in self.paths.arrays().items()}
-        return arrays | {f"filtering:{name}": means for name, means in self.filtering.items()}
+        return arrays | {f"{key}:{name}": x for key, named in self.by_row.items() for name, x in named.items()}
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Output":
@@ -56,7 +65,7 @@ class Output:
 
         return cls(
             float(arrays["log_evidence"]) if "log_evidence" in arrays else None,
-            part("filtering:"),
+            {key: named for key in BY_ROW if (named := part(f"{key}:"))},
             pd.DataFrame(arrays["draws"], columns=arrays["headings"].tolist()) if "draws" in arrays else None,
             arrays["notes"].tolist(),
             Sample(**paths) if (paths := part("paths:")) else None,
@@ -71,15 +80,16 @@ def checked_output(returned: Any, model: Model) -> Output:
     for key in returned:
         if key not in KEYS:
             raise InputError(f"the key {key!r}. It must return {wanted}.{suggestion(str(key), KEYS)}")
-    evidence, filtering, draws = (returned.get(key) for key in RESULTS)
+    evidence, draws = returned.get("log_evidence"), returned.get("draws")
+    by_row = {key: returned[key] for key in BY_ROW if returned.get(key) is not None}
     if not isinstance(is_chain := returned.get("chain", False), bool):
         raise InputError("a chain that is neither True nor False. To number several, give draws a column 'chain'.")
     draws = None if isinstance(draws, Mapping) and not draws else draws  # As when every parameter is fixed.
-    if evidence is None and filtering is None and draws is None:
+    if evidence is None and not by_row and draws is None:
         raise InputError(f"no results. It must return {wanted}.")
     evidence = None if evidence is None else _log_evidence(evidence)
     died = evidence == -np.inf
-    means = {} if filtering is None else _filtering(filtering, model, died)
+    means = {key: _by_row(key, given, model, died) for key, given in by_row.items()}
     if draws is None or died:
         return Output(evidence, means)
     if not isinstance(draws, Sample):
@@ -93,8 +103,8 @@ def checked_output(returned: Any, model: Model) -> Output:
 
 def _numbers(values: Any, what: str) -> np.ndarray:
     try:
-        if not np.iscomplexobj(values):
-            return np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+        if not np.iscomplexobj(array := np.asanyarray(values)):
+            return np.ma.filled(array.astype(float), np.nan)
     except (TypeError, ValueError):
         pass
     raise InputError(f"{what} that cannot be read as real numbers.")
@@ -110,49 +120,82 @@ def _log_evidence(given: Any) -> float:
     return float(value.item())
 
 
-@lru_cache(maxsize=8)
+# What is cached below would take longer than a tiny run does.
+
+
+@lru_cache(maxsize=16)
 def _quantities(model: Model) -> list[str]:
-    """Kept, since a rehearsal takes longer than a small run."""
     return rehearse(model).quantities
 
 
-def _filtering(given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
+@lru_cache(maxsize=64)
+def _row_labels(model: Model, headings: tuple[str, ...], key: str) -> dict[str, str]:
+    return match_row_labels(headings, [*_quantities(model), *model.priors.labels], model, key).labels
+
+
+@lru_cache(maxsize=16)
+def _own_headings(model: Model) -> set[str]:
+    return {*(like := simulate_data(model, generator(0)).truth).parameters, *like.cells}
+
+
+def _by_row(key: str, given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
     quantities, (times, regions) = _quantities(model), (model.counts.shown, model.counts.regions)
+    one = "an SD" if key.endswith("_sd") else "a mean"
     if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
-        raise InputError(f"filtering that is not by quantity. Give it as {{{quantities[-1]!r}: means}}.")
-    known = [*quantities, *model.priors.labels]
-    labels = match_row_labels([str(name) for name in given], known, model, "filtering").labels
-    columns = {labels.get(str(name), str(name)): _numbers(x, f"filtering[{name!r}]") for name, x in given.items()}
+        raise InputError(f"{key} that is not by quantity. Give it as {{{quantities[-1]!r}: {one.split()[1]}s}}.")
+    known, labels = [*quantities, *model.priors.labels], _row_labels(model, tuple(map(str, given)), key)
+    columns = {labels.get(str(name), str(name)): _numbers(x, f"{key}[{name!r}]") for name, x in given.items()}
     for name in quantities:
         if all(label in columns for label in [f"{name}[{region}]" for region in regions]) and name not in columns:
             parts = [columns.pop(f"{name}[{region}]").ravel() for region in regions]
             columns[name] = np.stack(parts, axis=1) if len(set(map(len, parts))) == 1 else min(parts, key=len)
-    for name, means in columns.items():
+    for name, values in columns.items():
         if name not in known:
             advice = f"Give every region of {name.partition('[')[0]}." if name.partition("[")[0] in quantities else ""
-            raise InputError(f"filtering of {name!r}, and the model has {', '.join(known)}. {advice}".strip())
+            raise InputError(f"{key} of {name!r}, and the model has {', '.join(known)}. {advice}".strip())
         shape = len(times), len(regions) if name in quantities else 1
-        if means.shape != shape and (shape[1] > 1 or means.shape != shape[:1]):
+        if values.shape != shape and (shape[1] > 1 or values.shape != shape[:1]):
             each = "row" if shape[1] == 1 else "row and region"
             raise InputError(
-                f"filtering[{name!r}] of shape {means.shape}. It must be {shape if shape[1] > 1 else shape[:1]}: "
-                f"a mean for each {each} of the data, gaps included."
+                f"{key}[{name!r}] of shape {values.shape}. It must be {shape if shape[1] > 1 else shape[:1]}: "
+                f"{one} for each {each} of the data, gaps included."
             )
-        if not died and len(bad := np.argwhere(~np.isfinite(means))):
-            shown = "NaN" if np.isnan(means[tuple(bad[0])]) else "an infinity"
-            raise InputError(f"{shown} in filtering[{name!r}], first at time {times[bad[0, 0]]}.", row=int(bad[0, 0]))
-    return {name: means.reshape(len(times), -1) for name, means in columns.items()}
+        if not (died or np.isfinite(values).all()):
+            bad = np.argwhere(~np.isfinite(values))[0]
+            shown = "NaN" if np.isnan(values[tuple(bad)]) else "an infinity"
+            raise InputError(f"{shown} in {key}[{name!r}], first at time {times[bad[0]]}.", row=int(bad[0]))
+    return {name: values.reshape(len(times), -1) for name, values in columns.items()}
 
 
 def _draws(given: Any, model: Model, is_chain: bool) -> tuple[pd.DataFrame, list[str]]:
-    try:
-        table = pd.DataFrame(dict(given)) if isinstance(given, Mapping) and not hasattr(given, "data_vars") else given
-    except (TypeError, ValueError):
-        raise InputError("draws that do not make a table. Give each column one number for each draw.") from None
-    try:
-        columns, notes = labelled_draws(table, model, "The table")
-    except InputError as error:
-        raise InputError(f"draws that cannot be used. {error}") from None
+    columns, notes = _as_they_are(given, model), list[str]()
+    if columns is None:
+        try:
+            is_columns = isinstance(given, Mapping) and not hasattr(given, "data_vars")
+            table = pd.DataFrame(dict(given)) if is_columns else given
+        except (TypeError, ValueError):
+            raise InputError("draws that do not make a table. Give each column one number for each draw.") from None
+        try:
+            columns, notes = labelled_draws(table, model, "The table")
+        except InputError as error:
+            raise InputError(f"draws that cannot be used. {error}") from None
     if is_chain:
         columns.setdefault("chain", np.zeros_like(columns["log_weight"]))
-    return pd.DataFrame(columns), notes
+    return pd.DataFrame(np.transpose(list(columns.values())), columns=_index(*columns), dtype=float), notes
+
+
+@lru_cache(maxsize=16)
+def _index(*headings: str) -> pd.Index:
+    return pd.Index(headings)
+
+
+def _as_they_are(given: Any, model: Model) -> dict[str, np.ndarray] | None:
+    """Finite numbers under the model's own labels need no reader, which would take ten times a tiny run's time."""
+    if not isinstance(given, dict) or not (labels := given.keys() & _own_headings(model)):
+        return None
+    with suppress(TypeError, ValueError):
+        values = np.array(list(given.values()))
+        plain = values.dtype.kind in "fiu" and values.ndim == 2 and values.size and np.isfinite(values).all()
+        if plain and given.keys() - labels <= {"log_weight", "chain"}:
+            return dict(zip(given, values, strict=True)) | {"log_weight": given.get("log_weight", 0 * values[0])}
+    return None

@@ -7,15 +7,17 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sealpop.engines.algorithm.command import Command
 from sealpop.engines.algorithm.loading import Algorithm, is_users
-from sealpop.engines.algorithm.output import checked_output
+from sealpop.engines.algorithm.output import Output, checked_output
 from sealpop.engines.algorithm.task import Task, run_seed
 from sealpop.errors import AlgorithmError, FitError, InputError
 from sealpop.models import Model
@@ -81,7 +83,7 @@ def _by_thread(seconds: float) -> Iterator[None]:
             done.set()
 
 
-# One run of an algorithm, with whatever goes wrong in it put into words.
+# Runs of an algorithm, with whatever goes wrong in them put into words.
 
 
 def run_algorithm(
@@ -91,16 +93,23 @@ def run_algorithm(
 
     With all but `run` given by `functools.partial`, this is a task for a `Runner`.
     """
-    task = Task.of(model, fixed, particles, run_seed(seed, run))
-    task.settings.update(algorithm.settings)
-    parameters = dict(task.parameters)
+    task = Task.of(model, fixed, particles, run_seed(seed, run), **algorithm.task_fields)
+    return call(algorithm, model, run, [task])[0].arrays()
 
-    def failure(what: str, **fields: Any) -> AlgorithmError:
-        return AlgorithmError(f"In run {run} (seed {task.seed}), {algorithm.name} {what}", run=run, **fields)
+
+def call(algorithm: Algorithm, model: Model, run: int, tasks: Iterable[Task]) -> list[Output]:
+    """One call, for the tasks of this run and those after it. A function serves the first, and a program any number."""
+    function = algorithm.function
+    asked = list(tasks if isinstance(function, Command) else islice(tasks, 1))
+    task, parameters = asked[0], dict(asked[0].parameters)
+
+    def failure(what: str, place: int = 0, **fields: Any) -> AlgorithmError:
+        opening = f"In run {run + place} (seed {asked[place].seed}), {algorithm.name}"
+        return AlgorithmError(f"{opening} {what}", run=run + place, **fields)
 
     try:
         with time_limit(algorithm.timeout):
-            returned = algorithm.function(task)
+            returned = function.serve(asked) if isinstance(function, Command) else [function(task)]
     except TimedOut as error:
         raise failure(
             f"timed out: it was still running{_place(error)} after {algorithm.timeout:g} s, and was stopped. "
@@ -111,16 +120,19 @@ def run_algorithm(
         raise failure(f"failed{_place(error)}. {error}") from error
     except (Exception, SystemExit) as error:  # Users' code may fail in any way.
         unset = isinstance(error, KeyError) and any(name in task.model.names for name in error.args)
-        hint = ". That parameter is not fixed here, so task.parameters lacks it." * unset
+        hint = ". That parameter is not fixed here, so task.parameters lacks it." if unset else ""
         raise failure(f"raised {type(error).__name__}{_place(error)}: {str(error) or 'no message'}{hint}") from error
     if not np.array_equal(task.data, model.observed.counts.values, equal_nan=True):
         raise failure("changed its input, task.data. Work on a copy.")
     if task.parameters.keys() != parameters.keys() or any(task.parameters[k] is not x for k, x in parameters.items()):
         raise failure("changed its input, task.parameters. Work on a copy.")
-    try:
-        return checked_output(returned, model).arrays()
-    except InputError as error:
-        raise failure(f"returned {error}", row=error.row) from None
+    outputs: list[Output] = []
+    for one in returned:
+        try:
+            outputs.append(checked_output(one, model))
+        except InputError as error:
+            raise failure(f"returned {error}", len(outputs), row=error.row) from None
+    return outputs
 
 
 def _place(error: BaseException) -> str:

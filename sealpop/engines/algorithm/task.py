@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from sealpop.models import Model
 from sealpop.models.arrays import Params, State, stack
 from sealpop.models.draws import Expected
 from sealpop.models.loading import rows_of, settled
+from sealpop.models.priors import SPARE
+from sealpop.models.transitions import log_transition
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.results.sample import Sample
 from sealpop.smc.inner import Filters
@@ -154,6 +157,12 @@ class ParticleModel:
         params, draw = self._params(theta, len(x)), Random(self._rng, len(x))
         return self._packed(self._model.next_state(self._state(x), params, draw, self._row(t, 1)), len(x))
 
+    def log_transition(self, t: int, before: np.ndarray, x: np.ndarray, theta: Theta = None) -> np.ndarray:
+        """The log density of each state `x` in row t, given the state `before` it. Either may be one state for all."""
+        before, x = np.broadcast_arrays(np.atleast_2d(before), np.atleast_2d(x))
+        params = self._params(theta, len(x))
+        return log_transition(self._model, self._row(t, 1), self._state(before), self._state(x), params)
+
     def expected(self, t: int, x: np.ndarray, theta: Theta = None) -> np.ndarray:
         """`step` with each random draw at its mean, as an auxiliary filter looks ahead."""
         params = self._params(theta, len(x))
@@ -258,7 +267,7 @@ class ParticleModel:
 
     def _matrix(self, theta: Theta) -> np.ndarray:
         """As `Priors` holds parameters, with the fixed ones filled in."""
-        rows: dict[int, Any] = dict(self._held)
+        rows: dict[int, Any] = {0: 0.5} if self.names == [SPARE.symbol] else dict(self._held)
         if isinstance(theta, Mapping):
             for name, values in theta.items():
                 rows |= dict.fromkeys(self._rows_of(name, values), values)
@@ -308,6 +317,7 @@ def _fixed_in(model: Model) -> dict[str, float]:
 SEEDS = 2**31 - 1
 # Between the seeds of consecutive runs. It is large, so that an algorithm may use seed + 1, seed + 2 and so on.
 SEED_STRIDE = 1_327_217_885
+ITERATIONS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,6 +331,8 @@ class Task:
     seed: this run's own seed, for code that has another generator.
     model: the model, on arrays of particles.
     settings: in a study, the method's own keys, such as a tuning constant.
+    iterations: how many a Markov chain should make.
+    start: for a kernel that is being validated, the exact draw to move, by labels such as sigma and state_3.
     """
 
     data: np.ndarray
@@ -330,16 +342,23 @@ class Task:
     seed: int
     model: ParticleModel
     settings: dict[str, Any] = field(default_factory=dict)
+    iterations: int = ITERATIONS
+    start: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, model: Model, fixed: Mapping[str, float], particles: int, seed: int) -> "Task":
-        """`seed` is the task's own, as a message about a failed run gives it."""
+    def of(cls, model: Model, fixed: Mapping[str, float], particles: int, seed: int, **others: Any) -> "Task":
+        """`seed` is the task's own, as a message about a failed run gives it. The `others` are its last fields."""
         rng = generator(seed)
         on_particles = ParticleModel(model, fixed, rng)
         data = model.observed.counts.values.astype(float)
-        return cls(data, dict(on_particles.fixed), particles, rng, seed, on_particles)
+        return cls(data, dict(on_particles.fixed), particles, rng, seed, on_particles, **others)
 
 
 def run_seed(seed: int, run: int) -> int:
     """No two runs of a job share one."""
-    return (int(generator(seed).integers(SEEDS)) + run * SEED_STRIDE) % SEEDS
+    return (_first_seed(seed) + run * SEED_STRIDE) % SEEDS
+
+
+@cache
+def _first_seed(seed: int) -> int:
+    return int(generator(seed).integers(SEEDS))

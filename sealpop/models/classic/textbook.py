@@ -1,4 +1,4 @@
-"""The four textbook models: their equations, and their TOML files."""
+"""The textbook models: their equations, and their TOML files."""
 
 import tomllib
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from sealpop.models.observations import LogNormalErrors, NormalErrors, PoissonCo
 from sealpop.models.priors import Parameter, Priors
 from sealpop.models.statespace import StateSpace
 
-# The equations of four textbook models. Each has a TOML file beside this one, with its data and priors.
+# The equations of five textbook models. Each has a TOML file beside this one, with its data and priors.
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,22 @@ def _growth_signal(x: Array, p: Named) -> Array:
     return x * x / 20
 
 
+def _volatility_first(p: Named, draw: Draws) -> Array:
+    return draw.normal(p.mu, p.sigma / p.xp.sqrt(1 - p.phi * p.phi))
+
+
+def _volatility_step(log_variance: Array, p: Named, draw: Draws) -> Array:
+    return draw.normal(p.mu + p.phi * (log_variance - p.mu), p.sigma)
+
+
+def _volatility_sd(log_variance: Array, p: Named) -> Array:
+    return p.xp.exp(log_variance / 2)
+
+
+def _volatility_priors(values: np.ndarray) -> dict[str, Any]:
+    return {"mu": {"normal": [round(float(np.log(np.nanmean(values**2) or 1.0)), 1), 2.0]}}
+
+
 _NOISE = {"sigma": "SD of the process noise", "tau": "SD of the observation error"}
 TEXTBOOK = {
     "local-level": Textbook(
@@ -140,6 +156,12 @@ TEXTBOOK = {
         {"first": _growth_first, "step": _growth_step, "observe": _growth_signal, "observation": NormalErrors("tau")},
         _NOISE | {"a": "a", "b": "b", "c": "c", "state": "state", "signal": "mean observation"},
         ("sigma", "tau"),
+    ),
+    "volatility": Textbook(
+        {"first": _volatility_first, "step": _volatility_step, "observation": NormalErrors(_volatility_sd, centre=0)},
+        {"mu": "mean log variance", "phi": "persistence", "sigma": _NOISE["sigma"], "state": "log variance"},
+        ("sigma",),
+        _volatility_priors,
     ),
 }
 

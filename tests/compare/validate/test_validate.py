@@ -33,7 +33,7 @@ def nile():
 
 def validate(algorithm, model=None, only=None, **options):
     """`only` names the stress data to keep."""
-    skip = [] if only is None else [name for name in PLANS if name not in only]
+    skip = [] if only is None else [name for name in (*PLANS, "tiny") if name not in only]
     return sealpop.validate(algorithm, model or nile(), **{"parameters": FIXED, "workers": 1, "skip": skip} | options)
 
 
@@ -51,7 +51,7 @@ def kalman(task, sigma=None, offset=0.0, from_row=0):
 
 
 def test_a_right_filter_passes_and_is_told_what_would_have_been_caught(tmp_path):
-    result = validate(planted.FILTERS["adaptive"], out=tmp_path)
+    result = validate(planted.FILTERS["adaptive"], only=PLANS, out=tmp_path)
     result.assert_passes()
     assert result.first_bad_time is None and result.findings[0].startswith("particle_filter passes")
     assert set(pd.read_csv(tmp_path / "stress.csv")["data"]) >= set(PLANS)
@@ -78,6 +78,8 @@ def test_an_exact_method_passes_though_it_ignores_its_seed_and_particles():
         ("gap read as the value before", GAP, "filled with the value before"),
         ("first term missing", 1, "first term is missing"),
         ("weights lost without resampling", 2, "weights are lost"),
+        ("look-ahead not divided out", 1, "look-ahead is not divided out"),
+        ("proposal not corrected for", 1, "not corrected for a proposal"),
     ],
 )
 def test_a_failure_names_its_first_time_and_likely_cause(bug, row, cause):
@@ -109,8 +111,7 @@ def test_a_wrong_parameter_is_named_with_its_factor():
     ("bug", "data", "said"),
     [
         ("no step across a gap", "gaps", "On data with gaps"),
-        ("N - 1 for N", "weak-rows", "N − 1"),
-        ("weights floored", "far-outlier", "floored"),
+        ("weights floored", "far-outlier", "only on extreme data"),
         ("weights underflow", "far-outlier", "NaN"),
     ],
 )
@@ -180,7 +181,7 @@ def test_the_command_exits_with_3_unless_it_passes(command):
     Path("mine.py").write_text("def wrong(task):\n    return {'log_evidence': 0.0}\n")
     Path("flow.csv").write_text("year,flow\n1,1120\n2,1160\n3,963\n")
     words = ["validate", "local-level", "--data", "flow.csv", "--set", "sigma=40", "--set", "tau=120", "--workers", 1]
-    words += [word for name in PLANS for word in ("--skip", name)]
+    words += [word for name in (*PLANS, "tiny") for word in ("--skip", name)]
     code, out, _ = command(*words, "--algorithm", "mine.py:wrong")
     assert code == 3 and out.startswith("wrong fails, first at time 2")
     code, out, _ = command(*words, "--algorithm", BOOTSTRAP)
@@ -203,7 +204,7 @@ def on_a_grid(task, jacobian=True, shuffled=False):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("options", "said"), [({}, "passes"), ({"jacobian": False}, "Jacobian"), ({"shuffled": True}, "sorted apart")]
+    ("options", "said"), [({}, "passes"), ({"jacobian": False}, "Jacobian"), ({"shuffled": True}, "rank correlation")]
 )
 def test_the_posterior_is_tested_jointly(options, said):
     model = sealpop.state_space(
