@@ -20,7 +20,9 @@ from sealpop.runs.pools import processor_seconds
 
 FILTER, CHAIN, KERNEL = "filter", "chain", "kernel"
 # The most runs that go to a worker, or to one call of a program.
-MOST_AT_ONCE = 4096
+MOST_AT_ONCE, OFFERED = 4096, 48
+# A program's runs are taken to be at least this share of its time.
+LEAST_SHARE = 0.05
 
 
 class Size(NamedTuple):
@@ -70,6 +72,8 @@ class Caller:
         self.algorithm, self.kind, self.seed, self.runner, self.limit = algorithm, kind, seed, runner, seconds
         # Run 0 is kept for `once`. `last` is the latest call's data and size, at which any error arose.
         self.runs, self.last = 1, tuple[Any, ...]()
+        # The seconds that a program takes to start, if it then serves many runs. They are no part of a run's.
+        self.start_up = 0.0
         self.restart_clock()
 
     def restart_clock(self) -> None:
@@ -82,13 +86,20 @@ class Caller:
 
     @property
     def left(self) -> float:
-        return self.limit - self.spent
+        return self.limit - self.spent - self.start_up
 
-    def once(self, reference: Reference, size: Size, run: int = 0, offered: int = 1) -> tuple[Output, float]:
-        """In this process and unsaved, with a run's seconds. A program may serve all the runs that are `offered`."""
+    def once(self, reference: Reference, size: Size, run: int = 0) -> Output:
+        """In this process, and unsaved."""
         self.last = reference, size
-        outputs, seconds, _ = self._order(reference, size, range(run, run + offered)).call(run)
-        return outputs[0], seconds
+        return self._order(reference, size, range(run, run + 1)).call(run)[0][0]
+
+    def seconds_a_run(self, reference: Reference, size: Size) -> float:
+        """A program is offered many runs, to see whether it serves them all."""
+        order = self._order(reference, size, range(OFFERED))
+        outputs, seconds, _ = order.call(0)
+        if len(outputs) > 1:
+            self.start_up = min(order.call(0, 1)[1], (1 - LEAST_SHARE) * OFFERED * seconds)
+        return seconds - self.start_up / OFFERED
 
     def batch(self, name: str, reference: Reference, layout: Layout, size: Size, runs: int) -> Batch:
         self.last, numbers = (reference, size), range(self.runs, self.runs + runs)
@@ -104,7 +115,7 @@ class Caller:
 
     def _order(self, reference: Reference, size: Size, runs: range) -> "_Order":
         starts = reference.starts(len(runs), generator(self.seed, 2, runs[0])) if self.kind == KERNEL else {}
-        return _Order(self.algorithm, reference.model, reference.fixed, size, self.seed, runs, starts)
+        return _Order(self.algorithm, reference.model, reference.fixed, size, self.seed, runs, starts, self.start_up)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +129,7 @@ class _Order:
     seed: int
     runs: range
     starts: Arrays
+    start_up: float
 
     def call(self, first: int, stop: int | None = None) -> tuple[list[Output], float, float]:
         """With each run's processor seconds, which a busy machine does not change.
@@ -128,7 +140,8 @@ class _Order:
         outputs = call(self.algorithm, self.model, first, map(self._task, range(first, stop or self.runs.stop)))
         seconds = processor_seconds() - started
         waited = max((time.perf_counter() - clock) / 10 - seconds, 0.0)
-        return outputs, (seconds + waited) / len(outputs), waited / len(outputs)
+        seconds = max(seconds + waited - self.start_up, LEAST_SHARE * seconds)
+        return outputs, seconds / len(outputs), waited / len(outputs)
 
     def statistics(self, layout: Layout, count: int, first: int) -> Arrays:
         rows, stop = list[dict[str, Any]](), min(first + count, self.runs.stop)

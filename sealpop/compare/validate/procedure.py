@@ -15,7 +15,7 @@ from sealpop.compare.validate.causes import likely_cause
 from sealpop.compare.validate.locating import Cut, first_bad_mean, first_bad_term, first_fault, first_rows
 from sealpop.compare.validate.reference import FewRows, Reference
 from sealpop.compare.validate.result import YOURS, Fault, Validation
-from sealpop.compare.validate.sequential import EXACT, LEVEL, RUNS, STEP, Grows, Trial, climb, closer_look
+from sealpop.compare.validate.sequential import EXACT, LEVEL, STEP, Grows, Trial, climb, closer_look
 from sealpop.compare.validate.statistics import FILTERING, Layout
 from sealpop.compare.validate.stress import MIXED, PLANS, TINY, blanked, shortened, stressed
 from sealpop.compiler.native import cache_folder
@@ -156,6 +156,8 @@ TINY_RUNS = {
     CHAIN: (("first-rows", 4), ("tiny", 2)),
 }
 GROWS: dict[str, Grows] = {FILTER: "particles", CHAIN: "iterations", KERNEL: "runs"}
+# Besides its share, each data set may start a program about this often.
+CALLS = 2
 # Shares of the time limit, while there is no doubt: the user's data, all the stress data, and each set of tiny runs.
 YOUR_SHARE, STRESS_SHARE, TINY_SHARE = 0.2, 0.1, {FILTER: 0.025, KERNEL: 0.08, CHAIN: 0.12}
 
@@ -180,7 +182,7 @@ class Procedure:
             for trial, size in self._planned(self._example(first)):
                 self._climb(trial, size)
             self.trials.sort(key=lambda trial: trial.name != YOURS)
-            again, _ = self.caller.once(self.bench.yours, self.first_size)
+            again = self.caller.once(self.bench.yours, self.first_size)
             unseeded = ignores_seed(self.trials[0]) if self.trials and self.caller.kind != KERNEL else ()
             self.faults[:0] = map(Fault, [*unseeded, *unrepeatable(first, again)])
             sound = all(fault.data for fault in self.faults)
@@ -216,12 +218,12 @@ class Procedure:
             self.particles or (FIRST_IF_WEAK if kernel else FIRST), KERNEL_ITERATIONS if kernel else FIRST_ITERATIONS
         )
         self.caller = caller = Caller(self.algorithm, self.kind or FILTER, bench.seed, bench.runner, self.seconds)
-        first = caller.once(bench.yours, size)[0]
+        first = caller.once(bench.yours, size)
         caller.restart_clock()
         if self.kind in (CHAIN, KERNEL) and first.draws is None:
             raise InputError(f"A {self.kind} must return draws, with a row for each iteration.")
         if self.kind == CHAIN or (self.kind is None and first.draws is not None and "chain" in first.draws):
-            shorter = caller.once(bench.yours, size._replace(iterations=size.iterations // STEP))[0]
+            shorter = caller.once(bench.yours, size._replace(iterations=size.iterations // STEP))
             heeds = len(shorter.draws) < len(first.draws)  # type: ignore[arg-type]
             caller.kind = self.kind or (CHAIN if heeds else FILTER)
             if not heeds:
@@ -234,15 +236,15 @@ class Procedure:
                     )
                 )
         if caller.kind == FILTER and first.draws is not None:
-            first = caller.once(bench.yours, size := size._replace(iterations=ITERATIONS))[0]
-        self.first_size, self.seconds_a_run = size, caller.once(bench.yours, size, offered=RUNS[0])[1]
+            first = caller.once(bench.yours, size := size._replace(iterations=ITERATIONS))
+        self.first_size, self.seconds_a_run = size, caller.seconds_a_run(bench.yours, size)
         return first
 
     def _example(self, output: Output) -> Output:
         """A run whose particles all died does not show its draws."""
         size = self.first_size
         while output.log_evidence == -np.inf and size.particles <= LARGEST_FIRST:
-            output, _ = self.caller.once(self.bench.yours, size := size._replace(particles=STEP * size.particles))
+            output = self.caller.once(self.bench.yours, size := size._replace(particles=STEP * size.particles))
         self.notes += output.notes
         if self.caller.kind != FILTER and (output.log_evidence is not None or output.by_row):
             self.notes.append(f"Of what a {self.caller.kind} returns, only its draws are tested.")
@@ -289,6 +291,9 @@ class Procedure:
         for name, least in TINY_RUNS[kind]:
             if self._failed:
                 return
+            if self.caller.spent + CALLS * self.caller.start_up > self.seconds / 2:
+                self.notes.append(f"There was no time for all the runs of {least} particles. Raise --seconds.")
+                return
             size = self.first_size._replace(particles=max(least, self.particles or 0))
             reference = bench.stress(name) if name in TINY else bench.head(self._few_rows(size.particles))
             if reference and (own := Layout(evidence=True) if kind == FILTER else self._layout(reference, example)):
@@ -330,6 +335,7 @@ class Procedure:
     def _climb(self, trial: Trial, size: Size) -> None:
         """An error ends the whole test only on the user's data, or if a run hangs."""
         try:
+            trial.seconds += CALLS * self.caller.start_up
             shorter = max(trial.reference.rows / self.bench.yours.rows, 1 / STEP)
             climb(trial, self.caller, size, self.seconds_a_run * shorter)
         except AlgorithmError as error:

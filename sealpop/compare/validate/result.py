@@ -157,10 +157,10 @@ class Validation(Shown):
             place = features.subjects.index(row["quantity"])
             exact, unit = features.centres[place] + exact * features.sds[place], features.sds[place]
         error = row["mcse"] * unit if row["mcse"] > 1e-9 else None
-        got = plus_minus(exact + row["bias"] * unit, error) if row["bias"] > -1e8 else "minus infinity"
+        got = plus_minus(exact + row["bias"] * unit, error) if row["bias"] > -1e8 else "a vastly lower one"
         return (
             f"The smallest failing case has {rows} {'rows' if rows > 1 else 'row'} and {_size(trial)}. The exact "
-            f"{_statistic(row)} is {rounded(exact, error or abs(row['bias'] * unit))}, and its {batch.runs:,} runs "
+            f"{_statistic(row)} is {rounded(exact, error or unit * min(abs(row['bias']), 1))}, and its {batch.runs:,} runs "
             f"gave {got}. The first of them had task.seed = {batch.arrays['seeds'][0]}."
         )
 
@@ -258,7 +258,7 @@ class Validation(Shown):
             if trial.table["significant"].any():
                 bias = _bias(trial, _worst(_reported(trial).query("significant")))
                 doubts.append(f"on {trial.words}, {bias}, but that may fade with more {trial.grows}. {_advice(trial)}")
-            elif trial.rate[0] - trial.rate[1] > SLOW:
+            elif trial.rate[0] - 2 * trial.rate[1] > SLOW:
                 doubts.append(f"on {trial.words}, {_rate(trial)}. {_advice(trial)}")
         starts = [(batch.values, batch.arrays.get("starts")) for trial in self.trials for batch in trial.batches]
         if starts and all(start is not None and np.allclose(end, start) for end, start in starts):
@@ -377,7 +377,7 @@ def _bias(trial: Trial, row: pd.Series) -> str:
     size = plus_minus(abs(row["bias"]), row["mcse"] if row["mcse"] > 1e-9 else None)
     way = DIRECTIONS.get(row["feature"], DIRECTIONS["mean"])[int(row["bias"] > 0)]
     if row["kind"] == EVIDENCE:
-        size = "infinitely" if row["bias"] < -1e8 else size
+        size = "vastly" if row["bias"] < -1e8 else size
         return f"its log evidence is {size} {way} with {trial.batches[-1].particles:,} particles"
     if row["feature"] in ("spread", "skew", "tails"):
         shape = way if row["feature"] in DIRECTIONS else f"wrong in its {row['feature']}"

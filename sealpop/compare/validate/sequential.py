@@ -144,7 +144,7 @@ def _impossible(log_ratios: np.ndarray, truth: pd.Series) -> bool:
 
 STEP = 4
 # Runs in a stage: the first of these that time allows. An identity starts with more.
-RUNS, SMALL_RUNS = (48, 24, 12), (256, 64, 16)
+RUNS, SMALL_RUNS = (48, 24, 12), (1024, 256, 64, 16)
 MOST_RUNS, MOST_SMALL_RUNS = 192, 4096
 # The bias that we aim to catch, and the largest with which a pass means anything.
 GOAL, SMALL_GOAL, USEFUL = by_kind(0.05, 0.06, 0.25), by_kind(0.02, 0.0, 0.08), by_kind(0.6, 0.3, 0.6)
