@@ -19,6 +19,7 @@ from .models.defining import state_space
 from .models.distributions import fit_shifted_gamma
 from .models.loading import load_model, preset_text
 from .pymc.relaxation import to_pymc
+from .pymc.translation import from_pymc
 from .results.fit import Fit
 from .results.outside import read_draws
 from .results.posterior import Posterior
@@ -45,6 +46,7 @@ __all__ = [
     "fit",
     "fit_shifted_gamma",
     "forecast",
+    "from_pymc",
     "hindcast",
     "likelihood",
     "likelihood_profile",

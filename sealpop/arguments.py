@@ -16,6 +16,7 @@ from contextlib import AbstractContextManager, ExitStack, suppress
 from contextvars import ContextVar
 from dataclasses import fields
 from decimal import Decimal
+from importlib import import_module
 from inspect import Parameter
 from pathlib import Path
 from typing import Any, Literal, TypeAliasType, get_args, get_origin
@@ -161,6 +162,8 @@ def _as(kind: Any, value: Any) -> Any:
     if kind in WORDS:
         return _as_scalar(kind, value)
     kind = origin or kind
+    if getattr(kind, "__module__", "") == "sealpop.models.model" and _is(value, "pymc", "Model"):
+        return import_module("sealpop").from_pymc(value)  # A model is wanted, and PyMC's will do.
     # Whatever else is not a class, such as a name in quotes, is left to the function.
     _require(kind in (Any, Parameter.empty) or not isinstance(kind, type) or isinstance(value, kind))
     return value

@@ -31,6 +31,7 @@ class Job:
     abc_particles: int = DEFAULT["abc_particles"]
     tolerance: float = DEFAULT["tolerance"]
     summaries: Callable[[Any], Any] | None = None
+    pure: bool = False
     seed: int = DEFAULT["seed"]
     workers: int | None = None
     scheduler: str | None = None

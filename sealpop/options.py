@@ -102,6 +102,7 @@ class EffortOptions(TypedDict, total=False):
     tolerance: Annotated[float | None, Flag("--tolerance", "How near ABC's simulations must come.", 2.0)]
     abc_particles: Annotated[int | None, Flag("", "ABC's particles, if they are not to follow `particles`.", 1000)]
     summaries: Annotated[Callable[[Any], Any] | None, Flag("", "ABC's summaries, in place of those that it learns.")]
+    pure: Annotated[bool | None, Flag("--pure", "Give PyMC the dynamics in PyTensor's own operations.", False)]
     timeout: Annotated[float | None, Flag("--timeout", "Seconds after which a run of your own algorithm is stopped.")]
 
 

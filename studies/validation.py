@@ -50,6 +50,7 @@ CAUSES = {
     "prior missing": "prior is missing",
     "variances given as SDs": "variances in place of SDs",
     "reference path forgotten": "does not keep the reference path",
+    "reference path's parent not kept": "parent is resampled like any other",
 }
 for bug in (*paths.SMOOTHER_BUGS, *paths.GIBBS_BUGS):
     if " without the" in bug and not bug.startswith("SDs"):

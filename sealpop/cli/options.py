@@ -134,7 +134,7 @@ def _code(name: str, value: Any) -> bytes:
     """The hash of the files that an algorithm is in, so that edited code gets a folder of its own."""
     if name == "command":
         return "".join(sealpop.Command(text).digest for text in value).encode()
-    texts = [value] if name == "engine" else value if name in ("algorithm", "engines") else []
+    texts = [value] if name in ("engine", "model") else value if name in ("algorithm", "engines", "models") else []
     return _content(tuple(text.rpartition(":")[0] for text in texts if ".py:" in text))
 
 

@@ -26,6 +26,7 @@ from sealpop.filter_settings import FilterSettings
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.loading import holding
+from sealpop.models.translated import is_pymcs_own
 from sealpop.montecarlo.readings import generator
 from sealpop.options import COMPARED_ENGINES, FitOptions
 from sealpop.results import Fit
@@ -72,6 +73,8 @@ def compare_engines(
     agreement. `bias_panel` adds a short bias study of one region; with the default engines, the
     result's `bias` otherwise runs one when it is first read. The other options are those of `fit`.
 
+    For a `pm.Model`, the default engines are the exact one, and `pm.sample` on that model itself.
+
     The draws may have a column `log_evidence`. With `filtering`, or a column of times, they are judged
     against the filtering distributions. `parameters` fixes values, as for a filter that was given them.
     """
@@ -83,7 +86,8 @@ def compare_engines(
     warn_unused(["filtering"] * (filtering and not supplied), "without draws")
     by_default = not (chosen or supplied)
     if not any(engine.name in ENGINES for engine in chosen):
-        chosen = as_engines(COMPARED_ENGINES) if by_default else [as_engine("exact"), *chosen]
+        usual = ("exact", "pymc") if is_pymcs_own(job.model) else COMPARED_ENGINES
+        chosen = as_engines(usual) if by_default else [as_engine("exact"), *chosen]
     settings = {engine.name: engine.identity(job) for engine in chosen}
     if len(chosen) + len(supplied) < 2:
         raise InputError(f"A comparison needs two different engines out of {', '.join(ENGINES)}, or --draws.")
@@ -91,7 +95,7 @@ def compare_engines(
         warn_unused(["bias_panel"], "on a model that is already built with several regions")
         bias_panel = False
     warn_ignored(options, [*chosen, *["exact", "liu-west"] * bool(bias_panel)])
-    extras = EXTRAS if by_default else {}
+    extras = EXTRAS if by_default and len(chosen) > 2 else {}
     naming = [name for name in settings if name not in extras]
     identity = {key: value for name in naming for key, value in settings[name].items()}
     identity |= {"engine": naming, "draws": [one.name for one in supplied]}
@@ -153,7 +157,7 @@ def _control(
     model: str | Path | Model, options: Mapping[str, Any], job: Job, margin: Margin, runner: Runner
 ) -> Comparison | None:
     """The same filter on the first region alone, which shows whether it fails only for want of particles."""
-    if isinstance(model, Model) or len(job.model.counts.regions) == 1:
+    if _is_built(model) or len(job.model.counts.regions) == 1:
         return None
     alone = {"regions": job.model.counts.regions[:1], "particles": CONTROL_PARTICLES, "runs": None, "ess": CONTROL_ESS}
     try:
@@ -212,7 +216,11 @@ def _panel_region(model: Model) -> str:
 
 def _has_panel(model: str | Path | Model) -> bool:
     """One region cannot be taken out of a model that is already built."""
-    return not isinstance(model, Model) or len(model.counts.regions) == 1
+    return not _is_built(model) or (isinstance(model, Model) and len(model.counts.regions) == 1)
+
+
+def _is_built(model: str | Path | Model) -> bool:
+    return isinstance(model, Model) or ".py:" in str(model)
 
 
 def _bias_panel_alone(model: str | Path | Model, options: Mapping[str, Any], job: Job) -> BiasStudy:

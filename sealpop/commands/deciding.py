@@ -45,7 +45,7 @@ def _jobs(models: Sequence[str | Path | Model], engine: Engine, ess: int, option
     jobs: dict[str, Job] = {}
     for model in models:
         job = Job.of(model, {**options, "ess": ess if options.get("ess") is None else options["ess"]})
-        name = job.model.name if isinstance(model, Model) else Path(model).stem
+        name = job.model.name if isinstance(model, Model) or ".py:" in str(model) else Path(model).stem
         jobs[f"{name} ({len(jobs) + 1})" if name in jobs else name] = job
     warn_ignored(options, [engine])
     return jobs

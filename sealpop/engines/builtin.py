@@ -22,6 +22,7 @@ from sealpop.models import Model
 from sealpop.models.loading import holding, load_model
 from sealpop.models.probing import require_gradients
 from sealpop.models.seals.model import SealModel
+from sealpop.models.translated import Translated, is_pymcs_own
 from sealpop.options import DEFAULT, FilterOptions
 from sealpop.results import Fit
 from sealpop.runs import Runner
@@ -77,12 +78,22 @@ class PyMC(Nuts):
     """Its chains are of the same relaxation as those of `nuts`, and are judged alike."""
 
     name, title = "pymc", "PyMC"
+    reads = ("ess", "pure")
     runs_aside = True
 
-    def sample(self, job: Job, runner: Runner) -> Fit:
-        from sealpop.pymc.sampler import fit_pymc
+    def identity(self, job: Job) -> dict[str, Any]:
+        """PyMC has other steps for the discrete variables of a model of its own."""
+        return Engine.identity(self, job) if is_pymcs_own(job.model) else super().identity(job)
 
-        return fit_pymc(job.model, job.ess or DEFAULT["ess"], job.seed, runner)
+    def settings(self, job: Job) -> dict[str, Any]:
+        return {"pure": True} if job.pure else {}
+
+    def sample(self, job: Job, runner: Runner) -> Fit:
+        from sealpop.pymc.sampler import fit_own, fit_pymc
+
+        if isinstance(job.model, Translated) and is_pymcs_own(job.model):
+            return fit_own(job.model, job.ess or DEFAULT["ess"], job.seed, runner)
+        return fit_pymc(job.model, job.ess or DEFAULT["ess"], job.seed, runner, job.pure)
 
 
 def first_runs(ess: int) -> int:

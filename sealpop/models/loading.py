@@ -4,25 +4,25 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
+from types import FunctionType
 from typing import Any, Unpack
 
 import numpy as np
 
-from sealpop.arguments import checked
+from sealpop.arguments import checked, converted
 from sealpop.data import Counts
 from sealpop.data.counts import region_key
 from sealpop.data.grids import decode, read_bytes
+from sealpop.data.scripts import from_file
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
 from sealpop.models.classic import textbook as classic
 from sealpop.models.classic.textbook import TEXTBOOK
-from sealpop.models.model import Model
-from sealpop.models.probing import PARTICLES, fixed_stream, rehearse
+from sealpop.models.model import UNNAMED, Model
+from sealpop.models.probing import PARTICLES, fixed_stream, probed, rehearse
 from sealpop.models.seals import building, loading
 from sealpop.models.seals import description as presets
 from sealpop.models.seals.description import MAX_FILE_BYTES
-from sealpop.models.seals.model import SealModel
-from sealpop.models.statespace import StateSpace
 from sealpop.options import DEFAULT, ModelOptions, ReadingOptions, SealOptions
 
 # Any preset or model file by its name, and any saved fit's model from its description.
@@ -42,11 +42,14 @@ def preset_text(name: str = "british") -> str:
 
 
 @checked
-def load_model(name: str | Path = "british", **options: Unpack[ModelOptions]) -> SealModel | StateSpace:
+def load_model(name: str | Path = "british", **options: Unpack[ModelOptions]) -> Model:
     """A preset or a TOML file, for its own data or those in `pups`, and for all regions or only `regions`.
 
+    "FILE.py:NAME" is a model that the file builds, with sealpop or with PyMC, or a function that returns one.
     docs/commands.md lists the options. What was assumed on the way is in `model.counts.notes`.
     """
+    if str(name).endswith(".py") or ".py:" in str(name):
+        return _built_in_file(str(name), options)
     given: dict[str, Any] = {key: DEFAULT[key] for key in ModelOptions.__annotations__} | dict(options)
     if (data := given.pop("data")) is not None:
         if given["pups"] is not None:
@@ -63,6 +66,21 @@ def load_model(name: str | Path = "british", **options: Unpack[ModelOptions]) ->
     reading = {key: given[key] for key in ReadingOptions.__annotations__ if given[key] is not None}
     file = None if is_preset else Path(name)
     return classic.load_textbook(found, file, given["pups"], given["likelihood_power"], **reading)
+
+
+def _built_in_file(text: str, options: Mapping[str, Any]) -> Model:
+    for key in options:
+        raise InputError(f"--{key.replace('_', '-')} cannot change {text}, which is already built. Change that file.")
+    found, name = from_file(text, "a model in Python", "mine.py:model")
+    if isinstance(found, FunctionType):
+        try:
+            found = found()
+        except InputError:
+            raise
+        except Exception as error:  # Users' code may fail in any way.
+            raise InputError(f"{text} cannot be called: {type(error).__name__}: {error}") from error
+    model = converted(text, found, Model)
+    return probed(replace(model, name=name) if model.name == UNNAMED else model)
 
 
 def _content(text: str) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -111,10 +111,14 @@ class _WithSettings(Observation):
                 raise InputError(f"{where} must be a number, a parameter's name or a function, not {value!r}.")
 
 
-def _value(setting: Setting | None, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+def setting_value(setting: Setting | None, true: Array, params: Params, xp: Any = NUMPY) -> Array:
     if isinstance(setting, str):
         return Named(params)[setting]
     return setting(true, Named(params, xp)) if callable(setting) else setting
+
+
+def _centred(centre: Setting | None, true: Array, params: Params, xp: Any) -> Array:
+    return true if centre is None else setting_value(centre, true, params, xp) + 0 * true
 
 
 def _positive(x: Array, xp: Any) -> Array:
@@ -137,32 +141,41 @@ class NormalErrors(_WithSettings):
     centre: Setting | None = None
 
     def mean(self, true: Array, params: Params, xp: Any = NUMPY) -> Array:
-        return true if self.centre is None else _value(self.centre, true, params, xp) + 0 * true
+        return _centred(self.centre, true, params, xp)
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        return _value(self.scale, true, params, xp) + 0 * true
+        return setting_value(self.scale, true, params, xp) + 0 * true
 
 
 @dataclass(frozen=True)
 class StudentErrors(_WithSettings):
-    """y = true + scale·T, where T has Student's distribution with `df` degrees of freedom."""
+    """y = true + scale·T, where T has Student's distribution with `df` degrees of freedom. `centre` replaces true."""
 
     scale: Setting
     df: Setting = 4.0
+    # Not shown, so that saved runs of models without one are still recognised.
+    centre: Setting | None = field(default=None, repr=False)
+
+    def mean(self, true: Array, params: Params, xp: Any = NUMPY) -> Array:
+        return _centred(self.centre, true, params, xp)
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
         """That of the normal with as much information, since the true one can be infinite."""
-        df = _value(self.df, true, params, xp)
-        return _value(self.scale, true, params, xp) * xp.sqrt((df + 3) / (df + 1)) + 0 * true
+        df = setting_value(self.df, true, params, xp)
+        return setting_value(self.scale, true, params, xp) * xp.sqrt((df + 3) / (df + 1)) + 0 * true
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        scale, df = _value(self.scale, true, params, xp), xp.minimum(_value(self.df, true, params, xp), LARGEST_SIZE)
-        z = (count - true) / scale
+        scale, df = (
+            setting_value(self.scale, true, params, xp),
+            xp.minimum(setting_value(self.df, true, params, xp), LARGEST_SIZE),
+        )
+        z = (count - self.mean(true, params, xp)) / scale
         constant = xp.gammaln((df + 1) / 2) - xp.gammaln(df / 2) - xp.log(scale * xp.sqrt(df * np.pi))
         return constant - (df + 1) / 2 * xp.log1p(z * z / df)
 
     def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
-        return true + _value(self.scale, true, params) * rng.standard_t(_value(self.df, true, params), true.shape)
+        noise = rng.standard_t(setting_value(self.df, true, params), true.shape)
+        return self.mean(true, params) + setting_value(self.scale, true, params) * noise
 
 
 @dataclass(frozen=True)
@@ -173,15 +186,17 @@ class LogNormalErrors(_WithSettings):
     support: ClassVar[str] = "positive"
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        return xp.maximum(true, 1e-100) * _value(self.scale, true, params, xp)
+        return xp.maximum(true, 1e-100) * setting_value(self.scale, true, params, xp)
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
         log_count = xp.log(_positive(count, xp))
-        centre, scale = xp.log(_positive(true, xp)), _value(self.scale, true, params, xp)
+        centre, scale = xp.log(_positive(true, xp)), setting_value(self.scale, true, params, xp)
         return normal_log_density(log_count, centre, scale, xp) - log_count
 
     def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
-        return _positive(true * np.exp(_value(self.scale, true, params) * rng.standard_normal(true.shape)), NUMPY)
+        return _positive(
+            true * np.exp(setting_value(self.scale, true, params) * rng.standard_normal(true.shape)), NUMPY
+        )
 
 
 @dataclass(frozen=True)
@@ -210,15 +225,15 @@ class NegativeBinomialCounts(_WithSettings):
     support: ClassVar[str] = "whole"
 
     def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        return xp.sqrt(xp.maximum(true, 0.0) + true * true / _value(self.size, true, params, xp) + 0.5)
+        return xp.sqrt(xp.maximum(true, 0.0) + true * true / setting_value(self.size, true, params, xp) + 0.5)
 
     def log_density(self, count: Array, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
-        mean, size = _positive(true, xp), xp.minimum(_value(self.size, true, params, xp), LARGEST_SIZE)
+        mean, size = _positive(true, xp), xp.minimum(setting_value(self.size, true, params, xp), LARGEST_SIZE)
         ways = xp.gammaln(count + size) - xp.gammaln(size) - xp.gammaln(count + 1)
         return ways - size * xp.log1p(mean / size) + count * (xp.log(mean) - xp.log(mean + size))
 
     def sample(self, true: np.ndarray, params: Params, se: Array, rng: np.random.Generator) -> np.ndarray:
-        size = np.minimum(_value(self.size, true, params), LARGEST_SIZE)
+        size = np.minimum(setting_value(self.size, true, params), LARGEST_SIZE)
         return _poisson(true * rng.gamma(size, 1 / size, true.shape), rng)
 
 
@@ -238,8 +253,8 @@ class BinomialCounts(_WithSettings):
     def arguments(self, true: Array, params: Params, xp: Any = NUMPY) -> tuple[Array, Array]:
         """The number of trials, and the chance of success."""
         if self.trials is None:
-            return true, _value(self.chance, true, params, xp)
-        return _value(self.trials, true, params, xp), true
+            return true, setting_value(self.chance, true, params, xp)
+        return setting_value(self.trials, true, params, xp), true
 
     def mean(self, true: Array, params: Params, xp: Any = NUMPY) -> Array:
         n, p = self.arguments(true, params, xp)

@@ -55,20 +55,20 @@ class Stream(ABC):
 
     def count_moments(self, t: int | slice, counted: Array, params: Params, xp: Any = NUMPY) -> tuple[Array, Array]:
         """Roughly the mean and SD of row t's values."""
-        true, given, se = self._given(t, counted, params, xp, None)
+        true, given, se = self.error_arguments(t, counted, params, xp, None)
         return self.error_model.mean(true, given, xp), self.error_model.sd(true, given, se, xp)
 
     def count_log_density(
         self, t: int | slice, count: Array, counted: Array, params: Params, xp: Any = NUMPY, se: Array = None
     ) -> Array:
         """Of any `count` in row t, unpowered. `se` replaces the table's standard errors."""
-        return self.error_model.log_density(count, *self._given(t, counted, params, xp, se), xp)
+        return self.error_model.log_density(count, *self.error_arguments(t, counted, params, xp, se), xp)
 
     def sample_counts(
         self, t: int | slice, counted: np.ndarray, params: Params, rng: np.random.Generator, se: Array = None
     ) -> np.ndarray:
         """New values for row t. `se` replaces the table's standard errors."""
-        return self.error_model.sample(*self._given(t, counted, params, NUMPY, se), rng)
+        return self.error_model.sample(*self.error_arguments(t, counted, params, NUMPY, se), rng)
 
     def log_likelihood(self, t: int, counted: np.ndarray, params: Params) -> np.ndarray:
         """Of row t's values, region by region; zero where there is none."""
@@ -78,7 +78,9 @@ class Stream(ABC):
             terms = self.power * terms
         return terms if used.all() else np.where(used, terms, 0.0)
 
-    def _given(self, t: Any, counted: Array, params: Params, xp: Any, se: Array) -> tuple[Array, YearParams, Array]:
+    def error_arguments(
+        self, t: Any, counted: Array, params: Params, xp: Any, se: Array
+    ) -> tuple[Array, YearParams, Array]:
         """An `Observation`'s arguments. Its settings may read the standard errors as `p.se`."""
         se, given = self.errors(t) if se is None else se, self.in_year(t, params, xp)
         given.on_request = given.on_request | {"se": lambda: se}

@@ -90,7 +90,10 @@ class _Given(Draws):
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """Row t's step from the states `before`. Its draws' values, and its new states, are (entry, particle)."""
+    """Row t's step from the states `before`, which in row 0 give only the shape.
+
+    Its draws' values, and its new states, are (entry, particle).
+    """
 
     model: Model
     t: int
@@ -107,11 +110,16 @@ class _Step:
 
     def __call__(self, values: np.ndarray | None = None) -> tuple[np.ndarray, _Given]:
         draw = _Given(None if values is None else list(values.reshape(-1, *np.shape(self.before[0]))))
-        return self.own(self.model.next_state(self.before, self.params, draw, self.t)), draw
+        model, params = self.model, self.params
+        return self.own(
+            model.next_state(self.before, params, draw, self.t) if self.t else model.first_state(params, draw)
+        ), draw
 
     def solved(self, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values that give this state, and its log density. That is −inf if none do."""
         state, draw = self()
+        if not draw.values:
+            return np.empty(0), np.where(np.isclose(state, target, atol=0).all(axis=0), 0.0, -np.inf)
         values, spread = self.flat(draw.values), self.flat(draw.spreads)
         whole = np.repeat(draw.is_whole, len(self.before[0]))[:, None]
         nudges = np.where(whole[:, 0], 1.0, NUDGE)
@@ -150,14 +158,22 @@ def log_transition(model: Model, t: int, before: State, after: State, params: Pa
     return step.solved(step.own(after))[1]
 
 
+@np.errstate(all="ignore")
+def path_log_density(model: Model, path: np.ndarray, params: Params) -> np.ndarray:
+    """Of paths of whole states. It is not finite unless they show what each draw was."""
+    if not has_transition_density(model):
+        return np.full(path.shape[-1], np.nan)
+    steps = (_Step(model, t, list(path[max(t - 1, 0)]), params) for t in range(len(path)))
+    return sum((step.solved(step.own(list(path[step.t])))[1] for step in steps), np.zeros(1))
+
+
 @lru_cache(maxsize=16)
 @np.errstate(all="ignore")
 def has_transition_density(model: Model) -> bool:
     """Whether scattered values of a step's draws are found again from the state that they give."""
     theta = some_parameters(model)
-    step = _Step(
-        model, min(1, len(model.counts.years) - 1), list(rehearse(model, theta).states[0]), model.params(theta)
-    )
+    rehearsal = rehearse(model, theta)
+    step = _Step(model, rehearsal.rows[:4][-1], list(rehearsal.states[:3][-1]), model.params(theta))
     typical = step()[1]
     if not typical.values:
         return False

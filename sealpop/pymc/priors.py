@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -22,8 +24,11 @@ TRIES, CANDIDATES = 200, 100
 warnings.filterwarnings("ignore", "Numba will use object mode to run sealpop_")
 
 
-def custom(name: str, *inputs: Array, **parts: Any) -> Array:
-    return pm.CustomDist(name, *inputs, class_name="sealpop_variable", **parts)
+def custom(name: str, title: str, *inputs: Array, **parts: Any) -> Array:
+    """Where PyMC has no such distribution. A printed model, or its graph, calls it by this `title`."""
+    made = pm.CustomDist(name, *inputs, class_name="sealpop_variable", **parts)
+    type(made.owner.op)._print_name = title, rf"\operatorname{{{title}}}"
+    return made
 
 
 def declare_priors(model: Model) -> Params:
@@ -57,21 +62,32 @@ def variable(symbol: str, distributions: list[Distribution], regional: bool, **p
         return family(symbol, *each(lambda d: _stock(d)[1]).T, dims=dims)
     middle = each(lambda d: np.median(d.sample(np.random.default_rng(0), 101)))
     lower, upper = (None if np.isinf(x).all() else x for x in each(_support).T)
-    inputs = [pt.as_tensor(middle), *parts.pop("inputs", ())]
-    more = parts.pop("logp", lambda *_: 0.0)
+    # Its first inputs are the distribution's own numbers, for a reader. Its functions have them already.
+    first = distributions[0]
+    names = [own.name for own in fields(first)] if isinstance(first, Beta | Gamma) else []
+    names = names if all(type(one) is type(first) for one in distributions) else []
+    shown = [each(attrgetter(name)) for name in names] or [middle]
+    inputs = [*map(pt.as_tensor, shown), *parts.pop("inputs", ())]
+    more = parts.pop("logp", None)
 
     def logp(value: Array, *given: Array) -> Array:
         terms = [d.log_density(value[r] if regional else value, pt) for r, d in enumerate(distributions)]
-        return (pt.stack(terms) if regional else terms[0]) + more(value, *given) / len(terms)
+        return (pt.stack(terms) if regional else terms[0]) + (
+            more(value, *given[len(shown) :]) / len(terms) if more else 0
+        )
 
+    draw = parts.pop("random", None)
     usual = {
         "logp": logp,
-        "random": lambda *_, rng, size: each(lambda d: d.sample(rng, 1)[0]),
-        "support_point": lambda rv, size, middle, *_: middle,
+        "random": lambda *given, rng, size: (
+            draw(rng, *given[len(shown) :]) if draw else each(lambda d: d.sample(rng, 1)[0])
+        ),
+        "support_point": lambda *_: pt.as_tensor(middle),
         "default_transform": None if lower is None and upper is None else Interval(bounds_fn=lambda *_: (lower, upper)),
         "signature": ",".join("(r)" if x.ndim > regional else "()" for x in inputs) + "->()",
     }
-    return custom(symbol, *inputs, dims=dims, **usual | parts)
+    title = ("Scaled" if isinstance(first, Beta) else "Shifted") + type(first).__name__ if names else "Prior"
+    return custom(symbol, f"Restricted{title}" if draw else title, *inputs, dims=dims, **usual | parts)
 
 
 def _support(prior: Distribution) -> np.ndarray:
@@ -133,7 +149,7 @@ def _truncated(priors: Priors, order: list[Parameter]) -> list[Parameter]:
 def _within_truncation(priors: Priors, earlier: list[Parameter], own: Parameter, last: bool) -> dict[str, Any]:
     """Each is drawn given the earlier ones, and the last has the truncation in its density."""
 
-    def logp(value: Array, middle: Array, *given: Array) -> Array:
+    def logp(value: Array, *given: Array) -> Array:
         values = {one.name: x for one, x in zip(earlier, given, strict=False)} | {own.name: value}
         allowed = priors.condition(_as_params(priors, values))  # type: ignore[misc]
         return pt.switch(pt.all(allowed), -np.log(priors.mass), -np.inf)
@@ -144,9 +160,7 @@ def _within_truncation(priors: Priors, earlier: list[Parameter], own: Parameter,
     return parts | ({"logp": logp} if last else {})
 
 
-def _draw_given(
-    priors: Priors, earlier: list[Parameter], own: Parameter, middle: Any, *given: Any, rng: Any, size: Any
-) -> np.ndarray:
+def _draw_given(priors: Priors, earlier: list[Parameter], own: Parameter, rng: Any, *given: Any) -> np.ndarray:
     for attempt in range(1, TRIES):
         theta = np.stack([d.sample(rng, CANDIDATES * attempt) for d in priors.distributions])
         for parameter, value in zip(earlier, given, strict=False):

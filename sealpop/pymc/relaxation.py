@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import fields
 from functools import partial, wraps
 from typing import Any
 
@@ -19,9 +21,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from sealpop.arguments import checked
 from sealpop.compiler.tape import Compiled, Tape
 from sealpop.errors import InputError
-from sealpop.models import Model
+from sealpop.models import LogNormalErrors, Model, NegativeBinomialCounts, Observation, PoissonCounts, StudentErrors
 from sealpop.models.arrays import Array, Params, normal_log_density
 from sealpop.models.draws import Relaxed
+from sealpop.models.observations import TINY, setting_value
 from sealpop.models.paths import run_forward
 from sealpop.models.probing import probed, require_gradients
 from sealpop.models.streams import Stream
@@ -38,6 +41,13 @@ from sealpop.pymc.densities import (
 from sealpop.pymc.priors import custom, declare_priors
 
 GRID = np.linspace(-10, 10, 801)
+# From the mean and the settings. A binomial is not here, since PyMC's refuses the fractional trials of a relaxed state.
+STOCK_ERRORS: dict[type, Callable[..., tuple[Any, Params]]] = {
+    StudentErrors: lambda mean, scale, df, centre: (pm.StudentT, {"nu": df, "mu": mean, "sigma": scale}),
+    LogNormalErrors: lambda mean, scale: (pm.LogNormal, {"mu": pt.log(pt.maximum(mean, TINY)), "sigma": scale}),
+    PoissonCounts: lambda mean: (pm.Poisson, {"mu": pt.maximum(mean, TINY)}),
+    NegativeBinomialCounts: lambda mean, size: (pm.NegativeBinomial, {"mu": pt.maximum(mean, TINY), "alpha": size}),
+}
 
 
 @checked
@@ -106,6 +116,7 @@ def _first_noise(model: Model, density: Callable[..., Array], theta: Array, firs
 
     return custom(
         "first_noise",
+        "FirstYearNoise",
         zeros,
         theta,
         first_counts,
@@ -137,10 +148,16 @@ class _Corrected(Relaxed):
 def _observe_counts(
     model: Model, stream: Stream, suffix: str, theta: Array, counted: Array, counts: Array, pure: bool
 ) -> None:
-    density = partial(count_density, model, stream) if pure else Function(count_tape(model, stream))
     cells, se = np.nonzero(stream.in_likelihood), filled(model, stream.counts.se)
     labels = [f"{model.counts.regions[r]} {model.counts.shown[t]}" for t, r in zip(*cells, strict=True)]
     pm.modelcontext(None).add_coord(f"cell{suffix}", labels, length=pt.constant(len(labels)))
+
+    if stock := _stock_errors(model, stream, theta, counted, se):
+        family, arguments = stock
+        used = {name: pt.broadcast_to(x, (*se.shape, 1))[..., 0][cells] for name, x in arguments.items()}
+        family(f"count{suffix}", **used, observed=counts[cells], dims=f"cell{suffix}")
+        return
+    density = partial(count_density, model, stream) if pure else Function(count_tape(model, stream))
 
     def logp(value: Array, zeros: Array, theta: Array, counted: Array) -> Array:
         return density(theta, counted, pt.ones(se.shape)[cells].set(value), se)[:, 0][cells]
@@ -150,6 +167,23 @@ def _observe_counts(
         return stream.sample_counts(slice(None), counted[..., None], params, rng, se[..., None])[..., 0][cells]
 
     _observed(f"count{suffix}", f"cell{suffix}", counts[cells], logp, random, theta, counted)
+
+
+def _stock_errors(
+    model: Model, stream: Stream, theta: Array, counted: Array, se: np.ndarray
+) -> tuple[Any, Params] | None:
+    """PyMC's own distribution and its arguments, if there is one and the model's code runs on tensors."""
+    errors = stream.error_model
+    is_normal = type(errors).log_density is Observation.log_density and type(errors).sample is Observation.sample
+    with suppress(TypeError, ValueError, AttributeError, IndexError):
+        given = stream.error_arguments(slice(None), counted[..., None], model.params(theta[:, None]), pt, se[..., None])
+        if model.power == 1 and is_normal:
+            return pm.Normal, {"mu": errors.mean(*given[:2], pt), "sigma": errors.sd(*given, pt)}
+        if model.power == 1 and type(errors) in STOCK_ERRORS:
+            true, params, _ = given
+            settings = {own.name: setting_value(getattr(errors, own.name), true, params, pt) for own in fields(errors)}  # type: ignore[arg-type]
+            return STOCK_ERRORS[type(errors)](errors.mean(true, params, pt), **settings)
+    return None
 
 
 def _observe_surveys(model: Model, quantities: dict[str, Array], params: Params) -> None:
@@ -170,7 +204,16 @@ def _observed(name: str, dim: str, values: Array, logp: Any, random: Any, *input
     zeros = np.zeros(len(pm.modelcontext(None).coords[dim]))
     signature = ",".join(["(n)", *(("(p)", "(y,r)")[x.ndim - 1] for x in inputs)]) + "->(n)"
     parts = {"logp": logp, "random": random, "support_point": lambda rv, size, zeros, *_: zeros + 1}
-    custom(name, zeros, *inputs, signature=signature, observed=values, dims=dim, **parts)
+    custom(
+        name,
+        "SurveyError" if name == "survey" else "Errors",
+        zeros,
+        *inputs,
+        signature=signature,
+        observed=values,
+        dims=dim,
+        **parts,
+    )
 
 
 class _Relaxation(pm.Model):
@@ -289,6 +332,9 @@ class Run(Op):
 
     def __init__(self, compiled: Compiled, weighted: bool = False) -> None:
         self.compiled, self.sizes, self.weighted = compiled, compiled.sizes, weighted
+
+    def __str__(self) -> str:
+        return "CompiledGradient" if self.weighted else "CompiledModel"
 
     @property
     def symbol(self) -> str:

@@ -181,6 +181,14 @@ class Fit(Shown):
         started = table["year"] >= table["region"].map(starts | {TOTAL: max(starts.values())})
         return table[started].reset_index(drop=True)
 
+    def to_arviz(self) -> Any:
+        """The `xarray.DataTree` that a saved fit has in posterior.nc."""
+        import xarray as xr
+
+        from sealpop.results.groups import groups_of
+
+        return xr.DataTree.from_dict(groups_of(self))
+
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         unconverged = [f"Not converged: {problem}" for problem in self.problems]
         others = [f"Warning: {caution}" for caution in self.cautions if caution not in self.misfits]

@@ -7,17 +7,20 @@ kept their paths, it holds those, and `unthinned_posterior` has the parameters o
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from sealpop.models.arrays import Params
 from sealpop.models.model import Table
+from sealpop.models.translated import Translated
 from sealpop.montecarlo.readings import generator
-from sealpop.results.fit import Fit
 from sealpop.results.posterior import WEIGHTED, Posterior
 from sealpop.results.sample import affordable_paths
+
+if TYPE_CHECKING:
+    from sealpop.results.fit import Fit
 
 UNTHINNED = "unthinned_posterior"
 RESAMPLED_DRAWS = 1000
@@ -30,7 +33,7 @@ CONDITIONAL = "Each term is conditional on that draw's states, so loo predicts a
 type Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-def to_netcdf(fit: Fit, attrs: dict[str, Any]) -> memoryview:
+def to_netcdf(fit: "Fit", attrs: dict[str, Any]) -> memoryview:
     """The file's content. It is made in memory, because HDF5 reports a full disk late and badly."""
     groups = groups_of(fit)
     encoding = {
@@ -42,7 +45,7 @@ def to_netcdf(fit: Fit, attrs: dict[str, Any]) -> memoryview:
     )
 
 
-def groups_of(fit: Fit) -> dict[str, xr.Dataset]:
+def groups_of(fit: "Fit") -> dict[str, xr.Dataset]:
     posterior, model = fit.posterior, fit.model
     coords: dict[str, Any] = {"year": list(posterior.years), "region": list(posterior.regions)}
     if posterior.design == "chains":
@@ -55,8 +58,12 @@ def groups_of(fit: Fit) -> dict[str, xr.Dataset]:
     def picked(variables: Variables) -> Variables:
         return {name: (dims, values[..., picks]) for name, (dims, values) in variables.items()}
 
+    estimated, labelled = picked(_estimated(posterior)), coords
+    if isinstance(model, Translated) and model.has_its_rows:
+        paths = {name: values[..., picks] for name, values in posterior.population.items()}
+        estimated, labelled = model.variables(model.params(posterior.theta[:, picks]), paths), model.origin.coords
     groups = {
-        "posterior": _as_chains(picked(_estimated(posterior)), chains, coords, note),
+        "posterior": _as_chains(estimated, chains, labelled, note),
         WEIGHTED: _weighted(posterior, coords),
     }
     if posterior.unthinned:
@@ -92,7 +99,8 @@ def groups_of(fit: Fit) -> dict[str, xr.Dataset]:
     groups["observed_data"] = _dataset(real | observed, coords).set_coords(observed)
     labels, regions, rng = model.priors.labels, posterior.regions, generator(0)
     prior = dict(zip(labels, model.priors.sample(rng, RESAMPLED_DRAWS), strict=True))
-    groups["prior"] = _as_chains(_by_symbol(prior, regions), 1, coords)
+    named = model.variables(prior, {}) if isinstance(model, Translated) else {}
+    groups["prior"] = _as_chains(named or _by_symbol(prior, regions), 1, labelled)
     theta = [posterior[label][picks] for label in labels]
     densities = {label: d.log_density(x) for label, d, x in zip(labels, model.priors.distributions, theta, strict=True)}
     groups["log_prior"] = _as_chains(_by_symbol(densities, regions), chains, coords)

@@ -146,7 +146,7 @@ def _in_the_paths(trials: Sequence[Trial]) -> list[tuple[str, float]]:
     if conditional != trial.small or not has_transition_density(trial.reference.held):
         return []
     each = ((words, partial(_of_paths, sweep)) for words, sweep in suspects.in_paths(conditional))
-    return _scores([trial], each, BLUR if conditional else 2 * BLUR)
+    return _scores([trial], each, BLUR / 3 if conditional else 2 * BLUR)
 
 
 def _reweighted(term: str, trial: Trial) -> np.ndarray:

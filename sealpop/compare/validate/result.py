@@ -158,9 +158,10 @@ class Validation(Shown):
             exact, unit = features.centres[place] + exact * features.sds[place], features.sds[place]
         error = row["mcse"] * unit if row["mcse"] > 1e-9 else None
         got = plus_minus(exact + row["bias"] * unit, error) if row["bias"] > -1e8 else "a vastly lower one"
+        shown = rounded(exact, error or unit * min(abs(row["bias"]), 1))
         return (
             f"The smallest failing case has {rows} {'rows' if rows > 1 else 'row'} and {_size(trial)}. The exact "
-            f"{_statistic(row)} is {rounded(exact, error or unit * min(abs(row['bias']), 1))}, and its {batch.runs:,} runs "
+            f"{_statistic(row)} is {shown}, and its {batch.runs:,} runs "
             f"gave {got}. The first of them had task.seed = {batch.arrays['seeds'][0]}."
         )
 

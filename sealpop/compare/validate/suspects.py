@@ -256,9 +256,10 @@ def _picks(log_weight: np.ndarray, size: int, rng: np.random.Generator) -> np.nd
 def in_paths(conditional: bool) -> Iterator[tuple[str, Sweep]]:
     """Ancestor and backward sampling are so alike that their bugs cannot be told apart."""
     links = "ancestor or backward" if conditional else "backward"
+    alike = ", as they do if the reference path's parent is resampled like any other" if conditional else ""
     for way in ({"backward": True}, {"ancestor": True})[: 1 + conditional]:
         yield f"its {links} weights leave out the filter's weights", Sweep(**way, weights=False)
-        yield f"its {links} weights leave out the transition density", Sweep(**way, transition=False)
+        yield f"its {links} weights leave out the transition density{alike}", Sweep(**way, transition=False)
     if conditional:
         for backward in (False, True):
             yield "its conditional filter does not keep the reference path", Sweep(backward, keeps_path=False)

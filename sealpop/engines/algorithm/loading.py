@@ -16,8 +16,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from sealpop.data.grids import read_bytes
-from sealpop.data.table import suggestion
+from sealpop.data.scripts import from_file
 from sealpop.engines.algorithm.command import Command
 from sealpop.engines.algorithm.task import ITERATIONS, Task
 from sealpop.errors import InputError
@@ -203,7 +202,10 @@ def as_algorithm(given: Algorithm | Function | str, timeout: float | None = None
     if isinstance(given, Command):
         given = Algorithm(given, given.name, given.digest)
     elif not isinstance(given, Algorithm):
-        function, name = _from_file(given) if isinstance(given, str) else (given, _name(given))
+        if isinstance(given, str):
+            function, name = from_file(given, "an algorithm", "filters.py:bootstrap")
+        else:
+            function, name = given, _name(given)
         _check_signature(function, name)
         given = Algorithm(function, name, Digest(function).text)
     return given if timeout is None else replace(given, timeout=timeout)
@@ -223,30 +225,3 @@ def _check_signature(function: Any, name: str) -> None:
         raise InputError(f"{name} must take one argument, the task ({error}).") from None
     except ValueError:
         pass  # Compiled code may not say what it takes.
-
-
-def _from_file(text: str) -> tuple[Function, str]:
-    file, _, name = text.rpartition(":")
-    if not file.endswith(".py") or not name.isidentifier():
-        raise InputError(f"Give an algorithm as FILE.py:NAME, such as filters.py:bootstrap, not {text!r}.")
-    defined = vars(_run_file(Path(file)))
-    if name not in defined:
-        functions = [key for key, value in defined.items() if getattr(value, "__module__", "") == defined["__name__"]]
-        raise InputError(
-            f"{file} has no {name!r}; it defines {', '.join(functions) or 'nothing'}.{suggestion(name, functions)}"
-        )
-    return defined[name], name
-
-
-def _run_file(path: Path) -> ModuleType:
-    """Afresh each time, so that an edit takes effect. It can import the files beside it, as a script can."""
-    source, path = read_bytes(path), path.resolve()
-    module = ModuleType(f"{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}")
-    module.__file__, sys.modules[module.__name__] = str(path), module
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    try:
-        exec(compile(source, path, "exec"), vars(module))
-    except (Exception, SystemExit) as error:  # Users' code may fail in any way.
-        raise InputError(f"{path.name} cannot be loaded: {type(error).__name__}: {error}") from error
-    return module
