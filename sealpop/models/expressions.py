@@ -82,7 +82,7 @@ def _of_xp(name: str, xp: Any, *x: Array) -> Array:
 
 
 # By the names of PyTensor's scalar operations. True and false are 1 and 0.
-OPERATIONS: dict[str, Callable[..., Array]] = {
+OPERATIONS: dict[str, Any] = {
     "Add": lambda xp, *x: reduce(add, x),
     "Mul": lambda xp, *x: reduce(mul, x),
     "Sub": lambda xp, a, b: a - b,

@@ -99,6 +99,7 @@ class _Step:
     t: int
     before: State
     params: Params
+    parts: int | None = None
 
     def flat(self, parts: Sequence[Array]) -> np.ndarray:
         shape = np.shape(self.before[0])
@@ -106,7 +107,8 @@ class _Step:
 
     def own(self, state: State) -> np.ndarray:
         """In a `state_space`, the signals come first, and only repeat the state."""
-        return self.flat(state[len(self.model.streams) :] if isinstance(self.model, StateSpace) else state)
+        own = state[len(self.model.streams) :] if isinstance(self.model, StateSpace) else state
+        return self.flat(own[: self.parts])
 
     def __call__(self, values: np.ndarray | None = None) -> tuple[np.ndarray, _Given]:
         draw = _Given(None if values is None else list(values.reshape(-1, *np.shape(self.before[0]))))
@@ -159,11 +161,11 @@ def log_transition(model: Model, t: int, before: State, after: State, params: Pa
 
 
 @np.errstate(all="ignore")
-def path_log_density(model: Model, path: np.ndarray, params: Params) -> np.ndarray:
-    """Of paths of whole states. It is not finite unless they show what each draw was."""
+def path_log_density(model: Model, path: np.ndarray, params: Params, parts: int | None = None) -> np.ndarray:
+    """Of the first so many `parts` of these paths' states. It is not finite unless they show what each draw was."""
     if not has_transition_density(model):
         return np.full(path.shape[-1], np.nan)
-    steps = (_Step(model, t, list(path[max(t - 1, 0)]), params) for t in range(len(path)))
+    steps = (_Step(model, t, list(path[max(t - 1, 0)]), params, parts) for t in range(len(path)))
     return sum((step.solved(step.own(list(path[step.t])))[1] for step in steps), np.zeros(1))
 
 

@@ -53,7 +53,9 @@ def prove(model: Translated, source: pm.Model) -> str:
     _require_equal(source.observed_RVs, likelihood[best], theirs(source.observed_RVs))
     with suppress(NotImplementedError, RuntimeError):
         expected = theirs(series)
-        if np.isfinite(ours := path_log_density(model, path, params)).all():
+        # The series come first in the state. The rest is what later rows need of them, such as a running sum.
+        parts = sum(key[1] == 0 for key in model.origin.sources if isinstance(key, tuple))
+        if np.isfinite(ours := path_log_density(model, path, params, parts)).all():
             _require_equal(series, ours, expected)
             return "The translation from PyMC matched PyMC's own log density, at draws from the prior."
     _require_alike(model, parameters, series)

@@ -173,11 +173,8 @@ class _Translation:
         parts = [one for one in getattr(transform, "transform_list", [transform]) if type(one) is not type(usual)]
         if transform is None or not parts:
             return
-        if (
-            [type(one) for one in parts] != [Ordered]
-            or vars(parts[0]) != vars(Ordered())
-            or rv.name not in {x[0] for key, x in self.sources.items() if key in self.priors}
-        ):
+        rises = [type(one) for one in parts] == [Ordered] and parts[0].ascending and not parts[0].positive
+        if not rises or not any(self.sources[label][0] == rv.name for label in self.priors):
             raise Untranslatable(f"its transform, {type(parts[0]).__name__}, restricts it")
         nodes = self.unrolled.known[rv]
         self.conditions += list(each("LT", nodes[..., :-1], nodes[..., 1:]).flat)

@@ -4,7 +4,7 @@ Whatever depends on no random variable is plain numbers, which PyTensor works ou
 table `RULES`. PyMC's time series need no rules of their own, since each is a small graph with a loop in it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import count
 from typing import Any
@@ -211,7 +211,7 @@ def _softmax(node: Any, x: np.ndarray) -> np.ndarray:
 
 
 # By the name of the operation's class. Each takes the node of the graph, and its inputs' values.
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Any] = {
     "Elemwise": _elementwise,
     "CAReduce": _reduced,
     "Dot": lambda node, a, b: np.asarray(np.matmul(a, b), object),
