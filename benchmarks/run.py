@@ -193,4 +193,4 @@ SECTIONS |= {one.__name__: one for one in (length, long_likelihood, volatility)}
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:
         heading, *rows = SECTIONS[section]()
-        publish("performance.md", section, markdown([dict(zip(heading, map(text, row), strict=True)) for row in rows]))
+        publish(section, markdown([dict(zip(heading, map(text, row), strict=True)) for row in rows]))

@@ -72,4 +72,4 @@ if __name__ == "__main__":
         name = case + " (failed its checks)" * (not (abc.converged and exact.converged))
         table.append({"Data": name} | row(abc, exact) | {"Processor seconds": f"{abc.timings['cpu']:.0f}"})
         print(*table[-1].values(), *abc.problems, *exact.problems, sep="\n", flush=True)
-    publish("abc.md", "abc-accuracy", markdown(table))
+    publish("abc-accuracy", markdown(table))

@@ -14,7 +14,6 @@ from sealpop.compare.bias_result import BiasStudy
 from sealpop.report.chart import COLOURS, DASHES, GREY
 from sealpop.results.wording import capitalised, plain_name
 
-PAGE = "bias.md"
 FOLDER = ROOT / "sealpop-results/studies/bias"
 WORST = "Each limit aims at an ESS of 100.\nThe largest errors are sought among the parameters and the headline sizes."
 DRAWN = ("adults_2010", "phi_a", "rho", "psi", "chi[Inner Hebrides]", "chi[Orkney]")
@@ -44,7 +43,7 @@ def four_regions() -> None:
         rows = rows.set_index("quantity").loc[labels]
         columns[f"Bias at {discount:.10g}"] = [shift(row) for _, row in rows.iterrows()]
         columns[f"SD ratio at {discount:.10g}"] = [ratio(row) for _, row in rows.iterrows()]
-    publish(PAGE, "four-regions", "\n\n".join([markdown(columns), *study.problems]))
+    publish("four-regions", "\n\n".join([markdown(columns), *study.problems]))
     draw(study).savefig(ROOT / "docs/figures/bias.png", dpi=150)
 
 
@@ -90,7 +89,7 @@ def one_region() -> None:
         }
         for _, row in study.table.query("quantity == 'chi[Outer Hebrides]'").iterrows()
     ]
-    publish(PAGE, "one-region", "\n\n".join([markdown(rows), *study.problems]))
+    publish("one-region", "\n\n".join([markdown(rows), *study.problems]))
 
 
 def worst_rows(name: str, study: BiasStudy) -> list[dict[str, str]]:
@@ -120,16 +119,14 @@ def seal_presets() -> None:
         discount = sealpop.load_model(preset).filter_defaults["discount"]
         study = studied(name.replace(" ", ""), preset, [discount], ess=2000, limit_ess=100, **options)
         rows += worst_rows(name, study)
-        publish(PAGE, "seal-presets", f"The seal presets, at their own discounts. {WORST}\n\n{markdown(rows)}")
+        publish("seal-presets", f"The seal presets, at their own discounts. {WORST}\n\n{markdown(rows)}")
 
 
 def textbook() -> None:
     rows = []
     for name in ("local-level", "gompertz", "ricker", "growth"):
         rows += worst_rows(name, studied(name, name, [0.99, 0.95], ess=2000, limit_ess=100))
-        publish(
-            PAGE, "textbook", f"[The textbook presets](textbook.md), on their own series. {WORST}\n\n{markdown(rows)}"
-        )
+        publish("textbook", f"[The textbook presets](textbook.md), on their own series. {WORST}\n\n{markdown(rows)}")
 
 
 def calibration() -> None:
@@ -154,7 +151,7 @@ def calibration() -> None:
         )
         print(name, *found.findings, *found.problems, sep="\n")
     opening = "The command above, with its 200 replicates but runs of 5,000 particles. Coverage is good to 1.5 points."
-    publish("trust.md", "calibration", f"{opening}\n\n{markdown(rows)}")
+    publish("calibration", f"{opening}\n\n{markdown(rows)}")
 
 
 PARTS = {part.__name__: part for part in (four_regions, one_region, seal_presets, textbook, calibration)}

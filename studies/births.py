@@ -80,11 +80,9 @@ if __name__ == "__main__":
             | row(runner, partial(lognormal_season, n, k, shared))
             for n, k, shared in PLANS
         ]
-        publish("births.md", "lognormal", markdown(rows))
+        publish("lognormal", markdown(rows))
         if DATA.is_dir():
-            publish("births.md", "original", markdown(beside_the_original()))
+            publish("original", markdown(beside_the_original()))
             daily = np.loadtxt(DATA / "fur-seal-daily-births.csv", delimiter=",", dtype=int, encoding="utf-8-sig")
             seasons = partial(observed_season, daily[:, daily.any(axis=0)])
-            publish(
-                "births.md", "observed", markdown([{"Flights": k} | row(runner, partial(seasons, k)) for k in (4, 5)])
-            )
+            publish("observed", markdown([{"Flights": k} | row(runner, partial(seasons, k)) for k in (4, 5)]))

@@ -28,7 +28,6 @@ from sealpop.smc.limit.sampler import plan_runs
 from sealpop.smc.liu_west.compiled import moves_for
 
 exact = as_engine("exact").fit
-PAGE = "budget.md"
 FOLDER = ROOT / "sealpop-results/studies/budget"
 PLAIN = {"discount": 1, "final_rejection": 0}
 BOOTSTRAP = {"tempering": 1, "look_ahead": False, "initial_rejection": 0}
@@ -101,7 +100,7 @@ def brute_force(runner: Runner) -> None:
                     "Gap, in errors": f"{(brute - predicted) / np.hypot(mcse, brute_mcse):+z.1f}",
                 }
             )
-    publish(PAGE, "brute-force", markdown(rows))
+    publish("brute-force", markdown(rows))
 
 
 def last_state(preset: str) -> str:
@@ -136,13 +135,13 @@ def presets(runner: Runner) -> None:
         {"": name} | kept("budget", f"preset {name}", partial(preset_row, *case, runner))
         for name, case in cases.items()
     ]
-    publish(PAGE, "presets", markdown(rows))
+    publish("presets", markdown(rows))
 
 
 def tuning(runner: Runner) -> None:
     budget = sealpop.budget(regions=["Outer Hebrides"], minutes=1, workers=1, out=FOLDER / "tuning")
     budget.plot().savefig(ROOT / "docs/figures/tuning.png", dpi=150)
-    publish(PAGE, "tuning", "> " + re.sub(r"(--.*?), and", r"`\1`, and", " ".join(budget.tuning.findings)))
+    publish("tuning", "> " + re.sub(r"(--.*?), and", r"`\1`, and", " ".join(budget.tuning.findings)))
 
 
 if __name__ == "__main__":

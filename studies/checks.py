@@ -26,4 +26,4 @@ def row(name: str, regions: list[str], size: int) -> dict[str, object]:
 
 
 if __name__ == "__main__":
-    publish("checks.md", "false-alarms", markdown([row(*case) for case in CASES]))
+    publish("false-alarms", markdown([row(*case) for case in CASES]))

@@ -131,7 +131,7 @@ def draw(overall: dict[str, pd.DataFrame]) -> Figure:
 if __name__ == "__main__":
     studies = {name: studied(name) for name in PROBLEMS}
     for name, study in studies.items():
-        publish("engines.md", name, table(study))
+        publish(name, table(study))
         print(*study.problems, sep="\n", file=sys.stderr)
     figure = draw({PROBLEMS[name][0]: study.overall for name, study in studies.items()})
     figure.savefig(ROOT / "docs/figures/efficiency.png", dpi=150)

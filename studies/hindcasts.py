@@ -41,4 +41,4 @@ if __name__ == "__main__":
         print(name, results[name], sep="\n", flush=True)
     every = pd.concat([found.predictions for found in results.values()], ignore_index=True)
     results["All"] = sealpop.Hindcast({}, every, sum((found.problems for found in results.values()), ()))
-    publish("decisions.md", "hindcasts", markdown([row(name, found) for name, found in results.items()]))
+    publish("hindcasts", markdown([row(name, found) for name, found in results.items()]))

@@ -232,9 +232,9 @@ def british():
         pups, rng = binomial(older[-1], alpha, rng)
         return pt.specify_shape(pt.concatenate([pups[None], yearlings[None], older]), (7, 4)), rng
 
-    def seals(psi, phi_a, phi_pmax, alpha, rho, chi, size):
+    def seals(spread, psi, phi_a, phi_pmax, alpha, rho, chi, size):
         centre = pm.TruncatedNormal.dist(y[0], y[0] / pt.sqrt(psi), lower=0)
-        born = pt.round(pm.Uniform.dist(centre / 1.3, 1.3 * centre)).astype("int64")
+        born = pt.round(spread * centre).astype("int64")
         young = [pm.Binomial.dist(born, recruited(born, phi_a, phi_pmax, alpha, rho, chi))]
         for _ in range(4):
             young.append(pm.Binomial.dist(young[-1], phi_a))
@@ -252,7 +252,10 @@ def british():
         omega = pm.Deterministic("omega", 1.6 + pm.Gamma("omega_excess", 28.08, 1 / 0.0037))
         chi = pm.Gamma("chi", 4, [1 / CHI_SCALE[region] for region in COUNTS.columns], dims="region")
         pm.Potential("can_grow", pt.switch(0.5 * alpha * phi_pmax * phi_a**5 > 1 - phi_a, 0, -np.inf))
-        n = pm.CustomDist("n", psi, phi_a, phi_pmax, alpha, rho, chi, dist=seals, dims=("year", "age", "region"))
+        # As a draw inside `seals`, this and the centre would lie on a curved ridge, which no normal proposal follows.
+        spread = pm.Uniform("spread", 1 / 1.3, 1.3, dims="region")
+        rates = phi_a, phi_pmax, alpha, rho, chi
+        n = pm.CustomDist("n", spread, psi, *rates, dist=seals, dims=("year", "age", "region"))
         pm.Deterministic("adults", omega * n[:, 1:].sum(axis=(1, 2)), dims="year")
         pups = n[:, 0][seen]
         pm.Normal("y", pups, pt.maximum(pups, 1) / pt.sqrt(psi), observed=y[seen])

@@ -66,4 +66,4 @@ if __name__ == "__main__":
         python_with(library, version)
     with ProcessPoolExecutor(2) as pool:
         rows = list(pool.map(row, [(*library, name) for *library, names in LIBRARIES for name in names]))
-    publish("validate.md", "libraries", markdown(rows))
+    publish("libraries", markdown(rows))

@@ -24,4 +24,4 @@ def row(survey: bool) -> dict:
 
 
 if __name__ == "__main__":
-    publish("pymc.md", "nuts-seeds", markdown([row(True), row(False)]))
+    publish("nuts-seeds", markdown([row(True), row(False)]))

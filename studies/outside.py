@@ -117,4 +117,4 @@ if __name__ == "__main__":
                 "Processor seconds": f"{result['seconds']:.0f}",
             }
         )
-    publish("trust.md", "outside", markdown(lines))
+    publish("outside", markdown(lines))

@@ -38,10 +38,10 @@ if __name__ == "__main__":
         }
         for row in selection.table.itertuples()
     ]
-    publish("presets.md", "selection", markdown(rows))
+    publish("selection", markdown(rows))
     print(*selection.findings, *selection.problems, sep="\n", flush=True)
     fits = selection.fits | {
         "atlantic --se-scale 3": sealpop.fit("atlantic", se_scale=3, out=f"{FOLDER}/atlantic-trebled"),
         "atlantic": sealpop.fit("atlantic", out=f"{FOLDER}/atlantic"),
     }
-    publish("trust.md", "agreement", markdown([agreement(name, fit) for name, fit in fits.items()]))
+    publish("agreement", markdown([agreement(name, fit) for name, fit in fits.items()]))

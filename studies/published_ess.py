@@ -54,4 +54,4 @@ if __name__ == "__main__":
         ess = total / particles
         figures = f"{many(particles)} ± {many(mcse)}", many(ess) if ess > 1 else "about 1"
         rows.append(row(name, *figures, f"{runs['unique']:,}", many(runs["summed"]), many(runs["unsummed"])))
-    publish("reproduction.md", "ess", markdown(rows))
+    publish("ess", markdown(rows))

@@ -18,7 +18,6 @@ from sealpop.report.drawing import figure
 from sealpop.report.posteriors import trajectory
 from sealpop.results.wording import capitalised, plain_name, plus_minus, rounded, rounded_interval
 
-PAGE = "reproduction.md"
 FOLDER = ROOT / "sealpop-results/studies/reproduction"
 LIMIT = {"engine": "limit", "ess": 300}
 READINGS = {"Corrected": {}, "Uncorrected": {"correct_tempering": False}, "Dropped": {"drop_weights": True}}
@@ -72,7 +71,7 @@ def britain() -> None:
     columns["Published"] = [f"{row.mean:,g} ({row.sd:,g})" for row in paper.itertuples()]
     columns |= {name: list(map(mean_and_sd, table["mean"], table["sd"])) for name, table in tables.items()}
     worst = max((table["mcse"] / table["sd"]).max() for table in tables.values())
-    publish(PAGE, "table-1", f"{markdown(columns)}\n\nMonte Carlo errors of the means are at most {worst:.2f} SD.")
+    publish("table-1", f"{markdown(columns)}\n\nMonte Carlo errors of the means are at most {worst:.2f} SD.")
 
     fine, rows = paper.drop([*COARSE, "chi[North Sea]"]), []
     totals = published("2019-table-s2").query("column == 'Total'").set_index("year")
@@ -91,7 +90,7 @@ def britain() -> None:
         )
     given = ["{mean} ({lower}–{upper})".format(**totals.loc[year]) for year in (1984, 2010)]
     theirs = dict(zip(rows[0], ["Published", "", "", *given, "124.5 (92.6–162.2)"], strict=True))
-    publish(PAGE, "distances", markdown([theirs, *rows]))
+    publish("distances", markdown([theirs, *rows]))
 
     exact = fitted("With the survey", "british", ess=10_000)
     demography, s3 = exact.tables["demography"].set_index("quantity"), published("2019-table-s3").set_index("quantity")
@@ -118,7 +117,7 @@ def britain() -> None:
             interval(demography.loc["adults_2010_all_colonies"], 1000),
         ),
     ]
-    publish(PAGE, "others", markdown([dict(zip(("", "Published", "Exact"), row, strict=True)) for row in others]))
+    publish("others", markdown([dict(zip(("", "Published", "Exact"), row, strict=True)) for row in others]))
     shown = [replace(exact, engine="with the survey"), replace(without["Exact"], engine="without")]
     figure(trajectory(shown, model, "adults", "Total")).savefig(ROOT / "docs/figures/survey.png", dpi=150)
 
@@ -170,8 +169,8 @@ def atlantic() -> None:
         ratios |= {"Total": both["ratio"][~regional].median(), "Total, limits summed": summed.median()}
         gap = np.sqrt(np.mean(np.square(3.92 * both["gap"] / span)[regional]))
         widths.append({"": name, "Gap in means": f"{gap:.2f}", **{key: f"{x:.2f}" for key, x in ratios.items()}})
-    publish(PAGE, "atlantic", markdown(values))
-    publish(PAGE, "atlantic-widths", markdown(widths))
+    publish("atlantic", markdown(values))
+    publish("atlantic-widths", markdown(widths))
 
     shown = [replace(fits["Exact"], engine="SEs trebled"), replace(fits["Exact, true SEs"], engine="true SEs")]
     chart, total = (

@@ -22,4 +22,4 @@ if __name__ == "__main__":
         checks.append(((rows["mcse"] / rows["sd"]).max(), rows["r_hat"].max()))
     error, rhat = map(max, zip(*checks, strict=True))
     note = f"Monte Carlo errors are at most {error:.2f} SD, and R-hat at most {rhat:.3f}."
-    publish("resightings.md", "recovery", f"{markdown(columns)}\n\n{note}")
+    publish("recovery", f"{markdown(columns)}\n\n{note}")

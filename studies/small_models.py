@@ -147,7 +147,7 @@ def main() -> None:
     text = table([records[key(fit)] for fit in wanted])
     design = ("first_seed", "models", "engines", "families", "every", "ess")
     if all(getattr(options, name) == parser.get_default(name) for name in design):
-        publish("trust.md", "small-models", text)
+        publish("small-models", text)
     else:
         print(f"\n{text}")
 

@@ -28,12 +28,13 @@ def markdown(table) -> str:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
 
 
-def publish(page: str, name: str, text: str) -> None:
-    """Put `text` between `<!-- table: name -->` and `<!-- end -->` in docs/`page`, and print it."""
-    path = ROOT / "docs" / page
+def publish(name: str, text: str) -> None:
+    """Put `text` between `<!-- table: name -->` and `<!-- end -->`, on whichever page has them, and print it."""
     marked = re.compile(rf"(<!-- table: {re.escape(name)} -->).*?(<!-- end -->)", re.DOTALL)
-    new, found = marked.subn(lambda match: f"{match[1]}\n\n{text}\n\n{match[2]}", path.read_text(encoding="utf-8"))
-    if found != 1:
-        raise LookupError(f"{page} has {found} places for the table {name}.")
-    path.write_text(new, encoding="utf-8")
-    print(f"{page}, {name}:\n{text}\n", flush=True)
+    print(f"{name}:\n{text}\n", flush=True)
+    pages = [page for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")) if marked.search(page.read_text("utf-8"))]
+    if len(pages) != 1:
+        raise LookupError(f"{len(pages)} pages have a place for the table {name}.")
+    pages[0].write_text(
+        marked.sub(lambda match: f"{match[1]}\n\n{text}\n\n{match[2]}", pages[0].read_text("utf-8")), "utf-8"
+    )

@@ -31,7 +31,7 @@ def likelihoods() -> None:
                 "By": method,
             }
         )
-    publish("likelihood.md", "likelihoods", markdown(rows))
+    publish("likelihoods", markdown(rows))
 
 
 def calibration() -> None:
@@ -50,7 +50,7 @@ def calibration() -> None:
                 "Fits that failed their checks": found.unconverged,
             }
         )
-    publish("trust.md", "textbook-calibration", markdown(rows))
+    publish("textbook-calibration", markdown(rows))
 
 
 if __name__ == "__main__":

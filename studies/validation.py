@@ -135,7 +135,7 @@ def publish_bugs(table):
         f"It caught {(table['verdict'] == 'fails').sum()} of {len(table)}. It named a cause for {len(named)}, and "
         f"{len(named) - sum(is_right)} of those were wrong. {timing(table)}"
     )
-    publish("validate.md", "bugs", f"{markdown(wide)}\n\n{total}")
+    publish("bugs", f"{markdown(wide)}\n\n{total}")
 
 
 def publish_right(table):
@@ -148,7 +148,7 @@ def publish_right(table):
         f"inconclusive and {failed} failed, so the rate of false alarms is under "
         f"{beta.ppf(0.95, failed + 1, size - failed):.1%} with 95% confidence. {timing(table)}"
     )
-    publish("validate.md", "right", f"{markdown(counts.reset_index())}\n\n{total}")
+    publish("right", f"{markdown(counts.reset_index())}\n\n{total}")
 
 
 def timing(table):

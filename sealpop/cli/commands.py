@@ -373,7 +373,7 @@ def forecast(**options: Any) -> None:
 def hindcast(**options: Any) -> None:
     """Refit each MODEL (default: british) to past years, and score its predictions.
 
-    A random walk with drift is scored beside them. The default ESS here is 300.
+    A random walk with drift is scored beside them, and the refits give Mohn's rho. The default ESS here is 300.
 
     \b
     Example:

@@ -4,8 +4,7 @@ import hashlib
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -13,9 +12,10 @@ from sealpop import limits
 from sealpop.arguments import checked, warn_unused
 from sealpop.commands.fitting import fit_inside
 from sealpop.compare.hindcast import Hindcast, origins_of, predictions
+from sealpop.compare.retrospective import Retrospective
 from sealpop.compare.selection import Selection, require_same_data
 from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
-from sealpop.errors import InputError
+from sealpop.errors import AlgorithmError, FitError, InputError
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.probing import rehearse
@@ -196,7 +196,8 @@ def hindcast(
     """Refit one model or several to each year from `from_year` on, and score their predictions of the next `years`.
 
     With other times than years, `from_year` is one of them, and `years` and `every` count rows.
-    `every` spaces the origins. The other options are those of `fit`; the ESS is 300.
+    `every` spaces the origins. The refits also give a retrospective of the population's size, with Mohn's rho.
+    The other options are those of `fit`; the ESS is 300.
     """
     if not (models and 1 <= years <= limits.YEARS and every >= 1):
         raise InputError(f"A hindcast needs a model, from 1 to {limits.YEARS} years, and origins a year or more apart.")
@@ -206,27 +207,61 @@ def hindcast(
     require_same_data(named, only_counts=True)
     origins = origins_of(first.model.observed.counts, from_year, years, every)
     identities = [job.identity("fit", **engine.identity(job)) for job in jobs.values()]
-    rows, problems, last_origin = [], list[str](), first.model.counts.time_of(origins[-1])
+    rows, problems, past = [], list[str](), list[Retrospective]()
     with first.started("hindcast", models=identities, origins=origins, years=years) as runner:
         for index, (name, job) in enumerate(jobs.items(), 1):
-            refit = partial(_refit, name, runner.within(_folder_name(name, index)), engine, job, last_origin)
-            rows += [row | {"model": name} for row in predictions(job.model, origins, years, refit, job.seed, problems)]
-    found = Hindcast.of(named, rows, problems)
+            refits = _Refits(name, runner.within(_folder_name(name, index)), engine, job, origins[-1])
+            past += refits.start_retrospective(problems)
+            rows += [
+                row | {"model": name} for row in predictions(job.model, origins, years, refits, job.seed, problems)
+            ]
+    found = Hindcast.of(named, rows, problems, past)
     if first.folder is not None:
         from sealpop.report.decisions import hindcast_page
 
-        write_tables(first.folder, {"hindcast": found.predictions, "scores": found.scores})
+        tables = {"hindcast": found.predictions, "scores": found.scores}
+        write_tables(first.folder, tables | {"retrospective": found.retrospective, "mohns_rho": found.mohns_rho})
         hindcast_page(found).write(first.folder, found.as_read)
     return found
 
 
-def _refit(name: str, runner: Runner, engine: Engine, job: Job, last_origin: int, model: Model) -> Fit:
-    """Only its runs are saved, which is enough to resume."""
-    year = model.counts.years[-1]
-    runner.announce(f"Refitting {name} to {model.counts.shown[-1]}; the last origin is {last_origin}.")
-    fit = engine.fit(replace(job, model=model), runner.within(str(year)))
-    _require_last_states(fit, "A hindcast")
-    return fit
+@dataclass(eq=False)
+class _Refits:
+    """Fits one model to the data up to any year. Only the runs are saved, which is enough to resume."""
+
+    name: str
+    runner: Runner
+    engine: Engine
+    job: Job
+    last_origin: int
+    retrospective: Retrospective | None = None
+
+    def start_retrospective(self, problems: list[str]) -> list[Retrospective]:
+        """With the fit to all the data. If that fails, the predictions can still be scored."""
+        try:
+            full = self._fit(self.job.model, f"Fitting {self.name} to all the data.")
+        except AlgorithmError:
+            raise
+        except FitError as error:
+            problems.append(f"The fit of {self.name} to all the data failed, so it has no retrospective. {error}")
+            return []
+        problems += [f"The fit of {self.name} to all the data has not converged. {text}" for text in full.problems[:1]]
+        self.retrospective = Retrospective(self.name, full)
+        self.retrospective.add(full)
+        return [self.retrospective]
+
+    def __call__(self, model: Model) -> Fit:
+        last = self.job.model.counts.time_of(self.last_origin)
+        fit = self._fit(model, f"Refitting {self.name} to {model.counts.shown[-1]}; the last origin is {last}.")
+        if self.retrospective:
+            self.retrospective.add(fit)
+        return fit
+
+    def _fit(self, model: Model, announcement: str) -> Fit:
+        self.runner.announce(announcement)
+        fit = self.engine.fit(replace(self.job, model=model), self.runner.within(str(model.counts.years[-1])))
+        _require_last_states(fit, "A hindcast")
+        return fit
 
 
 def _require_last_states(fit: Fit, purpose: str) -> None:

@@ -1,7 +1,7 @@
 """Forecasts made as if in past years, and scored against a random walk."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from sealpop.compare import retrospective
+from sealpop.compare.retrospective import Retrospective
 from sealpop.data import Counts
 from sealpop.data.times import Time
 from sealpop.errors import AlgorithmError, FitError, InputError
@@ -182,21 +184,36 @@ def _predicted(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hindcast(Shown):
-    """`predictions` is the table in hindcast.csv: a row for each model, origin and later count."""
+    """`predictions` is the table in hindcast.csv: a row for each model, origin and later count.
+
+    `retrospective` has each refit's sizes by year, beside the full fit's. `mohns_rho` sums them up for each model.
+    """
 
     models: dict[str, Model]
     predictions: pd.DataFrame
     problems: tuple[str, ...] = ()
+    retrospective: pd.DataFrame = field(default_factory=pd.DataFrame)
+    mohns_rho: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
-    def of(cls, models: dict[str, Model], rows: list[dict[str, Any]], problems: list[str]) -> "Hindcast":
+    def of(
+        cls,
+        models: dict[str, Model],
+        rows: list[dict[str, Any]],
+        problems: list[str],
+        past: Sequence[Retrospective] = (),
+    ) -> "Hindcast":
         if not rows:
             raise FitError(" ".join(problems[:1]) + " No refit succeeded.")
         columns = [*COLUMNS, "converged", "walk_lower", "walk_upper", "walk_log_score", "stream"]
         # One baseline serves all the models, so that their gains can be compared.
         first = next(iter(models.values()))
         return cls(
-            models, pd.DataFrame([row | _baseline(first, row) for row in rows], columns=columns), tuple(problems)
+            models,
+            pd.DataFrame([row | _baseline(first, row) for row in rows], columns=columns),
+            tuple(problems),
+            pd.DataFrame([row for one in past for row in one.rows], columns=retrospective.COLUMNS),
+            pd.DataFrame([row for one in past for row in one.rho()], columns=retrospective.RHO_COLUMNS),
         )
 
     @cached_property
@@ -244,7 +261,10 @@ class Hindcast(Shown):
 
     @property
     def findings(self) -> list[str]:
-        return [sentence for stream in self.streams for sentence in self._about(stream)]
+        return [sentence for stream in self.streams for sentence in self._about(stream)] + [
+            retrospective.about_rho(row, self.models[row.model].plain_name(row.quantity))
+            for row in self.mohns_rho.itertuples()
+        ]
 
     def _about(self, stream: str) -> Iterator[str]:
         overall = self.scores[(self.scores["horizon"] == "all") & (self.scores["stream"] == stream)]
@@ -272,6 +292,8 @@ class Hindcast(Shown):
         if left := len(self.predictions) - int((self._common["model"] != WALK).sum()):
             why = f"{WALK_NEEDS}, and every model must have predicted them"
             notes.append(f"{left} predictions are in hindcast.csv but not in the scores: {why}.")
+        if lacking := sorted({*self.retrospective.get("model", ())} - {*self.mohns_rho.get("model", ())}):
+            notes.append(f"There is no Mohn's rho for {' or '.join(lacking)}: it needs refits of a positive size.")
         if any(model.surveys for model in self.models.values()):
             notes.append("Surveys are not scored. A refit uses those up to its origin.")
         return notes

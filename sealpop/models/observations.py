@@ -66,6 +66,15 @@ class KnownSE(Observation):
 
 
 @dataclass(frozen=True)
+class SEAndExtra(KnownSE):
+    """y ~ N(n, (scale·se)² + (extra_cv·n)²). The parameter `se_scale`, if there is one, is the scale."""
+
+    def sd(self, true: Array, params: Params, se: Array, xp: Any = NUMPY) -> Array:
+        known, extra = params.get("se_scale", self.scale) * se, params.get("extra_cv", 0.0) * true
+        return xp.sqrt(known * known + extra * extra)
+
+
+@dataclass(frozen=True)
 class Survey:
     """An independent estimate of the adults in some regions.
 

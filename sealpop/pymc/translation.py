@@ -12,7 +12,8 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
-from pymc.distributions.transforms import Ordered, _default_transform
+from pymc.distributions.transforms import Ordered
+from pymc.util import UNSET
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
@@ -169,7 +170,8 @@ class _Translation:
 
     def _restrict(self, rv: Any) -> None:
         """A transform other than the usual one may change the prior."""
-        transform, usual = self.source.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
+        (plain := pm.Model(model=None)).create_value_var(rv, default_transform=UNSET, transform=UNSET)
+        transform, usual = self.source.rvs_to_transforms[rv], plain.rvs_to_transforms[rv]
         parts = [one for one in getattr(transform, "transform_list", [transform]) if type(one) is not type(usual)]
         if transform is None or not parts:
             return

@@ -146,9 +146,29 @@ def hindcast_page(hindcast: Hindcast) -> Page:
     page.section("Predictions and data", "Bands are 95% intervals of the value, from origins that do not overlap.")
     regions = hindcast.predictions["region"].unique()[:MAX_REGIONS_SHOWN]
     page.figures((region, hindcast_figure(hindcast, region)) for region in regions)
+    if len(hindcast.retrospective):
+        page.section(
+            "Retrospective",
+            "Each line is the estimate from the data up to its last point. The band is the 95% interval from all the "
+            "data. Lines that mostly end on one side of it show an estimate that is revised the same way each time.",
+        )
+        page.figures((name, retrospective_figure(hindcast, name)) for name in hindcast.retrospective["model"].unique())
     if hindcast.notes:
         page.section("Notes", *hindcast.notes)
     return page
+
+
+def retrospective_figure(hindcast: Hindcast, name: str | None = None) -> Chart:
+    """For one model, by default the first."""
+    name = name or hindcast.retrospective["model"].iloc[0]
+    model, rows = hindcast.models[name], hindcast.retrospective[hindcast.retrospective["model"] == name]
+    (_, full), *refits = rows.groupby("origin", sort=False)
+    chart = over_time(model.counts.shown, axis_label(str(model.main_quantity), model))
+    chart.band(full["year"], full, 0, "all the data")
+    for k, (_, own) in enumerate(refits):
+        chart.line(own["year"], own["mean"], 0, None if k else "refits", colour=COLOURS[1])
+        chart.points(own["year"][-1:], own["mean"][-1:], COLOURS[1])
+    return chart
 
 
 def by_horizon(hindcast: Hindcast, measure: str = "log_score", stream: str | None = None) -> Chart:

@@ -110,7 +110,10 @@ def _(result: Forecast, quantity: str | None = None, region: str | None = None) 
 def _(result: Hindcast, region: str | None = None) -> Chart:
     if region in (scores := ("log_score", "coverage_95")):
         return decisions.by_horizon(result, region)
-    return decisions.hindcast_figure(result, _named(region, [*result.predictions["region"].unique(), *scores]))
+    if region == "retrospective":
+        return decisions.retrospective_figure(result)
+    choices = [*result.predictions["region"].unique(), *scores, "retrospective"]
+    return decisions.hindcast_figure(result, _named(region, choices))
 
 
 @_chart.register

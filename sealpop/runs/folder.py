@@ -95,7 +95,7 @@ TABLES = (
     "agreement bias calibration correlations demography discounts fitted growth histories outlook population "
     "production projection pups ranks regions residuals scenarios selection sensitivity sightings summary trends truth "
     "checks evidence filtering hindcast limit predictions scores split budget costs tuning recent_trends "
-    "smoothing control study averages"
+    "smoothing control study averages retrospective mohns_rho"
 )
 FIGURES = tuple(f"{name}.{kind}" for name in ("study-bias", "study-cost") for kind in ("svg", "pdf"))
 OUTPUTS = (

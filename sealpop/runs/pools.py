@@ -1,6 +1,7 @@
 """Where tasks run, and how their time is counted: in this process, in workers or on a Dask cluster."""
 
 import os
+import pickle
 import signal
 import socket
 import sys
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import psutil
@@ -103,6 +105,17 @@ def run_timed(task: Task, index: int) -> tuple[Any, Span]:
     return result, Span(process_name(), start, processor_seconds())
 
 
+def _as_it_is(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Pickled now. The executor would do it later, in a thread, while this one may be adding to a model's caches."""
+    import cloudpickle
+
+    return partial(_call_pickled, cloudpickle.dumps(function))
+
+
+def _call_pickled(pickled: bytes, *arguments: Any) -> Any:
+    return pickle.loads(pickled)(*arguments)
+
+
 class Pool:
     """Runs tasks one after another, here."""
 
@@ -150,7 +163,7 @@ class ProcessPool(Pool):
         if self._executor is None:
             self._start()
         try:
-            future = self._executor.submit(work)
+            future = self._executor.submit(_as_it_is(work))
         except BrokenProcessPool:
             return work
 
@@ -166,11 +179,11 @@ class ProcessPool(Pool):
     def _attempt(self, task: Task, waiting: list[int]) -> Iterator[tuple[int, Any]]:
         if self._executor is None and waiting:
             self._start()
-        running: dict[Future, int] = {}
+        running, sent = dict[Future, int](), _as_it_is(partial(run_timed, task))
         while waiting or running:
             # A short queue keeps few results in memory at once.
             while waiting and len(running) < 2 * self.workers:
-                running[self._executor.submit(run_timed, task, waiting[0])] = waiting[0]
+                running[self._executor.submit(sent, waiting[0])] = waiting[0]
                 del waiting[0]
             while not (done := wait(running, timeout=1, return_when=FIRST_COMPLETED).done):
                 self._end_if_broken()

@@ -28,6 +28,33 @@ def test_scores_and_means_are_those_of_a_kalman_filter():
         assert row.upper - row.lower == pytest.approx(3.92 * np.hypot(sd, 1), rel=0.05)
 
 
+def test_mohns_rho_is_that_of_a_kalman_filter_and_smoother():
+    y, years = np.array([20.0, 21.5, 20.7, 23.0, 25.1, 24.2, 27.0, 29.5]), np.arange(8)
+    model = state_space(
+        y,
+        priors={"start": Normal(20, 2)},
+        first=lambda p, draw: draw.normal(p.start, 1),
+        step=lambda x, p, draw: draw.normal(x, 1),
+        errors=NormalErrors(2),
+    )
+    among = 5 + np.minimum.outer(years, years)
+
+    def means(rows):
+        return 20 + among[:, :rows] @ np.linalg.solve(among[:rows, :rows] + 4 * np.eye(rows), y[:rows] - 20)
+
+    found = sealpop.hindcast(model, from_year=model.counts.shown[4], ess=4000, workers=1)
+    rho, rows = found.mohns_rho.iloc[0], found.retrospective
+    expected = np.mean([means(t + 1)[t] / means(8)[t] - 1 for t in (4, 5, 6)])
+    assert rho["refits"] == 3 and abs(rho["rho"] - expected) < 4 * rho["mcse"] < abs(expected) / 4
+    assert (abs(rows["mean"] - np.concatenate([means(n)[:n] for n in (8, 5, 6, 7)])) < 4.5 * rows["mcse"]).all()
+    assert "below what all the data" in found.findings[-1] and found.plot("retrospective").axes
+
+
+def test_a_state_that_can_be_negative_has_no_rho_and_says_so():
+    found = sealpop.hindcast(sealpop.linear_gaussian(SERIES), from_year=10, workers=1)
+    assert found.mohns_rho.empty and any("no Mohn's rho" in note for note in found.notes)
+
+
 def test_no_later_count_reaches_a_prediction_even_through_a_prior():
     values = np.c_[500 * 1.06 ** np.arange(8), [np.nan] * 5 + [40, 45, 50]].round()
     counts = sealpop.Counts(2000, ("Old", "New"), values)
@@ -119,7 +146,7 @@ def test_pups_and_pregnancy_rates_are_scored_apart(tmp_path):
     assert 0 < rows["walk_lower"]["pregnancy_rate"] < 0.81 < rows["walk_upper"]["pregnancy_rate"] < 1
     gains = hindcast.scores.query("horizon == 'all' and model == 'm'").set_index("stream")["gain"]
     assert gains.to_dict() == pytest.approx((rows["log_score"] - rows["walk_log_score"]).to_dict())
-    assert ["values of pups" in sentence for sentence in hindcast.findings] == [True, True, False, False]
+    assert ["values of pups" in sentence for sentence in hindcast.findings[:-1]] == [True, True, False, False]
 
 
 def test_a_region_with_no_pups_yet_is_left_out_of_every_stream(tmp_path):

@@ -93,7 +93,7 @@ RECORD = """
 import json, sys
 import numpy as np
 import sealpop
-from sealpop.compiler import machine_code
+from sealpop.compiler import native
 
 texts, compile_here = [], native.object_code
 native.object_code = lambda text, machine: texts.append(text) or compile_here(text, machine)

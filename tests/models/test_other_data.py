@@ -72,6 +72,50 @@ def test_the_new_parts_are_recovered_from_simulated_data_and_the_fit_reopens(wri
     assert sealpop.load_fit(tmp_path / "fit").model.observed.counts.digest() == model.observed.counts.digest()
 
 
+SURVEYED = 'pups = "surveys.csv"\nobservation = "se"\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "sd"),
+    [
+        ("[priors]\nextra_cv = { half_normal = 0.2 }", lambda p: np.hypot(90, 1000 * p["extra_cv"])),
+        ("se_scale = 2\n[priors]\nextra_cv = 0.1", lambda p: np.hypot(180, 100)),
+        ("[priors]\nse_scale = { gamma = [4, 0.5] }", lambda p: 90 * p["se_scale"]),
+        ("se_scale = { uniform = [1, 3] }", lambda p: 90 * p["se_scale"]),
+    ],
+)
+def test_a_file_can_add_to_the_standard_errors(write, text, sd):
+    write("year,pups,se\n2000,900,50\n2001,1100,90\n", "surveys.csv")
+    model = sealpop.load_model(write(SURVEYED + text))
+    params = model.params(model.priors.sample(generator(0), 5))
+    found = model.observed.count_log_density(1, np.array([[1100.0]]), np.full((1, 5), 1000.0), params)
+    np.testing.assert_allclose(found[0], stats.norm.logpdf(1100, 1000, sd(params)))
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('pups = "surveys.csv"\n[priors]\nextra_cv = 0.1', 'extra_cv needs observation = "se"'),
+        (SURVEYED + "se_scale = 2\n[priors]\nse_scale = { gamma = [4, 0.5] }", "both a value and a prior"),
+        (SURVEYED + "[priors]\nphi_a = { normal = [92, 3] }", "line 4.*a mean from 0 to 1"),
+        (SURVEYED + "[priors]\nalpha = { uniform = [0.9, 0.5] }", "the lower end and then the upper"),
+    ],
+)
+def test_priors_that_cannot_be_meant_are_refused(write, text, said):
+    write("year,pups,se\n2000,900,50\n2001,1100,90\n", "surveys.csv")
+    with pytest.raises(InputError, match=said):
+        sealpop.load_model(write(text))
+
+
+def test_a_normal_prior_is_cut_to_what_its_parameter_can_be(write):
+    text = "[priors]\nphi_a = { normal = [0.95, 0.05] }\nrho = { normal = [1, 2] }\nchi = { uniform = [900, 5000] }"
+    priors = sealpop.load_model(write('pups = "pups.csv"\n' + text)).priors
+    laws = {"phi_a": stats.truncnorm(-19, 1, 0.95, 0.05), "rho": stats.truncnorm(-0.5, np.inf, 1, 2)}
+    for label, law in laws.items():
+        x = law.ppf([0.01, 0.5, 0.99])
+        np.testing.assert_allclose(priors.distributions[priors.labels.index(label)].log_density(x), law.logpdf(x))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("stock", ["harp", "baltic"])
 def test_real_tables_are_fitted_and_forecast(write, tmp_path, stock):

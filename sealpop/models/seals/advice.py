@@ -40,6 +40,8 @@ NAMES = {
     "exchange_sd": "yearly SD of net immigration",
     "turnover": "extra turnover of small colonies",
     "survey_ratio": "surveys over true numbers",
+    "se_scale": "true over stated standard errors",
+    "extra_cv": "extra CV of the counts",
     "n0": "pups born at the start",
     "ashore": "share of seals ashore",
     "cv_ashore": "yearly CV of the share ashore",
@@ -139,7 +141,7 @@ def remedy(model: Any, check: str, year: int) -> str:
     change = "more rates that drift, with --drift" if model.can_decline else "the preset drifting, or --drift phi_a"
     several = len(model.counts.regions) > 1 and "precision_z" not in model.priors.rows
     if "precision" not in model.priors.rows:
-        scatter = "Try another --se-scale or --precision, or a model that estimates the counts' precision."
+        scatter = "Try another --precision or --se-scale, or with standard errors, a prior on extra_cv."
     else:
         scatter = "Try --by-region psi." if several else "Try another `observation` in the model, or the table's SEs."
     return {

@@ -21,11 +21,12 @@ from sealpop.models.observations import (
     NegativeBinomialCounts,
     Observation,
     PoissonCounts,
+    SEAndExtra,
     Survey,
 )
 from sealpop.models.priors import Parameter, Priors
 from sealpop.models.seals.changes import Changes, Effect, Exchange, ScaledSurvey, Slope
-from sealpop.models.seals.description import PARTS, Description, distribution
+from sealpop.models.seals.description import EXTRA_ERRORS, PARTS, Description, distribution
 from sealpop.models.seals.matching import match_to_counts, slope_symbol
 from sealpop.models.seals.model import SealModel, can_grow
 from sealpop.models.seals.processes import (
@@ -136,7 +137,7 @@ def build(described: Description, counts: Counts) -> SealModel:
     observations: dict[str, Observation] = {
         "cv": ConstantCV(),
         "cv_and_poisson": CVAndPoisson(),
-        "se": KnownSE(described["se_scale"]),
+        "se": (SEAndExtra if described["priors"].keys() & EXTRA_ERRORS else KnownSE)(described["se_scale"]),
         "lognormal": LogNormalErrors(_SdFromPrecision()),
         "poisson": PoissonCounts(),
         "negative_binomial": NegativeBinomialCounts("precision"),

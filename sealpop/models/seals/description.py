@@ -3,6 +3,8 @@
 import math
 import tomllib
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -11,7 +13,8 @@ from sealpop.data import BUNDLED
 from sealpop.data.grids import decode, read_bytes
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
-from sealpop.models.distributions import Beta, Distribution, Gamma, HalfNormal, LogNormal, Normal
+from sealpop.models.distributions import Beta, Distribution, Gamma, HalfNormal, LogNormal, Normal, Uniform
+from sealpop.models.scipy_priors import SciPyPrior
 from sealpop.models.seals.changes import PROBABILITIES, RATES
 
 # The bundled models, as the text of their TOML files.
@@ -50,9 +53,13 @@ type Description = dict[str, Any]
 type Check = Callable[[Any, str], Any]
 
 MAX_FILE_BYTES = 1_000_000
+# No number in a file may be larger. As the end of a range it means no end, since JSON has no infinity.
+LARGEST = 1e12
 # The keys that name tables.
 FILES = ("pups", "haul_out", "pregnancy", "harvest", "covariates")
 POSITIVES = ("rho", "psi", "omega", "rho_age", "gamma", "gamma_sf", "gamma_dd", "gamma_dist", "sigma_alpha")
+# With standard errors, each of these is estimated if it has a prior.
+EXTRA_ERRORS = ("se_scale", "extra_cv")
 # The published models are those in which all of these keep their defaults.
 PARTS: Description = {
     "must_grow": True,
@@ -103,6 +110,8 @@ def _stated(name: str, notes: list[str], encoding: str | None, children: tuple[P
         raise InputError(f"{name} is not valid TOML: {error}. A table of counts goes after --pups.") from None
     if not found:
         raise InputError(f"{name} is empty. `sealpop preset` prints a model to start from.")
+    if isinstance(found.get("se_scale"), dict) and isinstance(found.setdefault("priors", {}), dict):
+        found["priors"].setdefault("se_scale", found.pop("se_scale"))
     try:
         stated = MODEL(found, "")
     except InputError as error:
@@ -130,6 +139,10 @@ def distribution(entry: Any) -> Distribution | float:
         return float(entry)
     if "beta" in entry:
         return Beta(*entry["beta"], *entry.get("range", (0.0, 1.0)))
+    if "uniform" in entry:
+        return Uniform(*entry["uniform"])
+    if "normal" in entry and "range" in entry:
+        return _truncated_normal(*entry["normal"], *entry["range"])
     if "normal" in entry:
         return Normal(*entry["normal"])
     if "lognormal" in entry:
@@ -138,6 +151,15 @@ def distribution(entry: Any) -> Distribution | float:
         return HalfNormal(entry["half_normal"])
     shape, scale = entry["gamma"]
     return Gamma(shape, scale, entry.get("shift", 0.0))
+
+
+@cache
+def _truncated_normal(mean: float, sd: float, lower: float, upper: float) -> Distribution:
+    from scipy import stats
+
+    upper = math.inf if upper == LARGEST else upper
+    prior = SciPyPrior.of(stats.truncnorm((lower - mean) / sd, (upper - mean) / sd, mean, sd), "A normal prior")
+    return replace(prior, name=f"{Normal(mean, sd)} on ({lower:g}, {upper:g})")
 
 
 def _line(text: str, dotted: str) -> str:
@@ -153,7 +175,7 @@ def _refuse(where: str, value: Any, rule: str) -> InputError:
     return InputError(f"{where}: it must be {rule}, not {repr(value)[:80]}.", key=where)
 
 
-def number(low: float = -1e12, high: float = 1e12, whole: bool = False) -> Check:
+def number(low: float = -LARGEST, high: float = LARGEST, whole: bool = False) -> Check:
     def check(value: Any, where: str) -> float:
         try:
             found = math.nan if isinstance(value, bool) else float(value)
@@ -229,19 +251,30 @@ def _by_name(item: Check, name: Check | None = None) -> Check:
     return check
 
 
-def _prior(kinds: dict[str, dict[str, Check]], fixed: Check | None) -> Check:
-    """`kinds` gives each allowed distribution's optional keys."""
+def _prior(kinds: dict[str, dict[str, Check]], fixed: Check | None, largest: float | None = None) -> Check:
+    """`kinds` gives each allowed distribution's optional keys.
+
+    A parameter that runs from zero to a `largest` value may also be uniform, or a normal that is cut to that range.
+    """
+    ends = _pair(number(0, largest), number(0, largest)) if largest else None
+    kinds = kinds | ({"normal": {"range": ends}, "uniform": {}} if ends else {})
 
     def check(value: Any, where: str) -> Any:
         if fixed and (not isinstance(value, dict) or list(value) == ["fixed"]):
             return fixed(value["fixed"] if isinstance(value, dict) else value, where)
-        named = [kind for kind in _TABLE(value, where) if kind in kinds]
+        value = {key.replace("halfnormal", "half_normal"): x for key, x in _TABLE(value, where).items()}
+        named = [kind for kind in value if kind in kinds]
         if len(named) != 1:
             hint = "".join(suggestion(key, kinds) for key in value if key not in kinds)
             raise InputError(f"{where}: it needs one distribution, out of {', '.join(kinds)}.{hint}", key=where)
-        found = _table({named[0]: _ARGUMENTS[named[0]], **kinds[named[0]]})(value, where)
-        if "range" in found and found["range"][0] >= found["range"][1]:
-            raise _refuse(f"{where}.range", found["range"], "the lower end and then the upper")
+        found = _table({named[0]: (_ARGUMENTS | {"uniform": ends})[named[0]], **kinds[named[0]]})(value, where)  # type: ignore[dict-item]
+        if ends and "normal" in found:
+            (mean, _), (lower, upper) = found["normal"], found.setdefault("range", [0.0, largest])
+            if not lower <= mean <= upper:
+                raise _refuse(f"{where}.normal", mean, f"a mean from {lower:g} to {upper:g}")
+        for key in found.keys() & {"range", "uniform"}:
+            if found[key][0] >= found[key][1]:
+                raise _refuse(f"{where}.{key}", found[key], "the lower end and then the upper")
         return found
 
     return check
@@ -249,7 +282,7 @@ def _prior(kinds: dict[str, dict[str, Check]], fixed: Check | None) -> Check:
 
 def _capacity(value: Any, where: str) -> Any:
     """One prior for every region, or a table with one for each."""
-    if isinstance(value, dict) and not {*_ARGUMENTS, "fixed"} & set(value):
+    if isinstance(value, dict) and not {*_ARGUMENTS, "uniform", "halfnormal", "fixed"} & set(value):
         return _by_name(_CAPACITY_PRIOR)(value, where)
     return {"*": _CAPACITY_PRIOR(value, where)}
 
@@ -278,20 +311,19 @@ _POSITIVE_KINDS = {
     "lognormal": {},
     "half_normal": {},
 }
-_CAPACITY_PRIOR = _prior(_POSITIVE_KINDS | {"lognormal": {"relative": _FLAG}}, POSITIVE)
+_CAPACITY_PRIOR = _prior(_POSITIVE_KINDS | {"lognormal": {"relative": _FLAG}}, POSITIVE, LARGEST)
 _REGIONAL = (*PROBABILITIES, "psi")
-_POSITIVE_PRIOR = _prior(_POSITIVE_KINDS, POSITIVE)
+_POSITIVE_PRIOR = _prior(_POSITIVE_KINDS, POSITIVE, LARGEST)
+_SHARE_KINDS = {"beta": {"range": _pair(_SHARE, _SHARE)}}
 _PRIORS = {
-    **dict.fromkeys(PROBABILITIES, _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 1))),
-    "phi_a": _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 0.9999)),
-    **dict.fromkeys(POSITIVES, _POSITIVE_PRIOR),
+    **dict.fromkeys((*PROBABILITIES, "ashore"), _prior(_SHARE_KINDS, number(0.001, 1), 1.0)),
+    "phi_a": _prior(_SHARE_KINDS, number(0.001, 0.9999), 1.0),
+    **dict.fromkeys((*POSITIVES, "count_ratio", "survey_ratio", "cv_ashore", "se_scale"), _POSITIVE_PRIOR),
     **dict.fromkeys(("chi", "n0"), _capacity),
-    "ashore": _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0.001, 1)),
-    **dict.fromkeys(("count_ratio", "survey_ratio", "cv_ashore"), _POSITIVE_PRIOR),
-    **dict.fromkeys(("arrivals", "exchange_sd", "turnover"), _prior(_POSITIVE_KINDS, _SIZE)),
+    **dict.fromkeys(("arrivals", "exchange_sd", "turnover", "extra_cv"), _prior(_POSITIVE_KINDS, _SIZE, LARGEST)),
     **{f"region_sd_{rate}": _POSITIVE_PRIOR for rate in _REGIONAL},
     **{f"drift_sd_{rate}": _POSITIVE_PRIOR for rate in RATES},
-    **{f"persistence_{rate}": _prior({"beta": {"range": _pair(_SHARE, _SHARE)}}, number(0, 0.999)) for rate in RATES},
+    **{f"persistence_{rate}": _prior(_SHARE_KINDS, number(0, 0.999), 1.0) for rate in RATES},
     **dict.fromkeys(("immigration", *(f"beta_{rate}" for rate in RATES)), _prior({"normal": {}}, number(-30, 30))),
 }
 _SURVEY = {

@@ -98,6 +98,7 @@ def _override(described: Description, options: Mapping[str, Any]) -> None:
     se_scale, precision, movement, effect = (options[k] for k in ("se_scale", "precision", "movement", "year_effect"))
     if se_scale is not None:
         described |= {"observation": "se", "se_scale": KEYS["se_scale"](se_scale, "--se-scale")}
+        described["priors"] = {symbol: x for symbol, x in described["priors"].items() if symbol != "se_scale"}
     if precision is not None:
         if described["observation"] == "se":
             raise InputError("This model uses the table's standard errors, so it has no precision to fix.")

@@ -15,8 +15,9 @@ from sealpop.data.counts import region_key
 from sealpop.data.covariates import Covariates
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
+from sealpop.models.distributions import Beta, Distribution
 from sealpop.models.seals.changes import PROBABILITIES, RATES
-from sealpop.models.seals.description import Description, distribution, read_description
+from sealpop.models.seals.description import EXTRA_ERRORS, Description, distribution, read_description
 from sealpop.models.seals.processes import HAULED_OUT, PUPS
 
 # The parts that a description can add to a published model: the parameters they need, and when they make sense.
@@ -236,12 +237,17 @@ def _check_errors(described: Description, counts: Counts, notes: list[str]) -> N
                 f"{counts.source}, {counts.years[t]}, {counts.regions[r]}: lognormal errors cannot give a count of "
                 'zero. Use observation = "negative_binomial", or --zeros missing.'
             )
+    first_scale, extras = described["first_year_se_scale"], [key for key in EXTRA_ERRORS if key in described["priors"]]
     if described["observation"] != "se":
-        if described["first_year_se_scale"] is not None:
-            raise InputError('first_year_se_scale needs observation = "se".')
+        if first_scale is not None or extras:
+            raise InputError(f'{extras[0] if extras else "first_year_se_scale"} needs observation = "se".')
         if counts.se is not None:
             notes.append("The table's standard errors are not used: the model has its own. --se-scale 1 uses them.")
         return
+    if extras and first_scale is not None:
+        raise InputError(f"first_year_se_scale cannot be used with a prior on {extras[0]}.")
+    if "se_scale" in extras and described["se_scale"] != 1:
+        raise InputError("se_scale has both a value and a prior. Keep one.")
     if counts.se is None:
         raise InputError(f"This model needs standard errors, and {counts.source} has no SE or CV column.")
     for t, r in np.argwhere(counts.seen & ~(counts.se > 0))[:1]:
@@ -257,6 +263,7 @@ def _priors(described: Description, has_pups: bool, notes: list[str], quiet: boo
     needed += [*["rho_age"] * described["gradual_maturity"], *MOVEMENT_PRIORS[described["movement"]]]
     needed += ["sigma_alpha"] * (described["year_effect"] != "none") + needed_priors(described)
     given = described["priors"]
+    needed += [symbol for symbol in EXTRA_ERRORS if symbol in given and has_pups]
     if not quiet and (unused := [symbol for symbol in given if symbol not in (*needed, "chi", "n0")]):
         notes.append(f"This model has no use for the priors on {', '.join(unused)}.")
     if "ashore" in needed and "ashore" not in given:
@@ -293,8 +300,12 @@ def _capacities(entries: dict[str, Any], names: Names, counts: Counts, notes: li
 def _rough_pups(hauled_out: Counts, ashore: Any) -> Counts:
     """They only set the scale of default priors."""
     prior = distribution(ashore)
-    share = prior if isinstance(prior, float) else prior.bound(np.log([prior.a / prior.b]))[0]  # type: ignore[union-attr]
+    share = prior if isinstance(prior, float) else _middle(prior)
     return replace(hauled_out, values=hauled_out.values / (share * ADULTS_PER_PUP))
+
+
+def _middle(prior: Distribution) -> float:
+    return prior.bound(np.log([prior.a / prior.b]) if isinstance(prior, Beta) else np.zeros(1))[0]
 
 
 def _starts(entries: dict[str, Any], names: Names, pups: Counts, notes: list[str]) -> list[Any]:

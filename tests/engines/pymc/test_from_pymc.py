@@ -83,7 +83,7 @@ GRIDS = {
     walk: [(stats.halfnorm(0, 0.3), 0.0, 0.45), (stats.norm(0, 1), -0.1, 0.7)],
     ar2: [(stats.norm(0, 0.5), 0.1, 1.45), (stats.norm(0, 0.5), -1, 0.35)],
     sde: [(stats.halfnorm(0, 2), 0, 5), (stats.halfnorm(0, 1), 0.1, 1.6)],
-    epidemic: [(stats.halfnorm(0, 2), 0.8, 3.2), (stats.beta(6, 4), 0.25, 1)],
+    epidemic: [(stats.halfnorm(0, 2), 0.8, 9), (stats.beta(6, 4), 0.2, 1)],
     chain: [(stats.beta(8, 2), 0.65, 1), (stats.uniform(0.5, 3.5), 1, 3)],
 }
 
@@ -95,10 +95,11 @@ def fitted(name):
 
 @pytest.mark.parametrize("exact", [x if x is walk else pytest.param(x, marks=pytest.mark.slow) for x in GRIDS])
 def test_the_evidence_and_posterior_are_those_of_a_grid(exact):
-    points = np.array(list(product(*(a + (b - a) * (np.arange(26) + 0.5) / 26 for _, a, b in GRIDS[exact]))))
+    size = 100 if exact is epidemic else 26  # Its posterior is a long, narrow ridge.
+    points = np.array(list(product(*(a + (b - a) * (np.arange(size) + 0.5) / size for _, a, b in GRIDS[exact]))))
     terms, last = np.transpose([exact(*point) for point in points])
     for x, (prior, a, b) in zip(points.T, GRIDS[exact], strict=True):
-        terms += prior.logpdf(x) + np.log((b - a) / 26)
+        terms += prior.logpdf(x) + np.log((b - a) / size)
     fit, weights = fitted(exact.__name__), special.softmax(terms)
     assert fit.converged and abs(fit.log_evidence - special.logsumexp(terms)) < 4 * fit.log_evidence_mcse
     labels = [*fit.posterior.labels, f"{fit.main_quantity}_{fit.posterior.years[-1]}"]
@@ -286,9 +287,13 @@ def test_compare_tells_a_pymc_user_whether_nuts_was_right(tmp_path):
 @pytest.mark.slow
 def test_the_british_model_with_whole_seals():
     reference = pd.read_csv(shared("reference/british-no-survey.csv"), index_col=0)
-    draws = sealpop.fit(in_pymc.british(), ess=2000).to_arviz()["posterior"]
+    fit = sealpop.fit(in_pymc.british(), ess=2000)
+    weights = fit.posterior.weights.normalised
+    variables = fit.model.variables(fit.model.params(fit.posterior.theta), fit.posterior.population)
+    draws = {name: values for name, (_, values) in variables.items()}
     found = {name: draws[name] for name in ("phi_a", "phi_pmax", "alpha", "rho", "psi")}
-    found |= {f"chi[{region}]": draws["chi"].sel(region=region) for region in draws["region"].values}
-    found |= {f"adults_{year}": draws["adults"].sel(year=year) for year in (1984, 2008, 2010)}
+    found |= {label: fit.posterior[label] for label in fit.posterior.labels if label.startswith("chi")}
+    found |= {f"adults_{year}": draws["adults"][year - 1984] for year in (1984, 2008, 2010)}
+    assert fit.converged and len(found) == 12
     for label, values in found.items():
-        assert abs(values.mean() - reference["mean"][label]) < 0.1 * reference["sd"][label], label
+        assert abs(weights @ values - reference["mean"][label]) < 0.1 * reference["sd"][label], label

@@ -29,7 +29,7 @@ def test_a_default_comparison_resumes_a_folder_made_without_it_and_outlives_its_
 
 @pytest.mark.slow
 def test_on_the_british_data_it_agrees_with_the_exact_engine_and_resumes(command, monkeypatch, tmp_path):
-    code, out, _ = command("compare", "--engines", "exact,pymc", "--workers", 1, "--out", "c")
+    code, out, _ = command("compare", "--engines", "exact,pymc", "--workers", 1, "--verbose", "--out", "c")
     fit = sealpop.load_fit(tmp_path / "c/pymc")
     assert code == 0 and fit.converged and "Re-weighting PyMC's draws" in " ".join(out.split())
     assert set(pd.read_csv(tmp_path / "c/agreement.csv")["verdict"]) == {"agrees"}
