@@ -73,7 +73,12 @@ def worked(truth):
         digits = 0 if label[-1].isdigit() else 3
         mean, interval = shown(fit.posterior.estimate(fit.posterior[label]))
         rows.append(
-            {"Quantity": f"`{label}`", "True": f"{truth[label].item():,.{digits}f}", "Mean": mean, "95% interval": interval}
+            {
+                "Quantity": f"`{label}`",
+                "True": f"{truth[label].item():,.{digits}f}",
+                "Mean": mean,
+                "95% interval": interval,
+            }
         )
     publish("assessment", markdown(rows))
 

@@ -12,26 +12,21 @@ import logging
 import re
 import sys
 import tempfile
+from datetime import datetime
 from html import escape
 from pathlib import Path
 
 import jupytext
 
 ROOT = Path(__file__).parents[1]
-LESSONS = sorted((ROOT / "lessons").glob("*.py"))
+sys.path.append(str(ROOT / "lessons"))
+from notebooks import LESSONS, with_solutions  # noqa: E402
+
 KEPT = ROOT / "docs/lessons"
 EQUATION = re.compile(r"\$\$(.+?)\$\$", re.S)
 LONGEST_CELL_SECONDS = 900
-
-
-def with_solutions(lesson):
-    """One notebook of the lesson and then its solutions, and how many of its cells are the lesson's."""
-    notebook, solutions = jupytext.read(lesson), jupytext.read(lesson.parent / "solutions" / lesson.name)
-    size = len(notebook.cells)
-    # The tagged cell only runs the lesson again, for a reader who opens the solutions alone.
-    notebook.cells += [cell for cell in solutions.cells if "lesson" not in cell.metadata.get("tags", ())]
-    del notebook.metadata["jupytext"]
-    return notebook, size
+# A cell that takes longer than this should say so.
+SLOW_SECONDS = 10
 
 
 def code_cells(notebook):
@@ -58,6 +53,16 @@ def keep(lesson, notebook):
         cells.append([_html(output, f"{lesson.stem}-{number}-{k}.png") for k, output in enumerate(cell.outputs, 1)])
     text = json.dumps({"code": digest(notebook), "cells": cells}, indent=1, ensure_ascii=False)
     (KEPT / f"{lesson.stem}.json").write_text(text + "\n", "utf-8")
+
+
+def report_times(lesson, notebook):
+    size, seconds = with_solutions(lesson)[1], []
+    for cell in notebook.cells:
+        times = [datetime.fromisoformat(time) for time in cell.metadata.get("execution", {}).values()]
+        seconds.append((max(times) - min(times)).total_seconds() if times else 0)
+        if seconds[-1] > SLOW_SECONDS and "# Slow" not in cell.source:
+            print(f"This cell took {seconds[-1]:.0f} s, and does not say that it is slow: {cell.source[:70]!r}")
+    print(f"{lesson.name} took {sum(seconds[:size]):.0f} s, and its solutions {sum(seconds[size:]):.0f} s.", flush=True)
 
 
 def _html(output, figure_name):
@@ -129,4 +134,5 @@ if __name__ == "__main__":
     for lesson in LESSONS:
         if lesson.name[0] in sys.argv[1:] or not sys.argv[1:]:
             print(f"Running {lesson.name}", flush=True)
-            keep(lesson, run(lesson))
+            keep(lesson, notebook := run(lesson))
+            report_times(lesson, notebook)

@@ -132,7 +132,7 @@ class BiasStudy(Shown):
         sound, clear = setting["errors_hold"] == 1, len(shifted) or len(stretched)
         verdict = "clear bias" if clear else "no bias shown" if sound else "too noisy to tell bias from error"
         if self.is_limit:
-            verdict = f"{verdict} with infinitely many particles" if sound else "the limit is too unsound to tell"
+            verdict = f"{verdict} with infinitely many particles" if sound else "the limit failed its checks"
         worst = f"{verdict}; at worst, {largest_shift(self.trusted(shifted if len(shifted) else rows), self.model)}"
         spreads = stretched if len(stretched) or not self.is_limit else rows
         return f"{worst}, and {largest_stretch(self.trusted(spreads), self.model)}" if len(spreads) else worst
@@ -152,7 +152,7 @@ class BiasStudy(Shown):
         least = f"{plus_minus(best['total_error'], self.trusted(rows)['total_error_mcse'][best.name])} SD"
         if best["errors_hold"] < 1:
             return (
-                f"At {budget}, the budget cannot tell which discount is best: even at {best['discount']:.10g}, where "
+                f"At {budget}, these runs cannot tell which discount is best: even at {best['discount']:.10g}, where "
                 f"the total error is least ({least}), the filter has not converged."
             )
         if len(rows) == 1:
@@ -163,7 +163,7 @@ class BiasStudy(Shown):
             return f"At {budget}, use discount {_listed(tied)}: it has the least total error, {least}."
         avoid = f" Avoid {_listed(worse)}: the error there is clearly larger." if len(worse) else ""
         return (
-            f"At {budget}, the budget cannot tell discounts {_listed(tied)} apart. The least total error is {least}, "
+            f"At {budget}, these runs cannot tell discounts {_listed(tied)} apart. The least total error is {least}, "
             f"at {best['discount']:.10g}.{avoid}"
         )
 

@@ -138,10 +138,10 @@ class Efficiency(Shown):
         top = self.overall[self.overall["engine"] == floor.engine].iloc[-1]
         size = plus_minus(floor.floor_sd, floor.floor_mcse)
         ending = {
-            "unknown": "Its fits are too noisy to show whether it has a floor.",
-            "none shown": f"Any floor is too small to show: it is measured as {size}.",
-            "its limit": f"Its limit puts its floor at {size}.",
-            "levelled off": f"Its bias has levelled off at a floor of {size}.",
+            "unknown": "Its fits are too noisy to show whether a bias would remain with more effort.",
+            "none shown": f"Any bias that more effort would leave is too small to show: it is measured as {size}.",
+            "its limit": f"With infinitely many particles, its bias would be {size}.",
+            "levelled off": f"Its bias has levelled off at {size}.",
             "at most": f"Its bias is {size}, and more effort may lower that.",
         }
         return (

@@ -132,7 +132,7 @@ class Limit(Engine):
     def warn_idle(self, given: Mapping[str, Any], beside: Collection[str]) -> None:
         if given.get("correct_tempering", True) and not given.get("drop_weights") and given.get("tempering") != 0:
             idle = (name for name in given if name in DECIDING_IF_MISREAD and name not in beside)
-            warn_unused(idle, "on the limit of a filter that weighs rightly")
+            warn_unused(idle, "on the limit of a filter whose weights are correct")
 
 
 class LiuWest(Engine):

@@ -38,7 +38,7 @@ MOST_ERROR, SURE = 0.1, 2
 LEAST_WHOLE_SD = 0.1
 # Relative to its size, a constant in single precision may be a tenth of this out.
 ROUNDING = 1e-5
-STAND_INS = "The sampler uses smooth stand-ins for the model's draws"
+STAND_INS = "The sampler uses continuous approximations to the model's draws"
 USE_EXACT = "Use --engine exact, which needs none."
 
 

@@ -35,7 +35,7 @@ def priors(regions: Iterable[str]) -> dict:
         "phi_a": stats.beta(1.6, 1.2, loc=0.8, scale=0.17),  # adult survival
         "phi_pmax": stats.beta(2.87, 1.78),  # pup survival in an empty region
         "alpha": stats.beta(2, 1.5, loc=0.6, scale=0.4),  # fecundity
-        "rho": stats.gamma(4, scale=2.5),  # how abruptly crowding sets in
+        "rho": stats.gamma(4, scale=2.5),  # the shape of density dependence
         "psi": stats.gamma(2.1, scale=66.67),  # the counts' precision, 1/CV²
         "omega": stats.gamma(28.08, loc=1.6, scale=0.0037),  # adults for each adult female
     } | {f"chi[{region}]": stats.gamma(4, scale=CHI_SCALE[region]) for region in regions}  # pups born at capacity

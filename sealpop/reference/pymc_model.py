@@ -1,6 +1,6 @@
 """The British model of Thomas et al. (2019) as an ordinary PyMC model. Sections and equations are that paper's.
 
-    trace = pm.sample(model=build(COUNTS[["Outer Hebrides"]]), target_accept=0.95)
+    trace = pm.sample(2000, tune=500, chains=4, cores=2, target_accept=0.95, model=build(COUNTS[["Outer Hebrides"]]))
 
 NUTS needs gradients, so animals are not whole here: each binomial draw is its mean plus z times its SD, and every
 z is a standard normal variable of the model. With thousands of seals, this relaxation changes almost nothing.

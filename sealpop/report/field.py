@@ -143,8 +143,9 @@ def resightings_page(result: Resightings) -> Page:
     if "projection" in tables:
         page.section(
             "Leslie projection",
-            f"Breeding females relative to the first year, with no crowding or immigration, if they first breed at "
-            f"{result.breeding_age}, {result.pup_survival:.0%} of pups survive, and transients are lost as recruits.",
+            f"Breeding females relative to the first year, at low density and with no immigration, if they first "
+            f"breed at {result.breeding_age}, {result.pup_survival:.0%} of pups survive, and transients are lost as "
+            "recruits.",
         )
         chart = over_time(result.model.histories.years.tolist(), "Relative number")
         chart.band(tables["projection"]["year"], tables["projection"])

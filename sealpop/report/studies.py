@@ -61,7 +61,7 @@ def efficiency_page(efficiency: Efficiency) -> Page:
     page.section(
         "Every engine",
         "The error is that of the posterior means, in posterior SDs, as a root mean square over the parameters and the "
-        "headline states. Each point is from independent fits at one effort, and its bar is two Monte Carlo errors "
+        "main states. Each point is from independent fits at one effort, and its bar is two Monte Carlo errors "
         "each way. Times leave out start-up and compiling.",
     )
     page.figures([("Lower and further left is better", all_engines(efficiency))])

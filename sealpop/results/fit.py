@@ -131,7 +131,7 @@ class Fit(Shown):
         notes = list(self.diagnostics.get("notes", ()))
         if self.diagnostics.get("second_opinion_ess", np.inf) < LEAST_SECOND_OPINION:
             notes.append(
-                "The second opinion, which looks for missed modes, was skipped or could show nothing: its particle "
+                "The check for missed modes was skipped or could show nothing: its particle "
                 "filters are too noisy on these data."
             )
         if self.model is not None and not (self.paths_follow_likelihood and self.converged):

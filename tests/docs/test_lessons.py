@@ -23,6 +23,19 @@ def test_solutions_that_are_opened_alone_run_their_lesson_first():
     assert "image/png" in notebook.cells[-1].outputs[0].data
 
 
+def test_notebooks_are_written_once_and_keep_a_students_work(tmp_path):
+    import notebooks
+
+    notebooks.write_notebooks(tmp_path)
+    mine, solved = (tmp_path / place / f"{FIRST.stem}.ipynb" for place in ("", "solutions"))
+    assert len(list(tmp_path.glob("*.ipynb"))) == 8 and len(jupytext.read(mine).cells) < len(
+        jupytext.read(solved).cells
+    )
+    mine.write_text("my work")
+    notebooks.write_notebooks(tmp_path)
+    assert mine.read_text() == "my work"
+
+
 def test_the_manual_never_shows_the_outputs_of_other_code(caplog):
     notebook, _ = course.with_solutions(FIRST)
     notebook.cells[0].source += " The prose may change."

@@ -78,7 +78,7 @@ def test_the_manual_builds_without_warnings(tmp_path):
         [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, capture_output=True
     )
     assert built.returncode == 0, built.stderr.decode()
-    for lesson in ROOT.glob("lessons/*.py"):
+    for lesson in ROOT.glob("lessons/[0-9]*.py"):
         page, notebook = (tmp_path / "lessons" / f"{lesson.stem}.{kind}" for kind in ("html", "ipynb"))
         figures = re.findall(r'<img[^>]* src="([^"]+\.png)"', page.read_text("utf-8"))
         assert (

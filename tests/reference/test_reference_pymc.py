@@ -1,5 +1,6 @@
 """The reference PyMC model against `to_pymc`'s, and against the exact engine."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -10,6 +11,7 @@ from support import assert_same_posterior
 import sealpop
 from sealpop.models.draws import Relaxed, scattered_log_density
 from sealpop.models.paths import path_log_likelihood, run_forward
+from sealpop.reference import pymc_model
 from sealpop.reference.model import COUNTS
 from sealpop.reference.pymc_model import build
 
@@ -59,8 +61,9 @@ def test_its_log_density_is_that_of_the_engines_relaxation():
 @pytest.mark.slow
 def test_its_posterior_is_the_exact_engines():
     model = sealpop.load_model(regions=["Outer Hebrides"])
-    with build(COUNTS[["Outer Hebrides"]]):
-        trace = pm.sample(500, tune=400, target_accept=0.95, chains=4, cores=1, random_seed=1, progressbar=False)
+    example = pymc_model.__doc__.splitlines()[2].strip().removeprefix("trace = ")
+    trace = eval(example.replace("chains=4", "chains=4, random_seed=1"), {"pm": pm, "build": build, "COUNTS": COUNTS})
+    assert az.rhat(trace, var_names=[one.symbol for one in model.priors.free]).to_dataset().to_array().max() < 1.01
     labels = [*model.priors.labels, "pups_1984[Outer Hebrides]", "adults_2010[Outer Hebrides]"]
     theirs, exact = sealpop.read_draws(trace, model), sealpop.fit(model, workers=1)
     assert_same_posterior(theirs.posterior, exact.posterior, labels, most=0.1)

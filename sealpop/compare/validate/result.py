@@ -125,7 +125,7 @@ class Validation(Shown):
             row = _worst(_reported(yours))
             if _verdict(yours) == PASSES:
                 caught = _detectable(yours.table[yours.needed])
-                yield f"With {_size(yours)} on all your data, no error was found. A bias of {caught} would have been."
+                yield f"With {_size(yours)} on all your data, it passed a test that would catch a bias of {caught}."
             else:
                 yield f"On your own data {_bias(yours, row)}, but its runs scatter too much to be sure of that."
         yield self.cause
@@ -213,7 +213,9 @@ class Validation(Shown):
                 names = ["data", "kind", "particles", "runs", "quantity", "time", "bias", "mcse"]
                 caught = table["detectable"][trial.needed].max()
                 time = NOTHING if worst["time"] is None else str(worst["time"])
-                rows.append({**worst[names], "time": time, "detectable": caught, "verdict": _verdict(trial, str(kind))})
+                # An exact method is off only by rounding, whose digits would look like a finding.
+                shown = {**worst[names], "bias": round(worst["bias"], 10) + 0.0, "mcse": round(worst["mcse"], 10)}
+                rows.append({**shown, "time": time, "detectable": caught, "verdict": _verdict(trial, str(kind))})
         return pd.DataFrame(rows)
 
     @cached_property
@@ -270,7 +272,7 @@ class Validation(Shown):
         if (yours := self.yours) is not None:
             table = yours.table[yours.needed]
             if caught := _detectable(table):
-                yield f"On your data, it would have been caught with a bias of {caught}."
+                yield f"On your data, these tests would have caught a bias of {caught}."
             if len(left := yours.table.drop(table.index)):
                 why = "the reference cannot follow free parameters further"
                 why = why if left["defined"].all() else "a filter may weigh the survey then or later"
@@ -382,7 +384,7 @@ def _bias(trial: Trial, row: pd.Series) -> str:
         return f"its log evidence is {size} {way} with {trial.batches[-1].particles:,} particles"
     if row["feature"] in ("spread", "skew", "tails"):
         shape = way if row["feature"] in DIRECTIONS else f"wrong in its {row['feature']}"
-        return f"its posterior of {row['quantity']} is {shape} (by {size}, in SDs of that statistic)"
+        return f"its posterior of {row['quantity']} is {shape} (by {size} SDs of that statistic)"
     return f"its {_statistic(row)} is {size} {'' if row['feature'] == PAIRED else 'SD '}{way}"
 
 

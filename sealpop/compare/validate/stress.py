@@ -38,14 +38,14 @@ class Plan:
 PLANS = {
     "gaps": Plan("gaps", "uugouggug"),
     "outlier": Plan("an outlier", "uuouuu"),
-    "first-row": Plan("a telling first row", "ouu"),
+    "first-row": Plan("an informative first row", "ouu"),
     "weak-rows": Plan("rows too weak to trigger resampling", "wwwwwwwwww"),
     "far-outlier": Plan("an outlier so far out that its likelihood underflows", "uuf"),
 }
 # Where each data set needs a fit of its own, one serves for all.
-MIXED = {"mixed": Plan("a telling first row, weak rows, gaps and an outlier", "owwwguggou")}
+MIXED = {"mixed": Plan("an informative first row, weak rows, gaps and an outlier", "owwwguggou")}
 # For runs of a few particles. A fault in the resampling after a telling row shows in the next row.
-TINY = {"tiny": Plan("a few telling rows and a gap", "tutgu")}
+TINY = {"tiny": Plan("a few informative rows and a gap", "tutgu")}
 
 
 def shortened(model: Model, rows: int) -> Model:

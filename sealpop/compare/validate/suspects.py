@@ -169,7 +169,7 @@ def in_filters(model: Model) -> Iterator[tuple[str, Suspect]]:
         ("particles keep their weights after they are resampled", _KeepsWeights),
         ("particles keep their weights after they are resampled", _SometimesKeepsWeights),
         ("the look-ahead is not divided out of the new weights", _KeepsLookAhead),
-        ("the weights are not corrected for a proposal that heeds the data", _ForgetsItsProposal),
+        ("the weights are not corrected for a proposal that uses the data", _ForgetsItsProposal),
         ("the state is not stepped across a gap", _StandsStillInGaps),
         ("the state is stepped once too often before the first row", _StepsFirst),
         ("its means are taken before the row is weighed", _Predicts),

@@ -43,7 +43,7 @@ class Target:
 
     @classmethod
     def of(cls, exact: Fit) -> "Target":
-        """From a fit of the exact engine, for a filter that weighs rightly and hardly smooths."""
+        """From a fit of the exact engine, for a filter whose weights are correct and hardly smooths."""
         assert exact.model is not None and exact.log_evidence is not None and exact.log_evidence_mcse is not None
         posterior, inner = exact.posterior, Inner(exact.diagnostics["paths"], exact.diagnostics["passes"])
         draws = posterior.theta[None], posterior.log_weight

@@ -186,7 +186,7 @@ def _by_years(plan: Plan, ess: int, first_runs: int, runner: Runner, label: str)
     health, how = fit.diagnostics, "Each particle holds a particle filter, so nothing is approximated."
     if isinstance(plan.states, ByKalman):
         how = (
-            f"Exact paths correct its Gaussian shortcut; that and any survey keep {share:.0%} of the ESS, with a "
+            f"Exact paths correct its Gaussian approximation; that and any survey keep {share:.0%} of the ESS, with a "
             f"Pareto k of {health['pareto_k']:.2f}."
         )
     health["summary"] = (

@@ -57,7 +57,7 @@ def test_a_right_filter_passes_and_is_told_what_would_have_been_caught(tmp_path)
     assert set(pd.read_csv(tmp_path / "stress.csv")["data"]) >= set(PLANS)
     assert "passes" in (tmp_path / "report.html").read_text("utf-8") and result.plot() and "evidence" in repr(result)
     evidence = pd.read_csv(tmp_path / "validation.csv").iloc[0]
-    assert evidence["detectable"] < 0.05 and "would have been caught" in result.findings[1]
+    assert evidence["detectable"] < 0.05 and "would have caught" in result.findings[1]
 
     def biased(task):
         answer = planted.FILTERS["adaptive"](task)
