@@ -5,57 +5,50 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Tutorials:
-      - Start here: index.md
-      - The course: lessons.md
-      - 1. The state-space model: lessons/1_the_model.md
-      - 2. Write a particle filter: lessons/2_the_filter.md
-      - 3. The model in PyMC: lessons/3_pymc.md
-      - 4. Bias or noise?: lessons/4_bias.md
-      - 5. A model of your own: lessons/5_your_own_model.md
-      - 6. Priors, checks and forecasts: lessons/6_priors_and_forecasts.md
-      - The model and its filter, in three files: reference.md
-  - "Tasks: studying a filter":
+  - Start here: index.md
+  - Studying methods:
       - Your own algorithm: algorithms.md
-      - Testing a filter: validate.md
-      - The particles needed: budget.md
-      - Smoothing bias: bias.md
+      - Testing an algorithm: validate.md
+      - Studying methods: study.md
       - Comparing posteriors: compare.md
-  - "Tasks: assessing a population":
-      - Your own counts: data.md
-      - Your own seal model: own-model.md
-      - Populations that change: changing.md
-      - Does the model fit?: checks.md
-      - Selection, forecasts and hindcasts: decisions.md
+      - The filter's bias and cost: bias.md
+      - Any state-space model: state-space.md
+  - Using PyMC:
+      - From a PyMC model: from-pymc.md
+      - To a PyMC model: pymc.md
+  - Learning:
+      - The course: lessons.md
+      - 1. The Kalman filter: lessons/1_kalman_filter.md
+      - 2. The bootstrap filter: lessons/2_particle_filter.md
+      - 3. Smoothing: lessons/3_smoothing.md
+      - 4. Particle MCMC: lessons/4_particle_mcmc.md
+      - 5. The seal model: lessons/5_the_seal_model.md
+      - 6. PyMC: lessons/6_pymc.md
+      - 7. Kernel smoothing: lessons/7_kernel_smoothing.md
+      - 8. Priors and forecasts: lessons/8_priors_and_forecasts.md
+      - The model in three files: reference.md
+  - Assessing a population:
+      - A worked assessment: assessment.md
+      - Your own data: data.md
+      - The model file: own-model.md
+      - Checks, selection and forecasts: decisions.md
       - Births and trends: births.md
       - Resightings: resightings.md
-  - "Tasks: any model":
-      - Any state-space model: state-space.md
-      - Dates and sub-steps: times.md
-      - Likelihoods: likelihood.md
-      - Choosing an engine: engines.md
-      - Long runs and clusters: runs.md
   - Methods:
-      - The British model: model.md
-      - The other seal presets: presets.md
-      - Textbook models: textbook.md
+      - The seal models: model.md
+      - The engines: engines.md
       - The exact engine: exact.md
       - The Liu–West filter: filter.md
-      - The filter's limit: limit.md
-      - NUTS and PyMC: pymc.md
-      - SMC-ABC: abc.md
-      - The rival methods: rivals.md
-      - How far the engines can be trusted: trust.md
       - The published results: reproduction.md
-      - Performance: performance.md
   - Reference:
       - Commands and files: commands.md
       - Python API: api.md
       - Architecture: architecture.md
       - Upgrading: upgrading.md
+      - "Appendix: measurements": measurements.md
 not_in_nav: lessons/*_solutions.md
 exclude_docs: lessons/*.json
-hooks: [studies/course.py]
+hooks: [studies/course.py, studies/option_table.py]
 plugins:
   - search
   - mkdocstrings:

@@ -1,4 +1,4 @@
-"""Regenerates the table in docs/abc.md: ABC at its defaults against the exact engine.
+"""Prints ABC at its defaults against the exact engine.
 
 uv run python studies/abc_accuracy.py
 """
@@ -6,7 +6,7 @@ uv run python studies/abc_accuracy.py
 from dataclasses import replace
 
 import numpy as np
-from tables import markdown, publish
+from tables import markdown
 
 import sealpop
 from sealpop.models import Model
@@ -72,4 +72,4 @@ if __name__ == "__main__":
         name = case + " (failed its checks)" * (not (abc.converged and exact.converged))
         table.append({"Data": name} | row(abc, exact) | {"Processor seconds": f"{abc.timings['cpu']:.0f}"})
         print(*table[-1].values(), *abc.problems, *exact.problems, sep="\n", flush=True)
-    publish("abc-accuracy", markdown(table))
+    print(markdown(table))

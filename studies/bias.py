@@ -1,4 +1,4 @@
-"""The tables of docs/bias.md and trust.md, and docs/figures/bias.png. Name any of `PARTS` to make only those.
+"""The tables and figure of the smoothing bias. Name any of `PARTS` to make only those; the last runs only if named.
 
 The fits are kept in sealpop-results/studies/bias, so an interrupted run resumes.
 """
@@ -15,7 +15,6 @@ from sealpop.report.chart import COLOURS, DASHES, GREY
 from sealpop.results.wording import capitalised, plain_name
 
 FOLDER = ROOT / "sealpop-results/studies/bias"
-WORST = "Each limit aims at an ESS of 100.\nThe largest errors are sought among the parameters and the headline sizes."
 DRAWN = ("adults_2010", "phi_a", "rho", "psi", "chi[Inner Hebrides]", "chi[Orkney]")
 
 
@@ -26,9 +25,9 @@ def studied(name: str, model: str, discounts: list[float], **options: object) ->
     return study
 
 
-def shift(row: object, part: str = "") -> str:
+def shift(row: object, part: str = "", digits: int = 2) -> str:
     size, error = (row[f"{part}_sd"], row[f"{part}_mcse"]) if part else (row["bias_sd"], row["mcse"])
-    return f"{size:+z.2f} ± {error:.2f}".replace("-", "−")
+    return f"{size:+z.{digits}f} ± {error:.{digits}f}".replace("-", "−")
 
 
 def ratio(row: object, part: str = "") -> str:
@@ -36,14 +35,21 @@ def ratio(row: object, part: str = "") -> str:
 
 
 def four_regions() -> None:
-    study = studied("british", "british", [0.99997, 0.9997, 0.997], limit_ess=300)
-    labels = [*study.reference.headline, "pups_2010"]
+    study = studied("british", "british", [0.99997, 0.9997, 0.997])
+    labels = list(DRAWN)
     columns = {"": [capitalised(plain_name(label, study.model)) for label in labels]}
     for discount, rows in study.table.groupby("discount", sort=False):
         rows = rows.set_index("quantity").loc[labels]
-        columns[f"Bias at {discount:.10g}"] = [shift(row) for _, row in rows.iterrows()]
+        columns[f"Bias at {discount:.10g}"] = [shift(row, digits=2 + (discount > 0.9999)) for _, row in rows.iterrows()]
         columns[f"SD ratio at {discount:.10g}"] = [ratio(row) for _, row in rows.iterrows()]
     publish("four-regions", "\n\n".join([markdown(columns), *study.problems]))
+    weak = study.headline.query("discount > 0.9999")
+    worst, adults = weak.iloc[weak["bias_sd"].abs().argmax()], weak.query("quantity == 'adults_2010'").iloc[0]
+    publish(
+        "weak-smoothing",
+        f"At the published discount of 0.99997, the largest bias among the main quantities is {shift(worst, digits=3)} "
+        f"SD, in `{worst['quantity']}`. That in the adults of 2010 is {shift(adults, digits=3)} SD.",
+    )
     draw(study).savefig(ROOT / "docs/figures/bias.png", dpi=150)
 
 
@@ -93,10 +99,9 @@ def one_region() -> None:
 
 
 def worst_rows(name: str, study: BiasStudy) -> list[dict[str, str]]:
-    """For each discount: the last size, and the headline mean and SD that are furthest off."""
+    """For each discount: the main mean and SD that are furthest off."""
     found = []
     for discount, rows in study.headline.groupby("discount", sort=False):
-        last = rows[rows["quantity"] == study.reference.headline[-1]].iloc[0]
         moved, widened = (rows.iloc[np.argmax(np.abs(x))] for x in (rows["bias_sd"], np.log(rows["sd_ratio"])))
         failed = any(f"{discount:.10g} " in text or "reference" in text for text in study.problems)
         found.append(
@@ -105,28 +110,21 @@ def worst_rows(name: str, study: BiasStudy) -> list[dict[str, str]]:
                 "Discount": f"{discount:.10g}" + " (failed its checks)" * failed,
                 "Largest bias": f"{shift(moved)} (`{moved['quantity']}`)",
                 "Furthest SD ratio": f"{ratio(widened)} (`{widened['quantity']}`)",
-                "Bias in the last size": shift(last),
-                "Its SD ratio": ratio(last),
             }
         )
     return found
 
 
-def seal_presets() -> None:
+def other_presets() -> None:
+    """The seal presets are at their own discounts."""
     rows = []
-    for name, options in (("dds", {}), ("atlantic --se-scale 3", {"se_scale": 3}), ("atlantic", {})):
+    for name, options in (("dds", {}), ("atlantic --se-scale 3", {"se_scale": 3})):
         preset = name.split()[0]
         discount = sealpop.load_model(preset).filter_defaults["discount"]
-        study = studied(name.replace(" ", ""), preset, [discount], ess=2000, limit_ess=100, **options)
-        rows += worst_rows(name, study)
-        publish("seal-presets", f"The seal presets, at their own discounts. {WORST}\n\n{markdown(rows)}")
-
-
-def textbook() -> None:
-    rows = []
+        rows += worst_rows(name, studied(name.replace(" ", ""), preset, [discount], ess=2000, limit_ess=100, **options))
     for name in ("local-level", "gompertz", "ricker", "growth"):
         rows += worst_rows(name, studied(name, name, [0.99, 0.95], ess=2000, limit_ess=100))
-        publish("textbook", f"[The textbook presets](textbook.md), on their own series. {WORST}\n\n{markdown(rows)}")
+    publish("other-presets", markdown(rows))
 
 
 def calibration() -> None:
@@ -150,12 +148,11 @@ def calibration() -> None:
             }
         )
         print(name, *found.findings, *found.problems, sep="\n")
-    opening = "The command above, with its 200 replicates but runs of 5,000 particles. Coverage is good to 1.5 points."
-    publish("calibration", f"{opening}\n\n{markdown(rows)}")
+    print(markdown(rows))
 
 
-PARTS = {part.__name__: part for part in (four_regions, one_region, seal_presets, textbook, calibration)}
+PARTS = {part.__name__: part for part in (four_regions, one_region, other_presets, calibration)}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PARTS:
+    for name in sys.argv[1:] or list(PARTS)[:-1]:
         PARTS[name]()

@@ -1,4 +1,4 @@
-"""Regenerates the tables of docs/births.md. Those of real data need the folder `shared` beside the checkout."""
+"""Regenerates the tables of docs/measurements.md. Those of real data need the folder `shared` beside the checkout."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""The tables and the figure of docs/budget.md. Name `brute_force`, `presets` or `tuning` to make only that part.
+"""The tables of docs/measurements.md. Name `brute_force`, `presets` or `tuning` to make only that part.
 
 Each row is kept in sealpop-results/studies/budget, so an interrupted run resumes.
 """
@@ -88,18 +88,10 @@ def brute_force(runner: Runner) -> None:
         # A preset's last headline quantity is its last state.
         labels = [*labels, last_state(model)] if isinstance(model, str) else labels
         result = kept("budget", name, partial(against_brute_force, model, labels, options, runner, "fixed" in name))
-        for label, (predicted, mcse, brute, brute_mcse) in result["figures"].items():
-            first = label == EVIDENCE
-            rows.append(
-                {
-                    "Setting": name * first,
-                    "Particles in a run": many(result["particles"]) * first,
-                    "Quantity": "evidence" if first else f"`{label}`",
-                    "Predicted": figure(predicted, mcse),
-                    "Measured": figure(brute, brute_mcse),
-                    "Gap, in errors": f"{(brute - predicted) / np.hypot(mcse, brute_mcse):+z.1f}",
-                }
-            )
+        gaps = {name: (x[2] - x[0]) / np.hypot(x[1], x[3]) for name, x in result["figures"].items()}
+        predicted, mcse, brute, brute_mcse = result["figures"][EVIDENCE]
+        rows.append({"Setting": name, "Predicted": figure(predicted, mcse), "Measured": figure(brute, brute_mcse)})
+        rows[-1]["Largest gap in any quantity, in errors"] = f"{max(gaps.values(), key=abs):+z.1f}"
     publish("brute-force", markdown(rows))
 
 
@@ -140,7 +132,6 @@ def presets(runner: Runner) -> None:
 
 def tuning(runner: Runner) -> None:
     budget = sealpop.budget(regions=["Outer Hebrides"], minutes=1, workers=1, out=FOLDER / "tuning")
-    budget.plot().savefig(ROOT / "docs/figures/tuning.png", dpi=150)
     publish("tuning", "> " + re.sub(r"(--.*?), and", r"`\1`, and", " ".join(budget.tuning.findings)))
 
 

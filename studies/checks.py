@@ -1,4 +1,4 @@
-"""Rewrites the table of docs/checks.md: `uv run python studies/checks.py`."""
+"""Rewrites the table of docs/measurements.md: `uv run python studies/checks.py`."""
 
 from collections import Counter
 

@@ -1,4 +1,4 @@
-"""Rewrites the table of docs/decisions.md: `uv run python studies/hindcasts.py`. An interrupted run resumes.
+"""Rewrites the table of docs/measurements.md: `uv run python studies/hindcasts.py`. An interrupted run resumes.
 
 It needs the real series in a folder `shared` beside the checkout.
 """

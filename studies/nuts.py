@@ -1,7 +1,7 @@
-"""How often NUTS passes its checks on the British data at the first try. Rewrites its table in docs/pymc.md."""
+"""How often NUTS passes its checks on the British data at the first try."""
 
 import numpy as np
-from tables import markdown, publish
+from tables import markdown
 
 import sealpop
 from sealpop.pymc.nuts import FIRST_ACCEPTANCE
@@ -24,4 +24,4 @@ def row(survey: bool) -> dict:
 
 
 if __name__ == "__main__":
-    publish("nuts-seeds", markdown([row(True), row(False)]))
+    print(markdown([row(True), row(False)]))

@@ -1,4 +1,4 @@
-"""The table of other people's models in docs/trust.md: our answers against theirs."""
+"""The table of other people's models in docs/measurements.md: our answers against theirs."""
 
 import re
 import sys

@@ -1,4 +1,6 @@
-"""Rewrites the presets' tables in docs/: `uv run python studies/presets.py`. An interrupted run resumes."""
+"""The seal presets' evidences. With the argument `agreement`, it also prints `nuts` beside `exact` for each."""
+
+import sys
 
 from tables import markdown, publish
 
@@ -40,8 +42,10 @@ if __name__ == "__main__":
     ]
     publish("selection", markdown(rows))
     print(*selection.findings, *selection.problems, sep="\n", flush=True)
+    if "agreement" not in sys.argv:
+        sys.exit()
     fits = selection.fits | {
         "atlantic --se-scale 3": sealpop.fit("atlantic", se_scale=3, out=f"{FOLDER}/atlantic-trebled"),
         "atlantic": sealpop.fit("atlantic", out=f"{FOLDER}/atlantic"),
     }
-    publish("agreement", markdown([agreement(name, fit) for name, fit in fits.items()]))
+    print(markdown([agreement(name, fit) for name, fit in fits.items()]))

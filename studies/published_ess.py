@@ -1,4 +1,4 @@
-"""The ESS that each reading of the 2019 filter would report, for docs/reproduction.md.
+"""The ESS that each reading of the 2019 filter would report, for docs/measurements.md.
 
 Each row is kept in sealpop-results/studies/published_ess, so an interrupted run resumes.
 """

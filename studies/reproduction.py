@@ -1,4 +1,4 @@
-"""The tables and figures of docs/reproduction.md. Name `britain` or `atlantic` to make only that part.
+"""The tables and figures of docs/measurements.md. Name `britain` or `atlantic` to make only that part.
 
 The fits are kept in sealpop-results/studies/reproduction, so an interrupted run resumes.
 """
@@ -117,7 +117,7 @@ def britain() -> None:
             interval(demography.loc["adults_2010_all_colonies"], 1000),
         ),
     ]
-    publish("others", markdown([dict(zip(("", "Published", "Exact"), row, strict=True)) for row in others]))
+    print(markdown([dict(zip(("", "Published", "Exact"), row, strict=True)) for row in others]))
     shown = [replace(exact, engine="with the survey"), replace(without["Exact"], engine="without")]
     figure(trajectory(shown, model, "adults", "Total")).savefig(ROOT / "docs/figures/survey.png", dpi=150)
 

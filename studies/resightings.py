@@ -1,4 +1,4 @@
-"""Regenerates the table of docs/resightings.md: what is recovered from the two simulated colonies."""
+"""Regenerates the table of docs/measurements.md: what is recovered from the two simulated colonies."""
 
 from tables import markdown, publish
 

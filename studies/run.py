@@ -11,8 +11,11 @@ import time
 from tables import ROOT
 
 NOT_STUDIES = (
+    "in_pymc",
+    "option_table",
     "outside_models",
     "planted",
+    "planted_paths",
     "run",
     "small_cases",
     "small_exact",
@@ -21,13 +24,15 @@ NOT_STUDIES = (
     "textbook_data",
 )
 SCRIPTS = {path.stem: path for path in sorted((ROOT / "studies").glob("*.py")) if path.stem not in NOT_STUDIES}
+# These only print their results, and run only if they are named.
+ON_REQUEST = ("abc_accuracy", "nuts", "textbook")
 SCRIPTS["benchmarks"] = ROOT / "benchmarks/run.py"
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SCRIPTS):
         sys.exit(f"There is no study {min(unknown)!r}; there are {', '.join(SCRIPTS)}.")
     failed = []
-    for name in sys.argv[1:] or SCRIPTS:
+    for name in sys.argv[1:] or [name for name in SCRIPTS if name not in ON_REQUEST]:
         print(f"== {name}", flush=True)
         shutil.rmtree(ROOT / "sealpop-results/studies" / name, ignore_errors=True)
         started = time.perf_counter()

@@ -70,7 +70,7 @@ class Case:
         )
 
     def judge(self, fit: Fit, ess: int = ESS) -> Judgement:
-        """By the rules in docs/trust.md. `ess` is what the fit was asked for."""
+        """Its errors are widened for the reference's own, and for few runs. `ess` is what the fit was asked for."""
         posterior, right = fit.posterior, self.answer
         states = [f"{fit.main_quantity}_{posterior.years[t]}" for t in self.small.rows]
         sds, errors = {}, {}

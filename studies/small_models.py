@@ -1,6 +1,6 @@
 """Fits small random models whose exact answers are known, and counts the fits that are confidently wrong.
 
-With no options it runs the final seeds and rewrites the table in docs/trust.md. Lower seeds are for development.
+With no options it runs the final seeds and rewrites the table in docs/measurements.md. Lower seeds are for development.
 """
 
 import argparse
@@ -89,13 +89,12 @@ def line(record: dict) -> str:
 
 
 def table(records: list[dict]) -> str:
-    fits, rows = pd.DataFrame(records).reindex(columns=["family", "engine", "outcome", "seconds"]), []
-    for engine, family in ((engine, family) for family in ("all", *FAMILIES) for engine in ENGINES):
-        some = fits[(fits.engine == engine) & ((fits.family == family) | (family == "all"))]
-        if len(some):
+    fits, rows = pd.DataFrame(records).reindex(columns=["engine", "outcome", "seconds"]), []
+    for engine in ENGINES:
+        if len(some := fits[fits.engine == engine]):
             tally = {column: (some.outcome == outcome).sum() for outcome, column in OUTCOMES.items()}
             cost = {"Median processor seconds": f"{some.seconds.median():.1f}"}
-            rows.append({"Family": family, "Engine": f"`{engine}`", "Fits": len(some)} | tally | cost)
+            rows.append({"Engine": f"`{engine}`", "Fits": len(some)} | tally | cost)
     models = {record["seed"]: record.get("redrawn", 0) for record in records}
     redrawn = f"Models drawn again because their answers could not be certified: {sum(models.values())}."
     return f"{markdown(rows)}\n\nSeeds {min(models):,} to {max(models):,}. {redrawn}"

@@ -1,8 +1,8 @@
-"""The tables of docs/likelihood.md and docs/trust.md. Name one, likelihoods or calibration, to make it alone."""
+"""Prints the textbook presets' likelihoods beside independent ones, and their calibration. Name one to run it alone."""
 
 import sys
 
-from tables import ROOT, markdown, publish
+from tables import ROOT, markdown
 
 import sealpop
 from sealpop.results.wording import plus_minus
@@ -31,7 +31,7 @@ def likelihoods() -> None:
                 "By": method,
             }
         )
-    publish("likelihoods", markdown(rows))
+    print(markdown(rows))
 
 
 def calibration() -> None:
@@ -50,7 +50,7 @@ def calibration() -> None:
                 "Fits that failed their checks": found.unconverged,
             }
         )
-    publish("textbook-calibration", markdown(rows))
+    print(markdown(rows))
 
 
 if __name__ == "__main__":

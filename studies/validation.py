@@ -125,17 +125,17 @@ def right():
 def publish_bugs(table):
     named = table[table["cause"] != ""]
     is_right = [CAUSES.get(name, "none") in cause for name, cause in zip(named["name"], named["cause"], strict=True)]
-    when = [f" at {int(time)}" if pd.notna(time) else "" for time in table["time"]]
-    why = pd.Series([", named" if right else ", **misnamed**" for right in is_right], named.index)
+    why = pd.Series(["named" if right else "**misnamed**" for right in is_right], named.index)
     shown = table["verdict"].map({"fails": "caught", "passes": "**missed**", "inconclusive": "**inconclusive**"})
-    table = table.assign(shown=shown + when + why.reindex(table.index, fill_value=""))
+    table = table.assign(shown=why.reindex(table.index).fillna(shown))
     wide = table.pivot(index="name", columns="model", values="shown")
     wide = wide.loc[table["name"].unique(), list(MODELS)[:3]].fillna("–").rename_axis("Bug").reset_index()
     total = (
         f"It caught {(table['verdict'] == 'fails').sum()} of {len(table)}. It named a cause for {len(named)}, and "
         f"{len(named) - sum(is_right)} of those were wrong. {timing(table)}"
     )
-    publish("bugs", f"{markdown(wide)}\n\n{total}")
+    publish("bugs", markdown(wide))
+    return total
 
 
 def publish_right(table):
@@ -148,7 +148,8 @@ def publish_right(table):
         f"inconclusive and {failed} failed, so the rate of false alarms is under "
         f"{beta.ppf(0.95, failed + 1, size - failed):.1%} with 95% confidence. {timing(table)}"
     )
-    publish("right", f"{markdown(counts.reset_index())}\n\n{total}")
+    publish("right", markdown(counts.reset_index()))
+    return total
 
 
 def timing(table):
@@ -160,5 +161,5 @@ if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(2) as pool:
         wrong, sound = [pool.map(validated, cases) for cases in (bugs(), right())]
-        publish_bugs(pd.DataFrame(wrong))
-        publish_right(pd.DataFrame(sound))
+        totals = publish_bugs(pd.DataFrame(wrong)), publish_right(pd.DataFrame(sound))
+    publish("validation-totals", "- **Bugs.** {}\n- **Right algorithms.** {}".format(*totals))

@@ -1,4 +1,4 @@
-"""The engines of the standard methods in docs/rivals.md: their sizes, runs and checks."""
+"""The engines of the standard methods in docs/engines.md: their sizes, runs and checks."""
 
 from abc import abstractmethod
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The particles that the filter needs, found without running it at that size. docs/budget.md derives the formula.
+"""The particles that the filter needs, found without running it at that size. docs/filter.md derives the formula.
 
 With N particles, N·Var(estimate) tends to a constant: a posterior mean of ρₜ, the density of a path
 through year t under the posterior over its density among the filter's unweighted particles.

@@ -167,7 +167,7 @@ FEW_RUNS, MANY_RUNS, AFFORDABLE = 128, 512, 3e8
 
 
 def allowance(strength: float) -> float:
-    """The share by which it may raise a figure, at this `renewal`. See docs/budget.md."""
+    """The share by which it may raise a figure, at this `renewal`. See docs/filter.md."""
     # Beyond a few renewals the parameters have forgotten the noise too.
     return float(np.expm1(min(strength, 4.0) / 2))
 

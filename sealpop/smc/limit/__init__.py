@@ -1,4 +1,4 @@
-"""What the filter would give with infinitely many particles. docs/limit.md derives it.
+"""What the filter would give with infinitely many particles. docs/filter.md derives it.
 
 In that limit the filter samples an ordinary state-space model, which `target` describes. Its parameters drift, by a
 kernel made from that same model's filtering mean and covariance. Each year's kernel needs the year before's posterior,
