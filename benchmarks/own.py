@@ -68,20 +68,20 @@ def warmed[**P](function: Callable[P, Run]) -> Callable[P, Run]:
 
 
 @warmed
-def measure(*arguments, cold: bool = False) -> Run:
-    """`sealpop` with these arguments, from start-up to its last file. A `cold` one has no compiled code on disk."""
+def measure(*arguments, cold: bool = False, cache: Path | None = None) -> Run:
+    """`sealpop` with these arguments, from start-up to its last file.
+
+    A `cold` one has no compiled code on disk. With a `cache`, it has only what earlier runs left in that folder.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         out, command = Path(scratch) / "out", [sys.executable, "-m", "sealpop", *map(str, arguments)]
-        caches = {
-            "NUMBA_CACHE_DIR": scratch,
-            "SEALPOP_CACHE_DIR": scratch,
-            "PYTENSOR_FLAGS": f"base_compiledir={scratch}",
-        }
-        *used, _ = timed([*command, "--out", out], **(caches if cold else {}))
+        kept = str(cache or scratch)
+        caches = {"NUMBA_CACHE_DIR": kept, "SEALPOP_CACHE_DIR": kept, "PYTENSOR_FLAGS": f"base_compiledir={kept}"}
+        *used, printed = timed([*command, "--out", out], **(caches if cold or cache else {}))
         megabytes = sum(path.stat().st_size for path in out.rglob("*") if path.is_file()) / 1e6
         if arguments[0] != "fit":
             assert (out / "report.html").exists(), f"{arguments} failed"
-            return Run(*used, {}, megabytes=megabytes)
+            return Run(*used, {"printed": printed}, megabytes=megabytes)
         record, summary = json.loads((out / "run.json").read_text()), pd.read_csv(out / "summary.csv")
         return Run(*used, record, summary["ess"][summary["prior_overlap"].notna()].min(), megabytes)
 

@@ -1,12 +1,15 @@
-"""Every benchmark, in one run: `uv run python benchmarks/run.py [SECTION ...]`. It rewrites docs/performance.md.
+"""Every benchmark, in one run: `uv run python benchmarks/run.py [SECTION ...]`.
 
+The sections that the manual shows run by default, and rewrite their tables. The others are only printed.
 Needs Linux and two idle cores. uv fetches the peers into environments of their own, except for Stan: see stan.py.
 """
 
+import subprocess
 import sys
 import tempfile
 import timeit
 from collections.abc import Iterator
+from contextlib import chdir
 from pathlib import Path
 
 import filters
@@ -14,6 +17,7 @@ import large
 import numpy as np
 from chains import pmmh
 from own import Run, measure, numpyro, numpyro_python, processor_run, simulated_colonies
+from pymc_models import from_pymc
 from stan import stan
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -22,8 +26,9 @@ from sealpop.models.loading import PRESETS
 from sealpop.montecarlo.readings import Random, generator
 
 sys.path.append(str(Path(__file__).parents[1] / "studies"))
-from tables import markdown, publish
+from tables import ROOT, markdown, publish
 
+RELEASE = "15608e1"
 SEEDS = (1, 2, 3)
 BOOTSTRAP = ("--initial-rejection", 0, "--no-look-ahead", "--tempering", 1, "--discount", 1)
 
@@ -65,31 +70,30 @@ def posterior() -> Rows:
 
 
 def commands() -> Rows:
-    yield "Command", "Seconds", "Least ESS", "MB written"
-    for name, run in {
-        "`compare`": measure("compare"),
-        "`compare`, cold": measure("compare", cold=True),
-        "`fit --engine limit`": measure("fit", "--engine", "limit"),
-        "`fit --engine limit --discount 0.997`": measure("fit", "--engine", "limit", "--discount", 0.997),
-    }.items():
-        yield name, run.seconds, run.ess, run.megabytes
-
-
-def presets() -> Rows:
-    yield "Preset", "Seconds", "Least ESS", "Converged"
-    for name, cold in [("edds", True), *((name, False) for name in PRESETS)]:
-        run = measure("fit", name, "--ess", 1000, cold=cold)
-        yield f"`{name}`{', cold' * cold}", run.seconds, run.ess, "yes" if run.record["converged"] else "no"
-
-
-def colonies() -> Rows:
-    yield "Simulated colonies", "Seconds", "Least ESS", "Converged"
+    """The main job, beside the last release's, which git must have."""
+    yield "`sealpop compare`", "Seconds", "MB written", f"Seconds at commit {RELEASE}", "Times as quick"
     with tempfile.TemporaryDirectory() as folder:
-        for regions, pups in ((4, None), (40, None), (100, None), (1, 5)):
-            file = simulated_colonies(folder, regions, pups=pups)
-            run = measure("fit", "--pups", file, "--zeros", "counts", "--ess", 1000)
-            name = f"{regions}, starting with {pups or '200 to 4,000'} pups"
-            yield name, run.seconds, run.ess, "yes" if run.record["converged"] else "no"
+        archive = subprocess.run(["git", "archive", RELEASE, "sealpop"], cwd=ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        caches = {"ours": Path(folder) / "ours", "theirs": Path(folder) / "theirs"}
+        for name in ("Cold", "Warm"):
+            with chdir(folder):  # Python imports the package in the current folder first.
+                theirs = measure("compare", cache=caches["theirs"])
+            ours = measure("compare", cache=caches["ours"])
+            yield name, ours.seconds, ours.megabytes, theirs.seconds, theirs.seconds / ours.seconds
+    shown = ours.record["printed"].partition("--verbose")[0].strip()
+    publish("screen", f"```text\n{shown}\n```")
+
+
+def sizes() -> Rows:
+    yield "Model", "Seconds", "Least ESS", "Converged"
+    with tempfile.TemporaryDirectory() as folder:
+        cases = {f"`{name}`": (name,) for name in PRESETS}
+        for title, size in {"40 colonies": (40,), "A colony of 5 pups": (1, 27, 5)}.items():
+            cases[title] = "--pups", simulated_colonies(folder, *size), "--zeros", "counts"
+        for title, arguments in cases.items():
+            run = measure("fit", *arguments, "--ess", 1000)
+            yield title, run.seconds, run.ess, "yes" if run.record["converged"] else "no"
 
 
 def throughput() -> Rows:
@@ -187,10 +191,11 @@ def text(cell) -> str:
     return "" if np.isnan(cell) else f"{cell:.3g}" if cell < 999 else f"{cell:,.0f}"
 
 
-SECTIONS = {one.__name__: one for one in (posterior, commands, throughput, presets, colonies, scaling, binomial, pmmh)}
-SECTIONS |= {one.__name__: one for one in (length, long_likelihood, volatility)}
+SHOWN = (commands, posterior, sizes, throughput, pmmh, from_pymc)
+SECTIONS = {one.__name__: one for one in (*SHOWN, scaling, binomial, length, long_likelihood, volatility)}
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or SECTIONS:
-        heading, *rows = SECTIONS[section]()
-        publish(section, markdown([dict(zip(heading, map(text, row), strict=True)) for row in rows]))
+    for section in [SECTIONS[name] for name in sys.argv[1:]] or SHOWN:
+        heading, *rows = section()
+        table = markdown([dict(zip(heading, map(text, row), strict=True)) for row in rows])
+        publish(section.__name__, table) if section in SHOWN else print(table)

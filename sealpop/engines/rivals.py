@@ -28,7 +28,7 @@ from sealpop.smc.budget.demand import bootstrap_particles
 from sealpop.smc.exact import pilot_fit
 from sealpop.smc.inner import Inner
 from sealpop.smc.linearise import Linearisation
-from sealpop.smc.pmmh import Draws, adapt, pmmh
+from sealpop.smc.pmmh import STEPS, Draws, adapt, pmmh
 from sealpop.smc.sampler import MOST_SCATTER
 from sealpop.smc.smc2 import smc2
 from sealpop.smc.tuning import Estimator
@@ -126,6 +126,8 @@ MOST_MISSED = 0.03
 PATIENCE = 6
 # A chain that waits at one point for this share of all the steps has not seen enough such points to judge them.
 LONGEST_WAIT = 0.05
+# Chains whose R-hat is under this need only be longer, by this factor.
+NEARLY_MIXED, LONGER = 1.05, 4
 # A run of SMC² has this many values of the parameters for each parameter, within these bounds. With fewer, its
 # proposals are too crude to follow a posterior that late data move, such as Orkney's.
 OUTER_EACH, OUTER_BOUNDS = 128, (256, 2048)
@@ -174,13 +176,20 @@ class _Nested(Engine):
     def second_opinions(self, job: Job) -> tuple[FilterKind, ...]:
         return "bootstrap", "twisted"
 
-    def _first_runs(self, job: Job) -> int:
-        return max(-(-(job.ess or DEFAULT["ess"]) // self.run_worth), self.fewest_runs)
+    def _first_runs(self, job: Job, length: int = 1) -> int:
+        return max(-(-(job.ess or DEFAULT["ess"]) // (length * self.run_worth)), self.fewest_runs)
 
     def _until_ess(
-        self, job: Job, runner: Runner, function: Function, particles: int, pooled: Callable[[list[Output]], Fit]
+        self,
+        job: Job,
+        runner: Runner,
+        function: Function,
+        particles: int,
+        pooled: Callable[[list[Output]], Fit],
+        length: int = 1,
     ) -> Fit:
-        ess, first = job.ess or DEFAULT["ess"], self._first_runs(job)
+        """Each run is `length` times the usual."""
+        ess, first = job.ess or DEFAULT["ess"], self._first_runs(job, length)
 
         def judge(runs: list[Arrays]) -> tuple[Fit, int]:
             fit = pooled([Output.of(run) for run in runs])
@@ -211,7 +220,13 @@ class Pmmh(_Nested):
 
         [(_, saved)] = runner.run("pmmh-proposal", adapted, [0], "Adapting the proposal", here=True)
         chain = partial(pmmh, adapted=(saved["theta"], saved["log_weight"]))
-        return self._until_ess(job, runner, chain, particles, partial(self._pooled, job, advice))
+        pooled = partial(self._pooled, job, advice)
+        fit = self._until_ess(job, runner, chain, particles, pooled)
+        if not MAX_RHAT < fit.diagnostics["max_rhat"] < NEARLY_MIXED:
+            return fit
+        # R-hat is about 1 + 1/ESS of half a chain, so more chains would not lower it.
+        longer = partial(chain, steps=LONGER * STEPS)
+        return self._until_ess(job, runner.within("longer"), longer, particles, pooled, LONGER)
 
     def _pooled(self, job: Job, advice: str, outputs: list[Output]) -> Fit:
         chains = [output.paths for output in outputs if output.paths is not None]

@@ -13,7 +13,7 @@ import sealpop
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MODEL = sealpop.linear_gaussian(SERIES)
 MOMENTS = {name: kalman_answer()[1][name] for name in ("persistence", "drift")}
-HEBRIDES = {"model": "british-no-survey", "regions": ["Outer Hebrides"]}
+HEBRIDES = {"model": "british", "regions": ["Outer Hebrides"]}
 SIZES = [100, 200, 400, 800]
 
 
@@ -146,5 +146,4 @@ def test_the_extrapolated_limit_of_a_users_filter_is_the_limit_engines(options):
     mine, limit = (table[table["method"] == name] for name in methods)
     limit = limit.loc[mine.index]
     error = np.hypot(mine["bias_mcse"], limit["bias_mcse"])
-    print(pd.DataFrame({"mine": mine["bias_sd"], "limit": limit["bias_sd"], "error": error}), mine["status"].iloc[0])
     assert (abs(mine["bias_sd"] - limit["bias_sd"]) < 4 * error).all() and (abs(limit["bias_sd"]) > 4 * error).any()

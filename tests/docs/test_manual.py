@@ -51,8 +51,8 @@ def test_a_pages_code_runs(page, command, cluster, monkeypatch):
     monkeypatch.setattr(Job, "of", lambda model, options: uncapped(model, options | CAPS))
     shutil.copytree(ROOT / "examples", "examples")
     for language, text in BLOCK.findall(page.read_text("utf-8")):
-        if text.startswith("--8<--"):
-            continue  # A source file, which the site shows in its place.
+        if language == "text":
+            continue  # Output, or a source file that the site shows in its place.
         if language == "python":
             exec(text, names)
         elif language in ("csv", "toml"):

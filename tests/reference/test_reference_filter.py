@@ -109,3 +109,12 @@ def test_with_heavy_smoothing_it_has_the_same_bias_as_the_liu_west_engine():
     assert_same_posterior(
         pooled(results, model), engine.posterior, [*model.priors.labels, "adults_2010[Outer Hebrides]"]
     )
+
+
+def test_the_reference_engine_is_compared_like_any_other_and_knows_only_the_british_model():
+    model = sealpop.load_model(pups=COUNTS.loc[:1988, ["Orkney"]].reset_index(names="year"))
+    fits = sealpop.compare_engines(model, engines=["exact", "reference"], particles=4000, discount=1, workers=1).fits
+    assert fits["reference"].converged and fits["reference"].settings["particles"] == 4000
+    assert_same_posterior(fits["reference"].posterior, fits["exact"].posterior, model.priors.labels)
+    with pytest.raises(sealpop.InputError, match="written for the British model"):
+        sealpop.fit(model.with_priors(rho=sealpop.models.Gamma(2, 1)), engine="reference")

@@ -12,6 +12,7 @@ from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample, affordable_paths
+from sealpop.results.wording import named
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.runner import first_exact_draws, progress_bar
@@ -266,7 +267,7 @@ def _long_tails(model: Model, posterior: Posterior) -> Iterator[str]:
     if shares:
         worst, *others = sorted(shares, key=shares.__getitem__, reverse=True)
         yield (
-            f"The posterior of {model.plain_name(worst)} ({worst}) has a long, thin tail, which holds at least "
+            f"The posterior of {named(worst, model)} has a long, thin tail, which holds at least "
             f"{shares[worst]:.0%} of its variance and is hard to sample. Its SD is unreliable: quote its interval "
             "instead." + (f" The same goes for {', '.join(others)}." if others else "")
         )

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from support import assert_matches_reference
+from support import SERIES, assert_matches_kalman, assert_matches_reference
 
 import sealpop
 from sealpop.commands import comparing
@@ -38,3 +38,18 @@ def test_on_the_british_data_it_agrees_with_the_exact_engine_and_resumes(command
     monkeypatch.setattr("pymc.sample", None)
     again = sealpop.fit(engine="pymc", workers=1, out=tmp_path / "c/pymc")
     assert again.diagnostics["resumed_runs"] and (again.posterior.theta == fit.posterior.theta).all()
+
+
+@pytest.mark.slow
+def test_the_main_job_fits_one_screen_and_its_control_agrees(command, tmp_path):
+    code, out, err = command("compare", "--out", "c")
+    assert code == 0 and len(out.splitlines()) <= 30 and "WARNING" not in err
+    assert "only a small bias" in " ".join(out.split()) and "North Sea alone" in out
+    assert set(pd.read_csv(tmp_path / "c/control.csv")["verdict"]) == {"agrees"}
+
+
+@pytest.mark.slow
+def test_the_pure_form_matches_the_kalman_smoother():
+    fit = sealpop.fit(sealpop.linear_gaussian(SERIES), engine="pymc", pure=True, ess=400, workers=1)
+    assert fit.converged
+    assert_matches_kalman(fit)

@@ -38,6 +38,6 @@ def test_the_weights_send_strong_smoothing_to_the_sequential_sampler():
 @pytest.mark.slow
 def test_the_bias_at_the_papers_discount_matches_its_reference():
     reference = pd.read_csv(shared("reference/weak-smoothing.csv")).set_index("quantity")
-    found = limit("british-no-survey").tables["smoothing"].set_index("quantity").loc[reference.index]
+    found = limit("british", survey=False).tables["smoothing"].set_index("quantity").loc[reference.index]
     assert found["mcse"].max() < 0.005
     assert (abs(found["bias_sd"] - reference["bias_sd"]) < 4 * np.hypot(found["mcse"], reference["mcse"])).all()
