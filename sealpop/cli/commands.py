@@ -1,18 +1,17 @@
-"""Every command: its options, one call of the library, and what it prints."""
+"""The commands on a model. Each has its options, one call of the library, and what it prints."""
 
 import re
 import sys
 from collections.abc import Sequence
-from dataclasses import fields
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import click
 
 import sealpop
 from sealpop import options as table
 from sealpop.cli import printing
-from sealpop.cli.options import Command, algorithm, data, engine, fitting, given, group, listed, model_name, own, shared
+from sealpop.cli.options import Command, algorithm, data, engine, fitting, given, listed, model_name, own, shared
 
 command = partial(click.command, cls=Command)
 
@@ -382,110 +381,6 @@ def hindcast(**options: Any) -> None:
     options = given(options)
     result = sealpop.hindcast(progress=True, **options)
     printing.result(result, result.table, options)
-
-
-reading = group(
-    own(
-        "--date-order",
-        str,
-        "The order of a date's fields, if they do not show it.",
-        type=click.Choice(["dmy", "mdy", "ymd"]),
-    ),
-    shared("sheet", "encoding", "decimal"),
-)
-pup_stages = group(
-    *(
-        own("--" + one.name.replace("_", "-"), float, get_args(one.type)[1], one.default)
-        for one in fields(table.PupStages)
-    )
-)
-
-
-@command()
-@click.argument("source", metavar="FILE")
-@pup_stages
-@reading
-@shared("workers", "out", "overwrite")
-def births(**options: Any) -> None:
-    """Estimate pup production from aerial counts.
-
-    FILE has a row for each flight: colony, date, whitecoats, moulted and, if you like, region.
-    The word "example" names a small simulated file. The standard errors in regions.csv take the
-    colonies as independent, so they are lower bounds: without --se-scale, a fit estimates its own.
-
-    \b
-    Example:
-      sealpop births example --out production
-      sealpop fit --pups production/regions.csv
-    """
-    options = given(options)
-    result = sealpop.births(progress=True, **options)
-    printing.result(result, result.table.iloc[:, :8], options)
-
-
-@command()
-@click.argument("source", metavar="FILE")
-@own("--from YEAR", int, "The first year of the trend.", name="first")
-@own("--to YEAR", int, "Its last year.", name="last")
-@own("--method-change YEAR", Sequence[int], "Leave out of the rates a step in the counts from this year.")
-@shared(table.ReadingOptions, "out", "overwrite")
-def trends(**options: Any) -> None:
-    """Fit constant, exponential and smooth trends to each series of counts.
-
-    FILE is any table that `check` reads, or the word "british" or "atlantic".
-
-    \b
-    Example:
-      sealpop trends british --from 1987
-    """
-    options = given(options)
-    result = sealpop.trends(progress=True, **options)
-    printing.result(result, result.brief, options)
-
-
-@command()
-@click.argument("source", metavar="FILE")
-@own("--covariate FILE", str, "A table of years and an environmental covariate.")
-@own("--breeder A,B", list[str], "The file's codes for a breeder.")
-@own("--non-breeder A,B", list[str], "Its codes for a non-breeder.")
-@own("--groups", int, "Frequency columns in an .inp file.", "detected")
-@own("--transients/--no-transients", bool, "Some leave after one sighting.", "with masses")
-@own("--pup-survival", float, "For the Leslie projection.", table.PUP_SURVIVAL)
-@own("--breeding-age", int, "Likewise.", table.BREEDING_AGE)
-@own("--ess", int, "The effective sample size to reach.", table.RESIGHTINGS_ESS)
-@reading
-@shared(table.OutputOptions, "workers")
-def resightings(**options: Any) -> None:
-    """Estimate survival and fecundity from sightings of marked animals.
-
-    FILE has a row for each sighting or for each animal, or is a MARK .inp file. The word "example"
-    names a small simulated file.
-
-    \b
-    Example:
-      sealpop resightings example --out mothers
-      sealpop fit mothers/priors.toml --pups counts.csv
-    """
-    options = given(options)
-    result = sealpop.resightings(progress=True, **options)
-    printing.result(result, result.shown, options)
-
-
-@command("simulate-resightings")
-@click.argument("colony", type=click.Choice(["isle-of-may", "north-rona"]), default="isle-of-may")
-@own("--animals", int, "How many are marked.", "the colony's")
-@own("--years", int, "How long they are followed.", "the colony's")
-@shared(table.OutputOptions)
-def simulate_resightings(**options: Any) -> None:
-    """Simulate sightings of marked females, and save the truth beside them.
-
-    \b
-    Example:
-      sealpop simulate-resightings north-rona --out rona
-    """
-    options = given(options)
-    table, _ = sealpop.simulate_resightings(**options)
-    click.echo(f"{len(table):,} simulated sightings and their truth: sightings.csv and truth.csv in {options['out']}")
 
 
 @command()

@@ -126,7 +126,9 @@ def _with_algorithms(options: dict[str, Any]) -> dict[str, Any]:
     if "engines" in takes:
         return options | {"engines": [*options.get("engines", ()), *own]}
     if len(own) > 1 or "engine" in options:
-        raise click.UsageError(f"Give only one of {'--engine, ' * ('engine' in takes)}--algorithm and --command.")
+        raise click.UsageError(
+            f"Give only one of {'--engine, ' if 'engine' in takes else ''}--algorithm and --command."
+        )
     return options | {"engine" if "engine" in takes else "algorithm": own[0]}
 
 

@@ -165,7 +165,7 @@ class Comparison(Shown):
         rows, fit = self._judged[engine][0], self.fits[engine]
         verdict, left_out = worst(rows["verdict"]), coverage(fit, self.reference)
         name, against = engine_name(engine), engine_name(self.reference.engine)
-        name, checked = capitalised(name) if fit.model else name, " checked" * bool(left_out)
+        name, checked = capitalised(name) if fit.model else name, (" checked" if left_out else "")
         judged, wrong = rows[rows["verdict"] == verdict], rows[rows["as_run"] == "differs"]
         total = f"{len(rows)} quantit{'ies' if len(rows) > 1 else 'y'}{checked}"
         if verdict == "agrees":
@@ -183,7 +183,7 @@ class Comparison(Shown):
                 self._advice(fit, judged),
             ]
         else:
-            close = ", though these very draws are within the margin" * (worst(rows["as_run"]) == "agrees")
+            close = ", though these very draws are within the margin" if worst(rows["as_run"]) == "agrees" else ""
             said = [f"{name} against {against} is inconclusive on {len(judged)} of {total}{close}."]
             said.append(self._advice(fit, judged))
         if verdict != "differs":

@@ -89,7 +89,7 @@ class BiasStudy(Shown):
         problems += self.warnings
         if len(doubtful) and not self.is_limit and self.reference.converged:
             several = self.settings["particles"].nunique() > 1
-            where = f", with up to {doubtful['particles'].max():,} particles," * several
+            where = f", with up to {doubtful['particles'].max():,} particles," if several else ""
             worst = doubtful.loc[(doubtful["particles"] / doubtful["ancestral_ess"]).idxmax()]
             advice = least_particles(worst["runs"] * worst["particles"], worst["ancestral_ess"])
             problems.append(

@@ -125,7 +125,7 @@ class Efficiency(Shown):
 
     @property
     def findings(self) -> list[str]:
-        good, data = self.overall[self.overall["rmse_sd"] < GOOD], "On simulated data, " * self.simulated
+        good, data = self.overall[self.overall["rmse_sd"] < GOOD], ("On simulated data, " if self.simulated else "")
         lead = f"no engine's error fell under {GOOD:g} posterior SD at these efforts."
         for row in good.nsmallest(1, "cpu_seconds").itertuples():
             lead = (

@@ -116,17 +116,17 @@ def check_evidence(name: str, log_evidences: np.ndarray, reference: Fit, margin:
     verdict = str(judged(gap, error, margin.mean, effective - 1)) if holds else "inconclusive"
     as_run = str(judged(gap, ours, margin.mean, np.inf)) if sound else "inconclusive"
     biased = bool(holds and certain(gap, error, effective - 1, 1))
-    estimate = f"{plus_minus(value, theirs if holds else None)} from {runs} run{'s' * (runs > 1)}"
+    estimate = f"{plus_minus(value, theirs if holds else None)} from {runs} run{'s' if runs > 1 else ''}"
     said = (
         f"The log evidence of {name} is {estimate}, and the exact one is {plus_minus(reference.log_evidence, ours)}: "
     )
     if verdict == "differs":
         said += "they differ."
     elif verdict == "agrees":
-        said += f"they agree to within {margin.mean:g}{', though a bias is certain' * biased}."
+        said += f"they agree to within {margin.mean:g}{', though a bias is certain' if biased else ''}."
     else:
         why = "it needs more runs, or steadier ones" if sound else "the reference failed its own checks"
-        said += f"{'as run they differ, but ' * (as_run == 'differs')}the verdict is inconclusive, since {why}."
+        said += f"{'as run they differ, but ' if as_run == 'differs' else ''}the verdict is inconclusive, since {why}."
     row = {
         "quantity": "log_evidence",
         "engine": name,

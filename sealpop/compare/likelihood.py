@@ -239,7 +239,7 @@ def _until_precise(
     most = int(np.clip(_budget(mcse) / _draws(method), LEAST_RUNS, MOST_RUNS))
     size, runs = np.clip(1.3 * np.expm1(min(spread, 3.0) ** 2) / mcse**2, LEAST_RUNS, most), np.empty(0)
     while True:
-        say(f"Likelihood: {int(size):,} {'more ' * bool(len(runs))}runs of {method.inner} ...")
+        say(f"Likelihood: {int(size):,} {'more ' if len(runs) else ''}runs of {method.inner} ...")
         runs = np.concatenate([runs, _runs(method, theta, size, rng)])
         found = Estimate.of(runs)
         if not found.effective or (found.mcse <= mcse and found.reliable) or len(runs) >= most:

@@ -118,7 +118,7 @@ class Selection(Shown):
             found.append(f"{', '.join(name for name, fit in self.fits.items() if fit.verdict == verdict)}: {verdict}")
         free = {s: name for name, fit in self.fits.items() if fit.model for s in error_parameters(fit.model)}
         if free:
-            way_out = " Fix psi at one value for all with --precision, or go by the evidence." * ("psi" in free)
+            way_out = " Fix psi at one value for all with --precision, or go by the evidence." if "psi" in free else ""
             found.append(
                 f"AIC was computed with {' and '.join(free)} free. Each model then sets the size of its own errors, "
                 f"which absorbs its misfit, so their AICs are not on one scale.{way_out}"
@@ -128,7 +128,7 @@ class Selection(Shown):
     @property
     def verdict(self) -> str:
         missed = all(fit.misfits for fit in self.fits.values())
-        return "None of these models describes the data, so the ranking shows only the least bad." * missed
+        return "None of these models describes the data, so the ranking shows only the least bad." if missed else ""
 
     @property
     def findings(self) -> list[str]:

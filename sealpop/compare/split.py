@@ -115,7 +115,9 @@ def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> 
     causes += ["dropping the weights"] * bool(settings.get("drop_weights"))
     causes += ["leaving the tempering uncorrected"] * (not settings.get("correct_tempering", True))
     cause = (
-        ", with ".join(causes) + "," * (len(causes) > 1) if causes else "the filter's method, which smooths nothing,"
+        ", with ".join(causes) + ("," if len(causes) > 1 else "")
+        if causes
+        else "the filter's method, which smooths nothing,"
     )
     if failed := [fit for fit, sound in ((reference, reference.converged), (limit, limit.errors_hold)) if not sound]:
         return f"The bias from {cause} is not known, since {engine_name(failed[0].engine)} failed its checks."
@@ -135,7 +137,7 @@ def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> 
 
 def _too_few(rows: pd.DataFrame, reference: Fit, finite: Fit) -> str:
     runs, particles = finite.posterior.runs, finite.settings.get("particles")
-    budget = f"{runs} run{'s' * (runs > 1)}" + (f" of {particles:,} particles" if particles else "")
+    budget = f"{runs} run{'s' if runs > 1 else ''}" + (f" of {particles:,} particles" if particles else "")
     shift, ratio = largest_shift(rows, reference.model), rows["sd_ratio"].median()
     return f"Against that limit, with {budget}, {shift}, and the SDs are typically {ratio:.2f} times as large."
 

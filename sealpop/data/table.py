@@ -58,7 +58,7 @@ def data_rows(heading: Row, rows: list[Row], notes: list[str]) -> tuple[Row, lis
 
 
 def _listed(numbers: list[int]) -> str:
-    return f"row {', '.join(map(str, numbers[:10]))}" + f" and {len(numbers) - 10} more" * (len(numbers) > 10)
+    return f"row {', '.join(map(str, numbers[:10]))}" + (f" and {len(numbers) - 10} more" if len(numbers) > 10 else "")
 
 
 def _without_comments(heading: Row, rows: list[Row], notes: list[str]) -> list[Row]:

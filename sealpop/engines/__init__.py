@@ -65,7 +65,7 @@ def warn_ignored(options: Mapping[str, Any], engines: Collection[str | Engine]) 
     running = {engine.name: engine for engine in map(as_engine, engines)}
     if running:
         unread = set(EngineOptions.__annotations__).difference(*(engine.reads for engine in running.values()))
-        where = f"on the {' and '.join(running)} engine{'s' * (len(running) > 1)}"
+        where = f"on the {' and '.join(running)} engine{'s' if len(running) > 1 else ''}"
         warn_unused((name for name in given if name in unread), where)
     for engine in running.values():
         engine.warn_idle(given, {name for other in running.values() if other is not engine for name in other.reads})

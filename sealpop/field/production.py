@@ -104,7 +104,7 @@ class Production(Shown):
             last = known[known["year"] == known["year"].max()]
             se = np.sqrt(((last["production"] * last["cv"]) ** 2).sum())
             where = last["colony"].iloc[0] if len(last) == 1 else f"the {len(last)} colonies with an estimate"
-            error = f"standard error {error_text(se)}" + " if their errors are independent" * (len(last) > 1)
+            error = f"standard error {error_text(se)}" + (" if their errors are independent" if len(last) > 1 else "")
             born = f"{rounded(last['production'].sum(), max(se, 10))} pups"
             sentences = [f"In {last['year'].iloc[0]}, {born} were born at {where} ({error}). {sentences[0]}"]
         return sentences

@@ -171,7 +171,7 @@ class Trends(Shown):
         start = row["recent_from" if row["model"] == "smooth" else "from"]
         steps = [*self._unexplained[row["series"]], *self._unexplained.get(TOTAL, ())]
         years = sorted({str(step.year) for step in steps if start < step.year <= row["to"]})
-        return f" The rate includes the step in the counts in {' and '.join(years)}." * bool(years)
+        return f" The rate includes the step in the counts in {' and '.join(years)}." if years else ""
 
     @property
     def problems(self) -> list[str]:

@@ -97,7 +97,7 @@ class Gamma:
         _check(self, "shape", "scale")
 
     def __str__(self) -> str:
-        return f"{self.shift:g} + " * bool(self.shift) + f"Ga({self.shape:g}, {self.scale:g})"
+        return (f"{self.shift:g} + " if self.shift else "") + f"Ga({self.shape:g}, {self.scale:g})"
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         excess = rng.gamma(self.shape, self.scale, size)

@@ -115,7 +115,9 @@ class _WithSettings(Observation):
                     and not no_error
                     and not 0 < float(value) <= (1 if own.name == "chance" else HUGE)
                 ):
-                    raise InputError(f"{where} must be above 0{' and at most 1' * (own.name == 'chance')}: {value}.")
+                    raise InputError(
+                        f"{where} must be above 0{' and at most 1' if own.name == 'chance' else ''}: {value}."
+                    )
             elif not (isinstance(value, str) or callable(value) or value is own.default):
                 raise InputError(f"{where} must be a number, a parameter's name or a function, not {value!r}.")
 

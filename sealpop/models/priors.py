@@ -81,7 +81,9 @@ class Condition:
         except InputError:
             raise
         except Exception as error:  # Users' code may fail in any way.
-            hint = " Join tests with & and |, each in brackets: (p.a < p.b) & (p.b < 1)." * ("truth" in str(error))
+            hint = (
+                " Join tests with & and |, each in brackets: (p.a < p.b) & (p.b < 1)." if "truth" in str(error) else ""
+            )
             raise InputError(f"The condition fails: {type(error).__name__}: {str(error).rstrip('.')}.{hint}") from error
         if allowed is None or (not in_pymc and np.asarray(allowed).dtype.kind not in "bO"):
             raise InputError("The condition must return true or false, as lambda p: p.a + p.b < 1 does.")

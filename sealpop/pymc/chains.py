@@ -106,7 +106,7 @@ class Pace:
     thin: int = 1
 
     def __str__(self) -> str:
-        return f"{self.target}" + f"-x{self.thin}" * (self.thin > 1)
+        return f"{self.target}" + (f"-x{self.thin}" if self.thin > 1 else "")
 
 
 USUAL_PACE = Pace()

@@ -33,7 +33,7 @@ def bias_page(study: BiasStudy) -> Page:
     page.section(
         "Bias against discount",
         f"The filter, with {KERNELS[study.jitter]}, against {truth} on {data}. Lower discounts smooth more. "
-        + "The limit is the filter with infinitely many particles. " * smooth.is_limit
+        + ("The limit is the filter with infinitely many particles. " if smooth.is_limit else "")
         + "Bars and bands are two Monte Carlo errors each way, where those can be trusted.",
         *study.findings,
     )

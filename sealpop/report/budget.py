@@ -80,7 +80,7 @@ def by_year(budget: Budget) -> list[tuple[str, Chart]]:
         # Long numbers would crowd the axis.
         power = 3 * max(int(np.log10(max(rows["particles_per_draw"].max(), 1.0)) // 3), 0)
         value, reach = (rows[column] / 10.0**power for column in ("particles_per_draw", "mcse"))
-        chart = over_time(years, PER_DRAW + f" (× {many(10.0**power)})" * (power > 0))
+        chart = over_time(years, PER_DRAW + (f" (× {many(10.0**power)})" if power > 0 else ""))
         chart.y_limits = (0.0, None)
         chart.area(years, (value - 2 * reach).clip(lower=0), value + 2 * reach, COLOURS[0])
         chart.line(years, value)

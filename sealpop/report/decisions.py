@@ -47,7 +47,7 @@ def selection_page(selection: Selection) -> Page:
     names = [x for x in leading(first) if x in set(selection.population["quantity"])]
     if names or selection.quantity:
         page.section("Population under each model", "Lines are posterior means, and bands are 95% intervals.")
-    summed = ", summed over the series" * bool(first.separate_series)
+    summed = ", summed over the series" if first.separate_series else ""
     for caption, fits in {"all the data": selection.fits, "counts alone": selection.without_survey}.items():
         if (named := labelled(fits)) and names:
             page.figures(
@@ -105,7 +105,7 @@ def _paths(forecast: Forecast) -> Iterator[tuple[str, Chart]]:
     for name in dict.fromkeys((forecast.quantity, *signals(forecast.fit))):
         for region in (TOTAL, *regions[:MAX_REGIONS_SHOWN]) if len(regions) > 1 else regions:
             yield (
-                axis_label(name, forecast.fit.model) + f": {region}" * (len(regions) > 1),
+                axis_label(name, forecast.fit.model) + (f": {region}" if len(regions) > 1 else ""),
                 outlook(forecast, name, region),
             )
 

@@ -38,8 +38,10 @@ def births_page(result: Production) -> Page:
     # Flagged seasons first, and then the latest.
     order = table.assign(sound=table["flag"] == "").sort_values(["sound", "year"], ascending=[True, False]).index
     shown = [index for index in sorted(order[:MOST_FIGURES]) if result.seasons[index].dates]
-    some = f" These are {len(shown)} of the {len(table):,} seasons: flagged ones, then the latest." * (
-        len(table) > MOST_FIGURES
+    some = (
+        f" These are {len(shown)} of the {len(table):,} seasons: flagged ones, then the latest."
+        if len(table) > MOST_FIGURES
+        else ""
     )
     page.section("Production", "Intervals are from the likelihood ratio. production.csv has every season and column.")
     rows = table.loc[sorted(order[:MOST_ROWS])]

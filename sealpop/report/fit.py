@@ -66,14 +66,14 @@ def add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
     if not first.posterior.population:
         return
     counted, shown = model is not None and model.whole_numbers, len(first.posterior.regions)
-    some = f" These are the first {MAX_REGIONS_SHOWN} of {shown} regions." * (shown > MAX_REGIONS_SHOWN)
+    some = f" These are the first {MAX_REGIONS_SHOWN} of {shown} regions." if shown > MAX_REGIONS_SHOWN else ""
     heading = "Population over time" if counted else "The state over time"
     page.section(
         heading, f"Lines are posterior means, and bands are 95% intervals.{some}", *about_method_changes(first)
     )
     page.figures(trajectories(fits, model, leading(first)))
     if counted and len(fits) == 1 and (first.population["mean"] > 0).any():
-        some = f" These are the first {len(COLOURS)} regions." * (shown > len(COLOURS))
+        some = f" These are the first {len(COLOURS)} regions." if shown > len(COLOURS) else ""
         page.text(f"The same on a log scale, where steady growth is a straight line.{some}")
         page.figures(log_trajectories(first))
     others = [name for name in first.posterior.population if name not in leading(first)]
@@ -85,7 +85,7 @@ def add_trajectories(page: Page, fits: Sequence[Fit]) -> None:
 def add_marginals(page: Page, fits: Sequence[Fit]) -> None:
     if not (size := len(fits[0].posterior.labels)):
         return
-    some = f" These are the first {MAX_MARGINALS} of {size} parameters." * (size > MAX_MARGINALS)
+    some = f" These are the first {MAX_MARGINALS} of {size} parameters." if size > MAX_MARGINALS else ""
     page.section("Prior against posterior", f"Where a posterior follows the grey prior, the data say little.{some}")
     page.figures(priors_and_posteriors(fits, fits[0].model))
 
@@ -121,7 +121,7 @@ def curve_charts(curves: Curves) -> Iterator[tuple[str, Chart]]:
 def add_diagnostics(page: Page, fits: Sequence[Fit]) -> None:
     page.section("Diagnostics")
     for fit in fits:
-        page.text(f"{capitalised(engine_label(fit.engine))}: " * (len(fits) > 1) + diagnosis(fit))
+        page.text((f"{capitalised(engine_label(fit.engine))}: " if len(fits) > 1 else "") + diagnosis(fit))
         page.text(*fit.notes)
     if len(fits) == 1:
         page.text(

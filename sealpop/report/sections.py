@@ -57,8 +57,7 @@ def _add_trends(page: Page, fit: Fit, trends: pd.DataFrame) -> None:
         "Recent trends",
         "The steady change, in percent a year, that leads from the first year's number to the last one's, with its 95% "
         "interval. These are the model's trends, and they are only as good as its fit to the data."
-        + f" Monte Carlo errors are at most {rate} in a rate and {chance} in a chance."
-        * fit.errors_hold,
+        + (f" Monte Carlo errors are at most {rate} in a rate and {chance} in a chance." if fit.errors_hold else ""),
     )
     for name, rows in trends.groupby("quantity", sort=False):
         page.caption(axis_label(str(name), fit.model))
@@ -77,7 +76,7 @@ def add_years_by_region(page: Page, fit: Fit) -> None:
     years, regions = fit.posterior.years[-MOST_YEARS:], _regions(fit)
     rows = fit.population[fit.population["year"].isin(years) & fit.population["region"].isin(regions)]
     rows = rows[rows["quantity"].isin(SIZES[:2])]
-    some = f" These are the last {MOST_YEARS} years." * (len(fit.posterior.years) > MOST_YEARS)
+    some = f" These are the last {MOST_YEARS} years." if len(fit.posterior.years) > MOST_YEARS else ""
     page.section("Numbers by region and year", f"{_reading(fit, rows)}{some} The file population.csv has them all.")
     for name in SIZES[:2]:
         page.caption(axis_label(name, fit.model))
@@ -148,7 +147,7 @@ def _residuals(fit: Fit, model: Model) -> Iterator[tuple[str, Chart]]:
 
 def add_pairs(page: Page, fit: Fit) -> None:
     if (size := len(fit.posterior.parameters)) > 1:
-        some = f" These are the first {MAX_PAIRED} of {size} parameters." * (size > MAX_PAIRED)
+        some = f" These are the first {MAX_PAIRED} of {size} parameters." if size > MAX_PAIRED else ""
         page.section(
             "Pairs of parameters",
             f"Posterior draws, with each parameter's range on the diagonal and the correlations above it.{some}",
@@ -195,7 +194,7 @@ def add_prior_checks(page: Page, fit: Fit) -> None:
     bands = np.quantile(prior_predictive(model, size), [0.025, 0.25, 0.75, 0.975], axis=-1)
     data = model.observed.counts
     outside = ((data.values < bands[0]) | (data.values > bands[-1]))[data.seen & ~model.observed.in_first_prior]
-    first = " and the first counts" * bool(model.in_first_prior.any())
+    first = " and the first counts" if model.in_first_prior.any() else ""
     page.section(
         "What the priors alone predict",
         f"Data simulated {size:,} times from the priors{first} alone. {outside.sum()} of the {outside.size} "

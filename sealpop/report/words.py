@@ -34,18 +34,18 @@ def answer(fit: Fit) -> str:
     """The latest value of the model's main quantity: in each series, if they are separate."""
     latest, series = fit.headline[-1], list(fit.separate_series)
     summary, said = fit.summary.set_index("quantity"), []
-    whose = "the monitored colonies' " * bool(whole := _all_colonies(fit))
+    whose = "the monitored colonies' " if (whole := _all_colonies(fit)) else ""
     for label in [f"{latest}[{name}]" for name in series[:SERIES_IN_A_SENTENCE]] or [latest]:
         said.append(f"{whose}{plain_name(label, fit.model)} at {_estimate(summary.loc[label], fit.errors_hold)}")
     scale = f" {about_scale(fit)}".rstrip()
-    rest = " The summary has the other series." * (len(series) > SERIES_IN_A_SENTENCE)
+    rest = " The summary has the other series." if len(series) > SERIES_IN_A_SENTENCE else ""
     caveat = "" if fit.converged else " The fit has not converged: do not rely on this."
     return f"{capitalised(engine_name(fit.engine))} puts {', and '.join(said)}.{whole}{scale}{rest}{caveat}"
 
 
 def _estimate(row: Mapping[str, float], errors_hold: bool) -> str:
     mean, lower, upper = rounded_interval(row["mean"], row["lower"], row["upper"], row["mcse"])
-    error = f"; Monte Carlo error {error_text(row['mcse'])}" * errors_hold
+    error = f"; Monte Carlo error {error_text(row['mcse'])}" if errors_hold else ""
     return f"{mean} (95% interval {lower} to {upper}{error})"
 
 

@@ -167,7 +167,7 @@ class Residuals:
     regions: tuple[str, ...]
 
     def of(self, r: int) -> str:
-        return f" of {self.regions[r]}" * (len(self.regions) > 1)
+        return f" of {self.regions[r]}" if len(self.regions) > 1 else ""
 
     def series(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each region's " of NAME", counted years and their residuals, if it has enough to show a pattern."""

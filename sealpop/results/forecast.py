@@ -160,7 +160,7 @@ class Forecast(Shown):
 
     @property
     def verdict(self) -> str:
-        return f"Do not rely on this forecast: {self.doubt}." * bool(self.doubt)
+        return f"Do not rely on this forecast: {self.doubt}." if self.doubt else ""
 
     @cached_property
     def population(self) -> pd.DataFrame:
@@ -246,7 +246,7 @@ class Forecast(Shown):
     def _size(self) -> str:
         label, row = f"{self.quantity}_{self.posterior.years[-1]}", self.levels[0].row
         size, name = self.posterior.estimate(self.posterior[label]), plain_name(label, self.fit.model)
-        asked = " asked for" * bool(self._shortfall())
+        asked = " asked for" if self._shortfall() else ""
         taking = (
             f"With {_number(self.removed)} removals a year{asked} on average" if self.removed else "With no removals"
         )
@@ -283,7 +283,7 @@ class Forecast(Shown):
         start, total = self.fit.posterior.years[-1], self.outlook.iloc[-1]
         now = self.posterior.estimate(self.posterior[f"{self.quantity}_{start}"])
         _, lower, upper = rounded_interval(now["mean"], now["lower"], now["upper"])
-        flaw = f", but that figure is unsound, since {self.doubt}" * bool(self.doubt)
+        flaw = f", but that figure is unsound, since {self.doubt}" if self.doubt else ""
         noise = f" Another run of the fit would move the limit by about {error_text(total['pbr_mcse'])}."
         yield (
             f"The Potential Biological Removal in {start} is {rounded(total['pbr'])} a year{flaw}. It is a limit set "

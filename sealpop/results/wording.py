@@ -53,7 +53,7 @@ def error_text(error: float) -> str:
 
 def with_error(error: float, holds: bool) -> str:
     """A clause to follow an estimate; nothing if its error does not hold."""
-    return f", with a Monte Carlo error of {error_text(error)}" * holds
+    return f", with a Monte Carlo error of {error_text(error)}" if holds else ""
 
 
 def plus_minus(value: float, error: float | None) -> str:

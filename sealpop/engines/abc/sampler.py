@@ -235,8 +235,8 @@ def fit_abc(
 
     problems = [*_too_coarse(model)]
     if outside:
-        listed = ", ".join(outside[:MOST_NAMED]) + f" and {len(outside) - MOST_NAMED} more" * (
-            len(outside) > MOST_NAMED
+        listed = ", ".join(outside[:MOST_NAMED]) + (
+            f" and {len(outside) - MOST_NAMED} more" if len(outside) > MOST_NAMED else ""
         )
         problems.append(
             f"The real data lie outside all the simulations nearest them, in {listed}. So ABC is extrapolating, and "

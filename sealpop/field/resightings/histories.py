@@ -229,7 +229,8 @@ def _values(record: Record, meanings: dict[str, dict[str, int]], numbers: Number
             values[name] = FLAGS.get(cells[name].text.casefold(), cells[name].text.casefold() not in ("lost", "absent"))
     if "mark" in cells and not cells["mark"].missing:
         listed = {
-            name: bool(re.search(name + "|photo" * (name == "pelage"), cells["mark"].text, re.I)) for name in MARKS
+            name: bool(re.search(name + ("|photo" if name == "pelage" else ""), cells["mark"].text, re.I))
+            for name in MARKS
         }
         if not any(listed.values()):
             raise _fault(record, cells["mark"], f"names none of the marks {', '.join(MARKS)}")

@@ -204,8 +204,8 @@ class CaptureModel:
 
     def plain_name(self, label: str) -> str:
         if found := re.fullmatch(r"resighting(?:_(brand|tag|pelage|other))?(_non_breeder)?", label):
-            whose = " of a non-breeder" if found[2] else " of a breeder" * self.has_breeding
-            return f"chance of resighting{whose}" + f", by {found[1]}" * bool(found[1])
+            whose = " of a non-breeder" if found[2] else (" of a breeder" if self.has_breeding else "")
+            return f"chance of resighting{whose}" + (f", by {found[1]}" if found[1] else "")
         return PLAIN_NAMES.get(label, label)
 
     def describe(self) -> str:
@@ -217,7 +217,7 @@ class CaptureModel:
             "a covariate on mass gain": "gain_slope" in self.priors,
         }
         extras = ", ".join(name for name, used in parts.items() if used)
-        return f"the {self.kind} model" + f", with {extras}" * bool(extras)
+        return f"the {self.kind} model" + (f", with {extras}" if extras else "")
 
     def chances(self, params: Params, xp: Any = NUMPY) -> tuple[Array, Array]:
         """The condition's matrices, and the status's."""

@@ -94,8 +94,8 @@ class StatusModel:
         return cls(tuple(mark for mark in MARK_TYPES if mark in held), by_state, tag_loss, transients)
 
     def resighting(self, mark: str, pups: int) -> str:
-        suffix = "_non_breeder" * (self.by_state and pups != BREEDER)
-        return "resighting" + f"_{mark}" * (mark != self.marks[0]) + suffix
+        suffix = "_non_breeder" if self.by_state and pups != BREEDER else ""
+        return "resighting" + (f"_{mark}" if mark != self.marks[0] else "") + suffix
 
     @property
     def probabilities(self) -> list[str]:

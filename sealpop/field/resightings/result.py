@@ -145,7 +145,7 @@ class Resightings(Shown):
 
         def said(name: str) -> str:
             mean, lower, upper = rounded_interval(*rows.loc[name, ["mean", "lower", "upper"]])
-            error = f"; Monte Carlo error {error_text(rows['mcse'][name])}" * self.fit.errors_hold
+            error = f"; Monte Carlo error {error_text(rows['mcse'][name])}" if self.fit.errors_hold else ""
             return f"{mean} (95% interval {lower} to {upper}{error})"
 
         answer = f"Yearly apparent survival is {said('survival')}."

@@ -150,7 +150,7 @@ def _headless(table: Table, groups: int | None) -> Sightings:
         return _counted(table, frequencies(rows, groups, table.notes), list(range(1, len(first.cells[0].text) + 1)), [])
     distinct = len({cell.text for cell in first.cells}) == len(first.cells)
     named = distinct and (len(first.cells) > 3 or not holds_codes(first))
-    table.notes.append(f"There are no headings, so each column{' after the first' * named} is an occasion.")
+    table.notes.append(f"There are no headings, so each column{' after the first' if named else ''} is an occasion.")
     return _wide(table, first if named else None, _in_turn(table.columns[named:]))
 
 
@@ -278,6 +278,6 @@ def _counted(table: Table, rows: list[Row], years: list[int], doubts: list[str])
     records, copies = [], {}
     for index, (row, codes) in enumerate(zip(rows, _spelt_out([row[0] for row in rows]), strict=True), 1):
         for group, cell in enumerate(row[1:], 1):
-            copies[name := f"history {index}" + f", group {group}" * (len(row) > 2)] = _whole(cell)
+            copies[name := f"history {index}" + (f", group {group}" if len(row) > 2 else "")] = _whole(cell)
             records += [Record(name, year, row[0], own) for year, own in zip(years, codes.values(), strict=True)]
     return Sightings(table, records, copies, doubts)

@@ -239,7 +239,7 @@ def _check_keys(found: dict[str, Any], file: Path | None) -> None:
             raise InputError(f"{file}: there is no key {key!r}; the keys are {', '.join(KEYS)}.{suggestion(key, KEYS)}")
         kind, rule = {"priors": (dict, "a [section]"), "regions": (list, "a list")}.get(key, (str, "text in quotes"))
         if not isinstance(value, kind) or (isinstance(value, list) and not all(isinstance(x, str) for x in value)):
-            raise InputError(f"{file}: {key} must be {rule}{' of names' * (kind is list)}, not {value!r}.")
+            raise InputError(f"{file}: {key} must be {rule}{' of names' if kind is list else ''}, not {value!r}.")
     if (model := found["model"]) not in TEXTBOOK:
         raise InputError(f"{file}: model must be one of {', '.join(TEXTBOOK)}.{suggestion(model, TEXTBOOK)}")
 

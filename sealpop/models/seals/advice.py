@@ -77,8 +77,8 @@ def seen_in_counts(model: Any) -> Iterator[str]:
     counts = model.counts
     if (size := int(counts.seen.sum(axis=0).max())) < FEW_COUNTS:
         yield (
-            f"The longest series has only {size} count{'s' * (size > 1)}, so the parameters, and the number of adults "
-            "for each pup, mostly repeat the priors. Make sure that those suit this population."
+            f"The longest series has only {size} count{'s' if size > 1 else ''}, so the parameters, and the number "
+            "of adults for each pup, mostly repeat the priors. Make sure that those suit this population."
         )
     if (growing := model.priors.mass) < LEAST_GROWING:
         yield (

@@ -182,7 +182,7 @@ def number(low: float = -LARGEST, high: float = LARGEST, whole: bool = False) ->
         except (TypeError, ValueError, OverflowError):
             found = math.nan
         if not low <= found <= high or (whole and not found.is_integer()):
-            raise _refuse(where, value, f"a {'whole ' * whole}number from {low:g} to {high:g}")
+            raise _refuse(where, value, f"a {'whole ' if whole else ''}number from {low:g} to {high:g}")
         return int(found) if whole else found
 
     return check

@@ -148,7 +148,7 @@ class Budget(Shown):
         return particles * self.demand.seconds / self.cores
 
     def cost(self, particles: float) -> str:
-        return f"about {duration(self.seconds(particles))} on {self.cores} core{'s' * (self.cores > 1)}"
+        return f"about {duration(self.seconds(particles))} on {self.cores} core{'s' if self.cores > 1 else ''}"
 
     @property
     def expected_ess(self) -> float:
@@ -178,9 +178,9 @@ class Budget(Shown):
         if wanted < self.runs * size:
             return ""  # It has failed for some other reason.
         opening = f"Its budget puts an ESS of {ADVISED_ESS:.0f} at {many(wanted)} particles in all"
-        opening += f", for {BULK:.0%} of the posterior" * self.cornered
+        opening += f", for {BULK:.0%} of the posterior" if self.cornered else ""
         if wanted * self.model.counts.values.size > WITHIN_REACH:
-            fewer = ", or fit one --region" * (len(self.model.counts.regions) > 1)
+            fewer = ", or fit one --region" if len(self.model.counts.regions) > 1 else ""
             return f"{opening}. No usual --particles and --runs come near that: use --engine exact{fewer}."
         if wanted > ADVISED_RUNS * size:
             size = max(size, int(float(f"{min(wanted / FILTER_RUNS, LARGE_RUN):.1g}")))
@@ -224,7 +224,7 @@ class Budget(Shown):
     @property
     def as_set(self) -> str:
         """What the filter should give at its own size."""
-        size = f"With {self.runs:,} run{'s' * (self.runs > 1)} of {self.demand.settings.particles:,} particles"
+        size = f"With {self.runs:,} run{'s' if self.runs > 1 else ''} of {self.demand.settings.particles:,} particles"
         if self.expected_ess < 1:
             return f"{size}, it falls short of even one effective draw by a factor of {many(1 / self.expected_ess)}."
         return f"{size}, it should give an ESS of about {many(self.expected_ess)}."

@@ -59,7 +59,7 @@ def tune(job: Job, exact: Fit, seconds: float, size: Size, runner: Runner) -> Tu
     plan, notes = cache(partial(plan_runs, model, given, job.seed, runner)), []
     for settings in _smoothed(model, ranked, given):
         first = settings[0]
-        part = runner.within(f"discount{first.discount:.10g}{'-integrated' * first.integrate_precision}")
+        part = runner.within(f"discount{first.discount:.10g}{'-integrated' if first.integrate_precision else ''}")
         try:
             target = limit_target(replace(plan(), settings=first), part)
             table += rows(target, settings)
