@@ -204,3 +204,9 @@ def test_the_reference_figures():
         for row in rows.itertuples():
             particles, mcse = demand[row.quantity]
             assert abs(particles - row.predicted) < max(0.2 * row.predicted, 3 * np.hypot(mcse, row.predicted_se)), row
+
+
+def test_smoothing_that_is_too_weak_for_the_limit_but_not_negligible_has_a_budget():
+    model = sealpop.linear_gaussian(np.linspace(0, 2, 8))
+    weak, none = (sealpop.budget(model, discount=x, workers=1).table.iloc[0] for x in (0.998, 1))
+    assert abs(weak["particles_per_draw"] - none["particles_per_draw"]) < 4 * np.hypot(weak["mcse"], none["mcse"])
