@@ -26,7 +26,9 @@ def one_fit(name: str, way: str) -> dict:
         return record | {"ess": fit.posterior.least_ess, "converged": fit.converged}
     import arviz as az
 
-    trace = pm.sample(model=model, chains=4, cores=2, random_seed=1, progressbar=False)
+    # PyMC's default step would propose a third regime, and stop with an error.
+    step = pm.BinaryGibbsMetropolis([model["regime"]], model=model) if name == "chain" else None
+    trace = pm.sample(model=model, step=step, chains=4, cores=2, random_seed=1, progressbar=False)
     names = [rv.name for rv in model.free_RVs if trace["posterior"][rv.name][0, 0].size <= 2 and "y_" not in rv.name]
     summary = az.summary(trace, var_names=names, round_to="none")
     sound = summary["r_hat"].max() < 1.01 and not trace["sample_stats"].get("diverging", 0 * summary["r_hat"]).any()
