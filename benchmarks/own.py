@@ -113,7 +113,18 @@ def processor_run(*command) -> Run:
 
 def numpyro_python() -> list[str]:
     """The command for a Python that has NumPyro, which is fetched now if need be."""
-    uv = ["uv", "run", "--quiet", "--isolated", "--no-project", "--with", "numpyro>=0.22,<1", "python"]
+    uv = [
+        "uv",
+        "run",
+        "--quiet",
+        "--isolated",
+        "--no-project",
+        "--with",
+        "numpyro>=0.22,<1",
+        "--with",
+        "scipy",
+        "python",
+    ]
     subprocess.run([*uv, "-c", "import numpyro.infer"], check=True)
     return uv
 

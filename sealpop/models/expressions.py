@@ -77,6 +77,14 @@ def _equal(xp: Any, a: Array, b: Array) -> Array:
     return _truth(xp, (a <= b) & (a >= b))
 
 
+def _picked(xp: Any, k: Array, first: Array, *later: Array) -> Array:
+    """A negative index counts from the end."""
+    k = xp.where(k < 0, k + (1 + len(later)), k)
+    for n, option in enumerate(later):
+        first = xp.where(k > n + 0.5, option, first)
+    return first
+
+
 def _of_xp(name: str, xp: Any, *x: Array) -> Array:
     return getattr(xp, name)(*x)
 
@@ -96,7 +104,7 @@ OPERATIONS: dict[str, Any] = {
     "Erf": lambda xp, x: 1 - xp.erfc(x),
     "Clip": lambda xp, x, low, high: xp.minimum(xp.maximum(x, low), high),
     "Switch": lambda xp, test, a, b: xp.where(xp.abs(test) > 0, a, b),
-    "Pick": lambda xp, k, *options: sum(xp.where(xp.abs(k - n) < 0.5, x, 0.0) for n, x in enumerate(options)),
+    "Pick": _picked,
     "LT": lambda xp, a, b: _truth(xp, a < b),
     "LE": lambda xp, a, b: _truth(xp, a <= b),
     "GT": lambda xp, a, b: _truth(xp, a > b),
