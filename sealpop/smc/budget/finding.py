@@ -24,10 +24,10 @@ from sealpop.smc.budget.result import Budget
 from sealpop.smc.exact import pilot_fit
 from sealpop.smc.limit.sampler import is_weak, plan_runs
 from sealpop.smc.limit.sequence import Plan
-from sealpop.smc.limit.target import Drift, renewal, resampling_years
+from sealpop.smc.limit.target import Drift, resampling_years
 from sealpop.smc.liu_west.compiled import WORTH_COMPILING, moves_for
 from sealpop.smc.liu_west.filter import ParticleFilter
-from sealpop.smc.liu_west.moves import Moves
+from sealpop.smc.liu_west.moves import Moves, shrinkage_and_spread
 from sealpop.smc.sampler import MOST_SCATTER
 from sealpop.smc.weights import Weights, log_mean_with_error
 
@@ -39,6 +39,12 @@ RUNS = 4
 WINDOW = 4
 # Smoothing that renews less than this share of the parameters' variance, over all years, is left out.
 NEGLIGIBLE = 0.004
+
+
+def renewal(model: Model, settings: FilterSettings) -> float:
+    """The share of the parameters' variance that smoothing takes away, added up over the years."""
+    shrinkage = shrinkage_and_spread(settings.discount, settings.jitter)[0]
+    return float((1 - shrinkage**2) * resampling_years(model, settings).sum())
 
 
 def needs_limit(model: Model, settings: FilterSettings) -> bool:

@@ -18,11 +18,10 @@ from sealpop.results import Fit
 from sealpop.results.discrepancy import Moments, discrepancy
 from sealpop.runs import Runner
 from sealpop.smc.budget.demand import Demand, Size, demands
-from sealpop.smc.budget.finding import allowance, limit_target, needs_limit
+from sealpop.smc.budget.finding import allowance, limit_target, needs_limit, renewal
 from sealpop.smc.budget.paths import PathSampler, Target
 from sealpop.smc.budget.result import SETTING, Tuning
 from sealpop.smc.limit.sampler import plan_runs
-from sealpop.smc.limit.target import renewal
 
 TEMPERINGS = (0.1, 0.25, 0.5, 0.75, 1.0)
 REJECTIONS = (0.0, 1.0, 4.0)

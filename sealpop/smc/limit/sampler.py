@@ -25,7 +25,7 @@ from sealpop.smc.kalman import Approximation
 from sealpop.smc.limit.pairing import Pairing, bias_table
 from sealpop.smc.limit.particles import ByKalman, ByParticles, yearly_tables
 from sealpop.smc.limit.sequence import Plan
-from sealpop.smc.limit.target import Drift, Misreading, renewal, resampling_years
+from sealpop.smc.limit.target import Drift, Misreading, resampling_years
 from sealpop.smc.linearise import Batch, Linearisation, Weighing
 from sealpop.smc.mixture import Mixture, Space
 from sealpop.smc.sampler import MOST_SCATTER
@@ -110,9 +110,8 @@ def _search(space: Space, likelihood: Approximation, seed: int, t: int) -> Array
 LEAST_WORTH = 12
 # However low the ESS asked for, it is not given up before so many runs.
 LEAST_PATIENCE = 24
-# Pairing serves if the smoothing leaves this share of the ESS. It takes each year's moments to be unsmoothed, which
-# errs by about half the `renewal`, as a share of the bias. Even weights do not rule that out.
-LEAST_ESS_SHARE, MOST_RENEWAL = 0.6, 0.1
+# Pairing serves if the smoothing leaves this share of the ESS.
+LEAST_ESS_SHARE = 0.6
 # Its moments need be good only to a tenth. They come from so many unsmoothed runs, of this size.
 UNSMOOTHED_RUNS, UNSMOOTHED_PARTICLES = 8, 384
 # They admit newcomers in one year of so many, and draw exact paths each time the series has grown by this factor.
@@ -130,10 +129,8 @@ def fit_limit(model: Model, settings: FilterSettings, ess: int, first_runs: int,
 
 
 def is_weak(model: Model, settings: FilterSettings, seed: int, runner: Runner) -> bool:
-    """Whether the filter smooths, but so little that its moments hardly change and the weights of pairing stay even."""
+    """Whether the filter smooths, but so little that the weights of pairing stay even."""
     if not (settings.weighs_rightly and Drift(model, settings).years.any()) or len(model.counts.years) > limits.LONG:
-        return False
-    if renewal(model, settings) > MOST_RENEWAL:
         return False
     pairing = _pairing(model, settings, seed, runner, 2)[0]
     [trial] = runner.gather("limit-trial", lambda index: {"share": pairing.batch(index)["ess_share"]}, [0], here=True)

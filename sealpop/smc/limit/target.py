@@ -25,12 +25,6 @@ def resampling_years(model: Model, settings: FilterSettings) -> np.ndarray:
     return model.observed.informed & (np.arange(len(model.counts.years)) >= 2) & (settings.tempering > 0)
 
 
-def renewal(model: Model, settings: FilterSettings) -> float:
-    """The share of the parameters' variance that smoothing takes away, added up over the years."""
-    shrinkage = shrinkage_and_spread(settings.discount, settings.jitter)[0]
-    return float((1 - shrinkage**2) * resampling_years(model, settings).sum())
-
-
 class Drift:
     """It learns each year's kernel as a run reaches that year, and then holds it fixed."""
 

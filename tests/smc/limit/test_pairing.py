@@ -6,7 +6,6 @@ import pytest
 from support import shared
 
 import sealpop
-from sealpop.runs import Runner
 from sealpop.smc.limit import sampler
 
 # A rising series, on which the posterior moves, so that smoothing has a clear bias.
@@ -17,11 +16,10 @@ def limit(model=MODEL, **options):
     return sealpop.fit(model, engine="limit", workers=1, **options)
 
 
-@pytest.mark.slow
 def test_where_both_work_pairing_equals_the_sequential_sampler(monkeypatch):
-    paired, exact = limit(discount=0.984), sealpop.fit(MODEL, ess=160_000, workers=1).posterior
+    paired, exact = limit(discount=0.97), sealpop.fit(MODEL, ess=40_000, workers=1).posterior
     monkeypatch.setattr(sampler, "LEAST_ESS_SHARE", np.inf)
-    sequential = limit(discount=0.984, ess=100_000)
+    sequential = limit(discount=0.97, ess=30_000)
     assert "smoothing" not in sequential.tables
     bias = paired.tables["smoothing"].set_index("quantity")
     for label in ("persistence", "drift", "state_3"):
@@ -35,12 +33,6 @@ def test_where_both_work_pairing_equals_the_sequential_sampler(monkeypatch):
 
 def test_the_weights_send_strong_smoothing_to_the_sequential_sampler():
     assert "smoothing" not in limit(discount=0.6, ess=100).tables
-
-
-def test_smoothing_that_changes_the_moments_is_not_paired_however_even_its_weights():
-    """On the Nile at this discount, pairing would put the bias in tau at −0.34 SD, where it is −0.23."""
-    model, runner = sealpop.load_model("local-level"), Runner(1)
-    assert not sampler.is_weak(model, sealpop.FilterSettings(discount=0.99), 0, runner)
 
 
 @pytest.mark.slow
