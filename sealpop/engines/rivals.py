@@ -216,13 +216,14 @@ class Pmmh(_Nested):
     def _sample(self, job: Job, runner: Runner, rough: Draws, particles: int, advice: str) -> Fit:
         def adapted(index: int) -> Arrays:
             theta, log_weight = adapt(Task.of(job.model, {}, particles, _seed(job, 1)), rough)
-            return {"theta": theta, "log_weight": log_weight}
+            return {"theta": theta, "log_weight": log_weight, "longer": np.array(LONGER)}
 
         [(_, saved)] = runner.run("pmmh-proposal", adapted, [0], "Adapting the proposal", here=True)
         chain = partial(pmmh, adapted=(saved["theta"], saved["log_weight"]))
         pooled = partial(self._pooled, job, advice)
         fit = self._until_ess(job, runner, chain, particles, pooled)
-        if not MAX_RHAT < fit.diagnostics["max_rhat"] < NEARLY_MIXED:
+        # A fit that sealpop 0.3 began has no "longer", and resumes to the answer that it had.
+        if "longer" not in saved or not MAX_RHAT < fit.diagnostics["max_rhat"] < NEARLY_MIXED:
             return fit
         # R-hat is about 1 + 1/ESS of half a chain, so more chains would not lower it.
         longer = partial(chain, steps=LONGER * STEPS)

@@ -114,7 +114,7 @@ def test_a_long_tail_is_pointed_out():
         dict(zip(model.priors.labels, values, strict=True)), np.zeros(2000), np.arange(2000), "independent"
     )
     [note] = fitting._long_tails(model, posterior)
-    assert "(drift) has a long, thin tail" in note
+    assert "posterior of drift has a long, thin tail" in note
 
 
 @pytest.mark.slow
