@@ -10,5 +10,7 @@ def on_page_markdown(markdown, **_):
         for name in section.__annotations__:
             flag = OPTIONS[name][1]
             flags = ", ".join(f"`{word}`" for word in flag.spelling.split() if word.startswith("--"))
+            # Such a switch is on by default, and its help is about turning it off.
+            name += "=False" if flag.default is True else ""
             rows.append(f"| `{name}` | {flags} | {flag.help} | {flag.shown_default} |")
     return markdown.replace("<!-- options -->", "\n".join(rows))

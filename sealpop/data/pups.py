@@ -138,6 +138,10 @@ def _span(cells: list[Cell], table: Table, timing: Timing, real: bool) -> tuple[
     return first, span
 
 
+# A seal model leaves out the note that starts so, since its steps can only be years.
+ABOUT_STEPS = "A model takes a step for each whole number in"
+
+
 def _about_steps(timing: Timing) -> list[str]:
     """A column's missing times are put back as gaps, which the same times given as `times=` would not be."""
     rows = np.unique(timing.rows)
@@ -147,7 +151,7 @@ def _about_steps(timing: Timing) -> list[str]:
         first = times.shown(rows[:-1][steps > 1][:1] + 1)[0]
         return [f"Times without a row are read as gaps: {(steps - 1).sum()} of them, from {first}."]
     return [
-        f"A model takes a step for each whole number in {timing.name}, so the rows are {from_to(steps)} steps apart. "
+        f"{ABOUT_STEPS} {timing.name}, so the rows are {from_to(steps)} steps apart. "
         "For one step from row to row, give the times as times=, or give --time none."
     ]
 

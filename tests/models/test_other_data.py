@@ -72,6 +72,11 @@ def test_the_new_parts_are_recovered_from_simulated_data_and_the_fit_reopens(wri
     assert sealpop.load_fit(tmp_path / "fit").model.observed.counts.digest() == model.observed.counts.digest()
 
 
+def test_rates_in_some_years_bring_no_advice_to_step_from_row_to_row(write):
+    notes = sealpop.load_model(write('pups = "pups.csv"\npregnancy = "rates.csv"')).counts.notes
+    assert not [note for note in notes if "times=" in note]
+
+
 SURVEYED = 'pups = "surveys.csv"\nobservation = "se"\n'
 
 

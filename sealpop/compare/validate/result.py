@@ -320,7 +320,9 @@ def _verdict(trial: Trial, kind: str | None = None) -> str:
     if trial.wrong[chosen].any() or trial.stalled:
         return FAILS
     loose = trial.short_of(USEFUL) & (not trial.brief)
-    return INCONCLUSIVE if (loose | trial.table["significant"])[chosen].any() else PASSES
+    # A test stops at its first failure, which leaves any other doubt unsettled.
+    unsettled = trial.table["significant"] | (trial.table["doubted"] & trial.failed)
+    return INCONCLUSIVE if (loose | unsettled)[chosen].any() else PASSES
 
 
 def _reported(trial: Trial) -> pd.DataFrame:

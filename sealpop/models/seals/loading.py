@@ -10,6 +10,7 @@ import numpy as np
 from sealpop import limits
 from sealpop.data import BUNDLED, Counts, read_pups
 from sealpop.data.covariates import read_covariates, read_harvest
+from sealpop.data.pups import ABOUT_STEPS
 from sealpop.errors import InputError
 from sealpop.models.seals.building import build, on_one_grid
 from sealpop.models.seals.changes import RATES
@@ -62,7 +63,8 @@ def load_model(name: str | Path, options: Mapping[str, Any]) -> SealModel:
     if not tables:
         raise InputError(f'{name} names no counts. Add a line such as pups = "counts.csv" at its top, or give --pups.')
     if described.get("pregnancy"):
-        tables[PREGNANT] = read(beside(described["pregnancy"]), real=True)
+        rates = read(beside(described["pregnancy"]), real=True)
+        tables[PREGNANT] = replace(rates, notes=tuple(x for x in rates.notes if not x.startswith(ABOUT_STEPS)))
     counts, streams = on_one_grid(tables, described.get("start"), notes)
     if list(tables) != [PUPS]:
         described |= {"signals": list(tables), "streams": streams}
