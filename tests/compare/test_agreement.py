@@ -33,6 +33,7 @@ def test_a_wrong_sd_differs_though_the_mean_is_right():
     assert row["verdict"] == "differs" and row["sd_ratio"] == pytest.approx(0.6, abs=4.5 * row["sd_ratio_mcse"])
 
 
+@pytest.mark.slow
 def test_a_noisy_fit_is_inconclusive_and_the_runs_it_asks_for_settle_it():
     settled = []
     for seed in range(1, 21):
@@ -108,6 +109,7 @@ def test_the_split_finds_each_cause(limit, finite, said):
     assert said in comparison.findings[2] and ("clear bias" in comparison.findings[0]) == (limit[0] > 0)
 
 
+@pytest.mark.slow
 def test_the_report_leads_with_the_split(tmp_path):
     model, options = sealpop.linear_gaussian(np.linspace(0, 5, 8)), {"particles": 3000, "ess": 300, "workers": 1}
     comparison = sealpop.compare_engines(model, engines="exact,limit,liu-west", discount=0.7, out=tmp_path, **options)

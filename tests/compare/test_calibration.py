@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import sealpop
 from sealpop.compare.calibration import Calibration
@@ -10,6 +11,7 @@ from sealpop.compare.calibration import Calibration
 MODEL = replace(sealpop.linear_gaussian(np.zeros(8)), process_sd=0.1)
 
 
+@pytest.mark.slow
 def test_the_filter_fails_only_once_its_tempering_is_uncorrected():
     options = {"engine": "liu-west", "replicates": 150, "particles": 3000, "runs": 1, "discount": 1, "workers": 1}
     # A single run has no error, so it never counts as converged.

@@ -80,6 +80,7 @@ def busy(task):
     return {"draws": dict(zip(task.model.names, task.model.prior(task.particles).T, strict=True))}
 
 
+@pytest.mark.slow
 def test_every_workers_processor_time_is_counted(tmp_path):
     sealpop.fit(MODEL, engine=busy, particles=100, runs=6, workers=2, out=tmp_path)
     timings = sealpop.load_fit(tmp_path).timings

@@ -33,6 +33,7 @@ def test_the_command_prints_the_niles_kalman_likelihood(command):
     assert abs(found - kalman(data_of("local-level"))(38.329, 122.877)) < 4.5 * error + 1e-6 < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "reference", "parameters"),
     [
@@ -63,6 +64,7 @@ def test_a_few_dominant_runs_or_none_are_warned_of():
     assert found.log_likelihood == -np.inf and "zero" in found.problems[0]
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_scatter_between_seeds():
     y = data_of("ricker")[:12]
     model, right = sealpop.load_model("ricker", data=y), ricker_on_a_grid(y, **RICKER)
@@ -98,6 +100,7 @@ def test_values_that_mean_nothing_are_refused(changes, message):
         sealpop.likelihood(seal_model(years=4), parameters={k: x for k, x in (SEALS | changes).items() if x})
 
 
+@pytest.mark.slow
 def test_a_slice_and_a_profile_of_the_nile_are_the_kalman_filters():
     y, grid = data_of("local-level")[:40], [5, 20, 40, 70, 110, 160]
     model, right = sealpop.load_model("local-level", data=y), kalman(y)

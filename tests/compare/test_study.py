@@ -96,6 +96,7 @@ def busy(task):
     return {"draws": dict(zip(task.model.names, task.model.prior(task.particles).T, strict=True))}
 
 
+@pytest.mark.slow
 def test_seconds_sets_each_methods_effort_and_an_overrun_says_so():
     table = studied({"busy": {"engine": busy, "fixed": [0.0, 0.05, 0.5]}}, seconds=0.15, runs=2).table
     table = table.drop_duplicates("fixed").set_index("fixed")

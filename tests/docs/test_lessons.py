@@ -5,12 +5,11 @@ import jupytext
 import nbclient
 import pytest
 
-FIRST, *LATER = course.LESSONS
+FIRST = course.LESSONS[0]
 
 
-@pytest.mark.parametrize(
-    "lesson", [FIRST, *(pytest.param(one, marks=pytest.mark.slow) for one in LATER)], ids=lambda p: p.stem
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("lesson", course.LESSONS, ids=lambda p: p.stem)
 def test_a_lesson_and_its_solutions_run_as_a_notebook_and_show_tables_and_figures(lesson):
     outputs = [output for cell in course.run(lesson).cells for output in cell.get("outputs", ())]
     assert {"text/html", "image/png"} <= {kind for output in outputs for kind in output.get("data", ())}

@@ -57,6 +57,7 @@ def mirrored():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 def test_a_population_that_dies_out(seed):
     assert_right(fit(dying(), ess=200, seed=seed), "growth", 0.747, 0.105, -17.26)

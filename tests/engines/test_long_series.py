@@ -76,6 +76,7 @@ def test_a_crowded_line_is_thinned_and_keeps_its_spike():
     assert len(drawn[0]) < 10_000 and drawn[0] != drawn[1]
 
 
+@pytest.mark.slow
 def test_an_engine_for_short_series_warns_and_then_is_right():
     """The model is linear and Gaussian, so the ensemble Kalman filter tends to the posterior."""
     y = np.random.default_rng(2).normal(3, np.sqrt(2), ROWS)
@@ -92,6 +93,7 @@ def test_the_command_line_gives_that_warning(command, monkeypatch):
     assert "SlowJob" not in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["exact", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_thinned_paths_and_all_the_parameters_are_right_and_reopen(engine, tmp_path, monkeypatch):
     monkeypatch.setattr(sample, "PATH_CELLS", 0)

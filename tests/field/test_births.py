@@ -133,6 +133,7 @@ def test_a_missing_colony_is_not_a_decline():
     assert totals["se"][0] == pytest.approx(110) and totals["se"][1] > 1.1 * 110 and "independent" in notes[0]
 
 
+@pytest.mark.slow
 def test_counts_to_production_to_population(command, tmp_path):
     code, _, err = command("births", "example", "--out", "births")
     assert code == 0 and "data are simulated" in err

@@ -213,6 +213,7 @@ def test_the_dippers_maximum_likelihood():
     assert [*best.values(), deviance] == pytest.approx([0.5602, 0.9026, 666.8377], abs=5e-5)
 
 
+@pytest.mark.slow
 def test_plain_histories_give_the_posterior_on_a_grid_and_priors_that_load(command, tmp_path):
     (tmp_path / "a.inp").write_text("111 30;\n110 12;\n101 9;\n100 14;\n011 25;\n010 11;\n")
     code, out, _ = command("resightings", "a.inp", "--workers", 1, "--out", "fit")

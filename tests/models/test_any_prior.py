@@ -71,6 +71,7 @@ class TwoHumps(stats.rv_continuous):
         return 0.9 * special.ndtr(x / 0.01) + 0.1 * special.ndtr((x - 3) / 0.01)
 
 
+@pytest.mark.slow
 def test_a_users_mixture_keeps_its_humps_or_is_refused():
     draws = Parameter("a", "a", TwoHumps()()).prior.sample(generator(0), 400)
     assert (draws > 2).mean() == pytest.approx(0.1, abs=4.5 * 0.3 / np.sqrt(400))

@@ -242,6 +242,7 @@ def everything(model_of, first):
     return sealpop.simulate(model, parameters={"psi": 30}, seed=2).model
 
 
+@pytest.mark.slow
 def test_with_every_part_and_few_pups_the_exact_engine_and_the_filter_agree(model_of):
     model = everything(model_of, 12.0)
     exact = sealpop.fit(model, ess=600, workers=1)

@@ -26,6 +26,7 @@ def test_integrating_out_the_precision_changes_no_answer():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), [("eddf", {"year_effect": "shared"}), ("atlantic", {"se_scale": 10})])
 def test_on_a_few_years_the_exact_engine_and_the_filter_agree(name, options):
     counts = sealpop.load_model(name).counts

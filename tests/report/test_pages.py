@@ -103,6 +103,7 @@ def test_plot_gives_a_matplotlib_figure(fitted, which):
     assert isinstance(drawn, Figure) and drawn.axes[0].lines and drawn._repr_png_()
 
 
+@pytest.mark.slow
 def test_a_saved_exact_fit_imports_nothing_heavy(tmp_path):
     script = (
         "import sys, sealpop; sealpop.fit(regions=['Orkney'], ess=50, workers=1, out=sys.argv[1]);"

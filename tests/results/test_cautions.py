@@ -15,6 +15,7 @@ T = np.arange(16)
 WOBBLE = 1 + 0.05 * np.sin(2.4 * T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "explanation"),
     [
@@ -39,6 +40,7 @@ def test_a_sound_fit_has_no_cautions_and_knows_what_the_prior_decides():
     assert readings["likelihood"]["chi[Outer Hebrides]"] > 2 * readings["likelihood"]["omega"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "region"), [("canada-pups-to-2021", "Sable Island"), ("us-colony-counts", "Seal")])
 def test_real_series_are_fitted_end_to_end(command, tmp_path, name, region):
     options = ("--region", region, "--ess", 200, "--workers", 1, "--out", "fit")

@@ -19,6 +19,7 @@ def test_the_eigenanalysis_solves_the_euler_lotka_equation():
         assert [found[f"share_{regime}[age {age}]"].item() for age in range(7)] == pytest.approx(shares / shares.sum())
 
 
+@pytest.mark.slow
 def test_the_powered_likelihood_matches_its_reference_and_the_tables_follow_the_draws():
     fit = sealpop.fit(likelihood_power=0.25, ess=3000, workers=1)
     tables, posterior = fit.tables, fit.posterior

@@ -51,6 +51,7 @@ def test_a_sharp_step_is_found_though_the_errors_have_grown_to_hide_it():
     assert checked(z, rng).loc["steps", ["passed", "year"]].tolist() == [False, 2005]
 
 
+@pytest.mark.slow
 def test_the_step_in_the_british_counts_is_warned_of_and_then_estimated():
     options = {"pups": shared("data/uk-pups-to-2016.csv"), "ess": 300, "workers": 1}
     assert "--method-change 2012" in sealpop.fit(**options).verdict

@@ -18,6 +18,7 @@ def saved(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_forecast_is_the_fit_with_those_years_missing(saved):
     longer = sealpop.fit(seal_model(years=23, missing=range(15, 23)), ess=1500, workers=1, seed=1)
     assert_same_posterior(sealpop.forecast(saved, years=8).posterior, longer.posterior, ["pups_2006", "adults_2006"])

@@ -136,6 +136,7 @@ def test_a_scheduler_with_another_sealpop_is_named(distributed, tmp_path):
             scheduler.kill()
 
 
+@pytest.mark.slow
 def test_a_cluster_without_workers_is_not_waited_on_for_ever(distributed, monkeypatch):
     monkeypatch.setenv("SEALPOP_WORKER_WAIT", "0.3")
     with distributed.LocalCluster(n_workers=1, **LOOPBACK) as cluster:

@@ -53,6 +53,7 @@ def start(folder):
     return process, psutil.Process(process.pid).children(recursive=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["ctrl-c", "kill -9"])
 def test_an_interrupted_fit_resumes_to_the_same_answer(how, tmp_path, uninterrupted):
     process, children = start(tmp_path)
@@ -67,6 +68,7 @@ def test_an_interrupted_fit_resumes_to_the_same_answer(how, tmp_path, uninterrup
     assert_identical(resumed, uninterrupted)
 
 
+@pytest.mark.slow
 def test_a_lost_worker_is_replaced(tmp_path, uninterrupted):
     process, children = start(tmp_path)
     max(children, key=lambda child: child.cpu_times().user).kill()
@@ -97,6 +99,7 @@ with Runner(2) as runner:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows's pipes carry whole messages")
 @pytest.mark.parametrize("method", ["fork", "loky"])
 def test_a_worker_lost_halfway_through_its_result_is_replaced(method, tmp_path):
@@ -106,6 +109,7 @@ def test_a_worker_lost_halfway_through_its_result_is_replaced(method, tmp_path):
     assert died.exists() and json.loads(printed) == [0, 100_000, 200_000, 300_000]
 
 
+@pytest.mark.slow
 def test_workers_that_keep_dying_stop_the_fit():
     with Runner(2) as runner, pytest.raises(FitError, match="keep dying"):
         list(runner.run("doomed", os._exit, [1]))
@@ -129,6 +133,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, uninterrupted):
     assert_identical(resumed, uninterrupted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "more"), [(SMALL, {"runs": 5}), ({"regions": ["Orkney"], "ess": 300, "workers": 1}, {"ess": 4000})]
 )
@@ -164,6 +169,7 @@ def test_another_jobs_folder_is_left_alone_unless_asked(tmp_path):
         sealpop.fit(**SMALL, out=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "workers"),
     [*[("fork", 3)] * (sys.platform == "linux"), ("loky", 2), pytest.param("spawn", 2, marks=pytest.mark.slow)],

@@ -69,6 +69,7 @@ def test_a_chain_must_return_draws():
         validate(paths.kalman, kind="chain")
 
 
+@pytest.mark.slow
 def test_a_chain_that_has_not_mixed_is_not_called_wrong():
     def creeping(task):
         return {"draws": {"state_1873": 5000 - 1e-3 * task.rng.random(task.iterations).cumsum()}, "chain": True}
@@ -109,6 +110,7 @@ def test_data_that_must_be_positive_get_a_verdict():
     assert result.verdict == "fails" and "not stepped across a gap" in result.cause
 
 
+@pytest.mark.slow
 def test_seconds_bound_the_runs_of_a_slow_algorithm():
     def slow(task):
         runs.append(until := time.process_time() + 0.05)

@@ -43,6 +43,7 @@ def test_it_gives_the_kalman_smoothers_answer_with_no_likelihood():
         assert_close(fit.posterior, label, mean, sd, 0.2, 1.17)
 
 
+@pytest.mark.slow
 def test_the_sampler_matches_its_target_worked_out_by_weighting_the_prior():
     model, rng, width = sealpop.linear_gaussian(SERIES), generator(1), 0.6
     *_, last = pilot(model, None, 0.05, 1.0, rng)
@@ -71,10 +72,12 @@ def test_a_particles_course_is_the_mean_of_its_simulations():
     assert (np.abs(true.mean(axis=-1) - wanted) < 4.5 * true.std(axis=-1) / 4000**0.5 + 1e-3 * wanted).all()
 
 
+@pytest.mark.slow
 def test_with_no_data_it_returns_the_prior():
     assert_is_prior(sealpop.fit(seal_model(years=2, missing=[1]), **SMALL | {"particles": 150, "runs": 10}).posterior)
 
 
+@pytest.mark.slow
 def test_own_summaries_are_all_that_it_knows_of_the_counts():
     fit = sealpop.fit(sealpop.linear_gaussian(SERIES), **SMALL | {"particles": 300}, summaries=lambda y: y[:2, 0])
     early = np.where(np.arange(len(SERIES)) < 2, SERIES, np.nan)
@@ -82,6 +85,7 @@ def test_own_summaries_are_all_that_it_knows_of_the_counts():
         assert_close(fit.posterior, label, mean, sd, 0.3, 1.25)
 
 
+@pytest.mark.slow
 def test_other_summaries_do_not_resume_a_folder_and_bad_ones_are_refused(tmp_path):
     model = sealpop.linear_gaussian(SERIES)
     sealpop.fit(model, **SMALL, summaries=np.nanmean, out=tmp_path)

@@ -147,6 +147,7 @@ def test_algorithms_get_names_of_their_own():
     assert [engine.name for engine in engines] == ["exact", "limit", "your-exact", "algorithm", "algorithm-2"]
 
 
+@pytest.mark.slow
 def test_compare_judges_each_algorithm_against_the_exact_engine(tmp_path):
     def cubed(task):
         return importance(task, power=3.0)
@@ -156,6 +157,7 @@ def test_compare_judges_each_algorithm_against_the_exact_engine(tmp_path):
     assert found.verdict("cubed") == "differs" and found.verdict("importance") != "differs"
 
 
+@pytest.mark.slow
 def test_compare_takes_an_algorithm_on_the_command_line(command):
     words = "local-level", "--algorithm", BOOTSTRAP, "--set", "sigma=40", "--ess", 100, "--runs", 4, "--workers", 1
     code, out, err = command("compare", *words)
@@ -164,6 +166,7 @@ def test_compare_takes_an_algorithm_on_the_command_line(command):
     assert code == 2 and "use `validate`" in err
 
 
+@pytest.mark.slow
 def test_bias_and_calibration_catch_a_wrong_algorithm(tmp_path):
     options = {"workers": 1, "runs": 12, "particle_counts": [500, 2000]}
     assert "no bias is shown" in sealpop.measure_bias(MODEL, engines=[BOOTSTRAP], **options).recommendation

@@ -30,6 +30,7 @@ def assert_converged(fit):
     assert found["target_accept"] == 0.8
 
 
+@pytest.mark.slow
 def test_compare_on_the_british_data(command, tmp_path):
     code, out, err = command(
         "compare", "--engines", "exact,nuts,liu-west", "--particles", 5000, "--runs", 4, "--out", "c", "--verbose"
@@ -53,6 +54,7 @@ def test_compare_on_the_british_data(command, tmp_path):
     assert all(abs(row["difference_sd"]) < 0.02 + 4.5 * row["mcse"] for row in found["errors"])
 
 
+@pytest.mark.slow
 def test_with_no_data_it_returns_the_prior():
     one, again = (sealpop.fit(seal_model(years=1), engine="nuts", workers=workers) for workers in (1, 2))
     assert_is_prior(one.posterior)

@@ -39,6 +39,7 @@ def values_of(pymc_model, model, theta, noise):
     return point | {"first_noise": noise[0][..., 0], "noise": np.array(noise[1:])[..., 0]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pure"),
     [
@@ -117,6 +118,7 @@ def test_a_jax_sampler_on_the_pure_graph_agrees_with_the_exact_engine():
     assert_same_posterior(theirs, sealpop.fit(MODEL, workers=1).posterior, MODEL.priors.labels)
 
 
+@pytest.mark.slow
 def test_its_prior_predictive_is_the_truncated_prior_and_the_exact_first_year():
     prior = pm.sample_prior_predictive(1200, sealpop.to_pymc(MODEL), random_seed=1)
     drawn = {name: x.values[0] for name, x in prior["prior"].data_vars.items()}

@@ -15,6 +15,7 @@ def test_a_warped_mixture_from_an_older_checkpoint_keeps_its_place_and_size():
     assert mixture.means.tolist() == [[11.0, -3.0]] and mixture.roots.tolist() == [[[2.0, 0.0], [0.0, 0.1]]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["edds", "eddf", "atlantic"])
 def test_a_mixture_in_sheared_coordinates_reweights_to_the_prior(name):
     model, rng, size = sealpop.load_model(name), np.random.default_rng(1), 200_000

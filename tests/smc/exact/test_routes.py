@@ -45,6 +45,7 @@ class Thinning(Process):
         return [*state[:-1], draw.whole(kept)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupled", [False, True])
 def test_code_that_cannot_be_traced_gives_the_same_paths_with_a_note(coupled):
     model = small_model(900, years=6, regions=2)
@@ -74,6 +75,7 @@ def test_a_surrogate_that_is_badly_wrong_costs_only_time(monkeypatch):
     assert_matches_kalman(fit)
 
 
+@pytest.mark.slow
 def test_regions_proposed_apart_give_the_same_posterior_and_resume(monkeypatch, tmp_path):
     together = sealpop.fit(ess=2000, workers=1)
     monkeypatch.setattr(regional, "MOST_TOGETHER", 1)
@@ -92,6 +94,7 @@ class Exchange(Process):
         return [*state[:-1], state[-1] - leaving + leaving[..., ::-1, :]]
 
 
+@pytest.mark.slow
 def test_a_second_mode_is_found_from_every_seed():
     model = sealpop.load_model(regions=["Orkney", "Outer Hebrides"])
     model = replace(model, counts=model.counts.head(7), processes=(Exchange(), *model.processes))

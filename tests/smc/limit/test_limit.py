@@ -89,6 +89,7 @@ def test_so_it_is_with_a_particle_filter_inside(inner, reading):
     assert_is_the_filters_limit(sealpop.linear_gaussian(RISING), labels, settings, 20_000)
 
 
+@pytest.mark.slow
 def test_a_longer_run_keeps_the_saved_ones_and_equals_a_fresh_one(tmp_path):
     model = sealpop.linear_gaussian(SERIES[:5])
     limit(model, discount=0.9, ess=100, out=tmp_path)
@@ -191,6 +192,7 @@ def test_a_mode_that_early_counts_empty_and_later_ones_favour_is_found_again():
     assert fit.tables["filtering"].query("quantity == 'theta'")["mean"].iloc[[4, 7]].round().tolist() == [2, -2]
 
 
+@pytest.mark.slow
 def test_a_rates_total_is_the_regions_mean_in_every_year(tmp_path):
     counts = sealpop.load_model(regions=["Orkney", "North Sea"]).counts.head(4)
     fit = sealpop.fit(pups=counts, by_region="phi_a", engine="limit", ess=20, workers=1, out=tmp_path)

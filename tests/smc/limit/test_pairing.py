@@ -16,6 +16,7 @@ def limit(model=MODEL, **options):
     return sealpop.fit(model, engine="limit", workers=1, **options)
 
 
+@pytest.mark.slow
 def test_where_both_work_pairing_equals_the_sequential_sampler(monkeypatch):
     paired, exact = limit(discount=0.97), sealpop.fit(MODEL, ess=40_000, workers=1).posterior
     monkeypatch.setattr(sampler, "LEAST_ESS_SHARE", np.inf)
