@@ -5,17 +5,18 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
 from sealpop import limits
 from sealpop.arguments import checked, warn_unused
 from sealpop.commands.fitting import fit_inside
-from sealpop.compare.hindcast import Hindcast, origins_of, predictions
+from sealpop.compare.hindcast import Hindcast, attempted, origins_of, predictions
 from sealpop.compare.retrospective import Retrospective
 from sealpop.compare.selection import Selection, require_same_data
 from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
-from sealpop.errors import AlgorithmError, FitError, InputError
+from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.probing import rehearse
@@ -238,14 +239,10 @@ class _Refits:
 
     def start_retrospective(self, problems: list[str]) -> list[Retrospective]:
         """With the fit to all the data. If that fails, the predictions can still be scored."""
-        try:
-            full = self._fit(self.job.model, f"Fitting {self.name} to all the data.")
-        except AlgorithmError:
-            raise
-        except FitError as error:
-            problems.append(f"The fit of {self.name} to all the data failed, so it has no retrospective. {error}")
+        fitting = partial(self._fit, self.job.model, f"Fitting {self.name} to all the data.")
+        title = f"The fit of {self.name} to all the data"
+        if (full := attempted(fitting, title, "so it has no retrospective", problems)) is None:
             return []
-        problems += [f"The fit of {self.name} to all the data has not converged. {text}" for text in full.problems[:1]]
         self.retrospective = Retrospective(self.name, full)
         self.retrospective.add(full)
         return [self.retrospective]

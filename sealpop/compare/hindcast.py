@@ -111,6 +111,19 @@ def _targets(counts: Counts, origin: int, years: int) -> np.ndarray:
     return counts.seen & ((ahead > 0) & (ahead <= years))[:, None] & counts.seen[ahead <= 0].any(axis=0)
 
 
+def attempted(fitting: Callable[[], Fit], title: str, loss: str, problems: list[str]) -> Fit | None:
+    """A fit that fails or does not converge adds to the `problems`. A fault in a user's algorithm stops the job."""
+    try:
+        fit = fitting()
+    except AlgorithmError:
+        raise
+    except FitError as error:
+        problems.append(f"{title} failed, {loss}. {error}")
+        return None
+    problems += [f"{title} has not converged. {text}" for text in fit.problems[:1]]
+    return fit
+
+
 def predictions(
     model: Model, origins: Sequence[int], years: int, refit: Callable[[Model], Fit], seed: int, problems: list[str]
 ) -> Iterator[dict[str, Any]]:
@@ -120,15 +133,10 @@ def predictions(
     latest = {origin: int(informed[informed <= origin].max()) for origin in origins}
     for last in dict.fromkeys(latest.values()):
         known, own = model.known_in(last), [origin for origin in origins if latest[origin] == last]
-        when = counts.time_of(last)
-        try:
-            fit = refit(known.with_tables(partial(Counts.head, years=last - counts.first_year + 1)))
-        except AlgorithmError:
-            raise
-        except FitError as error:
-            problems.append(f"The refit of {model.name} to {when} failed, and is left out. {error}")
+        earlier = known.with_tables(partial(Counts.head, years=last - counts.first_year + 1))
+        title = f"The refit of {model.name} to {counts.time_of(last)}"
+        if (fit := attempted(partial(refit, earlier), title, "and is left out", problems)) is None:
             continue
-        problems += [f"The refit of {model.name} to {when} has not converged. {text}" for text in fit.problems[:1]]
         # A refit may leave out regions, which also changes how its columns are labelled.
         columns = np.flatnonzero(np.tile(np.isin(model.counts.regions, known.counts.regions), len(model.streams)))
         rng = generator(seed, last - counts.first_year)

@@ -146,7 +146,7 @@ def test_pups_and_pregnancy_rates_are_scored_apart(tmp_path):
     assert 0 < rows["walk_lower"]["pregnancy_rate"] < 0.81 < rows["walk_upper"]["pregnancy_rate"] < 1
     gains = hindcast.scores.query("horizon == 'all' and model == 'm'").set_index("stream")["gain"]
     assert gains.to_dict() == pytest.approx((rows["log_score"] - rows["walk_log_score"]).to_dict())
-    assert ["values of pups" in sentence for sentence in hindcast.findings[:-1]] == [True, True, False, False]
+    assert ["values of pups" in sentence for sentence in hindcast.findings] == [True, True, False, False, False]
 
 
 def test_a_region_with_no_pups_yet_is_left_out_of_every_stream(tmp_path):
