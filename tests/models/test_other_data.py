@@ -102,6 +102,7 @@ def test_a_file_can_add_to_the_standard_errors(write, text, sd):
     [
         ('pups = "surveys.csv"\n[priors]\nextra_cv = 0.1', 'extra_cv needs observation = "se"'),
         (SURVEYED + "se_scale = 2\n[priors]\nse_scale = { gamma = [4, 0.5] }", "both a value and a prior"),
+        (SURVEYED + "se_scale = { uniform = [1, 3] }\n[priors]\nse_scale = 2", "both at its top and under"),
         (SURVEYED + "[priors]\nphi_a = { normal = [92, 3] }", "line 4.*a mean from 0 to 1"),
         (SURVEYED + "[priors]\nalpha = { uniform = [0.9, 0.5] }", "the lower end and then the upper"),
     ],

@@ -111,7 +111,9 @@ def _stated(name: str, notes: list[str], encoding: str | None, children: tuple[P
     if not found:
         raise InputError(f"{name} is empty. `sealpop preset` prints a model to start from.")
     if isinstance(found.get("se_scale"), dict) and isinstance(found.setdefault("priors", {}), dict):
-        found["priors"].setdefault("se_scale", found.pop("se_scale"))
+        if "se_scale" in found["priors"]:
+            raise InputError(f"{name} gives se_scale both at its top and under [priors]. Keep one.")
+        found["priors"]["se_scale"] = found.pop("se_scale")
     try:
         stated = MODEL(found, "")
     except InputError as error:
