@@ -6,7 +6,4 @@ that `sealpop --help` and the filters never load PyMC.
 
 import lazy_loader
 
-from sealpop import plotting as _plotting
-
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-_plotting.drawn_by("sealpop.report.plots")

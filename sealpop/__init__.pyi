@@ -4,9 +4,7 @@ from .commands.deciding import forecast, hindcast, select
 from .commands.field import births, resightings, simulate_resightings, trends
 from .commands.fitting import fit
 from .commands.simulating import likelihood, likelihood_profile, simulate
-from .commands.studies import calibrate, efficiency, measure_bias
-from .commands.studying import study
-from .commands.validating import validate
+from .commands.studies import calibrate, efficiency, measure_bias, study, validate
 from .compare.agreement import Comparison
 from .compare.hindcast import Hindcast
 from .data.counts import Counts

@@ -98,9 +98,9 @@ def tolerating[**P, R](names: Collection[str]) -> Callable[[Callable[P, R]], Cal
     return decorate
 
 
-def warn_unused(names: Iterable[str], where: str) -> None:
-    """`where` ends the sentence "discount has no effect ...". The command line shows each name as its flag."""
-    if names := list(names):
+def warn_unused(names: Iterable[str] | Mapping[str, Any], where: str) -> None:
+    """`where` ends the sentence "discount has no effect ...". A dictionary says of each name whether it was given."""
+    if names := [name for name in names if not isinstance(names, Mapping) or names[name]]:
         warn(UnusedOption(names, where))
 
 

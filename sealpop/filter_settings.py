@@ -35,16 +35,11 @@ class FilterSettings:
 
     def __post_init__(self) -> None:
         check_fields(self)
-        rules = {
-            "particles": (2 <= self.particles <= limits.PARTICLES, f"between 2 and {limits.PARTICLES:,} in each run"),
-            "initial_rejection": (0 <= self.initial_rejection <= 100, "between 0 and 100"),
-            "tempering": (0 <= self.tempering <= 1, "between 0 and 1"),
-            "discount": (1 / 3 <= self.discount <= 1, "between 1/3 and 1"),
-            "final_rejection": (0 <= self.final_rejection < float("inf"), "zero or more"),
-        }
-        for name, (valid, rule) in rules.items():
-            if not valid:
-                raise InputError(f"The filter's {name} must be {rule}, not {getattr(self, name)!r}.")
+        limits.require_within(2, limits.PARTICLES, particles_in_each_run=self.particles)
+        limits.require_within(0, 100, initial_rejection=self.initial_rejection)
+        limits.require_within(0, 1, tempering=self.tempering)
+        limits.require_within(1 / 3, 1, discount=self.discount)
+        limits.require_within(0, 1e300, final_rejection=self.final_rejection)
         if self.drop_weights and not self.correct_tempering:
             raise InputError("Dropped weights and uncorrected tempering are two readings of one step. Choose one.")
 

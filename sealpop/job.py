@@ -1,15 +1,16 @@
 """The options that `fit` and the commands built on it share, checked and gathered in one place."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from loky import cpu_count
 
 from sealpop import limits
-from sealpop.errors import ArgumentError, InputError
+from sealpop.errors import ArgumentError
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
 from sealpop.models.loading import fingerprint, load_model
@@ -40,14 +41,10 @@ class Job:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        if self.ess is not None and not 1 <= self.ess <= limits.ESS:
-            raise InputError(f"The ESS must be between 1 and {limits.ESS:,}, not {self.ess}.")
-        if self.runs is not None and not 1 <= self.runs <= limits.RUNS:
-            raise InputError(f"The number of runs must be between 1 and {limits.RUNS:,}, not {self.runs}.")
-        if not 1e-12 <= self.tolerance <= 1e12:
-            raise InputError(f"The tolerance must be between 1e-12 and 1e12, not {self.tolerance}.")
-        if self.seed < 0:
-            raise InputError(f"The seed must be zero or more, not {self.seed}.")
+        limits.require_within(1, limits.ESS, ESS=self.ess)
+        limits.require_within(1, limits.RUNS, number_of_runs=self.runs)
+        limits.require_within(1e-12, 1e12, tolerance=self.tolerance)
+        limits.require_within(0, math.inf, seed=self.seed)
 
     @classmethod
     def of(cls, model: str | Path | Model, options: Mapping[str, Any]) -> "Job":
@@ -80,6 +77,13 @@ class Job:
     @property
     def cores(self) -> int:
         return self.workers or cpu_count()
+
+    def with_effort(self, option: str, effort: int) -> "Job":
+        """The option is "ess" or "particles"."""
+        if option == "ess":
+            return replace(self, ess=effort)
+        settings = replace(self.filter, particles=effort)
+        return replace(self, particles=effort, abc_particles=min(effort, limits.ABC_PARTICLES), filter=settings)
 
     def at_once(self, runs: int) -> int:
         """How many of these runs are in this machine's memory at one time. A cluster's workers have their own."""

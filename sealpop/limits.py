@@ -1,5 +1,6 @@
 """The bounds on a job. Anything beyond the largest is refused before work starts."""
 
+import math
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,6 +30,14 @@ POOLED_DRAWS = 40_000
 MIN_EFFECTIVE_RUNS = 3.0
 # An ESS up to this asks NUTS for a rough fit: one round, however it turns out.
 ROUGH_ESS = 100
+
+
+def require_within(low: float, high: float, **named: float | None) -> None:
+    """Refuses any value outside these bounds. One that is None was not given."""
+    for name, value in named.items():
+        if value is not None and not low <= value <= high:
+            wanted = "zero or more" if (low, high) == (0, math.inf) else f"between {low:,.10g} and {high:,.10g}"
+            raise InputError(f"The {name.replace('_', ' ')} must be {wanted}, not {value}.")
 
 
 # Where each version of cgroups is mounted, and its files of the limit and of what is in use.

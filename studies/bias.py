@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tables import ROOT, markdown, publish
 
 import sealpop
-from sealpop.compare.bias_result import BiasStudy
+from sealpop.compare.bias import BiasStudy
 from sealpop.report.chart import COLOURS, DASHES, GREY
 from sealpop.results.wording import capitalised, plain_name
 

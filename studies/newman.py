@@ -5,7 +5,7 @@ import time
 from tables import ROOT, markdown, publish
 
 import sealpop
-from sealpop.commands.studying import read_study
+from sealpop.commands.studies import read_study
 from sealpop.results.wording import plus_minus
 
 if __name__ == "__main__":

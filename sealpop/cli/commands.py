@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,10 @@ from sealpop import options as table
 from sealpop.cli import printing
 from sealpop.cli.options import Command, algorithm, data, engine, fitting, given, listed, model_name, own, shared
 
-command = partial(click.command, cls=Command)
+
+def command(*examples: str, name: str | None = None) -> Callable:
+    """Its help ends with these examples."""
+    return click.command(name, Command, epilog="\b\nExample:" + "".join(f"\n  sealpop {line}" for line in examples))
 
 
 def _settings(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float] | None:
@@ -32,19 +35,14 @@ def _settings(context: click.Context, parameter: click.Parameter, pairs: tuple[s
 settings = own("--set NAME=X", Sequence[str], "A parameter's value.", name="parameters", callback=_settings)
 
 
-@command()
+@command("simulate --set phi_a=0.95 --seed 3 --out simulated")
 @model_name
 @settings
 @own("--years", int, "The length of the series.", "that of the model's data")
 @data
 @shared(table.OutputOptions)
 def simulate(**options: Any) -> None:
-    """Simulate data from MODEL, and save the truth beside them.
-
-    \b
-    Example:
-      sealpop simulate --set phi_a=0.95 --seed 3 --out simulated
-    """
+    """Simulate data from MODEL, and save the truth beside them."""
     options = given(options)
     result = sealpop.simulate(**options)
     printing.say(", ".join(f"{label} = {values[0]:.5g}" for label, values in result.truth.parameters.items()))
@@ -52,19 +50,14 @@ def simulate(**options: Any) -> None:
     click.echo(f"Simulated counts and their truth: pups.csv and truth.csv in {options['out']}")
 
 
-@command()
+@command("likelihood ricker --set log_r=3.8 --set sigma=0.3 --set phi=10")
 @model_name
 @settings
 @own("--mcse", float, "The Monte Carlo error to reach.", table.LIKELIHOOD_MCSE)
 @own("--particles", int, "Average bootstrap filters of this size, and give the SD of one.")
 @shared(table.ModelOptions, "seed")
 def likelihood(**options: Any) -> None:
-    """Print MODEL's log likelihood at given parameters, and its error, as CSV.
-
-    \b
-    Example:
-      sealpop likelihood ricker --set log_r=3.8 --set sigma=0.3 --set phi=10
-    """
+    """Print MODEL's log likelihood at given parameters, and its error, as CSV."""
     from sealpop.results.tables import csv_text
 
     result = sealpop.likelihood(progress=True, **{name: value for name, value in options.items() if value != ()})
@@ -76,30 +69,24 @@ def likelihood(**options: Any) -> None:
     printing.warnings(result.problems)
 
 
-@command()
+@command('fit --engine liu-west --region "Outer Hebrides" --out hebrides')
 @model_name
 @engine
 @fitting
 def fit(**options: Any) -> None:
-    """Fit MODEL (default: british) with one engine.
-
-    \b
-    Example:
-      sealpop fit --engine liu-west --region "Outer Hebrides" --out hebrides
-    """
+    """Fit MODEL (default: british) with one engine."""
     from sealpop.report.words import answer, diagnosis, estimates, leaning
 
-    options = given(options)
-    result = sealpop.fit(progress=True, **options)
+    result = sealpop.fit(progress=True, **given(options))
     printing.say(result.verdict, answer(result), leaning(result), "\n")
     printing.table(estimates(result), result.model)
     printing.say(diagnosis(result))
     # Output that is redirected is read apart from the warnings, so then both need the verdict.
     printing.about_fits(result, said=[result.verdict] * sys.stdout.isatty())
-    printing.report(result, options)
+    printing.report(result)
 
 
-@command()
+@command('compare --region "Outer Hebrides" --runs 32')
 @model_name
 @own("--engines A,B", list[str], "The engines to compare.", table.COMPARED_ENGINES)
 @own("--draws FILE", Sequence[str], "Your own draws: a table or netCDF.")
@@ -113,26 +100,22 @@ def compare(**options: Any) -> None:
     """Fit MODEL with several engines, and measure how far they agree.
 
     The filter's error is split into smoothing bias and too few particles, with how many it needs.
-
-    \b
-    Example:
-      sealpop compare --region "Outer Hebrides" --runs 32
     """
-    from sealpop.report import brief
+    from sealpop.report import words
 
-    verbose, options = options.pop("verbose"), given(options)
-    result = sealpop.compare_engines(progress=True, **options)
+    verbose = options.pop("verbose")
+    result = sealpop.compare_engines(progress=True, **given(options))
     if verbose:
         printing.comparison(result)
     else:
-        printing.say(" ".join(brief.answer(result)), "\n", brief.population(result), "\n")
-        printing.table(brief.methods(result))
-        printing.say(*brief.findings(result))
-        printing.warnings(brief.warnings(result))
-    printing.report(result, options)
+        printing.say(" ".join(words.question_and_answer(result)), "\n", words.answer(result.reference), "\n")
+        printing.table(words.methods(result))
+        printing.say(*words.findings(result))
+        printing.warnings(words.warnings(result))
+    printing.report(result)
 
 
-@command()
+@command('bias --region "Outer Hebrides"')
 @model_name
 @own("--discounts A,B", list[float], "The discounts to study.", table.BIAS_DISCOUNTS)
 @own("--particle-counts A,B", list[int], "Study each of these too.")
@@ -145,20 +128,11 @@ def bias(**options: Any) -> None:
 
     The limit gives the bias with infinitely many particles; --engines limit runs that alone. The
     defaults here are 24 runs for each discount, and an ESS of 10000 for the exact posterior.
-
-    \b
-    Example:
-      sealpop bias --region "Outer Hebrides"
     """
-    options = given(options)
-    result = sealpop.measure_bias(progress=True, **options)
-    printing.say(*result.answers, "\n", *result.findings, "\n")
-    printing.table(result.overview)
-    printing.warnings(result.problems)
-    printing.report(result, options)
+    printing.result(sealpop.measure_bias(progress=True, **given(options)))
 
 
-@command()
+@command('calibrate --engine liu-west --discount 0.9 --region "Outer Hebrides"')
 @model_name
 @engine
 @own("--replicates", int, "Simulated data sets to fit.", table.CALIBRATION_REPLICATES)
@@ -168,24 +142,14 @@ def calibrate(**options: Any) -> None:
     """Check an engine by fitting data simulated from the prior.
 
     The defaults here are an ESS of 400 (100 for NUTS), and 4 runs of 20000 particles.
-
-    \b
-    Example:
-      sealpop calibrate --engine liu-west --discount 0.9 --region "Outer Hebrides"
     """
-    options = given(options)
-    result = sealpop.calibrate(progress=True, **options)
-    printing.say(*result.findings, "\n")
-    shown = ["quantity", "uniformity_p", "coverage_50", "coverage_95", "coverage_95_mcse", "verdict"]
-    printing.table(result.table[shown], getattr(result, "model", None))
-    printing.warnings(result.problems)
-    printing.report(result, options)
+    printing.result(sealpop.calibrate(progress=True, **given(options)))
 
 
 NOT_PASSED = 3
 
 
-@command()
+@command("validate local-level --algorithm filters.py:bootstrap --set sigma=40 --set tau=120")
 @model_name
 @algorithm
 @settings
@@ -199,26 +163,17 @@ def validate(**options: Any) -> int:
 
     The exit status is 3 unless it passes. Parameters that are not --set stay free; if the algorithm
     cannot run so, they are fixed at their posterior medians.
-
-    \b
-    Example:
-      sealpop validate local-level --algorithm filters.py:bootstrap --set sigma=40 --set tau=120
     """
     options = given(options)
     if "algorithm" not in options:
         raise click.UsageError("Say what to test, with --algorithm FILE.py:NAME or --command TEXT.")
     result = sealpop.validate(progress=True, **options)
-    printing.say(*result.findings, "\n")
-    if result.trials:
-        printing.table(result.table)
-    printing.notes(result.notes)
-    if result.test:
-        click.echo(f"\nThe smallest failing case, as a test:\n\n{result.test}\n")
-    printing.report(result, options)
+    case = f"\nThe smallest failing case, as a test:\n\n{result.test}\n"
+    printing.result(result, partial(click.echo, case) if result.test else None)
     return 0 if result.verdict == "passes" else NOT_PASSED
 
 
-@command()
+@command('budget --region "Outer Hebrides"')
 @model_name
 @settings
 @own("--ess", int, "The effective sample size wanted of the filter.", table.DEFAULT["ess"])
@@ -230,14 +185,8 @@ def budget(**options: Any) -> None:
 
     It does not run the filter at that size. With every parameter --set, it gives the particles
     that particle MCMC needs.
-
-    \b
-    Example:
-      sealpop budget --region "Outer Hebrides"
     """
-    options = given(options)
-    result = sealpop.budget(progress=True, **options)
-    printing.result(result, result.shown_table, options)
+    printing.result(sealpop.budget(progress=True, **given(options)))
 
 
 def _efforts(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any] | None:
@@ -250,7 +199,7 @@ def _efforts(context: click.Context, parameter: click.Parameter, pairs: tuple[st
     return efforts or None
 
 
-@command()
+@command("efficiency gompertz --engines exact,pmmh,enkf")
 @model_name
 @own("--engines A,B", list[str], "The engines to time.", table.TIMED_ENGINES)
 @own("--effort ENGINE=A,B", Sequence[str], "Its efforts.", name="efforts", callback=_efforts)
@@ -262,17 +211,11 @@ def efficiency(**options: Any) -> None:
     """Set each engine's error against its processor time, split into bias and noise.
 
     Each engine runs at three efforts. Here --ess and --particles set the highest of them.
-
-    \b
-    Example:
-      sealpop efficiency gompertz --engines exact,pmmh,enkf
     """
-    options = given(options)
-    result = sealpop.efficiency(progress=True, **options)
-    printing.result(result, result.overall, options)
+    printing.result(sealpop.efficiency(progress=True, **given(options)))
 
 
-@command()
+@command("study examples/newman.toml")
 @click.argument("file", metavar="FILE.toml")
 @own("--datasets", int, "Simulated data sets, in place of the file's number.")
 @own("--runs", int, "Runs of each method on each data set, likewise.")
@@ -281,23 +224,18 @@ def study(**options: Any) -> None:
     """Run any methods at any settings, on real and simulated data, against the exact posterior.
 
     FILE has the arguments of `sealpop.study`. Raise --runs or --datasets to extend a study.
-
-    \b
-    Example:
-      sealpop study examples/newman.toml
     """
-    from sealpop.commands.studying import read_study
+    from sealpop.commands.studies import read_study
 
     options = given(options)
-    result = sealpop.study(progress=True, **read_study(options.pop("file")) | options)
-    printing.result(result, result.shown, options)
+    printing.result(sealpop.study(progress=True, **read_study(options.pop("file")) | options))
 
 
 # Such as 1,500 or 1,200,000, whose commas may mark thousands.
 ONE_NUMBER = re.compile(r"[1-9]\d{0,2}(,\d{3}|(,\d{3})*,0\d\d(,\d{3})*)")
 
 
-@command()
+@command("select dds ddf --no-movement")
 @click.argument("models", metavar="MODEL...", nargs=-1, required=True)
 @own("--engine NAME", str, "Any engine that gives the evidence.", "exact")
 @fitting
@@ -305,18 +243,8 @@ def select(**options: Any) -> None:
     """Rank models of the same data by their evidence, with and without the survey.
 
     The default ESS here is 1000.
-
-    \b
-    Example:
-      sealpop select dds ddf --no-movement
     """
-    options = given(options)
-    result = sealpop.select(progress=True, **options)
-    printing.say(*result.findings, "\n")
-    printing.table(result.brief)
-    printing.notes(dict.fromkeys(note for fit in result.fits.values() if fit.model for note in fit.model.counts.notes))
-    printing.warnings(result.problems)
-    printing.report(result, options)
+    printing.result(sealpop.select(progress=True, **given(options)))
 
 
 def _levels(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> Any:
@@ -334,7 +262,7 @@ def _levels(context: click.Context, parameter: click.Parameter, texts: tuple[str
     return levels[0] if len(levels) == 1 else tuple(levels)
 
 
-@command()
+@command("fit --out british", "forecast british --years 20 --removals 3000,6000,9000 --below 100000")
 @click.argument("fit", metavar="FITDIR")
 @own("--years", int, "How far to project.", table.FORECAST_YEARS)
 @own("--removals N,N,...|FILE", Sequence[str], "Seals taken a year, or a harvest table.", callback=_levels)
@@ -344,25 +272,17 @@ def _levels(context: click.Context, parameter: click.Parameter, texts: tuple[str
 @own("--recovery", float, "Its recovery factor.", table.RECOVERY)
 @shared(table.OutputOptions)
 def forecast(**options: Any) -> None:
-    """Project the fit saved in FITDIR forward.
+    """Project the fit saved in FITDIR forward."""
+    result = sealpop.forecast(**given(options))
 
-    \b
-    Example:
-      sealpop fit --out british
-      sealpop forecast british --years 20 --removals 3000,6000,9000 --below 100000
-    """
-    options = given(options)
-    result = sealpop.forecast(**options)
-    printing.say(*result.findings, "\n")
-    printing.table(result.brief)
-    if len(result.levels) > 1:
-        printing.say(f"By catch option, in {result.posterior.years[-1]}:")
-        printing.table(result.shown_scenarios)
-    printing.warnings(result.problems)
-    printing.report(result, options)
+    def outlook() -> None:
+        printing.say(f"By region, under “{result.levels[0].name}”:")
+        printing.table(result.brief)
+
+    printing.result(result, outlook if len(result.levels) > 1 else None)
 
 
-@command()
+@command("hindcast british drifting --region Orkney --from 2000 --years 5")
 @click.argument("models", metavar="[MODEL]...", nargs=-1)
 @own("--from YEAR", str, "The first origin: a year or a time.", "half way", "from_year")
 @own("--years", int, "How far to predict from each origin.", table.HINDCAST_YEARS)
@@ -373,27 +293,16 @@ def hindcast(**options: Any) -> None:
     """Refit each MODEL (default: british) to past years, and score its predictions.
 
     A random walk with drift is scored beside them, and the refits give Mohn's rho. The default ESS here is 300.
-
-    \b
-    Example:
-      sealpop hindcast british drifting --region Orkney --from 2000 --years 5
     """
-    options = given(options)
-    result = sealpop.hindcast(progress=True, **options)
-    printing.result(result, result.table, options)
+    printing.result(sealpop.hindcast(progress=True, **given(options)))
 
 
-@command()
+@command("check counts.xlsx --sheet Pups")
 @click.argument("file")
 @click.option("--real", is_flag=True, help="Read any real values, as --data does for a model that is not of seals.")
 @shared(table.ReadingOptions)
 def check(file: str, real: bool, **options: Any) -> None:
-    """Print a table of pup counts as it is read, or check a TOML model and print its counts.
-
-    \b
-    Example:
-      sealpop check counts.xlsx --sheet Pups
-    """
+    """Print a table of pup counts as it is read, or check a TOML model and print its counts."""
     from sealpop.arguments import warn_unused
     from sealpop.results.tables import csv_text
 
@@ -408,15 +317,11 @@ def check(file: str, real: bool, **options: Any) -> None:
     printing.verbatim(csv_text(counts.to_frame()))
 
 
-@command()
+@command("preset british > mine.toml")
 @click.argument("name", default="british")
 def preset(name: str) -> None:
     """Print a preset as a commented TOML file.
 
     NAME is british, dds, edds, ddf, eddf, atlantic, drifting, local-level, gompertz, ricker or growth.
-
-    \b
-    Example:
-      sealpop preset british > mine.toml
     """
     printing.verbatim(sealpop.preset_text(name))

@@ -13,23 +13,14 @@ from sealpop.cli.commands import command
 from sealpop.cli.options import given, group, own, shared
 
 reading = group(
-    own(
-        "--date-order",
-        str,
-        "The order of a date's fields, if they do not show it.",
-        type=click.Choice(["dmy", "mdy", "ymd"]),
-    ),
+    own("--date-order", str, "The order of a date's fields, if in doubt.", type=click.Choice(["dmy", "mdy", "ymd"])),
     shared("sheet", "encoding", "decimal"),
 )
-pup_stages = group(
-    *(
-        own("--" + one.name.replace("_", "-"), float, get_args(one.type)[1], one.default)
-        for one in fields(table.PupStages)
-    )
-)
+stages = {one.name.replace("_", "-"): (get_args(one.type)[1], one.default) for one in fields(table.PupStages)}
+pup_stages = group(*(own(f"--{name}", float, *about) for name, about in stages.items()))
 
 
-@command()
+@command("births example --out production", "fit --pups production/regions.csv")
 @click.argument("source", metavar="FILE")
 @pup_stages
 @reading
@@ -40,18 +31,11 @@ def births(**options: Any) -> None:
     FILE has a row for each flight: colony, date, whitecoats, moulted and, if you like, region.
     The word "example" names a small simulated file. The standard errors in regions.csv take the
     colonies as independent, so they are lower bounds: without --se-scale, a fit estimates its own.
-
-    \b
-    Example:
-      sealpop births example --out production
-      sealpop fit --pups production/regions.csv
     """
-    options = given(options)
-    result = sealpop.births(progress=True, **options)
-    printing.result(result, result.table.iloc[:, :8], options)
+    printing.result(sealpop.births(progress=True, **given(options)))
 
 
-@command()
+@command("trends british --from 1987")
 @click.argument("source", metavar="FILE")
 @own("--from YEAR", int, "The first year of the trend.", name="first")
 @own("--to YEAR", int, "Its last year.", name="last")
@@ -61,17 +45,11 @@ def trends(**options: Any) -> None:
     """Fit constant, exponential and smooth trends to each series of counts.
 
     FILE is any table that `check` reads, or the word "british" or "atlantic".
-
-    \b
-    Example:
-      sealpop trends british --from 1987
     """
-    options = given(options)
-    result = sealpop.trends(progress=True, **options)
-    printing.result(result, result.brief, options)
+    printing.result(sealpop.trends(progress=True, **given(options)))
 
 
-@command()
+@command("resightings example --out mothers", "fit mothers/priors.toml --pups counts.csv")
 @click.argument("source", metavar="FILE")
 @own("--covariate FILE", str, "A table of years and an environmental covariate.")
 @own("--breeder A,B", list[str], "The file's codes for a breeder.")
@@ -88,29 +66,17 @@ def resightings(**options: Any) -> None:
 
     FILE has a row for each sighting or for each animal, or is a MARK .inp file. The word "example"
     names a small simulated file.
-
-    \b
-    Example:
-      sealpop resightings example --out mothers
-      sealpop fit mothers/priors.toml --pups counts.csv
     """
-    options = given(options)
-    result = sealpop.resightings(progress=True, **options)
-    printing.result(result, result.shown, options)
+    printing.result(sealpop.resightings(progress=True, **given(options)))
 
 
-@command("simulate-resightings")
+@command("simulate-resightings north-rona --out rona", name="simulate-resightings")
 @click.argument("colony", type=click.Choice(["isle-of-may", "north-rona"]), default="isle-of-may")
 @own("--animals", int, "How many are marked.", "the colony's")
 @own("--years", int, "How long they are followed.", "the colony's")
 @shared(table.OutputOptions)
 def simulate_resightings(**options: Any) -> None:
-    """Simulate sightings of marked females, and save the truth beside them.
-
-    \b
-    Example:
-      sealpop simulate-resightings north-rona --out rona
-    """
+    """Simulate sightings of marked females, and save the truth beside them."""
     options = given(options)
     table, _ = sealpop.simulate_resightings(**options)
     click.echo(f"{len(table):,} simulated sightings and their truth: sightings.csv and truth.csv in {options['out']}")

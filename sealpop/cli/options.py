@@ -114,6 +114,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
             digest.update(_code(name, options[name]))
         command = click.get_current_context().info_name
         options["out"] = f"sealpop-results/{command}-{digest.hexdigest()[:6]}"
+    click.get_current_context().meta["out"] = options["out"]
     return _with_algorithms(options)
 
 

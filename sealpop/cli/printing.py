@@ -3,7 +3,7 @@
 import shutil
 import textwrap
 import warnings as python_warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -91,16 +91,20 @@ def comparison(found: Any) -> None:
     about_fits(*found.fits.values(), said=found.model.warnings() if found.model else ())
 
 
-def result(found: Any, shown: Any, options: dict[str, Any]) -> None:
-    """Anything with findings, notes and problems, with the table `shown`."""
-    say(*found.findings, "\n")
-    table(shown, getattr(found, "model", None))
-    notes(found.notes)
-    warnings(found.problems)
-    report(found, options)
+def result(found: Any, more: Callable[[], None] | None = None) -> None:
+    """As it shows itself, with anything `more` after its table."""
+    sentences, shown, model, its_notes, problems = found.shown_as()
+    say(*sentences, "\n")
+    if len(shown):
+        table(shown, model)
+    if more:
+        more()
+    notes(its_notes)
+    warnings(problems)
+    report(found)
 
 
-def report(result: Any, options: dict[str, Any]) -> None:
+def report(result: Any) -> None:
     if result.as_read:
         click.echo(result.as_read)
-    click.echo(f"Report: {Path(options['out']) / 'report.html'}")
+    click.echo(f"Report: {Path(click.get_current_context().meta['out']) / 'report.html'}")

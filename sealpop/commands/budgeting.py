@@ -7,6 +7,7 @@ from typing import Unpack
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.arguments import checked, warn_unused
 from sealpop.compare.likelihood import check_point, point
 from sealpop.engines import as_engine, warn_ignored
@@ -18,15 +19,14 @@ from sealpop.models import Model
 from sealpop.models.loading import holding, settled
 from sealpop.models.propriety import require_proper
 from sealpop.options import FitOptions
+from sealpop.report.filter import budget_page
+from sealpop.report.page import published
 from sealpop.results import Fit
-from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
 from sealpop.smc.budget.demand import GROUPS, Size
 from sealpop.smc.budget.finding import fixed_budget, full_budget, needs_limit, rough_budget
 from sealpop.smc.budget.result import Budget
 from sealpop.smc.budget.tuning import tune
-
-# `budget`.
 
 MOST_PATHS = 200_000
 
@@ -50,8 +50,7 @@ def budget(
     warn_ignored(options, ["exact", "liu-west"])
     if minutes is not None and not 0 < minutes < np.inf:
         raise InputError(f"The minutes must be a positive number, not {minutes}.")
-    if paths is not None and not 2 * GROUPS <= paths <= MOST_PATHS:
-        raise InputError(f"The paths must be between {2 * GROUPS} and {MOST_PATHS:,}, not {paths}.")
+    limits.require_within(2 * GROUPS, MOST_PATHS, paths=paths)
     size = Size() if paths is None else Size(least=paths, most=paths)
     held, theta = _held(job.model, parameters or {})
     if theta is None:
@@ -61,8 +60,8 @@ def budget(
         job = replace(job, filter=replace(job.filter, integrate_precision=False))
     if theta is not None:
         notes = check_point(held, theta)
-        idle = [name for name in ("discount", "jitter", "integrate_precision", "ess", "runs") if options.get(name)]
-        warn_unused([*idle, *["minutes"] * (minutes is not None)], "at fixed parameters")
+        idle = {name: options.get(name) for name in ("discount", "jitter", "integrate_precision", "ess", "runs")}
+        warn_unused(idle | {"minutes": minutes}, "at fixed parameters")
         if not job.filter.weighs_rightly:
             raise InputError("A filter that weighs wrongly gives no likelihood. Leave out --set, or the misreading.")
     elif job.filter.integrate_precision:
@@ -81,19 +80,8 @@ def budget(
                 tuning = tune(job, exact, 60 * minutes, size, runner)
                 result = replace(result, tuning=tuning, notes=result.notes + tuning.notes)
     if job.folder is not None:
-        _write(result, job.folder)
-    return result
-
-
-def _write(result: Budget, folder: Path) -> None:
-    from sealpop.report.budget import budget_page
-
-    write_tables(folder, {"budget": result.table, "costs": result.costs})
-    if result.tuning is None:
-        (folder / "tuning.csv").unlink(missing_ok=True)
-    else:
-        write_tables(folder, {"tuning": result.tuning.table})
-    budget_page(result).write(folder, result.as_read)
+        (job.folder / "tuning.csv").unlink(missing_ok=True)
+    return published(result, job.folder, budget_page)
 
 
 def _held(model: Model, given: Mapping[str, float]) -> tuple[Model, np.ndarray | None]:

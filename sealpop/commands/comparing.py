@@ -13,8 +13,7 @@ from sealpop.arguments import checked, warn_unused
 from sealpop.commands.budgeting import budget_beside, runs_worth_making
 from sealpop.commands.fitting import fit_aside, fit_inside
 from sealpop.compare import Comparison, Margin
-from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
-from sealpop.compare.bias_result import BiasStudy
+from sealpop.compare.bias import LIMIT_ESS, BiasStudy, Grid, study_bias
 from sealpop.compare.filtered import Check, check_evidence, check_filtering, filtering_at_fixed, filtering_at_free
 from sealpop.compare.supplied import Supplied, read_supplied
 from sealpop.compare.validate.reference import Reference
@@ -27,12 +26,12 @@ from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.loading import holding
 from sealpop.models.translated import is_pymcs_own
-from sealpop.montecarlo.readings import generator
 from sealpop.options import COMPARED_ENGINES, FitOptions
+from sealpop.report.comparison import comparison_page
+from sealpop.report.page import published
 from sealpop.results import Fit
 from sealpop.results.outside import relabelled
-from sealpop.results.simulation import simulate_data
-from sealpop.results.tables import write_tables
+from sealpop.results.simulation import specimen
 from sealpop.runs import Runner
 from sealpop.runs.runner import progress_bar
 from sealpop.smc.budget.result import Budget
@@ -83,7 +82,7 @@ def compare_engines(
     chosen = as_engines(engines)
     sources = draws if isinstance(draws, list | tuple) else [draws]
     supplied = _supplied(sources, job.model, filtering, [engine.name for engine in chosen])
-    warn_unused(["filtering"] * (filtering and not supplied), "without draws")
+    warn_unused({"filtering": filtering and not supplied}, "without draws")
     by_default = not (chosen or supplied)
     if not any(engine.name in ENGINES for engine in chosen):
         usual = ("exact", "pymc") if is_pymcs_own(job.model) else COMPARED_ENGINES
@@ -126,15 +125,7 @@ def compare_engines(
         checks = tuple(_checks(supplied, first, reference, job, limits))
     others += [one.posterior for one in supplied if one.posterior]
     comparison = Comparison(first, tuple(others), limits, panel, tuple(notes), budget, checks, control)
-    if job.folder is not None:
-        from sealpop.report.comparison import comparison_page
-
-        tables = {"agreement": comparison.table, "split": comparison.split}
-        tables |= {"budget": budget.table} if budget else {}
-        tables |= {"control": control.table} if control else {}
-        write_tables(job.folder, {name: table for name, table in tables.items() if len(table)})
-        comparison_page(comparison).write(job.folder, comparison.as_read)
-    return comparison
+    return published(comparison, job.folder, comparison_page)
 
 
 def _budgeted_filter(job: Job, fits: Mapping[str, Fit], runner: Runner, notes: list[str]) -> tuple[Fit, Budget | None]:
@@ -175,9 +166,8 @@ def _supplied(draws: Sequence[Any], model: Model, filtering: bool, taken: list[s
         one = read_supplied(source, model, filtering)
         while one.name in [*ENGINES, *taken, *(other.name for other in supplied)]:
             one = replace(one, name=f"{one.name} (supplied)")
-        supplied.append(
-            replace(one, posterior=one.posterior and _suited(replace(one.posterior, engine=one.name), model))
-        )
+        posterior = one.posterior and relabelled(replace(one.posterior, engine=one.name), specimen(model))
+        supplied.append(replace(one, posterior=posterior))
     return supplied
 
 
@@ -198,15 +188,6 @@ def _exact_filtering(reference: Reference, job: Job) -> pd.DataFrame:
         return filtering_at_fixed(answer, model)
     job = replace(job, model=job.model.without_surveys(), filter=FilterSettings(discount=1.0))
     return filtering_at_free(as_engine("limit").fit(job, reference.runner))
-
-
-def _suited(fit: Fit, model: Model) -> Fit:
-    known = simulate_data(model, generator(0)).truth
-    fit = relabelled(fit, Fit(engine="truth", posterior=known, model=model))
-    if not any(label in known for label in (*fit.posterior.parameters, *fit.posterior.cells)):
-        examples = ", ".join([*list(known.parameters)[:8], list(known.cells)[-1]])
-        raise InputError(f"{fit.engine} has none of the model's quantities. Name them like this: {examples}.")
-    return fit
 
 
 def _panel_region(model: Model) -> str:

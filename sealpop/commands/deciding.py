@@ -4,7 +4,7 @@ import hashlib
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -12,8 +12,7 @@ from typing import Any, Unpack
 from sealpop import limits
 from sealpop.arguments import checked, warn_unused
 from sealpop.commands.fitting import fit_inside
-from sealpop.compare.hindcast import Hindcast, attempted, origins_of, predictions
-from sealpop.compare.retrospective import Retrospective
+from sealpop.compare.hindcast import Hindcast, Retrospective, attempted, origins_of, predictions
 from sealpop.compare.selection import Selection, require_same_data
 from sealpop.engines import AnyEngine, Engine, as_engine, warn_ignored
 from sealpop.errors import InputError
@@ -22,6 +21,8 @@ from sealpop.models import Model
 from sealpop.models.probing import rehearse
 from sealpop.montecarlo.readings import generator
 from sealpop.options import FORECAST_YEARS, HINDCAST_EVERY, HINDCAST_YEARS, MAX_GROWTH, RECOVERY, FitOptions
+from sealpop.report.decisions import forecast_page, hindcast_page, selection_page
+from sealpop.report.page import published
 from sealpop.results import Fit, Posterior
 from sealpop.results.forecast import (
     CatchOptions,
@@ -34,11 +35,8 @@ from sealpop.results.forecast import (
     summarise,
 )
 from sealpop.results.store import load_fit
-from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
 from sealpop.runs.folder import claim
-
-# Rmax and the recovery factor that are usual for seals.
 
 
 def _jobs(models: Sequence[str | Path | Model], engine: Engine, ess: int, options: Mapping[str, Any]) -> dict[str, Job]:
@@ -86,13 +84,7 @@ def select(
             if job.model.surveys:
                 pups_only = replace(job, model=job.model.without_surveys())
                 without[name] = fit_inside(f"{folder}-no-survey", engine, pups_only, runner)
-    selection = Selection(fits, without)
-    if first.folder is not None:
-        from sealpop.report.decisions import selection_page
-
-        write_tables(first.folder, {"selection": selection.table, "population": selection.population})
-        selection_page(selection).write(first.folder, selection.as_read)
-    return selection
+    return published(Selection(fits, without), first.folder, selection_page)
 
 
 @checked
@@ -119,8 +111,8 @@ def forecast(
     catches in the model's own harvest table. The result's `scenarios` sets them beside those alone, and the rest of it
     is of the first. `below` adds the chance that the whole population is under that size in any year of the forecast.
     """
-    if not (1 <= years <= limits.YEARS and seed >= 0):
-        raise InputError(f"A forecast needs from 1 to {limits.YEARS} years, and a seed of zero or more.")
+    limits.require_within(1, limits.YEARS, years=years)
+    limits.require_within(0, math.inf, seed=seed)
     if below is not None and not math.isfinite(below):
         raise InputError(f"The size for --below must be a finite number, not {below}.")
     policy = [MAX_GROWTH if max_growth is None else max_growth, RECOVERY if recovery is None else recovery]
@@ -146,8 +138,7 @@ def forecast(
     elif removals is not None:
         raise InputError(f"{model.title} has no way to remove animals. Give it a covariate that does.")
     else:
-        given = {"max_growth": max_growth, "recovery": recovery}
-        warn_unused((name for name, value in given.items() if value is not None), "on a model without removals")
+        warn_unused({"max_growth": max_growth, "recovery": recovery}, "on a model without removals")
     if all(map(_total, options.values())):
         # The options are set beside taking no more.
         options[distinct("known catches only" if _total(known) else "no removals", options)] = []
@@ -165,19 +156,13 @@ def forecast(
     removed = first.row.get("removals", 0.0)
     found = Forecast(result, projected, removed, policy[0], policy[1], (first, *others), below, _total(known))
     if out is not None:
-        from sealpop.report.decisions import forecast_page
-
         draws = hashlib.sha256(posterior.theta.tobytes()).hexdigest()
         settings: dict[str, Any] = {"years": years, "removals": plans[0], "pbr": policy, "seed": seed}
         settings |= {"other_removals": more} if (more := [rows for rows in plans[1:] if rows]) else {}
         settings |= {"below": below} if below is not None else {}
         future = {"covariates": model.describe()["covariates"]} if model.covariates else {}
         claim(Path(out), {"command": "forecast", "fit": draws, **settings, **future}, overwrite)
-        write_tables(
-            Path(out), {"population": found.population, "outlook": found.outlook, "scenarios": found.scenarios}
-        )
-        forecast_page(found).write(Path(out), found.as_read)
-    return found
+    return published(found, out, forecast_page)
 
 
 def _total(removals: list[list[Any]]) -> float:
@@ -211,54 +196,23 @@ def hindcast(
     rows, problems, past = [], list[str](), list[Retrospective]()
     with first.started("hindcast", models=identities, origins=origins, years=years) as runner:
         for index, (name, job) in enumerate(jobs.items(), 1):
-            refits = _Refits(name, runner.within(_folder_name(name, index)), engine, job, origins[-1])
-            past += refits.start_retrospective(problems)
-            rows += [
-                row | {"model": name} for row in predictions(job.model, origins, years, refits, job.seed, problems)
-            ]
-    found = Hindcast.of(named, rows, problems, past)
-    if first.folder is not None:
-        from sealpop.report.decisions import hindcast_page
-
-        tables = {"hindcast": found.predictions, "scores": found.scores}
-        write_tables(first.folder, tables | {"retrospective": found.retrospective, "mohns_rho": found.mohns_rho})
-        hindcast_page(found).write(first.folder, found.as_read)
-    return found
+            refit = partial(_refit, name, engine, job, runner.within(_folder_name(name, index)))
+            title = f"The fit of {name} to all the data"
+            full = attempted(partial(refit, job.model), title, "so it has no retrospective", problems)
+            past += [Retrospective(name, full)] if full else []
+            for fit, predicted in predictions(job.model, origins, years, refit, job.seed, problems):
+                rows += [row | {"model": name} for row in predicted]
+                if full:
+                    past[-1].add(fit)
+    return published(Hindcast.of(named, rows, problems, past), first.folder, hindcast_page)
 
 
-@dataclass(eq=False)
-class _Refits:
-    """Fits one model to the data up to any year. Only the runs are saved, which is enough to resume."""
-
-    name: str
-    runner: Runner
-    engine: Engine
-    job: Job
-    last_origin: int
-    retrospective: Retrospective | None = None
-
-    def start_retrospective(self, problems: list[str]) -> list[Retrospective]:
-        """With the fit to all the data. If that fails, the predictions can still be scored."""
-        fitting = partial(self._fit, self.job.model, f"Fitting {self.name} to all the data.")
-        title = f"The fit of {self.name} to all the data"
-        if (full := attempted(fitting, title, "so it has no retrospective", problems)) is None:
-            return []
-        self.retrospective = Retrospective(self.name, full)
-        self.retrospective.add(full)
-        return [self.retrospective]
-
-    def __call__(self, model: Model) -> Fit:
-        last = self.job.model.counts.time_of(self.last_origin)
-        fit = self._fit(model, f"Refitting {self.name} to {model.counts.shown[-1]}; the last origin is {last}.")
-        if self.retrospective:
-            self.retrospective.add(fit)
-        return fit
-
-    def _fit(self, model: Model, announcement: str) -> Fit:
-        self.runner.announce(announcement)
-        fit = self.engine.fit(replace(self.job, model=model), self.runner.within(str(model.counts.years[-1])))
-        _require_last_states(fit, "A hindcast")
-        return fit
+def _refit(name: str, engine: Engine, job: Job, runner: Runner, model: Model) -> Fit:
+    """To the data up to some year. Only the runs are saved, which is enough to resume."""
+    runner.announce(f"Fitting {name} to the data up to {model.counts.shown[-1]}, of {job.model.counts.shown[-1]}.")
+    fit = engine.fit(replace(job, model=model), runner.within(str(model.counts.years[-1])))
+    _require_last_states(fit, "A hindcast")
+    return fit
 
 
 def _require_last_states(fit: Fit, purpose: str) -> None:

@@ -1,6 +1,7 @@
 """`births`, `trends`, `resightings` and the resightings' simulator."""
 
 import hashlib
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -24,6 +25,8 @@ from sealpop.field.trends import Trends, fit_trends
 from sealpop.montecarlo.readings import generator
 from sealpop.options import BREEDING_AGE, PUP_SURVIVAL, RESIGHTINGS_ESS, Source, Zeros
 from sealpop.pytensor_folder import house_pytensor
+from sealpop.report.field import births_page, resightings_page, trends_page
+from sealpop.report.page import published
 from sealpop.results.store import save_fit
 from sealpop.results.tables import write_tables
 from sealpop.runs import Runner
@@ -56,16 +59,8 @@ def births(
 
     The constants default to the paper's; ages are in days. "example" names a small simulated table.
     """
-    assumed = Constants(
-        detection=detection,
-        moult_classification=moult_classification,
-        moult_classification_sd=moult_classification_sd,
-        moult_age=moult_age,
-        moult_age_sd=moult_age_sd,
-        leaving_age=leaving_age,
-        leaving_age_sd=leaving_age_sd,
-    )
-    _warn_unwritten(out, overwrite)
+    ages = moult_age, moult_age_sd, leaving_age, leaving_age_sd
+    assumed = Constants(detection, moult_classification, moult_classification_sd, *ages)
     source = _bundled(source, example="simulated-flights.csv")
     seasons, notes = read_flights(source, date_order, encoding=encoding, sheet=sheet, decimal=decimal)
     with Runner(workers, progress=progress) as runner:
@@ -74,12 +69,7 @@ def births(
             job = {"command": "births", "data": hashlib.sha256(text.encode()).hexdigest(), **asdict(assumed)}
             claim(Path(out), job, overwrite)
         result = Production(seasons, estimate_all(seasons, assumed, runner), assumed, [*_origin(source), *notes])
-    if out is not None:
-        from sealpop.report.field import births_page
-
-        write_tables(Path(out), {"production": result.table, "regions": result.regions})
-        births_page(result).write(Path(out))
-    return result
+    return published(result, out, births_page)
 
 
 @checked
@@ -104,20 +94,14 @@ def trends(
     The table is read by `read_pups`. "british" and "atlantic" name the bundled counts. From each year in
     `method_change` the counts may measure something else, and the rates leave that step out.
     """
-    _warn_unwritten(out, overwrite)
     source = _bundled(source, british="british-pups.csv", atlantic="atlantic-pups.csv")
     counts = read_pups(source, regions=regions, time=time, zeros=zeros, encoding=encoding, sheet=sheet, decimal=decimal)
     changes = sorted(set(method_change))
     result = fit_trends(counts, first, last, progress, changes)
     if out is not None:
-        from sealpop.report.field import trends_page
-
         job = {"command": "trends", "data": counts.digest(), "from": first, "to": last}
         claim(Path(out), job | ({"method_changes": changes} if changes else {}), overwrite)
-        tables = {"trends": result.table, "fitted": result.fitted}
-        write_tables(Path(out), tables | ({"steps": result.steps} if changes else {}))
-        trends_page(result).write(Path(out), result.as_read)
-    return result
+    return published(result, out, trends_page)
 
 
 @checked
@@ -148,29 +132,20 @@ def resightings(
     `breeding_age` are for the Leslie projection. `groups` is how many columns of an .inp file
     count animals. "example" names a small simulated table.
     """
-    if not (1 <= ess <= limits.ESS and seed >= 0):
-        raise InputError(f"The ESS must be between 1 and {limits.ESS:,}, and the seed zero or more.")
+    limits.require_within(1, limits.ESS, ESS=ess)
+    limits.require_within(0, math.inf, seed=seed)
     if not (0 < pup_survival <= 1 and 2 <= breeding_age <= 20):
         raise InputError("Pup survival must be above 0 and at most 1, and the breeding age from 2 to 20.")
     source = _bundled(source, example="simulated-resightings.csv")
-    _warn_unwritten(out, overwrite)
-    histories = read_histories(
-        source,
-        covariate=covariate,
-        breeder=[str(code) for code in breeder],
-        non_breeder=[str(code) for code in non_breeder],
-        groups=groups,
-        date_order=date_order,
-        encoding=encoding,
-        sheet=sheet,
-        decimal=decimal,
-    )
+    codes: dict[str, Any] = {"breeder": list(map(str, breeder)), "non_breeder": list(map(str, non_breeder))}
+    reading: dict[str, Any] = {"date_order": date_order, "encoding": encoding, "sheet": sheet, "decimal": decimal}
+    histories = read_histories(source, covariate=covariate, groups=groups, **codes, **reading)
     histories = replace(histories, notes=[*_origin(source), *histories.notes])
     model, started = CaptureModel(histories, transients), time.perf_counter()
     folder = None if out is None else Path(out)
     if not model.has_breeding:
         leslie = {"pup_survival": pup_survival != PUP_SURVIVAL, "breeding_age": breeding_age != BREEDING_AGE}
-        warn_unused((name for name, given in leslie.items() if given), "on a file without breeding states")
+        warn_unused(leslie, "on a file without breeding states")
     model.starting_values()
     identity = {"model": model.describe(), "data_hash": histories.digest()}
     with Runner(workers, progress=progress) as runner:
@@ -184,15 +159,12 @@ def resightings(
     fit = replace(fit, timings={"total": time.perf_counter() - started})
     result = Resightings(model, fit, tallies, pup_survival, breeding_age)
     if folder is not None:
-        from sealpop.report.field import resightings_page
-
         record: dict[str, Any] = identity | {"notes": result.notes, "cautions": histories.doubts}
         if result.maximum_likelihood:
             record["maximum_likelihood"], record["minus_2_log_likelihood"] = result.maximum_likelihood
         save_fit(result.fit, folder, result.tables, record)
         write_bytes(folder / "priors.toml", result.priors_toml.encode())
-        resightings_page(result).write(folder)
-    return result
+    return published(result, out, resightings_page)
 
 
 @checked
@@ -212,7 +184,6 @@ def simulate_resightings(
     study = replace(COLONIES[colony], **sizes)
     if not (10 <= study.animals <= 20_000 and 3 <= study.years <= 100 and seed >= 0):
         raise InputError("A study needs 10 to 20,000 animals, 3 to 100 years, and a seed of zero or more.")
-    _warn_unwritten(out, overwrite)
     table, truth = simulate_colony(study, generator(seed))
     if out is not None:
         claim(Path(out), {"command": "simulate-resightings", "colony": colony, "seed": seed, **sizes}, overwrite)
@@ -220,10 +191,6 @@ def simulate_resightings(
             Path(out), {"sightings": table, "truth": pd.DataFrame(truth.items(), columns=["quantity", "value"])}
         )
     return table, truth
-
-
-def _warn_unwritten(out: Folder, overwrite: bool) -> None:
-    warn_unused(["overwrite"] * (overwrite and out is None), "without out, since nothing is written")
 
 
 def _bundled(source: Source, **files: str) -> Source:

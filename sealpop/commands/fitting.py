@@ -13,6 +13,7 @@ from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.models.propriety import require_proper
 from sealpop.options import FitOptions
+from sealpop.report.fit import fit_page
 from sealpop.results import Fit
 from sealpop.results.store import load_writer, record_of, save_posterior, save_tables
 from sealpop.runs import Runner
@@ -80,8 +81,6 @@ def _inside(name: str, engine: Engine, job: Job, runner: Runner) -> Runner:
 def _fit_and_save(engine: Engine, job: Job, runner: Runner, writer: Pool) -> Fit:
     result = engine.fit(job, runner)
     if runner.folder is not None:
-        from sealpop.report.fit import fit_page
-
         saved = writer.started(partial(save_posterior, result, runner.folder, record := record_of(result)))
         page = fit_page(result)
         saved()

@@ -7,20 +7,21 @@ from typing import Unpack
 
 import pandas as pd
 
+from sealpop import limits
 from sealpop.arguments import checked, tolerating, warn_unused
 from sealpop.compare.likelihood import Likelihood, Profile, find_likelihood, find_profile
 from sealpop.engines import warn_ignored
-from sealpop.errors import InputError
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
-from sealpop.options import LIKELIHOOD_MCSE, OPTIONS, ModelOptions, SimulationOptions
+from sealpop.options import OPTIONS, ModelOptions, SimulationOptions
 from sealpop.results.simulation import Simulation, of_length, simulate_data
 from sealpop.results.tables import write_tables
 from sealpop.runs.folder import claim
 
 # A likelihood's filter holds every particle's whole path.
 MOST_PARTICLES = 1_000_000
+ERRORS = 0.001, 10
 
 
 @tolerating(OPTIONS)
@@ -39,8 +40,7 @@ def simulate(
     """
     job = Job.of(model, options)
     warn_ignored(options, [])
-    if options.get("likelihood_power") is not None:
-        warn_unused(["likelihood_power"], "on simulate")
+    warn_unused({"likelihood_power": "likelihood_power" in options}, "on simulate")
     if years is not None:
         job = replace(job, model=of_length(job.model, years))
     simulation = simulate_data(job.model, generator(job.seed), parameters)
@@ -69,9 +69,8 @@ def likelihood(
     The default `mcse` is 0.02. With `particles`, it averages bootstrap filters of that size instead, and says how
     much one of them scatters; it then makes up to 256 runs, unless `mcse` is given too.
     """
-    _check_error(LIKELIHOOD_MCSE if mcse is None else mcse)
-    if particles is not None and not 1 <= particles <= MOST_PARTICLES:
-        raise InputError(f"The number of particles must be from 1 to {MOST_PARTICLES:,}, not {particles}.")
+    limits.require_within(*ERRORS, Monte_Carlo_error=mcse)
+    limits.require_within(1, MOST_PARTICLES, number_of_particles=particles)
     job = Job.of(model, {**options, "seed": seed, "workers": 1, "progress": progress})
     with job.started("likelihood") as runner:
         return find_likelihood(job.model, parameters or {}, mcse, generator(job.seed), runner, particles)
@@ -95,12 +94,7 @@ def likelihood_profile(
     Those in `parameters` are held, and the rest maximised at each value. So holding them all gives a
     slice, and holding none a profile.
     """
-    _check_error(mcse)
+    limits.require_within(*ERRORS, Monte_Carlo_error=mcse)
     job = Job.of(model, {**options, "seed": seed, "workers": workers, "progress": progress})
     with job.started("profile") as runner:
         return find_profile(job.model, parameter, values, parameters or {}, mcse, job.seed, runner)
-
-
-def _check_error(mcse: float) -> None:
-    if not 0.001 <= mcse <= 10:
-        raise InputError(f"The Monte Carlo error to reach must be from 0.001 to 10, not {mcse}.")

@@ -1,6 +1,6 @@
-"""`bias`, `calibrate` and `efficiency`."""
+"""The commands that judge methods: `bias`, `calibrate`, `efficiency`, `study` and `validate`."""
 
-import itertools
+import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,30 +8,42 @@ from typing import Any, Unpack
 
 from sealpop import limits
 from sealpop.arguments import checked, warn_unused
-from sealpop.compare.bias import LIMIT_ESS, Grid, study_bias
-from sealpop.compare.bias_result import BiasStudy
+from sealpop.compare.bias import LIMIT_ESS, BiasStudy, Grid, study_bias
 from sealpop.compare.calibration import Calibration, run_calibration
-from sealpop.compare.efficiency import FEWEST_FITS, Efficiency, at_effort, run_ladders
-from sealpop.compare.study.design import DataSet
+from sealpop.compare.efficiency import FEWEST_FITS, Efficiency, run_ladders
+from sealpop.compare.study.design import DataSet, crossed
+from sealpop.compare.study.result import RESERVED, Study
+from sealpop.compare.study.running import run_study
+from sealpop.compare.validate.procedure import Bench, Procedure
+from sealpop.compare.validate.result import Validation
+from sealpop.compare.validate.stress import PLANS, TINY
+from sealpop.data.grids import decode, read_bytes
 from sealpop.data.table import suggestion
 from sealpop.engines import AlgorithmEngine, AnyEngine, Engine, as_engine, as_engines, warn_ignored
+from sealpop.engines.algorithm import Algorithm, Command, as_algorithm
 from sealpop.errors import FitError, InputError
 from sealpop.job import Job
 from sealpop.models import Model
+from sealpop.models.loading import settled
 from sealpop.models.propriety import require_proper
 from sealpop.options import (
     BIAS_DISCOUNTS,
     BIAS_ENGINES,
     CALIBRATION_REPLICATES,
     REFERENCE_ESS,
+    STUDY_RUNS,
     TIMED_ENGINES,
     TIMED_REPLICATES,
+    VALIDATION_SECONDS,
     FitOptions,
+    Kind,
+    ModelOptions,
+    ValidationOptions,
 )
+from sealpop.report.filter import bias_page
+from sealpop.report.page import published
+from sealpop.report.studies import calibration_page, efficiency_page, study_page, validation_page, write_for_a_paper
 from sealpop.results.simulation import of_length
-from sealpop.results.tables import write_tables
-
-# `bias` and `calibrate`.
 
 BIAS_EFFORT = {"runs": 24, "ess": 10_000}
 
@@ -56,60 +68,37 @@ def measure_bias(
     survey. The other options are those of `fit`.
     """
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    if not 0 <= replicates <= limits.RUNS:
-        raise InputError(f"A bias study needs from 0 to {limits.RUNS:,} replicates.")
+    limits.require_within(0, limits.RUNS, replicates=replicates)
     chosen = as_engines(engines)
-    if len(chosen) == 1 and isinstance(chosen[0], AlgorithmEngine):
-        warn_unused(
-            ["discounts"] * (discounts is not None) + ["limit_ess"] * (limit_ess is not None), "on an algorithm"
-        )
-        return _algorithm_bias(model, chosen[0], particle_counts, replicates, given)
-    if "discount" in given:
-        discounts = [*(discounts or [1]), given.pop("discount")]
-    job, names = Job.of(model, BIAS_EFFORT | given), [engine.name for engine in chosen]
-    discounts = sorted({float(discount) for discount in (BIAS_DISCOUNTS if discounts is None else discounts)})
-    sizes = sorted(set(particle_counts)) or [job.filter.particles]
-    if not discounts:
-        raise InputError("A bias study needs at least one discount.")
-    if not names or not set(names) <= set(BIAS_ENGINES):
+    names, algorithm = [engine.name for engine in chosen], next(iter(chosen), None)
+    if len(chosen) == 1 and isinstance(algorithm, AlgorithmEngine):
+        warn_unused({"discounts": discounts is not None, "limit_ess": limit_ess is not None}, "on an algorithm")
+        job = Job.of(model, BIAS_EFFORT | given)
+        grid = Grid([1.0], sizes := sorted(set(particle_counts)) or [algorithm.particles(job)], None, algorithm)
+        settings = algorithm.settings(job) | {"engine": algorithm.name}
+    elif names and set(names) <= set(BIAS_ENGINES):
+        discounts = [*(discounts or [1]), given.pop("discount")] if "discount" in given else discounts
+        discounts = sorted({float(discount) for discount in (BIAS_DISCOUNTS if discounts is None else discounts)})
+        if not discounts:
+            raise InputError("A bias study needs at least one discount.")
+        warn_unused({"particle_counts": particle_counts and "liu-west" not in names}, "on the limit")
+        warn_unused({"limit_ess": limit_ess is not None and "limit" not in names}, "without the limit")
+        job = Job.of(model, BIAS_EFFORT | given)
+        ess = min(job.ess or LIMIT_ESS, LIMIT_ESS) if limit_ess is None else limit_ess
+        sizes = sorted(set(particle_counts)) or [job.filter.particles]
+        grid = Grid(discounts, sizes if "liu-west" in names else [], ess if "limit" in names else None)
+        settings = job.filter.identity() | {"discount": discounts}
+    else:
         raise InputError(
             f"A bias study's engines are limit, liu-west or both, or one algorithm, not {', '.join(names) or 'none'}."
         )
-    ess = min(job.ess or LIMIT_ESS, LIMIT_ESS) if limit_ess is None else limit_ess
-    for name, discount, size in itertools.product(names, discounts, sizes):
-        # Refuses a bad value, or one that needs too much memory, before any work.
-        as_engine(name).identity(replace(job, ess=ess, filter=replace(job.filter, discount=discount, particles=size)))
-    warn_ignored(given, ["exact", *names])
-    warn_unused(["particle_counts"] * bool(particle_counts and "liu-west" not in names), "on the limit")
-    warn_unused(["limit_ess"] * (limit_ess is not None and "limit" not in names), "without the limit")
-    warn_unused(["particles"] * bool(particle_counts and "particles" in given), "beside particle counts")
-    grid = Grid(discounts, sizes * ("liu-west" in names), ess if "limit" in names else None)
-    settings = job.filter.identity() | {"discount": discounts, "particles": sizes, "simulated": replicates > 0}
-    return _run_bias(job, grid, replicates, settings)
-
-
-def _algorithm_bias(
-    model: str | Path | Model, engine: AlgorithmEngine, counts: Sequence[int], replicates: int, given: dict[str, Any]
-) -> BiasStudy:
-    job = Job.of(model, BIAS_EFFORT | given)
-    sizes = sorted(set(counts)) or [engine.particles(job)]
-    identities = [engine.identity(Job.of(job.model, {"particles": size, "runs": job.runs})) for size in sizes]
-    warn_ignored(given, ["exact", engine])
-    warn_unused(["particles"] * bool(counts and "particles" in given), "beside particle counts")
-    settings = identities[0] | {"particles": sizes, "simulated": replicates > 0}
-    return _run_bias(job, Grid([1.0], sizes, None, engine), replicates, settings)
-
-
-def _run_bias(job: Job, grid: Grid, replicates: int, settings: dict[str, Any]) -> BiasStudy:
-    with job.started("bias", **settings) as runner:
+    for engine, own, *_ in grid.jobs(job):
+        engine.identity(own)  # Refuses a bad value, or one that needs too much memory, before any work.
+    warn_ignored(given, ["exact", *chosen])
+    warn_unused({"particles": particle_counts and "particles" in given}, "beside particle counts")
+    with job.started("bias", **settings | {"particles": sizes, "simulated": replicates > 0}) as runner:
         study = study_bias(job, grid, replicates, runner)
-    if job.folder is not None:
-        from sealpop.report.bias import bias_page
-
-        tables = {"bias": study.table, "correlations": study.correlations, "discounts": study.settings}
-        write_tables(job.folder, tables | ({"limit": study.the_limit.table} if study.the_limit else {}))
-        bias_page(study).write(job.folder, study.as_read)
-    return study
+    return published(study, job.folder, bias_page)
 
 
 @checked
@@ -130,23 +119,14 @@ def calibrate(
     lighter = dict(engine.light)
     job = Job.of(model, {"ess": 400, "runs": 4} | lighter | {k: v for k, v in options.items() if v is not None})
     warn_ignored(options, [engine])
-    if not 2 <= replicates <= limits.RUNS:
-        raise InputError(f"Calibration needs from 2 to {limits.RUNS:,} replicates, not {replicates}.")
+    limits.require_within(2, limits.RUNS, replicates=replicates)
+    limits.require_within(2, len(job.model.counts.years), number_of_years=years)
     if years is not None:
-        if not 2 <= years <= (most := len(job.model.counts.years)):
-            raise InputError(f"The number of years must be from 2 to the table's {most}, not {years}.")
         job = replace(job, model=of_length(job.model, years))
     with job.started("calibrate", **engine.identity(job), ess=job.ess, runs=job.runs) as runner:
         calibration = run_calibration(job, engine, replicates, runner)
-    if job.folder is not None:
-        from sealpop.report.studies import calibration_page
+    return published(calibration, job.folder, calibration_page)
 
-        write_tables(job.folder, {"calibration": calibration.table, "ranks": calibration.ranks})
-        calibration_page(calibration).write(job.folder, calibration.as_read)
-    return calibration
-
-
-# `efficiency`.
 
 # Each should halve the noise of the one before.
 MULTIPLES = (1, 4, 16)
@@ -175,19 +155,18 @@ def efficiency(
     job, chosen = Job.of(model, options), as_engines(engines)
     if not chosen:
         raise InputError("Name at least one engine.")
-    if not FEWEST_FITS <= replicates <= limits.RUNS:
-        raise InputError(f"The replicates must number from {FEWEST_FITS} to {limits.RUNS:,}, not {replicates}.")
+    limits.require_within(FEWEST_FITS, limits.RUNS, replicates=replicates)
     ladders = _ladders(job, chosen, efforts or {})
     if reference_ess is None:
         reference_ess = min(REFERENCE_MULTIPLE * job.ess, limits.ESS) if job.ess else REFERENCE_ESS
     for engine, effort in ((engine, effort) for engine, ladder in ladders.items() for effort in ladder):
-        engine.identity(at_effort(job, engine, effort))  # Refuses a bad or huge one before any work.
+        engine.identity(job.with_effort(engine.effort[0], effort))  # Refuses a bad or huge one before any work.
     as_engine("exact").identity(replace(job, ess=reference_ess))
     warn_ignored(options, ["exact", *chosen])
     require_proper(job.model)
 
     # Saved fits are named by their effort, so a folder serves for any.
-    settings = {engine.name: engine.settings(at_effort(job, engine, engine.effort[1])) for engine in chosen}
+    settings = {engine.name: engine.settings(job.with_effort(*engine.effort)) for engine in chosen}
     with job.started("efficiency", engines=settings, runs=job.runs, simulated=simulated) as runner:
         if simulated:
             rough = DataSet.real(replace(job, ess=limits.ROUGH_ESS), runner.within("data"))
@@ -198,12 +177,7 @@ def efficiency(
         result = Efficiency(job.model, data.reference, *run_ladders(job, ladders, replicates, data, runner), simulated)
     if not result.measured:
         raise FitError(f"No engine finished enough fits to measure. {' '.join(result.problems)}")
-    if job.folder is not None:
-        from sealpop.report.studies import efficiency_page
-
-        write_tables(job.folder, {"efficiency": result.table, "overall": result.overall, "floors": result.floors})
-        efficiency_page(result).write(job.folder, result.as_read)
-    return result
+    return published(result, job.folder, efficiency_page)
 
 
 def _ladders(job: Job, engines: list[Engine], given: Mapping[str, Sequence[int]]) -> dict[Engine, list[int]]:
@@ -220,3 +194,128 @@ def _ladders(job: Job, engines: list[Engine], given: Mapping[str, Sequence[int]]
         usual = [max(highest // multiple, min(highest, LEAST_EFFORT)) for multiple in MULTIPLES]
         ladders[engine] = sorted(set(given.get(engine.name, usual)))
     return ladders
+
+
+# `study`, and the file that describes one.
+
+FILE_KEYS = ("model", "methods", "datasets", "truth", "seconds", "runs", "reference_ess", "seed")
+
+
+@checked
+def study(
+    model: str | Path | Model,
+    methods: Mapping[str, Mapping[str, Any]],
+    datasets: int = 0,
+    *,
+    truth: Mapping[str, float] | None = None,
+    seconds: float | None = None,
+    runs: int = STUDY_RUNS,
+    reference_ess: int | None = None,
+    **options: Unpack[ValidationOptions],
+) -> Study:
+    """Make `runs` independent runs of each method on each data set, and measure them against the exact posterior.
+
+    `methods` maps a label to a dictionary with an `engine`, as `fit` takes it, and that engine's options. Lists of
+    values are crossed. An algorithm of your own finds any other keys in `task.settings`. With three or more numbers
+    of `particles`, the method's limit is extrapolated.
+
+    `datasets` adds that many simulated data sets to the real one. They are simulated at the values in `truth`, and for
+    any other parameter at a draw of the posterior. `seconds` gives one run of each method that processor time, by
+    setting its `particles` or `ess`. With `out`, the same call resumes, and may add runs, data sets or methods.
+    """
+    job, chosen = Job.of(model, {**options, "ess": reference_ess}), list(crossed(methods))
+    if not chosen:
+        raise InputError("A study needs at least one method.")
+    limits.require_within(2, limits.RUNS, runs=runs)
+    limits.require_within(0, limits.RUNS, simulated_data_sets=datasets)
+    limits.require_within(0.001, 1e5, seconds_for_a_run=seconds)
+    for method in chosen:
+        for name in method.settings.keys() & RESERVED:
+            raise InputError(f"The method {method.label!r} sets {name}, which is a column of the table. Rename it.")
+        method.engine.identity(method.job(job))  # Refuses a bad or huge one before any work.
+    warn_unused({"truth": truth and not datasets}, "without simulated data sets")
+    if seconds and (sized := [method.label for method in chosen if method.effort]):
+        warn_unused(["seconds"], f"on {', '.join(dict.fromkeys(sized))}, whose effort is given")
+    settled(job.model, truth or {})
+    require_proper(job.model)
+
+    with job.started("study", truth=dict(truth or {})) as runner:
+        real, results, notes = run_study(job, chosen, datasets, truth, seconds, runs, runner)
+    if not any(results):
+        raise FitError(f"No run of any method finished. {results[0].failures[0]}")
+    result = Study(real.job.model, results, (*job.model.counts.notes, *notes))
+    if job.folder is not None:
+        write_for_a_paper(result, job.folder)
+    return published(result, job.folder, study_page)
+
+
+def read_study(file: str) -> dict[str, Any]:
+    """The arguments of `study`. Any file that it names is sought beside it."""
+    path, known = Path(file), [*FILE_KEYS, *ModelOptions.__annotations__]
+    try:
+        content = tomllib.loads(decode(read_bytes(path), file, []))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{file} is not valid TOML: {error}.") from None
+    for key in content.keys() - set(known):
+        raise InputError(f"{file} has the key {key!r}, which a study does not take.{suggestion(key, known)}")
+    methods = content.get("methods")
+    if not isinstance(methods, dict) or not all(isinstance(method, dict) for method in methods.values()):
+        raise InputError(f'{file} needs a table for each method, such as [methods.filter] with engine = "liu-west".')
+
+    def beside(name: Any) -> Any:
+        return str(path.parent / name) if isinstance(name, str) and Path(name.partition(":")[0]).suffix else name
+
+    for method in methods.values():
+        if "command" in method:
+            method["engine"] = Command(method.pop("command"))
+        elif "engine" in method:
+            method["engine"] = beside(method["engine"])
+    files = {key: beside(content[key]) for key in ("model", "pups", "data", "harvest", "covariates") if key in content}
+    return {"model": "british"} | content | files
+
+
+# A validation makes hundreds of runs, so one that takes this long has probably hung.
+TIMEOUT = 120.0
+MOST_PARTICLES = 10_000_000
+
+
+@checked
+def validate(
+    algorithm: Any,
+    model: str | Path | Model = "british",
+    *,
+    kind: Kind | None = None,
+    parameters: Mapping[str, float] | None = None,
+    particles: int | None = None,
+    seconds: float = VALIDATION_SECONDS,
+    timeout: float | None = None,
+    skip: Sequence[str] = (),
+    **options: Unpack[ValidationOptions],
+) -> Validation:
+    """Run an algorithm many times, and test whatever it returns against the exact answer.
+
+    `algorithm` is a function of a task, "FILE.py:NAME" or a `Command`. Its `kind` says when it should be right: a
+    "filter" as its particles grow; a "chain" with any number of them, as `task.iterations` grows; and a "kernel"
+    at once, from the exact draw `task.start`. By default, draws with a column "chain" are a chain's.
+
+    `parameters` fixes values, and the rest stay free; if the algorithm cannot run so, they are fixed at their
+    posterior medians. `particles` is the least to try. `seconds` limits the whole job's processor time, and `timeout`
+    stops one run (by default after 120 s). `skip` names stress data to leave out, such as "gaps", or "tiny" runs.
+
+    In a test suite, write `sealpop.validate(my_filter, "ricker", parameters=...).assert_passes()`.
+    """
+    if not 0 < seconds < float("inf"):
+        raise InputError(f"The time limit must be a number of seconds above zero, not {seconds}.")
+    limits.require_within(2, MOST_PARTICLES, number_of_particles=particles)
+    for name in set(skip) - (known := PLANS | TINY).keys():
+        raise InputError(f"There are no stress data {name!r}; there are {', '.join(known)}.{suggestion(name, known)}")
+    timeout = TIMEOUT if timeout is None and not isinstance(algorithm, Algorithm) else timeout
+    tested, job = as_algorithm(algorithm, timeout), Job.of(model, options)
+    if not job.model.observed.in_likelihood.any():
+        raise InputError("The likelihood uses none of these data, so there is nothing for a filter to do.")
+    warn_ignored(options, [])
+    fixed = dict(parameters or {})
+    with job.started("validate", algorithm=tested.digest, parameters=fixed) as runner:
+        bench = Bench(job.model, fixed, job.seed, runner)
+        validation = Procedure(tested, bench, seconds, particles, skip, kind).run()
+    return published(validation, job.folder, validation_page)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.bias_result import BiasStudy
+from sealpop.compare.bias import BiasStudy
 from sealpop.compare.filtered import Check
 from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
 from sealpop.compare.verdicts import Margin, has_errors, judge, worst
@@ -19,7 +19,7 @@ from sealpop.results import Fit
 from sealpop.results.discrepancy import shared_labels
 from sealpop.results.outside import coverage, relabelled
 from sealpop.results.tables import Shown, trusted
-from sealpop.results.wording import capitalised, named, plus_minus, rounded
+from sealpop.results.wording import capitalised, distance, named, plus_minus
 from sealpop.smc.budget.result import Budget
 
 SHOWN = ["engine", "quantity", "difference_sd", "mcse", "sd_ratio", "verdict", "as_run"]
@@ -205,8 +205,7 @@ class Comparison(Shown):
         if not outside.any():
             return f"most in {self._flaw(engine)}"
         row = rows.iloc[np.argmax(rows["difference_sd"].abs() + stretch)]
-        size = abs(row["difference_sd"])
-        amount = plus_minus(size, row["mcse"]) if with_error and row["errors_hold"] else rounded(size, max(size, 0.1))
+        amount = distance(row["difference_sd"], row["mcse"] if with_error and row["errors_hold"] else None)
         return (
             f"most on {named(row['quantity'], self.model)}: its mean is {amount} SD too "
             f"{'high' if row['difference_sd'] > 0 else 'low'}, and its SD is {row['sd_ratio']:.2f} times the "
@@ -261,7 +260,7 @@ class Comparison(Shown):
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         verdicts = map(self.sentence, self.names)
-        return [*self.needs, *self.findings, *verdicts, *self.notes], self.shown[SHOWN]
+        return [*self.needs, *self.findings, *verdicts], self.shown[SHOWN]
 
 
 def _evidence(fit: Fit) -> str:

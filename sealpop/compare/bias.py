@@ -14,21 +14,26 @@ All are in SDs of the true posterior.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, stdtrit
 
-from sealpop.compare.bias_result import SETTING, BiasStudy, ParticleStudy
-from sealpop.compare.split import smoothing_bias, split_columns
+from sealpop.compare.split import largest_shift, largest_stretch, part_of, smoothing_bias, split_columns
 from sealpop.compare.study.design import DataSet
 from sealpop.engines import Engine, as_engine
 from sealpop.errors import FitError, InputError
 from sealpop.job import Job
+from sealpop.models import Model
 from sealpop.options import DEFAULT
 from sealpop.results import Fit, Posterior
 from sealpop.results.discrepancy import Discrepancy, Moments
-from sealpop.results.posterior import INTERVAL, TOTAL
+from sealpop.results.posterior import INTERVAL, TOTAL, freedom_among
+from sealpop.results.tables import Shown, trusted
+from sealpop.results.wording import plus_minus
 from sealpop.runs import Runner
+from sealpop.smc.liu_west.pooling import least_particles
 from sealpop.smc.weights import Jackknife, Weights
 
 LIMIT_ESS = DEFAULT["ess"]
@@ -67,8 +72,20 @@ class Grid:
     limit_ess: int | None
     algorithm: Engine | None = None
 
+    def jobs(self, job: Job) -> Iterator[tuple[Engine, Job, float, str]]:
+        """Each fit's engine, job, particles and name: the limits first, and discount 1 before the others."""
+        sizes: Sequence[Any] = self.sizes if self.limit_ess is None else [np.inf, *self.sizes]
+        for size, discount in product(sizes, sorted(self.discounts, reverse=True)):
+            own, name = replace(job, filter=replace(job.filter, discount=discount)), f"discount{discount:.10g}"
+            if size == np.inf:
+                yield as_engine("limit"), replace(own, ess=self.limit_ess), size, name
+            elif self.algorithm:
+                yield self.algorithm, own.with_effort("particles", size), size, f"particles{size}"
+            else:
+                yield as_engine("liu-west"), own.with_effort("particles", size), size, f"{name}-{size}"
 
-def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> BiasStudy:
+
+def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> "BiasStudy":
     """On the job's data or, with `replicates`, on data simulated from draws of its posterior."""
     real, warnings = DataSet.real(job, runner), list[str]()
     reference, parts = real.reference, [] if replicates else [_measure(job, real.reference, grid, runner, warnings)]
@@ -77,8 +94,10 @@ def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> BiasStu
         parts.append(_measure(data.job, data.reference, grid, part, warnings))
     keys = ([*SETTING, "quantity"], [*SETTING, "parameter", "quantity"], SETTING)
     tables = [_averaged(frames, key) for frames, key in zip(zip(*parts, strict=True), keys, strict=True)]
-    study = BiasStudy.of(tables, reference, job.filter.jitter, replicates, tuple(dict.fromkeys(warnings)))
-    return study if grid.algorithm is None else ParticleStudy(**vars(study), engine=grid.algorithm.title)
+    table, correlations, settings = tables
+    said, algorithm = tuple(dict.fromkeys(warnings)), grid.algorithm.title if grid.algorithm else ""
+    study = BiasStudy(table, correlations, settings, reference, job.filter.jitter, replicates, None, said, algorithm)
+    return study.with_limit_apart()
 
 
 def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: list[str]) -> list[pd.DataFrame]:
@@ -121,26 +140,19 @@ def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: lis
 
 
 def _fits(job: Job, grid: Grid, runner: Runner, warnings: list[str]) -> Iterator[tuple[float, float, Fit]]:
-    """Each discount, number of particles and fit: the limits first, and discount 1 before the others."""
-    discounts = sorted(grid.discounts, reverse=True)
-    for discount in discounts if grid.limit_ess else ():
-        own_job = replace(job, ess=grid.limit_ess, filter=replace(job.filter, discount=discount))
+    """Each discount, number of particles and fit. A limit that fails is left out, if there are filters too."""
+    for engine, own, size, name in grid.jobs(job):
+        discount = own.filter.discount
+        subject = f"At discount {discount:.10g} the limit" if engine.is_limit else f"With {size:,} particles it"
         try:
-            fit = as_engine("limit").fit(own_job, runner.within(f"discount{discount:.10g}"))
+            fit = engine.fit(own, runner.within(name))
         except (FitError, InputError) as error:
-            if not grid.sizes:
+            if not (engine.is_limit and grid.sizes):
                 raise
-            warnings.append(f"At discount {discount:.10g} the limit could not be found. {error}")
+            warnings.append(f"{subject} could not be found. {error}")
             continue
-        warnings += [f"At discount {discount:.10g} the limit has not converged. {text}" for text in fit.problems[:1]]
-        yield discount, np.inf, fit
-    for size, discount in product(grid.sizes, discounts):
-        own_job = replace(job, particles=size, filter=replace(job.filter, particles=size, discount=discount))
-        if grid.algorithm is None:
-            fit = as_engine("liu-west").fit(own_job, runner.within(f"discount{discount:.10g}-{size}"))
-        else:
-            fit = grid.algorithm.fit(own_job, runner.within(f"particles{size}"))
-            warnings += [f"With {size:,} particles it has not converged. {text}" for text in fit.problems[:1]]
+        if engine.is_limit or grid.algorithm:
+            warnings += [f"{subject} has not converged. {text}" for text in fit.problems[:1]]
         yield discount, size, fit
 
 
@@ -201,3 +213,200 @@ def _averaged(frames: Sequence[pd.DataFrame], keys: list[str]) -> pd.DataFrame:
         if name.endswith("mcse"):
             means[name] = errors[before]
     return means.reset_index()[frames[0].columns]
+
+
+# The findings of a bias study, and the recommendation that they support.
+
+SETTING = ["discount", "particles"]
+# A bias or a lead counts as shown at this many Monte Carlo errors. Several quantities are looked at.
+CLEAR = 3.5
+LEAD = 2.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BiasStudy(Shown):
+    """`table`, `correlations` and `settings` are bias.csv, correlations.csv and discounts.csv.
+
+    They are the finite filters'. `limit` is the same study of the limit, if that was run too. If it
+    was run alone, the tables are its own, with infinitely many particles. A user's `algorithm` has no discount.
+    """
+
+    table: pd.DataFrame
+    correlations: pd.DataFrame
+    settings: pd.DataFrame
+    reference: Fit
+    jitter: str
+    replicates: int
+    limit: "BiasStudy | None" = None
+    warnings: tuple[str, ...] = ()
+    algorithm: str = ""
+
+    def with_limit_apart(self) -> "BiasStudy":
+        """From tables that have the limit's rows among them."""
+
+        def part(limit: bool, inner: BiasStudy | None = None) -> BiasStudy:
+            tables = self.table, self.correlations, self.settings
+            own = (table[np.isinf(table["particles"]) == limit].reset_index(drop=True) for table in tables)
+            table, correlations, settings = (
+                t.dropna(axis=1, how="all") if limit else t.astype({"particles": int}) for t in own
+            )
+            return replace(self, table=table, correlations=correlations, settings=settings, limit=inner)
+
+        infinite = np.isinf(self.table["particles"])
+        return part(True) if infinite.all() else part(False, part(True) if infinite.any() else None)
+
+    def with_limit(self, table: str) -> pd.DataFrame:
+        """The table of this name as it is shown, with the limit's rows first."""
+        return pd.concat([one.trusted(getattr(one, table)) for one in (self.limit, self) if one is not None])
+
+    @property
+    def model(self) -> Model | None:
+        return self.reference.model
+
+    @property
+    def is_limit(self) -> bool:
+        return bool(np.isinf(self.settings["particles"]).all())
+
+    @property
+    def the_limit(self) -> "BiasStudy | None":
+        """The limit's study, whether it was run alone or not."""
+        return self if self.is_limit else self.limit
+
+    @property
+    def headline(self) -> pd.DataFrame:
+        return self.table[self.table["quantity"].isin(self.reference.headline)]
+
+    def trusted(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Rows of this study's tables as they are shown, with no error that does not hold."""
+
+        def hold(study: BiasStudy, keys: list[str]) -> np.ndarray:
+            return rows[keys].merge(study.settings, how="left", on=keys)["errors_hold"].to_numpy() == 1
+
+        rows = trusted(rows, hold(self, SETTING))
+        if self.limit is not None:
+            split = rows.filter(regex="^(limit|too_few)_")
+            rows[split.columns] = trusted(split, hold(self.limit, ["discount"]))
+        return rows
+
+    @property
+    def problems(self) -> list[str]:
+        problems = [f"The reference has not converged. {problem}" for problem in self.reference.problems]
+        doubtful = self.settings[self.settings["errors_hold"] < 1]
+        problems += self.warnings
+        if len(doubtful) and not (self.is_limit or self.algorithm) and self.reference.converged:
+            several = self.settings["particles"].nunique() > 1
+            where = f", with up to {doubtful['particles'].max():,} particles," if several else ""
+            worst = doubtful.loc[(doubtful["particles"] / doubtful["ancestral_ess"]).idxmax()]
+            advice = least_particles(worst["runs"] * worst["particles"], worst["ancestral_ess"])
+            problems.append(
+                f"At discount {_listed(doubtful)}{where} the filter is short of ancestors or runs, so its errors are "
+                f"mostly those of too few particles, and their Monte Carlo errors are unreliable. {advice}"
+            )
+        return problems
+
+    @property
+    def findings(self) -> list[str]:
+        """For each discount: the limit's bias, and then what too few particles add, at the most studied."""
+        if self.algorithm:
+            return [f"With {size:,} particles: {self._bias_at(1.0, size)}." for size in self.settings["particles"]]
+        most, limit, sentences = self.settings["particles"].max(), self.the_limit, []
+        for discount in self.settings["discount"].unique():
+            known = limit is not None and discount in limit.settings["discount"].to_numpy()
+            sentence = f"Discount {discount:.10g}: {(limit if limit and known else self)._bias_at(discount)}."
+            if known and limit is not self:
+                rows, setting = self._at(discount)
+                shift = largest_shift(part_of(self.trusted(rows), "too_few"), self.model)
+                sentence += f" Against the limit, with {setting['runs']:.0f} runs of {most:,} particles, {shift}."
+            sentences.append(sentence)
+        return sentences
+
+    def _at(self, discount: float, size: float | None = None) -> tuple[pd.DataFrame, pd.Series]:
+        """The headline rows and the setting, by default at the most particles studied."""
+        size, tables = size or self.settings["particles"].max(), (self.headline, self.settings)
+        rows, settings = (t[(t["discount"] == discount) & (t["particles"] == size)] for t in tables)
+        return rows, settings.iloc[0]
+
+    def _clear(self, discount: float, size: float | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The rows whose means are clearly off, and those whose SDs are."""
+        rows, setting = self._at(discount, size)
+        # Errors that come from few runs or data sets are uncertain too, so Student's t raises the bar.
+        freedom = freedom_among(self.replicates if self.replicates > 1 else setting["effective_runs"])
+        bar = stdtrit(freedom, ndtr(CLEAR)) if setting["errors_hold"] == 1 else np.inf
+        shifted, stretched = rows["bias_sd"].abs() > bar * rows["mcse"], (rows["sd_ratio"] - 1).abs()
+        return rows[shifted], rows[stretched > bar * rows["sd_ratio_mcse"]]
+
+    def _bias_at(self, discount: float, size: float | None = None) -> str:
+        (rows, setting), (shifted, stretched) = self._at(discount, size), self._clear(discount, size)
+        sound, clear = setting["errors_hold"] == 1, len(shifted) or len(stretched)
+        verdict = "clear bias" if clear else "no bias shown" if sound else "too noisy to tell bias from error"
+        if self.is_limit:
+            verdict = f"{verdict} with infinitely many particles" if sound else "the limit failed its checks"
+        worst = f"{verdict}; at worst, {largest_shift(self.trusted(shifted if len(shifted) else rows), self.model)}"
+        spreads = stretched if len(stretched) or not self.is_limit else rows
+        return f"{worst}, and {largest_stretch(self.trusted(spreads), self.model)}" if len(spreads) else worst
+
+    @property
+    def recommendation(self) -> str:
+        """The discount with the least total error at the most particles studied, if it can be told."""
+        if self.is_limit:
+            return self._from_the_limit()
+        rows = self.settings[self.settings["particles"] == self.settings["particles"].max()]
+        best = rows.loc[rows["total_error"].idxmin()]
+        budget = f"{best['runs']:.0f} runs of {best['particles']:,.0f} particles"
+        least = f"{plus_minus(best['total_error'], self.trusted(rows)['total_error_mcse'][best.name])} SD"
+        if self.algorithm and best["errors_hold"] < 1:
+            return f"At {budget}, the bias of {self.algorithm} is not known, since a fit failed its checks."
+        if self.algorithm and any(map(len, self._clear(1.0))):
+            return f"At {budget}, {self.algorithm} is biased. If more particles do not help, the fault is its own."
+        if self.algorithm:
+            return f"At {budget}, no bias is shown in {self.algorithm}."
+        if best["errors_hold"] < 1:
+            return (
+                f"At {budget}, these runs cannot tell which discount is best: even at {best['discount']:.10g}, where "
+                f"the total error is least ({least}), the filter has not converged."
+            )
+        if len(rows) == 1:
+            return f"At {budget}, discount {_listed(rows)} has a total error of {least}. Study several to choose one."
+        gap = (rows["total_error"] - best["total_error"]) / np.hypot(rows["total_error_mcse"], best["total_error_mcse"])
+        tied, worse = rows[~(gap > LEAD)], rows[gap > LEAD]
+        if len(tied) == 1:
+            return f"At {budget}, use discount {_listed(tied)}: it has the least total error, {least}."
+        avoid = f" Avoid {_listed(worse)}: the error there is clearly larger." if len(worse) else ""
+        return (
+            f"At {budget}, these runs cannot tell discounts {_listed(tied)} apart. The least total error is {least}, "
+            f"at {best['discount']:.10g}.{avoid}"
+        )
+
+    def _from_the_limit(self) -> str:
+        """With no particle noise to buy off, less smoothing is always better. So it says where the bias starts."""
+        sound = self.settings[self.settings["errors_hold"] == 1]
+        biased = np.array([any(map(len, self._clear(discount))) for discount in sound["discount"]], dtype=bool)
+        parts = [f"no bias is shown at discount {_listed(sound[~biased])}"] * (not biased.all())
+        parts += [f"the filter is biased at discount {_listed(sound[biased])}"] * bool(biased.any())
+        if not parts:
+            return "The limit or the reference failed its checks at every discount, so the bias is not known."
+        return f"With infinitely many particles, {', and '.join(parts)}."
+
+    @property
+    def answers(self) -> list[str]:
+        """What the limit shows, and then the recommendation."""
+        return [*([self.limit.recommendation] if self.limit else []), self.recommendation]
+
+    @property
+    def overview(self) -> pd.DataFrame:
+        """Each setting's total error, the limit's first."""
+        settings = self.with_limit("settings")
+        finite = settings["particles"] < np.inf
+        shown = settings[["discount", "particles", "total_error", "total_error_mcse", "bias", "noise"]].assign(
+            particles=settings["particles"].map("{:,.0f}".format).where(finite, "limit"),
+            ancestral_ess=settings["ancestral_ess"].where(finite),
+        )
+        shown = shown.drop(columns=["discount", "ancestral_ess"] if self.algorithm else [])
+        return shown.dropna(axis=1, how="all").reset_index(drop=True)
+
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return [*self.answers, *self.findings], self.overview
+
+
+def _listed(rows: pd.DataFrame) -> str:
+    return ", ".join(f"{discount:.10g}" for discount in rows["discount"].unique())

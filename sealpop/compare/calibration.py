@@ -17,8 +17,7 @@ from sealpop.errors import AlgorithmError, FitError
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
-from sealpop.results import Fit
-from sealpop.results.simulation import simulate_data
+from sealpop.results.simulation import simulate_data, specimen
 from sealpop.results.tables import Shown
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
@@ -128,10 +127,13 @@ class Calibration(Shown):
             f"{opening} fails calibration on {', '.join(table['quantity'][table['verdict'] == 'fails'])}; {covers}."
         ]
 
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        shown = ["quantity", "uniformity_p", "coverage_50", "coverage_95", "coverage_95_mcse", "verdict"]
+        return self.findings, self.table[shown]
+
 
 def run_calibration(job: Job, engine: Engine, replicates: int, runner: Runner) -> Calibration:
-    example = simulate_data(job.model, generator(job.seed))
-    labels = Fit(engine="truth", posterior=example.truth, model=example.model).overall
+    labels = specimen(job.model).overall
     task = partial(_replicate, job, engine, labels)
     found = dict(
         runner.run("replicate", task, range(replicates), f"Calibrating {engine.name} on {replicates} data sets")

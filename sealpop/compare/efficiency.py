@@ -1,14 +1,13 @@
 """Error against processor time: timed replicates of each engine at each effort, and what they show."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sealpop import limits
 from sealpop.compare.study.design import DataSet, Method
 from sealpop.compare.study.running import Runs, one_run
 from sealpop.engines import Engine, as_engine, engine_name
@@ -23,13 +22,6 @@ from sealpop.runs import Runner
 LIMIT_ESS = 640
 
 
-def at_effort(job: Job, engine: Engine, effort: int) -> Job:
-    if engine.effort[0] == "ess":
-        return replace(job, ess=effort)
-    settings = replace(job.filter, particles=effort)
-    return replace(job, particles=effort, abc_particles=min(effort, limits.ABC_PARTICLES), filter=settings)
-
-
 def run_ladders(
     job: Job, efforts: Mapping[Engine, Sequence[int]], replicates: int, data: DataSet, runner: Runner
 ) -> tuple[list[Runs], dict[str, Runs]]:
@@ -40,7 +32,8 @@ def run_ladders(
 
     def fits(engine: Engine, effort: int, count: int) -> Runs:
         method = Method(engine.name, engine, {engine.effort[0]: effort}, {})
-        task = partial(one_run, at_effort(job, engine, effort), engine, data.labels, (job.seed, effort), checked=True)
+        own = job.with_effort(engine.effort[0], effort)
+        task = partial(one_run, own, engine, data.labels, (job.seed, effort), checked=True)
         label = f"Fitting with {engine.name} at --{engine.effort[0]} {effort}"
         return Runs.of(method, data, runner.gather(f"{engine.name}-{effort}", task, range(count), label))
 
@@ -172,7 +165,7 @@ class Efficiency(Shown):
             yield "So few replicates give rough figures, and show only a gross bias. Use --replicates 8 or more."
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *(f"Warning: {problem}" for problem in self.problems)], self.overall
+        return self.findings, self.overall
 
 
 def _overall(step: Runs) -> dict[str, Any]:

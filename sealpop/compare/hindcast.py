@@ -1,4 +1,4 @@
-"""Forecasts made as if in past years, and scored against a random walk."""
+"""Forecasts made as if in past years, scored against a random walk; and how the estimates were later revised."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from sealpop.compare import retrospective
-from sealpop.compare.retrospective import Retrospective
 from sealpop.data import Counts
 from sealpop.data.times import Time
 from sealpop.errors import AlgorithmError, FitError, InputError
@@ -19,9 +17,65 @@ from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit
 from sealpop.results.checks import batchable
 from sealpop.results.forecast import futures
-from sealpop.results.posterior import INTERVAL
+from sealpop.results.posterior import INTERVAL, over_regions
 from sealpop.results.tables import Shown, trusted
-from sealpop.results.wording import error_text
+from sealpop.results.wording import error_text, plus_minus
+
+ESTIMATES = ["mean", "lower", "upper", "mcse"]
+PAST_COLUMNS = ["model", "origin", "year", *ESTIMATES, "full_mean", "converged"]
+RHO_COLUMNS = ["model", "quantity", "refits", "rho", "mcse", "converged"]
+
+
+@dataclass(eq=False)
+class Retrospective:
+    """One model's. `full` is its fit to all the data, and each refit is added as it is made."""
+
+    name: str
+    full: Fit
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    # For each refit: its row for its own last year, and the full fit's draws of the same size.
+    ends: list[tuple[dict[str, Any], np.ndarray]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.add(self.full)
+
+    def add(self, fit: Fit) -> None:
+        """Sizes are of the regions that this fit has. It may lack some that had not yet been counted."""
+        own, full, quantity = fit.posterior, self.full.posterior, self.full.main_quantity
+        regions = [full.regions.index(region) for region in own.regions]
+        for t, year in enumerate(own.years):
+            estimate = own.estimate(over_regions(quantity, own.population[quantity][t]))
+            later = over_regions(quantity, full.population[quantity][t, regions])
+            row = {"model": self.name, "origin": own.years[-1], "year": year, "full_mean": full.mean(later)}
+            self.rows.append(row | {name: estimate[name] for name in ESTIMATES} | {"converged": fit.converged})
+        if fit is not self.full:
+            self.ends.append((self.rows[-1], later))
+
+    def rho(self) -> Iterator[dict[str, Any]]:
+        """Mohn's: the mean relative difference in the refits' last years. It needs a size that is positive."""
+        if not self.ends or any(draws.min() < 0 or not draws.any() for _, draws in self.ends):
+            return
+        then, errors, now = np.transpose([(row["mean"], row["mcse"], row["full_mean"]) for row, _ in self.ends])
+        # The full fit's errors in different years go together, so they are summed within each of its draws.
+        from_full = self.full.posterior.mcse((then / now**2) @ np.array([draws for _, draws in self.ends]))
+        yield {
+            "model": self.name,
+            "quantity": self.full.main_quantity,
+            "refits": len(now),
+            "rho": np.mean(then / now - 1),
+            "mcse": np.hypot(from_full, np.linalg.norm(errors / now)) / len(now),
+            "converged": self.full.converged and all(row["converged"] for row, _ in self.ends),
+        }
+
+
+def about_rho(row: Any, plain_name: str) -> str:
+    if not row.converged:
+        return f"Mohn's rho for {row.model} is not reliable, since some of its fits have not converged."
+    return (
+        f"Mohn's rho for {row.model} is {plus_minus(row.rho, row.mcse)}: on average, a refit's latest estimate "
+        f"of the {plain_name} was {abs(row.rho):.1%} {'above' if row.rho > 0 else 'below'} what all the data now give."
+    )
+
 
 # The forecast to beat: a random walk with drift, fitted to one series.
 
@@ -126,8 +180,8 @@ def attempted(fitting: Callable[[], Fit], title: str, loss: str, problems: list[
 
 def predictions(
     model: Model, origins: Sequence[int], years: int, refit: Callable[[Model], Fit], seed: int, problems: list[str]
-) -> Iterator[dict[str, Any]]:
-    """A model's part of hindcast.csv. Origins with the same data share a refit, and one that fails loses no other."""
+) -> Iterator[tuple[Fit, list[dict[str, Any]]]]:
+    """Each refit, and its rows of hindcast.csv. Origins with the same data share one, and a failure loses no other."""
     counts = model.observed.counts
     informed = np.array([*counts.years[counts.seen.any(axis=1)], *(survey.year for survey in model.surveys)])
     latest = {origin: int(informed[informed <= origin].max()) for origin in origins}
@@ -140,15 +194,14 @@ def predictions(
         # A refit may leave out regions, which also changes how its columns are labelled.
         columns = np.flatnonzero(np.tile(np.isin(model.counts.regions, known.counts.regions), len(model.streams)))
         rng = generator(seed, last - counts.first_year)
-        found = _predicted(known, fit, counts, columns, own[-1] + years, rng)
+        found, rows = _predicted(known, fit, counts, columns, own[-1] + years, rng), []
         for origin in own:
             for t, r in np.argwhere(_targets(counts, origin, years)):
-                if r not in columns:
-                    continue
-                year, region, count = int(counts.years[t]), counts.regions[r], counts.values[t, r]
-                row = {"origin": counts.time_of(origin), "year": counts.shown[t], "region": region}
-                row |= {"count": count, "horizon": year - origin}
-                yield row | found[t, region] | {"converged": fit.converged}
+                if r in columns:
+                    row = {"origin": counts.time_of(origin), "year": counts.shown[t], "region": counts.regions[r]}
+                    row |= {"count": counts.values[t, r], "horizon": int(counts.years[t]) - origin}
+                    rows.append(row | found[t, counts.regions[r]] | {"converged": fit.converged})
+        yield fit, rows
 
 
 def _baseline(model: Model, row: dict[str, Any]) -> dict[str, Any]:
@@ -169,9 +222,8 @@ def _predicted(
     picks, values = batchable(posterior, FUTURES), truth.values[:, columns]
     params = model.params(posterior.theta[:, picks])
     years = range(len(posterior.years), min(through - truth.first_year + 1, len(values)))
-    for t, tracked in zip(
-        years, futures(model, params, posterior.extras["last_state"][..., picks], years, rng), strict=True
-    ):
+    later = futures(model, params, posterior.extras["last_state"][..., picks], years, rng)
+    for t, tracked in zip(years, later, strict=True):
         with np.errstate(all="ignore"):
             drawn = observed.sample_counts(t, observed.signals(tracked), params, rng)
             densities = observed.count_log_density(t, values[t][:, None], observed.signals(tracked), params)
@@ -220,8 +272,8 @@ class Hindcast(Shown):
             models,
             pd.DataFrame([row | _baseline(first, row) for row in rows], columns=columns),
             tuple(problems),
-            pd.DataFrame([row for one in past for row in one.rows], columns=retrospective.COLUMNS),
-            pd.DataFrame([row for one in past for row in one.rho()], columns=retrospective.RHO_COLUMNS),
+            pd.DataFrame([row for one in past for row in one.rows], columns=PAST_COLUMNS),
+            pd.DataFrame([row for one in past for row in one.rho()], columns=RHO_COLUMNS),
         )
 
     @cached_property
@@ -270,8 +322,7 @@ class Hindcast(Shown):
     @property
     def findings(self) -> list[str]:
         return [sentence for stream in self.streams for sentence in self._about(stream)] + [
-            retrospective.about_rho(row, self.models[row.model].plain_name(row.quantity))
-            for row in self.mohns_rho.itertuples()
+            about_rho(row, self.models[row.model].plain_name(row.quantity)) for row in self.mohns_rho.itertuples()
         ]
 
     def _about(self, stream: str) -> Iterator[str]:

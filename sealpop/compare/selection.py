@@ -162,7 +162,11 @@ class Selection(Shown):
         return self.shown.filter(regex="^(model|log_evidence|probability)(_no_survey)?$|^(mcse|aicc_weight)$")
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return super()._shown()[0], self.brief
+        return self.findings, self.brief
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for model in self._models if model for note in model.counts.notes))
 
     def _both(self, name: str) -> bool:
         return self.fits[name].converged and self.without_survey.get(name, self.fits[name]).converged

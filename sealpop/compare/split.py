@@ -13,7 +13,7 @@ from sealpop.engines import engine_name
 from sealpop.results import Fit
 from sealpop.results.discrepancy import Discrepancy, Gap, Moments, discrepancy, shared_labels
 from sealpop.results.tables import trusted
-from sealpop.results.wording import error_text, plain_name, plus_minus, rounded
+from sealpop.results.wording import distance, error_text, plain_name, plus_minus, rounded
 
 # Each part has the columns PART_sd, PART_mcse, PART_sd_ratio and PART_sd_ratio_mcse.
 PARTS = {"limit": "smoothing bias", "too_few": "too few particles"}
@@ -75,8 +75,7 @@ def _in_words(label: str, model: Any) -> str:
 def largest_shift(rows: pd.DataFrame, model: Any) -> str:
     """Such as "the mean of adult survival is 0.45 ± 0.04 SD too low"."""
     worst = rows.iloc[np.argmax(rows["bias_sd"].abs())]
-    size = abs(worst["bias_sd"])
-    amount = plus_minus(size, worst["mcse"]) if worst["mcse"] > 0 else rounded(size, max(size, 0.1))
+    amount = distance(worst["bias_sd"], worst["mcse"])
     side = "high" if worst["bias_sd"] > 0 else "low"
     return f"the mean of {_in_words(worst['quantity'], model)} is {amount} SD too {side}"
 

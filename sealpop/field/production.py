@@ -116,6 +116,9 @@ class Production(Shown):
         rest = [f"{more} more seasons are flagged in production.csv."] * (more > 0)
         return [*flagged[:FLAGS_LISTED], *rest, *advice(self.table["flag"].tolist(), self.constants)]
 
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return self.findings, self.table.iloc[:, :8]
+
     def curves(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Days, and the fitted whitecoat and moulted counts on each, for season `index`."""
         found, flown = self.estimates[index], self.seasons[index].days

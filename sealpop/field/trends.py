@@ -117,6 +117,9 @@ class Trends(Shown):
         shown = ["series", "model", "from", "to", "percent_a_year", "lower", "upper"]
         return self.table[shown + ["peak_year", "recent_percent_a_year"] * self.table["peak"].notna().any().item()]
 
+    def _shown(self) -> tuple[list[str], pd.DataFrame]:
+        return self.findings, self.brief
+
     @cached_property
     def fitted(self) -> pd.DataFrame:
         """The table in fitted.csv: the chosen model's mean in each year, with 95% limits."""

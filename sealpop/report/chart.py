@@ -1,19 +1,20 @@
-"""A small figure: described, and then written as SVG."""
+"""A small figure: described, and then written as SVG.
+
+A report has dozens, and matplotlib takes longer over them than the exact engine does over its fit. So `svg` writes
+them for reports directly, and `plots.figure` turns one into a matplotlib figure for `plot`.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from html import escape
 from typing import Any, Literal
 
 import numpy as np
 
 from sealpop.data.times import on_axis
-
-# A small figure, described and not yet drawn.
-#
-# A report has dozens, and matplotlib takes longer over them than the exact engine does over its fit.
-# So `svg` writes them for reports directly, and `style.figure` turns one into a matplotlib figure for `plot`.
+from sealpop.results.wording import setting_text
 
 # Okabe and Ito's colour-blind-safe palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -66,6 +67,7 @@ class Chart:
     y_within: tuple[float, float] = (-np.inf, np.inf)
     x_ticks: dict[float, str] | None = None
     y_ticks: dict[float, str] | None = None
+    log_x: bool = False
     log_y: bool = False
     marks: list[Mark] = field(default_factory=list)
     texts: list[tuple[float, float, str]] = field(default_factory=list)
@@ -99,6 +101,24 @@ class Chart:
         gap = np.full_like(x0, np.nan)
         self.line(np.c_[x0, x1, gap].ravel(), np.c_[y0, y1, gap].ravel(), label=label, colour=colour, size=size)
 
+    def estimates(
+        self,
+        x: Any,
+        y: Any,
+        error: Any,
+        index: int = 0,
+        label: str | None = None,
+        joined: bool = False,
+        size: float = 4.5,
+    ) -> None:
+        """Points, with two errors each way where those are known. On a log scale the errors are relative."""
+        colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
+        reach = np.exp(np.minimum(2 * error / y, 3)) if self.log_y else 2 * error
+        self.bars((x, x), (y / reach, y * reach) if self.log_y else (y - reach, y + reach), colour)
+        if joined:
+            self.line(x, y, index, colour=colour, size=1.1)
+        self.points(x, y, colour, label, marker=marker, size=size)
+
     def level(self, y: float) -> None:
         """A thin grey line right across."""
         self.line([-np.inf, np.inf], y, colour=GREY, size=0.8)
@@ -113,15 +133,12 @@ class Chart:
 
     @property
     def x_range(self) -> tuple[float, float]:
-        return _range([mark.x for mark in self.marks], self.x_limits, self.x_within)
+        return _range([mark.x for mark in self.marks], self.x_limits, self.x_within, self.log_x)
 
     @property
     def y_range(self) -> tuple[float, float]:
         values = [y for mark in self.marks for y in (mark.y, mark.top) if y is not None]
-        if not self.log_y:
-            return _range(values, self.y_limits, self.y_within)
-        low, high = _range([np.log10(y[y > 0]) for y in values], (None, None), (-300, 300))
-        return self.y_limits[0] or 10**low, self.y_limits[1] or 10**high
+        return _range(values, self.y_limits, self.y_within, self.log_y)
 
     def inside(self, mark: Mark) -> list[np.ndarray]:
         """Its x, y and any top, with ±∞ at the chart's edges, and nothing too low for a log scale."""
@@ -139,7 +156,10 @@ class Chart:
         self.marks.append(Mark(pen, x, y, rest[0] if rest else None, label))
 
 
-def _range(parts: list[np.ndarray], limits: Limits, within: tuple[float, float]) -> tuple[float, float]:
+def _range(parts: list[np.ndarray], limits: Limits, within: tuple[float, float], log: bool) -> tuple[float, float]:
+    if log:
+        low, high = _range([np.log10(part[part > 0]) for part in parts], (None, None), (-300, 300), False)
+        return limits[0] or 10**low, limits[1] or 10**high
     values = np.concatenate([*parts, [limit for limit in limits if limit is not None]])
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
@@ -147,6 +167,14 @@ def _range(parts: list[np.ndarray], limits: Limits, within: tuple[float, float])
     low = max(low - margin, within[0]) if limits[0] is None else limits[0]
     high = min(high + margin, within[1]) if limits[1] is None else limits[1]
     return (low, high) if high > low else (low, low + max(abs(low), 1.0))
+
+
+def against(settings: Sequence[Any], x_label: str, y_label: str, ideal: float = 0.0, height: float = 2.3) -> Chart:
+    """With the settings evenly spaced from 0, and a line at the `ideal` value."""
+    chart = Chart(x_label, y_label, height, x_limits=(-0.4, len(settings) - 0.5))
+    chart.x_ticks = dict(enumerate(map(setting_text, settings)))
+    chart.level(ideal)
+    return chart
 
 
 # Writes a `Chart` as SVG. Lengths are in points.
@@ -171,19 +199,14 @@ def svg(chart: Chart) -> str:
     width, height = 72 * chart.width, 72 * chart.height
     (x0, x1), (y0, y1) = chart.x_range, chart.y_range
     y_ticks = (_log_ticks(y0, y1) if chart.log_y else _ticks(y0, y1)) if chart.y_ticks is None else chart.y_ticks
-    x_ticks = _ticks(x0, x1, chart.x_label in TIMES, 36) if chart.x_ticks is None else chart.x_ticks
+    usual = _log_ticks(x0, x1) if chart.log_x else _ticks(x0, x1, chart.x_label in TIMES, 36)
+    x_ticks = usual if chart.x_ticks is None else chart.x_ticks
     # Rows that are named, and not numbered, are read as text is.
     y_size = LABEL_SIZE if chart.y_ticks and not chart.y_label else TICK_SIZE
     longest = ASPECT * y_size * max((len(line) for text in y_ticks.values() for line in text.split("\n")), default=0)
     left = min(max(longest, 20 * bool(y_ticks)) + 7 + 15 * bool(chart.y_label), 0.6 * width)
     right, top, bottom = width - 14, 6, height - (34 if chart.x_label else 8)
-    scale = np.log if chart.log_y else np.asarray
-
-    def across(x: np.ndarray | float) -> np.ndarray:
-        return (left + (np.asarray(x) - x0) / (x1 - x0) * (right - left)).clip(-1e4, 1e4)
-
-    def up(y: np.ndarray | float) -> np.ndarray:
-        return (bottom - (scale(y) - scale(y0)) / (scale(y1) - scale(y0)) * (bottom - top)).clip(-1e4, 1e4)
+    across, up = partial(_along, x0, x1, chart.log_x, left, right), partial(_along, y0, y1, chart.log_y, bottom, top)
 
     parts = [f'<clipPath id="c"><path d="M{left:.1f} {top - 2}H{right + 2}V{bottom + 1:.1f}H{left:.1f}z"/></clipPath>']
     parts.append('<g clip-path="url(#c)">')
@@ -207,6 +230,12 @@ def svg(chart: Chart) -> str:
     room = (right - left) / (x1 - x0)
     parts += [_text(across(x), up(y) + 3, text, LABEL_SIZE, room) for x, y, text in chart.texts]
     return _document(width, height, "".join(parts))
+
+
+def _along(low: float, high: float, log: bool, start: float, end: float, values: np.ndarray | float) -> np.ndarray:
+    """Where values lie on an axis that runs from `start` to `end`."""
+    first, last, places = map(np.log if log else np.asarray, (low, high, values))
+    return np.clip(start + (places - first) / (last - first) * (end - start), -1e4, 1e4)
 
 
 def swatch(pen: Pen) -> str:

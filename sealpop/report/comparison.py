@@ -10,15 +10,13 @@ from sealpop.compare import Comparison
 from sealpop.compare.agreement import SHOWN
 from sealpop.compare.split import PARTS, trusted_split
 from sealpop.engines import ENGINES, engine_label, engine_name
-from sealpop.report import brief
-from sealpop.report.bias import add_bias_panel
-from sealpop.report.budget import add_budget_panel
+from sealpop.report import words
 from sealpop.report.chart import COLOURS, MARKERS, Chart
-from sealpop.report.fit import add_diagnostics, add_trajectories, ancestors, model_title
+from sealpop.report.filter import add_bias_panel, add_budget_panel
+from sealpop.report.fit import add_diagnostics, add_prior_checks, add_trajectories, ancestors, model_title
 from sealpop.report.page import Page
 from sealpop.report.posteriors import leading, priors_and_posteriors, trajectories
-from sealpop.report.sections import add_prior_checks
-from sealpop.report.words import unconverged
+from sealpop.report.words import answer, unconverged
 from sealpop.results.wording import plain_name
 from sealpop.smc.budget.result import Budget
 
@@ -34,10 +32,13 @@ def comparison_page(comparison: Comparison) -> Page:
         "Several methods can fit such a model. Here they are all held against "
         f"{engine_name(reference.engine)}, and their differences are measured in SDs of its posterior."
     )
-    answers = [" ".join(about), " ".join(brief.answer(comparison))]
-    page = Page(f"{model_title(reference)}: how far the methods agree", answers, brief.warnings(comparison))
+    answers = [" ".join(about), " ".join(words.question_and_answer(comparison))]
+    page = Page(f"{model_title(reference)}: how far the methods agree", answers, words.warnings(comparison))
+    tables = {"agreement": comparison.table, "split": comparison.split}
+    tables |= {name: one.table for name in ("budget", "control") if (one := getattr(comparison, name))}
+    page.files = {name: table for name, table in tables.items() if len(table)}
     add_trajectories(page, [reference] if reference.posterior.population else fits)
-    page.text(brief.population(comparison), *reference.misfits)
+    page.text(answer(reference), *reference.misfits)
     _add_agreement(page, comparison)
     if not comparison.split.empty:
         _add_bias(page, comparison)
@@ -59,7 +60,7 @@ def _add_agreement(page: Page, comparison: Comparison) -> None:
         f"A method agrees only if it is shown to have {comparison.margin}, and its shapes, tails and correlations show "
         "no material difference. One that is wrong as run gave wrong draws, though more effort might mend them.",
     )
-    page.table(brief.methods(comparison))
+    page.table(words.methods(comparison))
     page.text(*(comparison.sentence(name) for name in comparison.names if name not in ENGINES))
     page.text("Each panel below has every method's posterior for one parameter. Curves that agree lie on each other.")
     page.figures(priors_and_posteriors(fits, comparison.model))
@@ -89,7 +90,7 @@ def _add_bias(page: Page, comparison: Comparison) -> None:
         "difference between the filter's limit and the true posterior.",
         comparison.findings[0],
     )
-    rows, limit = brief.smoothing(comparison), comparison.fits["limit"]
+    rows, limit = words.smoothing(comparison), comparison.fits["limit"]
     if len(rows) and "smoothing" in limit.diagnostics["tables"]:
         page.figures([("Bias against the discount", _against_discount(rows, limit.settings["discount"], comparison))])
         page.text(
@@ -118,10 +119,8 @@ def _against_discount(rows: pd.DataFrame, discount: float, comparison: Compariso
     chart.x_ticks = {place: f"{1 - place * (1 - discount):.10g}" for place in range(3)}
     chart.level(0.0)
     for index, row in enumerate(rows.loc[rows["bias_sd"].abs().nlargest(3).index].itertuples()):
-        x, y, colour = 1 + 0.04 * (index - 1), row.bias_sd, COLOURS[index]
-        chart.line([0, 2], [0, 2 * y], index, plain_name(row.quantity, comparison.model), size=1.0)
-        chart.bars((x, x), (y - 2 * row.mcse, y + 2 * row.mcse), colour)
-        chart.points(x, y, colour, size=4.5, marker=MARKERS[index])
+        chart.line([0, 2], [0, 2 * row.bias_sd], index, plain_name(row.quantity, comparison.model), size=1.0)
+        chart.estimates(1 + 0.04 * (index - 1), row.bias_sd, row.mcse, index)
     return chart
 
 

@@ -14,16 +14,16 @@ from sealpop.report.page import Page
 from sealpop.report.posteriors import (
     MAX_REGIONS_SHOWN,
     about_method_changes,
+    add_data,
     axis_label,
     leading,
-    mark_method_changes,
     over_time,
     signals,
     trajectory,
 )
 from sealpop.results import Fit
 from sealpop.results.forecast import Forecast
-from sealpop.results.posterior import TOTAL, over_regions
+from sealpop.results.posterior import TOTAL
 
 # Counts that span more than this factor are drawn on a log scale.
 WIDE_RANGE = 20
@@ -36,7 +36,7 @@ def labelled(fits: dict[str, Fit]) -> list[Fit]:
 
 def selection_page(selection: Selection) -> Page:
     page = Page("Which model do the data favour?", selection.findings, selection.problems, [selection.verdict])
-    table = selection.shown
+    page.files, table = {"selection": selection.table, "population": selection.population}, selection.shown
     page.section(
         "Evidence",
         "The evidence is the probability of the data under a model and its priors, so it is sensitive to those priors. "
@@ -69,6 +69,7 @@ def selection_page(selection: Selection) -> Page:
 
 def forecast_page(forecast: Forecast) -> Page:
     page = Page(f"{model_title(forecast.fit)}: a forecast", forecast.findings, forecast.problems, [forecast.verdict])
+    page.files = {"population": forecast.population, "outlook": forecast.outlook, "scenarios": forecast.scenarios}
     if len(forecast.levels) > 1:
         below = "" if forecast.below is None else f" The chance of being below {forecast.below:,.10g} is for any year."
         page.section(
@@ -104,10 +105,8 @@ def _paths(forecast: Forecast) -> Iterator[tuple[str, Chart]]:
     regions = forecast.posterior.regions
     for name in dict.fromkeys((forecast.quantity, *signals(forecast.fit))):
         for region in (TOTAL, *regions[:MAX_REGIONS_SHOWN]) if len(regions) > 1 else regions:
-            yield (
-                axis_label(name, forecast.fit.model) + (f": {region}" if len(regions) > 1 else ""),
-                outlook(forecast, name, region),
-            )
+            where = f": {region}" if len(regions) > 1 else ""
+            yield axis_label(name, forecast.fit.model) + where, outlook(forecast, name, region)
 
 
 def outlook(forecast: Forecast, name: str, region: str) -> Chart:
@@ -118,19 +117,14 @@ def outlook(forecast: Forecast, name: str, region: str) -> Chart:
     for index, (label, own) in enumerate(parts.items()):
         chart.area(own["year"], own["lower"], own["upper"], COLOURS[index])
         chart.line(own["year"], own["mean"], index, label)
-    regions = forecast.posterior.regions
-    columns = tuple(range(len(regions))) if region == TOTAL else (regions.index(region),)
-    mark_method_changes(chart, forecast.fit, name, columns)
-    streams = forecast.fit.model.streams if forecast.fit.model else ()
-    for stream, signal in zip(streams, forecast.posterior.population, strict=False):
-        if name == signal:
-            counts = stream.counts if region == TOTAL else stream.counts.select([region])
-            chart.points(counts.shown, over_regions(name, counts.values.T), label="data")
+    add_data(chart, [forecast.fit], forecast.fit.model, name, region)
     return chart
 
 
 def hindcast_page(hindcast: Hindcast) -> Page:
     page = Page("How well would these forecasts have done?", hindcast.findings, hindcast.problems)
+    page.files = {"hindcast": hindcast.predictions, "scores": hindcast.scores}
+    page.files |= {"retrospective": hindcast.retrospective, "mohns_rho": hindcast.mohns_rho}
     page.section(
         "By horizon",
         "The log score is the log of the probability that a forecast gave to the value that came, so higher is better. "
@@ -153,8 +147,7 @@ def hindcast_page(hindcast: Hindcast) -> Page:
             "data. Lines that mostly end on one side of it show an estimate that is revised the same way each time.",
         )
         page.figures((name, retrospective_figure(hindcast, name)) for name in hindcast.retrospective["model"].unique())
-    if hindcast.notes:
-        page.section("Notes", *hindcast.notes)
+    page.assumptions(hindcast.notes)
     return page
 
 

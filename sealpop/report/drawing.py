@@ -46,8 +46,7 @@ def _frame(chart: Chart, axes: Axes) -> None:
     if chart.x_label in TIMES:
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
         axes.xaxis.set_major_formatter("{x:.0f}")
-    if chart.log_y:
-        axes.set_yscale("log")
+    axes.set(**{name: "log" for name, log in (("xscale", chart.log_x), ("yscale", chart.log_y)) if log})
     for axis, ticks in ((axes.xaxis, chart.x_ticks), (axes.yaxis, chart.y_ticks)):
         if ticks is not None:
             axis.set_ticks(list(ticks), list(ticks.values()), parse_math=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,18 +9,13 @@ from sealpop.field.births import advice, born_by
 from sealpop.field.production import Production
 from sealpop.field.resightings.processes import Mass, gain, pupping
 from sealpop.field.resightings.result import Resightings
+from sealpop.field.trends import Trends
 from sealpop.report.chart import COLOURS, GREY, Chart
 from sealpop.report.page import Page
 from sealpop.report.posteriors import marginal, over_time, spread_of
 from sealpop.report.words import diagnosis
 from sealpop.results.tables import heading, trusted
 from sealpop.results.wording import capitalised
-
-if TYPE_CHECKING:
-    from sealpop.field.trends import Trends
-
-
-# The reports of birth curves and of trends.
 
 MOST_FIGURES = 36
 MOST_ROWS = 200
@@ -35,6 +29,7 @@ def births_page(result: Production) -> Page:
     flagged = [f"The table flags {len(flags):,} of the {len(table):,} seasons, and says why."] * bool(flags)
     problems = " ".join([*flagged, *advice(flags, result.constants)])
     page = Page("Pup production from aerial counts", result.findings, filter(None, [problems]))
+    page.files = {"production": table, "regions": result.regions}
     # Flagged seasons first, and then the latest.
     order = table.assign(sound=table["flag"] == "").sort_values(["sound", "year"], ascending=[True, False]).index
     shown = [index for index in sorted(order[:MOST_FIGURES]) if result.seasons[index].dates]
@@ -56,10 +51,9 @@ def births_page(result: Production) -> Page:
     page.section("Regions", "This is regions.csv, which sealpop fit --pups takes as it is.")
     page.table(result.regions.head(MOST_ROWS))
     constants = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in asdict(result.constants).items())
-    page.section(
-        "What was assumed", f"These are taken as known, and the intervals leave out their errors: {constants}."
+    page.assumptions(
+        [f"These are taken as known, and the intervals leave out their errors: {constants}.", *result.notes]
     )
-    page.text(*result.notes)
     return page
 
 
@@ -78,8 +72,10 @@ def birth_curve(result: Production, index: int) -> Chart:
     return chart
 
 
-def trends_page(result: "Trends") -> Page:
+def trends_page(result: Trends) -> Page:
     page = Page("Trends in pup production", result.findings[:HEADLINES], result.problems)
+    page.files = {"trends": result.table, "fitted": result.fitted}
+    page.files |= {"steps": result.steps} if result.method_changes else {}
     page.text(*result.findings[HEADLINES:])
     page.section(
         "Percent change a year",
@@ -98,12 +94,11 @@ def trends_page(result: "Trends") -> Page:
     page.figures((f"{name}: {result.series[name].model}", trend_figure(result, name)) for name in shown)
     page.section("Choosing between them", "The least AICc is chosen. A smooth that is a straight line has none.")
     page.table(result.table.filter(regex="^(series|aicc_|edf|theta)").head(MOST_ROWS))
-    if result.notes:
-        page.section("What was assumed", *result.notes)
+    page.assumptions(result.notes)
     return page
 
 
-def trend_figure(result: "Trends", name: str) -> Chart:
+def trend_figure(result: Trends, name: str) -> Chart:
     trend, rows = result.series[name], result.fitted[result.fitted["series"] == name]
     chart = Chart("Year", "Pups", y_limits=(0, None), y_within=(0, 2 * trend.counts.max() + 1))
     chart.band(rows["year"], rows.rename(columns={"fitted": "mean"}), label="fitted trend")
@@ -160,8 +155,7 @@ def resightings_page(result: Resightings) -> Page:
     page.code(result.priors_toml)
     page.section("Diagnostics", diagnosis(result.fit))
     page.table(result.shown[["quantity", *DIAGNOSTICS]].dropna(subset="ess"), result.model)
-    if result.notes:
-        page.section("What was assumed", *result.notes)
+    page.assumptions(result.notes)
     return page
 
 
@@ -187,9 +181,8 @@ def gain_figure(result: Resightings) -> Chart:
 def mass_histories(result: Resightings) -> Iterator[tuple[str, Chart]]:
     h = result.model.histories
     weighings = h.weighed.sum(axis=1)
-    for index in np.argsort(-weighings * (h.last - h.first + 2 - weighings), kind="stable")[
-        : min(ANIMALS_SHOWN, (weighings > 0).sum())
-    ]:
+    order = np.argsort(-weighings * (h.last - h.first + 2 - weighings), kind="stable")
+    for index in order[: min(ANIMALS_SHOWN, (weighings > 0).sum())]:
         yield f"Female {h.animals[index]}", mass_history(result, h.animals[index])
 
 

@@ -2,17 +2,16 @@
 
 import base64
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from sealpop.report.chart import Chart, Pen, svg, swatch
-from sealpop.results.tables import readable
+from sealpop.results.tables import Shown, readable, write_tables
 from sealpop.runs.folder import write_bytes
 
 # An option, or anything in backticks.
@@ -35,6 +34,8 @@ class Page:
         self, title: str, answers: Iterable[str], problems: Iterable[str] = (), first: Iterable[str] = ()
     ) -> None:
         self.title, first = title, [text for text in first if text]
+        # The tables that are saved beside it, by the names of their files.
+        self.files: dict[str, pd.DataFrame] = {}
         self.blocks: list[tuple[str, Any]] = [("warning", [text]) for text in first]
         self.blocks += [("answer", answer) for answer in answers if answer not in first]
         self.warn(*problems)
@@ -53,8 +54,12 @@ class Page:
         self.blocks.append(("heading", heading))
         self.text(*paragraphs)
 
+    def assumptions(self, notes: Sequence[str]) -> None:
+        if notes:
+            self.section("What was assumed", *notes)
+
     def text(self, *paragraphs: str) -> None:
-        self.blocks += [("plain", paragraph) for paragraph in paragraphs]
+        self.blocks += [("plain", paragraph) for paragraph in paragraphs if paragraph]
 
     @contextmanager
     def folded(self, summary: str) -> Iterator[None]:
@@ -94,12 +99,27 @@ class Page:
             self.blocks.append(("figures", {"legend": legend, "panels": panels}))
 
     def write(self, folder: Path, as_read: str = "") -> None:
+        import jinja2
+
+        write_tables(folder, self.files)
         if as_read:
             self.section("What was read", as_read)
         source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
         template = jinja2.Template(source, autoescape=True, trim_blocks=True)
         html = template.render(title=self.title, blocks=self.blocks, split=CODE.split, version=version("sealpop"))
         write_bytes(folder / "report.html", html.encode())
+
+
+def published[Result: Shown](result: Result, folder: str | Path | None, page: Callable[[Result], Page]) -> Result:
+    """The result, once its report and tables are in the folder, if there is one."""
+    if folder is not None:
+        page(result).write(Path(folder), result.as_read)
+    return result
+
+
+def first_few(most: int, size: int, things: str) -> str:
+    """A sentence to append, if not all are shown."""
+    return f" These are the first {most} of {size} {things}." if size > most else ""
 
 
 def _letters_across(shown: pd.DataFrame) -> float:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from sealpop.arguments import warn_unused
 from sealpop.compare import Comparison
-from sealpop.compare.bias_result import BiasStudy, ParticleStudy
+from sealpop.compare.bias import BiasStudy
 from sealpop.compare.calibration import Calibration
 from sealpop.compare.efficiency import Efficiency
 from sealpop.compare.hindcast import Hindcast
@@ -23,11 +23,10 @@ from sealpop.field.production import Production
 from sealpop.field.resightings.processes import Mass
 from sealpop.field.resightings.result import Resightings
 from sealpop.field.trends import Trends
-from sealpop.report import bias, budget, decisions, field, posteriors, studies, study
+from sealpop.report import decisions, field, filter, posteriors, studies
 from sealpop.report.chart import Chart
 from sealpop.report.drawing import figure
 from sealpop.report.fit import curve_charts, own_curves
-from sealpop.report.studies import profile_chart
 from sealpop.results import Fit
 from sealpop.results.forecast import Forecast
 from sealpop.results.posterior import TOTAL
@@ -53,7 +52,7 @@ def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Char
         charts = dict(curve_charts(own[quantity]))
         return charts[_named(region, reversed(charts))]
     if quantity in first.parameters:
-        warn_unused(["region"] * (region is not None), "on the plot of this parameter")
+        warn_unused({"region": region}, "on the plot of this parameter")
         return posteriors.marginal(fits, model, quantity)
     return posteriors.trajectory(fits, model, quantity, _named(region, [TOTAL, *first.regions]))
 
@@ -74,18 +73,9 @@ def _chart(result: Any, *which: Any, **options: Any) -> Chart:
 
 
 @_chart.register
-def _(result: Fit, quantity: str | None = None, region: str | None = None) -> Chart:
-    return _overlaid([result], quantity, region)
-
-
-@_chart.register
-def _(result: Profile) -> Chart:
-    return profile_chart(result)
-
-
-@_chart.register
-def _(result: Comparison, quantity: str | None = None, region: str | None = None) -> Chart:
-    return _overlaid(list(result.fits.values()), quantity, region)
+def _(result: Fit | Comparison | Simulation, quantity: str | None = None, region: str | None = None) -> Chart:
+    result = result.truth_as_fit if isinstance(result, Simulation) else result
+    return _overlaid([result] if isinstance(result, Fit) else list(result.fits.values()), quantity, region)
 
 
 @_chart.register
@@ -93,9 +83,7 @@ def _(result: Selection, quantity: str | None = None, region: str | None = None)
     return _overlaid(decisions.labelled(result.fits), quantity or result.quantity, region)
 
 
-@_chart.register
-def _(result: Simulation, quantity: str | None = None, region: str | None = None) -> Chart:
-    return _overlaid([Fit(engine="truth", posterior=result.truth, model=result.model)], quantity, region)
+_chart.register(Profile, studies.profile_chart)
 
 
 @_chart.register
@@ -119,15 +107,13 @@ def _(result: Hindcast, region: str | None = None) -> Chart:
 @_chart.register
 def _(result: BiasStudy, quantity: str | None = None) -> Chart:
     if quantity is None:
-        return (
-            bias.total_bias(result) if result.is_limit or isinstance(result, ParticleStudy) else bias.trade_off(result)
-        )
-    return bias.bias_chart(result, _named(quantity, result.table["quantity"].unique()))
+        return filter.total_error(result)
+    return filter.bias_chart(result, _named(quantity, result.table["quantity"].unique()))
 
 
 @_chart.register
 def _(result: Budget) -> Chart:
-    return budget.trade_off(result.tuning) if result.tuning else budget.by_step(result)
+    return filter.trade_off(result.tuning) if result.tuning else filter.by_step(result)
 
 
 @_chart.register
@@ -139,7 +125,7 @@ def _(result: Calibration, quantity: str | None = None) -> Chart:
 def _(result: Efficiency, quantity: str | None = None, engine: str | None = None) -> Chart:
     if engine is None:
         return studies.all_engines(result, quantity and _named(quantity, result.table["quantity"].unique()))
-    warn_unused(["quantity"] * (quantity is not None), "on the plot of one engine")
+    warn_unused({"quantity": quantity}, "on the plot of one engine")
     return studies.one_engine(result, _named(engine, result.floors["engine"]))
 
 
@@ -148,7 +134,9 @@ def _(result: Study, quantity: str | None = None, against: str | None = None) ->
     quantity = quantity and _named(quantity, result.table["quantity"].unique())
     against = _named(against, [*result.varied, "cost"])
     return (
-        study.against_cost(result, quantity) if against == "cost" else study.against_setting(result, against, quantity)
+        studies.against_cost(result, quantity)
+        if against == "cost"
+        else studies.against_setting(result, against, quantity)
     )
 
 

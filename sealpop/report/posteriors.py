@@ -6,7 +6,6 @@ from itertools import filterfalse
 import numpy as np
 import pandas as pd
 
-from sealpop.data import Counts
 from sealpop.data.counts import is_rate
 from sealpop.data.times import Time, is_calendar, on_axis
 from sealpop.engines import ENGINES, engine_label
@@ -17,18 +16,10 @@ from sealpop.results.checks import density, prior_draws, span
 from sealpop.results.posterior import INTERVAL, TOTAL, over_regions
 from sealpop.results.wording import capitalised, named, plain_name, with_interval
 
-# What explains the data's distance from an estimate: their own standard errors, and any change of method.
-
 DRAWS = 1000
-
-
-def add_error_bars(chart: Chart, counts: Counts, column: int) -> None:
-    """Two of the table's standard errors each way, if it has any."""
-    if counts.se is not None:
-        values, reach = counts.values[:, column], 2 * counts.se[:, column]
-        low = (values - reach).clip(0) if (values[counts.seen[:, column]] >= 0).all() else values - reach
-        times = counts.as_numbers
-        chart.bars((times, times), (low, values + reach), GREY, 0.7, "two standard errors each way")
+FEWEST_TICKS = 3
+MAX_REGIONS_SHOWN, MAX_MARGINALS = 12, 24
+ANYWHERE = (-np.inf, np.inf)
 
 
 def mark_method_changes(chart: Chart, fit: Fit, name: str, columns: tuple[int, ...]) -> None:
@@ -77,14 +68,6 @@ def about_scale(fit: Fit) -> str:
 
 def _scale_year(model: Model) -> int:
     return int(np.clip(model.sizes_follow or model.counts.first_year, *model.counts.years[[0, -1]]))
-
-
-# Figures of one or more fits of the same model, overlaid.
-
-FEWEST_TICKS = 3
-MAX_REGIONS_SHOWN = 12
-MAX_MARGINALS = 24
-ANYWHERE = (-np.inf, np.inf)
 
 
 def axis_label(name: str, model: Model | None) -> str:
@@ -154,23 +137,33 @@ def trajectory(fits: Sequence[Fit], model: Model | None, name: str, region: str)
             rows = rows_of(fit, name, region)
             alone = len(fits) == 1 and fit.engine in ENGINES
             chart.band(rows["year"], rows, index, "estimate" if alone else engine_label(fit.engine))
-    if model is not None:
-        counts = model.counts
-        shown = tuple(range(len(counts.regions))) if region == TOTAL else (counts.regions.index(region),)
-        for fit in [fit for fit in fits if fit.model and fit.model.method_changes][:1]:
-            mark_method_changes(chart, fit, name, shown)
-        for stream, signal in zip(model.streams, first.population, strict=False):
-            if name == signal and len(shown) == 1:
-                add_error_bars(chart, stream.counts, shown[0])
-            if name == signal:
-                chart.points(counts.shown, over_regions(name, stream.counts.values[:, shown].T), label="data")
-        for one in model.survey_streams if name == fits[0].main_quantity else ():
-            if set((survey := one.survey).regions) == set(shown):
-                draws = one.observation.draws
-                chart.bars((survey.year, survey.year), np.quantile(draws, INTERVAL).tolist())
-                chart.points(survey.year, draws.mean(), label="survey", marker="s", size=4)
+    add_data(chart, fits, model, name, region)
     chart.y_within = natural_range(np.concatenate([mark.y[np.isfinite(mark.y)] for mark in chart.marks]))
     return chart
+
+
+def add_data(chart: Chart, fits: Sequence[Fit], model: Model | None, name: str, region: str) -> None:
+    """Whatever measures this quantity in this region: counts with any standard errors, and surveys."""
+    if model is None:
+        return
+    regions, times = model.counts.regions, model.counts.as_numbers
+    shown = tuple(range(len(regions))) if region == TOTAL else (regions.index(region),)
+    for fit in [fit for fit in fits if fit.model and fit.model.method_changes][:1]:
+        mark_method_changes(chart, fit, name, shown)
+    for stream, signal in zip(model.streams, fits[0].posterior.population, strict=False):
+        if name != signal:
+            continue
+        values = over_regions(name, stream.counts.values[:, shown].T)
+        if stream.counts.se is not None and len(shown) == 1:
+            reach = 2 * stream.counts.se[:, shown[0]]
+            low = values - reach if (values < 0).any() else (values - reach).clip(0)
+            chart.bars((times, times), (low, values + reach), GREY, 0.7, "two standard errors each way")
+        chart.points(times, values, label="data")
+    for one in model.survey_streams if name == fits[0].main_quantity else ():
+        if set((survey := one.survey).regions) == set(shown):
+            draws = one.observation.draws
+            chart.bars((survey.year, survey.year), np.quantile(draws, INTERVAL).tolist())
+            chart.points(survey.year, draws.mean(), label="survey", marker="s", size=4)
 
 
 def log_trajectories(fit: Fit) -> Iterator[tuple[str, Chart]]:

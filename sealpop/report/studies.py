@@ -1,7 +1,10 @@
-"""The reports of a calibration, of error against cost, of a validation and of a likelihood."""
+"""The reports that judge methods: a calibration, error against cost, a validation, a likelihood and a study."""
 
+import io
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,21 +12,24 @@ import pandas as pd
 from sealpop.compare.calibration import FALSE_ALARM, Calibration
 from sealpop.compare.efficiency import Efficiency
 from sealpop.compare.likelihood import DROP, Profile
+from sealpop.compare.study.result import LOG_EVIDENCE, Study
 from sealpop.compare.validate.result import TESTED, Validation
-from sealpop.compare.validate.sequential import Trial
 from sealpop.compare.validate.statistics import DRAWS, EVIDENCE
 from sealpop.engines import engine_label, engine_name
-from sealpop.report.chart import BLACK, COLOURS, GREY, MARKERS, Chart
+from sealpop.report.chart import BLACK, GREY, Chart, against
 from sealpop.report.fit import model_title
 from sealpop.report.page import Page
 from sealpop.report.posteriors import caption, over_time
+from sealpop.results.tables import readable
 from sealpop.results.wording import capitalised, named
+from sealpop.runs.folder import write_bytes
 
 # The report of a calibration.
 
 
 def calibration_page(calibration: Calibration) -> Page:
     page = Page(f"Calibration of {engine_name(calibration.engine)}", calibration.findings, calibration.problems)
+    page.files = {"calibration": calibration.table, "ranks": calibration.ranks}
     page.section(
         "Ranks of the truth",
         "Each line is the ranks' empirical distribution function minus the uniform one, and should stay in the grey "
@@ -48,8 +54,6 @@ def rank_figures(calibration: Calibration) -> Iterator[tuple[str, Chart]]:
 
 # The report of error against processor time.
 
-# Beyond the least and greatest times, in powers of ten. It leaves room for two ticks.
-MARGIN = 0.35
 # The kinds of floor that are drawn. The others are only bounds.
 FOUND = ("its limit", "levelled off")
 
@@ -57,6 +61,7 @@ FOUND = ("its limit", "levelled off")
 def efficiency_page(efficiency: Efficiency) -> Page:
     lead, *each = efficiency.findings
     page = Page(f"{model_title(efficiency.reference)}: error against cost", [lead], efficiency.problems)
+    page.files = {"efficiency": efficiency.table, "overall": efficiency.overall, "floors": efficiency.floors}
     page.text(*each)
     page.section(
         "Every engine",
@@ -80,44 +85,33 @@ def efficiency_page(efficiency: Efficiency) -> Page:
 def all_engines(efficiency: Efficiency, quantity: str | None = None) -> Chart:
     """Of one quantity, or of all together."""
     table = efficiency.overall if quantity is None else efficiency.table[efficiency.table["quantity"] == quantity]
-    chart = replace(cost_axes(table), width=6.5, height=3.8)
-    for index, (engine, rows) in enumerate(table.groupby("engine", sort=False)):
-        x, y, colour = np.log10(rows["cpu_seconds"]), rows["rmse_sd"], COLOURS[index % len(COLOURS)]
-        if quantity is None:
-            # On the log scale, where a bar never reaches zero.
-            reach = np.exp(2 * rows["rmse_mcse"] / y)
-            chart.bars((x, x), (y / reach, y * reach), colour, 0.7)
-        chart.line(x, y, index, size=1.2)
-        chart.points(x, y, colour, engine_label(str(engine)), size=6.0, marker=MARKERS[index % len(MARKERS)])
-    return chart
+    return cost_chart(table, table["engine"].map(engine_label))
 
 
 def one_engine(efficiency: Efficiency, engine: str) -> Chart:
     rows = efficiency.overall[efficiency.overall["engine"] == engine]
-    chart, x = cost_axes(efficiency.overall), np.log10(rows["cpu_seconds"])
-    chart.line(x, rows["rmse_sd"], 0, "error", colour=BLACK)
-    for index, (part, y) in enumerate({"noise": rows["noise_sd"], "bias": rows["bias_sd"][rows["bias_shown"]]}.items()):
-        if len(y):
-            chart.line(x[y.index], y, index, size=0.8, dash="--")
-            chart.points(x[y.index], y, COLOURS[index], part, size=5.0, marker=MARKERS[index])
+    chart = _cost_axes(efficiency.overall["cpu_seconds"], efficiency.overall[["noise_sd", "rmse_sd"]])
+    chart.line(rows["cpu_seconds"], rows["rmse_sd"], 0, "error", colour=BLACK)
+    for index, (part, own) in enumerate({"noise": rows, "bias": rows[rows["bias_shown"]]}.items()):
+        chart.estimates(own["cpu_seconds"], own[f"{part}_sd"], np.nan, index, part if len(own) else None, joined=True)
     floor = efficiency.floors.set_index("engine").loc[engine]
     if floor["basis"] in FOUND:
         chart.line([-np.inf, np.inf], floor["floor_sd"], 0, "floor", colour=GREY, dash=":")
     return chart
 
 
-def cost_axes(rows: pd.DataFrame) -> Chart:
-    """Logarithmic, and wide enough for all these rows. The times are drawn as their logarithms."""
-    low, high = np.log10(rows["cpu_seconds"].agg(["min", "max"])) + np.array([-MARGIN, MARGIN])
-    ticks = [digit * 10.0**power for power in range(-4, 8) for digit in ((1, 3) if high - low > 1.5 else (1, 2, 5))]
-    return Chart(
-        "Processor seconds",
-        "Error (posterior SDs)",
-        x_limits=(low, high),
-        y_limits=(rows["noise_sd"].min() / 2, 2 * rows["rmse_sd"].max()),
-        x_ticks={float(np.log10(tick)): f"{tick:,g}" for tick in ticks if low <= np.log10(tick) <= high},
-        log_y=True,
-    )
+def cost_chart(rows: pd.DataFrame, series: Any) -> Chart:
+    """Error against processor time. A line joins the rows of each of the `series`."""
+    chart = replace(_cost_axes(rows["cpu_seconds"], rows["rmse_sd"]), width=6.0, height=3.6)
+    for index, (name, own) in enumerate(rows.groupby(np.array(series), sort=False)):
+        error = own.get("rmse_mcse", np.nan)
+        chart.estimates(own["cpu_seconds"], own["rmse_sd"], error, index, str(name), joined=True, size=5.5)
+    return chart
+
+
+def _cost_axes(seconds: pd.Series, errors: pd.Series | pd.DataFrame) -> Chart:
+    x, y = ((np.nanmin(values) / 2.2, np.nanmax(values) * 2.2) for values in (seconds, errors))
+    return Chart("Processor seconds", "Error (posterior SDs)", x_limits=x, y_limits=y, log_x=True, log_y=True)
 
 
 # The report of a validation.
@@ -127,6 +121,7 @@ def validation_page(validation: Validation) -> Page:
     verdict, *rest = validation.findings
     answers = [verdict, *(text for text in rest if text == validation.cause)]
     page = Page(f"Validation of {validation.algorithm} on {validation.model.name}", answers)
+    page.files = {"validation": validation.statistics, "stress": validation.stress_data}
     page.text(*(text for text in rest if text not in answers), *validation.notes)
     if validation.test:
         page.section("The smallest failing case, as a test")
@@ -173,8 +168,10 @@ def filtering_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:
         half = np.diff(counts.as_numbers).min() / 2 if len(counts.years) > 1 else 0
         for time in counts.as_numbers[~counts.seen.all(axis=1)]:
             chart.area([time - half, time + half], -np.inf, np.inf, GREY, 0.15)
+        chart.level(0)
         _biases(chart, times, table)
-        yield f"{_caption(trial)}; its {TESTED[kind]}", chart
+        size = f"{trial.batches[-1].runs} runs of {trial.batches[-1].particles:,} particles"
+        yield f"{capitalised(trial.words)}: {size}; its {TESTED[kind]}", chart
 
 
 def evidence_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:
@@ -182,23 +179,16 @@ def evidence_figures(validation: Validation) -> Iterator[tuple[str, Chart]]:
         if trial.layout.evidence and not (trial.brief or trial.small):
             table = pd.concat([stage[stage["kind"] == EVIDENCE] for stage in trial.tables])
             table["fails"] = [False] * (len(table) - 1) + [trial.wrong[0]]
-            ticks = {float(k): f"{batch.particles:,}" for k, batch in enumerate(trial.batches)}
-            chart = Chart("Particles", "Bias of the log evidence", height=2.2, x_ticks=ticks)
-            _biases(chart, np.array(list(ticks)), table)
+            chart = against([batch.particles for batch in trial.batches], "Particles", "Bias of the log evidence")
+            _biases(chart, np.arange(len(table)), table)
             yield capitalised(trial.words), chart
 
 
 def _biases(chart: Chart, x: np.ndarray, table: pd.DataFrame) -> None:
     bias, error, fails = (table[name].to_numpy() for name in ("bias", "mcse", "fails"))
-    chart.level(0)
-    for chosen, colour, label, marker in ((~fails, COLOURS[0], "Bias", "o"), (fails, COLOURS[1], "Fails", "s")):
+    for index, (label, chosen) in enumerate({"Bias": ~fails, "Fails": fails}.items()):
         if chosen.any():
-            chart.bars((x[chosen], x[chosen]), ((bias - 2 * error)[chosen], (bias + 2 * error)[chosen]), colour)
-            chart.points(x[chosen], bias[chosen], colour, label, marker=marker)
-
-
-def _caption(trial: Trial) -> str:
-    return f"{capitalised(trial.words)}: {trial.batches[-1].runs} runs of {trial.batches[-1].particles:,} particles"
+            chart.estimates(x[chosen], bias[chosen], error[chosen], index, label, size=3.0)
 
 
 # The figure of a slice or profile of the likelihood.
@@ -206,13 +196,86 @@ def _caption(trial: Trial) -> str:
 
 def profile_chart(profile: Profile) -> Chart:
     table, name = profile.table[np.isfinite(profile.table["log_likelihood"])], named(profile.parameter, profile.model)
-    x, heights, errors = table[profile.parameter], table["log_likelihood"], 2 * table["mcse"].fillna(0)
-    chart = Chart(
-        name if name == profile.parameter else capitalised(name),
-        "Profile log likelihood" if profile.maximised else "Log likelihood",
-    )
-    chart.line(x, heights)
-    chart.points(x, heights, COLOURS[0], "Estimate ± 2 errors")
-    chart.bars((x, x), (heights - errors, heights + errors), COLOURS[0])
+    heights, y_label = table["log_likelihood"], "Profile log likelihood" if profile.maximised else "Log likelihood"
+    chart = Chart(name if name == profile.parameter else capitalised(name), y_label)
+    chart.estimates(table[profile.parameter], heights, table["mcse"], 0, "Estimate ± 2 errors", joined=True)
     chart.line([-np.inf, np.inf], heights.max() - DROP, label=f"{DROP} below the highest", colour=GREY, size=0.8)
     return chart
+
+
+# A study's report, and its figures and table for a paper.
+
+MOST_PANELS = 12
+# What LaTeX would read as markup, or may have no glyph for.
+LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {"±": r"$\pm$", "–": "--", "−": "$-$", "<": "$<$", ">": "$>$"}
+LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}"}
+
+
+def write_for_a_paper(study: Study, folder: Path) -> None:
+    from sealpop.report.drawing import figure  # It needs matplotlib, which is slow to import.
+
+    charts = {"study-cost": against_cost(study)}
+    if study.varied:
+        charts["study-bias"] = against_setting(study, study.varied[0])
+    for name, chart in charts.items():
+        for kind in ("svg", "pdf"):
+            figure(chart).savefig(content := io.BytesIO(), format=kind)
+            write_bytes(folder / f"{name}.{kind}", content.getvalue())
+    write_bytes(folder / "study.tex", latex(study.shown).encode())
+
+
+def latex(table: pd.DataFrame) -> str:
+    """A `tabular` that needs the package booktabs."""
+    shown = readable(table)
+    rows = (shown.columns, *shown.to_numpy())
+    head, *body = (" & ".join(cell.translate(str.maketrans(LATEX)) for cell in row) + r" \\" for row in rows)
+    columns = "".join("l" if is_text else "r" for is_text in shown.attrs["is_text"])
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def study_page(study: Study) -> Page:
+    page = Page(f"{study.model.title}: a study of methods", study.findings, study.problems)
+    page.files, sets = {"study": study.table, "averages": study.averages}, study.table["dataset"]
+    data = f"the real data and {sets.nunique() - 1} simulated sets" if sets.any() else "the real data"
+    page.section(
+        "One run of each method",
+        f"Each method was run several times on {data}. Errors are those of its posterior means, in SDs of the exact "
+        "posterior, as root mean squares over the main quantities. Bias is how far the runs' average lies from the "
+        "exact mean, and noise is their scatter. Coverage is how often a 95% interval holds the true value, in "
+        "simulated data. Bars are two Monte Carlo errors each way.",
+        *study.notes,
+    )
+    page.table(study.shown)
+    page.figures([("Error against cost: lower and further left is better", against_cost(study))])
+    labels = [label for label in study.table["quantity"].unique() if label != LOG_EVIDENCE][:MOST_PANELS]
+    for setting in study.varied:
+        page.section(f"Bias against {setting}", "These are on the real data. The file study.csv has every data set.")
+        page.figures((caption(label, study.model), against_setting(study, setting, label)) for label in labels)
+    with page.folded("Each quantity, averaged over the data sets"):
+        page.table(study.averages.dropna(axis=1, how="all"))
+    return page
+
+
+def against_setting(study: Study, setting: str, quantity: str | None = None) -> Chart:
+    """On the real data. By default it is of the quantity with the largest bias."""
+    rows = study.table.query("dataset == 0").dropna(subset=[setting, "bias_sd"])
+    judged = rows[rows["quantity"] != LOG_EVIDENCE]
+    quantity = quantity or (judged["quantity"][judged["bias_sd"].abs().idxmax()] if len(judged) else "")
+    rows = rows[rows["quantity"] == quantity]
+    values = list(dict.fromkeys(rows[setting].sort_values() if rows[setting].dtype.kind in "if" else rows[setting]))
+    y_label = "Bias in the log evidence" if quantity == LOG_EVIDENCE else f"Bias in {quantity} (posterior SDs)"
+    chart = replace(against(values, capitalised(setting.replace("_", " ")), y_label, height=3.0), width=4.4)
+    series = rows.groupby(np.array([study.name_of(row, setting) for _, row in rows.iterrows()]), sort=False)
+    for index, (name, own) in enumerate(series):
+        own = own.assign(x=own[setting].map(values.index) + 0.2 * index / len(series)).sort_values("x")
+        chart.estimates(own["x"], own["bias_sd"], own["bias_mcse"], index, str(name), joined=True)
+    return chart
+
+
+def against_cost(study: Study, quantity: str | None = None) -> Chart:
+    """Of one quantity, or of all together. A line joins a method's sizes."""
+    rows = study.overall if quantity is None else study.averages[study.averages["quantity"] == quantity]
+    rows = rows[(rows["cpu_seconds"] > 0) & (rows["rmse_sd"] > 0)]
+    effort = "particles" if "ess" not in study.varied else "ess"
+    return cost_chart(rows, [study.name_of(row, effort) for _, row in rows.iterrows()])

@@ -1,5 +1,6 @@
 """One engine's answer for one model, with everything needed to judge and repeat it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -189,9 +190,7 @@ class Fit(Shown):
 
         return xr.DataTree.from_dict(groups_of(self))
 
-    def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        unconverged = [f"Not converged: {problem}" for problem in self.problems]
-        others = [f"Warning: {caution}" for caution in self.cautions if caution not in self.misfits]
-        return [*self.misfits, f"Engine: {self.engine}.", *unconverged, *others, *self.notes], trusted(
-            self.summary.iloc[:, :6], self.errors_hold
-        )
+    def shown_as(self) -> tuple[list[str], pd.DataFrame, Any, Sequence[str], Sequence[str]]:
+        said = [*self.misfits, f"Engine: {self.engine}.", *(f"Not converged: {text}" for text in self.problems)]
+        others = [caution for caution in self.cautions if caution not in self.misfits]
+        return said, trusted(self.summary.iloc[:, :6], self.errors_hold), self.model, self.notes, others

@@ -302,7 +302,7 @@ class Forecast(Shown):
         return [unconverged] * (not self.fit.converged) + self.fit.cautions
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *self.problems], self.shown_scenarios if len(self.levels) > 1 else self.brief
+        return self.findings, self.shown_scenarios if len(self.levels) > 1 else self.brief
 
 
 def _judged(fit: Fit) -> str:

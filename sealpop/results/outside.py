@@ -15,11 +15,10 @@ from sealpop.data.draws import DrawTable, open_tree, read_draw_table, tree_table
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
 from sealpop.models import Model
-from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.labels import match_labels
 from sealpop.results.posterior import WEIGHTED, Design
-from sealpop.results.simulation import simulate_data
+from sealpop.results.simulation import specimen
 from sealpop.results.store import load_fit
 
 if TYPE_CHECKING:
@@ -147,7 +146,7 @@ def labelled_draws(source: DrawSource | DrawTable, model: Model, name: str) -> t
 
 def _headings(table: DrawTable, model: Model | None, name: str) -> tuple[dict[str, str], dict[str, str], list[str]]:
     """The heading that plays each role, the label of each heading that has one, and the headings left over."""
-    like = None if model is None else simulate_data(model, generator(0)).truth
+    like = None if model is None else specimen(model).posterior
     roles = table_roles(table, like)
     headings = [h for h in table.frame if h not in roles.values() and not ROW_NAMES.fullmatch(h)]
     if like is None:
@@ -164,8 +163,10 @@ def _headings(table: DrawTable, model: Model | None, name: str) -> tuple[dict[st
 
 
 def relabelled(fit: Fit, reference: Fit) -> Fit:
-    """Draws that were read without a model, under the reference's labels. Any other fit is left as it is."""
+    """Draws that were read without a model, under the reference's labels. A fit of our own must share some."""
     own = fit.posterior.parameters
+    if "unused" not in fit.diagnostics and not any(x in reference.posterior for x in (*own, *fit.posterior.cells)):
+        raise _nothing_shared(fit.engine, list(own), reference.posterior)
     if "unused" not in fit.diagnostics or all(label in reference.posterior for label in own):
         return fit
     matching = match_labels(list(own), reference.posterior, reference.model, fit.engine)

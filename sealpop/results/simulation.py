@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
 
+from sealpop import limits
 from sealpop.data import Counts
 from sealpop.errors import FitError, InputError
 from sealpop.models import Model
@@ -13,7 +15,7 @@ from sealpop.models.loading import settled
 from sealpop.models.paths import run_forward
 from sealpop.models.statespace import StateSpace
 from sealpop.montecarlo.readings import Random, generator
-from sealpop.results import Posterior
+from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
 from sealpop.results.tables import Shown
 
@@ -33,6 +35,10 @@ class Simulation(Shown):
             return table
         # A normal error can take a small count below zero, which no survey would report.
         return table.assign(pups=np.rint(table["pups"].clip(lower=0)))
+
+    @cached_property
+    def truth_as_fit(self) -> Fit:
+        return Fit(engine="truth", posterior=self.truth, model=self.model)
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         rows = [(label, values[0]) for label, values in self.truth.parameters.items()]
@@ -58,10 +64,15 @@ def simulate_data(model: Model, rng: np.random.Generator, fixed: Mapping[str, fl
     return Simulation(model.with_values(values), truth)
 
 
+@lru_cache(maxsize=16)
+def specimen(model: Model) -> Fit:
+    """One simulated draw, which has the labels that any fit of this model would."""
+    return simulate_data(model, generator(0)).truth_as_fit
+
+
 def of_length(model: Model, years: int) -> Model:
     """The model cut short, or run on with a count in every year, to be simulated. The last known SEs carry on."""
-    if not 2 <= years <= model.most_rows:
-        raise InputError(f"The number of years must be from 2 to {model.most_rows:,}, not {years}.")
+    limits.require_within(2, model.most_rows, number_of_years=years)
     if years <= (have := len(model.counts.years)):
         return model.without_surveys().with_tables(lambda counts: counts.head(years))
 

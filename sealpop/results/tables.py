@@ -4,8 +4,9 @@ import json
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from html import escape
+from importlib import import_module
 from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sealpop import plotting
 from sealpop.models import Model
 from sealpop.results.wording import (
     NOTHING,
@@ -263,11 +263,7 @@ class Shown:
 
     def plot(self, *which: Any, **options: Any) -> "Figure":
         """This result's main figure. docs/api.md lists what each kind of result can draw."""
-        return plotting.draw(self, *which, **options)
-
-    @property
-    def _names_from(self) -> Any:
-        return getattr(self, "model", None)
+        return import_module("sealpop.report.plots").plot(self, *which, **options)  # It needs matplotlib.
 
     @property
     def as_read(self) -> str:
@@ -277,16 +273,25 @@ class Shown:
 
     @property
     def _models(self) -> list[Any]:
-        return [self._names_from]
+        return [getattr(self, "model", None)]
 
     def _shown(self: Any) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *(f"Warning: {problem}" for problem in self.problems)], self.table
+        return self.findings, self.table
+
+    def shown_as(self) -> tuple[list[str], pd.DataFrame, Any, Sequence[str], Sequence[str]]:
+        """Its sentences, its table, the model that names that table's quantities, its notes and its warnings."""
+        return *self._shown(), getattr(self, "model", None), getattr(self, "notes", ()), getattr(self, "problems", ())
+
+    def _in_full(self) -> tuple[list[str], pd.DataFrame, Any]:
+        sentences, table, model, notes, problems = self.shown_as()
+        sentences = [*sentences, *(f"Warning: {text}" for text in problems), *notes, self.as_read]
+        return list(dict.fromkeys(filter(None, sentences))), table, model
 
     def __repr__(self) -> str:
-        sentences, table = self._shown()
-        return "\n".join([plain_text(table, self._names_from, max_rows=40), *filter(None, [*sentences, self.as_read])])
+        sentences, table, model = self._in_full()
+        return "\n".join([plain_text(table, model, max_rows=40), *sentences])
 
     def _repr_html_(self) -> str:
-        sentences, table = self._shown()
-        paragraphs = "".join(f"<p>{escape(sentence)}</p>" for sentence in [*sentences, self.as_read] if sentence)
-        return paragraphs + readable(table, self._names_from).to_html(index=False, max_rows=40, border=0)
+        sentences, table, model = self._in_full()
+        paragraphs = "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
+        return paragraphs + readable(table, model).to_html(index=False, max_rows=40, border=0)

@@ -1,6 +1,8 @@
 """Quantities and numbers as a reader wants them: plain names, and no more digits than are known."""
 
 import math
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 NOTHING = "–"
@@ -63,6 +65,21 @@ def plus_minus(value: float, error: float | None) -> str:
     return f"{_to_place(value, _error_place(error))} ± {error_text(error)}"
 
 
+def distance(size: float, error: float | None) -> str:
+    """The size of a difference in SDs, whatever its sign. With no error to go by, it has no more than two decimals."""
+    return plus_minus(abs(size), error) if _usable(error) else rounded(abs(size), max(abs(size), 0.1))
+
+
+def listed(items: Sequence[str], comma: str = ", ", last: str = "and") -> str:
+    joint = f"{comma}{last} " if comma != ", " and len(items) > 2 else f" {last} "
+    return joint.join(filter(None, [comma.join(items[:-1]), *items[-1:]]))
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """Such as "1 run" or "2,000 runs"."""
+    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
+
+
 def many(count: float) -> str:
     """A rough count, such as "480", "21,000", "3.2 million" or "6.5e11"."""
     if not math.isfinite(count):
@@ -71,6 +88,13 @@ def many(count: float) -> str:
     if count >= 1e9:
         return f"{count:.1e}".replace("e+0", "e").replace("e+", "e")
     return f"{count / 1e6:g} million" if count >= 1e6 else f"{count:,g}"
+
+
+def setting_text(value: Any) -> str:
+    """As it was typed."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return NOTHING if value is None else str(value)
+    return NOTHING if math.isnan(value) else "infinite" if math.isinf(value) else f"{value:,.10g}"
 
 
 def in_units(amount: float, units: dict[str, float]) -> str:

@@ -15,7 +15,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from sealpop.errors import InputError
+from sealpop import limits
 from sealpop.runs.folder import CHECKPOINTS, Arrays, load_run, save_run
 from sealpop.runs.pools import DaskPool, Pool, ProcessPool, can_fork
 
@@ -26,8 +26,7 @@ class Runner:
     def __init__(self, workers: int | None = None, scheduler: str | None = None, progress: bool = False):
         from loky import cpu_count
 
-        if workers is not None and not 1 <= workers <= 1024:
-            raise InputError(f"The number of workers must be between 1 and 1024, not {workers}.")
+        limits.require_within(1, 1024, number_of_workers=workers)
         self.workers: int = workers or cpu_count()
         self.progress = progress
         self.folder: Path | None = None

@@ -19,9 +19,8 @@ def study():
     )
 
 
-def test_the_kalman_reference_is_right():
+def test_the_reference_is_right():
     study = sealpop.measure_bias(sealpop.linear_gaussian(SERIES), discounts=[1], **TINY)
-    assert study.reference.engine == "kalman"
     assert_matches_kalman(study.reference)
 
 

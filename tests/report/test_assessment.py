@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import sealpop
+from sealpop.report.fit import _residuals
 from sealpop.report.page import Page
 from sealpop.report.posteriors import trajectory
-from sealpop.report.sections import _residuals
 from sealpop.report.words import answer
 
 STEP = 1.5

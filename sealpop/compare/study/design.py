@@ -14,15 +14,11 @@ from sealpop.data.table import suggestion
 from sealpop.engines import AlgorithmEngine, Engine, as_engine
 from sealpop.errors import InputError
 from sealpop.job import Job
-from sealpop.models.arrays import normal_log_density
-from sealpop.models.classic.linear_gaussian import LinearGaussian
 from sealpop.montecarlo.readings import generator
 from sealpop.options import OPTIONS
 from sealpop.results import Fit, Posterior
-from sealpop.results.sample import Sample
 from sealpop.results.simulation import simulate_data
 from sealpop.runs import Runner
-from sealpop.smc.weights import Weights, log_mean_with_error
 
 MOST_METHODS = 1000
 
@@ -98,7 +94,7 @@ class DataSet:
 
     @classmethod
     def real(cls, job: Job, runner: Runner) -> "DataSet":
-        return cls(0, job, true_posterior(job, runner))
+        return cls(0, job, as_engine("exact").fit(job, runner))
 
     def simulated(self, number: int, runner: Runner, given: Mapping[str, float] | None = None) -> "DataSet":
         """At the `given` values, and for any others at a draw of this one's posterior. It has no survey."""
@@ -112,65 +108,9 @@ class DataSet:
         # A value that the model fixes stays fixed in the fit, whatever the data were made with.
         model = self.job.model.with_values(simulation.model.observed.counts.values)
         job = replace(self.job, model=model, seed=seed)
-        return DataSet(number, job, true_posterior(job, runner), simulation.truth)
+        return DataSet(number, job, as_engine("exact").fit(job, runner), simulation.truth)
 
     @cached_property
     def labels(self) -> list[str]:
         """The quantities that are judged."""
         return [label for label in self.reference.headline if np.ptp(self.reference.posterior[label]) > 0]
-
-
-def true_posterior(job: Job, runner: Runner) -> Fit:
-    if isinstance(job.model, LinearGaussian) and job.model.power == 1:
-        return kalman_fit(job.model, generator(job.seed))
-    return as_engine("exact").fit(job, runner)
-
-
-# The linear-Gaussian model's posterior, from the Kalman filter rather than from any engine.
-
-CANDIDATES = 1_000_000
-DRAWS = 40_000
-
-
-def kalman_fit(model: LinearGaussian, rng: np.random.Generator) -> Fit:
-    """Prior draws resampled by their exact likelihood, each with a path sampled backwards."""
-    candidates = model.priors.sample(rng, CANDIDATES)
-    log_likelihood = sum(terms for _, _, terms in _filter(model, candidates))
-    weights = Weights(np.asarray(log_likelihood))
-    # Few enough that repeats are rare, and the draws can count as independent.
-    size = int(np.clip(weights.ess / 2, 100, DRAWS))
-    theta = candidates[:, rng.choice(CANDIDATES, size, p=weights.normalised)]
-    params, path = model.params(theta), list[np.ndarray]()
-    for mean, variance, _ in reversed(list(_filter(model, theta))):
-        if path:
-            slope = params["persistence"]
-            gain = variance * slope / (slope**2 * variance + model.process_sd**2)
-            mean, variance = mean + gain * (path[-1] - params["drift"] - slope * mean), variance * (1 - gain * slope)
-        path.append(rng.normal(mean, np.sqrt(variance)))
-    states, order = np.stack(path[::-1])[:, None, None], np.arange(size)
-    sample = Sample(theta, states, states[-1], np.zeros(size), order)
-    log_evidence, log_evidence_mcse = log_mean_with_error(weights.log)
-    posterior = Posterior.from_sample(model, sample, order * 32 // size, "independent")
-    return Fit(
-        engine="kalman",
-        model=model,
-        posterior=posterior,
-        log_evidence=log_evidence,
-        log_evidence_mcse=log_evidence_mcse,
-    )
-
-
-def _filter(model: LinearGaussian, theta: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Each year's filtered mean and variance, and its term of the log likelihood."""
-    params = model.params(theta)
-    mean, variance = np.zeros(theta.shape[1]), np.full(theta.shape[1], model.first_sd**2)
-    for t, count in enumerate(model.counts.values[:, 0]):
-        if t:
-            slope = params["persistence"]
-            mean, variance = params["drift"] + slope * mean, slope**2 * variance + model.process_sd**2
-        terms = np.zeros_like(mean)
-        if model.in_likelihood[t, 0]:
-            total = variance + model.errors(t).item() ** 2
-            terms = normal_log_density(count, mean, np.sqrt(total))
-            mean, variance = mean + variance / total * (count - mean), variance * (1 - variance / total)
-        yield mean, variance, terms

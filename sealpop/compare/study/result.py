@@ -14,9 +14,9 @@ from sealpop.compare.study.running import Runs
 from sealpop.models import Model
 from sealpop.results.discrepancy import Gap
 from sealpop.results.tables import Shown
-from sealpop.results.wording import NOTHING, plus_minus, rounded
+from sealpop.results.wording import plus_minus, rounded, setting_text
 
-EVIDENCE, OK = "log_evidence", "ok"
+LOG_EVIDENCE, OK = "log_evidence", "ok"
 # Each figure, and the column of its Monte Carlo error.
 ERRORS = {
     "cpu_seconds": "cpu_mcse",
@@ -105,7 +105,7 @@ class Study(Shown):
 
     @cached_property
     def overall(self) -> pd.DataFrame:
-        rows = self._rows[self._rows["quantity"] != EVIDENCE].dropna(subset="bias_sd")
+        rows = self._rows[self._rows["quantity"] != LOG_EVIDENCE].dropna(subset="bias_sd")
         return pd.DataFrame([self._overall(own) for _, own in rows.groupby("cell", sort=False)])
 
     def _overall(self, rows: pd.DataFrame) -> dict[str, Any]:
@@ -173,13 +173,7 @@ class Study(Shown):
             yield f"{self.name_of(row)}, on {where}: {row['status']}"
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *self.notes, *(f"Warning: {problem}" for problem in self.problems)], self.shown
-
-
-def setting_text(value: Any) -> str:
-    if not isinstance(value, float):
-        return NOTHING if value is None else str(value)
-    return NOTHING if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:,.10g}"
+        return self.findings, self.shown
 
 
 def _settings(method: Method) -> dict[str, Any]:
@@ -215,7 +209,7 @@ def _table(runs: Runs) -> pd.DataFrame:
     if reference.log_evidence is not None and np.isfinite(evidences).all():
         spread = evidences.std(ddof=1) if size > 1 else runs.figures["evidence_mcse"][0]
         gap = Gap(evidences.mean() - reference.log_evidence, spread / np.sqrt(size), reference.log_evidence_mcse)
-        table = pd.concat([table, _errors([EVIDENCE], gap, spread * (not method.engine.is_limit), size)])
+        table = pd.concat([table, _errors([LOG_EVIDENCE], gap, spread * (not method.engine.is_limit), size)])
     return table.assign(
         particles=np.inf if method.engine.is_limit else np.median(runs.figures["particles"]),
         cpu_seconds=np.median(runs.seconds),

@@ -15,7 +15,7 @@ from sealpop.compare.validate.statistics import DRAWS, EVIDENCE, FILTERING, PAIR
 from sealpop.compare.validate.stress import PLANS
 from sealpop.models import Model
 from sealpop.results.tables import Shown
-from sealpop.results.wording import NOTHING, capitalised, error_text, plus_minus, rounded
+from sealpop.results.wording import NOTHING, capitalised, error_text, listed, plus_minus, rounded
 
 PASSES, FAILS, INCONCLUSIVE = "passes", "fails", "inconclusive"
 YOURS = "data"
@@ -84,7 +84,7 @@ class Validation(Shown):
         return self.verdict == PASSES
 
     def __repr__(self) -> str:
-        return "\n".join(filter(None, [super().__repr__(), *(f"Note: {note}" for note in self.notes), self.test]))
+        return "\n".join(filter(None, [super().__repr__(), self.test]))
 
     def assert_passes(self) -> None:
         """For a test suite: raises an `AssertionError` with the findings, unless the algorithm passes."""
@@ -99,7 +99,7 @@ class Validation(Shown):
         if self.verdict == INCONCLUSIVE:
             first, *rest = self._doubts
             return [f"The test of {self.algorithm} is inconclusive: {first}", *map(capitalised, rest), *self._caught()]
-        tested = _listed([TESTED[kind] for kind in self.trials[0].table["kind"].unique()])
+        tested = listed([TESTED[kind] for kind in self.trials[0].table["kind"].unique()])
         where = "on your data"
         if others := len({trial.reference for trial in self.trials if not _is_yours(trial)}):
             where += f" and on {others} data {'sets' if others > 1 else 'set'} made to reach the usual bugs"
@@ -133,7 +133,7 @@ class Validation(Shown):
         yield from (sentence for _, sentence in found[1:])
         passed = [one.words for one in self.trials[1:] if not (one.brief or one.small) and _verdict(one) == PASSES]
         if passed and worst is not None:
-            yield f"Nothing failed on {_listed(passed, '; ')}."
+            yield f"Nothing failed on {listed(passed, '; ')}."
         if failed and failed[0].wrong.any() and (reference := failed[0].reference).theta is None:
             yield f"The exact answer averages over what was not fixed: {', '.join(reference.held.priors.labels)}."
 
@@ -197,10 +197,6 @@ class Validation(Shown):
             ]
         )
 
-    @property
-    def problems(self) -> list[str]:
-        return []
-
     @cached_property
     def table(self) -> pd.DataFrame:
         """For each data set and kind of output, the bias that is the most errors from zero."""
@@ -246,7 +242,7 @@ class Validation(Shown):
         methods = [reference.answer(trial.reference_size).method] if by_filters.any() else []
         if not by_filters.all():
             methods.append("the exact engine" if reference.fit.engine == "exact" else reference.fit.engine)
-        return _listed(methods)
+        return listed(methods)
 
     @cached_property
     def _doubts(self) -> list[str]:
@@ -287,7 +283,7 @@ class Validation(Shown):
         hard = [trial for trial in self.trials if _verdict(trial) == INCONCLUSIVE]
         if hard := [trial for trial in hard if trial is not yours or self.verdict == PASSES]:
             where = [f"{trial.words}, with {_size(trial)}" for trial in hard]
-            yield f"Its runs or the reference were too noisy for a full test on {_listed(where, '; ')}."
+            yield f"Its runs or the reference were too noisy for a full test on {listed(where, '; ')}."
 
 
 def _is_yours(trial: Trial) -> bool:
@@ -299,7 +295,7 @@ def _too_loose(yours: Trial) -> list[str]:
     if len(unsound := table[~table["sound"]]):
         return [f"the reference failed its own checks. {_unsound(yours, unsound)}"]
     if len(loose := table[~(table["detectable"] <= table["kind"].map(USEFUL))]):
-        kinds = _listed([TESTED[kind] for kind in loose["kind"].unique()])
+        kinds = listed([TESTED[kind] for kind in loose["kind"].unique()])
         return [
             f"{yours.batches[-1].runs} runs of {_size(yours)} scatter too much to judge its {kinds} on your data, "
             f"where {_bias(yours, _worst(_reported(yours).loc[loose.index]))}. Use fewer rows or likelier parameters. "
@@ -312,7 +308,7 @@ def _too_loose(yours: Trial) -> list[str]:
 
 def _detectable(table: pd.DataFrame) -> str:
     sizes = table.groupby("kind", sort=False)["detectable"].max()
-    return _listed([f"{error_text(x)} {UNITS[str(kind)]}" for kind, x in sizes.items() if np.isfinite(x)], last="or")
+    return listed([f"{error_text(x)} {UNITS[str(kind)]}" for kind, x in sizes.items() if np.isfinite(x)], last="or")
 
 
 def _verdict(trial: Trial, kind: str | None = None) -> str:
@@ -406,8 +402,3 @@ def _unsound(trial: Trial, unsound: pd.DataFrame) -> str:
     answer = trial.reference.answer(trial.reference_size)
     time = trial.reference.model.counts.shown[answer.reach]
     return f"At time {time}, {answer.method} cannot follow the data. Use the rows before it, or other parameters."
-
-
-def _listed(items: list[str], comma: str = ", ", last: str = "and") -> str:
-    joint = f"{comma}{last} " if comma != ", " and len(items) > 2 else f" {last} "
-    return joint.join(filter(None, [comma.join(items[:-1]), *items[-1:]]))

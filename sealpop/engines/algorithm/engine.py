@@ -20,7 +20,7 @@ from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.outside import MIN_ESS, ROLES, check_chains
 from sealpop.results.sample import Sample
-from sealpop.results.simulation import simulate_data
+from sealpop.results.simulation import specimen
 from sealpop.runs import Runner, pools
 from sealpop.smc.resampling import thinned
 from sealpop.smc.weights import Weights, log_mean_with_error
@@ -93,7 +93,7 @@ def _posterior(model: Model, outputs: dict[int, Output]) -> Posterior:
     log_weight = table["log_weight"].to_numpy()
     if paths := [output.paths for output in outputs.values() if output.paths is not None]:
         return Posterior.from_sample(model, replace(Sample.join(paths), log_weight=log_weight), run, "runs")
-    like = simulate_data(model, generator(0)).truth
+    like = specimen(model).posterior
     columns = {label: table[label].to_numpy() for label in [*like.parameters, *like.cells] if label in table}
     if len(like.regions) == 1:  # A lone region's values are also the total's, which is how summaries name them.
         columns = {_total(label, like): values for label, values in columns.items()}

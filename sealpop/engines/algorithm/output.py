@@ -12,12 +12,10 @@ import pandas as pd
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
 from sealpop.models import Model
-from sealpop.models.probing import rehearse
-from sealpop.montecarlo.readings import generator
 from sealpop.results.labels import match_row_labels
 from sealpop.results.outside import labelled_draws
 from sealpop.results.sample import Sample
-from sealpop.results.simulation import simulate_data
+from sealpop.results.simulation import specimen
 from sealpop.runs.folder import Arrays
 
 # These have a value for each row of the data.
@@ -120,26 +118,13 @@ def _log_evidence(given: Any) -> float:
     return float(value.item())
 
 
-# What is cached below would take longer than a tiny run does.
-
-
-@lru_cache(maxsize=16)
-def _quantities(model: Model) -> list[str]:
-    return rehearse(model).quantities
-
-
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=64)  # It would take longer than a tiny run does.
 def _row_labels(model: Model, headings: tuple[str, ...], key: str) -> dict[str, str]:
-    return match_row_labels(headings, [*_quantities(model), *model.priors.labels], model, key).labels
-
-
-@lru_cache(maxsize=16)
-def _own_headings(model: Model) -> set[str]:
-    return {*(like := simulate_data(model, generator(0)).truth).parameters, *like.cells}
+    return match_row_labels(headings, [*specimen(model).quantities, *model.priors.labels], model, key).labels
 
 
 def _by_row(key: str, given: Any, model: Model, died: bool) -> dict[str, np.ndarray]:
-    quantities, (times, regions) = _quantities(model), (model.counts.shown, model.counts.regions)
+    quantities, (times, regions) = specimen(model).quantities, (model.counts.shown, model.counts.regions)
     one = "an SD" if key.endswith("_sd") else "a mean"
     if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
         raise InputError(f"{key} that is not by quantity. Give it as {{{quantities[-1]!r}: {one.split()[1]}s}}.")
@@ -191,7 +176,7 @@ def _index(*headings: str) -> pd.Index:
 
 def _as_they_are(given: Any, model: Model) -> dict[str, np.ndarray] | None:
     """Finite numbers under the model's own labels need no reader, which would take ten times a tiny run's time."""
-    if not isinstance(given, dict) or not (labels := given.keys() & _own_headings(model)):
+    if not isinstance(given, dict) or not (labels := {x for x in given if x in specimen(model).posterior}):
         return None
     with suppress(TypeError, ValueError):
         values = np.array(list(given.values()))

@@ -123,7 +123,7 @@ class Resightings(Shown):
         return trusted(self.table, self.fit.errors_hold)
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return super()._shown()[0], self.shown
+        return self.findings, self.shown
 
     @property
     def priors_toml(self) -> str:

@@ -15,15 +15,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from sealpop.field.resightings.model import CaptureModel, impute, log_likelihood
 from sealpop.models import Normal
 from sealpop.montecarlo.readings import generator
-from sealpop.pymc.chains import (
-    CHAINS,
-    COMPILING,
-    Pace,
-    chain_problems,
-    compile_sampler,
-    sample_chains,
-    sample_until,
-)
+from sealpop.pymc.chains import CHAINS, COMPILING, Pace, chain_problems, compile_sampler, sample_chains, sample_until
 from sealpop.pymc.priors import variable
 from sealpop.results import Fit, Posterior
 from sealpop.runs import Runner

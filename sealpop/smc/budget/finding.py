@@ -14,7 +14,7 @@ from sealpop.montecarlo.readings import generator
 from sealpop.options import DEFAULT
 from sealpop.results import Fit
 from sealpop.results.posterior import TOTAL
-from sealpop.results.simulation import simulate_data
+from sealpop.results.simulation import specimen
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.smc.budget.demand import BOOTSTRAP, Demand, Size, demands
@@ -222,7 +222,7 @@ ROUGH = Size(work=8e6, least=256, most=2048, pilots=3)
 
 def labels_of(model: Model) -> tuple[list[str], list[str]]:
     """Every quantity of a fit, and its headline ones, which come first."""
-    fit = Fit(engine="truth", posterior=simulate_data(model, generator(0)).truth, model=model)
+    fit = specimen(model)
     cells = fit.posterior.cells
     by_region = len(model.counts.regions) > 1 and len(cells) <= MOST_LABELS
     rest = [label for label, (_, _, region) in cells.items() if by_region or region == TOTAL]

@@ -250,7 +250,7 @@ class Budget(Shown):
         ]
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [*self.findings, *self.notes, *(f"Warning: {problem}" for problem in self.problems)], self.shown_table
+        return self.findings, self.shown_table
 
 
 ASYMPTOTIC = (

@@ -16,8 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sealpop import limits
 from sealpop.arguments import checked
-from sealpop.errors import FitError, InputError
+from sealpop.errors import FitError
 from sealpop.filter_settings import FilterSettings
 from sealpop.models import Model
 from sealpop.models.probing import probed
@@ -190,8 +191,7 @@ class ParticleFilter:
         *,
         moves: Moves | None = None,
     ):
-        if min(seed, run) < 0:
-            raise InputError(f"The seed and the run must be zero or more, not {seed} and {run}.")
+        limits.require_within(0, np.inf, seed=seed, run=run)
         self.settings = settings or FilterSettings(**model.filter_defaults)
         self.moves = moves or moves_for(probed(model), self.settings)
         self.model, self.rng = self.moves.model, generator(seed, run)

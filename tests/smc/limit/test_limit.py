@@ -5,13 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
-from support import (
-    SERIES,
-    assert_matches_kalman,
-    assert_same_posterior,
-    kalman_answer,
-    shared,
-)
+from support import SERIES, assert_matches_kalman, assert_same_posterior, kalman_answer, shared
 
 import sealpop
 from sealpop.models import Normal, NormalErrors, state_space
