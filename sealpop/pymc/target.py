@@ -26,8 +26,6 @@ PILOT_PACE = Pace(0.8)
 # A tenth of a pilot's draws.
 GOOD_PILOT_ESS = 80
 CANDIDATES = 2000
-# Movement adds minor modes that a chain never leaves, so its start is chosen from this many times more.
-COUPLED_SEARCHES = 10
 START_ATTEMPTS = 5
 NO_START = (
     "NUTS found no place to start: the likelihood is zero, or has no gradient, at every draw of the priors that it "
@@ -146,8 +144,8 @@ def relaxes(model: Model) -> bool:
 
 def search_prior(model: Model, rng: np.random.Generator) -> np.ndarray:
     """The best of some prior draws, as a column. Starting there keeps a chain out of far, flat corners of the prior."""
-    searches = [_best_of_prior(model, rng) for _ in range(COUPLED_SEARCHES if model.moves_together else 1)]
-    return max(searches, key=lambda one: one[0])[1]
+    theta = model.priors.sample(rng, affordable_paths(model.counts, CANDIDATES))
+    return theta[:, [_scored(model, theta, lambda t: _no_noise(model)).argmax()]]
 
 
 def _quiet_draws(model: Model, theta: np.ndarray) -> list[_Watched]:
@@ -168,13 +166,6 @@ def _one_of(points: np.ndarray, seed: int) -> np.ndarray:
 
 def _no_noise(model: Model) -> np.ndarray:
     return np.zeros((max(model.sizes[1:]), len(model.counts.regions), 1))
-
-
-def _best_of_prior(model: Model, rng: np.random.Generator) -> tuple[float, np.ndarray]:
-    """The highest log likelihood of a path without noise, and its column of parameters."""
-    theta = model.priors.sample(rng, affordable_paths(model.counts, CANDIDATES))
-    score = _scored(model, theta, lambda t: _no_noise(model))
-    return score.max(), theta[:, [score.argmax()]]
 
 
 @np.errstate(all="ignore")
