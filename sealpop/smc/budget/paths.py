@@ -53,9 +53,8 @@ class Target:
 
 # Posterior paths with their whole states, and fresh branches off them. The inner filters draw both.
 
-# A path is picked by weight from candidates. The bias that is left is about their weights' relative variance over
-# their number, so more are drawn until that is small.
-CANDIDATES, MOST_CANDIDATES, SMALL_BIAS = 3, 16, 0.03
+# A path is picked by weight from so many. If their weights are uneven that leaves a bias, and the budget says so.
+CANDIDATES = 3
 # Estimates of the likelihood at fixed parameters.
 ESTIMATES = 256
 
@@ -106,18 +105,15 @@ class Paths:
         self.thetas = thetas if len(thetas) > 1 else thetas * len(self.model.counts.years)
         self._filter = self._filter_at(self.thetas)
         self._batch = self._filter.batch
-        self.states, best, log_weights = np.empty(0), np.full(len(draws), -np.inf), []
-        for count in range(1, MOST_CANDIDATES + 1):
-            states, log_weight = _walk(self._filter, 0, None)
-            log_weights.append(log_weight + self._first_weight(states) + self.log_survey(states, self.thetas[-1]))
-            key = log_weights[-1] + rng.gumbel(size=len(draws))
-            self.states = np.where(key > best, states, self.states) if self.states.size else states
-            best = np.fmax(key, best)
-            relative = np.exp(log_weights - np.max(log_weights, axis=0))
-            self.evenness = np.nan_to_num(relative.mean(axis=0) ** 2 / np.square(relative).mean(axis=0))
-            if count >= CANDIDATES and 1 / self.evenness.mean() - 1 < SMALL_BIAS * (count - 1):
-                break
-        self.possible = best > -np.inf
+        candidates, log_weights = zip(*(self._candidate() for _ in range(CANDIDATES)), strict=True)
+        keys = np.nan_to_num(log_weights + rng.gumbel(size=np.shape(log_weights)), nan=-np.inf, neginf=-np.inf)
+        self.states, self.possible = np.choose(keys.argmax(axis=0), candidates), keys.max(axis=0) > -np.inf
+        relative = np.exp(log_weights - np.max(log_weights, axis=0))
+        self.evenness = np.nan_to_num(relative.mean(axis=0) ** 2 / np.square(relative).mean(axis=0))
+
+    def _candidate(self) -> tuple[np.ndarray, np.ndarray]:
+        states, log_weight = _walk(self._filter, 0, None)
+        return states, log_weight + self._first_weight(states) + self.log_survey(states, self.thetas[-1])
 
     @property
     def by_year(self) -> list[State]:
