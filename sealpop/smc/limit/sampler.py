@@ -29,7 +29,6 @@ from sealpop.smc.limit.target import Drift, Misreading, resampling_years
 from sealpop.smc.linearise import Batch, Linearisation, Weighing
 from sealpop.smc.mixture import Mixture, Space
 from sealpop.smc.sampler import MOST_SCATTER
-from sealpop.smc.tuning import RIVAL, SURROGATE_TRIALS, Estimator, noise
 from sealpop.smc.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k
 
 # What the limit's runs share: how to sum out the states, and each year's mixture for newcomers.
@@ -43,8 +42,6 @@ INNER_SHARE, LEAST_INNER = 0.25, 32
 LEAST_TWISTED = 2
 # Of the exact fit that decides between the two.
 PILOT_ESS = 200
-# Bootstrap filters are preferred to a poor Kalman filter if their log likelihood has at most this SD.
-STEADY = 1.0
 # Prior draws that set the threshold of the initial rejection control.
 THRESHOLD_DRAWS = 200_000
 # At most so many years have newcomers. Their mixtures need only this ESS for each parameter, as tempering follows.
@@ -84,14 +81,7 @@ def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner,
 def _pilot(linear: Linearisation, settings: FilterSettings, seed: int, runner: Runner, index: int) -> Arrays:
     """The sampler of a short exact fit, second opinion and all, and the initial rejection control's threshold."""
     model, rng, log_threshold = linear.model, generator(seed, index, 8), -np.inf
-    fit, sampler = pilot_fit(model, PILOT_ESS, seed, runner)
-    typical, estimator = (
-        fit.posterior.theta[:, fit.posterior.evenly(SURROGATE_TRIALS)],
-        Estimator(linear, sampler.inner),
-    )
-    poor = sampler.inner.passes and not estimator.surrogate(typical, rng)
-    if poor and noise(estimator.using(RIVAL).trial(typical[:, ::3], rng)) < STEADY:
-        sampler = replace(sampler, inner=estimator.using(RIVAL).doubled().inner, surrogate=None)
+    sampler = pilot_fit(model, PILOT_ESS, seed, runner)[1]
     if settings.initial_rejection and not settings.weighs_rightly:
         batch = Batch(linear, [model.priors.sample(rng, THRESHOLD_DRAWS)] * min(2, len(linear.forms)))
         first = Inner(1, 0).follow(batch, rng).log_likelihood
