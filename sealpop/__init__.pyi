@@ -11,7 +11,7 @@ from .data.counts import Counts
 from .data.pups import read_pups
 from .engines.algorithm import Command, Task
 from .errors import FitError, InputError
-from .filter_settings import FilterSettings
+from .job import FilterSettings
 from .models.classic.linear_gaussian import linear_gaussian
 from .models.defining import state_space
 from .models.distributions import fit_shifted_gamma

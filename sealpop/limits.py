@@ -28,6 +28,8 @@ ESS = 1_000_000
 POOLED_DRAWS = 40_000
 # Runs that are weighted by their evidence must count as this many, or their spread gives no usable error.
 MIN_EFFECTIVE_RUNS = 3.0
+# With less than this, the ESS, and the errors made from it, are themselves unreliable.
+MIN_ESS = 100
 # An ESS up to this asks NUTS for a rough fit: one round, however it turns out.
 ROUGH_ESS = 100
 

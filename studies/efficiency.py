@@ -5,7 +5,7 @@ import sys
 from tables import ROOT, markdown, publish
 
 from sealpop.compare.efficiency import Efficiency, run_ladders
-from sealpop.compare.study.design import DataSet
+from sealpop.compare.study.running import DataSet
 from sealpop.engines import ENGINES
 from sealpop.job import Job
 from sealpop.results.wording import plus_minus, rounded

@@ -7,7 +7,7 @@ import warnings
 
 import click
 
-from sealpop.cli import commands, field, printing
+from sealpop.cli import commands, printing
 from sealpop.errors import FitError, InputError
 
 
@@ -22,7 +22,7 @@ def sealpop() -> None:
     """
 
 
-for _command in (vars(commands) | vars(field)).values():
+for _command in vars(commands).values():
     if isinstance(_command, click.Command):
         sealpop.add_command(_command)
 

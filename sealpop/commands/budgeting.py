@@ -13,8 +13,7 @@ from sealpop.compare.likelihood import check_point, point
 from sealpop.engines import as_engine, warn_ignored
 from sealpop.engines.builtin import LiuWest
 from sealpop.errors import FitError, InputError
-from sealpop.filter_settings import FILTER_RUNS
-from sealpop.job import Job
+from sealpop.job import FILTER_RUNS, Job
 from sealpop.models import Model
 from sealpop.models.loading import holding, settled
 from sealpop.models.propriety import require_proper
@@ -24,9 +23,8 @@ from sealpop.report.page import published
 from sealpop.results import Fit
 from sealpop.runs import Runner
 from sealpop.smc.budget.demand import GROUPS, Size
-from sealpop.smc.budget.finding import fixed_budget, full_budget, needs_limit, rough_budget
+from sealpop.smc.budget.finding import fixed_budget, full_budget, needs_limit, rough_budget, tune
 from sealpop.smc.budget.result import Budget
-from sealpop.smc.budget.tuning import tune
 
 MOST_PATHS = 200_000
 

@@ -14,15 +14,21 @@ from sealpop.commands.budgeting import budget_beside, runs_worth_making
 from sealpop.commands.fitting import fit_aside, fit_inside
 from sealpop.compare import Comparison, Margin
 from sealpop.compare.bias import LIMIT_ESS, BiasStudy, Grid, study_bias
-from sealpop.compare.filtered import Check, check_evidence, check_filtering, filtering_at_fixed, filtering_at_free
-from sealpop.compare.supplied import Supplied, read_supplied
+from sealpop.compare.supplied import (
+    Check,
+    Supplied,
+    check_evidence,
+    check_filtering,
+    filtering_at_fixed,
+    filtering_at_free,
+    read_supplied,
+)
 from sealpop.compare.validate.reference import Reference
 from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, AnyEngine, as_engine, as_engines, warn_ignored
 from sealpop.engines.builtin import LiuWest
 from sealpop.errors import FitError, InputError, UnusedOption
-from sealpop.filter_settings import FilterSettings
-from sealpop.job import Job
+from sealpop.job import FilterSettings, Job
 from sealpop.models import Model
 from sealpop.models.loading import holding
 from sealpop.models.translated import is_pymcs_own

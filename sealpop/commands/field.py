@@ -24,7 +24,7 @@ from sealpop.field.resightings.simulation import COLONIES, simulate_colony
 from sealpop.field.trends import Trends, fit_trends
 from sealpop.montecarlo.readings import generator
 from sealpop.options import BREEDING_AGE, PUP_SURVIVAL, RESIGHTINGS_ESS, Source, Zeros
-from sealpop.pytensor_folder import house_pytensor
+from sealpop.pymc import house_pytensor
 from sealpop.report.field import births_page, resightings_page, trends_page
 from sealpop.report.page import published
 from sealpop.results.store import save_fit
@@ -162,7 +162,7 @@ def resightings(
         record: dict[str, Any] = identity | {"notes": result.notes, "cautions": histories.doubts}
         if result.maximum_likelihood:
             record["maximum_likelihood"], record["minus_2_log_likelihood"] = result.maximum_likelihood
-        save_fit(result.fit, folder, result.tables, record)
+        save_fit(result.fit, folder, result.tables, **record)
         write_bytes(folder / "priors.toml", result.priors_toml.encode())
     return published(result, out, resightings_page)
 

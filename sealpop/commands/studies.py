@@ -11,9 +11,8 @@ from sealpop.arguments import checked, warn_unused
 from sealpop.compare.bias import LIMIT_ESS, BiasStudy, Grid, study_bias
 from sealpop.compare.calibration import Calibration, run_calibration
 from sealpop.compare.efficiency import FEWEST_FITS, Efficiency, run_ladders
-from sealpop.compare.study.design import DataSet, crossed
 from sealpop.compare.study.result import RESERVED, Study
-from sealpop.compare.study.running import run_study
+from sealpop.compare.study.running import DataSet, crossed, run_study
 from sealpop.compare.validate.procedure import Bench, Procedure
 from sealpop.compare.validate.result import Validation
 from sealpop.compare.validate.stress import PLANS, TINY

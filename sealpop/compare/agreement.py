@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sealpop.compare.bias import BiasStudy
-from sealpop.compare.filtered import Check
 from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
+from sealpop.compare.supplied import Check
 from sealpop.compare.verdicts import Margin, has_errors, judge, worst
 from sealpop.engines import engine_name
 from sealpop.errors import InputError
@@ -19,7 +19,7 @@ from sealpop.results import Fit
 from sealpop.results.discrepancy import shared_labels
 from sealpop.results.outside import coverage, relabelled
 from sealpop.results.tables import Shown, trusted
-from sealpop.results.wording import capitalised, distance, named, plus_minus
+from sealpop.results.wording import capitalised, counted, distance, named, plus_minus
 from sealpop.smc.budget.result import Budget
 
 SHOWN = ["engine", "quantity", "difference_sd", "mcse", "sd_ratio", "verdict", "as_run"]
@@ -167,7 +167,7 @@ class Comparison(Shown):
         name, against = engine_name(engine), engine_name(self.reference.engine)
         name, checked = capitalised(name) if fit.model else name, (" checked" if left_out else "")
         judged, wrong = rows[rows["verdict"] == verdict], rows[rows["as_run"] == "differs"]
-        total = f"{len(rows)} quantit{'ies' if len(rows) > 1 else 'y'}{checked}"
+        total = counted(len(rows), "quantity", "quantities") + checked
         if verdict == "agrees":
             said = [
                 f"{name} agrees with {against} on {'the' if left_out else 'all'} {total}: {self.margin}, and no "

@@ -21,7 +21,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 
 from sealpop.compare.split import largest_shift, largest_stretch, part_of, smoothing_bias, split_columns
-from sealpop.compare.study.design import DataSet
+from sealpop.compare.study.running import DataSet
 from sealpop.engines import Engine, as_engine
 from sealpop.errors import FitError, InputError
 from sealpop.job import Job
@@ -33,7 +33,7 @@ from sealpop.results.posterior import INTERVAL, TOTAL, freedom_among
 from sealpop.results.tables import Shown, trusted
 from sealpop.results.wording import plus_minus
 from sealpop.runs import Runner
-from sealpop.smc.liu_west.pooling import least_particles
+from sealpop.smc.liu_west.filter import least_particles
 from sealpop.smc.weights import Jackknife, Weights
 
 LIMIT_ESS = DEFAULT["ess"]

@@ -50,10 +50,7 @@ class Calibration(Shown):
         for label, ranks in self.ranks.dropna().items():
             row = {"quantity": label, "replicates": len(ranks), "uniformity_p": stats.kstest(ranks, "uniform").pvalue}
             for level in LEVELS:
-                test, name = (
-                    stats.binomtest(int((abs(ranks - 0.5) < level / 2).sum()), len(ranks), level),
-                    f"coverage_{100 * level:.0f}",
-                )
+                test, name = stats.binomtest(_covered(ranks, level), len(ranks), level), f"coverage_{100 * level:.0f}"
                 mcse = np.sqrt(test.statistic * (1 - test.statistic) / len(ranks))
                 row |= {name: test.statistic, f"{name}_mcse": mcse, f"{name}_p": test.pvalue}
             least = min(value for name, value in row.items() if name.endswith("_p"))
@@ -72,12 +69,10 @@ class Calibration(Shown):
             return False
         if not doubtful:
             return True
-        covered = [(int((abs(ranks - 0.5) < level / 2).sum()), level) for level in LEVELS]
-        extremes = [
-            (min(max(count + change, 0), size), level) for count, level in covered for change in (-doubtful, doubtful)
-        ]
+        extremes = [(_covered(ranks, level) + change, level) for level in LEVELS for change in (-doubtful, doubtful)]
+        tests = (stats.binomtest(int(np.clip(count, 0, size)), size, level) for count, level in extremes)
         even = stats.kstest(ranks, "uniform").statistic + doubtful / size <= self.band
-        return even and all(stats.binomtest(count, size, level).pvalue >= self.threshold for count, level in extremes)
+        return even and all(test.pvalue >= self.threshold for test in tests)
 
     @property
     def verdict(self) -> str:
@@ -132,18 +127,20 @@ class Calibration(Shown):
         return self.findings, self.table[shown]
 
 
+def _covered(ranks: pd.Series, level: float) -> int:
+    return int((abs(ranks - 0.5) < level / 2).sum())
+
+
 def run_calibration(job: Job, engine: Engine, replicates: int, runner: Runner) -> Calibration:
     labels = specimen(job.model).overall
     task = partial(_replicate, job, engine, labels)
-    found = dict(
-        runner.run("replicate", task, range(replicates), f"Calibrating {engine.name} on {replicates} data sets")
-    )
-    ranks = pd.DataFrame([found[index]["ranks"] for index in range(replicates)], columns=labels)
+    found = runner.gather("replicate", task, range(replicates), f"Calibrating {engine.name} on {replicates} data sets")
+    ranks = pd.DataFrame([one["ranks"] for one in found], columns=labels)
     if ranks.isna().all(axis=None):
         raise FitError(f"Every replicate failed. The first said: {found[0]['error']}")
     # An algorithm's draws may have no states.
     ranks = ranks.dropna(axis=1, how="all")
-    return Calibration(engine.name, ranks, sum(int(one["unconverged"]) for one in found.values()), job.model)
+    return Calibration(engine.name, ranks, sum(int(one["unconverged"]) for one in found), job.model)
 
 
 def _replicate(job: Job, engine: Engine, labels: list[str], index: int) -> Arrays:

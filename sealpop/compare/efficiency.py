@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.study.design import DataSet, Method
-from sealpop.compare.study.running import Runs, one_run
+from sealpop.compare.study.result import errors_of
+from sealpop.compare.study.running import DataSet, Method, Runs, one_run
 from sealpop.engines import Engine, as_engine, engine_name
 from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.results import Fit
+from sealpop.results.discrepancy import Gap
 from sealpop.results.tables import Shown
 from sealpop.results.wording import capitalised, plus_minus, rounded
 from sealpop.runs import Runner
@@ -55,6 +56,8 @@ LEVELLED = 0.75
 COLLAPSED = 0.3
 FEWEST_FITS = 2
 ENOUGH_REPLICATES = 6
+COLUMNS = "engine effort cpu_seconds quantity bias_sd noise_sd rmse_sd bias_mcse noise_mcse"
+OVERALL = "rmse_sd rmse_mcse bias_sd bias_mcse noise_sd noise_mcse"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,20 +82,9 @@ class Efficiency(Shown):
     @cached_property
     def table(self) -> pd.DataFrame:
         tables = [
-            {
-                "engine": step.method.label,
-                "effort": step.method.effort,
-                "cpu_seconds": np.median(step.seconds),
-                "quantity": step.labels,
-                "bias_sd": step.bias.size,
-                "noise_sd": step.noise,
-                "rmse_sd": np.hypot(step.bias.size, step.noise),
-                "bias_mcse": step.bias.error,
-                "noise_mcse": step.noise_mcse,
-            }
-            for step in self.measured
+            errors_of(step.labels, step.bias, step.noise, len(step)).assign(**_cell(step)) for step in self.measured
         ]
-        return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
+        return pd.concat(tables, ignore_index=True)[COLUMNS.split()]
 
     @cached_property
     def overall(self) -> pd.DataFrame:
@@ -106,14 +98,14 @@ class Efficiency(Shown):
         ladder, limit = [step for step in self.measured if step.method.label == engine], self.limits.get(engine)
         known = limit is not None and bool(limit.converged.any())
         top = limit if limit is not None and known else ladder[-1]
-        levelled = len(ladder) > 1 and top.overall_bias[0] > LEVELLED * ladder[-2].overall_bias[0]
-        if not known and top.overall_noise[0] > COLLAPSED:
+        levelled = len(ladder) > 1 and top.bias.beyond_noise > LEVELLED * ladder[-2].bias.beyond_noise
+        if not known and top.overall_noise > COLLAPSED:
             basis = "unknown"
         elif not top.is_biased:
             basis = "none shown"
         else:
             basis = "its limit" if known else "levelled off" if levelled else "at most"
-        floor, mcse = (np.nan, np.nan) if basis == "unknown" else top.overall_bias
+        floor, mcse = (np.nan, np.nan) if basis == "unknown" else (top.bias.beyond_noise, top.bias.noise)
         return {"engine": engine, "floor_sd": floor, "floor_mcse": mcse, "basis": basis}
 
     @property
@@ -168,23 +160,18 @@ class Efficiency(Shown):
         return self.findings, self.overall
 
 
+def _cell(step: Runs) -> dict[str, Any]:
+    method = step.method
+    named = {"engine": method.label, "option": method.engine.effort[0], "effort": method.effort}
+    return named | {"cpu_seconds": np.median(step.seconds)}
+
+
 def _overall(step: Runs) -> dict[str, Any]:
-    (bias, bias_mcse), (noise, noise_mcse) = step.overall_bias, step.overall_noise
-    rmse = np.hypot(bias, noise)
-    return {
-        "engine": step.method.label,
-        "option": step.method.engine.effort[0],
-        "effort": step.method.effort,
-        "cpu_seconds": np.median(step.seconds),
-        "rmse_sd": rmse,
-        "rmse_mcse": np.hypot(bias * bias_mcse, noise * noise_mcse) / rmse if rmse else np.nan,
-        "bias_sd": bias,
-        "bias_mcse": bias_mcse,
-        "noise_sd": noise,
-        "noise_mcse": noise_mcse,
-        "bias_shown": step.is_biased,
-        "converged": f"{step.converged.sum()} of {len(step) + len(step.failures)}",
-    }
+    """The errors are upper bounds."""
+    bias = Gap(step.bias.beyond_noise, step.bias.noise, 0.0)
+    errors = errors_of([""], bias, step.overall_noise, len(step)).iloc[0][OVERALL.split()]
+    converged = f"{step.converged.sum()} of {len(step) + len(step.failures)}"
+    return _cell(step) | dict(errors) | {"bias_shown": step.is_biased, "converged": converged}
 
 
 def _seconds(seconds: float) -> str:

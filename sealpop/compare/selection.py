@@ -12,8 +12,8 @@ from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.probing import some_parameters
 from sealpop.results import Fit
+from sealpop.results.checks import log_likelihoods
 from sealpop.results.posterior import INTERVAL, weighted_quantiles
-from sealpop.results.sensitivity import log_likelihoods
 from sealpop.results.tables import Shown, trusted
 from sealpop.results.wording import plain_name, probability, with_error, with_interval
 
@@ -27,11 +27,7 @@ def require_same_data(models: dict[str, Model], only_counts: bool = False) -> No
     def data(model: Model) -> dict[str, Any]:
         counts = model.observed.counts
         # Models with count errors round their data.
-        values = (
-            np.where(counts.values >= 1, np.rint(counts.values), counts.values)
-            if model.whole_numbers
-            else counts.values
-        )
+        values = np.where(model.whole_numbers & (counts.values >= 1), np.rint(counts.values), counts.values)
         cells = sorted(zip(counts.regions, np.nan_to_num(values.T, nan=np.inf).tolist(), strict=True))
         found: dict[str, Any] = {"counts": (counts.shown, cells)}
         surveys = [(s.year, sorted(counts.regions[r] for r in s.regions), repr(s.estimate)) for s in model.surveys]

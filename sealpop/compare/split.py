@@ -13,7 +13,7 @@ from sealpop.engines import engine_name
 from sealpop.results import Fit
 from sealpop.results.discrepancy import Discrepancy, Gap, Moments, discrepancy, shared_labels
 from sealpop.results.tables import trusted
-from sealpop.results.wording import distance, error_text, plain_name, plus_minus, rounded
+from sealpop.results.wording import counted, distance, error_text, plain_name, plus_minus, rounded
 
 # Each part has the columns PART_sd, PART_mcse, PART_sd_ratio and PART_sd_ratio_mcse.
 PARTS = {"limit": "smoothing bias", "too_few": "too few particles"}
@@ -113,11 +113,7 @@ def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> 
     causes = [f"smoothing at discount {discount:.10g}"] * (discount < 1)
     causes += ["dropping the weights"] * bool(settings.get("drop_weights"))
     causes += ["leaving the tempering uncorrected"] * (not settings.get("correct_tempering", True))
-    cause = (
-        ", with ".join(causes) + ("," if len(causes) > 1 else "")
-        if causes
-        else "the filter's method, which smooths nothing,"
-    )
+    cause = ", with ".join(causes) + ("," if causes[1:] else "") or "the filter's method, which smooths nothing,"
     if failed := [fit for fit, sound in ((reference, reference.converged), (limit, limit.errors_hold)) if not sound]:
         return f"The bias from {cause} is not known, since {engine_name(failed[0].engine)} failed its checks."
     if verdict == "differs":
@@ -136,7 +132,7 @@ def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> 
 
 def _too_few(rows: pd.DataFrame, reference: Fit, finite: Fit) -> str:
     runs, particles = finite.posterior.runs, finite.settings.get("particles")
-    budget = f"{runs} run{'s' if runs > 1 else ''}" + (f" of {particles:,} particles" if particles else "")
+    budget = counted(runs, "run") + (f" of {particles:,} particles" if particles else "")
     shift, ratio = largest_shift(rows, reference.model), rows["sd_ratio"].median()
     return f"Against that limit, with {budget}, {shift}, and the SDs are typically {ratio:.2f} times as large."
 

@@ -11,7 +11,7 @@ from sealpop.engines.builtin import ENGINES
 from sealpop.engines.engine import Engine
 from sealpop.errors import InputError
 from sealpop.options import EngineOptions
-from sealpop.pytensor_folder import house_pytensor
+from sealpop.pymc import house_pytensor
 from sealpop.runs.folder import CHECKPOINTS
 
 house_pytensor()

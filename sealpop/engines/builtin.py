@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sealpop import limits
@@ -16,9 +15,7 @@ from sealpop.engines.algorithm import Task
 from sealpop.engines.engine import Engine, FilterKind
 from sealpop.engines.rivals import Enkf, Pmmh, Smc2, fit_pooled
 from sealpop.errors import InputError
-from sealpop.filter_settings import DECIDING, DECIDING_IF_MISREAD, FILTER_RUNS
-from sealpop.job import Job
-from sealpop.models import Model
+from sealpop.job import DECIDING, DECIDING_IF_MISREAD, FILTER_RUNS, Job
 from sealpop.models.loading import holding, load_model
 from sealpop.models.probing import require_gradients
 from sealpop.models.seals.model import SealModel
@@ -152,7 +149,7 @@ class LiuWest(Engine):
         self.advice = advice
 
     def sample(self, job: Job, runner: Runner) -> Fit:
-        from sealpop.smc.liu_west.pooling import fit_filter
+        from sealpop.smc.liu_west.filter import fit_filter
 
         return fit_filter(job.model, job.filter, job.runs or FILTER_RUNS, job.seed, runner, self.advice)
 
@@ -221,7 +218,10 @@ class Reference(Engine):
         from sealpop.reference.filter import run
 
         model, (particles, discount) = job.model, self.settings(job).values()
-        counts, fixed = pd.DataFrame(model.counts.values, model.counts.years, model.counts.regions), _fixed(model)
+        counts, fixed = (
+            pd.DataFrame(model.counts.values, model.counts.years, model.counts.regions),
+            model.priors.fixed_by_label,
+        )
 
         def reference_filter(task: Task) -> dict[str, Any]:
             return run(counts, particles, task.rng, fixed, discount, bool(model.surveys))._asdict()
@@ -234,7 +234,7 @@ class Reference(Engine):
 
         model = job.model
         if isinstance(model, SealModel) and set(model.counts.regions) <= set(CHI_SCALE):
-            british = holding(load_model(pups=model.counts, survey=bool(model.surveys)), _fixed(model))
+            british = holding(load_model(pups=model.counts, survey=bool(model.surveys)), model.priors.fixed_by_label)
             if replace(british, name=model.name).describe() == model.describe():
                 return super().identity(job)
         raise InputError(
@@ -253,17 +253,6 @@ class Reference(Engine):
 
     def gives_evidence(self, job: Job) -> bool:
         return True
-
-
-def _fixed(model: Model) -> dict[str, float]:
-    """The values of its fixed parameters, by label."""
-    fixed: dict[str, float] = {}
-    for parameter in model.priors.parameters:
-        if not parameter.distributions:
-            labels = [f"{parameter.symbol}[{region}]" for region in model.counts.regions]
-            values = np.ravel(model.priors.fixed[parameter.name]).tolist()
-            fixed |= dict(zip(labels if parameter.regional else [parameter.symbol], values, strict=True))
-    return fixed
 
 
 # In order of preference as the reference of a comparison.

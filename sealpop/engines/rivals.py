@@ -24,6 +24,7 @@ from sealpop.results.sample import Sample
 from sealpop.results.wording import many
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
+from sealpop.runs.runner import more_runs
 from sealpop.smc.budget.demand import bootstrap_particles
 from sealpop.smc.exact import pilot_fit
 from sealpop.smc.inner import Inner
@@ -33,8 +34,6 @@ from sealpop.smc.sampler import MOST_SCATTER
 from sealpop.smc.smc2 import smc2
 from sealpop.smc.tuning import Estimator
 from sealpop.smc.weights import log_mean_with_error
-
-# One run of a rival, as of any algorithm.
 
 
 def run_rival(name: str, function: Function, job: Job, particles: int, run: int) -> Arrays:
@@ -48,8 +47,7 @@ def run_rival(name: str, function: Function, job: Job, particles: int, run: int)
 def fit_pooled(name: str, function: Function, job: Job, runner: Runner, size: int, runs: int, by_evidence: bool) -> Fit:
     """So many runs of this size, as one fit."""
     task = partial(run_rival, name, function, job, size)
-    saved = dict(runner.run(name, task, range(runs), f"{name}, {runs} runs of {size:,}"))
-    outputs = [Output.of(saved[run]) for run in range(runs)]
+    outputs = list(map(Output.of, runner.gather(name, task, range(runs), f"{name}, {runs} runs of {size:,}")))
     return pool(name, job.model, outputs, job.seed, by_evidence, f"Try --particles {10 * size}")
 
 
@@ -81,9 +79,8 @@ def pilot(model: Model, asked: int | None, seed: int, runner: Runner, index: int
     budgeted = budgeted_particles(model, theta[distance.argmin()], seed)
 
     rng, tried = generator(seed, index), theta[:: KEPT // TRIED].T
-    first = Estimator(
-        Linearisation.untraced(model.without_surveys()), Inner(int(np.clip(budgeted, FEWEST, MOST_UNTRIED)), 0)
-    )
+    inner = Inner(int(np.clip(budgeted, FEWEST, MOST_UNTRIED)), 0)
+    first = Estimator(Linearisation.untraced(model.without_surveys()), inner)
 
     def noisy_share(particles: int) -> float:
         with np.errstate(invalid="ignore"):
@@ -94,12 +91,8 @@ def pilot(model: Model, asked: int | None, seed: int, runner: Runner, index: int
     else:
         particles = first.steadied(tried, rng, NOISY, MOST + 1, repeats=REPEATS, share=1 - TOLERATED).inner.particles
     missed = noisy_share(asked) if asked and asked < particles else 0.0
-    return {
-        "theta": theta,
-        "budgeted": np.array(budgeted),
-        "needed": np.array(float(particles)),
-        "missed": np.array(missed),
-    }
+    figures = {"theta": theta, "budgeted": budgeted, "needed": float(particles), "missed": missed}
+    return {name: np.asarray(x) for name, x in figures.items()}
 
 
 def budgeted_particles(model: Model, theta: np.ndarray, seed: int) -> float:
@@ -193,14 +186,10 @@ class _Nested(Engine):
 
         def judge(runs: list[Arrays]) -> tuple[Fit, int]:
             fit = pooled([Output.of(run) for run in runs])
-            reached = float(np.nan_to_num(fit.diagnostics["min_ess"]))
-            more = int(np.ceil(len(runs) * np.clip(ess / (reached + 1), 1.2, 1.5)))
-            return fit, 0 if reached >= ess else min(more, PATIENCE * first)
+            return fit, more_runs(len(runs), fit.diagnostics["min_ess"], ess, PATIENCE * first)
 
-        task, label = (
-            partial(run_rival, self.name, function, job, particles),
-            f"{self.name} with {particles:,} particles",
-        )
+        task = partial(run_rival, self.name, function, job, particles)
+        label = f"{self.name} with {particles:,} particles"
         return runner.until(self.name, task, max(job.runs or 0, first), judge, label)
 
 
@@ -234,7 +223,7 @@ class Pmmh(_Nested):
         if len(chains) < len(outputs):
             raise FitError(f"In a chain's whole warm-up, no particle could follow the data. {advice}.")
         sample, steps = Sample.join(chains), len(chains[0])
-        posterior = Posterior.from_sample(job.model, sample, np.arange(len(chains)).repeat(steps), "chains")
+        posterior = Posterior.of_runs(job.model, chains, "chains")
         mixing, _ = check_chains(sample.theta, job.model.priors.labels, posterior.run)
         waits = np.diff(np.flatnonzero(np.diff(sample.theta, prepend=np.nan, append=np.nan).any(axis=0)))
         diagnostics = {"chains": len(chains), "max_rhat": np.inf} | mixing
@@ -289,8 +278,6 @@ def _seed(job: Job, stage: int) -> int:
     """Apart from the runs' own."""
     return int(generator(job.seed, stage, 13).integers(2**63))
 
-
-# The ensemble Kalman filter as an engine.
 
 ENSEMBLES, MEMBERS = 16, 1000
 

@@ -179,6 +179,15 @@ class Priors:
             allowed = reduce(np.logical_and, allowed)
         return np.broadcast_to(allowed, theta.shape[1:])
 
+    @property
+    def fixed_by_label(self) -> dict[str, float]:
+        """The values of the fixed parameters, labelled as free ones would be."""
+        fixed: dict[str, float] = {}
+        for one in (one for one in self.parameters if not one.distributions):
+            labels = [f"{one.symbol}[{region}]" for region in self.regions] if one.regional else [one.symbol]
+            fixed |= dict(zip(labels, self.fixed[one.name].ravel().tolist(), strict=True))
+        return fixed
+
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Draws from the truncated prior."""
         parts, have = [], 0

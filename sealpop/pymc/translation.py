@@ -25,8 +25,7 @@ from sealpop.models.expressions import Node, Program, as_node, each, in_order
 from sealpop.models.model import UNNAMED
 from sealpop.models.translated import Function, Origin, Translated, Variable, identity
 from sealpop.pymc.proof import prove
-from sealpop.pymc.rolling import ByRow, Rolled
-from sealpop.pymc.unrolling import Unroller, Untranslatable, as_nodes, is_symbolic
+from sealpop.pymc.unrolling import ByRow, Rolled, Unroller, Untranslatable, as_nodes, is_symbolic
 
 # By the name of PyMC's random variable, with its arguments.
 PRIORS: dict[str, Callable[..., Any]] = {

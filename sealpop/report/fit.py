@@ -31,9 +31,9 @@ from sealpop.report.posteriors import (
 )
 from sealpop.report.words import ESTIMATES, answer, diagnosis, estimates, leaning, relaxation
 from sealpop.results import Fit, Posterior
+from sealpop.results.checks import THRESHOLD
 from sealpop.results.posterior import TOTAL
 from sealpop.results.sample import affordable_paths
-from sealpop.results.sensitivity import THRESHOLD
 from sealpop.results.simulation import prior_predictive
 from sealpop.results.tables import trusted
 from sealpop.results.wording import NOTHING, capitalised, error_text, probability, rounded_interval

@@ -13,8 +13,8 @@ from sealpop.compare.calibration import FALSE_ALARM, Calibration
 from sealpop.compare.efficiency import Efficiency
 from sealpop.compare.likelihood import DROP, Profile
 from sealpop.compare.study.result import LOG_EVIDENCE, Study
+from sealpop.compare.validate.reference import DRAWS, EVIDENCE
 from sealpop.compare.validate.result import TESTED, Validation
-from sealpop.compare.validate.statistics import DRAWS, EVIDENCE
 from sealpop.engines import engine_label, engine_name
 from sealpop.report.chart import BLACK, GREY, Chart, against
 from sealpop.report.fit import model_title

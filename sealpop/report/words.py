@@ -10,7 +10,7 @@ from sealpop.compare.split import largest_shift, trusted_split
 from sealpop.engines import ENGINES, engine_label, engine_name
 from sealpop.report.posteriors import about_scale
 from sealpop.results import Fit
-from sealpop.results.sensitivity import MOSTLY
+from sealpop.results.checks import MOSTLY
 from sealpop.results.tables import trusted
 from sealpop.results.wording import (
     NOTHING,

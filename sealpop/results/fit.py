@@ -12,9 +12,16 @@ from sealpop.data.counts import TOTAL
 from sealpop.data.times import Time
 from sealpop.models import Model
 from sealpop.models.probing import rehearse
-from sealpop.results.checks import COLUMNS, conflicts, predictive_checks, prior_overlaps, residuals, split_half
+from sealpop.results.checks import (
+    COLUMNS,
+    conflicts,
+    power_scaling,
+    predictive_checks,
+    prior_overlaps,
+    residuals,
+    split_half,
+)
 from sealpop.results.posterior import Posterior
-from sealpop.results.sensitivity import power_scaling
 from sealpop.results.tables import Shown, trusted
 
 # A second opinion with a smaller ESS than this rests on a draw or two.
@@ -167,11 +174,8 @@ class Fit(Shown):
     @cached_property
     def cautions(self) -> list[str]:
         """Signs that the model or its priors do not suit the data, converged or not."""
-        return (
-            []
-            if self.model is None
-            else [*self.misfits, *self.model.warnings(), *conflicts(self.model, self.posterior)]
-        )
+        model = self.model
+        return [*self.misfits, *model.warnings(), *conflicts(model, self.posterior)] if model else []
 
     @cached_property
     def population(self) -> pd.DataFrame:

@@ -290,7 +290,7 @@ class Forecast(Shown):
             f"by a rule, and has no interval: half of Rmax = {self.max_growth:g}, times a recovery factor of "
             f"{self.recovery:g}, times Nmin = {rounded(total['n_min'])}. Nmin allows for the uncertainty in the "
             f"number of all ages (95% interval {lower} to {upper}) by being its 20th percentile."
-            f"{noise * self.fit.errors_hold}"
+            + (noise if self.fit.errors_hold else "")
         )
         if self.scenarios["probability_of_decline"].iloc[0] > 0.5:
             doubt = "may decline under the known catches" if self.known_catches else "may not"

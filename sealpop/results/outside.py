@@ -14,6 +14,7 @@ from sealpop.arguments import checked
 from sealpop.data.draws import DrawTable, open_tree, read_draw_table, tree_table
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
+from sealpop.limits import MIN_ESS
 from sealpop.models import Model
 from sealpop.results import Fit, Posterior
 from sealpop.results.labels import match_labels
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
 # For the parameters of our own chains (Vehtari et al. 2021). Other people's are judged on every quantity, and the
 # largest of what may be hundreds is allowed to be higher.
 MAX_RHAT, MAX_RHAT_OF_MANY = 1.01, 1.05
-# With less than this, the ESS, and the errors made from it, are themselves unreliable.
-MIN_ESS = 100
 SHORTEST_CHAIN = 4
 
 

@@ -87,6 +87,10 @@ class Posterior:
             extras={"last_state": sample.last_state.astype(model.path_type), "ancestor": sample.ancestor},
         )
 
+    @classmethod
+    def of_runs(cls, model: Model, runs: Sequence[Sample], design: Design = "runs") -> "Posterior":
+        return cls.from_sample(model, Sample.join(runs), np.arange(len(runs)).repeat(list(map(len, runs))), design)
+
     def thinned_from(self, theta: np.ndarray, log_weight: np.ndarray, run: np.ndarray) -> "Posterior":
         """With the draws from which these were picked as its `unthinned`, if they are more."""
         every = Posterior(dict(zip(self.parameters, theta, strict=True)), log_weight, run, self.design)
@@ -212,14 +216,7 @@ class Posterior:
         """Mean, SD, 95% interval, the mean's error, and the ESS that error amounts to."""
         sd, mcse = self.sd(values), self.mcse(values)
         lower, upper = weighted_quantiles(values, self.weights.normalised, INTERVAL)
-        return {
-            "mean": self.mean(values),
-            "sd": sd,
-            "lower": lower,
-            "upper": upper,
-            "mcse": mcse,
-            "ess": _ess(sd, mcse),
-        }
+        return dict(mean=self.mean(values), sd=sd, lower=lower, upper=upper, mcse=mcse, ess=_ess(sd, mcse))
 
     def table(self, labels: list[str]) -> pd.DataFrame:
         draws = zip(labels, map(self.best_for, labels), strict=True)

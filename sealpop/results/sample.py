@@ -8,7 +8,8 @@ import numpy as np
 
 from sealpop import limits
 from sealpop.data import Counts
-from sealpop.smc.resampling import join, take
+from sealpop.smc.resampling import join, take, thinned
+from sealpop.smc.weights import Weights
 
 # On a long series, an array of paths has about so many cells: but never too few paths for a 95% interval.
 PATH_CELLS, FEWEST_PATHS = 1_000_000, 200
@@ -55,3 +56,9 @@ class Sample(Columns):
     def take(self, indices: np.ndarray, log_weight: np.ndarray | None = None) -> Self:
         taken = super().take(indices)
         return taken if log_weight is None else replace(taken, log_weight=log_weight)
+
+    def thinned(self, size: int, rng: np.random.Generator) -> Self:
+        """At most `size` distinct draws, which share the total weight."""
+        weights = Weights(self.log_weight)
+        keep, log_share = thinned(weights.normalised, size, rng)
+        return self.take(keep, weights.log_sum + log_share)

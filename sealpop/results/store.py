@@ -28,12 +28,9 @@ def stamp() -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "versions": versions}
 
 
-def save_fit(
-    fit: Fit, folder: Path, tables: dict[str, pd.DataFrame] | None = None, more: dict[str, Any] | None = None
-) -> None:
+def save_fit(fit: Fit, folder: Path, tables: dict[str, pd.DataFrame] | None = None, **more: Any) -> None:
     """`tables` replace the fit's own, and `more` is added to run.json."""
-    record = record_of(fit, more)
-    save_posterior(fit, folder, record)
+    save_posterior(fit, folder, record := record_of(fit, more))
     save_tables(folder, tables or fit.tables, record)
 
 

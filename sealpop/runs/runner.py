@@ -127,6 +127,13 @@ class Runner:
                 return result
 
 
+def more_runs(have: int, reached: float, wanted: float, most: float) -> int:
+    """The runs to have in all, after these have `reached` an ESS; or 0 to stop. An even number suits two workers."""
+    if (reached := float(np.nan_to_num(reached))) >= wanted or have >= most:
+        return 0
+    return 2 * int(np.ceil(have * np.clip(1.05 * wanted / (reached + 1), 1.15, 1.5) / 2))
+
+
 # Progress on standard error: a live bar on a terminal, and an occasional line anywhere else.
 
 SECONDS_BETWEEN_LINES = 10.0

@@ -107,7 +107,7 @@ def test_an_engine_that_stops_is_reported_and_the_others_go_on(monkeypatch):
         (["--effort", "100"], "ENGINE=A,B"),
         (["--effort", "exact=many"], "list of numbers"),
         (["--effort", "exact=0"], "ESS must be between"),
-        (["--replicates", 1], "from 2"),
+        (["--replicates", 1], "between 2"),
     ],
 )
 def test_bad_efforts_are_refused_before_any_work(command, words, message):

@@ -43,5 +43,5 @@ def test_a_check_that_was_skipped_says_so(monkeypatch):
     model = walk(drift=Normal(0, 1))
     assert "skipped" not in repr(sealpop.fit(model, ess=100, workers=1))
     assert "predictive checks were skipped" in repr(sealpop.fit(model, engine="enkf", workers=1))
-    monkeypatch.setattr("sealpop.smc.exact.opinion.WORK", 1)
+    monkeypatch.setattr("sealpop.smc.exact.fitting.WORK", 1)
     assert "check for missed modes was skipped" in repr(sealpop.fit(model, ess=100, workers=1))

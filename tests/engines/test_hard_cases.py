@@ -21,7 +21,7 @@ from sealpop.models import (
     state_space,
 )
 from sealpop.smc.exact import fitting
-from sealpop.smc.exact.opinion import Opinion
+from sealpop.smc.exact.fitting import Opinion
 
 
 def fit(model, **options):

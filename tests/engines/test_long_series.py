@@ -57,7 +57,7 @@ def test_a_stray_calendar_year_is_still_a_typo(real):
 
 def test_only_general_models_are_simulated_past_500_years():
     assert len(sealpop.simulate("local-level", years=ROWS, seed=1).model.counts.years) == ROWS
-    with pytest.raises(InputError, match="from 2 to 500"):
+    with pytest.raises(InputError, match="between 2 and 500"):
         sealpop.simulate("british", years=ROWS)
 
 

@@ -5,8 +5,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.ndimage import gaussian_filter1d
 
-from sealpop.results.checks import density
-from sealpop.results.sensitivity import STEP, sensitivities
+from sealpop.results.checks import STEP, density, sensitivities
 from sealpop.smc.weights import pareto_k
 
 

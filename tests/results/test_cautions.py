@@ -9,7 +9,7 @@ from support import shared
 import sealpop
 from sealpop.models import Normal, NormalErrors, Uniform, state_space
 from sealpop.report.words import leaning
-from sealpop.results.sensitivity import power_scaling, prior_shifts
+from sealpop.results.checks import power_scaling, prior_shifts
 
 T = np.arange(16)
 WOBBLE = 1 + 0.05 * np.sin(2.4 * T)

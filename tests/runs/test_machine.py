@@ -63,7 +63,7 @@ def test_workers_that_have_no_run_need_no_memory(engine):
 def test_kernels_and_pytensor_work_with_nowhere_to_cache(tmp_path):
     # Not even root can make a folder inside a file.
     script = """from sealpop.montecarlo.compiled import kernel
-from sealpop.pytensor_folder import house_pytensor
+from sealpop.pymc import house_pytensor
 house_pytensor()
 import pytensor
 print(kernel(lambda x: 1 / x)(0.0), kernel(inline="always")(lambda x: x + 1)(1))"""

@@ -17,10 +17,9 @@ from sealpop.models.seals.processes import Harvest
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.runs import Runner
 from sealpop.smc.budget.demand import BOOTSTRAP, Size, bootstrap_particles, demands
-from sealpop.smc.budget.finding import limit_target, measured
+from sealpop.smc.budget.finding import _ranked, limit_target, measured
 from sealpop.smc.budget.formula import FixedMoves
 from sealpop.smc.budget.paths import PathSampler, Target
-from sealpop.smc.budget.tuning import _ranked
 from sealpop.smc.limit.sampler import plan_runs
 from sealpop.smc.liu_west import filter, moves
 from sealpop.smc.liu_west.compiled import moves_for

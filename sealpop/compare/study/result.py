@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from sealpop.compare.study.design import Method
-from sealpop.compare.study.running import Runs
+from sealpop.compare.study.running import Method, Runs
 from sealpop.models import Model
 from sealpop.results.discrepancy import Gap
 from sealpop.results.tables import Shown
@@ -91,17 +90,8 @@ class Study(Shown):
         for name, error in ERRORS.items():
             own = np.sqrt(groups[error].agg(lambda errors: (errors**2).mean()) / groups[name].count())
             table[name], table[error] = groups[name].mean(), np.fmax(groups[name].sem(), own)
-        table = table.reset_index()
-        return table[
-            [
-                "method",
-                "particles",
-                *self.settings,
-                "quantity",
-                "datasets",
-                *(x for pair in ERRORS.items() for x in pair),
-            ]
-        ]
+        figures = (name for pair in ERRORS.items() for name in pair)
+        return table.reset_index()[["method", "particles", *self.settings, "quantity", "datasets", *figures]]
 
     @cached_property
     def overall(self) -> pd.DataFrame:
@@ -112,10 +102,10 @@ class Study(Shown):
         """Quantities move together, so an error is that of a single one in each data set."""
         sets, bias = rows["dataset"].nunique(), Gap(rows["bias_sd"], rows["bias_mcse"], 0.0)
         rms = np.sqrt((rows[["noise_sd", "rmse_sd", "rmse_mcse"]].astype(float) ** 2).mean())
-        row = {"method": rows["method"].iloc[0], "particles": rows["particles"].median()} | dict(
-            rows[self.settings].iloc[0]
-        )
-        return row | {
+        return {
+            "method": rows["method"].iloc[0],
+            "particles": rows["particles"].median(),
+            **rows[self.settings].iloc[0],
             "cpu_seconds": rows["cpu_seconds"].median(),
             "bias_sd": bias.beyond_noise,
             "bias_mcse": bias.noise / np.sqrt(sets),
@@ -131,9 +121,8 @@ class Study(Shown):
     def shown(self) -> pd.DataFrame:
         """`overall` for reading, with its settings as they were typed."""
         table = self.overall.dropna(axis=1, how="all")
-        return table.assign(
-            **{name: table[name].map(setting_text) for name in ("particles", *self.settings) if name in table}
-        )
+        settings = table.filter(["particles", *self.settings])
+        return table.assign(**{name: values.map(setting_text) for name, values in settings.items()})
 
     def name_of(self, row: Any, but: str = "") -> str:
         """A row's method, with the settings that tell it from that method's other rows."""
@@ -183,21 +172,15 @@ def _settings(method: Method) -> dict[str, Any]:
 
 
 def _table(runs: Runs) -> pd.DataFrame:
-    method, size = runs.method, len(runs)
-    status = (
-        f"{len(runs.failures)} of {size + len(runs.failures)} runs failed. {runs.failures[0]}" if runs.failures else OK
-    )
+    method, size, failures = runs.method, len(runs), runs.failures
     if not size:
         particles = np.inf if method.engine.is_limit else method.options.get("particles", np.nan)
-        return pd.DataFrame(
-            {"quantity": runs.data.labels, "particles": particles, "runs": 0, "status": runs.failures[0]}
-        )
+        return pd.DataFrame({"quantity": runs.data.labels, "particles": particles, "runs": 0, "status": failures[0]})
+    status = f"{len(failures)} of {size + len(failures)} runs failed. {failures[0]}" if failures else OK
     if method.engine.is_limit and not runs.converged.all():
         status = "It has not converged."
-    noise = runs.noise * (not method.engine.is_limit)
-    table = _errors(runs.labels, runs.bias, noise, size).assign(
-        sd_ratio=runs.sd_ratio.size, sd_ratio_mcse=runs.sd_ratio.error
-    )
+    table = errors_of(runs.labels, runs.bias, runs.noise * (not method.engine.is_limit), size)
+    table = table.assign(sd_ratio=runs.sd_ratio.size, sd_ratio_mcse=runs.sd_ratio.error)
     if (truth := runs.data.truth) is not None:
         true = np.array([truth[label][0] if label in truth else np.nan for label in runs.labels])
         squares = Gap.of_runs(np.square((runs.figures["mean"] - true) / runs.exact.sd), 0.0) if size > 1 else None
@@ -209,7 +192,7 @@ def _table(runs: Runs) -> pd.DataFrame:
     if reference.log_evidence is not None and np.isfinite(evidences).all():
         spread = evidences.std(ddof=1) if size > 1 else runs.figures["evidence_mcse"][0]
         gap = Gap(evidences.mean() - reference.log_evidence, spread / np.sqrt(size), reference.log_evidence_mcse)
-        table = pd.concat([table, _errors([LOG_EVIDENCE], gap, spread * (not method.engine.is_limit), size)])
+        table = pd.concat([table, errors_of([LOG_EVIDENCE], gap, spread * (not method.engine.is_limit), size)])
     return table.assign(
         particles=np.inf if method.engine.is_limit else np.median(runs.figures["particles"]),
         cpu_seconds=np.median(runs.seconds),
@@ -219,7 +202,7 @@ def _table(runs: Runs) -> pd.DataFrame:
     )
 
 
-def _errors(labels: list[str], bias: Gap, noise: Any, runs: int) -> pd.DataFrame:
+def errors_of(labels: list[str], bias: Gap, noise: Any, runs: int) -> pd.DataFrame:
     """The noise's error is as for normal runs."""
     noise_mcse, rmse = noise / np.sqrt(2 * max(runs - 1, 1)), np.hypot(bias.size, noise)
     rmse_mcse = np.hypot(bias.size * bias.error, noise * noise_mcse) / np.maximum(rmse, 1e-300)
@@ -237,7 +220,7 @@ def _extrapolated(ladder: list[Runs]) -> pd.DataFrame | None:
         return None
     while True:
         (bias, misfit), (ratio, other) = (_intercept(sized, name) for name in ("bias", "sd_ratio"))
-        holds = min(misfit, other) > MISFIT / 2 and sized[0].overall_noise[0] < COLLAPSED
+        holds = min(misfit, other) > MISFIT / 2 and sized[0].overall_noise < COLLAPSED
         if holds or len(sized) == FEWEST_SIZES:
             break
         sized = sized[1:]
@@ -245,7 +228,7 @@ def _extrapolated(ladder: list[Runs]) -> pd.DataFrame | None:
         f"The sizes are too small for the limit to hold: from {_particles(sized[0]):,} particles, the bias does not "
         "yet fall as 1/N. Add larger sizes."
     )
-    table = _errors(sized[0].labels, bias, 0.0, 2).assign(sd_ratio=ratio.size, sd_ratio_mcse=ratio.error)
+    table = errors_of(sized[0].labels, bias, 0.0, 2).assign(sd_ratio=ratio.size, sd_ratio_mcse=ratio.error)
     return table.assign(
         particles=np.inf, runs=sum(map(len, sized)), status=OK if holds else status, own_error=bias.own_error
     )

@@ -1,25 +1,130 @@
-"""Independent, timed runs of each method, as errors against each data set's reference."""
+"""What a study runs, and its independent, timed runs as errors against each data set's reference."""
 
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from sealpop import limits
-from sealpop.compare.study.design import DataSet, Method
+from sealpop.arguments import converted
 from sealpop.compare.verdicts import certain
-from sealpop.engines import AlgorithmEngine, Engine
+from sealpop.data.table import suggestion
+from sealpop.engines import AlgorithmEngine, Engine, as_engine
 from sealpop.engines.algorithm.running import TimedOut, time_limit
 from sealpop.errors import AlgorithmError, FitError, InputError
 from sealpop.job import Job
 from sealpop.montecarlo.readings import generator
+from sealpop.options import OPTIONS
+from sealpop.results import Fit, Posterior
 from sealpop.results.discrepancy import Gap, Moments
-from sealpop.results.wording import duration, rounded
+from sealpop.results.simulation import simulate_data
+from sealpop.results.wording import counted, duration, rounded
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.pools import processor_seconds
+
+MOST_METHODS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """One engine at one of its settings. `options` are sealpop's own, and `settings` those of a user's algorithm."""
+
+    label: str
+    engine: Engine
+    options: dict[str, Any]
+    settings: dict[str, Any]
+
+    @property
+    def effort(self) -> int | None:
+        """The value of the option that buys its accuracy, if that was given."""
+        return self.options.get(self.engine.effort[0])
+
+    def at_effort(self, effort: int) -> "Method":
+        return replace(self, options=self.options | {self.engine.effort[0]: effort})
+
+    def job(self, job: Job) -> Job:
+        """For one run, on that job's model."""
+        return Job.of(job.model, {"runs": 1, "workers": 1} | self.options)
+
+    @property
+    def digest(self) -> str:
+        """It names the saved runs. Methods that differ only in their label share them."""
+        algorithm = self.engine.algorithm.digest if isinstance(self.engine, AlgorithmEngine) else self.engine.name
+        content = algorithm, sorted(self.options.items()), sorted(self.settings.items())
+        return hashlib.sha256(repr(content).encode(errors="replace")).hexdigest()[:12]
+
+    def __str__(self) -> str:
+        return ", ".join([self.label, *(f"{name} {value}" for name, value in (self.settings | self.options).items())])
+
+
+def crossed(methods: Mapping[str, Mapping[str, Any]]) -> Iterator[Method]:
+    """Each method at every combination of the values that it lists."""
+    for label, given in methods.items():
+        if "engine" not in given:
+            raise InputError(f"The method {label!r} needs an engine: a name, or an algorithm of your own.")
+        engine = as_engine(given["engine"])
+        lists = {name: _values(label, name, values) for name, values in given.items() if name != "engine"}
+        if not isinstance(engine, AlgorithmEngine):
+            for name in lists.keys() - set(engine.reads):
+                reads, hint = ", ".join(engine.reads), suggestion(name, engine.reads)
+                raise InputError(f"The method {label!r} sets {name}, but its engine reads only {reads}.{hint}")
+        if np.prod([float(len(values)) for values in lists.values()]) > MOST_METHODS:
+            raise InputError(f"The method {label!r} has over {MOST_METHODS:,} combinations of settings.")
+        for values in product(*lists.values()):
+            chosen = dict(zip(lists, values, strict=True))
+            options = {k: converted(k, chosen.pop(k), OPTIONS[k][0]) for k in lists if k in engine.reads}
+            own = engine.with_settings(chosen) if isinstance(engine, AlgorithmEngine) else engine
+            yield Method(label, own, {name: value for name, value in options.items() if value is not None}, chosen)
+
+
+def _values(label: str, name: str, given: Any) -> list[Any]:
+    values = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
+    if not values:
+        raise InputError(f"The method {label!r} lists no values of {name}.")
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    return [value for place, value in enumerate(values) if value not in values[:place]]
+
+
+@dataclass(frozen=True, eq=False)
+class DataSet:
+    """Number 0 is the real one. A simulated one has the `truth` that made it."""
+
+    number: int
+    job: Job
+    reference: Fit
+    truth: Posterior | None = None
+
+    @classmethod
+    def real(cls, job: Job, runner: Runner) -> "DataSet":
+        return cls(0, job, as_engine("exact").fit(job, runner))
+
+    def simulated(self, number: int, runner: Runner, given: Mapping[str, float] | None = None) -> "DataSet":
+        """At the `given` values, and for any others at a draw of this one's posterior. It has no survey."""
+        rng, posterior = generator(self.job.seed, number - 1, 2), self.reference.posterior
+        pick = rng.choice(len(posterior.run), p=posterior.weights.normalised)
+        values = {
+            label: x[pick] for label, x in posterior.parameters.items() if label.partition("[")[0] not in (given or {})
+        }
+        seed = int(rng.integers(2**63))
+        simulation = simulate_data(self.job.model, rng, values | dict(given or {}))
+        # A value that the model fixes stays fixed in the fit, whatever the data were made with.
+        model = self.job.model.with_values(simulation.model.observed.counts.values)
+        job = replace(self.job, model=model, seed=seed)
+        return DataSet(number, job, as_engine("exact").fit(job, runner), simulation.truth)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The quantities that are judged."""
+        return [label for label in self.reference.headline if np.ptp(self.reference.posterior[label]) > 0]
+
+
+# Independent, timed runs of each method, as errors against each data set's reference.
 
 STREAM = 12
 # Two or three runs leave so few degrees of freedom that no one quantity shows a bias. So many errors overall still do.
@@ -64,13 +169,8 @@ def one_run(
         if label in posterior:  # An algorithm's draws may have no states.
             estimate = posterior.estimate(posterior[label]) | {"sd_mcse": posterior.sd_mcse(posterior[label])}
             row[:] = [estimate[name] for name in FIGURES]
-    particles = fit.settings.get("particles", fit.settings.get("members"))
-    rest = {
-        "seconds": seconds,
-        "log_evidence": fit.log_evidence,
-        "evidence_mcse": fit.log_evidence_mcse,
-        "particles": particles,
-    }
+    rest = {"seconds": seconds, "log_evidence": fit.log_evidence, "evidence_mcse": fit.log_evidence_mcse}
+    rest["particles"] = fit.settings.get("particles", fit.settings.get("members"))
     arrays = dict(zip(FIGURES, figures.T, strict=True)) | {name: np.array(x, float) for name, x in rest.items()}
     return arrays | {"converged": np.array(fit.converged)}
 
@@ -142,11 +242,6 @@ class Runs:
         return Gap(self.errors.mean(axis=0), self.noise / np.sqrt(len(self)), self.exact.mcse / self.exact.sd)
 
     @property
-    def noise_mcse(self) -> np.ndarray:
-        """As for normal errors."""
-        return self.noise / np.sqrt(2 * max(len(self) - 1, 1))
-
-    @property
     def is_biased(self) -> bool:
         """Whether some quantity's bias is beyond chance."""
         # A few runs can agree by luck, so their noise is taken to be no less than they themselves say.
@@ -156,14 +251,8 @@ class Runs:
         return self.bias.beyond_noise > GROSS * self.bias.noise or bool(clear.any())
 
     @property
-    def overall_bias(self) -> tuple[float, float]:
-        """With an upper bound on its error."""
-        return self.bias.beyond_noise, self.bias.noise
-
-    @property
-    def overall_noise(self) -> tuple[float, float]:
-        """Likewise."""
-        return float(np.sqrt(np.mean(self.noise**2))), float(np.sqrt(np.mean(self.noise_mcse**2)))
+    def overall_noise(self) -> float:
+        return float(np.sqrt(np.mean(self.noise**2)))
 
 
 def run_study(
@@ -213,7 +302,7 @@ def run_study(
 
 
 def _foretell(runner: Runner, job: Job, seconds: float) -> None:
-    cores = "its workers" if job.scheduler else f"{job.cores} {'core' if job.cores == 1 else 'cores'}"
+    cores = "its workers" if job.scheduler else counted(job.cores, "core")
     runner.announce(
         f"The runs will take about {duration(max(seconds / job.cores, 2))} on {cores}, less any that are saved."
     )

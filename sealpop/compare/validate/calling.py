@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sealpop.compare.validate.reference import Reference
-from sealpop.compare.validate.statistics import Layout
+from sealpop.compare.validate.reference import Layout, Reference
 from sealpop.engines.algorithm import Algorithm, Output, Task, call, run_seed
 from sealpop.errors import AlgorithmError
 from sealpop.models import Model

@@ -12,11 +12,22 @@ from scipy import special
 
 from sealpop.compare.validate.calling import CHAIN, FILTER, KERNEL, Caller, Size
 from sealpop.compare.validate.causes import likely_cause
-from sealpop.compare.validate.locating import Cut, first_bad_mean, first_bad_term, first_fault, first_rows
-from sealpop.compare.validate.reference import FewRows, Reference
+from sealpop.compare.validate.reference import FILTERING, FewRows, Layout, Reference
 from sealpop.compare.validate.result import YOURS, Fault, Validation
-from sealpop.compare.validate.sequential import EXACT, LEVEL, STEP, Grows, Trial, climb, closer_look
-from sealpop.compare.validate.statistics import FILTERING, Layout
+from sealpop.compare.validate.sequential import (
+    EXACT,
+    LEVEL,
+    STEP,
+    Cut,
+    Grows,
+    Trial,
+    climb,
+    closer_look,
+    first_bad_mean,
+    first_bad_term,
+    first_fault,
+    first_rows,
+)
 from sealpop.compare.validate.stress import MIXED, PLANS, TINY, blanked, shortened, stressed
 from sealpop.compiler.native import cache_folder
 from sealpop.engines.algorithm import Algorithm, Output

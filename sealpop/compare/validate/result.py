@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sealpop.compare.validate.locating import first_bad_mean
-from sealpop.compare.validate.sequential import SLOW, USEFUL, Trial
-from sealpop.compare.validate.statistics import DRAWS, EVIDENCE, FILTERING, PAIRED
+from sealpop.compare.validate.reference import DRAWS, EVIDENCE, FILTERING, PAIRED
+from sealpop.compare.validate.sequential import SLOW, USEFUL, Trial, first_bad_mean
 from sealpop.compare.validate.stress import PLANS
 from sealpop.models import Model
 from sealpop.results.tables import Shown

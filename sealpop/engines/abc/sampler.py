@@ -34,6 +34,7 @@ from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
 from sealpop.results.sample import Sample
+from sealpop.results.wording import listed
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.runner import superseded
@@ -188,8 +189,6 @@ def sample_abc(
     return simulations.kept, report
 
 
-# The `abc` engine: a shared pilot, then independent runs of PyMC's `sample_smc` on a `Simulator`, pooled equally.
-
 # The adjustment regresses on a run's particles, which takes so many.
 MIN_PARTICLES = 50
 # With this ESS the noise is a fifth of an SD, about what the summaries lose anyway.
@@ -223,23 +222,20 @@ def fit_abc(
         raise InputError(f"ABC needs at least {MIN_PARTICLES} particles, not {particles}.")
 
     shared = partial(_run_pilot, model, own, particles, tolerance, seed, runner)
-    [(_, learned)] = runner.saving_in(runner.folder).run("abc-pilot", shared, [0], here=True)
+    [learned] = runner.gather("abc-pilot", shared, [0], here=True)
     task = partial(run_abc, model, own, learned, particles, tolerance, seed)
     found = dict(runner.run("abc-run", task, range(runs), f"ABC, {runs} runs of {particles:,} particles"))
     reached, stages, acceptance = np.array([found[run].pop("report") for run in range(runs)]).T
     beyond = np.sum([found[run].pop("beyond") for run in range(runs)], axis=0)
-    sample = Sample.join([Sample(**found[run]) for run in range(runs)])
-    posterior = Posterior.from_sample(model, sample, np.arange(len(sample)) // particles, "runs")
+    posterior = Posterior.of_runs(model, [Sample(**found[run]) for run in range(runs)])
     least = posterior.least_ess
     outside = [name for name, counts in zip(_checked_names(model, own), beyond.T, strict=True) if not counts.all()]
 
     problems = [*_too_coarse(model)]
     if outside:
-        listed = ", ".join(outside[:MOST_NAMED]) + (
-            f" and {len(outside) - MOST_NAMED} more" if len(outside) > MOST_NAMED else ""
-        )
+        named = listed(outside[:MOST_NAMED] + [f"{len(outside) - MOST_NAMED} more"] * (len(outside) > MOST_NAMED))
         problems.append(
-            f"The real data lie outside all the simulations nearest them, in {listed}. So ABC is extrapolating, and "
+            f"The real data lie outside all the simulations nearest them, in {named}. So ABC is extrapolating, and "
             "the model may be unable to make such data. Check the data and the priors, and compare with --engine exact."
         )
     if reached.max() > 1.001 * tolerance:
@@ -305,11 +301,9 @@ def _run_pilot(
     model: Model, own: OwnSummaries | None, particles: int, tolerance: float, seed: int, runner: Runner, _: int
 ) -> Arrays:
     width = _width(model, max(tolerance, LEARNING_TOLERANCE))
-    rounds = []
-    for last in pilot(model, own, _effort(particles), width, generator(seed)):
-        rounds.append(last)
-        runner.announce(f"ABC: learned summaries from pilot round {len(rounds)} of {len(ROUNDS)}")
-    return packed(rounds[-1])
+    for number, last in enumerate(pilot(model, own, _effort(particles), width, generator(seed)), 1):  # noqa: B007
+        runner.announce(f"ABC: learned summaries from pilot round {number} of {len(ROUNDS)}")
+    return packed(last)
 
 
 def run_abc(
@@ -345,13 +339,8 @@ def run_abc(
 
 
 def _checked_names(model: Model, own: OwnSummaries | None) -> list[str]:
-    names = [f"the survey of {survey.year}" for survey in model.surveys]
-    if own is None:
-        names += Features.names(model)
-    else:
-        names += [
-            f"summary {i + 1}" for i in range(own_features(own, model, model.observed.counts.values[..., None]).size)
-        ]
+    names, real = [f"the survey of {survey.year}" for survey in model.surveys], model.observed.counts.values[..., None]
+    names += [f"summary {i + 1}" for i in range(own_features(own, model, real).size)] if own else Features.names(model)
     return [*names, *(f"the estimate of {label}" for label in model.priors.labels)]
 
 

@@ -1,7 +1,6 @@
 """A user's own algorithm: any function from a `Task` to a dictionary. docs/algorithms.md has the contract."""
 
-from sealpop.engines.algorithm.command import Command
-from sealpop.engines.algorithm.loading import Algorithm, as_algorithm
+from sealpop.engines.algorithm.loading import Algorithm, Command, as_algorithm
 from sealpop.engines.algorithm.output import Output
 from sealpop.engines.algorithm.running import call, run_algorithm
 from sealpop.engines.algorithm.task import ParticleModel, Task, run_seed

@@ -14,21 +14,21 @@ from sealpop.engines.algorithm.running import run_algorithm
 from sealpop.engines.engine import Engine
 from sealpop.errors import AlgorithmError, FitError
 from sealpop.job import Job
-from sealpop.limits import MIN_EFFECTIVE_RUNS, POOLED_DRAWS
+from sealpop.limits import MIN_ESS, POOLED_DRAWS
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
-from sealpop.results.outside import MIN_ESS, ROLES, check_chains
+from sealpop.results.outside import ROLES, check_chains
 from sealpop.results.sample import Sample
 from sealpop.results.simulation import specimen
 from sealpop.runs import Runner, pools
+from sealpop.smc.liu_west.filter import run_problems
 from sealpop.smc.resampling import thinned
 from sealpop.smc.weights import Weights, log_mean_with_error
 
-# An algorithm's independent runs as one fit, with errors from their spread, and its checks.
-
 # Runs that are not weighted by evidence keep any bias that each has. With an ESS of less each, R-hat is over 1.05.
 MIN_ESS_A_RUN = 10.0
+RUNS, PARTICLES = 16, 1000
 
 
 def pool(name: str, model: Model, outputs: Sequence[Output], seed: int, by_evidence: bool, advice: str) -> Fit:
@@ -135,13 +135,8 @@ def _chains(tables: list[pd.DataFrame], labels: list[str]) -> tuple[dict[str, An
 
 def _shortfalls(found: dict[str, Any], advice: str) -> list[str]:
     runs, ess = found["runs"], found["min_ess"]
-    if runs <= MIN_EFFECTIVE_RUNS:
-        return [f"Monte Carlo errors come from the spread of runs, and {runs} are too few. Use --runs 8 or more."]
-    if found["effective_runs"] < MIN_EFFECTIVE_RUNS:
-        return [
-            f"The {runs} runs count as only {found['effective_runs']:.1f} once weighted by their evidence, so even the "
-            f"Monte Carlo errors are unreliable. {advice}."
-        ]
+    if any(few := run_problems(runs, found["effective_runs"])):
+        return few[0] or [f"{few[1][0]} {advice}."]
     if np.isnan(ess):
         return ["Some parameter has the same mean in every run, so its Monte Carlo error is unknown."]
     if not found["weighted_by_evidence"] and ess < MIN_ESS_A_RUN * runs:
@@ -155,11 +150,6 @@ def _shortfalls(found: dict[str, Any], advice: str) -> list[str]:
             f"{np.ceil(MIN_ESS / ess):.0f} times the work. {advice}, or raise --runs."
         ]
     return []
-
-
-# Any algorithm as an engine: independent runs of it, pooled.
-
-RUNS, PARTICLES = 16, 1000
 
 
 class AlgorithmEngine(Engine):

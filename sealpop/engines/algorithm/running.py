@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sealpop.engines.algorithm.command import Command
-from sealpop.engines.algorithm.loading import Algorithm, is_users
+from sealpop.engines.algorithm.loading import Algorithm, Command, is_users
 from sealpop.engines.algorithm.output import Output, checked_output
 from sealpop.engines.algorithm.task import Task, run_seed
 from sealpop.errors import AlgorithmError, FitError, InputError

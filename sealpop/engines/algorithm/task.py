@@ -113,7 +113,7 @@ class ParticleModel:
         self._free = [row for row in range(len(labels)) if row not in self._held]
         self._distributions = [self._priors.distributions[row] for row in self._free]
         self.names = [labels[row] for row in self._free]
-        self.fixed = _fixed_in(self._model) | {labels[row]: float(self._held[row]) for row in sorted(self._held)}
+        self.fixed = self._priors.fixed_by_label | {labels[row]: float(self._held[row]) for row in sorted(self._held)}
         self.times, self.columns = np.array(model.counts.shown), list(model.observed.counts.regions)
         self.used = model.observed.in_likelihood.copy()
 
@@ -299,16 +299,6 @@ class ParticleModel:
         columns = zip(self._distributions, self._columns(values), strict=True)
         changed = [getattr(one, method)(np.asarray(column, float)) for one, column in columns]
         return np.reshape(changed, np.shape(values)[::-1]).T
-
-
-def _fixed_in(model: Model) -> dict[str, float]:
-    """The values that the model itself fixes, labelled as free ones would be."""
-    fixed: dict[str, float] = {}
-    for one in model.priors.parameters:
-        if not one.distributions:
-            labels = [f"{one.symbol}[{region}]" for region in model.priors.regions] if one.regional else [one.symbol]
-            fixed |= dict(zip(labels, model.priors.fixed[one.name].ravel().tolist(), strict=True))
-    return fixed
 
 
 # What an algorithm is given.

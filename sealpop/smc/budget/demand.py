@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop import limits
-from sealpop.filter_settings import FilterSettings
+from sealpop.job import FilterSettings
 from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.runs import Runner

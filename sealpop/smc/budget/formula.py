@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sealpop.errors import FitError
-from sealpop.filter_settings import FilterSettings
+from sealpop.job import FilterSettings
 from sealpop.models import Model
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample

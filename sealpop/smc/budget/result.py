@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from sealpop.filter_settings import FILTER_RUNS
+from sealpop.job import FILTER_RUNS
+from sealpop.limits import MIN_ESS
 from sealpop.models import Model
 from sealpop.results.tables import Shown
-from sealpop.results.wording import duration, in_units, many, named
+from sealpop.results.wording import counted, duration, in_units, many, named
 from sealpop.smc.budget.demand import Demand
 from sealpop.smc.budget.formula import BULK, EVIDENCE
-from sealpop.smc.liu_west.pooling import MIN_ESS
 
 # The settings that were tried for a given time, and the best of them in words.
 
@@ -148,7 +148,7 @@ class Budget(Shown):
         return particles * self.demand.seconds / self.cores
 
     def cost(self, particles: float) -> str:
-        return f"about {duration(self.seconds(particles))} on {self.cores} core{'s' if self.cores > 1 else ''}"
+        return f"about {duration(self.seconds(particles))} on {counted(self.cores, 'core')}"
 
     @property
     def expected_ess(self) -> float:
@@ -224,7 +224,7 @@ class Budget(Shown):
     @property
     def as_set(self) -> str:
         """What the filter should give at its own size."""
-        size = f"With {self.runs:,} run{'s' if self.runs > 1 else ''} of {self.demand.settings.particles:,} particles"
+        size = f"With {counted(self.runs, 'run')} of {self.demand.settings.particles:,} particles"
         if self.expected_ess < 1:
             return f"{size}, it falls short of even one effective draw by a factor of {many(1 / self.expected_ess)}."
         return f"{size}, it should give an ESS of about {many(self.expected_ess)}."

@@ -10,9 +10,7 @@ proposed by approximations, and weighed by the model itself, so the approximatio
 The rest of the package uses only the names below.
 """
 
-from sealpop.smc.exact.adapt import search
-from sealpop.smc.exact.fitting import fit_exact, pilot_fit
-from sealpop.smc.exact.opinion import second_opinion
-from sealpop.smc.exact.proposal import ImportanceSampler
+from sealpop.smc.exact.fitting import fit_exact, pilot_fit, second_opinion
+from sealpop.smc.exact.proposal import ImportanceSampler, search
 
 __all__ = ["ImportanceSampler", "fit_exact", "pilot_fit", "search", "second_opinion"]

@@ -14,7 +14,7 @@ from itertools import islice
 
 import numpy as np
 
-from sealpop.filter_settings import FilterSettings
+from sealpop.job import FilterSettings
 from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.variates import standard_normal
 from sealpop.results.sample import Sample

@@ -10,7 +10,7 @@ import numpy as np
 from sealpop.compiler.native import Kernel, compiled
 from sealpop.compiler.symbols import Untraceable
 from sealpop.compiler.tracing import trace_rows
-from sealpop.filter_settings import FilterSettings
+from sealpop.job import FilterSettings
 from sealpop.models import Model
 from sealpop.models.arrays import State
 from sealpop.models.priors import Priors

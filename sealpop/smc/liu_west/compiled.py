@@ -19,7 +19,7 @@ from sealpop.compiler.program import Program
 from sealpop.compiler.symbols import Untraceable, symbol_array
 from sealpop.compiler.traced_draws import TracedQuantiles, slow_paths
 from sealpop.compiler.tracing import CONSTANTS, Layout, Trace, trace, trace_rows
-from sealpop.filter_settings import FilterSettings
+from sealpop.job import FilterSettings
 from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State
 from sealpop.montecarlo.compiled import kernel

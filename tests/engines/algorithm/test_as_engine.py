@@ -18,7 +18,7 @@ from support import SERIES, assert_matches_kalman, assert_moments, kalman_answer
 import sealpop
 from sealpop.engines import as_engines
 from sealpop.engines.algorithm import Output, as_algorithm, run_algorithm
-from sealpop.engines.algorithm.command import split_words
+from sealpop.engines.algorithm.loading import split_words
 from sealpop.errors import FitError, InputError
 from sealpop.runs import pools
 

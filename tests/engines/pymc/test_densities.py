@@ -17,8 +17,7 @@ from sealpop.models.paths import path_log_likelihood, run_forward
 from sealpop.montecarlo.readings import generator
 from sealpop.pymc.chains import Pace
 from sealpop.pymc.densities import posterior_data
-from sealpop.pymc.target import Centred, Target
-from sealpop.pymc.transforms import Frame, sampling_coordinates
+from sealpop.pymc.target import Centred, Frame, Target, sampling_coordinates
 from sealpop.runs import Runner
 
 
