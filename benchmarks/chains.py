@@ -10,7 +10,7 @@ from filters import REQUIREMENTS
 from own import children_seconds, measure
 
 import sealpop
-from sealpop.results.discrepancy import Moments, discrepancy
+from sealpop.results.discrepancy import MeanAndSD, discrepancy
 
 # The model, its regions, and the peer's steps and particles.
 CASES = {
@@ -47,7 +47,7 @@ def theirs(name: str, regions: list[str], steps: int, particles: int) -> tuple[i
     draws = dict(zip(exact.parameters, np.transpose(answer["draws"]), strict=True))
     chain = sealpop.Posterior(draws, np.zeros(steps), np.zeros(steps, int), "chains")
     for label in draws:
-        gap = discrepancy(Moments.of(chain, label), Moments.of(exact, label)).shift
+        gap = discrepancy(MeanAndSD.of(chain, label), MeanAndSD.of(exact, label)).shift
         assert abs(gap.size) < 4.5 * gap.error, f"The peer has another posterior for {label}: {gap}"
     return particles, answer["seconds"], chain.least_ess
 

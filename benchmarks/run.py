@@ -22,7 +22,7 @@ from stan import stan
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import sealpop
-from sealpop.models.loading import PRESETS
+from sealpop.models.files import PRESETS
 from sealpop.montecarlo.readings import Random, generator
 
 sys.path.append(str(Path(__file__).parents[1] / "studies"))

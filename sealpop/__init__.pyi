@@ -12,10 +12,11 @@ from .data.pups import read_pups
 from .engines.algorithm import Command, Task
 from .errors import FitError, InputError
 from .job import FilterSettings
-from .models.classic.linear_gaussian import linear_gaussian
+from .models.classic.textbook import linear_gaussian
 from .models.defining import state_space
 from .models.distributions import fit_shifted_gamma
-from .models.loading import load_model, preset_text
+from .models.files import preset_text
+from .models.loading import load_model
 from .pymc.relaxation import to_pymc
 from .pymc.translation import from_pymc
 from .results.fit import Fit

@@ -48,3 +48,11 @@ class UnusedOption(UserWarning):
         *rest, last = self.names
         subject = f"{', '.join(rest)} and {last} have" if rest else f"{last} has"
         return f"{subject} no effect {self.where}."
+
+
+class PriorNote(str):
+    """A note on a prior, which has no bearing on a likelihood."""
+
+
+class StepsNote(str):
+    """A note on how many steps lie between rows, which has no bearing on a model whose steps can only be years."""

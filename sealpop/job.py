@@ -90,9 +90,6 @@ class FilterSettings:
         return {name: getattr(self, name) for name in names}
 
 
-# The options that `fit` and the commands built on it share, checked and gathered in one place.
-
-
 @dataclass(frozen=True, kw_only=True)
 class Job:
     model: Model

@@ -19,10 +19,10 @@ from sealpop.models.observations import Survey
 from sealpop.montecarlo.readings import generator
 from sealpop.results.wording import duration, many
 from sealpop.runs import Runner
-from sealpop.smc.budget.demand import Size, demands
+from sealpop.smc.budget.demand import PathCounts, demands
 from sealpop.smc.budget.finding import labels_of, limit_target, measured, needs_limit, rough_budget
 from sealpop.smc.budget.formula import EVIDENCE, FixedMoves
-from sealpop.smc.budget.paths import PathSampler, Target
+from sealpop.smc.budget.paths import FilterTarget, PathSampler
 from sealpop.smc.budget.result import NOISY
 from sealpop.smc.limit.sampler import plan_runs
 from sealpop.smc.liu_west.compiled import moves_for
@@ -51,9 +51,9 @@ def against_brute_force(model, labels: list[str], options: dict, runner: Runner,
         if needs_limit(model, settings):
             target = limit_target(plan_runs(model, settings, 0, runner), runner)
         else:
-            target = Target.of(exact(job, runner))
+            target = FilterTarget.of(exact(job, runner))
         sampler, moves = PathSampler.of(target, generator(0)), moves_for(model, replace(settings, particles=10**6))
-    [demand] = demands(sampler, [settings], labels, Size(most=3072), 0, runner)
+    [demand] = demands(sampler, [settings], labels, PathCounts(most=3072), 0, runner)
     particles = job.particles or max(int(AMPLE * demand.table["particles_per_draw"].max()), LEAST_PARTICLES)
     brute = measured(moves, replace(settings, particles=particles), labels, RUNS, 0, runner)
     both = demand.table.merge(brute, on="quantity").set_index("quantity")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import sealpop
-from sealpop.models.classic.textbook import HERE
+from sealpop.models.files import CLASSIC
 from sealpop.models.loading import load_model
 
 # The rows, the first value, which only gompertz keeps, and the parameters.
@@ -20,4 +20,4 @@ if __name__ == "__main__":
         model = load_model(name, data=np.full(rows, first))
         counts = sealpop.simulate(model, parameters=parameters, seed=1).model.counts
         table = pd.DataFrame({"t": counts.years, "simulated": counts.values[:, 0]})
-        table.to_csv(HERE / f"simulated-{name}.csv", index=False, float_format="%.4g")
+        table.to_csv(CLASSIC / f"simulated-{name}.csv", index=False, float_format="%.4g")

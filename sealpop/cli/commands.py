@@ -12,12 +12,25 @@ import click
 import sealpop
 from sealpop import options as table
 from sealpop.cli import printing
-from sealpop.cli.options import Command, algorithm, data, engine, fitting, given, group, listed, model_name, own, shared
+from sealpop.cli.options import (
+    GroupedHelp,
+    algorithm,
+    data,
+    engine,
+    fitting,
+    given,
+    group,
+    listed,
+    model_name,
+    own,
+    shared,
+)
+from sealpop.errors import PriorNote
 
 
 def command(*examples: str, name: str | None = None) -> Callable:
     """Its help ends with these examples."""
-    return click.command(name, Command, epilog="\b\nExample:" + "".join(f"\n  sealpop {line}" for line in examples))
+    return click.command(name, GroupedHelp, epilog="\b\nExample:" + "".join(f"\n  sealpop {line}" for line in examples))
 
 
 def _settings(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float] | None:
@@ -63,10 +76,8 @@ def likelihood(**options: Any) -> None:
 
     result = sealpop.likelihood(progress=True, **{name: value for name, value in options.items() if value != ()})
     printing.verbatim(csv_text(result.table))
-    # Notes on priors have no bearing here.
-    printing.notes(
-        [*(note for note in result.model.counts.notes if "prior" not in note), *result.notes, result.as_read]
-    )
+    assumed = [note for note in result.model.counts.notes if not isinstance(note, PriorNote)]
+    printing.notes([*assumed, *result.notes, result.as_read])
     printing.warnings(result.problems)
 
 

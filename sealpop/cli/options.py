@@ -46,7 +46,7 @@ class Option(click.Option):
         self.section = section
 
 
-class Command(click.Command):
+class GroupedHelp(click.Command):
     def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         rows: dict[str | None, list[tuple[str, str]]] = {"": [], **{section.__doc__: [] for section in SECTIONS}}
         for parameter in self.get_params(context):

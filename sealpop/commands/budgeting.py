@@ -11,7 +11,7 @@ from sealpop import limits
 from sealpop.arguments import checked, warn_unused
 from sealpop.compare.likelihood import check_point, point
 from sealpop.engines import as_engine, warn_ignored
-from sealpop.engines.builtin import LiuWest
+from sealpop.engines.builtin import LiuWestEngine
 from sealpop.errors import FitError, InputError
 from sealpop.job import FILTER_RUNS, Job
 from sealpop.models import Model
@@ -22,7 +22,7 @@ from sealpop.report.filter import budget_page
 from sealpop.report.page import published
 from sealpop.results import Fit
 from sealpop.runs import Runner
-from sealpop.smc.budget.demand import GROUPS, Size
+from sealpop.smc.budget.demand import GROUPS, PathCounts
 from sealpop.smc.budget.finding import fixed_budget, full_budget, needs_limit, rough_budget, tune
 from sealpop.smc.budget.result import Budget
 
@@ -49,7 +49,7 @@ def budget(
     if minutes is not None and not 0 < minutes < np.inf:
         raise InputError(f"The minutes must be a positive number, not {minutes}.")
     limits.require_within(2 * GROUPS, MOST_PATHS, paths=paths)
-    size = Size() if paths is None else Size(least=paths, most=paths)
+    size = PathCounts() if paths is None else PathCounts(least=paths, most=paths)
     held, theta = _held(job.model, parameters or {})
     if theta is None:
         require_proper(held)
@@ -125,5 +125,5 @@ def runs_worth_making(job: Job, budget: Budget, runner: Runner) -> int | None:
     """Just a few, if no size was asked for and the usual one is hopeless. Any that are saved are still used."""
     if job.runs or job.particles or budget.expected_ess >= 1:
         return job.runs
-    saved = runner.saving_in(runner.folder and runner.folder / LiuWest.name).count_saved("filter")
+    saved = runner.saving_in(runner.folder and runner.folder / LiuWestEngine.name).count_saved("filter")
     return min(max(saved, FEW_RUNS), FILTER_RUNS)

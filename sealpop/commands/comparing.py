@@ -13,7 +13,7 @@ from sealpop.arguments import checked, warn_unused
 from sealpop.commands.budgeting import budget_beside, runs_worth_making
 from sealpop.commands.fitting import fit_aside, fit_inside
 from sealpop.compare import Comparison, Margin
-from sealpop.compare.bias import LIMIT_ESS, BiasStudy, Grid, study_bias
+from sealpop.compare.bias import LIMIT_ESS, BiasGrid, BiasStudy, study_bias
 from sealpop.compare.supplied import (
     Check,
     Supplied,
@@ -26,7 +26,7 @@ from sealpop.compare.supplied import (
 from sealpop.compare.validate.reference import Reference
 from sealpop.data.counts import region_key
 from sealpop.engines import ENGINES, AnyEngine, as_engine, as_engines, warn_ignored
-from sealpop.engines.builtin import LiuWest
+from sealpop.engines.builtin import LiuWestEngine
 from sealpop.errors import FitError, InputError, UnusedOption
 from sealpop.job import FilterSettings, Job
 from sealpop.models import Model
@@ -99,7 +99,7 @@ def compare_engines(
     if bias_panel and not _has_panel(model):
         warn_unused(["bias_panel"], "on a model that is already built with several regions")
         bias_panel = False
-    warn_ignored(options, [*chosen, *["exact", "liu-west"] * bool(bias_panel)])
+    warn_ignored(options, [*chosen, *(["exact", "liu-west"] if bias_panel else [])])
     extras = EXTRAS if by_default and len(chosen) > 2 else {}
     naming = [name for name in settings if name not in extras]
     identity = {key: value for name in naming for key, value in settings[name].items()}
@@ -114,7 +114,7 @@ def compare_engines(
                 if engine in started:
                     with progress_bar(f"Waiting for {engine.title}", None, runner.progress):
                         fits[engine.name] = started[engine]()
-                elif engine.name == LiuWest.name:
+                elif engine.name == LiuWestEngine.name:
                     fits[engine.name], budget = _budgeted_filter(job, fits, runner, notes)
                     if by_default and not fits[engine.name].converged:
                         control = _control(model, options, job, limits, runner)
@@ -142,12 +142,12 @@ def _budgeted_filter(job: Job, fits: Mapping[str, Fit], runner: Runner, notes: l
         budget = None
         notes.append(f"The particles that the filter needs are not known. {error}")
     if budget is None:
-        return fit_inside(LiuWest.name, LiuWest(), job, runner), None
+        return fit_inside(LiuWestEngine.name, LiuWestEngine(), job, runner), None
     runs = runs_worth_making(job, budget, runner)
     if runs and runs < budget.runs:
         notes.append(f"The filter could not succeed, so it made only {runs} runs. --runs {budget.runs} adds the rest.")
         budget = replace(budget, runs=runs)
-    return fit_inside(LiuWest.name, LiuWest(budget.advice), replace(job, runs=runs), runner), budget
+    return fit_inside(LiuWestEngine.name, LiuWestEngine(budget.advice), replace(job, runs=runs), runner), budget
 
 
 def _control(
@@ -160,7 +160,7 @@ def _control(
     try:
         with warnings.catch_warnings(action="ignore", category=UnusedOption):
             job, runner = Job.of(model, {**options, **alone}), runner.within("control")
-        return Comparison(as_engine("exact").fit(job, runner), (LiuWest().fit(job, runner),), margin)
+        return Comparison(as_engine("exact").fit(job, runner), (LiuWestEngine().fit(job, runner),), margin)
     except (FitError, InputError):
         return None  # A model may need its other regions.
 
@@ -219,5 +219,5 @@ def _bias_panel_alone(model: str | Path | Model, options: Mapping[str, Any], job
 def _bias_panel(model: str | Path | Model, options: Mapping[str, Any], job: Job, runner: Runner) -> BiasStudy:
     if len(job.model.counts.regions) > 1:
         job = Job.of(model, {**options, "regions": [_panel_region(job.model)]})
-    grid = Grid(PANEL_DISCOUNTS, [min(job.filter.particles, PANEL_PARTICLES)], min(job.ess or LIMIT_ESS, LIMIT_ESS))
+    grid = BiasGrid(PANEL_DISCOUNTS, [min(job.filter.particles, PANEL_PARTICLES)], min(job.ess or LIMIT_ESS, LIMIT_ESS))
     return study_bias(replace(job, runs=min(job.runs or 16, 16)), grid, 0, runner.within("bias"))

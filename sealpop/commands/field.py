@@ -202,4 +202,4 @@ def _bundled(source: Source, **files: str) -> Source:
 def _origin(source: Source) -> list[str]:
     """A note for an example, so that its report is not taken for a real colony's."""
     example = isinstance(source, Path) and source.parent == BUNDLED and source.name.startswith("simulated")
-    return ["The example's data are simulated."] * example
+    return ["The example's data are simulated."] if example else []

@@ -7,7 +7,7 @@ from typing import Unpack
 
 from sealpop.arguments import checked
 from sealpop.engines import ENGINES, AnyEngine, Engine, as_engine, warn_ignored
-from sealpop.engines.builtin import LiuWest
+from sealpop.engines.builtin import LiuWestEngine
 from sealpop.errors import FitError
 from sealpop.job import Job
 from sealpop.models import Model
@@ -39,8 +39,8 @@ def fit(model: str | Path | Model = "british", *, engine: AnyEngine = "exact", *
     warn_ignored(options, [engine])
     require_proper(job.model)  # Before the folder is claimed.
     with job.started("fit", **engine.identity(job)) as runner:
-        if engine is ENGINES[LiuWest.name]:
-            engine = LiuWest(partial(_advice, job, runner))
+        if engine is ENGINES[LiuWestEngine.name]:
+            engine = LiuWestEngine(partial(_advice, job, runner))
         try:
             with runner.aside() as writer:
                 if job.folder is not None:

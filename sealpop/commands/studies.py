@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from sealpop import limits
 from sealpop.arguments import checked, warn_unused
-from sealpop.compare.bias import LIMIT_ESS, BiasStudy, Grid, study_bias
+from sealpop.compare.bias import LIMIT_ESS, BiasGrid, BiasStudy, study_bias
 from sealpop.compare.calibration import Calibration, run_calibration
 from sealpop.compare.efficiency import FEWEST_FITS, Efficiency, run_ladders
 from sealpop.compare.study.result import RESERVED, Study
@@ -73,7 +73,7 @@ def measure_bias(
     if len(chosen) == 1 and isinstance(algorithm, AlgorithmEngine):
         warn_unused({"discounts": discounts is not None, "limit_ess": limit_ess is not None}, "on an algorithm")
         job = Job.of(model, BIAS_EFFORT | given)
-        grid = Grid([1.0], sizes := sorted(set(particle_counts)) or [algorithm.particles(job)], None, algorithm)
+        grid = BiasGrid([1.0], sizes := sorted(set(particle_counts)) or [algorithm.particles(job)], None, algorithm)
         settings = algorithm.settings(job) | {"engine": algorithm.name}
     elif names and set(names) <= set(BIAS_ENGINES):
         discounts = [*(discounts or [1]), given.pop("discount")] if "discount" in given else discounts
@@ -85,7 +85,7 @@ def measure_bias(
         job = Job.of(model, BIAS_EFFORT | given)
         ess = min(job.ess or LIMIT_ESS, LIMIT_ESS) if limit_ess is None else limit_ess
         sizes = sorted(set(particle_counts)) or [job.filter.particles]
-        grid = Grid(discounts, sizes if "liu-west" in names else [], ess if "limit" in names else None)
+        grid = BiasGrid(discounts, sizes if "liu-west" in names else [], ess if "limit" in names else None)
         settings = job.filter.identity() | {"discount": discounts}
     else:
         raise InputError(

@@ -28,7 +28,7 @@ from sealpop.job import Job
 from sealpop.models import Model
 from sealpop.options import DEFAULT
 from sealpop.results import Fit, Posterior
-from sealpop.results.discrepancy import Discrepancy, Moments
+from sealpop.results.discrepancy import Discrepancy, MeanAndSD
 from sealpop.results.posterior import INTERVAL, TOTAL, freedom_among
 from sealpop.results.tables import Shown, trusted
 from sealpop.results.wording import plus_minus
@@ -57,11 +57,11 @@ class Statistics:
         covariances = (jackknife.means(off * off[row]) - shift * shift[:, [row]] for row in rows)
         self.correlation = np.stack([x / (self.sd * self.sd[:, [row]]) for row, x in enumerate(covariances)], axis=1)
         self.correlation = self.correlation.clip(-1, 1)
-        self.moments = Moments(self.mean[0], error(self.mean), self.sd[0], error(self.sd) / self.sd[0])
+        self.moments = MeanAndSD(self.mean[0], error(self.mean), self.sd[0], error(self.sd) / self.sd[0])
 
 
 @dataclass(frozen=True)
-class Grid:
+class BiasGrid:
     """What to run at each discount: the filter at each of `sizes`, and its limit, unless `limit_ess` is None.
 
     An `algorithm` takes the filter's place. It has no discount, so its rows have a discount of 1.
@@ -85,7 +85,7 @@ class Grid:
                 yield as_engine("liu-west"), own.with_effort("particles", size), size, f"{name}-{size}"
 
 
-def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> "BiasStudy":
+def study_bias(job: Job, grid: BiasGrid, replicates: int, runner: Runner) -> "BiasStudy":
     """On the job's data or, with `replicates`, on data simulated from draws of its posterior."""
     real, warnings = DataSet.real(job, runner), list[str]()
     reference, parts = real.reference, [] if replicates else [_measure(job, real.reference, grid, runner, warnings)]
@@ -100,7 +100,7 @@ def study_bias(job: Job, grid: Grid, replicates: int, runner: Runner) -> "BiasSt
     return study.with_limit_apart()
 
 
-def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: list[str]) -> list[pd.DataFrame]:
+def _measure(job: Job, reference: Fit, grid: BiasGrid, runner: Runner, warnings: list[str]) -> list[pd.DataFrame]:
     """The three tables. In each, the limit has infinitely many particles."""
     truth, fits = reference.posterior, _fits(job, grid, runner, warnings)
     first = next(fits)
@@ -139,7 +139,7 @@ def _measure(job: Job, reference: Fit, grid: Grid, runner: Runner, warnings: lis
     return [table, pd.concat(correlations, ignore_index=True), pd.DataFrame(settings)]
 
 
-def _fits(job: Job, grid: Grid, runner: Runner, warnings: list[str]) -> Iterator[tuple[float, float, Fit]]:
+def _fits(job: Job, grid: BiasGrid, runner: Runner, warnings: list[str]) -> Iterator[tuple[float, float, Fit]]:
     """Each discount, number of particles and fit. A limit that fails is left out, if there are filters too."""
     for engine, own, size, name in grid.jobs(job):
         discount = own.filter.discount
@@ -381,8 +381,9 @@ class BiasStudy(Shown):
         """With no particle noise to buy off, less smoothing is always better. So it says where the bias starts."""
         sound = self.settings[self.settings["errors_hold"] == 1]
         biased = np.array([any(map(len, self._clear(discount))) for discount in sound["discount"]], dtype=bool)
-        parts = [f"no bias is shown at discount {_listed(sound[~biased])}"] * (not biased.all())
-        parts += [f"the filter is biased at discount {_listed(sound[biased])}"] * bool(biased.any())
+        parts = [f"no bias is shown at discount {_listed(sound[~biased])}"] if not biased.all() else []
+        if biased.any():
+            parts.append(f"the filter is biased at discount {_listed(sound[biased])}")
         if not parts:
             return "The limit or the reference failed its checks at every discount, so the bias is not known."
         return f"With infinitely many particles, {', and '.join(parts)}."

@@ -107,8 +107,9 @@ class Calibration(Shown):
         if self.passes:
             return [f"{opening} passes calibration on all {len(table)} quantities; {covers}."]
         if self.verdict == "inconclusive":
-            causes = [f"{self.crashed} stopped with an error"] * bool(self.crashed)
-            causes += [f"{self.unconverged} did not converge"] * bool(self.unconverged)
+            causes = [f"{self.crashed} stopped with an error"] if self.crashed else []
+            if self.unconverged:
+                causes.append(f"{self.unconverged} did not converge")
             advice = (
                 "Look for priors so wide that they simulate impossible data"
                 if self.crashed

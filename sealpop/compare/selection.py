@@ -128,7 +128,7 @@ class Selection(Shown):
 
     @property
     def findings(self) -> list[str]:
-        sentences = [self.verdict] * bool(self.verdict)
+        sentences = [self.verdict] if self.verdict else []
         for suffix, opening in (("", "On all the data"), ("_no_survey", "On the counts alone")):
             if f"probability{suffix}" in self.table:
                 best = self.shown.loc[self.table[f"probability{suffix}"].idxmax()]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sealpop.engines import engine_name
 from sealpop.results import Fit
-from sealpop.results.discrepancy import Discrepancy, Gap, Moments, discrepancy, shared_labels
+from sealpop.results.discrepancy import Discrepancy, Gap, MeanAndSD, discrepancy, shared_labels
 from sealpop.results.tables import trusted
 from sealpop.results.wording import counted, distance, error_text, plain_name, plus_minus, rounded
 
@@ -19,7 +19,7 @@ from sealpop.results.wording import counted, distance, error_text, plain_name, p
 PARTS = {"limit": "smoothing bias", "too_few": "too few particles"}
 
 
-def smoothing_bias(limit: Fit, labels: list[str], moments: Moments, truth: Moments) -> Discrepancy:
+def smoothing_bias(limit: Fit, labels: list[str], moments: MeanAndSD, truth: MeanAndSD) -> Discrepancy:
     """From the limit's own pairs, if it was found by pairing. Otherwise its `moments` are held against the truth."""
     if "smoothing" not in limit.diagnostics.get("tables", {}):
         return discrepancy(moments, truth)
@@ -28,7 +28,7 @@ def smoothing_bias(limit: Fit, labels: list[str], moments: Moments, truth: Momen
     return Discrepancy(Gap(shift, mcse, 0.0), Gap(np.log(ratio), ratio_mcse / ratio, 0.0))
 
 
-def split_columns(truth: Moments, bias: Discrepancy | None, finite: Moments | None) -> dict[str, Any]:
+def split_columns(truth: MeanAndSD, bias: Discrepancy | None, finite: MeanAndSD | None) -> dict[str, Any]:
     """In SDs of the truth, so the two shifts add up to the filter's, and the two ratios multiply."""
     columns, limit = {}, truth
     if bias is not None:
@@ -38,15 +38,15 @@ def split_columns(truth: Moments, bias: Discrepancy | None, finite: Moments | No
             np.sqrt(gap.own_error**2 + (error**2 - gap.reference_error**2).clip(0))
             for gap, error in ((shift, truth.mcse / truth.sd), (stretch, truth.sd_mcse))
         )
-        limit = Moments(truth.mean + shift.size * truth.sd, mcse * truth.sd, truth.sd * np.exp(stretch.size), sd_mcse)
+        limit = MeanAndSD(truth.mean + shift.size * truth.sd, mcse * truth.sd, truth.sd * np.exp(stretch.size), sd_mcse)
     return columns | (discrepancy(finite, limit, truth.sd).columns("sd", "too_few_") if finite else {})
 
 
 def split_table(reference: Fit, limit: Fit, finite: Fit | None) -> pd.DataFrame:
     labels = shared_labels(limit.posterior, reference.posterior)
-    truth, own = (Moments.of(fit.posterior, labels) for fit in (reference, limit))
+    truth, own = (MeanAndSD.of(fit.posterior, labels) for fit in (reference, limit))
     bias = None if limit is reference else smoothing_bias(limit, labels, own, truth)
-    columns = split_columns(truth, bias, Moments.of(finite.posterior, labels) if finite else None)
+    columns = split_columns(truth, bias, MeanAndSD.of(finite.posterior, labels) if finite else None)
     return pd.DataFrame({"quantity": labels} | columns if columns else {})
 
 
@@ -110,9 +110,11 @@ def split_findings(
 def _smoothing(rows: pd.DataFrame, reference: Fit, limit: Fit, verdict: str) -> str:
     settings, model = limit.settings, reference.model
     discount = settings.get("discount", 1)
-    causes = [f"smoothing at discount {discount:.10g}"] * (discount < 1)
-    causes += ["dropping the weights"] * bool(settings.get("drop_weights"))
-    causes += ["leaving the tempering uncorrected"] * (not settings.get("correct_tempering", True))
+    causes = [f"smoothing at discount {discount:.10g}"] if discount < 1 else []
+    if settings.get("drop_weights"):
+        causes.append("dropping the weights")
+    if not settings.get("correct_tempering", True):
+        causes.append("leaving the tempering uncorrected")
     cause = ", with ".join(causes) + ("," if causes[1:] else "") or "the filter's method, which smooths nothing,"
     if failed := [fit for fit, sound in ((reference, reference.converged), (limit, limit.errors_hold)) if not sound]:
         return f"The bias from {cause} is not known, since {engine_name(failed[0].engine)} failed its checks."

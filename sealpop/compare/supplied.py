@@ -16,7 +16,7 @@ from sealpop.errors import InputError
 from sealpop.models import Model
 from sealpop.models.probing import rehearse
 from sealpop.results import Fit
-from sealpop.results.discrepancy import Moments, discrepancy
+from sealpop.results.discrepancy import MeanAndSD, discrepancy
 from sealpop.results.labels import match_row_labels
 from sealpop.results.outside import DrawSource, as_fit, open_draws, source_name, table_roles
 from sealpop.results.wording import counted, plus_minus
@@ -129,7 +129,7 @@ def filtering_at_fixed(answer: Answer, model: Model) -> pd.DataFrame:
     for name, exact in answer.filtering.items():
         for row, column in np.ndindex(exact.mean.shape):
             time, moments = model.counts.shown[row], (exact.mean, exact.sd, exact.mcse)
-            for region in [regions[column], *[TOTAL] * (len(regions) == 1)]:
+            for region in [regions[column], *([TOTAL] if len(regions) == 1 else [])]:
                 rows.append(
                     [size_label(name, time, region), time, *(x[row, column] for x in moments), row < answer.reach]
                 )
@@ -177,7 +177,7 @@ def check_filtering(name: str, fits: Sequence[Fit], exact: pd.DataFrame, margin:
 def _filtering_row(fit: Fit, truth: Any, margin: Margin, tests: int) -> dict[str, Any]:
     # For all but a heavy tail, the mean's error in SDs is no smaller than the SD's relative error.
     posterior, ours = fit.posterior, truth.mcse / truth.sd
-    gaps = discrepancy(Moments.of(posterior, truth.quantity), Moments(truth.mean, truth.mcse, truth.sd, ours))
+    gaps = discrepancy(MeanAndSD.of(posterior, truth.quantity), MeanAndSD(truth.mean, truth.mcse, truth.sd, ours))
     sizes, errors = [gap.size for gap in gaps], [gap.error for gap in gaps]
     limits, freedom, holds = [margin.mean, np.log(margin.sd_factor)], posterior.degrees_of_freedom, fit.errors_hold
     verdict = worst(judged(sizes, errors, limits, freedom).tolist()) if truth.sound and holds else "inconclusive"

@@ -15,7 +15,7 @@ from sealpop.errors import InputError
 from sealpop.options import MARGIN
 from sealpop.results import Fit, Posterior
 from sealpop.results.checks import SPAN_TAIL, overlap
-from sealpop.results.discrepancy import Gap, Moments, discrepancy, shared_labels
+from sealpop.results.discrepancy import Gap, MeanAndSD, discrepancy, shared_labels
 from sealpop.results.posterior import MAX_GROUPS, freedom_among, weighted_quantiles
 from sealpop.smc.weights import Jackknife
 
@@ -51,7 +51,7 @@ class Sketch:
     def __init__(self, posterior: Posterior, block: "Block", edges: np.ndarray | None = None) -> None:
         self.posterior, (order, self.jackknife) = posterior, posterior.in_groups
         self.freedom = min(posterior.degrees_of_freedom, freedom_among(len(self.jackknife.starts)))
-        self.values, self.moments = posterior.stack(block.labels), Moments.of(posterior, block.labels)
+        self.values, self.moments = posterior.stack(block.labels), MeanAndSD.of(posterior, block.labels)
         levels = np.concatenate([LEVELS, [SPAN_TAIL, 1 - SPAN_TAIL], QUANTILES])
         quantiles = np.array([weighted_quantiles(row, posterior.weights.normalised, levels) for row in self.values])
         self.quantiles, self.spans, own_edges = np.hsplit(quantiles, [len(LEVELS), len(LEVELS) + 2])

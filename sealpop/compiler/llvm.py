@@ -113,7 +113,7 @@ def loops(advances: list[int], lanes: int, parts: int, slots: int) -> str:
     """Over groups, blocks of particles and, innermost so that what they share stays in cache, copies.
 
     `advances` are each array's bytes from one particle to the next. The function's frame may be large, and
-    `machine_code` says in the attributes #0 how this system is to probe it.
+    `native` says in the attributes #0 how this system is to probe it.
     """
     arrays = len(advances)
     table = "\n".join(

@@ -64,7 +64,7 @@ def object_code(text: str, machine: Any) -> bytes:
     """The text is the same for every system. `machine` is LLVM's description of the one to compile for."""
     from llvmlite import binding
 
-    return machine.emit_object(binding.parse_assembly(text + PROBE_STACK * ("linux" in machine.triple)))
+    return machine.emit_object(binding.parse_assembly(text + PROBE_STACK if "linux" in machine.triple else text))
 
 
 def _read(path: Path) -> bytes:

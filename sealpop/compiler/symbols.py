@@ -4,7 +4,8 @@ Arithmetic on plain numbers is done at once, so a zero in a matrix costs nothing
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any
 
@@ -26,6 +27,18 @@ LARGEST_UNROLLED_POWER = 8
 
 class Untraceable(TypeError):
     """Code did something to a symbol that only a number allows."""
+
+
+@contextmanager
+def on_symbols() -> Iterator[None]:
+    """Users' code may fail on symbols in any way, and then it cannot be traced."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Untraceable:
+        raise
+    except Exception as error:
+        raise Untraceable(f"{type(error).__name__}: {error}") from None
 
 
 class Symbol:

@@ -14,7 +14,7 @@ import numpy as np
 from sealpop import limits
 from sealpop.compiler.native import compiled, load
 from sealpop.compiler.program import Program, gradient
-from sealpop.compiler.symbols import Untraceable, inputs, symbol_array
+from sealpop.compiler.symbols import Untraceable, inputs, on_symbols, symbol_array
 from sealpop.compiler.tracing import Layout, Trace, trace
 from sealpop.models import Model
 
@@ -176,13 +176,8 @@ class Schedule:
             symbol_array(inputs(group, view.rows)).reshape(*self.shapes[name][at is not ... :], 1)
             for group, (view, (name, at)) in enumerate(zip(reads, step.reads.items(), strict=True))
         ]
-        try:
-            with np.errstate(all="ignore"):
-                program = Program.of([symbol_array(row).item() for row in step.function(*arrays)])
-        except Untraceable:
-            raise
-        except Exception as error:  # Users' code may fail on symbols in any way.
-            raise Untraceable(f"{type(error).__name__}: {error}") from None
+        with on_symbols():
+            program = Program.of([symbol_array(row).item() for row in step.function(*arrays)])
         self.forward.append(Call(program, reads, (self._view(step.writes),)))
 
     def _yearly(self, step: Yearly) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sealpop.compiler.program import Program, in_order
-from sealpop.compiler.symbols import Symbol, Untraceable, inputs, symbol_array
+from sealpop.compiler.symbols import Symbol, Untraceable, inputs, on_symbols, symbol_array
 from sealpop.models import Model
 from sealpop.models.arrays import Array, State
 from sealpop.models.draws import Relaxed
@@ -123,15 +123,11 @@ def trace(
     layout = layout or Layout.of(model)
     if reason := disagreement(model):
         raise Untraceable(reason)
-    try:
+    with on_symbols():
         try:
             forms = dict.fromkeys(years, _record(model, function, classes, layout, _AnyYear()))
         except Exception:
             forms = {t: _record(model, function, classes, layout, t) for t in years}
-    except Untraceable:
-        raise
-    except Exception as error:  # Users' code may fail on symbols in any way.
-        raise Untraceable(f"{type(error).__name__}: {error}") from None
     alike: dict[Program, list[int]] = {}
     for t, (form, _) in forms.items():
         alike.setdefault(form, []).append(t)
@@ -145,11 +141,9 @@ def trace(
 
 def trace_rows(function: Function, *sizes: int) -> Program:
     """Record a function of (row, particle) arrays with so many rows, which returns several such. It has no regions."""
-    try:
+    with on_symbols():
         results = function(*(symbol_array(inputs(group, rows))[:, None] for group, rows in enumerate(sizes)))
         return Program.of(*(list(np.ravel(np.asarray(rows))) for rows in results))
-    except Exception as error:  # A user's own prior may fail on symbols in any way.
-        raise Untraceable(f"its priors do not compile ({error})") from None
 
 
 class _AnyYear:
@@ -179,8 +173,7 @@ def _record(
             row, region = divmod(index, regions)
             names[id(x)] = region // width, number, row * width + region % width
         lists.append(list(symbol_array(own).reshape(count, regions, 1)))
-    with np.errstate(all="ignore"):
-        results = function(t, model.params(symbol_array(theta)[:, None]), *lists)
+    results = function(t, model.params(symbol_array(theta)[:, None]), *lists)
     spread = [[np.asarray(np.broadcast_to(symbol_array(x), (regions, 1)))[:, 0] for x in one] for one in results]
     found = [
         _form([[x for row in one for x in row[first : first + width]] for one in spread], names, first // width)

@@ -65,7 +65,7 @@ def decode(data: bytes, source: str, notes: list[str], encoding: str | None = No
 UNPACKED_BYTES = 200_000_000
 
 
-class Shown(str):
+class Formatted(str):
     """A cell's text as the spreadsheet formats it. Its decimal mark is a point, as that of any stored number is."""
 
 
@@ -145,22 +145,22 @@ def _is_label(value: Any) -> bool:
 def _shown(value: Any, cell: Any, stale: bool) -> Any:
     """A formula that was never calculated shows as its text, so that it is refused and not read as missing."""
     if cell.data_type == "f" and (value is None or (stale and value == 0)):
-        return Shown(getattr(cell.value, "text", cell.value))
+        return Formatted(getattr(cell.value, "text", cell.value))
     # Quoted and escaped parts of a format are only decoration.
     code = re.sub(r'"[^"]*"|\\.|\[[^]]*]|[_*].', "", cell.number_format).partition(";")[0]
     if isinstance(value, datetime.date) and code.casefold() == "yyyy":
         return value.year
     if isinstance(value, int | float) and not isinstance(value, bool):
         if "%" in code:
-            return Shown(f"{100 * value:.12g}%")
+            return Formatted(f"{100 * value:.12g}%")
         if "%" in cell.number_format:
-            return Shown(f"{value:.12g}%")
+            return Formatted(f"{value:.12g}%")
         if re.fullmatch("00+", code) and value == int(value):
-            return Shown(f"{int(value):0{len(code)}d}")
+            return Formatted(f"{int(value):0{len(code)}d}")
     return value
 
 
-# A source as rows of cells, before anything is known of its headings.
+# Each way to split a source into rows.
 
 type Row = list[Cell]
 
@@ -263,7 +263,7 @@ def _whole_indices(values: list[str]) -> list[str]:
 def _typed_rows(values: Iterable[Iterable[Any]], source: str) -> Iterator[Row]:
     for number, own in enumerate(values, 1):
         row = [
-            Cell(spelt(value), source, number, typed=isinstance(value, Shown) or not isinstance(value, str))
+            Cell(spelt(value), source, number, typed=isinstance(value, Formatted) or not isinstance(value, str))
             for value in own
         ]
         if any(cell.text for cell in row):

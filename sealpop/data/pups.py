@@ -28,7 +28,7 @@ from sealpop.data.layouts import (
 )
 from sealpop.data.table import Table, read_table
 from sealpop.data.timing import Timing, numbered, other_times, refuse_long, timed
-from sealpop.errors import InputError
+from sealpop.errors import InputError, StepsNote
 from sealpop.options import Source, Zeros
 
 # A zero is doubted if a count beside it, halved for each year between them, still comes to this.
@@ -138,10 +138,6 @@ def _span(cells: list[Cell], table: Table, timing: Timing, real: bool) -> tuple[
     return first, span
 
 
-# A seal model leaves out the note that starts so, since its steps can only be years.
-ABOUT_STEPS = "A model takes a step for each whole number in"
-
-
 def _about_steps(timing: Timing) -> list[str]:
     """A column's missing times are put back as gaps, which the same times given as `times=` would not be."""
     rows = np.unique(timing.rows)
@@ -150,10 +146,11 @@ def _about_steps(timing: Timing) -> list[str]:
     if times := timing.times:
         first = times.shown(rows[:-1][steps > 1][:1] + 1)[0]
         return [f"Times without a row are read as gaps: {(steps - 1).sum()} of them, from {first}."]
-    return [
-        f"{ABOUT_STEPS} {timing.name}, so the rows are {from_to(steps)} steps apart. "
+    note = (
+        f"A model takes a step for each whole number in {timing.name}, so the rows are {from_to(steps)} steps apart. "
         "For one step from row to row, give the times as times=, or give --time none."
-    ]
+    )
+    return [StepsNote(note)]
 
 
 def _question_months(names: list[str], source: str) -> None:

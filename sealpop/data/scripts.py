@@ -1,14 +1,29 @@
-"""What a user's own Python file defines, named as FILE.py:NAME. Data files are never run."""
+"""A user's own Python: what FILE.py:NAME defines, and where it went wrong. Data files are never run."""
 
 import hashlib
 import sys
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from site import getsitepackages, getusersitepackages
 from types import ModuleType
 from typing import Any
 
 from sealpop.data.grids import read_bytes
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
+
+# NumPy gives these mistakes no types of their own, so they are known by its words. A miss loses only the hint.
+HINTS = {
+    "truth value": (
+        "The code sees many particles at once. In place of `if`, write draw.xp.where(test, a, b). "
+        "Join tests with & and |, each in brackets: (p.a < p.b) & (p.b < 1)."
+    ),
+    "converted to Python scalars": "The code sees arrays: take exp, log and the like from draw.xp, not from math.",
+}
 
 
 def from_file(text: str, what: str, example: str) -> tuple[Any, str]:
@@ -35,8 +50,41 @@ def _run_file(path: Path) -> ModuleType:
     module.__file__, sys.modules[module.__name__] = str(path), module
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
-    try:
+    with users_code(f"{path.name} cannot be loaded"):
         exec(compile(source, path, "exec"), vars(module))
-    except (Exception, SystemExit) as error:  # Users' code may fail in any way.
-        raise InputError(f"{path.name} cannot be loaded: {type(error).__name__}: {error}") from error
     return module
+
+
+@contextmanager
+def users_code(opening: str) -> Iterator[None]:
+    """It may fail in any way. That becomes an `InputError`, which says where."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{opening}: {failure_of(error)}") from error
+
+
+def failure_of(error: BaseException) -> str:
+    hints = [hint for sign, hint in HINTS.items() if sign in str(error)]
+    return " ".join([f"{type(error).__name__}{place_of(error)}: {str(error).rstrip('.') or 'no message'}.", *hints])
+
+
+def place_of(error: BaseException) -> str:
+    """The last line of the user's own code that it passed through."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
+    return f" at line {frames[-1].lineno} of {Path(frames[-1].filename).name}" if frames else ""
+
+
+@cache
+def is_users(file: str) -> bool:
+    """Whether code from this file is the user's, and not Python's, a library's or ours."""
+    installed = [
+        sysconfig.get_path("stdlib"),
+        *getsitepackages(),
+        getusersitepackages(),
+        str(Path(__file__).parents[1]),
+    ]
+    path = Path(file).resolve()
+    return not file.startswith("<frozen") and not any(path.is_relative_to(Path(one).resolve()) for one in installed)

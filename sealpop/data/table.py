@@ -119,7 +119,7 @@ def _joined(heading: Row, below: Row) -> Row:
     return joined
 
 
-# The one table reader. It finds the headings and the rows under them, and keeps notes of what it assumed.
+# Finding the headings, and the columns under them.
 
 YEAR_NAMES = ("year", "season", "seasonname", "breedingseason", "seasonyear", "surveyyear", "years", "yr")
 REGION_NAMES = ("region", "colony", "location", "site", "area", "series", "population", "island", "name")

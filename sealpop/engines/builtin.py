@@ -132,7 +132,7 @@ class Limit(Engine):
             warn_unused(idle, "on the limit of a filter whose weights are correct")
 
 
-class LiuWest(Engine):
+class LiuWestEngine(Engine):
     name, title = "liu-west", "the Liu-West filter"
     reads = ("runs", *FilterOptions.__annotations__)
     light = {"particles": 20_000}  # noqa: RUF012
@@ -205,7 +205,7 @@ class Abc(Engine):
                 warn_unused(["particles"], f"on ABC beyond {limits.ABC_PARTICLES:,}, which it will use")
 
 
-class Reference(Engine):
+class ReferenceFilter(Engine):
     """The plain NumPy filter of `sealpop.reference`, which knows only the British model."""
 
     name, title = "reference", "the reference filter"
@@ -258,5 +258,5 @@ class Reference(Engine):
 # In order of preference as the reference of a comparison.
 ENGINES: dict[str, Engine] = {
     engine.name: engine
-    for engine in (Exact(), Pmmh(), Smc2(), Nuts(), PyMC(), Limit(), LiuWest(), Reference(), Abc(), Enkf())
+    for engine in (Exact(), Pmmh(), Smc2(), Nuts(), PyMC(), Limit(), LiuWestEngine(), ReferenceFilter(), Abc(), Enkf())
 }

@@ -1,10 +1,4 @@
-"""Pup production from a few aerial counts in a season (Russell et al. 2019).
-
-- `counts`: the mean and covariance of the counts, given a birth curve;
-- `estimate`: the maximum likelihood fit of one season, and its interval;
-- `regions`: colonies added up;
-- `production`: the result.
-"""
+"""One season's pup production from a few aerial counts, by maximum likelihood (Russell et al. 2019)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +8,7 @@ from scipy import optimize, special
 from scipy.special import ndtr
 
 from sealpop.errors import InputError
+from sealpop.field.regressions import Unconverged
 from sealpop.options import PupStages
 
 # What a season's flights should count.
@@ -191,12 +186,8 @@ SETTLED = 0.02
 RESTARTS = 4
 
 
-class Unconverged(ArithmeticError):
-    pass
-
-
 @dataclass(frozen=True)
-class Estimate:
+class SeasonEstimate:
     """A season with a `flag` needs a look. Its numbers are NaN if there is no estimate to give."""
 
     production: float = np.nan
@@ -210,7 +201,7 @@ class Estimate:
     flag: str = ""
 
 
-class Likelihood:
+class Deviance:
     """−2 log L of the multivariate normal, less a constant, with the variance scale at its best value.
 
     A missing count is left out. `lowest` is the least deviance that any search has met, and where.
@@ -268,19 +259,19 @@ class Likelihood:
         return points[np.argsort(self(points)[0])[:2]]
 
 
-def estimate(days: np.ndarray, counts: np.ndarray, constants: Constants) -> Estimate:
+def estimate(days: np.ndarray, counts: np.ndarray, constants: Constants) -> SeasonEstimate:
     """A season that cannot be fitted is flagged, so that it never costs the others."""
     if (flights := np.isfinite(counts).sum() / 2) < FEWEST_FLIGHTS:
-        return Estimate(flag=f"too few flights: {flights:g}, and {FEWEST_FLIGHTS} are needed")
+        return SeasonEstimate(flag=f"too few flights: {flights:g}, and {FEWEST_FLIGHTS} are needed")
     if not np.nansum(counts):
-        return Estimate(production=0.0, flag="no pups were seen")
+        return SeasonEstimate(production=0.0, flag="no pups were seen")
     try:
-        return _estimate(Likelihood(days, counts, constants), days, np.nansum(counts, axis=1))
+        return _estimate(Deviance(days, counts, constants), days, np.nansum(counts, axis=1))
     except (ArithmeticError, ValueError, RuntimeError):
-        return Estimate(flag="the fit did not converge, so there is no estimate; check its dates and counts")
+        return SeasonEstimate(flag="the fit did not converge, so there is no estimate; check its dates and counts")
 
 
-def _profiled(likelihood: Likelihood, days: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _profiled(likelihood: Deviance, days: np.ndarray) -> tuple[np.ndarray, float, float]:
     """The best point and the limits of production. If the walk to a limit finds a better point, it starts again."""
     for start in likelihood.starts(days):
         likelihood.minimise(start)
@@ -301,7 +292,7 @@ def _joined(*flags: str) -> str:
     return "; ".join(filter(None, flags))
 
 
-def _estimate(likelihood: Likelihood, days: np.ndarray, totals: np.ndarray) -> Estimate:
+def _estimate(likelihood: Deviance, days: np.ndarray, totals: np.ndarray) -> SeasonEstimate:
     best, lower, upper = _profiled(likelihood, days)
     log_production, mean, log_sd, shape = best * UNITS
     [expected], [covariance] = likelihood.moments(best[None])
@@ -319,15 +310,15 @@ def _estimate(likelihood: Likelihood, days: np.ndarray, totals: np.ndarray) -> E
         flag, unusable = "too few pups for a reliable interval" if totals.max() < FEW_PUPS else "", False
     if unusable or np.isinf(upper):
         cause = flag or astray or "the flights are too few or too close together"
-        return Estimate(flag=f"{cause}, so production is not bounded")
+        return SeasonEstimate(flag=f"{cause}, so production is not bounded")
     if not flag and np.isclose(best[2], likelihood.bounds[2]).any():
         flag = f"the birth SD is at its limit of {np.exp(log_sd):.0f} days"
     cv = np.log(upper / lower) / (2 * special.ndtri(0.975))
     flag = _joined(flag, astray)
-    return Estimate(np.exp(log_production), cv, lower, upper, mean, np.exp(log_sd), shape, scale, flag)
+    return SeasonEstimate(np.exp(log_production), cv, lower, upper, mean, np.exp(log_sd), shape, scale, flag)
 
 
-def _limit(likelihood: Likelihood, best: np.ndarray, least: float, cut_off: float, side: int) -> float:
+def _limit(likelihood: Deviance, best: np.ndarray, least: float, cut_off: float, side: int) -> float:
     """Where the profile deviance has risen by `cut_off`, walking out from the estimate."""
     inner = best.copy()
 

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from sealpop.field.births import Constants, Estimate, Flights, advice, estimate
+from sealpop.field.births import Constants, Flights, SeasonEstimate, advice, estimate
 from sealpop.field.flights import Season
 from sealpop.results.tables import Shown
 from sealpop.results.wording import error_text, rounded
@@ -72,7 +72,7 @@ class Production(Shown):
     """Pup production of each colony and season, and of each region."""
 
     seasons: list[Season]
-    estimates: list[Estimate]
+    estimates: list[SeasonEstimate]
     constants: Constants
     assumed: list[str]
 
@@ -113,7 +113,7 @@ class Production(Shown):
     def problems(self) -> list[str]:
         flagged = [f"{row.colony}, {row.year}: {row.flag}." for row in self.table.itertuples() if row.flag]
         more = len(flagged) - FLAGS_LISTED
-        rest = [f"{more} more seasons are flagged in production.csv."] * (more > 0)
+        rest = [f"{more} more seasons are flagged in production.csv."] if more > 0 else []
         return [*flagged[:FLAGS_LISTED], *rest, *advice(self.table["flag"].tolist(), self.constants)]
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
@@ -132,9 +132,9 @@ class Production(Shown):
         return regional_totals(self.table)
 
 
-def estimate_all(seasons: list[Season], constants: Constants, runner: Runner) -> list[Estimate]:
+def estimate_all(seasons: list[Season], constants: Constants, runner: Runner) -> list[SeasonEstimate]:
     flown = [(season.days, season.counts) for season in seasons]
-    starts, found = range(0, len(flown), SEASONS_A_TASK), dict[int, list[Estimate]]()
+    starts, found = range(0, len(flown), SEASONS_A_TASK), dict[int, list[SeasonEstimate]]()
     with progress_bar(f"Fitting {len(flown):,} birth curves", len(starts), runner.progress) as advance:
         pool = runner.pool if len(starts) > 3 else Pool()  # Workers take longer to start than a few seasons to fit.
         for start, estimates in pool.map(partial(_estimate_some, flown, constants), starts):
@@ -143,5 +143,7 @@ def estimate_all(seasons: list[Season], constants: Constants, runner: Runner) ->
     return [one for start in starts for one in found[start]]
 
 
-def _estimate_some(flown: list[tuple[np.ndarray, np.ndarray]], constants: Constants, start: int) -> list[Estimate]:
+def _estimate_some(
+    flown: list[tuple[np.ndarray, np.ndarray]], constants: Constants, start: int
+) -> list[SeasonEstimate]:
     return [estimate(days, counts, constants) for days, counts in flown[start : start + SEASONS_A_TASK]]

@@ -1,8 +1,4 @@
-"""Trends in counts, as in section 2.3 of Russell et al. (2019).
-
-`regressions` fits one series by maximising its `likelihood`, `steps` looks for a change of method in it, and `result`
-holds all of them.
-"""
+"""The trend of every series in a table, and of their total, as in section 2.3 of Russell et al. (2019)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -20,8 +16,6 @@ from sealpop.results.posterior import TOTAL
 from sealpop.results.tables import Shown
 from sealpop.results.wording import rounded
 from sealpop.runs.runner import progress_bar
-
-# The trend of every series in a table, and of their total.
 
 COLUMNS = (
     "series model percent_a_year lower upper from to counts errors theta edf aicc_constant aicc_exponential "
@@ -115,7 +109,7 @@ class Trends(Shown):
     def brief(self) -> pd.DataFrame:
         """The columns to show, with the peak and the recent rate if any series is smooth."""
         shown = ["series", "model", "from", "to", "percent_a_year", "lower", "upper"]
-        return self.table[shown + ["peak_year", "recent_percent_a_year"] * self.table["peak"].notna().any().item()]
+        return self.table[shown + (["peak_year", "recent_percent_a_year"] if self.table["peak"].notna().any() else [])]
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         return self.findings, self.brief
@@ -167,7 +161,7 @@ class Trends(Shown):
             (smooth["recent_percent_a_year"] - smooth["percent_a_year"]).abs().nlargest(MOST_NAMED).index
         ]
         first, others = ([_sentence(row) + self._caveat(row) for _, row in rows.iterrows()] for rows in (lead, smooth))
-        return [*first, *[tally] * (len(self.table) > 1), *others]
+        return [*first, *([tally] if len(self.table) > 1 else []), *others]
 
     def _caveat(self, row: pd.Series) -> str:
         """A step in the total is taken to be in its parts, where it is harder to see."""

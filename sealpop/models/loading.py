@@ -1,6 +1,5 @@
 """Any preset or model file by its name, a saved fit's model from its description, and values for their parameters."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
@@ -12,33 +11,14 @@ import numpy as np
 from sealpop.arguments import checked, converted
 from sealpop.data import Counts
 from sealpop.data.counts import region_key
-from sealpop.data.grids import decode, read_bytes
-from sealpop.data.scripts import from_file
-from sealpop.data.table import suggestion
+from sealpop.data.scripts import from_file, users_code
 from sealpop.errors import InputError
 from sealpop.models.classic import textbook as classic
-from sealpop.models.classic.textbook import TEXTBOOK
+from sealpop.models.files import ModelFile
 from sealpop.models.model import UNNAMED, Model
 from sealpop.models.probing import PARTICLES, fixed_stream, probed, rehearse
-from sealpop.models.seals import building, loading
-from sealpop.models.seals import description as presets
-from sealpop.models.seals.description import MAX_FILE_BYTES
+from sealpop.models.seals import loading
 from sealpop.options import DEFAULT, ModelOptions, ReadingOptions, SealOptions
-
-# Any preset or model file by its name, and any saved fit's model from its description.
-
-PRESETS = (*presets.PRESETS, *TEXTBOOK)
-
-
-@checked
-def preset_text(name: str = "british") -> str:
-    """A preset as a commented TOML file, to start a model of your own from."""
-    if (key := str(name).casefold()) not in PRESETS:
-        raise InputError(
-            f"There is no model or file {name!r}. Give a TOML file, or one of {', '.join(PRESETS)}."
-            + suggestion(str(name), PRESETS)
-        )
-    return classic.preset_text(key) if key in TEXTBOOK else presets.preset_text(key)
 
 
 @checked
@@ -55,17 +35,14 @@ def load_model(name: str | Path = "british", **options: Unpack[ModelOptions]) ->
         if given["pups"] is not None:
             raise InputError("data is another name for pups. Give only one.")
         given["pups"] = data
-    is_preset = str(name).casefold() in PRESETS or not (Path(name).suffix or Path(name).is_file())
-    text = preset_text(str(name)) if is_preset else decode(read_bytes(Path(name), MAX_FILE_BYTES), str(name), [])
-    found = _content(text)
-    if "model" not in found:
+    file = ModelFile.read(str(name), [])
+    if "model" not in file.content:
         return loading.load_model(name, given)
     for key in SealOptions.__annotations__:
         if given[key] is not None and (not isinstance(given[key], list) or given[key]):
             raise InputError(f"--{key.replace('_', '-')} applies to seal models, not to {name}.")
     reading = {key: given[key] for key in ReadingOptions.__annotations__ if given[key] is not None}
-    file = None if is_preset else Path(name)
-    return classic.load_textbook(found, file, given["pups"], given["likelihood_power"], **reading)
+    return classic.load_textbook(file, given["pups"], given["likelihood_power"], **reading)
 
 
 def _built_in_file(text: str, options: Mapping[str, Any]) -> Model:
@@ -73,22 +50,10 @@ def _built_in_file(text: str, options: Mapping[str, Any]) -> Model:
         raise InputError(f"--{key.replace('_', '-')} cannot change {text}, which is already built. Change that file.")
     found, name = from_file(text, "a model in Python", "mine.py:model")
     if isinstance(found, FunctionType):
-        try:
+        with users_code(f"{text} cannot be called"):
             found = found()
-        except InputError:
-            raise
-        except Exception as error:  # Users' code may fail in any way.
-            raise InputError(f"{text} cannot be called: {type(error).__name__}: {error}") from error
     model = converted(text, found, Model)
     return probed(replace(model, name=name) if model.name == UNNAMED else model)
-
-
-def _content(text: str) -> dict[str, Any]:
-    """Nothing if it is not TOML, which the seals' reader will explain."""
-    try:
-        return tomllib.loads(text.replace("\xa0", " "))
-    except (ValueError, RecursionError):
-        return {}
 
 
 def description_of(model: Model) -> dict[str, Any] | None:
@@ -103,7 +68,7 @@ def description_of(model: Model) -> dict[str, Any] | None:
 
 
 def rebuild(description: dict[str, Any], counts: Counts) -> Model:
-    return (classic.build if "model" in description else building.build)(description, counts)
+    return (classic.build if "model" in description else loading.build)(description, counts)
 
 
 # A few numbers that change when what a model computes changes, and not from one machine to the next.

@@ -13,6 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sealpop.data.scripts import users_code
 from sealpop.data.table import suggestion
 from sealpop.errors import InputError
 from sealpop.models.arrays import NUMPY, Array, Named, Params
@@ -76,15 +77,8 @@ class Condition:
 
     def __call__(self, params: Params) -> Array:
         in_pymc = any(type(x).__module__.startswith("pytensor") for x in params.values())
-        try:
+        with users_code("The condition fails"):
             allowed = self.test(Named(params, import_module("pytensor.tensor") if in_pymc else NUMPY))
-        except InputError:
-            raise
-        except Exception as error:  # Users' code may fail in any way.
-            hint = (
-                " Join tests with & and |, each in brackets: (p.a < p.b) & (p.b < 1)." if "truth" in str(error) else ""
-            )
-            raise InputError(f"The condition fails: {type(error).__name__}: {str(error).rstrip('.')}.{hint}") from error
         if allowed is None or (not in_pymc and np.asarray(allowed).dtype.kind not in "bO"):
             raise InputError("The condition must return true or false, as lambda p: p.a + p.b < 1 does.")
         return allowed

@@ -1,16 +1,15 @@
 """Runs a model on fixed noise, and checks its code for the mistakes that would give a wrong answer."""
 
-import traceback
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sealpop.errors import InputError
+from sealpop.data.scripts import failure_of, place_of
+from sealpop.errors import InputError, PriorNote
 from sealpop.models.arrays import Array, Params, stack
 from sealpop.models.draws import Relaxed
 from sealpop.models.model import Model
@@ -27,11 +26,6 @@ MOST_ROWS = 500
 LEVELS = 4096
 # Not a half, so that no round number lies on the edge between two levels.
 OFFSET = 0.4817
-HINTS = {
-    "truth value": "Model code sees many particles at once: write draw.xp.where(test, a, b) in place of `if`.",
-    "converted to Python scalars": "Model code sees arrays: take exp, log and the like from draw.xp, not from math.",
-    "out of bounds": "For values that change by year, read params['year'] or a covariate, not a table of your own.",
-}
 
 # Turns a (region, PARTICLES) array of noise into that for the particles being run.
 type Arrange = Callable[[np.ndarray], np.ndarray]
@@ -178,15 +172,11 @@ def _coarse(x: np.ndarray) -> np.ndarray:
 
 
 def _explained(error: Exception, model: Model, opening: str) -> str:
-    package = str(Path(__file__).parents[1])
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(package) and "-packages" not in frame.filename]
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     if isinstance(error, KeyError):
         names = [*(parameter.name for parameter in model.priors.parameters), *model.covariate_values]
-        return f"{opening}{place}: it reads {error}, and the model has only {', '.join(names)}."
-    hints = "".join(f" {hint}" for sign, hint in HINTS.items() if sign in str(error))
-    return f"{opening}{place}: {type(error).__name__}: {str(error).rstrip('.')}.{hints}"
+        return f"{opening}:{place_of(error)} it reads {error}, and the model has only {', '.join(names)}."
+    hint = " For values that change by year, read params['year'] or a covariate, not a table of your own."
+    return f"{opening}: {failure_of(error)}{hint if isinstance(error, IndexError) else ''}"
 
 
 # Checks a model's code for the mistakes that would give a wrong answer in silence, before any fit.
@@ -316,7 +306,7 @@ def _about_covariates(model: Model, theta: np.ndarray, first: Rehearsal) -> list
 
 def _unread(model: Model, theta: np.ndarray, first: Rehearsal) -> list[str]:
     """Refuses a parameter that the code runs just as well without. One left over from a preset gets a note."""
-    notes = []
+    notes: list[str] = []
     for parameter in model.priors.parameters if len(model.counts.years) > 1 else ():
         if parameter == SPARE or _differs(first, model, theta, parameter.name):
             continue
@@ -326,7 +316,9 @@ def _unread(model: Model, theta: np.ndarray, first: Rehearsal) -> list[str]:
                 "it or remove it. To change an existing parameter's prior, give its name or symbol to with_priors."
             )
         if parameter.distributions:
-            notes.append(f"Nothing in the model reads {parameter.symbol}, so its posterior is only its prior.")
+            notes.append(
+                PriorNote(f"Nothing in the model reads {parameter.symbol}, so its posterior is only its prior.")
+            )
     return notes
 
 

@@ -97,7 +97,7 @@ def as_step(given: Any, counts: Counts) -> float | None:
     return float(given)
 
 
-# A model from three functions, written for one series and one particle: a first state, a step and an observation.
+# The model itself.
 
 # One function for all the data, or one for each column.
 type Observe = Callable[..., Any] | Mapping[Any, Callable[..., Any]]

@@ -1,1 +1,1 @@
-"""The parts that every sampler shares: exact quantiles, normals, weights and resampling."""
+"""Exact random draws, and their quantiles, as compiled kernels."""

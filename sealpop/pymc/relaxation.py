@@ -93,12 +93,12 @@ def _quantities(model: Model, theta: Array, first_counts: Array, pure: bool) -> 
         return pm.Normal(name, shape=shape) if all(shape) else np.zeros(shape)
 
     if corrected[0]:
-        density = partial(first_noise_density, model) if pure else Function(first_noise_tape(model))
+        density = partial(first_noise_density, model) if pure else TapeFunction(first_noise_tape(model))
         first = _first_noise(model, density, theta, first_counts)
     else:
         first = standard("first_noise", first_draws, regions)
     noise = standard("noise", years - 1, yearly_draws, regions)
-    through_time = partial(path, model, names) if pure else Function(path_tape(model, names))
+    through_time = partial(path, model, names) if pure else TapeFunction(path_tape(model, names))
     found = through_time(theta, first, noise, first_counts)
     if any(corrected[1:]):
         pm.Potential("later_years_density", found[1:, -1].sum())
@@ -157,7 +157,7 @@ def _observe_counts(
         used = {name: pt.broadcast_to(x, (*se.shape, 1))[..., 0][cells] for name, x in arguments.items()}
         family(f"count{suffix}", **used, observed=counts[cells], dims=f"cell{suffix}")
         return
-    density = partial(count_density, model, stream) if pure else Function(count_tape(model, stream))
+    density = partial(count_density, model, stream) if pure else TapeFunction(count_tape(model, stream))
 
     def logp(value: Array, zeros: Array, theta: Array, counted: Array) -> Array:
         return density(theta, counted, pt.ones(se.shape)[cells].set(value), se)[:, 0][cells]
@@ -387,7 +387,7 @@ def _keep(*arrays: Any) -> None:
     """Numba frees an array after its last use, and does not count a use of its address."""
 
 
-class Function:
+class TapeFunction:
     """Calls a tape on tensors, one for each of its inputs and then its data, and gives its one output."""
 
     def __init__(self, tape: Tape) -> None:

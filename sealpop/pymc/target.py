@@ -201,7 +201,7 @@ def _bend(score: Array, bend: Array) -> tuple[Array, Array]:
     return value, slope
 
 
-# What the `nuts` engine samples: the relaxation's compiled density, in coordinates that suit it.
+# The density itself.
 
 PILOT = {"tune": 150, "draws": 200, "maxdepth": 8}
 PILOT_PACE = Pace(0.8)
@@ -224,7 +224,7 @@ class Centred(Relaxed):
         return value
 
 
-class _Watched(Relaxed):
+class _Recording(Relaxed):
     """Keeps its normal draws, and notes any draw that is only an approximation."""
 
     def __init__(self, noise: Array) -> None:
@@ -330,8 +330,8 @@ def search_prior(model: Model, rng: np.random.Generator) -> np.ndarray:
     return theta[:, [_scored(model, theta, lambda t: _no_noise(model)).argmax()]]
 
 
-def _quiet_draws(model: Model, theta: np.ndarray) -> list[_Watched]:
-    draws = [_Watched(_no_noise(model)) for _ in model.counts.years]
+def _quiet_draws(model: Model, theta: np.ndarray) -> list[_Recording]:
+    draws = [_Recording(_no_noise(model)) for _ in model.counts.years]
     with np.errstate(all="ignore"):
         run_forward(model, model.params(theta), draws.__getitem__)
     return draws

@@ -21,9 +21,19 @@ from sealpop.arguments import checked
 from sealpop.data import Counts
 from sealpop.errors import InputError
 from sealpop.models import Beta, Observation, observations, state_space
-from sealpop.models.expressions import Node, Program, as_node, each, in_order
 from sealpop.models.model import UNNAMED
-from sealpop.models.translated import Function, Origin, Translated, Variable, identity
+from sealpop.models.translated import (
+    FlatGraph,
+    Function,
+    Node,
+    Origin,
+    Translated,
+    Variable,
+    as_node,
+    each,
+    identity,
+    in_order,
+)
 from sealpop.pymc.proof import prove
 from sealpop.pymc.unrolling import ByRow, Rolled, Unroller, Untranslatable, as_nodes, is_symbolic
 
@@ -182,7 +192,7 @@ class _Translation:
 
     def _condition(self, term: Node) -> Node:
         values = [arg.value for arg in term.args[1:]] if term.op == "Switch" else []
-        if sorted(map(str, values)) != ["-inf", "0.0"] or Program.of([term]).is_random:
+        if sorted(map(str, values)) != ["-inf", "0.0"] or FlatGraph.of([term]).is_random:
             raise Untranslatable("a Potential may only restrict the parameters, as pt.switch(test, 0, -np.inf) does")
         return each("GT", term, -1.0)
 
@@ -217,8 +227,8 @@ class _Translation:
         plain = state_space(
             self._table(values.reindex(range(rows))),
             priors=self.priors,
-            first=Function(Program.of(full[0]), tuple(self.priors)).first,
-            step=Function(Program.of(step)),
+            first=Function(FlatGraph.of(full[0]), tuple(self.priors)).first,
+            step=Function(FlatGraph.of(step)),
             observe=observe if len(streams) > 1 else observe[name],
             errors=errors if len(streams) > 1 else errors[name],
             report=report,
@@ -230,7 +240,7 @@ class _Translation:
             self.notes.append("The evidence is for the restricted prior, scaled up to have a total of 1.")
         plain = replace(plain, counts=replace(plain.counts, notes=(*plain.counts.notes, *self.notes)))
         coords = {dim: list(own) for dim, own in self.source.coords.items() if own is not None}
-        everything = Program.of([node for state in full for node in state], self._keys)
+        everything = FlatGraph.of([node for state in full for node in state], self._keys)
         origin = Origin(
             cloudpickle.dumps(self.source), identity(plain), rows, variables, coords, self.sources, everything
         )
@@ -279,7 +289,7 @@ class _Translation:
             except Untranslatable as error:
                 self.notes.append(f"The results leave out {variable.name}, since {error}.")
                 continue
-            if not (program := Program.of(list(nodes.flat), keys)).is_random:
+            if not (program := FlatGraph.of(list(nodes.flat), keys)).is_random:
                 dims = self.source.named_vars_to_dims.get(variable.name) or (None,) * nodes.ndim
                 named = tuple(dim or f"{variable.name}_dim_{k}" for k, dim in enumerate(dims))
                 yield variable.name, Variable(named, nodes.shape, program)
@@ -310,7 +320,7 @@ class _Translation:
 
 
 def _function(node: Node, signal: Node | None = None) -> Function:
-    return Function(Program.of([node], {} if signal is None else {signal: 0}))
+    return Function(FlatGraph.of([node], {} if signal is None else {signal: 0}))
 
 
 def _reads_state(node: Node) -> bool:

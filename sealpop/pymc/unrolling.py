@@ -16,7 +16,7 @@ from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from sealpop.models.expressions import DRAWS, OPERATIONS, ROUND, Node, as_node, each, in_order
+from sealpop.models.translated import DRAWS, OPERATIONS, ROUND, Node, as_node, each, in_order
 
 # Runs a PyTensor graph on arrays of `Node`s, which unrolls it into arithmetic and draws on single numbers.
 #

@@ -1,7 +1,7 @@
 """A small figure: described, and then written as SVG.
 
 A report has dozens, and matplotlib takes longer over them than the exact engine does over its fit. So `svg` writes
-them for reports directly, and `plots.figure` turns one into a matplotlib figure for `plot`.
+them for reports directly, and `drawing.figure` turns one into a matplotlib figure for `plot`.
 """
 
 import math

@@ -26,7 +26,7 @@ HEADLINES = 2
 def births_page(result: Production) -> Page:
     table = result.table
     flags = [flag for flag in table["flag"] if flag]
-    flagged = [f"The table flags {len(flags):,} of the {len(table):,} seasons, and says why."] * bool(flags)
+    flagged = [f"The table flags {len(flags):,} of the {len(table):,} seasons, and says why."] if flags else []
     problems = " ".join([*flagged, *advice(flags, result.constants)])
     page = Page("Pup production from aerial counts", result.findings, filter(None, [problems]))
     page.files = {"production": table, "regions": result.regions}
@@ -117,8 +117,10 @@ DIAGNOSTICS = ["ess", "r_hat"]
 def resightings_page(result: Resightings) -> Page:
     page, tables = Page("Survival and fecundity of marked animals", result.findings, result.problems), result.tables
     marks = result.model.status.marks
-    whose = ["of a breeder"] * result.model.has_breeding + [f"whose best mark is a {marks[0]}"] * (len(marks) > 1)
-    page.section("Estimates", *[f"Unless its name says otherwise, resighting is {' '.join(whose)}."] * bool(whose))
+    whose = (["of a breeder"] if result.model.has_breeding else []) + (
+        [f"whose best mark is a {marks[0]}"] if len(marks) > 1 else []
+    )
+    page.section("Estimates", *([f"Unless its name says otherwise, resighting is {' '.join(whose)}."] if whose else []))
     page.table(result.shown.drop(columns=DIAGNOSTICS), result.model)
     main = [name for name in ("survival", "resighting", "long_run_fecundity") if name in result.fit.posterior]
     page.figures((heading(name), marginal([result.fit], None, name)) for name in main)

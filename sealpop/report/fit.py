@@ -209,7 +209,7 @@ def add_years_by_region(page: Page, fit: Fit) -> None:
 
 def _regions(fit: Fit) -> list[str]:
     regions = fit.posterior.regions
-    return [*regions[:MOST_REGIONS], *[TOTAL] * (len(regions) > 1)]
+    return [*regions[:MOST_REGIONS], *([TOTAL] if len(regions) > 1 else [])]
 
 
 def _cells(rows: pd.DataFrame, down: str, across: str) -> pd.DataFrame:
@@ -248,7 +248,9 @@ def add_fit_to_data(page: Page, fit: Fit) -> None:
         )
         shown = checks.assign(what_failed=checks["where"], threshold=checks["threshold"].map("{:g}".format))
         shown.loc[shown["passed"], "what_failed"] = ""
-        page.table(shown[["check", "p_value", "mcse", "threshold", "passed", *["what_failed"] * bool(fit.verdict)]])
+        page.table(
+            shown[["check", "p_value", "mcse", "threshold", "passed", *(["what_failed"] if fit.verdict else [])]]
+        )
 
 
 def _residuals(fit: Fit, model: Model) -> Iterator[tuple[str, Chart]]:

@@ -58,7 +58,7 @@ def overlap(first: Weighted, second: Weighted, spans: Any = None) -> float:
     return float(np.minimum(one, other).sum() * (grid[1] - grid[0]))
 
 
-# Checks of a fit against its prior, its own runs and the data.
+# The checks.
 
 PRIOR_DRAWS = 40_000
 

@@ -71,7 +71,7 @@ class Discrepancy(NamedTuple):
         return Gap(sizes, own, np.append(shift.reference_error, ratio * stretch.reference_error))
 
 
-class Moments(NamedTuple):
+class MeanAndSD(NamedTuple):
     """A mean and an SD, with their errors. That of the SD is relative to it."""
 
     mean: Any
@@ -80,13 +80,13 @@ class Moments(NamedTuple):
     sd_mcse: Any
 
     @classmethod
-    def of(cls, posterior: Posterior, labels: str | Sequence[str]) -> "Moments":
+    def of(cls, posterior: Posterior, labels: str | Sequence[str]) -> "MeanAndSD":
         values = posterior[labels] if isinstance(labels, str) else posterior.stack(labels)
         return cls(posterior.mean(values), posterior.mcse(values), posterior.sd(values), posterior.sd_mcse(values))
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def discrepancy(found: Moments, reference: Moments, unit: Any = None) -> Discrepancy:
+def discrepancy(found: MeanAndSD, reference: MeanAndSD, unit: Any = None) -> Discrepancy:
     """Between independent estimates. The shift may be in another `unit` than the reference's SD."""
     unit = reference.sd if unit is None else unit
     shift = Gap(np.divide(found.mean - reference.mean, unit), *(np.divide(x.mcse, unit) for x in (found, reference)))

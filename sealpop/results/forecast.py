@@ -299,7 +299,7 @@ class Forecast(Shown):
     @property
     def problems(self) -> list[str]:
         unconverged = f"The fit has not converged. {' '.join(self.fit.problems)}"
-        return [unconverged] * (not self.fit.converged) + self.fit.cautions
+        return ([unconverged] if not self.fit.converged else []) + self.fit.cautions
 
     def _shown(self) -> tuple[list[str], pd.DataFrame]:
         return self.findings, self.shown_scenarios if len(self.levels) > 1 else self.brief

@@ -68,7 +68,7 @@ def check_chains(values: np.ndarray, labels: list[str], run: np.ndarray) -> tupl
     return {"chains": len(lengths), "max_rhat": float(rhat.max()), "min_bulk_ess": float(ess.min())}, problems
 
 
-# Anyone's posterior draws, as a `Fit` that can be compared with ours. docs/compare.md lists the formats.
+# Reading the draws. docs/compare.md lists the formats.
 
 type DrawSource = str | Path | pd.DataFrame | xr.DataTree | xr.Dataset
 

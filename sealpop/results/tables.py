@@ -172,7 +172,7 @@ def readable(table: pd.DataFrame, model: Any = None) -> pd.DataFrame:
     table = table.rename(columns=str)
     cells = {name: _column(name, table[name]) for name in table}
     for trio in _intervals(table):
-        errors = ["mcse"] * (trio[0] == "mean" and "mcse" in table)
+        errors = ["mcse"] if trio[0] == "mean" and "mcse" in table else []
         rows = [rounded_interval(*row) for row in _numbers(table[trio + errors])]
         cells |= {name: [row[i] for row in rows] for i, name in enumerate(trio)}
     if {"sd", "mcse"} <= set(table):

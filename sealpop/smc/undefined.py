@@ -5,14 +5,12 @@ far-out draw whose arithmetic overflows. Where the posterior has mass it would b
 bootstrap filters are run there, and whatever they lose is traced to its cause.
 """
 
-import re
-import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
+from sealpop.data.scripts import place_of
 from sealpop.errors import FitError
 from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State
@@ -102,7 +100,7 @@ def _cause(model: Model, t: int, given: Params, before: State | None, after: Sta
     if any(np.isinf(x).any() for x in (*(before or ()), *after)):
         return OVERFLOW
     try:
-        with np.errstate(all="raise"):
+        with np.errstate(all="raise", over="call", under="call", call=_overflow):
             params, draw = model.derive(given), _Strict(generator(0), REPEATS)
             if not np.isnan(after).any():
                 for stream, signal in zip(model.streams, after, strict=False):
@@ -113,14 +111,17 @@ def _cause(model: Model, t: int, given: Params, before: State | None, after: Sta
                 model.first_state(params, draw)
             else:
                 model.next_state(before, params, draw, t)
+    except OverflowError:
+        return OVERFLOW
     except FloatingPointError as error:
-        if "flow" in str(error):
-            return OVERFLOW
-        ours = str(Path(__file__).parents[1])
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
-        place = f", in {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
-        return re.sub(r".* encountered in (.*)", r"\1 is given a value outside its domain", str(error)) + place
+        return (
+            f"{str(error).replace('invalid value encountered in', 'a value is outside the domain of')}{place_of(error)}"
+        )
     return "the model's code gives NaN"
+
+
+def _overflow(kind: str, flags: int) -> None:
+    raise OverflowError(kind)
 
 
 class _Strict(Random):

@@ -8,7 +8,7 @@ import pytest
 
 import sealpop.models
 from sealpop.cli import sealpop as commands
-from sealpop.models.loading import PRESETS
+from sealpop.models.files import PRESETS
 
 QUICK = ("--engine", "liu-west", "--particles", 1000, "--runs", 3, "--workers", 1)
 

@@ -6,7 +6,7 @@ import pytest
 
 import sealpop
 from sealpop import InputError
-from sealpop.models.given_data import as_counts
+from sealpop.models.defining import as_counts
 
 MONTHS, QUARTERS = ["2020-11", "2020-12", "2021-01"], ["2020Q3", "2020Q4", "2021Q1"]
 DAYS = ["2020-11-13", "2020-11-20", "2020-12-02"]

@@ -10,7 +10,7 @@ import sealpop
 from sealpop import InputError
 from sealpop.data import dates
 from sealpop.models import HalfNormal, NormalErrors, state_space
-from sealpop.models.given_data import as_counts
+from sealpop.models.defining import as_counts
 
 Y = [1.0, 2, 3.5, 2.5]
 DATES = pd.date_range("2021-01-01", periods=4)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import sealpop
 from sealpop import InputError
 from sealpop.models import Beta, Gamma, Normal
-from sealpop.models.seals.description import PRESETS
+from sealpop.models.files import SEAL_PRESETS
 
 OWN = """
 pups = "counts.csv"
@@ -41,7 +41,7 @@ def load(tmp_path_factory):
     return load_text
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SEAL_PRESETS)
 def test_a_printed_preset_is_that_preset(load, name):
     text = sealpop.preset_text(name).replace("\n", "\r\n").encode("utf-16")  # As PowerShell's > saves it.
     assert load(text).describe() == sealpop.load_model(name).describe()

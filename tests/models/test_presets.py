@@ -7,8 +7,8 @@ import pytest
 from support import assert_same_posterior, seal_model
 
 import sealpop
+from sealpop.models.files import SEAL_PRESETS
 from sealpop.models.paths import run_forward
-from sealpop.models.seals.description import PRESETS
 from sealpop.montecarlo.readings import Random, generator
 
 EXAMPLE = Path(__file__).parents[2] / "examples/harbour_seals.py"
@@ -43,7 +43,7 @@ def test_on_a_few_years_the_exact_engine_and_the_filter_agree(name, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", SEAL_PRESETS)
 def test_the_truth_is_recovered_from_simulated_data_far_better_than_by_the_prior(name):
     simulation = sealpop.simulate(name, seed=1)
     model, truth = simulation.model, simulation.truth

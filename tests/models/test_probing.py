@@ -11,7 +11,8 @@ from support import assert_same_posterior, seal_model
 import sealpop
 from sealpop import InputError
 from sealpop.models import Beta, Parameter, Process
-from sealpop.models.loading import PRESETS, differences, fingerprint
+from sealpop.models.files import PRESETS
+from sealpop.models.loading import differences, fingerprint
 from sealpop.models.observations import KnownSE
 from sealpop.models.probing import probed
 
@@ -54,7 +55,7 @@ def swap(n, params, draw, t):
         ),
         (lambda n, params, draw, t: n + np.rint(n.mean()), "other particles"),
         (lambda n, params, draw, t: n + draw.poisson(30.0), "no region axis"),
-        (lambda n, params, draw, t: n if n > 5 else 0 * n, r"test_probing.py, line \d+.*draw.xp.where"),
+        (lambda n, params, draw, t: n if n > 5 else 0 * n, r"at line \d+ of test_probing.py.*draw.xp.where"),
         (lambda n, params, draw, t: math.exp(n), "not from math"),
         (lambda n, params, draw, t: n * params["phi_a"], "reads 'phi_a', and the model has only adult_survival"),
         (in_place, "changes the state"),

@@ -10,7 +10,7 @@ from scipy import stats
 import sealpop
 from sealpop.models.arrays import stack
 from sealpop.models.draws import Expected, Relaxed
-from sealpop.models.seals.description import PRESETS
+from sealpop.models.files import SEAL_PRESETS
 from sealpop.models.seals.processes import (
     Breed,
     Harvest,
@@ -84,7 +84,7 @@ def test_harvest_follows_the_papers_example():
 
 
 @pytest.mark.parametrize("crowded", ["pup_survival", "fecundity"])
-@pytest.mark.parametrize("name", [name for name in PRESETS if name != "drifting"])
+@pytest.mark.parametrize("name", [name for name in SEAL_PRESETS if name != "drifting"])
 def test_mean_dynamics_settle_at_capacity(name, crowded):
     model = replace(sealpop.load_model(name), crowded=crowded)
     theta = model.priors.sample(generator(0), 5)

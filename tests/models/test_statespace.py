@@ -139,14 +139,17 @@ def test_a_saved_fit_of_a_preset_reopens_with_its_model(tmp_path):
         ('model = "riker"', "ricker"),
         ('model = "ricker"', "names no data"),
         ('model = "ricker"\ndata = "none.csv"', "none.csv"),
-        ('model = "ricker"\npups = "nile"', "no key 'pups'"),
+        ('model = "ricker"\npups = "nile"', "line 2: pups: there is no such key"),
         ('model = "ricker"\ndata = "nile"\npriors.logr = 3', "log_r"),
         (
             'model = "ricker"\ndata = "nile"\npriors.sigma.normal = [0, 1]',
-            "m.toml: priors.sigma: it cannot be negative",
+            "m.toml, line 3: priors.sigma.normal: it cannot be negative",
         ),
         ('model = "ricker"\ndata = "nile"\npriors.phi.gamma = [1]', "two numbers"),
-        ('model = "ricker"\ndata = "nile"\npriors.phi.gamma = [1, "a"]', "scale must be a positive"),
+        (
+            'model = "ricker"\ndata = "nile"\npriors.phi.gamma = [1, "a"]',
+            "priors.phi.gamma: it must be a positive number",
+        ),
         ('model = "ricker"\ndata = "simulated-growth.csv"', "is impossible under PoissonCounts"),
     ],
 )
@@ -165,3 +168,9 @@ def test_a_seals_option_is_refused_on_a_textbook_model():
 @pytest.mark.parametrize("name", TEXTBOOK)
 def test_exact_is_calibrated_on_a_short_series_of_each_preset(name):
     assert sealpop.calibrate(name, years=10, replicates=40, ess=100, workers=1).passes
+
+
+def test_a_textbook_files_numbers_stay_as_written_since_checkpoints_know_their_model_by_them(tmp_path):
+    (file := tmp_path / "m.toml").write_text('model = "growth"\ndata = "nile"\npriors.tau.halfnormal = [2]\n')
+    priors = sealpop.load_model(file).describe()["priors"]
+    assert (priors["b"], priors["tau"]) == ("25", "HalfNormal(scale=2)")

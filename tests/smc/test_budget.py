@@ -16,16 +16,16 @@ from sealpop.models.seals.changes import Changes
 from sealpop.models.seals.processes import Harvest
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.runs import Runner
-from sealpop.smc.budget.demand import BOOTSTRAP, Size, bootstrap_particles, demands
+from sealpop.smc.budget.demand import BOOTSTRAP, PathCounts, bootstrap_particles, demands
 from sealpop.smc.budget.finding import _ranked, limit_target, measured
 from sealpop.smc.budget.formula import FixedMoves
-from sealpop.smc.budget.paths import PathSampler, Target
+from sealpop.smc.budget.paths import FilterTarget, PathSampler
 from sealpop.smc.limit.sampler import plan_runs
 from sealpop.smc.liu_west import filter, moves
 from sealpop.smc.liu_west.compiled import moves_for
 
 HERE = Runner(workers=1)
-SMALL = Size(least=2048, most=2048, pilots=2, particles=10_000)
+SMALL = PathCounts(least=2048, most=2048, pilots=2, particles=10_000)
 SHORT = SERIES[:7]
 POINT = {"persistence": 0.7, "drift": 0.4}
 PLAIN = FilterSettings(particles=500, discount=1, final_rejection=0)
@@ -81,7 +81,7 @@ def test_it_matches_brute_force(small_blocks, changes):
     model, settings = sealpop.linear_gaussian(SHORT), replace(PLAIN, **changes)
     labels = ["persistence", "drift", "state_0", "state_6"]
     if settings.weighs_rightly:
-        target = Target.of(sealpop.fit(model, workers=1))
+        target = FilterTarget.of(sealpop.fit(model, workers=1))
     else:
         target = limit_target(plan_runs(model, settings, 0, HERE), HERE)
     [demand] = demands(PathSampler.of(target, generator(0)), [settings], labels, SMALL, 0, HERE)

@@ -21,7 +21,7 @@ from sealpop.job import Job
 from sealpop.montecarlo.readings import generator
 from sealpop.options import OPTIONS
 from sealpop.results import Fit, Posterior
-from sealpop.results.discrepancy import Gap, Moments
+from sealpop.results.discrepancy import Gap, MeanAndSD
 from sealpop.results.simulation import simulate_data
 from sealpop.results.wording import counted, duration, rounded
 from sealpop.runs import Runner
@@ -212,8 +212,8 @@ class Runs:
         return self.figures["converged"]
 
     @cached_property
-    def exact(self) -> Moments:
-        return Moments.of(self.data.reference.posterior, self.labels)
+    def exact(self) -> MeanAndSD:
+        return MeanAndSD.of(self.data.reference.posterior, self.labels)
 
     @cached_property
     def errors(self) -> np.ndarray:

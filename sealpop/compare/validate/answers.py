@@ -10,12 +10,12 @@ from sealpop.models import Model
 from sealpop.models.arrays import Params, State, stack
 from sealpop.montecarlo.readings import Quantiles, generator
 from sealpop.montecarlo.variates import standard_normal
-from sealpop.results.discrepancy import Moments
+from sealpop.results.discrepancy import MeanAndSD
 from sealpop.runs.folder import Arrays
 from sealpop.smc.resampling import systematic
 
 # By quantity. Each array is (row, region).
-type ByRow = dict[str, Moments]
+type ByRow = dict[str, MeanAndSD]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Answer:
     def head(self, rows: int) -> "Answer":
         """The answer for the first rows of the data, which later rows do not change."""
         share, evidence, error = (x[:rows] for x in (self.share, self.log_evidence, self.log_evidence_error))
-        filtering = {name: Moments(*(x[:rows] for x in moments)) for name, moments in self.filtering.items()}
+        filtering = {name: MeanAndSD(*(x[:rows] for x in moments)) for name, moments in self.filtering.items()}
         return Answer(self.method, min(self.reach, rows), self.freedom, share, evidence, error, filtering)
 
 
@@ -140,7 +140,7 @@ def _moments(
         lines = [(*row[name], *z) for row, z in zip(rows, of_z, strict=True)]
         mean = np.array([(a + b @ centre)[:, 0] for a, b, centre, _ in lines])
         sd = np.sqrt([np.vecdot(b @ covariance, b).clip(0) for _, b, _, covariance in lines])
-        moments[name] = Moments(mean, 0 * mean, sd, 0 * sd)
+        moments[name] = MeanAndSD(mean, 0 * mean, sd, 0 * sd)
     return moments
 
 
@@ -318,5 +318,5 @@ def pooled(runs: Sequence[Arrays], size: int) -> Answer:
         share=(ess / size).prod(axis=1),
         log_evidence=top + np.log(ratio.mean(axis=0)),
         log_evidence_error=ratio.std(axis=0) / ratio.mean(axis=0) / np.sqrt(max(count - 1, 1)),
-        filtering={name: Moments(*moments[:, :, k]) for k, name in enumerate(runs[0]["quantities"].tolist())},
+        filtering={name: MeanAndSD(*moments[:, :, k]) for k, name in enumerate(runs[0]["quantities"].tolist())},
     )

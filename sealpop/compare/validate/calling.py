@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sealpop.compare.validate.reference import Layout, Reference
+from sealpop.compare.validate.reference import Reference, Returned
 from sealpop.engines.algorithm import Algorithm, Output, Task, call, run_seed
 from sealpop.errors import AlgorithmError
 from sealpop.models import Model
@@ -30,8 +30,8 @@ class Size(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
-    """Runs of one `size`. The `arrays` are those that `Layout` gives, with the runs first, and their seconds and seeds.
+class RunBatch:
+    """Runs of one `size`. The `arrays` are those that `Returned` gives, by run, and their seconds and seeds.
 
     A kernel's also have the statistics of their `starts`.
     """
@@ -60,8 +60,8 @@ class Batch:
     def draws(self) -> float:
         return float(np.median(self.arrays["draws"]))
 
-    def joined(self, other: "Batch") -> "Batch":
-        return Batch(self.size, _joined([self.arrays, other.arrays]))
+    def joined(self, other: "RunBatch") -> "RunBatch":
+        return RunBatch(self.size, _joined([self.arrays, other.arrays]))
 
 
 class Caller:
@@ -100,7 +100,7 @@ class Caller:
             self.start_up = min(order.call(0, 1)[1], (1 - LEAST_SHARE) * OFFERED * seconds)
         return seconds - self.start_up / OFFERED
 
-    def batch(self, name: str, reference: Reference, layout: Layout, size: Size, runs: int) -> Batch:
+    def batch(self, name: str, reference: Reference, layout: Returned, size: Size, runs: int) -> RunBatch:
         self.last, numbers = (reference, size), range(self.runs, self.runs + runs)
         self.runs += runs
         order, each = self._order(reference, size, numbers), min(-(-runs // self.runner.workers), MOST_AT_ONCE)
@@ -110,7 +110,7 @@ class Caller:
         self._waited += float(arrays.pop("waited").sum())
         if order.starts and layout.features:
             arrays["starts"] = layout.features(order.starts).T
-        return Batch(size, arrays | {"seeds": np.array([run_seed(self.seed, run) for run in numbers])})
+        return RunBatch(size, arrays | {"seeds": np.array([run_seed(self.seed, run) for run in numbers])})
 
     def _order(self, reference: Reference, size: Size, runs: range) -> "_Order":
         starts = reference.starts(len(runs), generator(self.seed, 2, runs[0])) if self.kind == KERNEL else {}
@@ -142,7 +142,7 @@ class _Order:
         seconds = max(seconds + waited - self.start_up, LEAST_SHARE * seconds)
         return outputs, seconds / len(outputs), waited / len(outputs)
 
-    def statistics(self, layout: Layout, count: int, first: int) -> Arrays:
+    def statistics(self, layout: Returned, count: int, first: int) -> Arrays:
         rows, stop = list[dict[str, Any]](), min(first + count, self.runs.stop)
         while (run := first + len(rows)) < stop:
             outputs, seconds, waited = self.call(run, stop)

@@ -16,7 +16,7 @@ from sealpop.models.draws import Expected
 from sealpop.models.transitions import has_transition_density
 from sealpop.montecarlo.readings import Random, generator
 from sealpop.results import Posterior
-from sealpop.results.discrepancy import Moments
+from sealpop.results.discrepancy import MeanAndSD
 from sealpop.smc.weights import Weights
 
 # Bugs in a filter, as they show with many particles.
@@ -148,13 +148,13 @@ def _data_shifted(by: int, trial: Trial) -> Answer:
     return _misread(lambda y, used: _shifted(y, by), trial)
 
 
-def _reported_as(change: Callable[[Moments], Moments], trial: Trial) -> Answer:
+def _reported_as(change: Callable[[MeanAndSD], MeanAndSD], trial: Trial) -> Answer:
     answer = trial.reference.answer()
     return replace(answer, filtering={name: change(moments) for name, moments in answer.filtering.items()})
 
 
 def _means_shifted(by: int, trial: Trial) -> Answer:
-    return _reported_as(lambda moments: Moments(*(_shifted(x, by) for x in moments)), trial)
+    return _reported_as(lambda moments: MeanAndSD(*(_shifted(x, by) for x in moments)), trial)
 
 
 def evidence_plus(offset: Offset, trial: Trial) -> Answer:

@@ -12,7 +12,7 @@ from scipy import special
 
 from sealpop.compare.validate.calling import CHAIN, FILTER, KERNEL, Caller, Size
 from sealpop.compare.validate.causes import likely_cause
-from sealpop.compare.validate.reference import FILTERING, FewRows, Layout, Reference
+from sealpop.compare.validate.reference import FILTERING, FewRows, Reference, Returned
 from sealpop.compare.validate.result import YOURS, Fault, Validation
 from sealpop.compare.validate.sequential import (
     EXACT,
@@ -266,7 +266,7 @@ class Procedure:
     def _failed(self) -> bool:
         return any(trial.failed for trial in self.trials)
 
-    def _layout(self, reference: Reference, example: Output) -> Layout:
+    def _layout(self, reference: Reference, example: Output) -> Returned:
         return replace(reference.layout(example), chain=self.caller.kind == CHAIN)
 
     def _planned(self, example: Output) -> Iterator[tuple[Trial, Size]]:
@@ -292,7 +292,7 @@ class Procedure:
                 trial = Trial(name, f"data with {plan.words}", reference, own, seconds, easy=easy, brief=brief)
                 yield from [(trial, self._first_size(trial))] if own else []
 
-    def _tiny(self, example: Output, layout: Layout) -> Iterator[tuple[Trial, Size]]:
+    def _tiny(self, example: Output, layout: Returned) -> Iterator[tuple[Trial, Size]]:
         """What must be right with any number of particles: a filter's evidence, or the draws of a chain or kernel."""
         kind, bench = self.caller.kind, self.bench
         if kind == FILTER and layout.features:
@@ -307,7 +307,7 @@ class Procedure:
                 return
             size = self.first_size._replace(particles=max(least, self.particles or 0))
             reference = bench.stress(name) if name in TINY else bench.head(self._few_rows(size.particles))
-            if reference and (own := Layout(evidence=True) if kind == FILTER else self._layout(reference, example)):
+            if reference and (own := Returned(evidence=True) if kind == FILTER else self._layout(reference, example)):
                 words = (
                     f"data with {TINY[name].words}" if name in TINY else f"the first {reference.rows} rows of your data"
                 )

@@ -20,7 +20,7 @@ from sealpop.models.loading import holding, settled
 from sealpop.models.priors import SPARE
 from sealpop.montecarlo.readings import generator
 from sealpop.results import Fit, Posterior
-from sealpop.results.discrepancy import Moments
+from sealpop.results.discrepancy import MeanAndSD
 from sealpop.results.posterior import weighted_quantiles
 from sealpop.results.sample import Sample
 from sealpop.runs import Runner
@@ -44,7 +44,7 @@ WARM_UP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class DrawFunctions:
     """Of the draws' `labels`, and of their roughness if there are `steps` between states, each with its SD.
 
     `knots` and `ranks` trace each one's distribution function.
@@ -59,7 +59,7 @@ class Features:
     ranks: list[np.ndarray]
 
     @classmethod
-    def of(cls, exact: Posterior, labels: Sequence[str]) -> "Features":
+    def of(cls, exact: Posterior, labels: Sequence[str]) -> "DrawFunctions":
         """Every two parameters are paired, and each state with the next. Constants are left out."""
         labels = [label for label in labels if np.ptp(exact[label]) > 0]
         parameters = [k for k, label in enumerate(labels) if label in exact.parameters]
@@ -111,7 +111,7 @@ def _with_roughness(values: np.ndarray, steps: list[tuple[int, int, float]]) -> 
     return np.vstack([values, np.log1p(np.square((values[later] - values[earlier]) / sds[:, None]).sum(axis=0))])
 
 
-class Series(NamedTuple):
+class RowOutput(NamedTuple):
     """One column of an output that has a value for each row."""
 
     kind: str
@@ -120,12 +120,12 @@ class Series(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Returned:
     """What an algorithm returns. The draws of a `chain` are in order, and begin with a warm-up."""
 
     evidence: bool = False
-    series: Sequence[Series] = ()
-    features: Features | None = None
+    series: Sequence[RowOutput] = ()
+    features: DrawFunctions | None = None
     chain: bool = False
 
     def __bool__(self) -> bool:
@@ -196,8 +196,8 @@ class Reference:
         values = {0: 0.5} if self.settled.priors.labels == [SPARE.symbol] else values
         self.theta = np.array([values[row] for row in rows], float) if len(values) == len(rows) else None
         self._answers: dict[int, Answer] = {}
-        self._features: dict[tuple[str, ...], Features] = {}
-        self._exact_features: dict[Features, dict] = {}
+        self._features: dict[tuple[str, ...], DrawFunctions] = {}
+        self._exact_features: dict[DrawFunctions, dict] = {}
 
     @property
     def rows(self) -> int:
@@ -237,7 +237,7 @@ class Reference:
         draws = {name: np.tile(x, (self.rows, 1, 1)) for name, x in exact.parameters.items()} | exact.population
         ways = exact.mean, exact.mcse, exact.sd, exact.sd_mcse
         return {
-            name: Moments(*np.nan_to_num([[of(1.0 * row) for row in x] for of in ways])) for name, x in draws.items()
+            name: MeanAndSD(*np.nan_to_num([[of(1.0 * row) for row in x] for of in ways])) for name, x in draws.items()
         }
 
     def starts(self, count: int, rng: np.random.Generator) -> Arrays:
@@ -247,25 +247,25 @@ class Reference:
         cells = [label for label, cell in exact.cells.items() if (cell[2] == TOTAL) == (len(exact.regions) == 1)]
         return {label: drawn[label] for label in [*exact.labels, *cells]}
 
-    def layout(self, output: Output) -> Layout:
+    def layout(self, output: Output) -> Returned:
         """For runs like this one. Whatever is fixed has no mean to test."""
         free = self.held.priors.labels if self.theta is None else []
         fixed = [label for label in self.model.priors.labels if label not in free]
         series = [
-            Series(kind, name, column)
+            RowOutput(kind, name, column)
             for kind, named in output.by_row.items()
             for name in named.keys() - fixed
             for column in range(named[name].shape[1])
         ]
         drawn = () if output.draws is None else output.draws.columns.drop([*fixed, "log_weight"], errors="ignore")
         if (labels := tuple(label for label in drawn if label in self.fit.posterior)) and labels not in self._features:
-            self._features[labels] = Features.of(self.fit.posterior, labels)
+            self._features[labels] = DrawFunctions.of(self.fit.posterior, labels)
         features = self._features.get(labels)
-        return Layout(
+        return Returned(
             output.log_evidence is not None, sorted(series), features if features and features.labels else None
         )
 
-    def truth(self, layout: Layout, particles: int) -> pd.DataFrame:
+    def truth(self, layout: Returned, particles: int) -> pd.DataFrame:
         """A row for each statistic. `sound` says that the reference passed its own checks there."""
         parts = [self._evidence(particles)] if layout.evidence else []
         parts += [self._by_row(series, self.answer(particles)) for series in layout.series]
@@ -287,7 +287,7 @@ class Reference:
             "by_filters": True,
         }
 
-    def _by_row(self, series: Series, answer: Answer) -> dict:
+    def _by_row(self, series: RowOutput, answer: Answer) -> dict:
         (kind, name, column), rows, regions = series, np.arange(self.rows), self.model.counts.regions
         if filters := kind.startswith(FILTERING):
             # A filter may weigh a survey in its year or at the end, so the means from then on have two right values.
@@ -311,7 +311,7 @@ class Reference:
             "scale": np.where(sd > 1e-12 * np.abs(mean), sd, 1e-3 * np.abs(mean) + (sd.max() or 1.0) * 1e-3),
         }
 
-    def _draws(self, features: Features) -> dict:
+    def _draws(self, features: DrawFunctions) -> dict:
         if features not in self._exact_features:
             exact, (labels, shapes) = self.fit.posterior, zip(*features.names, strict=True)
             values = features(exact)

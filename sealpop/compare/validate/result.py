@@ -226,7 +226,7 @@ class Validation(Shown):
         rows = [
             (trial.name, time, column, value)
             for trial in [*self.trials, *(fault.data for fault in self.faults if fault.data)]
-            for counts in [trial.reference.model.observed.counts] * (trial.name != YOURS)
+            for counts in ([trial.reference.model.observed.counts] if trial.name != YOURS else [])
             for time, values in zip(counts.shown, counts.values, strict=True)
             for column, value in zip(counts.regions, values, strict=True)
         ]

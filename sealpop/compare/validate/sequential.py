@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from sealpop.compare.validate.calling import Batch, Caller, Size
+from sealpop.compare.validate.calling import Caller, RunBatch, Size
 from sealpop.compare.validate.reference import (
     DRAWS,
     EVIDENCE,
@@ -17,8 +17,8 @@ from sealpop.compare.validate.reference import (
     LEAST_PARTICLES,
     FewRows,
     FirstRows,
-    Layout,
     Reference,
+    Returned,
 )
 from sealpop.compare.validate.stress import shortened
 from sealpop.engines.algorithm.output import BY_ROW
@@ -62,7 +62,7 @@ EXACT = 1e-6
 GROSS = by_kind(5.0, 2.0, np.inf)
 
 
-def judged(batch: Batch, truth: pd.DataFrame, identity: bool = False, sudden: bool = False) -> pd.DataFrame:
+def judged(batch: RunBatch, truth: pd.DataFrame, identity: bool = False, sudden: bool = False) -> pd.DataFrame:
     """`truth`, with each statistic's bias in units of its scale, and what follows from it.
 
     An `identity` holds at any size. `sudden` says that the evidence is steady without the last row.
@@ -113,7 +113,7 @@ def judged(batch: Batch, truth: pd.DataFrame, identity: bool = False, sudden: bo
     )
 
 
-def _steadiness(table: pd.DataFrame, batch: Batch, sudden: bool) -> tuple[np.ndarray, np.ndarray]:
+def _steadiness(table: pd.DataFrame, batch: RunBatch, sudden: bool) -> tuple[np.ndarray, np.ndarray]:
     """Which statistics are steady, and which are the first to collapse although their row is easy."""
     kind, row, scatter = (table[name].to_numpy() for name in ("kind", "row", "scatter"))
     effective, filters = batch.particles * table["share"].to_numpy(), table["kind"].str.startswith(FILTERING).to_numpy()
@@ -134,7 +134,7 @@ def _steadiness(table: pd.DataFrame, batch: Batch, sudden: bool) -> tuple[np.nda
 
 
 @np.errstate(all="ignore")
-def split_rhat(batch: Batch, table: pd.DataFrame) -> float:
+def split_rhat(batch: RunBatch, table: pd.DataFrame) -> float:
     """The largest over the quantities. It is infinite if one never moves."""
     means = batch.values[:, (table["feature"] == "mean").to_numpy()]
     between = means.var(axis=0) + batch.arrays["between"].mean(axis=0)
@@ -189,14 +189,14 @@ class Trial:
     name: str
     words: str
     reference: Reference
-    layout: Layout
+    layout: Returned
     seconds: float
     grows: Grows = "particles"
     small: bool = False
     easy: bool = False
     brief: bool = False
     sudden: bool = False
-    batches: list[Batch] = field(default_factory=list)
+    batches: list[RunBatch] = field(default_factory=list)
     tables: list[pd.DataFrame] = field(default_factory=list)
     reference_size: int = LEAST_PARTICLES
 
@@ -391,7 +391,7 @@ def first_rows(trial: Trial, rows: int, cut: Cut) -> Trial:
     whole, name = trial.reference, f"{trial.name}-rows{rows}"
     reference = FirstRows(whole, cut(whole.model, rows), rows)
     words = f"{trial.words} up to time {whole.model.counts.shown[rows - 1]}"
-    return Trial(name, words, reference, Layout(evidence=True), trial.seconds / 2, sudden=True)
+    return Trial(name, words, reference, Returned(evidence=True), trial.seconds / 2, sudden=True)
 
 
 def first_bad_term(trial: Trial, caller: Caller, cut: Cut, rows: int) -> tuple[int, bool]:

@@ -28,7 +28,7 @@ OUTWARD = 1.2 ** np.arange(60)
 
 
 @dataclass(frozen=True)
-class Plan:
+class Stress:
     """`rows` has a letter for each row: usual, gap, weak, telling, outlier or far. `words` finish "data with ..."."""
 
     words: str
@@ -36,16 +36,16 @@ class Plan:
 
 
 PLANS = {
-    "gaps": Plan("gaps", "uugouggug"),
-    "outlier": Plan("an outlier", "uuouuu"),
-    "first-row": Plan("an informative first row", "ouu"),
-    "weak-rows": Plan("rows too weak to trigger resampling", "wwwwwwwwww"),
-    "far-outlier": Plan("an outlier so far out that its likelihood underflows", "uuf"),
+    "gaps": Stress("gaps", "uugouggug"),
+    "outlier": Stress("an outlier", "uuouuu"),
+    "first-row": Stress("an informative first row", "ouu"),
+    "weak-rows": Stress("rows too weak to trigger resampling", "wwwwwwwwww"),
+    "far-outlier": Stress("an outlier so far out that its likelihood underflows", "uuf"),
 }
 # Where each data set needs a fit of its own, one serves for all.
-MIXED = {"mixed": Plan("an informative first row, weak rows, gaps and an outlier", "owwwguggou")}
+MIXED = {"mixed": Stress("an informative first row, weak rows, gaps and an outlier", "owwwguggou")}
 # For runs of a few particles. A fault in the resampling after a telling row shows in the next row.
-TINY = {"tiny": Plan("a few informative rows and a gap", "tutgu")}
+TINY = {"tiny": Stress("a few informative rows and a gap", "tutgu")}
 
 
 def shortened(model: Model, rows: int) -> Model:
@@ -62,7 +62,7 @@ def blanked(model: Model, rows: int) -> Model:
     return replace(emptied if surveys else emptied.without_surveys(), surveys=surveys)
 
 
-def stressed(model: Model, theta: np.ndarray, plan: Plan, rng: np.random.Generator) -> Model | None:
+def stressed(model: Model, theta: np.ndarray, plan: Stress, rng: np.random.Generator) -> Model | None:
     """The model with such data, or None if it cannot give them."""
     used = np.flatnonzero(model.observed.in_likelihood.any(axis=1))[: len(plan.rows)]
     # A state that is pinned to exact data cannot be run before those data are chosen.

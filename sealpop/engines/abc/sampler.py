@@ -233,7 +233,9 @@ def fit_abc(
 
     problems = [*_too_coarse(model)]
     if outside:
-        named = listed(outside[:MOST_NAMED] + [f"{len(outside) - MOST_NAMED} more"] * (len(outside) > MOST_NAMED))
+        named = listed(
+            outside[:MOST_NAMED] + ([f"{len(outside) - MOST_NAMED} more"] if len(outside) > MOST_NAMED else [])
+        )
         problems.append(
             f"The real data lie outside all the simulations nearest them, in {named}. So ABC is extrapolating, and "
             "the model may be unable to make such data. Check the data and the priors, and compare with --engine exact."

@@ -44,7 +44,7 @@ COMPONENTS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Estimator:
+class Regressor:
     """A linear regression on all the features, and a network that corrects it and says how sure it is.
 
     `residual` whitens the linear regression's errors, and `standard` the errors that remain. `loss` is the
@@ -61,7 +61,7 @@ class Estimator:
     loss: np.ndarray
 
     @classmethod
-    def learned(cls, features: np.ndarray, particles: np.ndarray, steps: int, rng: np.random.Generator) -> "Estimator":
+    def learned(cls, features: np.ndarray, particles: np.ndarray, steps: int, rng: np.random.Generator) -> "Regressor":
         scale = Scale.fitted(features)
         x = scale(features)
         linear, components = Linear.fitted(x, particles), Linear.whitening(x, COMPONENTS)
@@ -90,7 +90,7 @@ class Refit:
     """
 
     features: Features
-    first: Estimator
+    first: Regressor
     errors: Linear
 
     @classmethod
@@ -115,7 +115,7 @@ class Summaries:
     model: Model
     own: OwnSummaries | None
     features: Features | None
-    estimator: Estimator
+    estimator: Regressor
     refit: Refit | None = None
 
     def describe(self, simulated: Simulated) -> np.ndarray:
@@ -242,7 +242,7 @@ def learn(
             f"{2 * FEWEST_KEPT // max(len(particles), 1)} times the --particles."
         )
     steps = int(STEPS_PER_ROW * len(particles)) + 100
-    summaries = Summaries(model, own, features, Estimator.learned(described, particles, steps, rng), refit)
+    summaries = Summaries(model, own, features, Regressor.learned(described, particles, steps, rng), refit)
     gaps, particles = summaries.gaps(described[:PROPOSAL_ROWS]), particles[:PROPOSAL_ROWS]
     particles = particles + (_narrowed(gaps, width) - gaps) @ np.linalg.inv(summaries.estimator.standard)
     proposal = Mixture.fitted(particles.T, np.full(len(particles), 1 / len(particles)), rng)
@@ -286,7 +286,7 @@ def packed(last: Round) -> Arrays:
 
 
 def unpacked(arrays: Arrays, model: Model, own: OwnSummaries | None) -> Round:
-    summaries = Summaries(model, own, _nested(Features, "features", arrays), _nested(Estimator, "estimator", arrays))
+    summaries = Summaries(model, own, _nested(Features, "features", arrays), _nested(Regressor, "estimator", arrays))
     proposal = {key.removeprefix("proposal."): values for key, values in arrays.items()}
     return Round(summaries, Mixture.restored(proposal), float(arrays["width"]))
 

@@ -9,14 +9,12 @@ import shlex
 import shutil
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from site import getsitepackages, getusersitepackages
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -29,7 +27,7 @@ from sealpop import limits
 from sealpop.arguments import checked
 from sealpop.data.draws import DrawTable, from_table, read_draw_table
 from sealpop.data.grids import decode, read_bytes, text_grids
-from sealpop.data.scripts import from_file
+from sealpop.data.scripts import from_file, is_users
 from sealpop.data.table import best_table
 from sealpop.engines.algorithm.output import RESULTS
 from sealpop.engines.algorithm.task import ITERATIONS, Task
@@ -229,14 +227,6 @@ def _log_evidence(path: Path) -> float | str:
 PACKAGE = str(Path(__file__).parents[2])
 # What Python adds to a class, which moves with its place in the file or holds no behaviour.
 BOOKKEEPING = ("__dict__", "__doc__", "__firstlineno__", "__module__", "__slotnames__", "__weakref__", "_abc_impl")
-
-
-@cache
-def is_users(file: str) -> bool:
-    """Whether code from this file is the user's, and not Python's, a library's or ours."""
-    installed = [sysconfig.get_path("stdlib"), *getsitepackages(), getusersitepackages(), PACKAGE]
-    path = Path(file).resolve()
-    return not file.startswith("<frozen") and not any(path.is_relative_to(Path(one).resolve()) for one in installed)
 
 
 class Digest:

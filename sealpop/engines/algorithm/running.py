@@ -6,16 +6,15 @@ import signal
 import sys
 import threading
 import time
-import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sealpop.engines.algorithm.loading import Algorithm, Command, is_users
+from sealpop.data.scripts import place_of
+from sealpop.engines.algorithm.loading import Algorithm, Command
 from sealpop.engines.algorithm.output import Output, checked_output
 from sealpop.engines.algorithm.task import Task, run_seed
 from sealpop.errors import AlgorithmError, FitError, InputError
@@ -111,16 +110,16 @@ def call(algorithm: Algorithm, model: Model, run: int, tasks: Iterable[Task]) ->
             returned = function.serve(asked) if isinstance(function, Command) else [function(task)]
     except TimedOut as error:
         raise failure(
-            f"timed out: it was still running{_place(error)} after {algorithm.timeout:g} s, and was stopped. "
+            f"timed out: it was still running{place_of(error)} after {algorithm.timeout:g} s, and was stopped. "
             "If it only needs longer, raise --timeout.",
             timed_out=True,
         ) from None
     except (InputError, FitError) as error:
-        raise failure(f"failed{_place(error)}. {error}") from error
+        raise failure(f"failed{place_of(error)}. {error}") from error
     except (Exception, SystemExit) as error:  # Users' code may fail in any way.
         unset = isinstance(error, KeyError) and any(name in task.model.names for name in error.args)
         hint = ". That parameter is not fixed here, so task.parameters lacks it." if unset else ""
-        raise failure(f"raised {type(error).__name__}{_place(error)}: {str(error) or 'no message'}{hint}") from error
+        raise failure(f"raised {type(error).__name__}{place_of(error)}: {str(error) or 'no message'}{hint}") from error
     if not np.array_equal(task.data, model.observed.counts.values, equal_nan=True):
         raise failure("changed its input, task.data. Work on a copy.")
     if task.parameters.keys() != parameters.keys() or any(task.parameters[k] is not x for k, x in parameters.items()):
@@ -132,9 +131,3 @@ def call(algorithm: Algorithm, model: Model, run: int, tasks: Iterable[Task]) ->
         except InputError as error:
             raise failure(f"returned {error}", len(outputs), row=error.row) from None
     return outputs
-
-
-def _place(error: BaseException) -> str:
-    """The last line of the user's own code that it passed through."""
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
-    return f" at line {frames[-1].lineno} of {Path(frames[-1].filename).name}" if frames else ""

@@ -28,7 +28,7 @@ LEAST_ESS_EACH = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class ParameterProposal:
     """Student's t components, with a share of the prior so that no tail is missed."""
 
     space: Space
@@ -37,7 +37,9 @@ class Proposal:
 
     @classmethod
     @np.errstate(all="ignore")
-    def fitted(cls, space: Space, theta: np.ndarray, log_weight: np.ndarray, rng: np.random.Generator) -> "Proposal":
+    def fitted(
+        cls, space: Space, theta: np.ndarray, log_weight: np.ndarray, rng: np.random.Generator
+    ) -> "ParameterProposal":
         u = space.from_theta(theta.T)
         usable = np.isfinite(u).all(axis=0) & (log_weight > -np.inf)
         # Copies of a draw count as one.
@@ -236,10 +238,12 @@ class ParticleModel:
         """The parameters of some filters or draws."""
         return holder.theta[self._free].T
 
-    def proposal(self, theta: np.ndarray, log_weight: np.ndarray | None = None) -> Proposal:
+    def proposal(self, theta: np.ndarray, log_weight: np.ndarray | None = None) -> ParameterProposal:
         """A distribution fitted to these draws, in coordinates that straighten any ridge that the model knows of."""
         space = PartlyFixed(self._model, free=self) if self._held else Space(self._model)
-        return Proposal.fitted(space, theta, np.zeros(len(theta)) if log_weight is None else log_weight, self._rng)
+        return ParameterProposal.fitted(
+            space, theta, np.zeros(len(theta)) if log_weight is None else log_weight, self._rng
+        )
 
     def _row(self, t: int, first: int = 0) -> int:
         if not first <= t < len(self.times):

@@ -217,8 +217,10 @@ def frequencies(rows: list[Row], groups: int | None, notes: list[str], labelled:
     groups = _groups(rows, labelled) if groups is None else groups
     if not 1 <= groups <= columns:
         raise InputError(f"--groups must be from 1 to {columns} for {rows[0][0].source}, not {groups}.")
-    notes += [f"The {groups} groups are pooled."] * (groups > 1)
-    notes += [f"Columns not used: the last {columns - groups}."] * (columns > groups)
+    if groups > 1:
+        notes.append(f"The {groups} groups are pooled.")
+    if columns > groups:
+        notes.append(f"Columns not used: the last {columns - groups}.")
     return [row[: 1 + groups] for row in rows]
 
 

@@ -272,7 +272,7 @@ def _covariate(found: Sightings, source: Source | None, span: np.ndarray) -> np.
         covariates = read_covariates(source, decimal=table.decimal)
         if len(covariates.names) != 1:
             raise InputError(f"{covariates.source} must have a column of years and one of numbers.")
-        table.notes.extend([*covariates.notes, *["The sightings' own covariate is not used."] * bool(pairs)])
+        table.notes.extend([*covariates.notes, *(["The sightings' own covariate is not used."] if pairs else [])])
         later = covariates.required(covariates.names[0], span[1:])[:, 0].tolist()
         return np.array([np.mean(later), *later])
     numbers, values = (

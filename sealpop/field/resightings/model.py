@@ -10,7 +10,7 @@ from sealpop.errors import InputError
 from sealpop.field.resightings import processes
 from sealpop.field.resightings.formats import BREEDER, NON_BREEDER
 from sealpop.field.resightings.histories import Histories
-from sealpop.field.resightings.processes import GONE, Condition, LastState, Mass, StatusModel, encounters
+from sealpop.field.resightings.processes import GONE, BodyCondition, LastState, Mass, StatusModel, encounters
 from sealpop.models.arrays import NUMPY, Array, Params
 from sealpop.models.distributions import Beta, Distribution
 from sealpop.models.seals.processes import pup_survival_for_growth
@@ -128,7 +128,7 @@ def draw_paths(
 # The richest model that a file's histories support.
 
 FEWEST_WEIGHINGS = 10
-KINDS = {Condition: "constant Cormack-Jolly-Seber", LastState: "multi-state", Mass: "mass-dependent"}
+KINDS = {BodyCondition: "constant Cormack-Jolly-Seber", LastState: "multi-state", Mass: "mass-dependent"}
 PLAIN_NAMES = {
     "survival": "yearly apparent survival",
     "transience": "share that never return",
@@ -160,10 +160,10 @@ STARTS = {"survival": 0.85, "transience": 0.1, "tag_loss": 0.05}
 class CaptureModel:
     """`transients` defaults to on in the mass-dependent model only."""
 
-    def __init__(self, histories: Histories, transients: bool | None = None, condition: Condition | None = None):
+    def __init__(self, histories: Histories, transients: bool | None = None, condition: BodyCondition | None = None):
         self.histories, self.notes = histories, list(histories.notes)
         self.condition = condition or self._condition()
-        self.kind, self.has_breeding = KINDS[type(self.condition)], type(self.condition) is not Condition
+        self.kind, self.has_breeding = KINDS[type(self.condition)], type(self.condition) is not BodyCondition
         own = [list(encounters(histories, animal)) for animal in range(len(histories.animals))]
         every = {one: index for index, one in enumerate(dict.fromkeys(one for years in own for one in years))}
         transients = isinstance(self.condition, Mass) if transients is None else transients
@@ -189,7 +189,7 @@ class CaptureModel:
         }
         self.priors: dict[str, tuple[Distribution, float]] = {**flat, **self.condition.priors}
 
-    def _condition(self) -> Condition:
+    def _condition(self) -> BodyCondition:
         histories = self.histories
         if (weighings := histories.weighed.sum()) >= FEWEST_WEIGHINGS:
             if np.isnan(histories.postpartum + histories.weaning).all():
@@ -200,7 +200,7 @@ class CaptureModel:
         states = [(histories.state == state).any() for state in (BREEDER, NON_BREEDER)]
         if any(states) and not all(states):
             self.notes.append("Every breeding state is the same, so they are not used.")
-        return (LastState if all(states) else Condition)(histories)
+        return (LastState if all(states) else BodyCondition)(histories)
 
     def plain_name(self, label: str) -> str:
         if found := re.fullmatch(r"resighting(?:_(brand|tag|pelage|other))?(_non_breeder)?", label):

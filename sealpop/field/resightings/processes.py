@@ -100,7 +100,12 @@ class StatusModel:
     @property
     def probabilities(self) -> list[str]:
         resighting = dict.fromkeys(self.resighting(mark, pups) for mark in self.marks for pups in (1, 0))
-        return ["survival", *resighting, *["transience"] * self.transients, *["tag_loss"] * self.tag_loss]
+        return [
+            "survival",
+            *resighting,
+            *(["transience"] if self.transients else []),
+            *(["tag_loss"] if self.tag_loss else []),
+        ]
 
     @property
     def factors(self) -> list[str]:
@@ -161,7 +166,7 @@ def _allowed(blocks: Blocks, state: int) -> Blocks:
     return blocks if state < 0 else blocks._replace(**{"without_pup" if state else "with_pup": -1})
 
 
-class Condition:
+class BodyCondition:
     """The plain Cormack-Jolly-Seber model, which ignores breeding. `priors` come with a value to start from."""
 
     size = 1
@@ -193,7 +198,7 @@ class Condition:
         return np.ones_like(params["survival"])
 
 
-class LastState(Condition):
+class LastState(BodyCondition):
     """The multi-state model. Its rows are: skipped last year, pupped last year, and newly marked."""
 
     size = 2
@@ -220,7 +225,7 @@ class LastState(Condition):
         return starting / (starting + stopping)
 
 
-class Mass(Condition):
+class Mass(BodyCondition):
     """The condition is the mass at the end of a season: the one measured, or else each node of a grid.
 
     Sums over an even grid integrate a normal density almost exactly once the spacing is under its SD.
@@ -366,7 +371,8 @@ class Mass(Condition):
         """The grid's spacing over the narrowest SD that it must resolve."""
         beta, sd = params["beta"], params["sd_postpartum"]
         widths = [np.hypot(beta * sd, params["sd_weaning"])]
-        widths += [sd / (params["delta"] * params["gain"])] * bool((self.histories.postpartum > 0).any())
+        if (self.histories.postpartum > 0).any():
+            widths.append(sd / (params["delta"] * params["gain"]))
         return float((self.grid[1] - self.grid[0]) / min(widths))
 
 

@@ -171,8 +171,12 @@ class Resightings(Shown):
         lost = not (isinstance(self.model.condition, Mass) or self.maximum_likelihood)
         return [
             *self.model.notes,
-            *["Pupping does not clearly rise with mass, so there is no skipping point."] * flat,
-            *["The search for the maximum likelihood did not converge, so only the posterior is given."] * lost,
+            *(["Pupping does not clearly rise with mass, so there is no skipping point."] if flat else []),
+            *(
+                ["The search for the maximum likelihood did not converge, so only the posterior is given."]
+                if lost
+                else []
+            ),
         ]
 
     @property
@@ -180,4 +184,4 @@ class Resightings(Shown):
         found = [f"The fit has not converged. {problem}" for problem in self.fit.problems] + self.model.histories.doubts
         p_value = self.table.set_index("quantity")["mean"].get("bayesian_p_value", 0.5)
         misfit = f"The model does not reproduce the fecundity that it infers (Bayesian p-value {probability(p_value)})."
-        return found + [misfit] * (not 0.025 < p_value < 0.975)
+        return found + ([misfit] if not 0.025 < p_value < 0.975 else [])

@@ -1,22 +1,22 @@
 """The textbook models: their equations, and their TOML files."""
 
-import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from sealpop.arguments import checked
 from sealpop.data import Counts
 from sealpop.data.table import suggestion
-from sealpop.errors import InputError
-from sealpop.models.arrays import Array, Named
-from sealpop.models.defining import about_times, late_starts
-from sealpop.models.distributions import Beta, Distribution, Gamma, HalfNormal, LogNormal, Normal, Uniform
+from sealpop.errors import InputError, PriorNote
+from sealpop.models.arrays import Array, Named, Params, State
+from sealpop.models.defining import about_times, as_counts, as_table, late_starts
+from sealpop.models.distributions import Beta, Normal
 from sealpop.models.draws import Draws
-from sealpop.models.given_data import as_counts
-from sealpop.models.observations import LogNormalErrors, NormalErrors, PoissonCounts
+from sealpop.models.files import CLASSIC, TEXT, Check, ModelFile, distribution, list_of, number, pair, prior, section
+from sealpop.models.model import Model
+from sealpop.models.observations import KnownSE, LogNormalErrors, NormalErrors, PoissonCounts
 from sealpop.models.priors import Parameter, Priors
 from sealpop.models.statespace import StateSpace
 
@@ -166,62 +166,52 @@ TEXTBOOK = {
 }
 
 
-# A textbook model from its TOML file: which equations, which data and which priors.
-
-HERE = Path(__file__).parent
-KEYS = ("model", "name", "data", "time", "regions", "priors")
-# Each family, with how many numbers it takes.
-FAMILIES: dict[str, tuple[Any, int]] = {
-    "beta": (Beta, 2),
-    "gamma": (Gamma, 2),
-    "halfnormal": (HalfNormal, 1),
-    "lognormal": (LogNormal, 2),
-    "normal": (Normal, 2),
-    "uniform": (Uniform, 2),
-}
-
-
-def preset_text(name: str) -> str:
-    return (HERE / f"{name}.toml").read_text(encoding="utf-8")
-
-
-def load_textbook(found: dict[str, Any], file: Path | None, data: Any, power: float, **reading: Any) -> StateSpace:
-    """`found` is the content of `file`, or of a preset. `data` replaces its own, and `reading` says how to read it."""
-    _check_keys(found, file)
-    preset = tomllib.loads(preset_text(found["model"]))
+def load_textbook(file: ModelFile, data: Any, power: float, **reading: Any) -> StateSpace:
+    """`data` replaces the file's own, and `reading` says how to read it."""
+    if (kind := file.content["model"]) not in list(TEXTBOOK):
+        raise InputError(f"{file.name}: model must be one of {', '.join(TEXTBOOK)}.{suggestion(str(kind), TEXTBOOK)}")
+    book, preset = TEXTBOOK[kind], ModelFile.read(kind, []).content["priors"]
+    names = [name for name in book.words if name in preset | book.scaled(np.ones((2, 1)))]
+    checks = section({name: _prior_check(name in book.positive) for name in names})
+    found = file.checked(
+        dict.fromkeys(("model", "name", "data", "time"), TEXT) | {"regions": list_of(TEXT), "priors": checks}
+    )
     reading["regions"] = reading.get("regions") or found.get("regions", ())
     if data is None:
         reading.setdefault("time", found.get("time"))
     counts = _own_data(found.get("data"), file, reading) if data is None else as_counts(data, **reading)
-    book, notes = TEXTBOOK[found["model"]], list(counts.notes)
-    if book.parts.get("starts_from_data"):
-        counts = counts.from_first_count()
-        notes = list(counts.notes)
+    counts = counts.from_first_count() if book.parts.get("starts_from_data") else counts
+    notes = list(counts.notes)
     if counts.se is not None:
         notes.append("The table's standard errors are not used.")
-    defaults, given = preset["priors"] | book.scaled(counts.values), found.get("priors", {})
-    priors = {name: (defaults | given)[name] for name in sorted(defaults, key=list(book.words).index)}
-    for name in given.keys() - priors.keys():
-        raise InputError(
-            f"{file}: {found['model']} has no parameter {name!r}; it has {', '.join(priors)}.{suggestion(name, priors)}"
-        )
-    for name in [name for name in priors if name not in given]:
-        origin = "the preset's prior" if name in preset["priors"] else "a prior scaled to the data"
-        notes.append(f"{name} has {origin}, {_prior(name, priors[name], book.positive)}.")
-    name = found.get("name", found["model"] if file is None else file.stem)
-    described = {"model": found["model"], "name": name, "priors": priors, "likelihood_power": float(power)}
-    try:
-        model = build(described, counts)
-    except InputError as error:
-        if not (file and error.key):
-            raise
-        raise InputError(f"{file}: {error}") from None
+    # As they are written, since that is how a checkpoint knows its model.
+    given = file.content.get("priors", {})
+    priors = {name: (preset | book.scaled(counts.values) | given)[name] for name in names}
+    for name in [name for name in names if name not in given]:
+        origin = "the preset's prior" if name in preset else "a prior scaled to the data"
+        notes.append(PriorNote(f"{name} has {origin}, {distribution(priors[name])}."))
+    name = found.get("name", file.path.stem if file.path else kind)
+    model = build({"model": kind, "name": name, "priors": priors, "likelihood_power": float(power)}, counts)
     return replace(model, counts=replace(counts, notes=(*notes, *late_starts(model), *about_times(model))))
+
+
+def _prior_check(positive: bool) -> Check:
+    """A series may be in any units, so no number is too large or too small."""
+    real, size = number(-1e300, 1e300, rule="a number"), number(1e-300, 1e300, rule="a positive number")
+    value = number(0, 1e300, rule="zero or more") if positive else real
+    families = dict.fromkeys(("beta", "gamma"), pair(size, size))
+    families |= {"half_normal": size, "lognormal": pair(real, size), "uniform": pair(value, value)}
+    families["normal"] = _never_normal if positive else pair(real, size)
+    return prior({family: {family: check} for family, check in families.items()}, value)
+
+
+def _never_normal(value: Any, where: str) -> NoReturn:
+    raise InputError(f"{where}: it cannot be negative, and a normal prior allows that.", key=where)
 
 
 def build(described: dict[str, Any], counts: Counts) -> StateSpace:
     book = TEXTBOOK[described["model"]]
-    parameters = [Parameter(name, name, _prior(name, x, book.positive)) for name, x in described["priors"].items()]
+    parameters = [Parameter(name, name, distribution(x)) for name, x in described["priors"].items()]
     return StateSpace(
         name=described["name"],
         counts=counts,
@@ -233,21 +223,12 @@ def build(described: dict[str, Any], counts: Counts) -> StateSpace:
     )
 
 
-def _check_keys(found: dict[str, Any], file: Path | None) -> None:
-    for key, value in found.items():
-        if key not in KEYS:
-            raise InputError(f"{file}: there is no key {key!r}; the keys are {', '.join(KEYS)}.{suggestion(key, KEYS)}")
-        kind, rule = {"priors": (dict, "a [section]"), "regions": (list, "a list")}.get(key, (str, "text in quotes"))
-        if not isinstance(value, kind) or (isinstance(value, list) and not all(isinstance(x, str) for x in value)):
-            raise InputError(f"{file}: {key} must be {rule}{' of names' if kind is list else ''}, not {value!r}.")
-    if (model := found["model"]) not in TEXTBOOK:
-        raise InputError(f"{file}: model must be one of {', '.join(TEXTBOOK)}.{suggestion(model, TEXTBOOK)}")
-
-
-def _own_data(name: str | None, file: Path | None, reading: dict[str, Any]) -> Counts:
+def _own_data(name: str | None, file: ModelFile, reading: dict[str, Any]) -> Counts:
     if name is None:
-        raise InputError(f'{file} names no data. Add a line such as data = "series.csv" at its top, or give --data.')
-    beside = None if file is None else file.parent / name
+        raise InputError(
+            f'{file.name} names no data. Add a line such as data = "series.csv" at its top, or give --data.'
+        )
+    beside = file.path.parent / name if file.path else None
     if beside is not None and beside.is_file():
         return as_counts(beside, **reading)
     if name == "nile":
@@ -256,28 +237,41 @@ def _own_data(name: str | None, file: Path | None, reading: dict[str, Any]) -> C
         table = nile.load().data
         flows = Counts(int(table["year"].iloc[0]), ("Nile",), table[["volume"]].to_numpy(float), source="the Nile")
         return as_counts(flows, **reading)
-    if name in (path.name for path in HERE.glob("*.csv")):
-        counts = as_counts(HERE / name, **reading)
+    if name in (path.name for path in CLASSIC.glob("*.csv")):
+        counts = as_counts(CLASSIC / name, **reading)
         return replace(counts, source=name, notes=(f"The data, {name}, are simulated.",))
     return as_counts(beside, **reading)
 
 
-def _prior(name: str, entry: Any, positive: tuple[str, ...]) -> Distribution | float:
-    prior: Any = entry
-    if isinstance(entry, dict) and len(entry) == 1 and next(iter(entry)) in FAMILIES:
-        ((kind, numbers),) = entry.items()
-        (family, count), numbers = FAMILIES[kind], numbers if isinstance(numbers, list) else [numbers]
-        if len(numbers) != count:
-            raise InputError(f"priors.{name}: {kind} takes {('one number', 'two numbers')[count - 1]}.", key=name)
-        try:
-            prior = family(*numbers)
-        except InputError as error:
-            raise InputError(f"priors.{name}: {error}", key=name) from None
-    elif isinstance(entry, bool) or not isinstance(entry, int | float) or not np.isfinite(entry):
-        raise InputError(
-            f"priors.{name} must be a number, or one of {', '.join(FAMILIES)}, as {{ gamma = [2, 1] }}.", key=name
-        )
-    least = -1 if isinstance(prior, Normal) else getattr(prior, "lower", prior if isinstance(prior, int | float) else 0)
-    if name in positive and least < 0:
-        raise InputError(f"priors.{name}: it cannot be negative, and {prior} allows that.", key=name)
-    return prior
+# A small model whose posterior the Kalman filter gives exactly, for checking engines.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearGaussian(Model):
+    """x₀ ~ N(0, first_sd²); xₜ ~ N(drift + persistence·xₜ₋₁, process_sd²); yₜ ~ N(xₜ, seₜ²)."""
+
+    first_sd: float = 1.0
+    process_sd: float = 0.5
+
+    def first_state(self, params: Params, draw: Draws) -> State:
+        zero = np.zeros((len(self.counts.regions), 1)) * params["drift"]
+        return [draw.normal(zero, self.first_sd)]
+
+    def next_state(self, state: State, params: Params, draw: Draws, t: Any) -> State:
+        return [draw.normal(params["drift"] + params["persistence"] * state[0], self.process_sd)]
+
+    def quantities(self, path: Array, params: Params) -> dict[str, Array]:
+        return {"state": path[:, 0]}
+
+
+@checked
+def linear_gaussian(values: Any, se: float = 1.0) -> LinearGaussian:
+    """The model for one series of observations, with NaN where one is missing."""
+    table = as_table(values)
+    if table.shape[1] > 1 or not 0 < se < np.inf:
+        raise InputError("linear_gaussian takes one series, and a standard error above zero.")
+    counts = Counts(0, ("series",), table, np.full_like(table, se))
+    parameters = (Parameter("persistence", "persistence", Beta(2, 2)), Parameter("drift", "drift", Normal(0, 1)))
+    return LinearGaussian(
+        name="linear-gaussian", counts=counts, priors=Priors(parameters, counts.regions), observation=KnownSE()
+    )

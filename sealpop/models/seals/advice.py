@@ -90,7 +90,8 @@ def seen_in_counts(model: Any) -> Iterator[str]:
         name = region if len(counts.regions) > 1 else "The series"
         falls += _fall(name, column[seen], NAMES[model.stream_name].removesuffix(" born"))
         surges += _surge(name, counts.years[seen], column[seen])
-        zeros += [f"{name} has counts of zero"] * bool((column == 0).any())
+        if (column == 0).any():
+            zeros.append(f"{name} has counts of zero")
     if falls and not model.can_decline:
         yield (
             f"{_together(falls)} The prior allows only populations that can grow, so the model explains a fall as "

@@ -123,7 +123,8 @@ def seal_curves(
     """`sizes` has the pups and adults as (year, region, draw)."""
     pups, adults = sizes["pups"], sizes["adults"]
     ratios = [Curve(region, years, adults[:, r] / pups[:, r].clip(1)) for r, region in enumerate(regions)]
-    ratios += [Curve(ALL, years, adults.sum(axis=1) / pups.sum(axis=1).clip(1))] * (len(regions) > 1)
+    if len(regions) > 1:
+        ratios.append(Curve(ALL, years, adults.sum(axis=1) / pups.sum(axis=1).clip(1)))
     growth = Curve(
         "Growth of all regions together", years[1:], adults[1:].sum(axis=1) / adults[:-1].sum(axis=1).clip(1)
     )
@@ -143,7 +144,7 @@ def seal_curves(
             "of pups and females; the last age includes all older ones.",
             "Year",
             "Adults over the year before's",
-            [growth] * (len(years) > 1),
+            ([growth] if len(years) > 1 else []),
             table="demography",
         ),
     ]

@@ -14,10 +14,11 @@ from sealpop.data import Counts
 from sealpop.data.counts import region_key
 from sealpop.data.covariates import Covariates
 from sealpop.data.table import name_key
-from sealpop.errors import InputError
+from sealpop.errors import InputError, PriorNote
 from sealpop.models.distributions import Beta, Distribution
+from sealpop.models.files import distribution
 from sealpop.models.seals.changes import PROBABILITIES, RATES
-from sealpop.models.seals.description import EXTRA_ERRORS, Description, distribution, read_description
+from sealpop.models.seals.description import EXTRA_ERRORS, Description, read_description
 from sealpop.models.seals.processes import HAULED_OUT, PUPS
 
 # The parts that a description can add to a published model: the parameters they need, and when they make sense.
@@ -37,14 +38,16 @@ DEFAULT_PRIORS: dict[str, Any] = {
 
 
 def needed_priors(described: Description) -> list[str]:
-    needed = ["immigration", "arrivals", "exchange_sd", "turnover"] * described["open"]
+    needed = ["immigration", "arrivals", "exchange_sd", "turnover"] if described["open"] else []
     needed += [f"region_sd_{rate}" for rate in described["by_region"]]
     for rate, kind in described["drift"].items():
-        needed += [f"drift_sd_{rate}", *[f"persistence_{rate}"] * (kind == "ar1")]
+        needed += [f"drift_sd_{rate}", *([f"persistence_{rate}"] if kind == "ar1" else [])]
     needed += [f"beta_{rate}" for rate in described["effects"]]
-    needed += ["ashore", "cv_ashore"] * (HAULED_OUT in described.get("signals", ()))
-    needed += ["count_ratio"] * bool(described["method_changes"])
-    return needed + ["survey_ratio"] * any(survey.get("scaled") for survey in described["surveys"])
+    if HAULED_OUT in described.get("signals", ()):
+        needed += ["ashore", "cv_ashore"]
+    if described["method_changes"]:
+        needed.append("count_ratio")
+    return needed + (["survey_ratio"] if any(survey.get("scaled") for survey in described["surveys"]) else [])
 
 
 def match_parts(described: Description, counts: Counts, notes: list[str]) -> Description:
@@ -182,7 +185,9 @@ def match_to_counts(described: Description, counts: Counts, notes: list[str], qu
     described["surveys"] = _surveys(described["surveys"], names, counts, notes)
     capacities = described["priors"].get("chi", {})
     if not quiet and (unused := sorted(set(capacities) - {"*", *names.find(capacities)})):
-        notes.append(f"The table has no region {', '.join(unused)}, so those priors on capacity are not used.")
+        notes.append(
+            PriorNote(f"The table has no region {', '.join(unused)}, so those priors on capacity are not used.")
+        )
     priors = _priors(described, has_pups, notes, quiet)
     pups = counts if has_pups else _rough_pups(counts, priors["ashore"])
     priors["chi"] = _capacities(capacities, names, pups, notes)
@@ -259,13 +264,13 @@ def _check_errors(described: Description, counts: Counts, notes: list[str]) -> N
 
 def _priors(described: Description, has_pups: bool, notes: list[str], quiet: bool) -> dict[str, Any]:
     has_precision = has_pups and described["observation"] not in ("se", "poisson")
-    needed = ["phi_a", "phi_pmax", "alpha", "rho", *["psi"] * has_precision, "omega"]
-    needed += [*["rho_age"] * described["gradual_maturity"], *MOVEMENT_PRIORS[described["movement"]]]
-    needed += ["sigma_alpha"] * (described["year_effect"] != "none") + needed_priors(described)
+    needed = ["phi_a", "phi_pmax", "alpha", "rho", *(["psi"] if has_precision else []), "omega"]
+    needed += [*(["rho_age"] if described["gradual_maturity"] else []), *MOVEMENT_PRIORS[described["movement"]]]
+    needed += (["sigma_alpha"] if described["year_effect"] != "none" else []) + needed_priors(described)
     given = described["priors"]
     needed += [symbol for symbol in EXTRA_ERRORS if symbol in given and has_pups]
     if not quiet and (unused := [symbol for symbol in given if symbol not in (*needed, "chi", "n0")]):
-        notes.append(f"This model has no use for the priors on {', '.join(unused)}.")
+        notes.append(PriorNote(f"This model has no use for the priors on {', '.join(unused)}."))
     if "ashore" in needed and "ashore" not in given:
         raise InputError(
             "Haul-out counts need a prior on the share of seals that is ashore, which differs with the season. Add "
@@ -275,7 +280,9 @@ def _priors(described: Description, has_pups: bool, notes: list[str], quiet: boo
     for symbol in [symbol for symbol in needed if symbol not in given]:
         presets = (read_description(name, [])["priors"] for name in ("british", "dds", "atlantic", "drifting"))
         priors[symbol] = DEFAULT_PRIORS.get(symbol) or next(own[symbol] for own in presets if symbol in own)
-        notes.append(f"The model gives no prior on {symbol}, so it has the default, {distribution(priors[symbol])}.")
+        notes.append(
+            PriorNote(f"The model gives no prior on {symbol}, so it has the default, {distribution(priors[symbol])}.")
+        )
     return priors
 
 
@@ -289,7 +296,9 @@ def _capacities(entries: dict[str, Any], names: Names, counts: Counts, notes: li
         if priors[r] is None:
             scale = largest / 2
             priors[r] = {"gamma": [4.0, scale]}
-            notes.append(f"The prior on {region}'s capacity is Ga(4, {scale:g}): its mean is twice the largest count.")
+            notes.append(
+                PriorNote(f"The prior on {region}'s capacity is Ga(4, {scale:g}): its mean is twice the largest count.")
+            )
     if len({isinstance(prior, dict) for prior in priors}) > 1:
         raise InputError(
             "Fix chi in every region or in none. A narrow prior, such as gamma = [10000, 1.2], comes close."

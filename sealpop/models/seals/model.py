@@ -73,7 +73,7 @@ class SealModel(Model):
     processes: tuple[Process, ...] = (SurviveAndAge(), Breed())
     # For a year, the share of all pups that were born in these regions.
     monitored_shares: tuple[tuple[int, float], ...] = field(default=(), metadata={"describe": False})
-    # What `sealpop.models.seals.building` made it from, if it did.
+    # What `sealpop.models.seals.loading` made it from, if it did.
     description: dict[str, Any] = field(default_factory=dict, repr=False, metadata={"describe": False})
     # Builds it again from that description, for other counts and with the surveys up to a year.
     remake: Callable[[dict[str, Any], Counts, int], Any] | None = field(

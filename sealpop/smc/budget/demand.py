@@ -14,7 +14,7 @@ from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.runs import Runner
 from sealpop.smc.budget.formula import EVIDENCE, Averages, FixedMoves, Pilot, Terms, branched, terms
-from sealpop.smc.budget.paths import PathSampler, Target
+from sealpop.smc.budget.paths import FilterTarget, PathSampler
 from sealpop.smc.liu_west.compiled import moves_for
 from sealpop.smc.liu_west.moves import Moves
 from sealpop.smc.resampling import mapped, systematic
@@ -31,7 +31,7 @@ STREAM = 11
 
 
 @dataclass(frozen=True)
-class Size:
+class PathCounts:
     """As many paths as `work` allows, in the exact engine's units, between `least` and `most`; and the pilots.
 
     A path branches in about so many `later` years, and other paths take the years between.
@@ -80,7 +80,7 @@ def demands(
     sampler: PathSampler,
     settings: Sequence[FilterSettings],
     labels: Sequence[str],
-    size: Size,
+    size: PathCounts,
     seed: int,
     runner: Runner,
 ) -> list[Demand]:
@@ -124,7 +124,7 @@ class _Schedule:
     stride: int
 
     @classmethod
-    def of(cls, sampler: PathSampler, years: list[int], quantities: int, size: Size) -> "_Schedule":
+    def of(cls, sampler: PathSampler, years: list[int], quantities: int, size: PathCounts) -> "_Schedule":
         model, stride = sampler.target.model, max(len(years[EARLY:]) // size.later, 1)
         branches = len(years[:EARLY]) + len(years[EARLY:]) / stride
         paths = np.clip(size.work / sampler.cost(branches), size.least, size.most)
@@ -144,13 +144,13 @@ class _Schedule:
         return self.years[:EARLY] + self.years[EARLY + task % self.stride :: self.stride]
 
 
-def _moves(target: Target, settings: FilterSettings) -> Moves:
+def _moves(target: FilterTarget, settings: FilterSettings) -> Moves:
     if target.fixed:
         return FixedMoves(target.model, settings.binomial, theta=target.thetas[0, :, 0])
     return moves_for(target.model, settings)
 
 
-def _pilot(moves: Moves, settings: Sequence[FilterSettings], size: Size, seed: int, index: int) -> Pilot:
+def _pilot(moves: Moves, settings: Sequence[FilterSettings], size: PathCounts, seed: int, index: int) -> Pilot:
     return Pilot.run(moves, settings[index // size.pilots], size.particles, seed, index % size.pilots)
 
 
@@ -182,7 +182,7 @@ def _grouped(*by_task: np.ndarray) -> np.ndarray:
 BOOTSTRAP = FilterSettings(tempering=1, look_ahead=False, initial_rejection=0, final_rejection=0, discount=1)
 # Good to about a fifth, which is all that a chain's efficiency can tell. With so few paths a call costs more than its
 # work, so they all branch in every year, together.
-ROUGH = Size(work=4e6, least=64, most=512, later=limits.LONG, pilots=1, particles=10_000)
+ROUGH = PathCounts(work=4e6, least=64, most=512, later=limits.LONG, pilots=1, particles=10_000)
 
 
 def bootstrap_particles(model: Model, theta: np.ndarray, seed: int = 0) -> int:

@@ -15,14 +15,14 @@ from sealpop.models import Model
 from sealpop.montecarlo.readings import generator
 from sealpop.options import DEFAULT
 from sealpop.results import Fit
-from sealpop.results.discrepancy import Moments, discrepancy
+from sealpop.results.discrepancy import MeanAndSD, discrepancy
 from sealpop.results.posterior import TOTAL
 from sealpop.results.simulation import specimen
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
-from sealpop.smc.budget.demand import BOOTSTRAP, Demand, Size, demands
+from sealpop.smc.budget.demand import BOOTSTRAP, Demand, PathCounts, demands
 from sealpop.smc.budget.formula import EVIDENCE, quantities
-from sealpop.smc.budget.paths import PathSampler, Target
+from sealpop.smc.budget.paths import FilterTarget, PathSampler
 from sealpop.smc.budget.result import SETTING, Budget, Tuning
 from sealpop.smc.exact import pilot_fit
 from sealpop.smc.limit.sampler import is_weak, plan_runs
@@ -56,7 +56,7 @@ def needs_limit(model: Model, settings: FilterSettings) -> bool:
     return bool(misread) or renewal(model, settings) > NEGLIGIBLE
 
 
-def limit_target(plan: Plan, runner: Runner) -> Target:
+def limit_target(plan: Plan, runner: Runner) -> FilterTarget:
     model, label = plan.space.model, "Budget: the filter's limit"
     if renewal(model, plan.settings) <= NEGLIGIBLE:
         plan = replace(plan, settings=replace(plan.settings, discount=1.0))
@@ -65,7 +65,7 @@ def limit_target(plan: Plan, runner: Runner) -> Target:
         np.concatenate([run[name] for run in runs], axis=-1) for name in ("thetas", "jitter", "log_weight")
     )
     evidences = np.array([run["log_evidence"] for run in runs])
-    target = Target(model, thetas, log_weight, *log_mean_with_error(evidences))
+    target = FilterTarget(model, thetas, log_weight, *log_mean_with_error(evidences))
     if (scatter := evidences.std(ddof=1)) > MOST_SCATTER:
         doubt = f"The limit behind this budget has not converged: its runs' log evidences have an SD of {scatter:.1f}."
         target = replace(target, doubts=(doubt,))
@@ -217,7 +217,7 @@ def measured_if_cheap(budget: Budget, seed: int, runner: Runner) -> Budget:
 # Past this many quantities, only the regions' totals are given.
 MOST_LABELS = 600
 # Good to about a fifth, which will do for advice.
-ROUGH = Size(work=8e6, least=256, most=2048, pilots=3)
+ROUGH = PathCounts(work=8e6, least=256, most=2048, pilots=3)
 
 
 def labels_of(model: Model) -> tuple[list[str], list[str]]:
@@ -229,7 +229,7 @@ def labels_of(model: Model) -> tuple[list[str], list[str]]:
     return list(dict.fromkeys([*fit.headline, *rest])), fit.headline
 
 
-def full_budget(job: Job, exact: Fit | None, size: Size, runner: Runner) -> Budget:
+def full_budget(job: Job, exact: Fit | None, size: PathCounts, runner: Runner) -> Budget:
     """Of every quantity. The `exact` fit serves if the filter tends to it; failing that, the limit is sampled."""
     labels, headline = labels_of(job.model)
     return measured_if_cheap(_by_formula(job, exact, labels, headline, size, runner), job.seed, runner)
@@ -241,7 +241,7 @@ def rough_budget(job: Job, exact: Fit | None, runner: Runner) -> Budget:
     return allowed_for(_by_formula(job, exact, headline, headline, ROUGH, runner))
 
 
-def fixed_budget(job: Job, theta: np.ndarray, size: Size, runner: Runner) -> Budget:
+def fixed_budget(job: Job, theta: np.ndarray, size: PathCounts, runner: Runner) -> Budget:
     """At these parameters, for the job's filter and for a plain bootstrap one."""
     model, settings = job.model, replace(job.filter, discount=1.0, integrate_precision=False)
     labels, headline = ([x for x in names if x not in model.priors.labels] for names in labels_of(model))
@@ -251,13 +251,13 @@ def fixed_budget(job: Job, theta: np.ndarray, size: Size, runner: Runner) -> Bud
 
 
 def _by_formula(
-    job: Job, exact: Fit | None, labels: list[str], headline: list[str], size: Size, runner: Runner
+    job: Job, exact: Fit | None, labels: list[str], headline: list[str], size: PathCounts, runner: Runner
 ) -> Budget:
     model, settings = job.model, job.filter
     if needs_limit(model, settings) and not is_weak(model, settings, job.seed, runner):
         target = limit_target(plan_runs(model, settings, job.seed, runner), runner)
     else:
-        target = Target.of(exact or replace(pilot_fit(model, DEFAULT["ess"], job.seed, runner)[0], model=model))
+        target = FilterTarget.of(exact or replace(pilot_fit(model, DEFAULT["ess"], job.seed, runner)[0], model=model))
     [demand] = demands(PathSampler.of(target, generator(job.seed)), [job.filter], labels, size, job.seed, runner)
     return replace(_on_this_machine(job, demand, headline), doubts=target.doubts)
 
@@ -280,7 +280,7 @@ MOST_OVER_BULK = 10.0
 PILOT_PARTICLES = 20_000
 
 
-def tune(job: Job, exact: Fit, seconds: float, size: Size, runner: Runner) -> Tuning:
+def tune(job: Job, exact: Fit, seconds: float, size: PathCounts, runner: Runner) -> Tuning:
     """Only filters that weigh rightly are tried. The final rejection control and the jitter's formula stay as set."""
     model, size = job.model, replace(size, pilots=1, particles=PILOT_PARTICLES)
     given = replace(job.filter, correct_tempering=True, drop_weights=False)
@@ -289,7 +289,7 @@ def tune(job: Job, exact: Fit, seconds: float, size: Size, runner: Runner) -> Tu
         given = replace(given, discount=1.0)
     processor_seconds = seconds * job.cores
 
-    def rows(target: Target, settings: list[FilterSettings]) -> Iterator[dict[str, Any]]:
+    def rows(target: FilterTarget, settings: list[FilterSettings]) -> Iterator[dict[str, Any]]:
         tried = demands(PathSampler.of(target, generator(job.seed)), settings, exact.headline, size, job.seed, runner)
         bias = _squared_bias(tried[0], exact) if needs_limit(model, settings[0]) else (0.0, 0.0)
         first = np.median([demand.seconds_first for demand in tried])
@@ -299,7 +299,7 @@ def tune(job: Job, exact: Fit, seconds: float, size: Size, runner: Runner) -> Tu
             timed = replace(demand, seconds_first=float(first), seconds_later=float(np.median(later)))
             yield _row(model, demand, processor_seconds / timed.seconds, *bias)
 
-    table = [row for settings in _unsmoothed(model, given) for row in rows(Target.of(exact), settings)]
+    table = [row for settings in _unsmoothed(model, given) for row in rows(FilterTarget.of(exact), settings)]
     ranked = [row["settings"] for row in sorted(table, key=lambda row: row["noise"])]
     # The limit's plan is the same at every discount.
     plan, notes = cache(partial(plan_runs, model, given, job.seed, runner)), []
@@ -347,8 +347,8 @@ def _can_integrate(model: Model) -> bool:
 def _squared_bias(demand: Demand, exact: Fit) -> tuple[float, float]:
     """The mean over quantities of the squared errors in mean and SD, less what noise adds to it; and its error."""
     rows = demand.table[1:]
-    found = Moments(rows["mean"], rows["mean_mcse"], rows["sd"], rows["sd_mcse"] / rows["sd"])
-    gaps = discrepancy(found, Moments.of(exact.posterior, list(rows["quantity"]))).together()
+    found = MeanAndSD(rows["mean"], rows["mean_mcse"], rows["sd"], rows["sd_mcse"] / rows["sd"])
+    gaps = discrepancy(found, MeanAndSD.of(exact.posterior, list(rows["quantity"]))).together()
     excess, noise = 2 * gaps.beyond_noise**2, 2 * gaps.noise**2
     # Quantities move together, so their errors are taken to be those of just two.
     return excess, float(np.sqrt(2 * excess * noise + noise**2))

@@ -14,7 +14,7 @@ from sealpop.job import FilterSettings
 from sealpop.models import Model
 from sealpop.results import Posterior
 from sealpop.results.sample import Sample
-from sealpop.smc.budget.paths import Paths, PathSampler, Target
+from sealpop.smc.budget.paths import FilterTarget, Paths, PathSampler
 from sealpop.smc.liu_west.filter import ParticleFilter, final_threshold
 from sealpop.smc.liu_west.moves import Moves, block_size, look_ahead
 from sealpop.smc.resampling import mapped
@@ -256,7 +256,7 @@ def _error(means: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    target: Target
+    target: FilterTarget
     pilots: Sequence[Pilot]
     terms: Terms
 

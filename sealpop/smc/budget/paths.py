@@ -22,7 +22,7 @@ type Onward = Callable[[np.ndarray, int, np.random.Generator], tuple[list[np.nda
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class FilterTarget:
     """Weighted draws of the parameters, as (year, parameter, draw). One year stands for all if they do not drift.
 
     The evidence normalises the `weighing` of paths, surveys included. `inner` is the filter that a
@@ -42,7 +42,7 @@ class Target:
     doubts: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, exact: Fit) -> "Target":
+    def of(cls, exact: Fit) -> "FilterTarget":
         """From a fit of the exact engine, for a filter whose weights are correct and hardly smooths."""
         assert exact.model is not None and exact.log_evidence is not None and exact.log_evidence_mcse is not None
         posterior, inner = exact.posterior, Inner(exact.diagnostics["paths"], exact.diagnostics["passes"])
@@ -63,12 +63,12 @@ ESTIMATES = 256
 class PathSampler:
     """How paths are drawn for one target."""
 
-    target: Target
+    target: FilterTarget
     linear: Linearisation
     inner: Inner
 
     @classmethod
-    def of(cls, target: Target, rng: np.random.Generator) -> "PathSampler":
+    def of(cls, target: FilterTarget, rng: np.random.Generator) -> "PathSampler":
         linear = Linearisation.of(target.model)
         if target.inner:
             return cls(target, linear, target.inner)
@@ -79,7 +79,7 @@ class PathSampler:
     @classmethod
     def at(cls, model: Model, theta: np.ndarray, rng: np.random.Generator) -> "PathSampler":
         """At fixed parameters, where the evidence is the likelihood."""
-        sampler = cls.of(Target(model, theta[None, :, None], np.zeros(1), np.nan, np.nan, fixed=True), rng)
+        sampler = cls.of(FilterTarget(model, theta[None, :, None], np.zeros(1), np.nan, np.nan, fixed=True), rng)
         estimator = Estimator(sampler.linear, sampler.inner).sized(4 * sampler.inner.particles)
         estimates = estimator(theta[:, None].repeat(ESTIMATES, axis=1), rng)
         log_evidence, mcse = log_mean_with_error(usable(estimates, "the likelihood at these parameters").log)

@@ -38,8 +38,10 @@ class Tuning:
         best = self.best
         numbers = [f"--{name.replace('_', '-')} {best[name]:.10g}" for name in best if not isinstance(best[name], bool)]
         integrating = f"--{'' if best['integrate_precision'] else 'no-'}integrate-precision"
-        switches = ["--no-look-ahead"] * (not best["look_ahead"])
-        return " ".join([*numbers, *switches, *[integrating] * (self.table["integrate_precision"].nunique() > 1)])
+        switches = ["--no-look-ahead"] if not best["look_ahead"] else []
+        return " ".join(
+            [*numbers, *switches, *([integrating] if self.table["integrate_precision"].nunique() > 1 else [])]
+        )
 
     @property
     def findings(self) -> list[str]:

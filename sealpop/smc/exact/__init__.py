@@ -4,8 +4,7 @@ Every binomial is its exact quantile at some normal noise z, so a path is a func
 proposed by approximations, and weighed by the model itself, so the approximations decide only how quick it is.
 
 - `fitting` is the whole control flow: search, tune, adapt, sample and check;
-- `proposal` draws parameters and weighs them, and `adapt` fits it to the posterior, with `regional` for many regions;
-- `opinion` checks a fit by a sampler that shares none of its assumptions.
+- `proposal` draws parameters, weighs them, and fits itself to the posterior, with `regional` for many regions.
 
 The rest of the package uses only the names below.
 """

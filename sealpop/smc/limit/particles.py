@@ -33,7 +33,7 @@ MOST_EXAMINED, MOST_WAVES = 120, 30
 
 
 @dataclass(frozen=True, eq=False)
-class Normal:
+class FittedNormal:
     """x = mean + w stretched by `scales` along `directions`, with its first rows then multiplied by `root`."""
 
     mean: np.ndarray
@@ -52,7 +52,9 @@ class Normal:
         return np.add(x, self.mean, out=x)
 
 
-def fit_normals(x: np.ndarray, weights: np.ndarray, halves: list[Half], head: int, each_year: int) -> list[Normal]:
+def fit_normals(
+    x: np.ndarray, weights: np.ndarray, halves: list[Half], head: int, each_year: int
+) -> list[FittedNormal]:
     """For each half, a normal fitted to the other.
 
     `x` is `head` rows of parameters, and then `each_year` rows of jitter for each year.
@@ -62,7 +64,7 @@ def fit_normals(x: np.ndarray, weights: np.ndarray, halves: list[Half], head: in
     return [_fitted(x[:, others], weights[others] + 1e-12, basis, head) for _, others in halves]
 
 
-def _fitted(x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) -> Normal:
+def _fitted(x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) -> FittedNormal:
     """To weighted particles along the `basis`. In every other direction it is the prior."""
     weights = weights / weights.sum()
     ess, along = 1 / np.square(weights).sum(), basis.T @ x
@@ -73,7 +75,9 @@ def _fitted(x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) ->
     whiten[:head, :head] = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(whiten @ covariance @ whiten.T)
     real = np.abs(np.sqrt(values.clip(0)) - 1) > np.sqrt(len(along) / ess)
-    return Normal((basis @ mean)[:, None], root, basis @ vectors[:, real], np.sqrt(values[real].clip(1e-6))[:, None])
+    return FittedNormal(
+        (basis @ mean)[:, None], root, basis @ vectors[:, real], np.sqrt(values[real].clip(1e-6))[:, None]
+    )
 
 
 def _slow_changes(head: int, each_year: int, years: int, waves: int) -> np.ndarray:

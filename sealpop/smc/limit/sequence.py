@@ -91,7 +91,7 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class Particles:
+class Population:
     """Tempering leads from the prior times `likelihoods.before` to the prior times `likelihoods.now`.
 
     `theta` is where the parameters have drifted to by this year.
@@ -103,17 +103,17 @@ class Particles:
     likelihoods: Likelihoods
 
 
-class _Run(Sampler[Particles]):
+class _Run(Sampler[Population]):
     def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
         super().__init__(plan.particles, plan.most_moves, RENEWAL, rng)
         self.plan, self.model, self.states = plan, plan.space.model, plan.states
         self.drift, self.t, self.step = Drift(self.model, plan.settings), 0, 1.0
         # Changes the two ends of this year's tempering.
-        self.bridge: Callable[[Particles], Particles] = lambda particles: particles
+        self.bridge: Callable[[Population], Population] = lambda particles: particles
         self.resampling = np.flatnonzero(resampling_years(self.model, plan.settings))
         self.weighing = self._rule(len(self.drift.years) - 1)
 
-    def ends(self, particles: Particles) -> tuple[np.ndarray, np.ndarray]:
+    def ends(self, particles: Population) -> tuple[np.ndarray, np.ndarray]:
         return particles.log_prior + particles.likelihoods.before, particles.log_prior + particles.likelihoods.now
 
     def fit_move(self, weights: Weights, parents: np.ndarray, halves: list[Half]) -> "_CrankNicolson":
@@ -163,7 +163,7 @@ class _Run(Sampler[Particles]):
         # One more year reads no parameters but its own and the last year's.
         batch = Batch(self.plan.linear, [old.theta] * self.t + [theta], weighing=self.weighing)
         likelihoods = self.states.extended(batch, old.likelihoods, self.rng)
-        self.particles = Particles(
+        self.particles = Population(
             np.vstack([old.x, jitter]), theta, old.log_prior - 0.5 * squares(jitter), likelihoods
         )
 
@@ -175,7 +175,7 @@ class _Run(Sampler[Particles]):
         old = Weights(log_weight)
         share = size / (size + old.ess)
 
-        def from_blend(particles: Particles) -> Particles:
+        def from_blend(particles: Population) -> Population:
             u, jitter = np.split(particles.x, [space.size])
             log_prior = particles.log_prior + 0.5 * squares(jitter)
             of_old = np.log1p(-share) + particles.likelihoods.before - weights.log_sum
@@ -198,7 +198,7 @@ class _Run(Sampler[Particles]):
             errors = np.nan_to_num(pilot.log_weight + self._log_survey(pilot))
             correction = Correction.fitted(Space(self.model), pilot.theta, errors.clip(errors.max() - 30))[0]
 
-            def corrected(particles: Particles) -> Particles:
+            def corrected(particles: Population) -> Population:
                 now = particles.likelihoods.now
                 return replace(particles, likelihoods=Likelihoods(now, now + correction(particles.theta)))
 
@@ -211,9 +211,9 @@ class _Run(Sampler[Particles]):
     def _log_survey(self, sample: Sample) -> np.ndarray:
         return self.model.log_survey(sample.path, self.model.params(sample.theta))
 
-    def weighed(self, x: np.ndarray) -> Particles:
+    def weighed(self, x: np.ndarray) -> Population:
         batch, log_prior = self._batch(x, self.weighing)
-        return self.bridge(Particles(x, batch.thetas[-1], log_prior, self.states.afresh(batch, self.rng)))
+        return self.bridge(Population(x, batch.thetas[-1], log_prior, self.states.afresh(batch, self.rng)))
 
     @property
     def _weighs_anew(self) -> bool:
@@ -239,7 +239,7 @@ class _Run(Sampler[Particles]):
         batch = Batch(self.plan.linear, thetas, space.starts, points[size:], weighing)
         return batch, log_prior - 0.5 * squares(x[space.size :])
 
-    def _as_the_filter_stands(self) -> tuple[Weighing, Particles, Weights]:
+    def _as_the_filter_stands(self) -> tuple[Weighing, Population, Weights]:
         """A misreading weighs the latest year differently from how it will weigh it in the end."""
         rule, known = self._rule(self.t), self.particles.likelihoods
         if rule == self.weighing or not self._weighs_anew:
@@ -249,7 +249,7 @@ class _Run(Sampler[Particles]):
         change = np.where(self.log_weight > -np.inf, other.now - known.now, -np.inf)
         return rule, replace(self.particles, likelihoods=other), usable(self.log_weight + change, self._when)
 
-    def _exact_draws(self, rule: Weighing, particles: Particles, weights: Weights, size: int) -> Sample:
+    def _exact_draws(self, rule: Weighing, particles: Population, weights: Weights, size: int) -> Sample:
         """Particles picked by weight, with exact paths. Their new weights add up to the exact evidence."""
         picks = systematic(weights.normalised, size, self.rng)
         batch = self._batch(particles.x[:, picks], rule)[0]
@@ -274,7 +274,7 @@ class _CrankNicolson:
         self.halves = [(normal, half.copies) for normal, half in zip(normals, halves, strict=True)]
         self.white = self.moved = np.hstack([normal.whitened(x[:, parents[half]]) for normal, half in self.halves])
 
-    def propose(self) -> tuple[Particles, np.ndarray]:
+    def propose(self) -> tuple[Population, np.ndarray]:
         step = self.run.step
         self.moved = np.sqrt(1 - step**2) * self.white + step * standard_normal(self.run.rng, self.white.shape)
         proposed = self.run.weighed(np.hstack([normal.coloured(self.moved[:, half]) for normal, half in self.halves]))

@@ -24,7 +24,7 @@ from sealpop.models import Model
 from sealpop.models.arrays import Array, Params, State
 from sealpop.montecarlo.compiled import kernel
 from sealpop.montecarlo.variates import QuickGammas, fill_normal
-from sealpop.smc.liu_west.moves import Kernel, Members, Moves, look_ahead, safe_starts, smooth
+from sealpop.smc.liu_west.moves import Members, Moves, Smoothing, look_ahead, safe_starts, smooth
 from sealpop.smc.resampling import gather_into
 
 # The loop that runs a compiled year, a few hundred particles at a time.
@@ -219,7 +219,7 @@ class FusedMoves(Moves):
         return super().prior(QuickGammas(rng.bit_generator))
 
     def advance(
-        self, t: int, particles: Members, parents: np.ndarray, kernel: Kernel | None, rng: np.random.Generator
+        self, t: int, particles: Members, parents: np.ndarray, kernel: Smoothing | None, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         model, theta, state = self.model, particles.theta, particles.state
         smooths, looks = kernel is not None, t > 1 and model.observed.informed[t + 1 : t + 2].any()

@@ -34,7 +34,7 @@ from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.smc.core import Filter, Particles, Resampled
 from sealpop.smc.liu_west.compiled import moves_for
-from sealpop.smc.liu_west.moves import Kernel, Members, Moves, block_size, blocks, first_survivors
+from sealpop.smc.liu_west.moves import Members, Moves, Smoothing, block_size, blocks, first_survivors
 from sealpop.smc.resampling import gather, rejection_control, residual
 from sealpop.smc.undefined import refuse_undefined
 from sealpop.smc.weights import Weights, log_mean_with_error, usable
@@ -161,7 +161,7 @@ class LiuWest(Filter[Members]):
             parents = np.arange(self.size, dtype=np.int32)
         elif members.unbounded is not None:
             weights = Weights(particles.log_weight).normalised
-            kernel = Kernel.fitted(members.unbounded, weights, self.settings.discount, self.settings.jitter)
+            kernel = Smoothing.fitted(members.unbounded, weights, self.settings.discount, self.settings.jitter)
         self.tracked, log_likelihood = self.moves.advance(t, members, parents, kernel, self.rng)
         return members, log_likelihood
 

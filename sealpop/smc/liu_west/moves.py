@@ -75,13 +75,13 @@ def shrinkage_and_spread(discount: float, jitter: Jitter) -> tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class Smoothing:
     shrinkage: float
     offset: np.ndarray
     root: np.ndarray
 
     @classmethod
-    def fitted(cls, unbounded: np.ndarray, weights: np.ndarray, discount: float, jitter: Jitter) -> "Kernel":
+    def fitted(cls, unbounded: np.ndarray, weights: np.ndarray, discount: float, jitter: Jitter) -> "Smoothing":
         """The kernel for particles (parameter, particle) with normalised weights."""
         mean, covariance = _moments(np.ascontiguousarray(unbounded), weights)
         # Not Cholesky: once few ancestors remain, the covariance is singular.
@@ -232,7 +232,7 @@ class Moves:
         return ahead
 
     def advance(
-        self, t: int, particles: Members, parents: np.ndarray, kernel: Kernel | None, rng: np.random.Generator
+        self, t: int, particles: Members, parents: np.ndarray, kernel: Smoothing | None, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Steps 4d and 4e, in place: each particle takes its parent's parameters, smoothed, and lives a year."""
         model, fit = self.model, np.empty(len(parents))
@@ -255,7 +255,9 @@ class Moves:
                     row[:, block] = part
         return tracked, fit
 
-    def _smoothed(self, kernel: Kernel, before: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _smoothed(
+        self, kernel: Smoothing, before: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         """On both scales. A particle that would leave the truncated prior stays where it is."""
         priors, unbounded = self.model.priors, kernel(before, rng)
         theta = priors.bound(unbounded)

@@ -10,7 +10,7 @@ from sealpop.compare.validate.answers import Cloud, kalman_answer, pooled, run_c
 from sealpop.compare.validate.reference import FewRows
 from sealpop.compare.validate.stress import OUTLIER_SHARE, PLANS, WEAK_SHARE, shortened, stressed
 from sealpop.montecarlo.readings import generator
-from sealpop.results.discrepancy import Moments
+from sealpop.results.discrepancy import MeanAndSD
 from sealpop.runs import Runner
 
 MODEL, THETA = sealpop.linear_gaussian(SERIES), np.array([0.7, 0.4])
@@ -55,7 +55,7 @@ def test_the_filters_match_the_kalman_filter_within_their_errors():
 
 def test_the_paths_drawn_for_a_few_rows_match_the_kalman_smoother():
     reference = FewRows(shortened(MODEL, 5), dict(zip(MODEL.priors.labels, THETA, strict=True)), (0,), Runner(1))
-    found = Moments.of(reference.fit.posterior, [f"state_{time}" for time in reference.model.counts.shown])
+    found = MeanAndSD.of(reference.fit.posterior, [f"state_{time}" for time in reference.model.counts.shown])
     exact = reference.kalman.smoothing["state"]
     assert reference.fit.engine != "exact" and found.mcse.max() < 0.005
     assert (np.abs(found.mean - exact.mean[:, 0]) < 4.5 * found.mcse).all()

@@ -15,7 +15,7 @@ from support import shared
 
 import sealpop
 from sealpop.errors import InputError
-from sealpop.models import expressions
+from sealpop.models import translated as parts
 from sealpop.models.draws import Relaxed
 from sealpop.models.translated import is_pymcs_own
 
@@ -225,9 +225,9 @@ def test_a_translation_proves_itself(body):
 @pytest.mark.parametrize(
     ("table", "name", "wrong", "body"),
     [
-        (expressions.OPERATIONS, "Sub", lambda xp, a, b: a - 1.1 * b, lagged),
-        (expressions.DRAWS, "normal", lambda draw, mean, sd: draw.normal(mean, 1.05 * sd), two_series),
-        (expressions.DRAWS, "binomial", lambda draw, n, p: draw.binomial(n, 0.7 * p), hidden_part),
+        (parts.OPERATIONS, "Sub", lambda xp, a, b: a - 1.1 * b, lagged),
+        (parts.DRAWS, "normal", lambda draw, mean, sd: draw.normal(mean, 1.05 * sd), two_series),
+        (parts.DRAWS, "binomial", lambda draw, n, p: draw.binomial(n, 0.7 * p), hidden_part),
     ],
 )
 def test_a_wrong_translation_is_an_error(monkeypatch, table, name, wrong, body):
@@ -257,7 +257,7 @@ def test_anything_else_is_refused_by_name(body, said):
 @pytest.mark.parametrize("ends", [(0.5, np.inf), (-np.inf, -9), (-1, 2), (21, 22)])
 def test_a_truncated_normal_has_scipys_quantiles(ends):
     z = np.linspace(-5, 5, 21)
-    found = expressions.DRAWS["truncated_normal"](Relaxed([z]), 1.0, 2.0, *ends)
+    found = parts.DRAWS["truncated_normal"](Relaxed([z]), 1.0, 2.0, *ends)
     np.testing.assert_allclose(found, stats.truncnorm.ppf(special.ndtr(z), *(np.array(ends) - 1) / 2, 1, 2), atol=1e-6)
 
 

@@ -15,7 +15,7 @@ from sealpop.models import Process
 from sealpop.montecarlo.readings import generator
 from sealpop.smc.liu_west import compiled
 from sealpop.smc.liu_west.compiled import WORTH_COMPILING, FusedMoves, moves_for
-from sealpop.smc.liu_west.moves import Kernel, Members, Moves
+from sealpop.smc.liu_west.moves import Members, Moves, Smoothing
 from sealpop.smc.resampling import residual
 
 
@@ -72,7 +72,7 @@ def test_from_the_same_noise_it_gives_the_plain_filters_particles(name, monkeypa
         noise, parents = rng.normal(size=(draws, regions, 1)), residual(rng.dirichlet(np.ones(size)), size, rng)
         queue[:] = noise
         # The shift takes some seals' parameters out of the truncated prior.
-        kernel = Kernel(0.9, 0.1 * ours.unbounded[:, :1] - 0.05, np.zeros((len(ours.theta),) * 2)) if t % 3 else None
+        kernel = Smoothing(0.9, 0.1 * ours.unbounded[:, :1] - 0.05, np.zeros((len(ours.theta),) * 2)) if t % 3 else None
         found = fused.look_ahead(t, ours), *fused.advance(t, ours, parents, kernel, rng), ours.theta, ours.state
         wanted = (
             plain.look_ahead(t, theirs),
@@ -93,7 +93,7 @@ def test_its_smoothing_keeps_the_spread_and_is_independent_of_the_years_noise():
     start, root = np.zeros((2, size)), np.array([[0.3, 0.0], [0.2, 0.1]])
     particles = Members(model.priors.bound(start), np.zeros((1, 1, size)), start)
     FusedMoves.of(model).advance(
-        1, particles, np.arange(size, dtype=np.int32), Kernel(1.0, np.zeros((2, 1)), root), rng
+        1, particles, np.arange(size, dtype=np.int32), Smoothing(1.0, np.zeros((2, 1)), root), rng
     )
     shocks = [*np.linalg.solve(root, particles.unbounded), (particles.state[0, 0] - particles.theta[1]) / 0.5]
     assert np.abs(np.cov(shocks) - np.eye(3)).max() < 4.5 * np.sqrt(2 / size)

@@ -7,7 +7,7 @@ from scipy import stats
 from sealpop.montecarlo.readings import generator
 from sealpop.montecarlo.variates import QuickGammas, log, standard_normal
 from sealpop.smc.liu_west.filter import Ancestry
-from sealpop.smc.liu_west.moves import Kernel, safe_starts
+from sealpop.smc.liu_west.moves import Smoothing, safe_starts
 from sealpop.smc.resampling import rejection_control, residual, systematic
 
 shares = st.lists(st.sampled_from([0, 0, 1e-300, 0.1, 1, 3, 50]), min_size=1, max_size=30).filter(any)
@@ -62,7 +62,7 @@ def test_rejection_control_keeps_each_expected_weight():
 def test_liu_west_keeps_the_covariance_and_the_printed_kernel_shrinks_it(jitter, variance):
     rng, size = generator(0), 200_000
     before = rng.multivariate_normal([3, -1], [[1, 0.6], [0.6, 1]], size).T
-    after = Kernel.fitted(before, np.full(size, 1 / size), 0.8, jitter)(before, rng)
+    after = Smoothing.fitted(before, np.full(size, 1 / size), 0.8, jitter)(before, rng)
     assert np.abs(after.mean(axis=1) - before.mean(axis=1)).max() < 4.5 / np.sqrt(size)
     assert np.abs(np.cov(after) - variance * np.cov(before)).max() < 4.5 * np.sqrt(2 / size)
     assert np.corrcoef(before[0], after[0])[0, 1] < 0.98
@@ -102,6 +102,6 @@ def test_the_tree_forgets_dead_lines():
 def test_the_kernel_takes_the_weighted_covariance_even_far_from_zero():
     rng = generator(1)
     x, weights = 1e6 + rng.normal(size=(3, 3)) @ rng.normal(size=(3, 1300)), rng.dirichlet(np.ones(1300))
-    kernel = Kernel.fitted(x, weights, 0.5, "printed")
+    kernel = Smoothing.fitted(x, weights, 0.5, "printed")
     np.testing.assert_allclose(kernel.root @ kernel.root.T, 0.25 * np.cov(x, aweights=weights, bias=True), rtol=1e-7)
     np.testing.assert_allclose(kernel.offset[:, 0], 0.5 * x @ weights, rtol=1e-12)
