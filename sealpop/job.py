@@ -126,10 +126,10 @@ class Job:
 
         for_model = take(ModelOptions.__annotations__)
         for_filter = take(f.name for f in fields(FilterSettings))
-        own = take(f.name for f in fields(cls) if f.name not in ("model", "filter"))
+        of_job = take(f.name for f in fields(cls) if f.name not in ("model", "filter"))
         if "particles" in for_filter:
-            own["particles"] = for_filter["particles"]
-            own.setdefault("abc_particles", min(for_filter["particles"], limits.ABC_PARTICLES))
+            of_job["particles"] = for_filter["particles"]
+            of_job.setdefault("abc_particles", min(for_filter["particles"], limits.ABC_PARTICLES))
         if left:
             raise ArgumentError(f"Unknown options: {', '.join(left)}.")
         if not isinstance(model, Model):
@@ -138,7 +138,7 @@ class Job:
             raise ArgumentError(f"Give {', '.join(for_model)} to load_model: this model is already built.")
         else:
             model = probed(model)
-        return cls(model=model, filter=FilterSettings(**model.filter_defaults | for_filter), **own)
+        return cls(model=model, filter=FilterSettings(**model.filter_defaults | for_filter), **of_job)
 
     @property
     def folder(self) -> Path | None:

@@ -57,8 +57,8 @@ def cgroup_room(root: Path = Path("/")) -> list[int]:
             _, controllers, group = line.split(":", 2)
             for mount, limit, used in (CGROUPS[name] for name in controllers.split(",") if name in CGROUPS):
                 # Any ancestor may hold the limit, and a container sees its own group as the root.
-                own = Path(group.lstrip("/"))
-                for folder in (root / mount / path for path in (own, *own.parents)):
+                relative = Path(group.lstrip("/"))
+                for folder in (root / mount / path for path in (relative, *relative.parents)):
                     with suppress(OSError, ValueError):  # No such group, or the limit is "max".
                         room.append(max(int((folder / limit).read_text()) - _in_use(folder, used), 0))
     return room

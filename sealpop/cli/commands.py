@@ -34,16 +34,16 @@ def command(*examples: str, name: str | None = None) -> Callable:
 
 
 def _settings(context: click.Context, parameter: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float] | None:
-    found: dict[str, float] = {}
+    values_by_name: dict[str, float] = {}
     for pair in pairs:
         name, _, text = (part.strip() for part in pair.rpartition("="))
         try:
             value = float(text if name else "")
         except ValueError:
             raise click.BadParameter(f"write {pair!r} as NAME=NUMBER, such as phi_a=0.95.") from None
-        if found.setdefault(name, value) is not value and found[name] != value:
+        if values_by_name.setdefault(name, value) is not value and values_by_name[name] != value:
             raise click.BadParameter(f"{name} is given two values.")
-    return found or None
+    return values_by_name or None
 
 
 settings = own("--set NAME=X", Sequence[str], "A parameter's value.", name="parameters", callback=_settings)

@@ -120,17 +120,17 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 def _with_algorithms(options: dict[str, Any]) -> dict[str, Any]:
     """--algorithm and --command join the command's `engines`, or become its one `engine` or `algorithm`."""
-    own = [*options.pop("algorithm", ()), *(sealpop.Command(text) for text in options.pop("command", ()))]
+    users = [*options.pop("algorithm", ()), *(sealpop.Command(text) for text in options.pop("command", ()))]
     takes = {parameter.name for parameter in click.get_current_context().command.params}
-    if not own:
+    if not users:
         return options
     if "engines" in takes:
-        return options | {"engines": [*options.get("engines", ()), *own]}
-    if len(own) > 1 or "engine" in options:
+        return options | {"engines": [*options.get("engines", ()), *users]}
+    if len(users) > 1 or "engine" in options:
         raise click.UsageError(
             f"Give only one of {'--engine, ' if 'engine' in takes else ''}--algorithm and --command."
         )
-    return options | {"engine" if "engine" in takes else "algorithm": own[0]}
+    return options | {"engine" if "engine" in takes else "algorithm": users[0]}
 
 
 def _code(name: str, value: Any) -> bytes:

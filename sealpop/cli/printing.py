@@ -72,28 +72,28 @@ def about_fits(*fits: Any, said: Collection[str] = ()) -> None:
     warnings(text for text in fits[0].cautions if text not in said)
 
 
-def comparison(found: Any) -> None:
+def comparison(compared: Any) -> None:
     """In full."""
     from sealpop.compare.agreement import SHOWN
     from sealpop.engines import engine_name
 
-    for sentences in filter(None, (found.needs, found.findings)):
+    for sentences in filter(None, (compared.needs, compared.findings)):
         say(" ".join(sentences), "\n")
-    say(*map(found.sentence, found.names), "\n")
-    for name, rows in found.shown[SHOWN].groupby("engine", sort=False):
-        say(f"Against {engine_name(found.reference.engine)}, {engine_name(str(name))}:")
-        table(rows.drop(columns="engine"), found.model)
-    if found.control:
-        say(f"On {found.control.reference.posterior.regions[0]} alone:", found.control.sentence("liu-west"))
-    if found.has_bias_panel:
-        say(f"Kernel smoothing on {found.bias.reference.posterior.regions[0]} alone:", *found.bias.findings)
-    notes(found.notes)
-    about_fits(*found.fits.values(), said=found.model.warnings() if found.model else ())
+    say(*map(compared.sentence, compared.names), "\n")
+    for name, rows in compared.shown[SHOWN].groupby("engine", sort=False):
+        say(f"Against {engine_name(compared.reference.engine)}, {engine_name(str(name))}:")
+        table(rows.drop(columns="engine"), compared.model)
+    if compared.control:
+        say(f"On {compared.control.reference.posterior.regions[0]} alone:", compared.control.sentence("liu-west"))
+    if compared.has_bias_panel:
+        say(f"Kernel smoothing on {compared.bias.reference.posterior.regions[0]} alone:", *compared.bias.findings)
+    notes(compared.notes)
+    about_fits(*compared.fits.values(), said=compared.model.warnings() if compared.model else ())
 
 
-def result(found: Any, more: Callable[[], None] | None = None) -> None:
+def result(computed: Any, more: Callable[[], None] | None = None) -> None:
     """As it shows itself, with anything `more` after its table."""
-    sentences, shown, model, its_notes, problems = found.shown_as()
+    sentences, shown, model, its_notes, problems = computed.shown_as()
     say(*sentences, "\n")
     if len(shown):
         table(shown, model)
@@ -101,7 +101,7 @@ def result(found: Any, more: Callable[[], None] | None = None) -> None:
         more()
     notes(its_notes)
     warnings(problems)
-    report(found)
+    report(computed)
 
 
 def report(result: Any) -> None:

@@ -154,7 +154,7 @@ def forecast(
     first_plan, *other_plans = zip(options, plans, strict=True)
     others, (projected, first) = [under(*plan)[1] for plan in other_plans], under(*first_plan)
     removed = first.row.get("removals", 0.0)
-    found = Forecast(result, projected, removed, policy[0], policy[1], (first, *others), below, _total(known))
+    outlook = Forecast(result, projected, removed, policy[0], policy[1], (first, *others), below, _total(known))
     if out is not None:
         draws = hashlib.sha256(posterior.theta.tobytes()).hexdigest()
         settings: dict[str, Any] = {"years": years, "removals": plans[0], "pbr": policy, "seed": seed}
@@ -162,7 +162,7 @@ def forecast(
         settings |= {"below": below} if below is not None else {}
         future = {"covariates": model.describe()["covariates"]} if model.covariates else {}
         claim(Path(out), {"command": "forecast", "fit": draws, **settings, **future}, overwrite)
-    return published(found, out, forecast_page)
+    return published(outlook, out, forecast_page)
 
 
 def _total(removals: list[list[Any]]) -> float:

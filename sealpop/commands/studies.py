@@ -91,8 +91,8 @@ def measure_bias(
         raise InputError(
             f"A bias study's engines are limit, liu-west or both, or one algorithm, not {', '.join(names) or 'none'}."
         )
-    for engine, own, *_ in grid.jobs(job):
-        engine.identity(own)  # Refuses a bad value, or one that needs too much memory, before any work.
+    for engine, refit, *_ in grid.jobs(job):
+        engine.identity(refit)  # Refuses a bad value, or one that needs too much memory, before any work.
     warn_ignored(given, ["exact", *chosen])
     warn_unused({"particles": particle_counts and "particles" in given}, "beside particle counts")
     with job.started("bias", **settings | {"particles": sizes, "simulated": replicates > 0}) as runner:

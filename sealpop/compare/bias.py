@@ -76,13 +76,13 @@ class BiasGrid:
         """Each fit's engine, job, particles and name: the limits first, and discount 1 before the others."""
         sizes: Sequence[Any] = self.sizes if self.limit_ess is None else [np.inf, *self.sizes]
         for size, discount in product(sizes, sorted(self.discounts, reverse=True)):
-            own, name = replace(job, filter=replace(job.filter, discount=discount)), f"discount{discount:.10g}"
+            at_discount, name = replace(job, filter=replace(job.filter, discount=discount)), f"discount{discount:.10g}"
             if size == np.inf:
-                yield as_engine("limit"), replace(own, ess=self.limit_ess), size, name
+                yield as_engine("limit"), replace(at_discount, ess=self.limit_ess), size, name
             elif self.algorithm:
-                yield self.algorithm, own.with_effort("particles", size), size, f"particles{size}"
+                yield self.algorithm, at_discount.with_effort("particles", size), size, f"particles{size}"
             else:
-                yield as_engine("liu-west"), own.with_effort("particles", size), size, f"{name}-{size}"
+                yield as_engine("liu-west"), at_discount.with_effort("particles", size), size, f"{name}-{size}"
 
 
 def study_bias(job: Job, grid: BiasGrid, replicates: int, runner: Runner) -> "BiasStudy":
@@ -111,26 +111,26 @@ def _measure(job: Job, reference: Fit, grid: BiasGrid, runner: Runner, warnings:
     tables, correlations, settings = [], [], []
     limits, unsmoothed = dict[float, Discrepancy](), dict[float, Statistics]()
     for discount, size, fit in chain([first], fits):
-        found, setting = Statistics(fit.posterior, labels, parameters), {"discount": discount, "particles": size}
-        gaps = smoothing_bias(fit, labels, found.moments, exact.moments)
-        columns = gaps.columns() | _coverage(found, truth, labels)
+        measured, setting = Statistics(fit.posterior, labels, parameters), {"discount": discount, "particles": size}
+        gaps = smoothing_bias(fit, labels, measured.moments, exact.moments)
+        columns = gaps.columns() | _coverage(measured, truth, labels)
         if size == np.inf:
             limits[discount], split = gaps, {}
         else:
-            unsmoothed |= {size: found} if discount == 1 else {}
-            columns |= _causes(found, unsmoothed.get(size), exact)
-            split = split_columns(exact.moments, limits[discount], found.moments) if discount in limits else {}
+            unsmoothed |= {size: measured} if discount == 1 else {}
+            columns |= _causes(measured, unsmoothed.get(size), exact)
+            split = split_columns(exact.moments, limits[discount], measured.moments) if discount in limits else {}
         tables.append(pd.DataFrame({"discount": discount, "quantity": labels, **columns, "particles": size, **split}))
 
-        change = (found.correlation[0] - exact.correlation[0])[:, parameters:]
+        change = (measured.correlation[0] - exact.correlation[0])[:, parameters:]
         pairs = pd.DataFrame(product(labels[:parameters], labels[parameters:]), columns=["parameter", "quantity"])
-        mcse = np.hypot(error(found.correlation), error(exact.correlation))[:, parameters:]
+        mcse = np.hypot(error(measured.correlation), error(exact.correlation))[:, parameters:]
         values = {"exact": exact.correlation[0][:, parameters:], "distortion": change, "mcse": mcse}
         correlations.append(pairs.assign(**setting, **{name: x.ravel() for name, x in values.items()}))
 
         health = {"runs": fit.diagnostics["runs"], "effective_runs": fit.posterior.effective_runs}
         health["ancestral_ess"] = fit.diagnostics.get("ancestral_ess", np.inf)
-        total = _total_error(found, exact, chosen, fit.posterior.degrees_of_freedom)
+        total = _total_error(measured, exact, chosen, fit.posterior.degrees_of_freedom)
         noise = total.pop("noise")
         total |= {"bias": gaps.of(chosen).together().beyond_noise, "noise": noise}
         settings.append(setting | total | health | {"errors_hold": float(fit.errors_hold and reference.converged)})
@@ -141,11 +141,11 @@ def _measure(job: Job, reference: Fit, grid: BiasGrid, runner: Runner, warnings:
 
 def _fits(job: Job, grid: BiasGrid, runner: Runner, warnings: list[str]) -> Iterator[tuple[float, float, Fit]]:
     """Each discount, number of particles and fit. A limit that fails is left out, if there are filters too."""
-    for engine, own, size, name in grid.jobs(job):
-        discount = own.filter.discount
+    for engine, refit, size, name in grid.jobs(job):
+        discount = refit.filter.discount
         subject = f"At discount {discount:.10g} the limit" if engine.is_limit else f"With {size:,} particles it"
         try:
-            fit = engine.fit(own, runner.within(name))
+            fit = engine.fit(refit, runner.within(name))
         except (FitError, InputError) as error:
             if not (engine.is_limit and grid.sizes):
                 raise
@@ -163,28 +163,28 @@ def _labels(truth: Posterior) -> list[str]:
     return [*truth.parameters, *(label for label in cells if np.ptp(truth[label]) > 0)]
 
 
-def _coverage(found: Statistics, truth: Posterior, labels: list[str]) -> dict[str, np.ndarray]:
+def _coverage(measured: Statistics, truth: Posterior, labels: list[str]) -> dict[str, np.ndarray]:
     """How much of the true posterior the filter's 95% interval holds."""
-    covered, own_error = np.empty_like(found.mean), np.empty(len(labels))
+    covered, own_error = np.empty_like(measured.mean), np.empty(len(labels))
     for q, label in enumerate(labels):
         values = truth[label]
         order = np.argsort(values)
         reached = np.append(0, np.cumsum(truth.weights.normalised[order]))
-        below, through = np.searchsorted(values[order], [found.lower[:, q] - 1e-9, found.upper[:, q] + 1e-9])
+        below, through = np.searchsorted(values[order], [measured.lower[:, q] - 1e-9, measured.upper[:, q] + 1e-9])
         covered[:, q] = reached[through] - reached[below]
-        own_error[q] = truth.mcse((values >= found.lower[0, q]) * (values <= found.upper[0, q]) * 1.0)
+        own_error[q] = truth.mcse((values >= measured.lower[0, q]) * (values <= measured.upper[0, q]) * 1.0)
     return {"coverage": covered[0], "coverage_mcse": np.hypot(error(covered), own_error)}
 
 
-def _causes(found: Statistics, unsmoothed: Statistics | None, exact: Statistics) -> dict[str, np.ndarray]:
+def _causes(measured: Statistics, unsmoothed: Statistics | None, exact: Statistics) -> dict[str, np.ndarray]:
     def spread(one: Statistics) -> np.ndarray:
         return pd.DataFrame(one.single_run_means).std().to_numpy() / scale
 
-    scale, runs = exact.sd[0], len(found.single_run_means)
-    noise = {"run_noise_sd": spread(found), "run_noise_mcse": spread(found) / np.sqrt(2 * max(runs - 1, 1))}
-    if unsmoothed is None or unsmoothed.mean.shape != found.mean.shape:
+    scale, runs = exact.sd[0], len(measured.single_run_means)
+    noise = {"run_noise_sd": spread(measured), "run_noise_mcse": spread(measured) / np.sqrt(2 * max(runs - 1, 1))}
+    if unsmoothed is None or unsmoothed.mean.shape != measured.mean.shape:
         return noise
-    smoothing = (found.mean - unsmoothed.mean) / scale
+    smoothing = (measured.mean - unsmoothed.mean) / scale
     return noise | {
         "smoothing_sd": smoothing[0],
         "smoothing_mcse": error(smoothing),
@@ -193,9 +193,9 @@ def _causes(found: Statistics, unsmoothed: Statistics | None, exact: Statistics)
     }
 
 
-def _total_error(found: Statistics, exact: Statistics, chosen: list[int], freedom: float) -> dict[str, float]:
+def _total_error(measured: Statistics, exact: Statistics, chosen: list[int], freedom: float) -> dict[str, float]:
     """Root mean square error of the pooled means and SDs, over the headline quantities, and the noise in it."""
-    misses = np.hstack([(found.mean - exact.mean[0])[:, chosen], (found.sd - exact.sd[0])[:, chosen]])
+    misses = np.hstack([(measured.mean - exact.mean[0])[:, chosen], (measured.sd - exact.sd[0])[:, chosen]])
     misses /= np.tile(exact.sd[0, chosen], 2)
     squares, variance = np.square(misses).mean(axis=1), float(np.square(error(misses)).mean())
     total = np.sqrt(np.fmax(squares[0], variance))
@@ -246,9 +246,9 @@ class BiasStudy(Shown):
 
         def part(limit: bool, inner: BiasStudy | None = None) -> BiasStudy:
             tables = self.table, self.correlations, self.settings
-            own = (table[np.isinf(table["particles"]) == limit].reset_index(drop=True) for table in tables)
+            kept = (table[np.isinf(table["particles"]) == limit].reset_index(drop=True) for table in tables)
             table, correlations, settings = (
-                t.dropna(axis=1, how="all") if limit else t.astype({"particles": int}) for t in own
+                t.dropna(axis=1, how="all") if limit else t.astype({"particles": int}) for t in kept
             )
             return replace(self, table=table, correlations=correlations, settings=settings, limit=inner)
 

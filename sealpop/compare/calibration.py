@@ -96,7 +96,7 @@ class Calibration(Shown):
             (self.unconverged, f"{self.unconverged} of {size} fits failed their own checks, and count against a pass."),
             (size < 100, f"{size} replicates can show only gross faults. Use --replicates 200 or more."),
         ]
-        return [text for found, text in checks if found]
+        return [text for failed, text in checks if failed]
 
     @property
     def findings(self) -> list[str]:
@@ -135,13 +135,15 @@ def _covered(ranks: pd.Series, level: float) -> int:
 def run_calibration(job: Job, engine: Engine, replicates: int, runner: Runner) -> Calibration:
     labels = specimen(job.model).overall
     task = partial(_replicate, job, engine, labels)
-    found = runner.gather("replicate", task, range(replicates), f"Calibrating {engine.name} on {replicates} data sets")
-    ranks = pd.DataFrame([one["ranks"] for one in found], columns=labels)
+    replicated = runner.gather(
+        "replicate", task, range(replicates), f"Calibrating {engine.name} on {replicates} data sets"
+    )
+    ranks = pd.DataFrame([one["ranks"] for one in replicated], columns=labels)
     if ranks.isna().all(axis=None):
-        raise FitError(f"Every replicate failed. The first said: {found[0]['error']}")
+        raise FitError(f"Every replicate failed. The first said: {replicated[0]['error']}")
     # An algorithm's draws may have no states.
     ranks = ranks.dropna(axis=1, how="all")
-    return Calibration(engine.name, ranks, sum(int(one["unconverged"]) for one in found), job.model)
+    return Calibration(engine.name, ranks, sum(int(one["unconverged"]) for one in replicated), job.model)
 
 
 def _replicate(job: Job, engine: Engine, labels: list[str], index: int) -> Arrays:

@@ -33,8 +33,8 @@ def run_ladders(
 
     def fits(engine: Engine, effort: int, count: int) -> Runs:
         method = Method(engine.name, engine, {engine.effort[0]: effort}, {})
-        own = job.with_effort(engine.effort[0], effort)
-        task = partial(one_run, own, engine, data.labels, (job.seed, effort), checked=True)
+        at_effort = job.with_effort(engine.effort[0], effort)
+        task = partial(one_run, at_effort, engine, data.labels, (job.seed, effort), checked=True)
         label = f"Fitting with {engine.name} at --{engine.effort[0]} {effort}"
         return Runs.of(method, data, runner.gather(f"{engine.name}-{effort}", task, range(count), label))
 
@@ -147,8 +147,8 @@ class Efficiency(Shown):
             yield f"The reference has not converged, so no bias here can be trusted. {problem}"
         failed = {step.method.label: step for step in self.steps if step.failures}
         for engine, last in failed.items():
-            own = [step for step in self.steps if step.method.label == engine]
-            stopped, finished = sum(len(step.failures) for step in own), sum(map(len, own))
+            ladder = [step for step in self.steps if step.method.label == engine]
+            stopped, finished = sum(len(step.failures) for step in ladder), sum(map(len, ladder))
             yield (
                 f"{stopped} of the {stopped + finished} fits of {engine_name(engine)} stopped, and are left out. "
                 f"At --{last.method.engine.effort[0]} {last.method.effort}: {last.failures[0]}"

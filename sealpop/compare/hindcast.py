@@ -41,12 +41,12 @@ class Retrospective:
 
     def add(self, fit: Fit) -> None:
         """Sizes are of the regions that this fit has. It may lack some that had not yet been counted."""
-        own, full, quantity = fit.posterior, self.full.posterior, self.full.main_quantity
-        regions = [full.regions.index(region) for region in own.regions]
-        for t, year in enumerate(own.years):
-            estimate = own.estimate(over_regions(quantity, own.population[quantity][t]))
+        refit, full, quantity = fit.posterior, self.full.posterior, self.full.main_quantity
+        regions = [full.regions.index(region) for region in refit.regions]
+        for t, year in enumerate(refit.years):
+            estimate = refit.estimate(over_regions(quantity, refit.population[quantity][t]))
             later = over_regions(quantity, full.population[quantity][t, regions])
-            row = {"model": self.name, "origin": own.years[-1], "year": year, "full_mean": full.mean(later)}
+            row = {"model": self.name, "origin": refit.years[-1], "year": year, "full_mean": full.mean(later)}
             self.rows.append(row | {name: estimate[name] for name in ESTIMATES} | {"converged": fit.converged})
         if fit is not self.full:
             self.ends.append((self.rows[-1], later))
@@ -186,7 +186,7 @@ def predictions(
     informed = np.array([*counts.years[counts.seen.any(axis=1)], *(survey.year for survey in model.surveys)])
     latest = {origin: int(informed[informed <= origin].max()) for origin in origins}
     for last in dict.fromkeys(latest.values()):
-        known, own = model.known_in(last), [origin for origin in origins if latest[origin] == last]
+        known, sharing = model.known_in(last), [origin for origin in origins if latest[origin] == last]
         earlier = known.with_tables(partial(Counts.head, years=last - counts.first_year + 1))
         title = f"The refit of {model.name} to {counts.time_of(last)}"
         if (fit := attempted(partial(refit, earlier), title, "and is left out", problems)) is None:
@@ -194,13 +194,13 @@ def predictions(
         # A refit may leave out regions, which also changes how its columns are labelled.
         columns = np.flatnonzero(np.tile(np.isin(model.counts.regions, known.counts.regions), len(model.streams)))
         rng = generator(seed, last - counts.first_year)
-        found, rows = _predicted(known, fit, counts, columns, own[-1] + years, rng), []
-        for origin in own:
+        predicted, rows = _predicted(known, fit, counts, columns, sharing[-1] + years, rng), []
+        for origin in sharing:
             for t, r in np.argwhere(_targets(counts, origin, years)):
                 if r in columns:
                     row = {"origin": counts.time_of(origin), "year": counts.shown[t], "region": counts.regions[r]}
                     row |= {"count": counts.values[t, r], "horizon": int(counts.years[t]) - origin}
-                    rows.append(row | found[t, counts.regions[r]] | {"converged": fit.converged})
+                    rows.append(row | predicted[t, counts.regions[r]] | {"converged": fit.converged})
         yield fit, rows
 
 
@@ -218,7 +218,7 @@ def _predicted(
     model: Model, fit: Fit, truth: Counts, columns: np.ndarray, through: int, rng: np.random.Generator
 ) -> dict[tuple[int, str], dict[str, float]]:
     """For each later count, by its place in time and its region. Only the score looks at these `columns` of `truth`."""
-    posterior, observed, found = fit.posterior, model.observed, {}
+    posterior, observed, predictions = fit.posterior, model.observed, {}
     picks, values = batchable(posterior, FUTURES), truth.values[:, columns]
     params = model.params(posterior.theta[:, picks])
     years = range(len(posterior.years), min(through - truth.first_year + 1, len(values)))
@@ -231,7 +231,7 @@ def _predicted(
             scores = logsumexp(densities[r].reshape(BATCHES, -1), axis=1) - np.log(FUTURES / BATCHES)
             score = logsumexp(scores) - np.log(BATCHES)
             lower, upper = np.quantile(drawn[r], INTERVAL, method="inverted_cdf")
-            found[t, truth.regions[columns[r]]] = {
+            predictions[t, truth.regions[columns[r]]] = {
                 "mean": drawn[r].mean(),
                 "lower": lower,
                 "upper": upper,
@@ -239,7 +239,7 @@ def _predicted(
                 "mcse": drawn[r].reshape(BATCHES, -1).mean(axis=1).std(ddof=1) / np.sqrt(BATCHES),
                 "log_score_mcse": np.exp(scores - score).std(ddof=1) / np.sqrt(BATCHES) if score > -np.inf else np.nan,
             }
-    return found
+    return predictions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -283,10 +283,10 @@ class Hindcast(Shown):
         table = table[table.groupby(TARGET)["model"].transform("size") == table["model"].nunique()]
         walked = table["walk_log_score"].notna()
         walk = table[walked].drop_duplicates(TARGET)
-        own = {name: walk[f"walk_{name}"] for name in ("lower", "upper", "log_score")}
+        of_walk = {name: walk[f"walk_{name}"] for name in ("lower", "upper", "log_score")}
         # A stream that the walk never predicts is scored without it.
         scored = table[walked | ~table["stream"].isin(walk["stream"])]
-        return pd.concat([scored, walk.assign(model=WALK, log_score_mcse=0.0, walk_log_score=np.nan, **own)])
+        return pd.concat([scored, walk.assign(model=WALK, log_score_mcse=0.0, walk_log_score=np.nan, **of_walk)])
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -294,8 +294,8 @@ class Hindcast(Shown):
         rows = [
             {"model": name, "horizon": horizon} | _record(part) | {"stream": stream}
             for stream in self.streams
-            for name, own in self._common[self._common["stream"] == stream].groupby("model", sort=False)
-            for horizon, part in [*own.groupby("horizon"), ("all", own)]
+            for name, scores in self._common[self._common["stream"] == stream].groupby("model", sort=False)
+            for horizon, part in [*scores.groupby("horizon"), ("all", scores)]
         ]
         return pd.DataFrame(rows)
 

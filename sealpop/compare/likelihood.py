@@ -97,21 +97,21 @@ def find_likelihood(
     notes = [*what_is_covered(model), *check_point(model, theta)]
     parameters = dict(zip(model.priors.labels, theta.tolist(), strict=True))
     if particles is None:
-        found = estimate_at(
+        estimate = estimate_at(
             Estimator(Linearisation.of(model), LEAST), theta, mcse or LIKELIHOOD_MCSE, rng, runner.announce
         )
         return Likelihood(
-            model, parameters, found.log_likelihood, found.mcse, notes, doubts(found, mcse or LIKELIHOOD_MCSE)
+            model, parameters, estimate.log_likelihood, estimate.mcse, notes, doubts(estimate, mcse or LIKELIHOOD_MCSE)
         )
     runs = _filter_runs(Estimator(Linearisation.untraced(model), Inner(particles, 0)), theta, mcse, rng, runner)
-    found = Estimate.of(runs)
+    estimate = Estimate.of(runs)
     if np.isfinite(spread := _spread(runs)):
         notes.append(f"One filter of {particles:,} particles gives a log likelihood with an SD of {spread:.2g}.")
     # The variance falls as 1/N at best, and should be about 1.
     wanted = particles * (max(spread**2, 4) if np.isfinite(spread) else 10)
     advice = f"Use more particles, at least {many(wanted)}, or leave their number to sealpop."
-    problems = doubts(found, mcse or np.inf, advice=advice)
-    return Likelihood(model, parameters, found.log_likelihood, found.mcse, notes, problems, runs)
+    problems = doubts(estimate, mcse or np.inf, advice=advice)
+    return Likelihood(model, parameters, estimate.log_likelihood, estimate.mcse, notes, problems, runs)
 
 
 def _filter_runs(
@@ -241,22 +241,24 @@ def _until_precise(
     while True:
         say(f"Likelihood: {int(size):,} {'more ' if len(runs) else ''}runs of {method.inner} ...")
         runs = np.concatenate([runs, _runs(method, theta, size, rng)])
-        found = Estimate.of(runs)
-        if not found.effective or (found.mcse <= mcse and found.reliable) or len(runs) >= most:
+        so_far = Estimate.of(runs)
+        if not so_far.effective or (so_far.mcse <= mcse and so_far.reliable) or len(runs) >= most:
             return runs
         size = min(len(runs), most - len(runs))
 
 
-def doubts(found: Estimate, mcse: float, advice: str = UNLIKELY) -> list[str]:
-    if found.log_likelihood == -np.inf:
+def doubts(estimate: Estimate, mcse: float, advice: str = UNLIKELY) -> list[str]:
+    if estimate.log_likelihood == -np.inf:
         return ["No simulated path could have produced the data. The likelihood is zero, or too small to estimate."]
-    if not found.reliable:
+    if not estimate.reliable:
         return [
-            f"The estimate rests on the equivalent of {found.effective:.1f} runs, so it is probably too low, and by "
+            f"The estimate rests on the equivalent of {estimate.effective:.1f} runs, so it is probably too low, and by "
             f"more than its error. {advice}"
         ]
-    if found.mcse > 1.5 * mcse:
-        return [f"The work allowed gave an error of {found.mcse:.2g}, not {mcse:g}. A lower --mcse allows more work."]
+    if estimate.mcse > 1.5 * mcse:
+        return [
+            f"The work allowed gave an error of {estimate.mcse:.2g}, not {mcse:g}. A lower --mcse allows more work."
+        ]
     return []
 
 
@@ -321,9 +323,11 @@ def find_profile(
     if len(grid) < 2:
         raise InputError("A slice or profile needs at least two values.")
     # So that all of a fit's estimates can be passed in.
-    own = set(rows_of(model, key))
+    profiled = set(rows_of(model, key))
     held = {
-        name: x for name, x in held.items() if name != key and not (own and own >= set(rows_of(model, name) or [-1]))
+        name: x
+        for name, x in held.items()
+        if name != key and not (profiled and profiled >= set(rows_of(model, name) or [-1]))
     }
     places = [settled(model, {**held, key: value}) for value in grid]
     free = [row for row in range(len(model.priors.labels)) if row not in places[0][1]]
@@ -331,14 +335,14 @@ def find_profile(
     for one, values in places if not free else ():
         notes += check_point(one, point(one, values))
     task = partial(_at_value, places, free, mcse, seed)
-    found = dict(runner.run("profile", task, range(len(grid)), f"The likelihood at {len(grid)} values of {key}"))
+    by_value = dict(runner.run("profile", task, range(len(grid)), f"The likelihood at {len(grid)} values of {key}"))
     maximised, rows, problems = [model.priors.labels[row] for row in free], [], []
     for index, value in enumerate(grid):
-        estimate, theta = Estimate(*found[index]["estimate"]), found[index]["theta"]
+        estimate, theta = Estimate(*by_value[index]["estimate"]), by_value[index]["theta"]
         row = {key: value, "log_likelihood": estimate.log_likelihood, "mcse": estimate.mcse}
         rows.append(row | dict(zip(maximised, theta[free], strict=True)))
         trouble = doubts(estimate, mcse)
-        if not found[index]["converged"]:
+        if not by_value[index]["converged"]:
             trouble.append("Two searches ended at different heights, so the maximum may be higher. Hold more values.")
         problems += [f"At {key} = {value:g}: {text}" for text in trouble]
     if free:
@@ -359,8 +363,8 @@ def _at_value(
     else:
         theta = point(model, values)
     # Fresh runs, since those that chose the point flatter it.
-    found = estimate_at(estimator, theta, mcse, rng)
-    estimate = np.array([found.log_likelihood, found.mcse, found.effective])
+    at_point = estimate_at(estimator, theta, mcse, rng)
+    estimate = np.array([at_point.log_likelihood, at_point.mcse, at_point.effective])
     return {"estimate": estimate, "theta": theta, "converged": np.array(converged)}
 
 

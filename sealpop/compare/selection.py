@@ -29,17 +29,17 @@ def require_same_data(models: dict[str, Model], only_counts: bool = False) -> No
         # Models with count errors round their data.
         values = np.where(model.whole_numbers & (counts.values >= 1), np.rint(counts.values), counts.values)
         cells = sorted(zip(counts.regions, np.nan_to_num(values.T, nan=np.inf).tolist(), strict=True))
-        found: dict[str, Any] = {"counts": (counts.shown, cells)}
+        compared: dict[str, Any] = {"counts": (counts.shown, cells)}
         surveys = [(s.year, sorted(counts.regions[r] for r in s.regions), repr(s.estimate)) for s in model.surveys]
         # A count that builds a prior has no probability in the evidence.
         used = sorted(zip(counts.regions, model.observed.in_likelihood.T.tolist(), strict=True))
         more = {"surveys": sorted(surveys), "likelihood powers": model.power, "uses of the first count": used}
-        return found if only_counts else found | more
+        return compared if only_counts else compared | more
 
     (first, model), *others = models.items()
     for name, other in others:
-        for what, own in data(other).items():
-            if own != data(model)[what]:
+        for what, theirs in data(other).items():
+            if theirs != data(model)[what]:
                 way_out = {
                     "counts": " Give them one table with --data.",
                     "uses of the first count": " `sealpop hindcast` can compare them.",
@@ -87,12 +87,12 @@ class Selection(Shown):
         """The quantities that all the models have, averaged over them by their probabilities."""
         posteriors, chances = [fit.posterior for fit in self.fits.values()], _probabilities(self.fits)
         weights = np.concatenate([p * one.weights.normalised for p, one in zip(chances[0], posteriors, strict=True)])
-        own = [fit.population.set_index(["quantity", "year", "region"]) for fit in self.fits.values()]
-        cells = {label: cell for label, cell in posteriors[0].cells.items() if all(cell in t.index for t in own)}
+        tables = [fit.population.set_index(["quantity", "year", "region"]) for fit in self.fits.values()]
+        cells = {label: cell for label, cell in posteriors[0].cells.items() if all(cell in t.index for t in tables)}
         if not cells:
             return next(iter(self.fits.values())).population.head(0)
-        index = pd.MultiIndex.from_tuples(cells.values(), names=own[0].index.names)
-        means, sds, errors = (np.stack([t[name][index] for t in own]) for name in ("mean", "sd", "mcse"))
+        index = pd.MultiIndex.from_tuples(cells.values(), names=tables[0].index.names)
+        means, sds, errors = (np.stack([t[name][index] for t in tables]) for name in ("mean", "sd", "mcse"))
         mean = chances[0] @ means
         draws = (np.concatenate([one[label] for one in posteriors]) for label in cells)
         lower, upper = np.transpose([weighted_quantiles(values, weights, INTERVAL) for values in draws])
@@ -104,22 +104,24 @@ class Selection(Shown):
     @property
     def problems(self) -> list[str]:
         groups = {"": self.fits, " without the survey": self.without_survey}
-        found = [
+        unconverged = [
             f"{name}{which} has not converged, so its evidence may be too low. {' '.join(fit.problems)}"
             for which, fits in groups.items()
             for name, fit in fits.items()
             if fit.problems
         ]
         for verdict in dict.fromkeys(fit.verdict for fit in self.fits.values() if fit.verdict):
-            found.append(f"{', '.join(name for name, fit in self.fits.items() if fit.verdict == verdict)}: {verdict}")
+            unconverged.append(
+                f"{', '.join(name for name, fit in self.fits.items() if fit.verdict == verdict)}: {verdict}"
+            )
         free = {s: name for name, fit in self.fits.items() if fit.model for s in error_parameters(fit.model)}
         if free:
             way_out = " Fix psi at one value for all with --precision, or go by the evidence." if "psi" in free else ""
-            found.append(
+            unconverged.append(
                 f"AIC was computed with {' and '.join(free)} free. Each model then sets the size of its own errors, "
                 f"which absorbs its misfit, so their AICs are not on one scale.{way_out}"
             )
-        return found
+        return unconverged
 
     @property
     def verdict(self) -> str:

@@ -44,8 +44,8 @@ def split_columns(truth: MeanAndSD, bias: Discrepancy | None, finite: MeanAndSD 
 
 def split_table(reference: Fit, limit: Fit, finite: Fit | None) -> pd.DataFrame:
     labels = shared_labels(limit.posterior, reference.posterior)
-    truth, own = (MeanAndSD.of(fit.posterior, labels) for fit in (reference, limit))
-    bias = None if limit is reference else smoothing_bias(limit, labels, own, truth)
+    truth, in_limit = (MeanAndSD.of(fit.posterior, labels) for fit in (reference, limit))
+    bias = None if limit is reference else smoothing_bias(limit, labels, in_limit, truth)
     columns = split_columns(truth, bias, MeanAndSD.of(finite.posterior, labels) if finite else None)
     return pd.DataFrame({"quantity": labels} | columns if columns else {})
 

@@ -222,8 +222,8 @@ def judge(fit: Fit, reference: Fit, margin: Margin) -> tuple[pd.DataFrame, pd.Da
     flaws = _flaws(fit, reference, margin, pd.concat(tests, ignore_index=True))
     sound = reference.converged and has_errors(fit)
     for aspect in ASPECTS:
-        found = flaws[flaws["aspect"] == aspect].groupby("quantity")["verdict"].agg(worst)
-        verdicts = [found.get(label, "agrees") for label in labels]
+        worst_flaws = flaws[flaws["aspect"] == aspect].groupby("quantity")["verdict"].agg(worst)
+        verdicts = [worst_flaws.get(label, "agrees") for label in labels]
         table[aspect] = verdicts if sound else "inconclusive"
         table["as_run"] = list(map(worst, zip(table["as_run"], verdicts, strict=True)))
     table["verdict"] = list(map(worst, table[["verdict", *ASPECTS]].to_numpy()))

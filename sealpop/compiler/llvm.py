@@ -374,11 +374,11 @@ class _Writer:
 
     def inline(self, program: Program, args: Sequence[str]) -> str:
         values: list[str] = []
-        for op, *own in program.steps:
+        for op, *operands in program.steps:
             if op in LEAVES:
-                values.append(args[own[1]] if op == "input" else _constant(own[0]))
+                values.append(args[operands[1]] if op == "input" else _constant(operands[0]))
             else:
-                values.append(self.operate(op, [values[arg] for arg in own]))
+                values.append(self.operate(op, [values[arg] for arg in operands]))
         return values[program.outputs[0][0]]
 
     def on_bits(self, op: str, x: str) -> str:

@@ -54,8 +54,8 @@ class Program:
         for node in in_order(x for group in outputs for x in group):
             step = (node.op, *(node.args if node.op in LEAVES else map(find, node.args)))
             position[id(node)] = steps.setdefault(step, len(steps))
-        found = tuple(tuple(map(find, group)) for group in outputs)
-        return cls(tuple(steps), found)
+        positions = tuple(tuple(map(find, group)) for group in outputs)
+        return cls(tuple(steps), positions)
 
     def __call__(self, *groups: Any) -> list[list[Value]]:
         """The outputs for these groups of symbols or numbers."""
@@ -128,10 +128,10 @@ def jacobian(outputs: Sequence[Value], by: Sequence[Symbol]) -> list[list[Value]
     slopes: dict[int, dict[int, Any]] = {id(x): {column: 1.0} for column, x in enumerate(by)}
     for node in in_order(outputs):
         if id(node) not in slopes:
-            own = slopes[id(node)] = {}
+            row = slopes[id(node)] = {}
             for arg, rule in _links(node):
                 for column, slope in slopes[id(arg)].items():
-                    own[column] = own.get(column, 0.0) + rule(slope, node, *node.args)
+                    row[column] = row.get(column, 0.0) + rule(slope, node, *node.args)
     return [[slopes.get(id(y), {}).get(column, 0.0) for column in range(len(by))] for y in outputs]
 
 

@@ -85,8 +85,8 @@ class Tape:
         with np.errstate(all="ignore"):
             for step in self.steps:
                 if isinstance(step, Whole):
-                    found = step.function(*(arrays[name][at] for name, at in step.reads.items()))
-                    _fill(arrays[step.writes].reshape(-1, x.shape[1]), found)
+                    written = step.function(*(arrays[name][at] for name, at in step.reads.items()))
+                    _fill(arrays[step.writes].reshape(-1, x.shape[1]), written)
                     continue
                 params = self.model.params(arrays[THETA])
                 for t in step.years:
@@ -209,8 +209,8 @@ class Schedule:
     def _parameters(self, lanes: int) -> tuple[View, Any, Any]:
         """Where a kernel finds the parameters, and which of them are a traced program's SHARED and REGIONAL rows."""
         if lanes == 1:
-            own = inputs(0, self.shapes[THETA][0])
-            return self._view(THETA), own, own
+            symbols = inputs(0, self.shapes[THETA][0])
+            return self._view(THETA), symbols, symbols
         rows = [np.arange(self.shapes[THETA][0])[row] for row in self.tape.model.priors.rows.values()]
         if not self._has_spread:
             self._has_spread = True

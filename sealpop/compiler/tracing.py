@@ -37,8 +37,8 @@ def disagreement(model: Model) -> str:
                 return ""
             traced = Program.of(*map(list, rows)).on_arrays(*(x.reshape(-1, PARTICLES) for x in given))
             for by_region, wanted in zip(traced, _year(model, t, *given), strict=True):
-                found = np.stack([np.broadcast_to(x, PARTICLES) for x in by_region])
-                close = np.isclose(found, wanted, TOLERANCE, TOLERANCE) | ~np.isfinite(wanted)
+                compiled = np.stack([np.broadcast_to(x, PARTICLES) for x in by_region])
+                close = np.isclose(compiled, wanted, TOLERANCE, TOLERANCE) | ~np.isfinite(wanted)
                 if not close.all():
                     return f"its traced code and NumPy give different results at time {model.counts.shown[t]}"
     return ""
@@ -132,10 +132,10 @@ def trace(
     for t, (form, _) in forms.items():
         alike.setdefault(form, []).append(t)
     programs, constants = dict[int, Program](), dict[int, np.ndarray]()
-    for form, own in alike.items():
-        program, table = _with_constants(form, np.stack([forms[t][1] for t in own], axis=1))
-        programs |= dict.fromkeys(own, program)
-        constants |= {t: np.ascontiguousarray(table[:, k, None, :, None]) for k, t in enumerate(own)}
+    for form, same_years in alike.items():
+        program, table = _with_constants(form, np.stack([forms[t][1] for t in same_years], axis=1))
+        programs |= dict.fromkeys(same_years, program)
+        constants |= {t: np.ascontiguousarray(table[:, k, None, :, None]) for k, t in enumerate(same_years)}
     return Trace(layout, programs, constants)
 
 
@@ -168,20 +168,20 @@ def _record(
             names |= {id(x): (r, REGIONAL, rows.start) for r, x in enumerate(theta[rows])}
     lists = []
     for number, count in enumerate(classes, CONSTANTS + 1):
-        own = inputs(number, count * regions)
-        for index, x in enumerate(own):
+        symbols = inputs(number, count * regions)
+        for index, x in enumerate(symbols):
             row, region = divmod(index, regions)
             names[id(x)] = region // width, number, row * width + region % width
-        lists.append(list(symbol_array(own).reshape(count, regions, 1)))
+        lists.append(list(symbol_array(symbols).reshape(count, regions, 1)))
     results = function(t, model.params(symbol_array(theta)[:, None]), *lists)
     spread = [[np.asarray(np.broadcast_to(symbol_array(x), (regions, 1)))[:, 0] for x in one] for one in results]
-    found = [
+    forms = [
         _form([[x for row in one for x in row[first : first + width]] for one in spread], names, first // width)
         for first in range(0, regions, width)
     ]
-    if any(form != found[0][0] for form, _ in found):
+    if any(form != forms[0][0] for form, _ in forms):
         raise Untraceable("its regions are not treated alike")
-    return found[0][0], np.array([numbers for _, numbers in found]).T
+    return forms[0][0], np.array([numbers for _, numbers in forms]).T
 
 
 def _form(

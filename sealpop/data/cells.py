@@ -66,8 +66,8 @@ class Cell(NamedTuple):
         if season := SEASON.fullmatch(self.plain):
             first, second = int(season[1]), int(season[2])
             return first if second in (first + 1, (first + 1) % 100) else None
-        found = re.fullmatch(r"(\d{1,5})([.,]0{1,2}|\.0+)?|(\d)[, ](\d{3})", self.plain, re.ASCII)
-        return None if found is None else int(found[1] or found[3] + found[4])
+        match = re.fullmatch(r"(\d{1,5})([.,]0{1,2}|\.0+)?|(\d)[, ](\d{3})", self.plain, re.ASCII)
+        return None if match is None else int(match[1] or match[3] + match[4])
 
     def required_year(self) -> int:
         if self.year is None:
@@ -109,7 +109,7 @@ class Numbers:
         unclear: dict[str, Cell] = {}
         for cell in cells:
             if not cell.typed and ("," in cell.text or "." in cell.text):
-                fits = [own for own, pattern in NUMBER.items() if pattern.fullmatch(cell.without_percent.plain)]
+                fits = [decimal for decimal, pattern in NUMBER.items() if pattern.fullmatch(cell.without_percent.plain)]
                 if len(fits) == 1:
                     proofs.setdefault(fits[0], cell)
                 elif fits:

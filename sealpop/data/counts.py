@@ -52,13 +52,13 @@ def size_label(quantity: str, time: Time, region: str) -> str:
 
 def pick_regions(wanted: Sequence[str], regions: Sequence[str], source: str) -> list[int]:
     """Where the wanted regions are, in the table's order, however they are spelt."""
-    keys, found = [region_key(region) for region in regions], set()
+    keys, places = [region_key(region) for region in regions], set()
     for name in [wanted] if isinstance(wanted, str) else wanted:
         if region_key(name) not in keys:
             listed = ", ".join(regions[:30])
             raise InputError(f"{source} has no region {name!r}; it has {listed}.{suggestion(name, regions)}")
-        found.add(regions.index(name) if name in regions else keys.index(region_key(name)))
-    return sorted(found)
+        places.add(regions.index(name) if name in regions else keys.index(region_key(name)))
+    return sorted(places)
 
 
 def region_key(name: str) -> str:

@@ -42,14 +42,14 @@ class Covariates:
 
     def values(self, name: str, years: Sequence[int] | np.ndarray, regions: Sequence[str] = ("",)) -> np.ndarray:
         """One covariate as (year, region), NaN where the table has none. Names may be spelt in any usual way."""
-        column = next((own for key, own in self.columns.items() if name_key(key) == name_key(name)), None)
+        column = next((values for key, values in self.columns.items() if name_key(key) == name_key(name)), None)
         if column is None:
             listed = ", ".join(self.names)
             raise InputError(f"{self.source} has no covariate {name!r}; it has {listed}.{suggestion(name, self.names)}")
         known = {(year, region_key(region)): value for (year, region), value in column.items()}
         keys = [region_key(region) for region in regions]
-        found = [[known.get((year, key), known.get((year, ""), np.nan)) for key in keys] for year in years]
-        return np.array(found, dtype=float).reshape(len(years), len(keys))
+        table = [[known.get((year, key), known.get((year, ""), np.nan)) for key in keys] for year in years]
+        return np.array(table, dtype=float).reshape(len(years), len(keys))
 
     def required(
         self, name: str, years: Sequence[int] | np.ndarray, regions: Sequence[str] = ("",), times: Times | None = None
@@ -93,12 +93,14 @@ def read_covariates(
                 f"appears twice{f' for {name}' if name else ''}, first in row {year.cells[first].row}. Keep one"
                 + ("" if region else ", or head the column that tells them apart 'region'")
             )
-    numbers, found = table.numbers(*columns), dict[str, dict[tuple[int, str], float]]()
+    numbers, by_name = table.numbers(*columns), dict[str, dict[tuple[int, str], float]]()
     for column in columns:
-        if (name := column.name or "covariate") in found:
+        if (name := column.name or "covariate") in by_name:
             raise column.heading.error("heads two columns. Give each a name of its own")
-        found[name] = {key: numbers.fraction(column.cells[i]) for key, i in rows.items() if not column.cells[i].missing}
-    return Covariates(found, table.source, tuple(f"Covariates: {note}" for note in dict.fromkeys(table.notes)))
+        by_name[name] = {
+            key: numbers.fraction(column.cells[i]) for key, i in rows.items() if not column.cells[i].missing
+        }
+    return Covariates(by_name, table.source, tuple(f"Covariates: {note}" for note in dict.fromkeys(table.notes)))
 
 
 def _timed_like(table: Table, like: Counts | None) -> tuple[Table, Column]:
@@ -160,10 +162,12 @@ def read_harvest(source: Source, notes: list[str], regions: Sequence[str] = (), 
     for index, (cell, name) in enumerate(zip(year.cells, owners, strict=True)):
         if (key := (cell.required_year(), name)) in rows:
             raise cell.error(f"appears twice for {name}. Add the two rows together")
-        found = [numbers.count(column.cells[index]) if column else 0.0 for column in taken]
-        if any(column and column.cells[index].text and math.isnan(x) for column, x in zip(taken, found, strict=True)):
+        taken_now = [numbers.count(column.cells[index]) if column else 0.0 for column in taken]
+        if any(
+            column and column.cells[index].text and math.isnan(x) for column, x in zip(taken, taken_now, strict=True)
+        ):
             table.notes.append(f"A number marked as missing in row {cell.row} was read as none taken.")
-        pups, adults, all_ages = (0.0 if math.isnan(value) else value for value in found)
+        pups, adults, all_ages = (0.0 if math.isnan(value) else value for value in taken_now)
         rows[key] = (*key, pups, adults, all_ages)
     table.note_unused(region, *taken)
     notes += [f"Harvest table: {note}" for note in table.notes]

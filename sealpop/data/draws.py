@@ -247,11 +247,13 @@ def _stacked(table: DrawTable) -> DrawTable:
     """NIMBLE's list of chains becomes columns chain1.x, chain2.x in a data frame, and an array's become X1.x."""
     chains: dict[str, dict[str, str]] = {}
     for name in table.frame:
-        if found := CHAIN_PREFIX.fullmatch(name):
-            chains.setdefault(found[1] or found[3], {})[name] = found[2] or found[4]
+        if match := CHAIN_PREFIX.fullmatch(name):
+            chains.setdefault(match[1] or match[3], {})[name] = match[2] or match[4]
     if not chains or sum(map(len, chains.values())) < table.frame.shape[1] - 1:
         return table
-    parts = [table.frame[list(own)].rename(columns=own).assign(chain=chain) for chain, own in chains.items()]
+    parts = [
+        table.frame[list(headings)].rename(columns=headings).assign(chain=chain) for chain, headings in chains.items()
+    ]
     return DrawTable(table.source, pd.concat(parts, ignore_index=True), table.notes)
 
 

@@ -92,7 +92,8 @@ def read_sheets(data: bytes, source: str) -> list[Sheet]:
         with warnings.catch_warnings(action="ignore"):
             stored = _stored(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True), source)
             return [
-                _sheet(own, stored[own.title], stale) for own in openpyxl.load_workbook(io.BytesIO(data)).worksheets
+                _sheet(worksheet, stored[worksheet.title], stale)
+                for worksheet in openpyxl.load_workbook(io.BytesIO(data)).worksheets
             ]
     except InputError:
         raise
@@ -101,16 +102,16 @@ def read_sheets(data: bytes, source: str) -> list[Sheet]:
 
 
 def _stored(book: Any, source: str) -> dict[str, list[list[Any]]]:
-    found, cells = dict[str, list[list[Any]]](), 0
+    by_sheet, cells = dict[str, list[list[Any]]](), 0
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # The size that a file declares is often wrong.
-        found[sheet.title] = []
+        by_sheet[sheet.title] = []
         for row in itertools.islice(sheet.iter_rows(), 2**20):
             if (cells := cells + len(row)) > limits.CELLS:
                 raise InputError(f"{source} is over the limit of {limits.CELLS:,} cells.")
             # A formula whose result is "" is stored as empty text, not as uncalculated.
-            found[sheet.title].append(["" if c.value is None and c.data_type == "str" else c.value for c in row])
-    return found
+            by_sheet[sheet.title].append(["" if c.value is None and c.data_type == "str" else c.value for c in row])
+    return by_sheet
 
 
 def _sheet(sheet: Any, stored: list[list[Any]], stale: bool) -> Sheet:
@@ -127,13 +128,13 @@ def _sheet(sheet: Any, stored: list[list[Any]], stale: bool) -> Sheet:
         if block and _is_label(label := block[0][merged.min_col - 1]) and merged.min_col == merged.max_col:
             for row in block:
                 row[merged.min_col - 1] = label
-    spans = [range(own.min - 1, own.max) for own in sheet.column_dimensions.values() if own.hidden]
+    spans = [range(column.min - 1, column.max) for column in sheet.column_dimensions.values() if column.hidden]
     hidden = {c for c in range(width) if any(c in span for span in spans)}
     return Sheet(
         sheet.title,
         [[value for c, value in enumerate(row) if c not in hidden] for row in rows],
         sheet.sheet_state != "visible",
-        frozenset(number for number, own in sheet.row_dimensions.items() if own.hidden),
+        frozenset(number for number, dimension in sheet.row_dimensions.items() if dimension.hidden),
         tuple(get_column_letter(c + 1) for c in sorted(hidden) if any(row[c] is not None for row in rows if row)),
     )
 
@@ -261,10 +262,10 @@ def _whole_indices(values: list[str]) -> list[str]:
 
 
 def _typed_rows(values: Iterable[Iterable[Any]], source: str) -> Iterator[Row]:
-    for number, own in enumerate(values, 1):
+    for number, raw in enumerate(values, 1):
         row = [
             Cell(spelt(value), source, number, typed=isinstance(value, Formatted) or not isinstance(value, str))
-            for value in own
+            for value in raw
         ]
         if any(cell.text for cell in row):
             yield row

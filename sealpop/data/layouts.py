@@ -86,8 +86,8 @@ def role_of(heading: str) -> tuple[str, str]:
     """What a heading such as "Sable SE" says its column is, and whose."""
     for role, words in ROLES.items():
         for pattern in (rf"(?P<of>.*?)(^|[ _.(\[-]+)({words})[)\]]?", rf"({words})[ _.(-]+(?P<of>.+?)\)?"):
-            if found := re.fullmatch(pattern, heading, re.I):
-                return role, region_of(found["of"])
+            if match := re.fullmatch(pattern, heading, re.I):
+                return role, region_of(match["of"])
     return "count", region_of(heading)
 
 
@@ -280,8 +280,8 @@ def _long(table: Table, year: Column, region: Column) -> list[Series]:
         count = plain[kept[0]]
     else:
         count = table.optional(*COUNT_NAMES, *VAGUE_COUNT_NAMES) or table.required("pups")
-    own = {"", count.key, name_key(region_of(count.name)), "pup", *VAGUE_COUNT_NAMES, *PLAIN_WORDS}
-    errors = [c for c in numeric if role_of(c.name)[0] in ("se", "cv") and name_key(role_of(c.name)[1]) in own]
+    count_names = {"", count.key, name_key(region_of(count.name)), "pup", *VAGUE_COUNT_NAMES, *PLAIN_WORDS}
+    errors = [c for c in numeric if role_of(c.name)[0] in ("se", "cv") and name_key(role_of(c.name)[1]) in count_names]
     error = min(errors, key=lambda column: role_of(column.name)[0] != "se", default=None)
     table.note_unused(region, count, error)
     rows: dict[str, list[int]] = {}
@@ -290,12 +290,12 @@ def _long(table: Table, year: Column, region: Column) -> list[Series]:
     return [
         Series(
             name,
-            [year.cells[i] for i in own],
-            [count.cells[i] for i in own],
-            [error.cells[i] for i in own] if error else None,
+            [year.cells[i] for i in indices],
+            [count.cells[i] for i in indices],
+            [error.cells[i] for i in indices] if error else None,
             error.name if error else "",
         )
-        for name, own in rows.items()
+        for name, indices in rows.items()
     ]
 
 

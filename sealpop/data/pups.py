@@ -239,18 +239,18 @@ def _question_zeros(values: np.ndarray, empty: np.ndarray, cells: dict[int, Cell
 def _named_totals(values: np.ndarray, names: list[str], keep: np.ndarray, source: str, notes: list[str]) -> np.ndarray:
     """A "UK total" holds the other series, but "Orkney total" may be one region among them."""
     named = keep & np.array([bool(NAMED_TOTAL.fullmatch(name)) for name in names])
-    rest, found = values[:, keep & ~named], np.zeros(len(names), dtype=bool)
+    rest, totals = values[:, keep & ~named], np.zeros(len(names), dtype=bool)
     for whole in np.flatnonzero(named) if rest.shape[1] > 1 else ():
         total, least = 1.02 * values[:, whole] + 1, np.sort(rest, axis=1)[:, :2].sum(axis=1)
         if not (total < np.nansum(rest, axis=1)).any():
-            found[whole] = True
+            totals[whole] = True
             notes.append(f"{names[whole]!r} is a total, so it is not a region. Name it with --region to use it.")
         elif not (total < least).any():
             raise InputError(
                 f"{source}: {names[whole]!r} may be a region, or a total of some of the others. "
                 "Name the series to use with --region, once for each."
             )
-    return found
+    return totals
 
 
 def _averages(values: np.ndarray, names: list[str], keep: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -270,19 +270,19 @@ def _averages(values: np.ndarray, names: list[str], keep: np.ndarray, notes: lis
 
 def _sums(values: np.ndarray, names: list[str], notes: list[str]) -> np.ndarray:
     """Which series are, in most years and to within rounding, the sum of two or more others."""
-    found = np.zeros(len(names), dtype=bool)
+    totals = np.zeros(len(names), dtype=bool)
     for whole in reversed(range(len(names))):
-        rest = [r for r in range(len(names)) if r != whole and not found[r]]
+        rest = [r for r in range(len(names)) if r != whole and not totals[r]]
         sizes = range(2, len(rest) + 1) if len(names) <= MAX_SUBSET_SEARCH else [len(rest)]
         for parts in (list(parts) for size in sizes for parts in itertools.combinations(rest, size)):
             gaps = np.abs(values[:, parts].sum(axis=1) - values[:, whole])
             # Small counts add up by chance.
             telling = ~np.isnan(gaps) & (values[:, parts].min(axis=1) > 5 * len(parts))
             if (matches := int((gaps[telling] <= len(parts) / 2).sum())) >= max(3, 0.7 * telling.sum()):
-                found[whole] = True
+                totals[whole] = True
                 notes.append(
                     f"{names[whole]} equals {' + '.join(names[r] for r in parts)} in {matches} of {telling.sum()} "
                     "years, so it is a total and not a region. Name it with --region to use it."
                 )
                 break
-    return found
+    return totals

@@ -33,8 +33,10 @@ def from_file(text: str, what: str, example: str) -> tuple[Any, str]:
         raise InputError(f"Give {what} as FILE.py:NAME, such as {example}, not {text!r}.")
     defined = vars(_run_file(Path(file)))
     if name not in defined:
-        own = [key for key, value in defined.items() if _is_worth_naming(value, defined["__name__"])]
-        raise InputError(f"{file} has no {name!r}; it defines {', '.join(own) or 'nothing'}.{suggestion(name, own)}")
+        offered = [key for key, value in defined.items() if _is_worth_naming(value, defined["__name__"])]
+        raise InputError(
+            f"{file} has no {name!r}; it defines {', '.join(offered) or 'nothing'}.{suggestion(name, offered)}"
+        )
     return defined[name], name
 
 

@@ -172,11 +172,11 @@ class Table:
 
     def named(self, *keys: str) -> list[Column]:
         """The columns with these headings, in the order of `keys`."""
-        found = [column for key in keys for column in self.columns if column.key == key]
-        for one, other in itertools.pairwise(found):
+        matching = [column for key in keys for column in self.columns if column.key == key]
+        for one, other in itertools.pairwise(matching):
             if one.key == other.key:
                 raise other.heading.error("heads two columns. Give each a name of its own")
-        return found
+        return matching
 
     def optional(self, *keys: str) -> Column | None:
         return next(iter(self.named(*keys)), None)
@@ -268,11 +268,13 @@ def best_table(
 
 def _readings(row: Row, below: list[Row], row_names: bool) -> list[Row]:
     """The row as headings: without a # before them, and with a place for row names if the rows have those."""
-    found = [row]
+    readings = [row]
     if is_comment(row):
         first = row[0]._replace(text=row[0].text.lstrip("# "))
-        found = [[first, *row[1:]]] if first.text or len(row) == 1 else [row[1:], [first, *row[1:]]]
-    return [[row[0]._replace(text=""), *own] if has_row_names(own, below, row_names) else own for own in found]
+        readings = [[first, *row[1:]]] if first.text or len(row) == 1 else [row[1:], [first, *row[1:]]]
+    return [
+        [row[0]._replace(text=""), *names] if has_row_names(names, below, row_names) else names for names in readings
+    ]
 
 
 def _best_heading(rows: list[Row], rank: Callable[[Row], int], row_names: bool) -> tuple[tuple, Row]:
@@ -326,8 +328,8 @@ def _columns(heading: Row, rows: list[Row], grid: Grid, notes: list[str]) -> lis
     columns = []
     for index, cell in enumerate(heading):
         cells = [row[index] if index < len(row) else row[0]._replace(text="") for row in rows]
-        if cell.text or any(own.text for own in cells):
-            columns.append(Column(cell, [own._replace(column=cell.text or f"#{index + 1}") for own in cells]))
+        if cell.text or any(entry.text for entry in cells):
+            columns.append(Column(cell, [entry._replace(column=cell.text or f"#{index + 1}") for entry in cells]))
     return columns
 
 

@@ -241,14 +241,14 @@ class Deviance:
 
         free, before = start[hold:], np.inf
         for _ in range(RESTARTS):
-            found = optimize.minimize(with_slope, free, jac=True, bounds=self.bounds[hold:], tol=1e-6)
+            search = optimize.minimize(with_slope, free, jac=True, bounds=self.bounds[hold:], tol=1e-6)
             # Rounding in the slope can fail the last line search at the minimum itself. A fresh start tells.
-            if np.isfinite(found.fun) and (found.success or before - found.fun < SETTLED):
-                least = float(found.fun), np.concatenate([start[:hold], found.x])
+            if np.isfinite(search.fun) and (search.success or before - search.fun < SETTLED):
+                least = float(search.fun), np.concatenate([start[:hold], search.x])
                 self.lowest = min(self.lowest, least, key=lambda one: one[0])
                 return least
-            free, before = found.x, found.fun
-        raise Unconverged(found.message)
+            free, before = search.x, search.fun
+        raise Unconverged(search.message)
 
     def starts(self, days: np.ndarray) -> np.ndarray:
         """The best of a grid of curves, each with the production that matches the total count."""

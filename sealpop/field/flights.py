@@ -58,10 +58,10 @@ def read_flights(source: Source, date_order: str | None = None, **reading: Any) 
     dates = read_dates(date.cells, notes, date_order)
     years = _seasons(dates, year, notes)
 
-    found: dict[tuple[str, str, int], dict[datetime.date, tuple[Cell, list[float]]]] = {}
+    seasons: dict[tuple[str, str, int], dict[datetime.date, tuple[Cell, list[float]]]] = {}
     skipped = []
     for row, cell in enumerate(date.cells):
-        flights = found.setdefault((colonies[row], regions[row], years[row]), {})
+        flights = seasons.setdefault((colonies[row], regions[row], years[row]), {})
         counts = [numbers.count(column.cells[row]) for column in (white, moulted)]
         if np.isnan(counts).all() or (use and use.cells[row].flag() is False):
             skipped.append(cell.row)
@@ -75,13 +75,15 @@ def read_flights(source: Source, date_order: str | None = None, **reading: Any) 
     if skipped:
         rows = ", ".join(map(str, skipped[:20]))
         notes.append(f"{len(skipped)} flights have no counts or have use = 0, and are left out: row {rows}.")
-    if halves := [cell.row for own in found.values() for cell, counts in own.values() if np.isnan(counts).any()]:
+    if halves := [
+        cell.row for by_date in seasons.values() for cell, counts in by_date.values() if np.isnan(counts).any()
+    ]:
         rows = ", ".join(map(str, halves[:20]))
         notes.append(f"One count is missing, and not taken as 0, in row {rows}. The flight's other count is used.")
-    order = {key: index for index, key in enumerate(dict.fromkeys(key[:2] for key in found))}
+    order = {key: index for index, key in enumerate(dict.fromkeys(key[:2] for key in seasons))}
     return [
-        Season(*key, tuple(sorted(own)), np.array([own[day][1] for day in sorted(own)]).reshape(-1, 2))
-        for key, own in sorted(found.items(), key=lambda item: (order[item[0][:2]], item[0][2]))
+        Season(*key, tuple(sorted(by_date)), np.array([by_date[day][1] for day in sorted(by_date)]).reshape(-1, 2))
+        for key, by_date in sorted(seasons.items(), key=lambda item: (order[item[0][:2]], item[0][2]))
     ], list(dict.fromkeys(notes))
 
 

@@ -31,8 +31,8 @@ INDEPENDENT = (
 def regional_totals(production: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """The table in regions.csv, and what was assumed."""
     rows, notes = [], [INDEPENDENT]
-    for region, own in production.groupby("region", sort=False):
-        pups, cv = (own.pivot(index="year", columns="colony", values=name) for name in ("production", "cv"))
+    for region, colonies in production.groupby("region", sort=False):
+        pups, cv = (colonies.pivot(index="year", columns="colony", values=name) for name in ("production", "cv"))
         if len(never := pups.columns[pups.isna().all()]):
             notes.append(f"The totals of {region} leave out {', '.join(never)}, with no estimate in any year.")
         pups = pups.drop(columns=never)
@@ -80,11 +80,11 @@ class Production(Shown):
     def table(self) -> pd.DataFrame:
         """The table in production.csv. `birth_mean` is in days from 1 October."""
         rows = []
-        for season, found in zip(self.seasons, self.estimates, strict=True):
-            known = np.isfinite(found.birth_mean)
-            date = (season.origin + datetime.timedelta(round(found.birth_mean))).isoformat() if known else ""
+        for season, fitted in zip(self.seasons, self.estimates, strict=True):
+            known = np.isfinite(fitted.birth_mean)
+            date = (season.origin + datetime.timedelta(round(fitted.birth_mean))).isoformat() if known else ""
             extras = {"region": season.region, "flights": len(season.dates), "mean_birth_date": date}
-            rows.append({"colony": season.colony, "year": season.year, **asdict(found), **extras})
+            rows.append({"colony": season.colony, "year": season.year, **asdict(fitted), **extras})
         return pd.DataFrame(rows)
 
     @cached_property
@@ -121,11 +121,11 @@ class Production(Shown):
 
     def curves(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Days, and the fitted whitecoat and moulted counts on each, for season `index`."""
-        found, flown = self.estimates[index], self.seasons[index].days
-        days = np.arange(min(flown[0], np.floor(found.birth_mean - 3 * found.birth_sd)) - 3, flown[-1] + 20, 3)
+        fitted, flown = self.estimates[index], self.seasons[index].days
+        days = np.arange(min(flown[0], np.floor(fitted.birth_mean - 3 * fitted.birth_sd)) - 3, flown[-1] + 20, 3)
         flights = Flights(days, self.constants)
-        daily = flights.daily(*np.array([found.birth_mean, found.birth_sd, found.shape])[:, None, None])
-        return days, (found.production * daily @ flights.once).reshape(-1, 2)
+        daily = flights.daily(*np.array([fitted.birth_mean, fitted.birth_sd, fitted.shape])[:, None, None])
+        return days, (fitted.production * daily @ flights.once).reshape(-1, 2)
 
     @cached_property
     def _totals(self) -> tuple[pd.DataFrame, list[str]]:
@@ -134,13 +134,13 @@ class Production(Shown):
 
 def estimate_all(seasons: list[Season], constants: Constants, runner: Runner) -> list[SeasonEstimate]:
     flown = [(season.days, season.counts) for season in seasons]
-    starts, found = range(0, len(flown), SEASONS_A_TASK), dict[int, list[SeasonEstimate]]()
+    starts, by_start = range(0, len(flown), SEASONS_A_TASK), dict[int, list[SeasonEstimate]]()
     with progress_bar(f"Fitting {len(flown):,} birth curves", len(starts), runner.progress) as advance:
         pool = runner.pool if len(starts) > 3 else Pool()  # Workers take longer to start than a few seasons to fit.
         for start, estimates in pool.map(partial(_estimate_some, flown, constants), starts):
-            found[start] = estimates
-            advance(len(found))
-    return [one for start in starts for one in found[start]]
+            by_start[start] = estimates
+            advance(len(by_start))
+    return [one for start in starts for one in by_start[start]]
 
 
 def _estimate_some(

@@ -42,20 +42,20 @@ def maximise(design: np.ndarray, counts: np.ndarray, theta: float, penalty: np.n
         # Taken as a difference term by term, as the likelihood of large counts has few digits to spare.
         change = design @ step
         rise = counts @ change - (counts + theta) @ np.log1p(mean / (theta + mean) * np.expm1(change))
-        return rise - step @ ridge @ (found + step / 2)
+        return rise - step @ ridge @ (coefficients + step / 2)
 
-    found = np.linalg.solve(design.T @ design + ridge, design.T @ np.log(counts + 0.5))
+    coefficients = np.linalg.solve(design.T @ design + ridge, design.T @ np.log(counts + 0.5))
     for _ in range(MOST_STEPS):
-        mean = np.exp(design @ found)
-        slope = design.T @ ((counts - mean) / (1 + mean / theta)) - ridge @ found
+        mean = np.exp(design @ coefficients)
+        slope = design.T @ ((counts - mean) / (1 + mean / theta)) - ridge @ coefficients
         curvature = (design.T * (mean * (1 + counts / theta) / (1 + mean / theta) ** 2)) @ design + ridge
         step = np.linalg.solve(curvature, slope)
         if abs(slope @ step) < SETTLED:
-            return found + step
+            return coefficients + step
         step /= max(1, np.abs(design @ step).max() / 10)
         while not gain(step) > 0 and np.abs(step).max() > 1e-14:
             step /= 2
-        found = found + step
+        coefficients = coefficients + step
     raise Unconverged
 
 
@@ -64,10 +64,10 @@ def least(cost: Callable[[float], float], low: float, high: float, tolerance: fl
     grid = np.linspace(low, high, 7)
     costs = np.nan_to_num([cost(x) for x in grid], nan=np.inf)
     near = grid[max(costs.argmin() - 1, 0) : costs.argmin() + 2]
-    found = optimize.minimize_scalar(cost, bounds=(near[0], near[-1]), options={"xatol": tolerance})
-    if not (found.success and np.isfinite(found.fun)):
+    search = optimize.minimize_scalar(cost, bounds=(near[0], near[-1]), options={"xatol": tolerance})
+    if not (search.success and np.isfinite(search.fun)):
         raise Unconverged
-    return float(found.x if found.fun <= costs.min() else grid[costs.argmin()])
+    return float(search.x if search.fun <= costs.min() else grid[costs.argmin()])
 
 
 def best_theta(log_likelihood: Callable[[float], float]) -> float:
@@ -178,7 +178,7 @@ def _aicc(log_likelihood: float, edf: float, size: int) -> float:
 def _negative_binomial(basis: Basis, steps: Steps, years: np.ndarray, counts: np.ndarray) -> Regression:
     """θ maximises the profile likelihood."""
     design = design_of(basis, steps, years)
-    theta = best_theta(lambda own: log_likelihood(counts, np.exp(design @ maximise(design, counts, own)), own))
+    theta = best_theta(lambda size: log_likelihood(counts, np.exp(design @ maximise(design, counts, size)), size))
     coefficients = maximise(design, counts, theta)
     mean, edf = np.exp(design @ coefficients), len(coefficients)
     aicc = _aicc(log_likelihood(counts, mean, theta), edf, len(years))
@@ -209,12 +209,14 @@ def _smooth(steps: Steps, years: np.ndarray, counts: np.ndarray, theta: float) -
     def fitted(log_penalty: float) -> tuple[float, np.ndarray, float]:
         penalty = np.exp(log_penalty)
         first = np.exp(design @ maximise(design, counts, theta, penalty * is_curve))
-        own = best_theta(partial(log_likelihood, counts, first))
-        coefficients = maximise(design, counts, own, penalty * is_curve)
+        dispersion = best_theta(partial(log_likelihood, counts, first))
+        coefficients = maximise(design, counts, dispersion, penalty * is_curve)
         mean = np.exp(design @ coefficients)
-        spread = np.linalg.slogdet(np.eye(KNOTS - 2) + information(curves, mean, own) / penalty)[1]
-        cost = (penalty * np.square(coefficients[is_curve]).sum() + spread) / 2 - log_likelihood(counts, mean, own)
-        return cost, coefficients, own
+        spread = np.linalg.slogdet(np.eye(KNOTS - 2) + information(curves, mean, dispersion) / penalty)[1]
+        cost = (penalty * np.square(coefficients[is_curve]).sum() + spread) / 2 - log_likelihood(
+            counts, mean, dispersion
+        )
+        return cost, coefficients, dispersion
 
     log_penalty = least(lambda x: fitted(x)[0], centre - 16, centre + 4, 0.05)
     _, coefficients, theta = fitted(log_penalty)
@@ -255,14 +257,14 @@ def find_steps(
 
     Half of that chance is spent on the years after `recent`, where a step does most harm to a rate.
     """
-    late, found = years > recent, list[Step]()
+    late, steps = years > recent, list[Step]()
     thresholds = false_alarms / 2 / np.where(late, late[: 1 - FEWEST].sum(), (~late)[FEWEST:].sum()).clip(1)
     while True:
-        method = np.searchsorted(sorted([*known, *(step.year for step in found)]), years, "right")
+        method = np.searchsorted(sorted([*known, *(step.year for step in steps)]), years, "right")
         tried = [(p / thresholds[at], step) for at, p, step in _candidates(years, counts, method)]
         if not tried or min(tried)[0] > 1:
-            return sorted(found)
-        found.append(min(tried)[1])
+            return sorted(steps)
+        steps.append(min(tried)[1])
 
 
 def _candidates(years: np.ndarray, counts: np.ndarray, method: np.ndarray) -> Iterator[tuple[int, float, Step]]:

@@ -72,18 +72,18 @@ def state_space(
     covariates = None if covariates is None else beside_data(covariates, data, table)
     table = table.from_first_count() if starts_from_data else table
     if isinstance(observe, Mapping):
-        own, *others = as_measurements(table, list(observe), errors, starts_from_data)
+        main, *others = as_measurements(table, list(observe), errors, starts_from_data)
         observe = dict(zip(table.regions, observe.values(), strict=True))
     elif isinstance(errors, Mapping):
         raise InputError("errors names columns, so observe must too: give it a function for each.")
     else:
-        own, others = Measurement("", table, errors), []
-    counts = own.counts
+        main, others = Measurement("", table, errors), []
+    counts = main.counts
     model = StateSpace(
         name=name,
         counts=counts,
         priors=Priors.of(priors, counts.regions, condition),
-        observation=own.observation,
+        observation=main.observation,
         other_streams=tuple(others),
         covariates=covariates,
         first=first,

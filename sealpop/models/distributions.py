@@ -21,11 +21,11 @@ VAGUE_SHAPE = 0.1
 
 
 def _check(distribution: Any, *positive: str) -> None:
-    for own in fields(distribution):
-        value, least = getattr(distribution, own.name), 0 if own.name in positive else -np.inf
+    for part in fields(distribution):
+        value, least = getattr(distribution, part.name), 0 if part.name in positive else -np.inf
         if not (isinstance(value, Real) and least < float(value) < np.inf):
-            kind = "positive" if own.name in positive else "finite"
-            raise InputError(f"{type(distribution).__name__}'s {own.name} must be a {kind} number, not {value!r}.")
+            kind = "positive" if part.name in positive else "finite"
+            raise InputError(f"{type(distribution).__name__}'s {part.name} must be a {kind} number, not {value!r}.")
 
 
 @dataclass(frozen=True)

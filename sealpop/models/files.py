@@ -101,12 +101,12 @@ def _refuse(where: str, value: Any, rule: str) -> InputError:
 def number(low: float = -LARGEST, high: float = LARGEST, whole: bool = False, rule: str = "") -> Check:
     def check(value: Any, where: str) -> float:
         try:
-            found = math.nan if isinstance(value, bool) else float(value)
+            parsed = math.nan if isinstance(value, bool) else float(value)
         except (TypeError, ValueError, OverflowError):
-            found = math.nan
-        if not low <= found <= high or (whole and not found.is_integer()):
+            parsed = math.nan
+        if not low <= parsed <= high or (whole and not parsed.is_integer()):
             raise _refuse(where, value, rule or f"a {'whole ' if whole else ''}number from {low:g} to {high:g}")
-        return int(found) if whole else found
+        return int(parsed) if whole else parsed
 
     return check
 
@@ -122,9 +122,9 @@ def of_type(kind: type, rule: str) -> Check:
 
 def choice(*choices: str) -> Check:
     def check(value: Any, where: str) -> str:
-        for own in choices:
-            if str(value).casefold().replace("-", "_").replace(" ", "_") == own.replace("-", "_"):
-                return own
+        for option in choices:
+            if str(value).casefold().replace("-", "_").replace(" ", "_") == option.replace("-", "_"):
+                return option
         raise InputError(
             f"{where}: {value!r} is not one of {', '.join(choices)}.{suggestion(str(value), choices)}", key=where
         )
@@ -150,17 +150,17 @@ def pair(first: Check, second: Check) -> Check:
 
 def section(fields: dict[str, Check], required: tuple[str, ...] = ()) -> Check:
     def check(value: Any, where: str) -> dict[str, Any]:
-        found = {}
+        tidied = {}
         for key, item in _TABLE(value, where).items():
             place = f"{where}.{key}".lstrip(".")
             if key not in fields:
                 hint = suggestion(key, fields) or f" The keys here are {', '.join(fields)}."
                 raise UnknownKey(f"{place}: there is no such key.{hint}", key=place)
-            found[key] = fields[key](item, place)
+            tidied[key] = fields[key](item, place)
         for key in required:
-            if key not in found:
+            if key not in tidied:
                 raise InputError(f"{where}: the key {key!r} is missing.", key=where)
-        return found
+        return tidied
 
     return check
 
@@ -189,15 +189,15 @@ def prior(kinds: dict[str, dict[str, Check]], fixed: Check | None, largest: floa
         if len(named) != 1:
             hint = "".join(suggestion(key, kinds) for key in value if key not in kinds)
             raise InputError(f"{where}: it needs one distribution, out of {', '.join(kinds)}.{hint}", key=where)
-        found = section({named[0]: FAMILIES[named[0]], **kinds[named[0]]})(value, where)
-        if ends and "normal" in found:
-            (mean, _), (lower, upper) = found["normal"], found.setdefault("range", [0.0, largest])
+        tidied = section({named[0]: FAMILIES[named[0]], **kinds[named[0]]})(value, where)
+        if ends and "normal" in tidied:
+            (mean, _), (lower, upper) = tidied["normal"], tidied.setdefault("range", [0.0, largest])
             if not lower <= mean <= upper:
                 raise _refuse(f"{where}.normal", mean, f"a mean from {lower:g} to {upper:g}")
-        for key in found.keys() & {"range", "uniform"}:
-            if found[key][0] >= found[key][1]:
-                raise _refuse(f"{where}.{key}", found[key], "the lower end and then the upper")
-        return found
+        for key in tidied.keys() & {"range", "uniform"}:
+            if tidied[key][0] >= tidied[key][1]:
+                raise _refuse(f"{where}.{key}", tidied[key], "the lower end and then the upper")
+        return tidied
 
     return check
 

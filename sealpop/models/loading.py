@@ -48,11 +48,11 @@ def load_model(name: str | Path = "british", **options: Unpack[ModelOptions]) ->
 def _built_in_file(text: str, options: Mapping[str, Any]) -> Model:
     for key in options:
         raise InputError(f"--{key.replace('_', '-')} cannot change {text}, which is already built. Change that file.")
-    found, name = from_file(text, "a model in Python", "mine.py:model")
-    if isinstance(found, FunctionType):
+    defined, name = from_file(text, "a model in Python", "mine.py:model")
+    if isinstance(defined, FunctionType):
         with users_code(f"{text} cannot be called"):
-            found = found()
-    model = converted(text, found, Model)
+            defined = defined()
+    model = converted(text, defined, Model)
     return probed(replace(model, name=name) if model.name == UNNAMED else model)
 
 
@@ -63,7 +63,7 @@ def description_of(model: Model) -> dict[str, Any] | None:
     rebuilt = rebuild(description, model.counts)
     if type(rebuilt) is not type(model) or rebuilt.describe() != model.describe():
         return None
-    code = [own.name for own in fields(model) if own.metadata.get("code")]
+    code = [part.name for part in fields(model) if part.metadata.get("code")]
     return description if all(getattr(rebuilt, name) == getattr(model, name) for name in code) else None
 
 
@@ -83,8 +83,8 @@ def fingerprint(model: Model) -> dict[str, Any]:
     shape = (len(model.counts.regions), PARTICLES)
     arguments = [np.broadcast_to(x, shape) for draw in done.draws for pair in draw.arguments for x in pair]
     parts = {"steps": [*done.states, *arguments], "likelihood": done.likelihoods, "outputs": done.reported}
-    found = {name: _projected(arrays) for name, arrays in parts.items()}
-    return {"own_code": description_of(model) is None, "computes": found}
+    computes = {name: _projected(arrays) for name, arrays in parts.items()}
+    return {"own_code": description_of(model) is None, "computes": computes}
 
 
 def _projected(arrays: list[np.ndarray]) -> list[float]:

@@ -106,19 +106,19 @@ LARGEST_SIZE = 1e9
 
 class _WithSettings(Observation):
     def __post_init__(self) -> None:
-        for own in fields(self):  # type: ignore[arg-type]
-            value, where = getattr(self, own.name), f"{type(self).__name__}'s {own.name}"
+        for part in fields(self):  # type: ignore[arg-type]
+            value, where = getattr(self, part.name), f"{type(self).__name__}'s {part.name}"
             if isinstance(value, Real):
                 no_error = value == 0 and isinstance(self, NormalErrors)
                 if (
-                    own.name != "centre"
+                    part.name != "centre"
                     and not no_error
-                    and not 0 < float(value) <= (1 if own.name == "chance" else HUGE)
+                    and not 0 < float(value) <= (1 if part.name == "chance" else HUGE)
                 ):
                     raise InputError(
-                        f"{where} must be above 0{' and at most 1' if own.name == 'chance' else ''}: {value}."
+                        f"{where} must be above 0{' and at most 1' if part.name == 'chance' else ''}: {value}."
                     )
-            elif not (isinstance(value, str) or callable(value) or value is own.default):
+            elif not (isinstance(value, str) or callable(value) or value is part.default):
                 raise InputError(f"{where} must be a number, a parameter's name or a function, not {value!r}.")
 
 

@@ -107,8 +107,8 @@ class _Step:
 
     def own(self, state: State) -> np.ndarray:
         """In a `state_space`, the signals come first, and only repeat the state."""
-        own = state[len(self.model.streams) :] if isinstance(self.model, StateSpace) else state
-        return self.flat(own[: self.parts])
+        users = state[len(self.model.streams) :] if isinstance(self.model, StateSpace) else state
+        return self.flat(users[: self.parts])
 
     def __call__(self, values: np.ndarray | None = None) -> tuple[np.ndarray, _Given]:
         draw = _Given(None if values is None else list(values.reshape(-1, *np.shape(self.before[0]))))

@@ -186,13 +186,13 @@ class FlatGraph:
 
     def __call__(self, given: Callable[[Any], Array], xp: Any = NUMPY, draw: Any = None) -> list[Array]:
         values: list[Array] = []
-        for op, own in self.steps:
+        for op, operands in self.steps:
             if op in ("constant", "given"):
-                values.append(np.float64(own) if op == "constant" else given(own))
+                values.append(np.float64(operands) if op == "constant" else given(operands))
             elif op == ROUND:
-                values.append((draw.whole if draw else np.rint)(values[own[0]]))
+                values.append((draw.whole if draw else np.rint)(values[operands[0]]))
             else:
-                arguments = (values[place] for place in own)
+                arguments = (values[place] for place in operands)
                 values.append(DRAWS[op](draw, *arguments) if op in DRAWS else OPERATIONS[op](xp, *arguments))
         return [values[place] for place in self.outputs]
 
@@ -265,13 +265,13 @@ class Translated(StateSpace):
         """PyMC's variables with their dims, as far as these draws show them. Draws are on the last axis."""
         known: dict[Any, Array] = dict(params)
         known |= {(name, t): row[0] for name, rows in population.items() for t, row in enumerate(rows)}
-        size, found = max(np.size(x) for x in known.values()), {}
+        size, by_name = max(np.size(x) for x in known.values()), {}
         for name, (dims, shape, program) in self.origin.variables.items():
             if all(key in known for key in program.keys):
                 with np.errstate(all="ignore"):
                     entries = [np.broadcast_to(x, size) for x in program(known.__getitem__)]
-                found[name] = dims, np.reshape(entries, (*shape, size))
-        return found
+                by_name[name] = dims, np.reshape(entries, (*shape, size))
+        return by_name
 
     def from_variables(self, draws: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The reverse: `theta` and the paths, from draws of PyMC's free variables."""

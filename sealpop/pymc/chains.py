@@ -149,13 +149,13 @@ def sample_chains(
 
 def chain_arrays(trace: Any, kept: int, pace: Pace) -> Arrays:
     """Each variable and the `STATISTICS`, thinned to `kept` draws, with the chains end to end on the last axis."""
-    found = {name: variable.values for name, variable in trace["posterior"].data_vars.items()}
-    if any(values.shape[1] < pace.thin * kept or np.isnan(values).any() for values in found.values()):
+    arrays = {name: variable.values for name, variable in trace["posterior"].data_vars.items()}
+    if any(values.shape[1] < pace.thin * kept or np.isnan(values).any() for values in arrays.values()):
         raise KeyboardInterrupt  # nutpie swallows Ctrl-C and returns what it has.
-    found = {name: values[:, :: pace.thin] for name, values in found.items()}
-    found |= {name: trace["sample_stats"][name].values[:, :: pace.thin] for name in STATISTICS}
-    found["diverging"] = trace["sample_stats"]["diverging"].values.reshape(CHAINS, kept, pace.thin).any(axis=-1)
-    return {name: np.moveaxis(x.reshape(CHAINS * kept, *x.shape[2:]), 0, -1) for name, x in found.items()}
+    arrays = {name: values[:, :: pace.thin] for name, values in arrays.items()}
+    arrays |= {name: trace["sample_stats"][name].values[:, :: pace.thin] for name in STATISTICS}
+    arrays["diverging"] = trace["sample_stats"]["diverging"].values.reshape(CHAINS, kept, pace.thin).any(axis=-1)
+    return {name: np.moveaxis(x.reshape(CHAINS * kept, *x.shape[2:]), 0, -1) for name, x in arrays.items()}
 
 
 def sample_until(
@@ -170,31 +170,35 @@ def sample_until(
 
     def judge(rounds: list[Arrays]) -> tuple[tuple[list[Arrays], Posterior, dict[str, Any]], int]:
         posterior = gather(rounds)
-        found = _diagnose(posterior.all_draws, rounds) | {"target_accept": pace.target, "thin": pace.thin}
-        reached = found["min_bulk_ess"] >= ess and found["max_rhat"] < MAX_RHAT
-        futile = not found["max_rhat"] < HOPELESS_RHAT or len(rounds) >= MAX_ROUNDS + ess // 250
-        stop = reached or futile or ess <= ROUGH_ESS or _stuck(rounds, found) or _slower(pace, found) != pace
-        return (rounds, posterior, found), 0 if stop else len(rounds) + 1
+        diagnostics = _diagnose(posterior.all_draws, rounds) | {"target_accept": pace.target, "thin": pace.thin}
+        reached = diagnostics["min_bulk_ess"] >= ess and diagnostics["max_rhat"] < MAX_RHAT
+        futile = not diagnostics["max_rhat"] < HOPELESS_RHAT or len(rounds) >= MAX_ROUNDS + ess // 250
+        stop = (
+            reached or futile or ess <= ROUGH_ESS or _stuck(rounds, diagnostics) or _slower(pace, diagnostics) != pace
+        )
+        return (rounds, posterior, diagnostics), 0 if stop else len(rounds) + 1
 
-    rounds, posterior, found = runner.until(f"{name}-{pace}", partial(task, pace), 1, judge, here=True)
-    if ess <= ROUGH_ESS or _stuck(rounds, found) or _slower(pace, found) == pace:
-        return rounds, posterior, found
-    return sample_until(ess, name, task, gather, runner, _slower(pace, found))
-
-
-def _stuck(rounds: list[Arrays], found: dict[str, Any]) -> bool:
-    return bool(found["divergences"] and np.mean(rounds[-1].get("maxdepth_reached", 0)) > MOST_CUT_SHORT)
+    rounds, posterior, diagnostics = runner.until(f"{name}-{pace}", partial(task, pace), 1, judge, here=True)
+    if ess <= ROUGH_ESS or _stuck(rounds, diagnostics) or _slower(pace, diagnostics) == pace:
+        return rounds, posterior, diagnostics
+    return sample_until(ess, name, task, gather, runner, _slower(pace, diagnostics))
 
 
-def _slower(pace: Pace, found: dict[str, Any]) -> Pace:
+def _stuck(rounds: list[Arrays], diagnostics: dict[str, Any]) -> bool:
+    return bool(diagnostics["divergences"] and np.mean(rounds[-1].get("maxdepth_reached", 0)) > MOST_CUT_SHORT)
+
+
+def _slower(pace: Pace, diagnostics: dict[str, Any]) -> Pace:
     """The pace to start again with, if more chains like these would not help."""
-    if found["divergences"] and pace.target < TARGET_ACCEPT[-1]:
+    if diagnostics["divergences"] and pace.target < TARGET_ACCEPT[-1]:
         target = min(higher for higher in TARGET_ACCEPT if higher > pace.target)
-        many = found["divergences"] > MANY_DIVERGENCES * found["chains"]
+        many = diagnostics["divergences"] > MANY_DIVERGENCES * diagnostics["chains"]
         return dataclasses.replace(pace, target=max(target, TARGET_ACCEPT[-2]) if many else target)
-    too_short = found["chains"] > CHAINS and found["min_bulk_ess"] < CHAIN_ESS * found["chains"]
+    too_short = diagnostics["chains"] > CHAINS and diagnostics["min_bulk_ess"] < CHAIN_ESS * diagnostics["chains"]
     return (
-        dataclasses.replace(pace, thin=LONGER) if too_short and MAX_RHAT <= found["max_rhat"] < HOPELESS_RHAT else pace
+        dataclasses.replace(pace, thin=LONGER)
+        if too_short and MAX_RHAT <= diagnostics["max_rhat"] < HOPELESS_RHAT
+        else pace
     )
 
 
@@ -211,15 +215,15 @@ def _diagnose(posterior: Posterior, rounds: list[Arrays]) -> dict[str, Any]:
     }
 
 
-def chain_problems(found: dict[str, Any], ess: int, advice: str) -> tuple[str, ...]:
+def chain_problems(diagnostics: dict[str, Any], ess: int, advice: str) -> tuple[str, ...]:
     steps = "even with small steps" if ess > ROUGH_ESS else f"(an --ess over {ROUGH_ESS} would try smaller steps)"
     checks = {
-        f"{found['divergences']} NUTS transitions diverged {steps}, so part of the posterior may be "
-        f"missed. {advice}.": found["divergences"],
-        f"The chains disagree: R-hat is {found['max_rhat']:.3f}, and should be under {MAX_RHAT}. "
-        f"{advice}, or raise --ess for more chains.": not found["max_rhat"] < MAX_RHAT,
-        f"The least bulk ESS is {found['min_bulk_ess']:.0f}, short of {ess}. {advice}, or lower --ess.": (
-            not found["min_bulk_ess"] >= ess
+        f"{diagnostics['divergences']} NUTS transitions diverged {steps}, so part of the posterior may be "
+        f"missed. {advice}.": diagnostics["divergences"],
+        f"The chains disagree: R-hat is {diagnostics['max_rhat']:.3f}, and should be under {MAX_RHAT}. "
+        f"{advice}, or raise --ess for more chains.": not diagnostics["max_rhat"] < MAX_RHAT,
+        f"The least bulk ESS is {diagnostics['min_bulk_ess']:.0f}, short of {ess}. {advice}, or lower --ess.": (
+            not diagnostics["min_bulk_ess"] >= ess
         ),
     }
     return tuple(itertools.compress(checks, checks.values()))

@@ -146,20 +146,20 @@ def fit_rounds(
 ) -> Fit:
     """Each `task` adds four chains, as `round_arrays`, until every parameter has a bulk ESS of `ess`."""
     gather = partial(_posterior, model, draws)
-    rounds, posterior, found = sample_until(ess, f"{engine}-{draws}", task, gather, runner, pace)
+    rounds, posterior, diagnostics = sample_until(ess, f"{engine}-{draws}", task, gather, runner, pace)
     fit = Fit(
         engine=engine,
         model=model,
         posterior=posterior,
         settings={"sampler": "nutpie", "ess": ess, "tune": tune, "draws": draws},
-        diagnostics=found,
-        problems=chain_problems(found, ess, ADVICE),
-        errors_hold=found["max_rhat"] < 1.05,
+        diagnostics=diagnostics,
+        problems=chain_problems(diagnostics, ess, ADVICE),
+        errors_hold=diagnostics["max_rhat"] < 1.05,
     )
     if "exact_log_weight" not in posterior.extras:
         return fit
-    found["relaxation"] = relaxation_error(posterior, _reweighted(model, fit, rounds), fit.overall)
-    return dataclasses.replace(fit, problems=fit.problems + relaxation_problems(found["relaxation"], model))
+    diagnostics["relaxation"] = relaxation_error(posterior, _reweighted(model, fit, rounds), fit.overall)
+    return dataclasses.replace(fit, problems=fit.problems + relaxation_problems(diagnostics["relaxation"], model))
 
 
 def _sample_round(

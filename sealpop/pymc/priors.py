@@ -64,7 +64,7 @@ def variable(symbol: str, distributions: list[Distribution], regional: bool, **p
     lower, upper = (None if np.isinf(x).all() else x for x in each(_support).T)
     # Its first inputs are the distribution's own numbers, for a reader. Its functions have them already.
     first = distributions[0]
-    names = [own.name for own in fields(first)] if isinstance(first, Beta | Gamma) else []
+    names = [part.name for part in fields(first)] if isinstance(first, Beta | Gamma) else []
     names = names if all(type(one) is type(first) for one in distributions) else []
     shown = [each(attrgetter(name)) for name in names] or [middle]
     inputs = [*map(pt.as_tensor, shown), *parts.pop("inputs", ())]
@@ -115,16 +115,16 @@ def _stock(prior: Distribution) -> tuple[Any, tuple[float, ...]]:
 
 def _add_standard_form(parameter: Parameter, value: Array) -> None:
     """A beta's place in its range, and a shifted gamma's excess."""
-    own: list[Any] = parameter.distributions
+    distributions: list[Any] = parameter.distributions
     dims = "region" if parameter.regional else None
 
     def field(name: str) -> np.ndarray:
-        return np.reshape([getattr(d, name) for d in own], value.type.shape)
+        return np.reshape([getattr(d, name) for d in distributions], value.type.shape)
 
-    if all(isinstance(d, Beta) for d in own):
+    if all(isinstance(d, Beta) for d in distributions):
         unit = (value - field("lower")) / (field("upper") - field("lower"))
         pm.Deterministic(f"{parameter.symbol}_unit", unit, dims=dims)
-    elif all(isinstance(d, Gamma) for d in own) and field("shift").any():
+    elif all(isinstance(d, Gamma) for d in distributions) and field("shift").any():
         pm.Deterministic(f"{parameter.symbol}_excess", value - field("shift"), dims=dims)
 
 
@@ -146,29 +146,32 @@ def _truncated(priors: Priors, order: list[Parameter]) -> list[Parameter]:
     return [parameter for parameter in order if parameter.name in read]
 
 
-def _within_truncation(priors: Priors, earlier: list[Parameter], own: Parameter, last: bool) -> dict[str, Any]:
+def _within_truncation(priors: Priors, earlier: list[Parameter], current: Parameter, last: bool) -> dict[str, Any]:
     """Each is drawn given the earlier ones, and the last has the truncation in its density."""
 
     def logp(value: Array, *given: Array) -> Array:
-        values = {one.name: x for one, x in zip(earlier, given, strict=False)} | {own.name: value}
+        values = {one.name: x for one, x in zip(earlier, given, strict=False)} | {current.name: value}
         allowed = priors.condition(_as_params(priors, values))  # type: ignore[misc]
         return pt.switch(pt.all(allowed), -np.log(priors.mass), -np.inf)
 
     draws = priors.sample(np.random.default_rng(0), 1000)
-    central = draws[:, np.square(draws.argsort().argsort() - 500).sum(axis=0).argmin()][priors.rows[own.name]]
-    parts = {"random": partial(_draw_given, priors, earlier, own), "support_point": lambda *_: pt.as_tensor(central)}
+    central = draws[:, np.square(draws.argsort().argsort() - 500).sum(axis=0).argmin()][priors.rows[current.name]]
+    parts = {
+        "random": partial(_draw_given, priors, earlier, current),
+        "support_point": lambda *_: pt.as_tensor(central),
+    }
     return parts | ({"logp": logp} if last else {})
 
 
-def _draw_given(priors: Priors, earlier: list[Parameter], own: Parameter, rng: Any, *given: Any) -> np.ndarray:
+def _draw_given(priors: Priors, earlier: list[Parameter], current: Parameter, rng: Any, *given: Any) -> np.ndarray:
     for attempt in range(1, TRIES):
         theta = np.stack([d.sample(rng, CANDIDATES * attempt) for d in priors.distributions])
         for parameter, value in zip(earlier, given, strict=False):
             theta[priors.rows[parameter.name]] = np.asarray(value)[..., None]
         if (allowed := priors.allows(theta)).any():
-            return np.array(theta[priors.rows[own.name], allowed.argmax()])
+            return np.array(theta[priors.rows[current.name], allowed.argmax()])
     values = ", ".join(f"{one.symbol} = {value}" for one, value in zip(earlier, given, strict=False))
-    raise InputError(f"With {values}, almost no value of {own.symbol} is within the prior's truncation.")
+    raise InputError(f"With {values}, almost no value of {current.symbol} is within the prior's truncation.")
 
 
 def _on_ridge(parts: dict[str, Any], prior: Any, lower: Array, typical: Array) -> dict[str, Any]:

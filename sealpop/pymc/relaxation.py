@@ -99,10 +99,10 @@ def _quantities(model: Model, theta: Array, first_counts: Array, pure: bool) -> 
         first = standard("first_noise", first_draws, regions)
     noise = standard("noise", years - 1, yearly_draws, regions)
     through_time = partial(path, model, names) if pure else TapeFunction(path_tape(model, names))
-    found = through_time(theta, first, noise, first_counts)
+    tracked = through_time(theta, first, noise, first_counts)
     if any(corrected[1:]):
-        pm.Potential("later_years_density", found[1:, -1].sum())
-    return {name: pm.Deterministic(name, found[:, k], dims=("year", "region")) for k, name in enumerate(names)}
+        pm.Potential("later_years_density", tracked[1:, -1].sum())
+    return {name: pm.Deterministic(name, tracked[:, k], dims=("year", "region")) for k, name in enumerate(names)}
 
 
 def _first_noise(model: Model, density: Callable[..., Array], theta: Array, first_counts: Array) -> Array:
@@ -181,7 +181,8 @@ def _stock_errors(
             return pm.Normal, {"mu": errors.mean(*given[:2], pt), "sigma": errors.sd(*given, pt)}
         if model.power == 1 and type(errors) in STOCK_ERRORS:
             true, params, _ = given
-            settings = {own.name: setting_value(getattr(errors, own.name), true, params, pt) for own in fields(errors)}  # type: ignore[arg-type]
+            names = [part.name for part in fields(errors)]  # type: ignore[arg-type]
+            settings = {name: setting_value(getattr(errors, name), true, params, pt) for name in names}
             return STOCK_ERRORS[type(errors)](errors.mean(true, params, pt), **settings)
     return None
 
@@ -397,8 +398,8 @@ class TapeFunction:
 
     def __call__(self, *arrays: Array) -> Array:
         split = len(self.tape.inputs)
-        found: Any = self.op(joined(arrays[:split]), joined(arrays[split:]))
-        return found.reshape(self.tape.shapes[self.tape.outputs[0]])
+        output: Any = self.op(joined(arrays[:split]), joined(arrays[split:]))
+        return output.reshape(self.tape.shapes[self.tape.outputs[0]])
 
 
 def joined(arrays: Sequence[Array]) -> Array:

@@ -181,9 +181,9 @@ class Frame:
             scores[row] = np.interp(plain[row], _bend(GRID, bend)[0], GRID)
         centred, points, weights = scores - scores.mean(axis=1, keepdims=True), scores.copy(), list[float]()
         for row, others in self.predictors.items():
-            found = np.linalg.lstsq(centred[others].T, centred[row])[0]
-            points[row] -= found @ scores[others]
-            weights.extend(found)
+            fitted = np.linalg.lstsq(centred[others].T, centred[row])[0]
+            points[row] -= fitted @ scores[others]
+            weights.extend(fitted)
         return np.append(bends, weights), points
 
     def _split(self, settings: Array) -> tuple[Array, Array]:
@@ -260,7 +260,7 @@ class Target:
         """With its frame learned from pilot chains, which are part of the warm-up. Later chains start among theirs.
 
         A model whose draws are all normal is also tried centred, and the pilot with the more effective draws for each
-        gradient decides. On a long series, where a poor pilot is dear, a good first one is enough.
+        gradient decides. On a long series, where a poor pilot is costly, a good first one is enough.
         """
         tried = [self] if self.relaxes else [self, Target(self.model, Centred)]
         tried = [one for one in tried if any(one._can_start(attempt) for attempt in range(START_ATTEMPTS))]

@@ -149,17 +149,18 @@ class _Translation:
         if max(spans, default=0):
             self.times[rv.name] = labels.pop(axis := int(np.argmax(spans)))
             places = np.moveaxis(places, axis, -1)
-        for index, own in zip(
+        for index, entry in zip(
             product(*labels), places.reshape(int(np.prod([len(x) for x in labels])), -1), strict=True
         ):
             name = ".".join(map(str, (rv.name, *index))).replace("/", " ")
-            self.quantities[name] = list(nodes.flat[own])
-            self.sources |= {(name, t): (rv.name, int(place)) for t, place in enumerate(own)}
+            self.quantities[name] = list(nodes.flat[entry])
+            self.sources |= {(name, t): (rv.name, int(place)) for t, place in enumerate(entry)}
         return nodes
 
     def _parameter(self, rv: Any, shape: tuple[int, ...], place: int, prior: Any, *earlier: int) -> Node:
         index = ", ".join(
-            str(own[k]) for own, k in zip(self._labels(rv, shape), np.unravel_index(place, shape), strict=True)
+            str(axis_labels[k])
+            for axis_labels, k in zip(self._labels(rv, shape), np.unravel_index(place, shape), strict=True)
         )
         label = (f"{rv.name}[{index}]" if shape else rv.name).replace("/", " ") + (" of the rest" if earlier else "")
         self.priors[label], self.sources[label] = prior, (rv.name, place, *earlier)
@@ -239,12 +240,12 @@ class _Translation:
         if self.conditions:
             self.notes.append("The evidence is for the restricted prior, scaled up to have a total of 1.")
         plain = replace(plain, counts=replace(plain.counts, notes=(*plain.counts.notes, *self.notes)))
-        coords = {dim: list(own) for dim, own in self.source.coords.items() if own is not None}
+        coords = {dim: list(labels) for dim, labels in self.source.coords.items() if labels is not None}
         everything = FlatGraph.of([node for state in full for node in state], self._keys)
         origin = Origin(
             cloudpickle.dumps(self.source), identity(plain), rows, variables, coords, self.sources, everything
         )
-        return Translated(origin=origin, **{own.name: getattr(plain, own.name) for own in fields(plain)})
+        return Translated(origin=origin, **{part.name: getattr(plain, part.name) for part in fields(plain)})
 
     @property
     def _keys(self) -> dict[Node, tuple[str, int]]:
@@ -252,9 +253,9 @@ class _Translation:
 
     def _vectors(self, rows: int) -> dict[str, np.ndarray]:
         """The data's own, and any that were worked out from them."""
-        found = {x.name: x.get_value() for x in self.source.data_vars if x.name not in (*self.priors, "t")}
-        found |= {f"data {k}": x for k, x in enumerate(self.unrolled.known.values()) if not is_symbolic(x)}
-        tables = {name: np.asarray(x, float) for name, x in found.items() if np.shape(x)[:1] == (rows,)}
+        vectors = {x.name: x.get_value() for x in self.source.data_vars if x.name not in (*self.priors, "t")}
+        vectors |= {f"data {k}": x for k, x in enumerate(self.unrolled.known.values()) if not is_symbolic(x)}
+        tables = {name: np.asarray(x, float) for name, x in vectors.items() if np.shape(x)[:1] == (rows,)}
         return {
             name if table.ndim == 1 else f"{name}[{k}]": column
             for name, table in tables.items()
@@ -335,7 +336,7 @@ def _errors(kind: type[Observation], centre: Node, settings: dict[str, Node]) ->
         ways.remove(last := max(deeper, key=order.index))
         ways |= set(filter(_reads_state, last.args))
     signal = ways.pop()
-    if ways or (signal is not centre and "centre" not in {own.name for own in fields(kind)}):  # type: ignore[arg-type]
+    if ways or (signal is not centre and "centre" not in {part.name for part in fields(kind)}):  # type: ignore[arg-type]
         raise Untranslatable("its mean and its spread depend on the state in separate ways")
     settings = settings if signal is centre else settings | {"centre": centre}
     given = {name: x.value if x.op == "constant" else _function(x, signal) for name, x in settings.items()}

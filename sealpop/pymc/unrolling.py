@@ -103,11 +103,11 @@ class Unroller:
             raise Untranslatable("its scan stops on a condition, or is a gradient")
         taps = [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
         starts = [*op.outer_mitsot(inputs), *op.outer_sitsot(inputs)]
-        series = [[x[k, ...] for k in range(-min(own))] for x, own in zip(starts, taps, strict=True)]
+        series = [[x[k, ...] for k in range(-min(lags))] for x, lags in zip(starts, taps, strict=True)]
         series += [[] for _ in range(op.info.n_nit_sot)]
         untraced = op.outer_untraced_sit_sot(inputs)
         for t in range(int(inputs[0])):
-            earlier = [values[tap] for values, own in zip(series, taps, strict=False) for tap in own]
+            earlier = [values[tap] for values, lags in zip(series, taps, strict=False) for tap in lags]
             now = [x[t, ...] for x in op.outer_seqs(inputs)]
             outputs = self._inner(op, [*now, *earlier, *untraced, *op.outer_non_seqs(inputs)])
             for values, new in zip(series, outputs, strict=False):
@@ -124,9 +124,12 @@ def _performed(node: Any, *inputs: Any) -> list[Any]:
 
 def _drawn(op: RandomVariable, size: Any, *arguments: Any) -> np.ndarray:
     """A draw of a vector is made of draws of numbers."""
-    batches = [np.shape(x)[: np.ndim(x) - own] for x, own in zip(arguments, op.ndims_params, strict=True)]
+    batches = [np.shape(x)[: np.ndim(x) - core] for x, core in zip(arguments, op.ndims_params, strict=True)]
     shape = np.broadcast_shapes(*batches) if size is None else tuple(size)
-    wide = [np.broadcast_to(x, shape + np.shape(x)[len(own) :]) for x, own in zip(arguments, batches, strict=True)]
+    wide = [
+        np.broadcast_to(x, shape + np.shape(x)[len(batch_shape) :])
+        for x, batch_shape in zip(arguments, batches, strict=True)
+    ]
     if op.name == "categorical":
         return each(op.name, *(wide[0][..., k] for k in range(wide[0].shape[-1])))
     if op.name == "multivariate_normal":
@@ -341,8 +344,8 @@ class Rolled:
             # A constant that differs only in the first few rows is no covariate, so a forecast need not be given it.
             settles = len(rows) > 2 * START and len({node.value for _, node in rows[START:]}) == 1
             for t, node in rows:
-                own = form(t, node)
-                forms[("constant", node.value) if settles and own[0] == "constant" else own].append((t, node))
+                form_now = form(t, node)
+                forms[("constant", node.value) if settles and form_now[0] == "constant" else form_now].append((t, node))
             if len(forms) > MOST_FORMS:
                 raise Untranslatable("it does not have the same form in each row")
             (last, later), *earlier = reversed(forms.items())

@@ -114,9 +114,9 @@ def outlook(forecast: Forecast, name: str, region: str) -> Chart:
     rows = table[(table["quantity"] == name) & (table["region"] == region)]
     chart = over_time(forecast.posterior.years, axis_label(name, forecast.fit.model))
     parts = {"fitted": rows[rows["year"] <= start], "forecast": rows[rows["year"] >= start]}
-    for index, (label, own) in enumerate(parts.items()):
-        chart.area(own["year"], own["lower"], own["upper"], COLOURS[index])
-        chart.line(own["year"], own["mean"], index, label)
+    for index, (label, option_rows) in enumerate(parts.items()):
+        chart.area(option_rows["year"], option_rows["lower"], option_rows["upper"], COLOURS[index])
+        chart.line(option_rows["year"], option_rows["mean"], index, label)
     add_data(chart, [forecast.fit], forecast.fit.model, name, region)
     return chart
 
@@ -158,9 +158,9 @@ def retrospective_figure(hindcast: Hindcast, name: str | None = None) -> Chart:
     (_, full), *refits = rows.groupby("origin", sort=False)
     chart = over_time(model.counts.shown, axis_label(str(model.main_quantity), model))
     chart.band(full["year"], full, 0, "all the data")
-    for k, (_, own) in enumerate(refits):
-        chart.line(own["year"], own["mean"], 0, None if k else "refits", colour=COLOURS[1])
-        chart.points(own["year"][-1:], own["mean"][-1:], COLOURS[1])
+    for k, (_, refit) in enumerate(refits):
+        chart.line(refit["year"], refit["mean"], 0, None if k else "refits", colour=COLOURS[1])
+        chart.points(refit["year"][-1:], refit["mean"][-1:], COLOURS[1])
     return chart
 
 
@@ -176,11 +176,11 @@ def by_horizon(hindcast: Hindcast, measure: str = "log_score", stream: str | Non
         chart.level(0.95)
         chart.y_limits = (0.0, 1.02)
     names = list(hindcast.models)
-    for name, own in scores.groupby("model", sort=False):
+    for name, model_scores in scores.groupby("model", sort=False):
         index = len(names) if name == WALK else names.index(str(name))
         colour = GREY if name == WALK else COLOURS[index % len(COLOURS)]
-        chart.line(own["horizon"], own[measure], index, str(name), colour=colour)
-        chart.points(own["horizon"], own[measure], colour)
+        chart.line(model_scores["horizon"], model_scores[measure], index, str(name), colour=colour)
+        chart.points(model_scores["horizon"], model_scores[measure], colour)
     return chart
 
 
@@ -198,10 +198,14 @@ def hindcast_figure(hindcast: Hindcast, region: str) -> Chart:
     widening = np.array([-0.4, 0.4]) * np.diff(counts.as_numbers).min()
     for index, name in enumerate(hindcast.models):
         for origin in origins:
-            own = rows[(rows["model"] == name) & (rows["origin"] == origin)]
+            forecasts = rows[(rows["model"] == name) & (rows["origin"] == origin)]
             # A lone prediction is widened, so that its band shows.
-            own = own if len(own) != 1 else own.iloc[[0, 0]].assign(year=on_axis(own["year"]) + widening)
-            chart.band(own["year"], own, index, name if origin == origins[0] else None)
+            forecasts = (
+                forecasts
+                if len(forecasts) != 1
+                else forecasts.iloc[[0, 0]].assign(year=on_axis(forecasts["year"]) + widening)
+            )
+            chart.band(forecasts["year"], forecasts, index, name if origin == origins[0] else None)
     chart.points(counts.shown, values, label="data")
     least, most = np.nanmin(values), max(np.nanmax(values), rows["upper"].max())
     if least >= 0 and most > WIDE_RANGE * max(least, 1):

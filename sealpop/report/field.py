@@ -58,14 +58,16 @@ def births_page(result: Production) -> Page:
 
 
 def birth_curve(result: Production, index: int) -> Chart:
-    season, found = result.seasons[index], result.estimates[index]
-    fitted = np.isfinite(found.birth_mean)
+    season, estimate = result.seasons[index], result.estimates[index]
+    fitted = np.isfinite(estimate.birth_mean)
     chart = Chart(f"Days from 1 October {season.origin.year}", "Pups", y_limits=(0, None))
     days, expected = result.curves(index) if fitted else (np.empty(0), np.empty((0, 2)))
     if fitted:
         fine = np.linspace(days[0], days[-1], 120)
-        by = born_by(fine + np.array([[-3.5], [3.5]]), *np.array([found.birth_mean, found.birth_sd, found.shape]))
-        chart.area(fine, 0, found.production * (by[1] - by[0]), GREY, 0.25, "births a week")
+        by = born_by(
+            fine + np.array([[-3.5], [3.5]]), *np.array([estimate.birth_mean, estimate.birth_sd, estimate.shape])
+        )
+        chart.area(fine, 0, estimate.production * (by[1] - by[0]), GREY, 0.25, "births a week")
     for kind, (name, marker) in enumerate((("whitecoats", "o"), ("moulted", "s"))):
         chart.line(days, expected[:, kind], kind)
         chart.points(season.days, season.counts[:, kind], COLOURS[kind], f"{name} counted", marker=marker, size=4.5)

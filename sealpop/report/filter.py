@@ -64,7 +64,7 @@ def bias_page(study: BiasStudy) -> Page:
         f"{plain_name(last, model)}, minus the true one; correlations.csv has every time.",
     )
     groups = study.with_limit("correlations").query("quantity == @last").groupby("parameter", sort=False)
-    page.figures((caption(str(name), model), _by_setting(study, own, "distortion")) for name, own in groups)
+    page.figures((caption(str(name), model), _by_setting(study, group, "distortion")) for name, group in groups)
     if not study.is_limit:
         _add_causes(page, study)
     return page
@@ -109,10 +109,10 @@ def _by_setting(study: BiasStudy, rows: pd.DataFrame, measure: str) -> Chart:
     values = sorted(rows[setting].unique(), reverse=not study.algorithm)
     chart = replace(against(values, capitalised(setting), y_label, ideal), y_within=within)
     series = [(0, rows)] if study.algorithm else list(rows.groupby("particles"))[::-1]
-    for index, (size, own) in enumerate(series):
+    for index, (size, group) in enumerate(series):
         name = study.algorithm or ("limit" if size == np.inf else f"{size:,.0f} particles")
-        x, joined = own[setting].map(values.index) + 0.08 * index, size == np.inf or study.the_limit is None
-        chart.estimates(x, own[measure], own[error], index, name, joined)
+        x, joined = group[setting].map(values.index) + 0.08 * index, size == np.inf or study.the_limit is None
+        chart.estimates(x, group[measure], group[error], index, name, joined)
     return chart
 
 
@@ -136,8 +136,8 @@ def _bias_by_year(study: BiasStudy) -> Iterator[tuple[str, Chart]]:
         years, (error, y_label, ideal, within) = {f"{name}_{year}": year for year in truth.years}, MEASURES[measure]
         chart = replace(over_time(truth.years, y_label), y_within=within)
         chart.level(ideal)
-        for index, (discount, own) in enumerate(table[table["quantity"].isin(years)].groupby("discount", sort=False)):
-            x, value, reach = own["quantity"].map(years), own[measure], 2 * own[error]
+        for index, (discount, group) in enumerate(table[table["quantity"].isin(years)].groupby("discount", sort=False)):
+            x, value, reach = group["quantity"].map(years), group[measure], 2 * group[error]
             chart.area(x, value - reach, value + reach, COLOURS[index % len(COLOURS)], 0.12)
             chart.line(x, value, index, f"discount {discount:.10g}")
         yield capitalised(plain_name(name, study.model)), chart

@@ -46,10 +46,10 @@ def _overlaid(fits: list[Fit], quantity: str | None, region: str | None) -> Char
     first, model = fits[0].posterior, fits[0].model
     if f"{quantity}[{region}]" in first.parameters:
         quantity, region = f"{quantity}[{region}]", None
-    own = {curves.y_label.lower().replace(" ", "_"): curves for curves in own_curves(fits[0])} if quantity else {}
-    quantity = _named(quantity, [*first.population, *first.parameters, *own])
+    extra = {curves.y_label.lower().replace(" ", "_"): curves for curves in own_curves(fits[0])} if quantity else {}
+    quantity = _named(quantity, [*first.population, *first.parameters, *extra])
     if quantity not in (*first.population, *first.parameters):
-        charts = dict(curve_charts(own[quantity]))
+        charts = dict(curve_charts(extra[quantity]))
         return charts[_named(region, reversed(charts))]
     if quantity in first.parameters:
         warn_unused({"region": region}, "on the plot of this parameter")

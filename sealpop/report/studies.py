@@ -92,8 +92,10 @@ def one_engine(efficiency: Efficiency, engine: str) -> Chart:
     rows = efficiency.overall[efficiency.overall["engine"] == engine]
     chart = _cost_axes(efficiency.overall["cpu_seconds"], efficiency.overall[["noise_sd", "rmse_sd"]])
     chart.line(rows["cpu_seconds"], rows["rmse_sd"], 0, "error", colour=BLACK)
-    for index, (part, own) in enumerate({"noise": rows, "bias": rows[rows["bias_shown"]]}.items()):
-        chart.estimates(own["cpu_seconds"], own[f"{part}_sd"], np.nan, index, part if len(own) else None, joined=True)
+    for index, (part, group) in enumerate({"noise": rows, "bias": rows[rows["bias_shown"]]}.items()):
+        chart.estimates(
+            group["cpu_seconds"], group[f"{part}_sd"], np.nan, index, part if len(group) else None, joined=True
+        )
     floor = efficiency.floors.set_index("engine").loc[engine]
     if floor["basis"] in FOUND:
         chart.line([-np.inf, np.inf], floor["floor_sd"], 0, "floor", colour=GREY, dash=":")
@@ -103,9 +105,9 @@ def one_engine(efficiency: Efficiency, engine: str) -> Chart:
 def cost_chart(rows: pd.DataFrame, series: Any) -> Chart:
     """Error against processor time. A line joins the rows of each of the `series`."""
     chart = replace(_cost_axes(rows["cpu_seconds"], rows["rmse_sd"]), width=6.0, height=3.6)
-    for index, (name, own) in enumerate(rows.groupby(np.array(series), sort=False)):
-        error = own.get("rmse_mcse", np.nan)
-        chart.estimates(own["cpu_seconds"], own["rmse_sd"], error, index, str(name), joined=True, size=5.5)
+    for index, (name, group) in enumerate(rows.groupby(np.array(series), sort=False)):
+        error = group.get("rmse_mcse", np.nan)
+        chart.estimates(group["cpu_seconds"], group["rmse_sd"], error, index, str(name), joined=True, size=5.5)
     return chart
 
 
@@ -267,9 +269,9 @@ def against_setting(study: Study, setting: str, quantity: str | None = None) -> 
     y_label = "Bias in the log evidence" if quantity == LOG_EVIDENCE else f"Bias in {quantity} (posterior SDs)"
     chart = replace(against(values, capitalised(setting.replace("_", " ")), y_label, height=3.0), width=4.4)
     series = rows.groupby(np.array([study.name_of(row, setting) for _, row in rows.iterrows()]), sort=False)
-    for index, (name, own) in enumerate(series):
-        own = own.assign(x=own[setting].map(values.index) + 0.2 * index / len(series)).sort_values("x")
-        chart.estimates(own["x"], own["bias_sd"], own["bias_mcse"], index, str(name), joined=True)
+    for index, (name, group) in enumerate(series):
+        group = group.assign(x=group[setting].map(values.index) + 0.2 * index / len(series)).sort_values("x")
+        chart.estimates(group["x"], group["bias_sd"], group["bias_mcse"], index, str(name), joined=True)
     return chart
 
 

@@ -92,18 +92,17 @@ def leaning(fit: Fit) -> str:
 
 def relaxation(fit: Fit) -> list[str]:
     """A sentence on the error of the continuous relaxation; none for an engine that has none."""
-    found = fit.diagnostics.get("relaxation")
-    if found is None:
+    measured = fit.diagnostics.get("relaxation")
+    if measured is None:
         return []
-    kept = (
-        f"Re-weighting {engine_name(fit.engine)}'s draws to the exact model keeps {found['ess_share']:.0%} of their ESS"
-    )
-    if not found["reliable"]:
+    share = measured["ess_share"]
+    kept = f"Re-weighting {engine_name(fit.engine)}'s draws to the exact model keeps {share:.0%} of their ESS"
+    if not measured["reliable"]:
         return [
-            f"{kept} (Pareto k {rounded(found['pareto_k'])}), so it cannot measure the relaxation's error. Small "
+            f"{kept} (Pareto k {rounded(measured['pareto_k'])}), so it cannot measure the relaxation's error. Small "
             "populations do this, and they are where the relaxation is worst."
         ]
-    worst = max(found["errors"], key=lambda row: abs(row["difference_sd"] or 0))
+    worst = max(measured["errors"], key=lambda row: abs(row["difference_sd"] or 0))
     size, where = (
         plus_minus(abs(worst["difference_sd"] or 0), worst["mcse"] if fit.errors_hold else None),
         named(worst["quantity"], fit.model),
@@ -115,9 +114,9 @@ def diagnosis(fit: Fit) -> str:
     """An engine may word its own diagnostics, as `diagnostics["summary"]`."""
     if "design" in fit.diagnostics:
         return f"These draws were made elsewhere. Their Monte Carlo errors {ASSUMED[fit.diagnostics['design']]}."
-    own = fit.diagnostics.get("summary")
+    summary = fit.diagnostics.get("summary")
     forms = ENGINES[fit.engine].diagnosis if fit.engine in ENGINES else ()
-    sentences = [own] if own else [text for form in forms if (text := _filled(form, fit))]
+    sentences = [summary] if summary else [text for form in forms if (text := _filled(form, fit))]
     if fit.log_evidence is not None:
         error = fit.log_evidence_mcse if fit.errors_hold else None
         value = plus_minus(fit.log_evidence, error) if error and error > 0 else f"{fit.log_evidence:.2f}"

@@ -260,12 +260,12 @@ def predictive_checks(model: Model, posterior: Posterior) -> pd.DataFrame:
 def checks_of(real: Residuals, replicated: Residuals) -> pd.DataFrame:
     rows = []
     for name, patterns in CHECKS.items():
-        if not (found := list(patterns(real))):
+        if not (checked := list(patterns(real))):
             continue
-        scores = np.stack([score for *_, score in found])
+        scores = np.stack([score for *_, score in checked])
         beyond = np.max([score for *_, score in patterns(replicated)], axis=0) >= scores.max(axis=0)
         spread = np.std([batch.mean() for batch in np.array_split(beyond, BATCHES)], ddof=1) / np.sqrt(BATCHES)
-        year, where, _ = found[scores.mean(axis=1).argmax()]
+        year, where, _ = checked[scores.mean(axis=1).argmax()]
         p, least = beyond.mean(), THRESHOLDS[name]
         rows.append((name, p, max(spread, 1 / len(beyond)), least, 2 * least, p >= least, year, where))
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -324,17 +324,17 @@ def power_scaling(model: Model, posterior: Posterior, labels: list[str]) -> pd.D
     parts = {"prior": model.priors.log_density(drawn.theta), "likelihood": sum(log_likelihoods(model, drawn))}
     log_densities = np.nan_to_num(np.stack(list(parts.values())), neginf=-1e3)[:, copies]
     batches = (np.arange(DRAWS), *np.array_split(np.arange(DRAWS), QUARTERS))
-    found = np.stack([sensitivities(values[:, batch], log_densities[:, batch]) for batch in batches], axis=1)
+    by_batch = np.stack([sensitivities(values[:, batch], log_densities[:, batch]) for batch in batches], axis=1)
     table = pd.DataFrame({"quantity": labels})
-    for name, (whole, *each) in zip(parts, found, strict=True):
+    for name, (whole, *each) in zip(parts, by_batch, strict=True):
         table[name], table[f"{name}_mcse"] = whole, np.std(each, axis=0, ddof=1) / np.sqrt(QUARTERS)
-    found, errors = table[list(parts)].to_numpy(), table[[f"{name}_mcse" for name in parts]].to_numpy()
+    by_batch, errors = table[list(parts)].to_numpy(), table[[f"{name}_mcse" for name in parts]].to_numpy()
     # A distance is never negative, so noise alone makes one of a few times its error.
-    noisy = ((found >= THRESHOLD) & (found < NOISE_ERRORS * errors)).any(axis=1)
+    noisy = ((by_batch >= THRESHOLD) & (by_batch < NOISE_ERRORS * errors)).any(axis=1)
     scores = _normal_scores(model, drawn.theta[:, copies])
     shifts = np.stack([prior_shifts(values[:, batch], scores[:, batch]) for batch in batches])
     share, *each = np.square(shifts).sum(axis=-1)
-    prior, data = (found >= THRESHOLD).T
+    prior, data = (by_batch >= THRESHOLD).T
     readings = [READINGS[pair] for pair in zip(prior | (share >= MOSTLY / 2), data, strict=True)]
     with np.errstate(over="ignore"):  # A collapsed filter's batch may be copies of one draw.
         share_error = np.std(each, axis=0, ddof=1) / np.sqrt(QUARTERS)

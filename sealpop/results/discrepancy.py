@@ -30,10 +30,10 @@ class Gap:
     def error(self) -> Any:
         return np.hypot(self.own_error, self.reference_error)
 
-    def freedom(self, own: Any, reference: Any = np.inf) -> Any:
+    def freedom(self, estimate: Any, reference: Any = np.inf) -> Any:
         """The error's degrees of freedom, from each side's (Welch 1947)."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.error**4 / (self.own_error**4 / own + self.reference_error**4 / reference)
+            return self.error**4 / (self.own_error**4 / estimate + self.reference_error**4 / reference)
 
     @property
     def beyond_noise(self) -> float:
@@ -67,8 +67,8 @@ class Discrepancy(NamedTuple):
         """The errors of the means and of the SDs, side by side, all in SDs of the reference."""
         shift, stretch, ratio = self.shift, self.stretch, np.exp(self.stretch.size)
         sizes = np.append(shift.size, ratio - 1)
-        own = np.append(shift.own_error, ratio * stretch.own_error)
-        return Gap(sizes, own, np.append(shift.reference_error, ratio * stretch.reference_error))
+        errors = np.append(shift.own_error, ratio * stretch.own_error)
+        return Gap(sizes, errors, np.append(shift.reference_error, ratio * stretch.reference_error))
 
 
 class MeanAndSD(NamedTuple):
@@ -86,34 +86,36 @@ class MeanAndSD(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def discrepancy(found: MeanAndSD, reference: MeanAndSD, unit: Any = None) -> Discrepancy:
+def discrepancy(estimate: MeanAndSD, reference: MeanAndSD, unit: Any = None) -> Discrepancy:
     """Between independent estimates. The shift may be in another `unit` than the reference's SD."""
     unit = reference.sd if unit is None else unit
-    shift = Gap(np.divide(found.mean - reference.mean, unit), *(np.divide(x.mcse, unit) for x in (found, reference)))
+    shift = Gap(
+        np.divide(estimate.mean - reference.mean, unit), *(np.divide(x.mcse, unit) for x in (estimate, reference))
+    )
     # With all the weight on one draw, the SD is next to nothing and its relative error too large to square.
-    log_ratio = np.log(np.maximum(np.divide(found.sd, reference.sd), 1e-12))
-    return Discrepancy(shift, Gap(log_ratio, np.minimum(found.sd_mcse, 1e12), np.minimum(reference.sd_mcse, 1e12)))
+    log_ratio = np.log(np.maximum(np.divide(estimate.sd, reference.sd), 1e-12))
+    return Discrepancy(shift, Gap(log_ratio, np.minimum(estimate.sd_mcse, 1e12), np.minimum(reference.sd_mcse, 1e12)))
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def paired(found: Posterior, reference: Posterior, labels: Sequence[str], unit: Any = None) -> Discrepancy:
+def paired(estimate: Posterior, reference: Posterior, labels: Sequence[str], unit: Any = None) -> Discrepancy:
     """Between posteriors whose draws are twins, in the same order. Most of their error cancels in the difference.
 
     A `unit` stands in for the reference's SD, where that may be next to nothing.
     """
-    sides = found, reference
+    sides = estimate, reference
     values = [side.stack(labels) for side in sides]
     squares = [np.square(side.centred(x)) for side, x in zip(sides, values, strict=True)]
     sd, reference_sd = (np.sqrt(side.mean(x)) for side, x in zip(sides, squares, strict=True))
     unit = reference_sd if unit is None else unit
-    even = Posterior({}, np.zeros(len(found.run)), found.run, found.design)
+    even = Posterior({}, np.zeros(len(estimate.run)), estimate.run, estimate.design)
 
     def error(twins: list[np.ndarray]) -> np.ndarray:
         """Of the difference in means, from each pair's influence on it."""
         one, other = (side.weights.normalised * side.centred(x) for side, x in zip(sides, twins, strict=True))
-        return np.where(np.ptp(one - other, axis=1) > 0, even.mcse(len(found.run) * (one - other)), 0.0)
+        return np.where(np.ptp(one - other, axis=1) > 0, even.mcse(len(estimate.run) * (one - other)), 0.0)
 
-    shift, ratio = found.mean(values[0]) - reference.mean(values[1]), (1 + (sd - reference_sd) / unit).clip(1e-12)
+    shift, ratio = estimate.mean(values[0]) - reference.mean(values[1]), (1 + (sd - reference_sd) / unit).clip(1e-12)
     stretch = Gap(np.log(ratio), error(squares) / (2 * ratio * unit**2), 0.0)
     return Discrepancy(Gap(shift / unit, error(values) / unit, 0.0), stretch)
 

@@ -44,29 +44,31 @@ def match_labels(headings: Sequence[str], like: Posterior, model: Model | None, 
     known = [*like.parameters, *like.cells]
     exact = {heading: heading for heading in headings if heading in like}
     families, by_key = _families(like, model), _by_key(known, like, model)
-    found, groups = Matching(), dict[tuple[str, int], dict[str, Index]]()
+    matching, groups = Matching(), dict[tuple[str, int], dict[str, Index]]()
     for heading in (heading for heading in headings if heading not in exact):
         stem, index = _parsed(heading)
         positional = any(part.isdigit() and int(part) < 1000 for part in index) and stem in families
         if not positional and name_key(heading) in by_key:
-            found.labels[heading] = by_key[name_key(heading)]
+            matching.labels[heading] = by_key[name_key(heading)]
         elif stem in families:
             groups.setdefault((stem, len(index)), {})[heading] = index
     first = 0 if any("0" in index for group in groups.values() for index in group.values()) else 1
     for (stem, _), group in groups.items():
-        options = [own for family in families[stem] if (own := _placed(group, family, first))]
+        options = [placed for family in families[stem] if (placed := _placed(group, family, first))]
         example = list(group)[-1]
         if options and all(option == options[0] for option in options):
-            found.labels.update(options[0])
-            found.notes.append(f"{example} was read as {options[0][example]}.")
+            matching.labels.update(options[0])
+            matching.notes.append(f"{example} was read as {options[0][example]}.")
         else:
-            found.notes.append(f"The indices of {example} do not settle which of the model's times or regions it is.")
-    labels = exact | {heading: label for heading, label in found.labels.items() if label not in exact}
+            matching.notes.append(
+                f"The indices of {example} do not settle which of the model's times or regions it is."
+            )
+    labels = exact | {heading: label for heading, label in matching.labels.items() if label not in exact}
     for label, times in Counter(labels.values()).most_common(1):
         if times > 1:
             both = " and ".join(repr(heading) for heading in labels if labels[heading] == label)
             raise InputError(f"{source}: {both} both stand for {label}. Keep one.")
-    return Matching({heading: labels[heading] for heading in headings if heading in labels}, found.notes)
+    return Matching({heading: labels[heading] for heading in headings if heading in labels}, matching.notes)
 
 
 def match_row_labels(headings: Sequence[str], names: Sequence[str], model: Model, source: str) -> Matching:
@@ -79,9 +81,9 @@ def match_row_labels(headings: Sequence[str], names: Sequence[str], model: Model
 
 def _parsed(heading: str) -> tuple[str, Index]:
     for pattern in INDEXED:
-        if (found := pattern.fullmatch(heading)) and not (pattern is INDEXED[2] and found[1][-1].isdigit()):
-            parts = re.split(r"\.+" if pattern is INDEXED[1] else ",", found[2])
-            return name_key(found[1]), tuple(part.strip(" '\"") for part in parts)
+        if (match := pattern.fullmatch(heading)) and not (pattern is INDEXED[2] and match[1][-1].isdigit()):
+            parts = re.split(r"\.+" if pattern is INDEXED[1] else ",", match[2])
+            return name_key(match[1]), tuple(part.strip(" '\"") for part in parts)
     return name_key(heading), ()
 
 
@@ -102,25 +104,25 @@ def _by_key(known: list[str], like: Posterior, model: Model | None) -> dict[str,
 
 def _families(like: Posterior, model: Model | None) -> dict[str, list[Family]]:
     """What each stem may be indexed by."""
-    found: dict[str, list[Family]] = {}
+    families: dict[str, list[Family]] = {}
     members: dict[str, list[str]] = {}
     for label in like.parameters:
         if indexed := re.fullmatch(r"(.+?)\[(.+)]", label):
             members.setdefault(indexed[1], []).append(indexed[2])
     for symbol, axis in members.items():
         for stem in _spellings(symbol, model):
-            found.setdefault(name_key(stem), []).append(Family(symbol + "[{0}]", (axis,)))
+            families.setdefault(name_key(stem), []).append(Family(symbol + "[{0}]", (axis,)))
     years, regions = [str(year) for year in like.years], like.regions
     for name in like.population:
-        found.setdefault(name_key(name), []).extend(
+        families.setdefault(name_key(name), []).extend(
             [
                 Family(name + "_{0}", (years,)),
                 Family(name + "_{0}[{1}]", (years, regions)),
                 Family(name + "_{1}[{0}]", (regions, years)),
             ]
         )
-        found |= {name_key(f"{name}_{year}"): [Family(f"{name}_{year}[{{0}}]", (regions,))] for year in years}
-    return found
+        families |= {name_key(f"{name}_{year}"): [Family(f"{name}_{year}[{{0}}]", (regions,))] for year in years}
+    return families
 
 
 def _placed(group: dict[str, Index], family: Family, first: int) -> dict[str, str] | None:
@@ -135,7 +137,7 @@ def _placed(group: dict[str, Index], family: Family, first: int) -> dict[str, st
     if not all(names):
         return None
     return {
-        heading: family.pattern.format(*(own[part] for own, part in zip(names, index, strict=True)))
+        heading: family.pattern.format(*(axis_names[part] for axis_names, part in zip(names, index, strict=True)))
         for heading, index in group.items()
     }
 

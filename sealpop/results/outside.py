@@ -163,20 +163,20 @@ def _headings(table: DrawTable, model: Model | None, name: str) -> tuple[dict[st
 
 def relabelled(fit: Fit, reference: Fit) -> Fit:
     """Draws that were read without a model, under the reference's labels. A fit of our own must share some."""
-    own = fit.posterior.parameters
-    if "unused" not in fit.diagnostics and not any(x in reference.posterior for x in (*own, *fit.posterior.cells)):
-        raise _nothing_shared(fit.engine, list(own), reference.posterior)
-    if "unused" not in fit.diagnostics or all(label in reference.posterior for label in own):
+    current = fit.posterior.parameters
+    if "unused" not in fit.diagnostics and not any(x in reference.posterior for x in (*current, *fit.posterior.cells)):
+        raise _nothing_shared(fit.engine, list(current), reference.posterior)
+    if "unused" not in fit.diagnostics or all(label in reference.posterior for label in current):
         return fit
-    matching = match_labels(list(own), reference.posterior, reference.model, fit.engine)
+    matching = match_labels(list(current), reference.posterior, reference.model, fit.engine)
     if not matching.labels:
-        raise _nothing_shared(fit.engine, list(own), reference.posterior)
-    found = {
-        "unused": [*fit.diagnostics["unused"], *(heading for heading in own if heading not in matching.labels)],
+        raise _nothing_shared(fit.engine, list(current), reference.posterior)
+    renamed = {
+        "unused": [*fit.diagnostics["unused"], *(heading for heading in current if heading not in matching.labels)],
         "notes": [*fit.diagnostics["notes"], *matching.notes],
     }
-    posterior = replace(fit.posterior, parameters={label: own[h] for h, label in matching.labels.items()})
-    return replace(fit, posterior=posterior, diagnostics=fit.diagnostics | found)
+    posterior = replace(fit.posterior, parameters={label: current[h] for h, label in matching.labels.items()})
+    return replace(fit, posterior=posterior, diagnostics=fit.diagnostics | renamed)
 
 
 def coverage(fit: Fit, reference: Fit) -> str:
@@ -199,14 +199,15 @@ def _listed(names: list[str]) -> str:
         arrays.setdefault(re.sub(r"[\[._][\d ,.]+]?(\[.*])?$", "", name), []).append(name)
     most = MOST_LISTED if len(names) > 2 * MOST_LISTED else len(names)
     return ", ".join(
-        ", ".join(own) if len(own) <= most else f"{own[0]} and {len(own) - 1} more like it" for own in arrays.values()
+        ", ".join(values) if len(values) <= most else f"{values[0]} and {len(values) - 1} more like it"
+        for values in arrays.values()
     )
 
 
 def _nothing_shared(name: str, headings: list[str], like: Posterior) -> InputError:
     examples = ", ".join([*list(like.parameters)[:8], *list(like.cells)[-1:]])
-    found = ", ".join(headings[:MOST_LISTED]) or "no other columns"
-    return InputError(f"{name} has none of the model's quantities, but {found}. Name them like this: {examples}.")
+    listed = ", ".join(headings[:MOST_LISTED]) or "no other columns"
+    return InputError(f"{name} has none of the model's quantities, but {listed}. Name them like this: {examples}.")
 
 
 def source_name(source: DrawSource) -> str:
@@ -246,10 +247,10 @@ def _is_netcdf(path: Path) -> bool:
 def table_roles(table: DrawTable, like: Posterior | None) -> dict[str, str]:
     """The heading that plays each role. A model's own quantity plays none, whatever it is called."""
     keys = {name_key(heading): heading for heading in reversed(table.frame.columns) if heading not in (like or ())}
-    found = {role: keys[key] for role, own in ROLES.items() for key in reversed(own) if key in keys}
-    if "log_weight" in found and "weight" in found:
-        table.notes.append(f"The weights are those of {found['log_weight']}, and not {found['weight']}.")
-    return found
+    columns = {role: keys[key] for role, spellings in ROLES.items() for key in reversed(spellings) if key in keys}
+    if "log_weight" in columns and "weight" in columns:
+        table.notes.append(f"The weights are those of {columns['log_weight']}, and not {columns['weight']}.")
+    return columns
 
 
 def _is_quantity(heading: str, values: pd.Series) -> bool:

@@ -209,8 +209,8 @@ def _with_errors(table: pd.DataFrame) -> Iterator[tuple[str, str]]:
     """Each column that is followed by its own Monte Carlo error. The two are shown as one."""
     for name, error in pairwise(table):
         numeric = table[name].dtype.kind == table[error].dtype.kind == "f"
-        own = "mcse" in error.split("_") and name.startswith(error.partition("mcse")[0][:-1])
-        if numeric and own and not re.fullmatch("sd|.*(upper|mcse)", name):
+        matches = "mcse" in error.split("_") and name.startswith(error.partition("mcse")[0][:-1])
+        if numeric and matches and not re.fullmatch("sd|.*(upper|mcse)", name):
             yield name, error
 
 

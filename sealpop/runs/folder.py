@@ -177,8 +177,8 @@ def _other_tables(folder: Path) -> list[str]:
 
 def _conflict(folder: Path, job: dict[str, Any], overwrite: bool) -> str | None:
     if not (folder / JOB_FILE).exists():
-        found = [name for name in (*OUTPUTS, CHECKPOINTS) if (folder / name).exists()]
-        clash = [name for name in found if INPUTS.get(name) in (None, job.get("command"))]
+        existing = [name for name in (*OUTPUTS, CHECKPOINTS) if (folder / name).exists()]
+        clash = [name for name in existing if INPUTS.get(name) in (None, job.get("command"))]
         return f"already holds results ({', '.join(clash)})" if clash else None
     try:
         stored = json.loads((folder / JOB_FILE).read_bytes())

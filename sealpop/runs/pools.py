@@ -272,10 +272,10 @@ def _errands() -> tuple[Callable[[], Installed], Callable[[Installed, bytes, int
     def run_if_same(wanted: Any, pickled: bytes, index: int) -> Any:
         import pickle
 
-        if (found := installed()) != wanted:
-            return found, None
+        if (here := installed()) != wanted:
+            return here, None
         run, task = pickle.loads(pickled)
-        return found, run(task, index)
+        return here, run(task, index)
 
     return installed, run_if_same
 
@@ -304,25 +304,25 @@ class DaskPool(Pool):
             self._require_same_python()
             self._require_same(self._client.run_on_scheduler(ask), "The scheduler")
             self._wait_for_workers(InputError)
-            for worker, found in self._client.run(ask, on_error="ignore").items():
-                self._require_same(found, f"The worker {worker}")
+            for worker, reply in self._client.run(ask, on_error="ignore").items():
+                self._require_same(reply, f"The worker {worker}")
         except BaseException:
             self.close()
             raise
 
     def _require_same_python(self) -> None:
-        versions, own = self._client.get_versions(), "{}.{}".format(*sys.version_info)
-        for name, found in {"The scheduler": versions["scheduler"], **versions["workers"]}.items():
-            if not (python := found["packages"]["python"]).startswith(f"{own}."):
-                raise InputError(f"{name} runs Python {python}, and this is {own}. Start the cluster with the same.")
+        versions, ours = self._client.get_versions(), "{}.{}".format(*sys.version_info)
+        for name, theirs in {"The scheduler": versions["scheduler"], **versions["workers"]}.items():
+            if not (python := theirs["packages"]["python"]).startswith(f"{ours}."):
+                raise InputError(f"{name} runs Python {python}, and this is {ours}. Start the cluster with the same.")
 
-    def _require_same(self, found: Installed, who: str) -> None:
-        if found != self._own:
-            has, own = (
-                "no sealpop" if one is None else "sealpop {} (code {})".format(*one) for one in (found, self._own)
+    def _require_same(self, theirs: Installed, who: str) -> None:
+        if theirs != self._own:
+            has, ours = (
+                "no sealpop" if one is None else "sealpop {} (code {})".format(*one) for one in (theirs, self._own)
             )
             raise InputError(
-                f"{who} of the cluster at {self._address} has {has}, and this is {own}. Install this same version "
+                f"{who} of the cluster at {self._address} has {has}, and this is {ours}. Install this same version "
                 "for the scheduler and every worker, and start them again."
             )
 
@@ -356,8 +356,8 @@ class DaskPool(Pool):
             while running:
                 if finished.has_ready():
                     future = next(finished)
-                    found, timed = future.result()
-                    self._require_same(found, "A worker")
+                    returned, timed = future.result()
+                    self._require_same(returned, "A worker")
                     result, span = timed
                     self.clocks.record(span)
                     yield running.pop(future), result

@@ -99,16 +99,18 @@ def sweep(batch: Batch, years: range, carried: Any = None) -> Any:
     """`kalman_year` for each year in turn, with like years in one call. It may overwrite `carried`."""
     linear = batch.linear
     for _, stretch in groupby(years, lambda t: (t == 0, id(linear.forms[t].step), id(linear.forms[t].count))):
-        own = list(stretch)
-        if len(own) == 1 or not linear.constants:
-            for t in own:
+        years_here = list(stretch)
+        if len(years_here) == 1 or not linear.constants:
+            for t in years_here:
                 carried = kalman_year(batch, t, carried)
             continue
-        thetas = [batch.thetas[t] for t in own]
+        thetas = [batch.thetas[t] for t in years_here]
         theta = thetas[0] if all(one is thetas[0] for one in thetas) else np.stack(thetas, axis=1)
-        constants = (np.concatenate([linear.constants[t][k] for t in own], axis=1) for k in (0, 1))
-        data = batch.data[own, :, 0].swapaxes(0, 1)
-        year_kernel(linear.forms[own[0]]).recur(CARRIED, *batch.layout.parameters(theta), *constants, data, carried)
+        constants = (np.concatenate([linear.constants[t][k] for t in years_here], axis=1) for k in (0, 1))
+        data = batch.data[years_here, :, 0].swapaxes(0, 1)
+        year_kernel(linear.forms[years_here[0]]).recur(
+            CARRIED, *batch.layout.parameters(theta), *constants, data, carried
+        )
     return carried
 
 
@@ -130,7 +132,7 @@ def linear_year(form: Form, constants: int, point: Rows) -> tuple[list[Value], M
     if not form.first:
         return value, by_state, by_noise
     free = [point[form.draws + j] if j < form.width else 1.0 for j in range(form.draws)]
-    by_noise = [[x * own for x, own in zip(row, free, strict=True)] for row in by_noise]
+    by_noise = [[x * entry for x, entry in zip(row, free, strict=True)] for row in by_noise]
     noise = [point[j] for j in range(form.draws)]
     return [x - dot(row, noise) for x, row in zip(value, by_noise, strict=True)], by_state, by_noise
 
@@ -163,7 +165,7 @@ def year_kernel(form: Form) -> Kernel:
         widened = variance + power * slope * slope * covariance[r][r]
         precision = where(power > 0, power / widened, 0.0)
         gain = [x * (slope * precision) for x in covariance[r]]
-        state = [x + own * miss for x, own in zip(state, gain, strict=True)]
+        state = [x + entry * miss for x, entry in zip(state, gain, strict=True)]
         covariance = plus_outer(covariance, gain, [x * -slope for x in covariance[r]])
         squares = precision * miss * miss + apply("log", widened) + (power - 1) * apply("log", variance)
         total = total - where(power > 0, 0.5 * squares + power * LOG_ROOT_2PI, 0.0)
@@ -183,7 +185,7 @@ def _by_quadrature(
     total = sum(weights)
     shift, square = (dot(weights, [z**order for z in NODES]) / total for order in (1, 2))
     along = [x / sd for x in covariance[r]]
-    state = [x + own * shift for x, own in zip(state, along, strict=True)]
+    state = [x + entry * shift for x, entry in zip(state, along, strict=True)]
     covariance = plus_outer(covariance, along, [x * (square - shift * shift - 1) for x in along])
     return state, covariance, top + apply("log", total) - LOG_ROOT_2PI
 

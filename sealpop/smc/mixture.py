@@ -58,7 +58,7 @@ class Space:
     def regional_rows(self) -> np.ndarray:
         """(parameter, region): the rows of `theta` that each concern one region."""
         regions, rows = len(self.model.counts.regions), self.model.priors.rows.values()
-        blocks = [np.arange(own.start, own.stop) for own in rows if isinstance(own, slice)]
+        blocks = [np.arange(row.start, row.stop) for row in rows if isinstance(row, slice)]
         return np.array([block for block in blocks if len(block) == regions], dtype=int).reshape(-1, regions)
 
     @cached_property

@@ -20,10 +20,10 @@ MOST_TWISTED, MOST_BOOTSTRAP = 256, 4096
 LEAP = 4.0
 # The model is linearised again only while that cuts the noise to this share, which is beyond a trial's own error.
 MOST_PASSES, IMPROVED = 5, 0.85
-# The SD of the log likelihood to aim at. Past a cost of DEAR, more draws are the better buy; and past DEAREST, a fit
-# would take so long that it is better to say that it fell short.
-NOISE_SD, DEAR_NOISE_SD = 0.6, 0.95
-DEAR, DEAREST = 4000, 80_000
+# The SD of the log likelihood to aim at. Past a cost of COSTLY, more draws are the better buy; and past MOST_COST,
+# a fit would take so long that it is better to say that it fell short.
+NOISE_SD, COSTLY_NOISE_SD = 0.6, 0.95
+COSTLY, MOST_COST = 4000, 80_000
 # The twisted filter's rival.
 RIVAL = Inner(128, 0)
 # The rival wins if its log likelihoods are so much higher; or nearly as high, and steadier, as near extinction.
@@ -163,8 +163,8 @@ class Estimator:
         return twisted._steady_enough(points, rng, MOST_TWISTED)
 
     def _steady_enough(self, points: np.ndarray, rng: np.random.Generator, most: int) -> "Estimator":
-        dearest = DEAREST * max(Inner(1, 0).cost(self.model) / limits.LONG, 1)
-        estimator = self.steadied(points, rng, NOISE_SD, min(self.affordable(DEAR), most))
-        if estimator.inner.particles < self.affordable(DEAR):
+        most_cost = MOST_COST * max(Inner(1, 0).cost(self.model) / limits.LONG, 1)
+        estimator = self.steadied(points, rng, NOISE_SD, min(self.affordable(COSTLY), most))
+        if estimator.inner.particles < self.affordable(COSTLY):
             return estimator
-        return estimator.steadied(points, rng, DEAR_NOISE_SD, min(self.affordable(dearest), most))
+        return estimator.steadied(points, rng, COSTLY_NOISE_SD, min(self.affordable(most_cost), most))

@@ -104,8 +104,8 @@ def _backwards(
         theta, form, before = batch.thetas[t], linear.forms[t], targets[t - 1] if t else first_noise
         constants = linear.step_constants(t, theta, before), linear.count_constants(t, theta, targets[t])
         given = *batch.parameters(t), *constants, batch.data[t], before, targets[t], variances[t], later
-        *found, later = _backward_step(form)(*given, out=[*room[2 * t : 2 * t + 2], None, None])
-        by_year.append(Twist(form, targets[t], *found))
+        *written, later = _backward_step(form)(*given, out=[*room[2 * t : 2 * t + 2], None, None])
+        by_year.append(Twist(form, targets[t], *written))
     return by_year[::-1]
 
 
@@ -130,7 +130,7 @@ def _backward_step(form: Form) -> Kernel:
         precision, pull = apply("maximum", dot(column, coupling, 1.0), 1.0), dot(column, slope)
         feedback = [x * (-1 / precision) for x in coupling]
         gains[:0] = apply("sqrt", precision), pull / precision, *feedback, *(x for x in column if not is_zero(x))
-        slope = [x + own * pull for x, own in zip(slope, feedback, strict=True)]
+        slope = [x + entry * pull for x, entry in zip(slope, feedback, strict=True)]
         curvature = plus_outer(curvature, feedback, coupling)
     before: list[Value] = []
     if not form.first:
@@ -175,7 +175,7 @@ def _in_turn(form: Form, choose: Callable[[int, Value, Value], Value]) -> tuple[
     for j, column in enumerate(transposed(linear_year(form, CONSTANTS, Rows(POINT))[2])):
         root, pull, *feedback = (next(gains) for _ in range(form.size + 2))
         noise.append(choose(j, dot(feedback, off, pull), root))
-        off = [x if is_zero(own) else x + next(gains) * noise[-1] for x, own in zip(off, column, strict=True)]
+        off = [x if is_zero(entry) else x + next(gains) * noise[-1] for x, entry in zip(off, column, strict=True)]
     return noise, [x + aim for x, aim in zip(off, target, strict=True)]
 
 
@@ -203,7 +203,7 @@ def _proposing(form: Form) -> Kernel:
     log_twist = sum(logs) + 0.5 * sum(squares)
     # Where the linearisation has broken down, the twist is not used at all.
     sound = abs(log_twist) < np.inf
-    noise = [where(sound, x, own) for x, own in zip(noise, plain, strict=True)]
+    noise = [where(sound, x, untwisted) for x, untwisted in zip(noise, plain, strict=True)]
     return compiled(
         Program.of(noise, [where(sound, log_twist, 0.0)]), 5, packed=((0, _backward_step(form).rows_out[0]),)
     )

@@ -69,11 +69,13 @@ class Study(Shown):
             ladders.setdefault((runs.data.number, runs.method.label, repr(_settings(runs.method))), []).append(runs)
         tables = []
         for (number, label, settings), ladder in ladders.items():
-            own = [_table(runs).assign(cell=f"{label} {settings} {runs.method.options}") for runs in ladder]
+            by_size = [_table(runs).assign(cell=f"{label} {settings} {runs.method.options}") for runs in ladder]
             if (limit := _extrapolated(ladder)) is not None:
-                own = [_split(table, limit) for table in own] + [limit.assign(cell=f"{label} {settings}")]
+                by_size = [_split(table, limit) for table in by_size] + [limit.assign(cell=f"{label} {settings}")]
             shared = {"method": label, "dataset": number} | _settings(ladder[0].method)
-            tables += [table.assign(**{name: [value] * len(table) for name, value in shared.items()}) for table in own]
+            tables += [
+                table.assign(**{name: [value] * len(table) for name, value in shared.items()}) for table in by_size
+            ]
         columns = ["cell", "method", "dataset", "particles", *self.settings, *FIRST, *LAST]
         return pd.concat(tables, ignore_index=True).reindex(columns=columns)
 
@@ -88,15 +90,15 @@ class Study(Shown):
         table = groups[["method", *self.settings]].first().assign(datasets=groups.size())
         table.insert(1, "particles", groups["particles"].median())
         for name, error in ERRORS.items():
-            own = np.sqrt(groups[error].agg(lambda errors: (errors**2).mean()) / groups[name].count())
-            table[name], table[error] = groups[name].mean(), np.fmax(groups[name].sem(), own)
+            within = np.sqrt(groups[error].agg(lambda errors: (errors**2).mean()) / groups[name].count())
+            table[name], table[error] = groups[name].mean(), np.fmax(groups[name].sem(), within)
         figures = (name for pair in ERRORS.items() for name in pair)
         return table.reset_index()[["method", "particles", *self.settings, "quantity", "datasets", *figures]]
 
     @cached_property
     def overall(self) -> pd.DataFrame:
         rows = self._rows[self._rows["quantity"] != LOG_EVIDENCE].dropna(subset="bias_sd")
-        return pd.DataFrame([self._overall(own) for _, own in rows.groupby("cell", sort=False)])
+        return pd.DataFrame([self._overall(cell_rows) for _, cell_rows in rows.groupby("cell", sort=False)])
 
     def _overall(self, rows: pd.DataFrame) -> dict[str, Any]:
         """Quantities move together, so an error is that of a single one in each data set."""
@@ -126,9 +128,9 @@ class Study(Shown):
 
     def name_of(self, row: Any, but: str = "") -> str:
         """A row's method, with the settings that tell it from that method's other rows."""
-        own = self.table.query("dataset == 0").astype(str)
-        own = own[own["method"] == row["method"]]
-        varied = [name for name in self.varied if name != but and own[name].nunique() > 1]
+        first_rows = self.table.query("dataset == 0").astype(str)
+        first_rows = first_rows[first_rows["method"] == row["method"]]
+        varied = [name for name in self.varied if name != but and first_rows[name].nunique() > 1]
         return ", ".join([row["method"], *(f"{name} {setting_text(row[name])}" for name in varied)])
 
     @property

@@ -79,8 +79,10 @@ def crossed(methods: Mapping[str, Mapping[str, Any]]) -> Iterator[Method]:
         for values in product(*lists.values()):
             chosen = dict(zip(lists, values, strict=True))
             options = {k: converted(k, chosen.pop(k), OPTIONS[k][0]) for k in lists if k in engine.reads}
-            own = engine.with_settings(chosen) if isinstance(engine, AlgorithmEngine) else engine
-            yield Method(label, own, {name: value for name, value in options.items() if value is not None}, chosen)
+            configured = engine.with_settings(chosen) if isinstance(engine, AlgorithmEngine) else engine
+            yield Method(
+                label, configured, {name: value for name, value in options.items() if value is not None}, chosen
+            )
 
 
 def _values(label: str, name: str, given: Any) -> list[Any]:
@@ -229,8 +231,10 @@ class Runs:
         """A typical run's SD over the reference's. It is a ratio, and not a difference."""
         ratios = self.figures["sd"] / self.exact.sd
         mean = ratios.mean(axis=0)
-        own = ratios.std(axis=0, ddof=1) / np.sqrt(len(self)) if len(self) > 1 else mean * self.figures["sd_mcse"][0]
-        return Gap(mean, own, mean * self.exact.sd_mcse)
+        scatter = (
+            ratios.std(axis=0, ddof=1) / np.sqrt(len(self)) if len(self) > 1 else mean * self.figures["sd_mcse"][0]
+        )
+        return Gap(mean, scatter, mean * self.exact.sd_mcse)
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -272,17 +276,20 @@ def run_study(
     for place, method in enumerate(methods):
         if seconds and method.effort is None and not method.engine.is_limit:
             task = partial(_effort_for, seconds, method, real, timeout)
-            [found] = runner.gather(f"effort-{method.digest}-{seconds:g}", task, [0], f"Study: timing {method}")
-            methods[place] = method.at_effort(int(found["effort"]))
-            failed |= {methods[place]: found} if "failure" in found else {}
+            [timing] = runner.gather(f"effort-{method.digest}-{seconds:g}", task, [0], f"Study: timing {method}")
+            methods[place] = method.at_effort(int(timing["effort"]))
+            failed |= {methods[place]: timing} if "failure" in timing else {}
     done: dict[tuple[Method, int], list[Arrays]] = {}
 
     def run(method: Method, data: DataSet, count: int) -> Runs:
         saved = done.setdefault((method, data.number), [failed[method]] if method in failed else [])
-        own, stream = replace(method.job(data.job), timeout=timeout), (job.seed, data.number, int(method.digest, 16))
+        timed_job, stream = (
+            replace(method.job(data.job), timeout=timeout),
+            (job.seed, data.number, int(method.digest, 16)),
+        )
         left = range(len(saved), 0 if method in failed else 1 if method.engine.is_limit else count)
         label = f"Study: {method}, on data set {data.number} of {datasets}"
-        task = partial(one_run, own, method.engine, data.labels, stream)
+        task = partial(one_run, timed_job, method.engine, data.labels, stream)
         saved += runner.gather(f"data{data.number}-{method.digest}", task, left, label)
         return Runs.of(method, data, saved)
 

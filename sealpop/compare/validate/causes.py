@@ -350,8 +350,8 @@ def _laid_out(
     layout, values = trial.layout, np.full(len(trial.table), np.nan)
     values[: layout.evidence] = evidence
     for k, (kind, name, column) in enumerate(layout.series):
-        if (found := by_row(kind, name)) is not None:
-            values[layout.evidence + k * len(found) :][: len(found)] = found[:, column]
+        if (estimates := by_row(kind, name)) is not None:
+            values[layout.evidence + k * len(estimates) :][: len(estimates)] = estimates[:, column]
     values[(trial.table["kind"] == DRAWS).to_numpy()] = draws
     return values
 

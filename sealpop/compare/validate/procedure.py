@@ -21,12 +21,12 @@ from sealpop.compare.validate.sequential import (
     Cut,
     Grows,
     Trial,
-    climb,
     closer_look,
     first_bad_mean,
     first_bad_term,
     first_fault,
     first_rows,
+    run_sequentially,
 )
 from sealpop.compare.validate.stress import MIXED, PLANS, TINY, blanked, shortened, stressed
 from sealpop.compiler.native import cache_folder
@@ -118,8 +118,8 @@ class Bench:
     def head(self, rows: int) -> Reference:
         """The user's data, up to the last of so many rows that the likelihood uses."""
         rows = int(np.flatnonzero(self.model.observed.informed)[:rows][-1]) + 1
-        self.made[rows] = found = self.made.get(rows) or self._few_rows(shortened(self.model, rows), 1, rows)
-        return found
+        self.made[rows] = made = self.made.get(rows) or self._few_rows(shortened(self.model, rows), 1, rows)
+        return made
 
     def at_medians(self) -> "Bench":
         """With every free parameter fixed at its posterior median, to four digits."""
@@ -138,7 +138,7 @@ class Bench:
 
 def _kept_folder(model: Model, fixed: Mapping[str, float], seed: int) -> Path | None:
     """A reference does not depend on the algorithm, so it is kept in the user's cache, to outlast edits to that."""
-    code = [getattr(model, own.name) for own in fields(model) if own.metadata.get("code")]
+    code = [getattr(model, part.name) for part in fields(model) if part.metadata.get("code")]
     key = Digest([model, type(model), code, model.observation, sorted(fixed.items()), seed, installed()]).text
     with suppress(OSError):
         (folder := cache_folder() / "references" / key).mkdir(parents=True, exist_ok=True)
@@ -285,12 +285,14 @@ class Procedure:
             plans |= MIXED
         for name, plan in plans.items():
             if reference := self.bench.stress(name):
-                own = reference.layout(example) if name in MIXED else replace(layout, features=None)
+                returned = reference.layout(example) if name in MIXED else replace(layout, features=None)
                 if (brief := name == "far-outlier") and not reference.kalman:
-                    own = replace(own, series=[one for one in own.series if one.kind.startswith(FILTERING)])
+                    returned = replace(
+                        returned, series=[one for one in returned.series if one.kind.startswith(FILTERING)]
+                    )
                 seconds, easy = STRESS_SHARE * self.seconds / len(plans), name in (WEAK, *MIXED)
-                trial = Trial(name, f"data with {plan.words}", reference, own, seconds, easy=easy, brief=brief)
-                yield from [(trial, self._first_size(trial))] if own else []
+                trial = Trial(name, f"data with {plan.words}", reference, returned, seconds, easy=easy, brief=brief)
+                yield from [(trial, self._first_size(trial))] if returned else []
 
     def _tiny(self, example: Output, layout: Returned) -> Iterator[tuple[Trial, Size]]:
         """What must be right with any number of particles: a filter's evidence, or the draws of a chain or kernel."""
@@ -307,12 +309,14 @@ class Procedure:
                 return
             size = self.first_size._replace(particles=max(least, self.particles or 0))
             reference = bench.stress(name) if name in TINY else bench.head(self._few_rows(size.particles))
-            if reference and (own := Returned(evidence=True) if kind == FILTER else self._layout(reference, example)):
+            if reference and (
+                returned := Returned(evidence=True) if kind == FILTER else self._layout(reference, example)
+            ):
                 words = (
                     f"data with {TINY[name].words}" if name in TINY else f"the first {reference.rows} rows of your data"
                 )
                 seconds, grows = TINY_SHARE[kind] * self.seconds, GROWS[CHAIN if kind == CHAIN else KERNEL]
-                yield Trial(f"{name}-{least}", words, reference, own, seconds, grows, small=True), size
+                yield Trial(f"{name}-{least}", words, reference, returned, seconds, grows, small=True), size
 
     def _few_rows(self, particles: int) -> int:
         """As many as leave a bootstrap filter's evidence steady, since a bias grows with them faster than the noise."""
@@ -329,7 +333,7 @@ class Procedure:
         trial = Trial("few-draws", "", reference, layout, TINY_SHARE[FILTER] * self.seconds / STEP, "runs", small=True)
         with suppress(AlgorithmError):
             if layout:
-                climb(trial, self.caller, size, self.seconds_a_run / STEP)
+                run_sequentially(trial, self.caller, size, self.seconds_a_run / STEP)
         if trial.batches and trial.failed:
             self.notes.append(
                 f"With {size.particles} particles its draws are biased, as a filter's may be. In particle MCMC that "
@@ -348,7 +352,7 @@ class Procedure:
         try:
             trial.seconds += CALLS * self.caller.start_up
             shorter = max(trial.reference.rows / self.bench.yours.rows, 1 / STEP)
-            climb(trial, self.caller, size, self.seconds_a_run * shorter)
+            run_sequentially(trial, self.caller, size, self.seconds_a_run * shorter)
         except AlgorithmError as error:
             if trial.name == YOURS or error.timed_out:
                 raise
@@ -384,7 +388,7 @@ class Procedure:
         term, wrong = first_bad_term(closer, self.caller, cut, rows if row is None else row)
         if wrong and not failed:
             part, earlier = first_rows(yours, term + 1, cut), yours.batches[-2:][0]
-            climb(part, self.caller, earlier.size, earlier.seconds)
+            run_sequentially(part, self.caller, earlier.size, earlier.seconds)
             if not (part.batches and part.failed):
                 return None
             self.trials.append(part)

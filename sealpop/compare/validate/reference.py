@@ -168,8 +168,8 @@ class Returned:
 def _places(chain: np.ndarray) -> np.ndarray:
     """How far through its own chain each draw is, up to 1."""
     places = np.empty(len(chain))
-    for own in (chain == number for number in np.unique(chain)):
-        places[own] = np.arange(1, own.sum() + 1) / own.sum()
+    for in_chain in (chain == number for number in np.unique(chain)):
+        places[in_chain] = np.arange(1, in_chain.sum() + 1) / in_chain.sum()
     return places
 
 
@@ -292,13 +292,13 @@ class Reference:
         if filters := kind.startswith(FILTERING):
             # A filter may weigh a survey in its year or at the end, so the means from then on have two right values.
             surveyed = min((survey.year for survey in self.model.surveys), default=np.inf)
-            found: dict = {"sound": rows < answer.reach, "share": np.minimum.accumulate(answer.share)}
-            found |= {"defined": self.model.counts.years < surveyed, "freedom": answer.freedom, "by_filters": True}
+            columns: dict = {"sound": rows < answer.reach, "share": np.minimum.accumulate(answer.share)}
+            columns |= {"defined": self.model.counts.years < surveyed, "freedom": answer.freedom, "by_filters": True}
         else:
-            found = {"sound": self.kalman is not None or self.fit.converged, "share": answer.share.min()}
+            columns = {"sound": self.kalman is not None or self.fit.converged, "share": answer.share.min()}
         mean, mcse, sd, sd_mcse = (x[:, column] for x in (answer.filtering if filters else self.smoothing)[name])
         several = len(regions) > 1 and name not in self.model.priors.labels
-        return found | {
+        return columns | {
             "kind": kind,
             "quantity": f"{name}[{regions[column]}]" if several else name,
             "row": rows,
@@ -315,10 +315,10 @@ class Reference:
         if features not in self._exact_features:
             exact, (labels, shapes) = self.fit.posterior, zip(*features.names, strict=True)
             values = features(exact)
-            found = {"value": exact.mean(values), "error": exact.mcse(values), "sound": self.fit.converged}
+            columns = {"value": exact.mean(values), "error": exact.mcse(values), "sound": self.fit.converged}
             # The errors of the weights' heavier tail rest on fewer draws than the ESS suggests.
-            found["freedom"] = min(exact.degrees_of_freedom, 100.0)
-            self._exact_features[features] = {"kind": DRAWS, "quantity": labels, "feature": shapes} | found
+            columns["freedom"] = min(exact.degrees_of_freedom, 100.0)
+            self._exact_features[features] = {"kind": DRAWS, "quantity": labels, "feature": shapes} | columns
         return self._exact_features[features]
 
 

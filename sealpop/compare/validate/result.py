@@ -107,10 +107,12 @@ class Validation(Shown):
     def _failing(self) -> Iterator[str]:
         """The user's own data come first, and extreme data last."""
         failed = [trial for trial in self.trials if trial.failed]
-        found: list[tuple[Trial | None, str]] = [(fault.data, str(fault)) for fault in self.faults]
-        found += [(trial, _failure(trial)) for trial in failed]
-        found.sort(key=lambda one: (0, 0) if one[0] is None else (one[0].brief + 2 - _is_yours(one[0]), one[0].small))
-        worst = found[0][0]
+        failures: list[tuple[Trial | None, str]] = [(fault.data, str(fault)) for fault in self.faults]
+        failures += [(trial, _failure(trial)) for trial in failed]
+        failures.sort(
+            key=lambda one: (0, 0) if one[0] is None else (one[0].brief + 2 - _is_yours(one[0]), one[0].small)
+        )
+        worst = failures[0][0]
         if worst is None or _is_yours(worst) or self.first_bad_time is not None:
             how = "" if self.first_bad_time is None else f", first at time {self.first_bad_time}"
         else:
@@ -119,7 +121,7 @@ class Validation(Shown):
                 if worst.brief
                 else ", on data made to reach the usual bugs"
             )
-        yield f"{self.algorithm} fails{how}. {found[0][1]}"
+        yield f"{self.algorithm} fails{how}. {failures[0][1]}"
         if (yours := self.yours) and not yours.failed and worst is not None:
             row = _worst(_reported(yours))
             if _verdict(yours) == PASSES:
@@ -129,7 +131,7 @@ class Validation(Shown):
                 yield f"On your own data {_bias(yours, row)}, but its runs scatter too much to be sure of that."
         yield self.cause
         yield self._smallest
-        yield from (sentence for _, sentence in found[1:])
+        yield from (sentence for _, sentence in failures[1:])
         passed = [one.words for one in self.trials[1:] if not (one.brief or one.small) and _verdict(one) == PASSES]
         if passed and worst is not None:
             yield f"Nothing failed on {listed(passed, '; ')}."

@@ -76,23 +76,23 @@ def judged(batch: RunBatch, truth: pd.DataFrame, identity: bool = False, sudden:
             # Each end is paired with its start, as far as it remembers it.
             starts = batch.arrays["starts"] - exact
             gaps = gaps - np.nan_to_num((gaps * starts).mean(axis=0) / np.square(starts).mean(axis=0)) * starts
-        found = Gap.of_runs(gaps, truth["error"].to_numpy() / scale)
+        gap = Gap.of_runs(gaps, truth["error"].to_numpy() / scale)
         for k in np.flatnonzero(is_evidence):
             # It is the evidence that is unbiased, and not its logarithm.
             ratios = np.exp(gaps[:, k] - gaps[:, k].max())
             mean = Gap.of_runs(ratios, 0.0)
-            found.size[k], found.own_error[k] = gaps[:, k].max() + np.log(mean.size), mean.own_error / mean.size
+            gap.size[k], gap.own_error[k] = gaps[:, k].max() + np.log(mean.size), mean.own_error / mean.size
             missed[k], effective[k] = np.log1p(MISSED * (1 / mean.size - 1) / runs), mean.size**2 / np.mean(ratios**2)
         # As an SD, but deaf to a few wild runs.
         scatter = np.subtract(*np.quantile(gaps, [0.75, 0.25], axis=0)) / 1.349
-    bias, error = found.size, found.error
-    freedom = np.nan_to_num(found.freedom(runs - 1, truth["freedom"].to_numpy()), nan=runs)
+    bias, error = gap.size, gap.error
+    freedom = np.nan_to_num(gap.freedom(runs - 1, truth["freedom"].to_numpy()), nan=runs)
     floor = NEGLIGIBLE + ROUNDING * np.abs(exact) / scale
-    table = truth.assign(bias=bias, mcse=error, scatter=scatter, reference_error=found.reference_error)
+    table = truth.assign(bias=bias, mcse=error, scatter=scatter, reference_error=gap.reference_error)
     if identity:
         steady, collapses, allowed = effective >= STEADY_SHARE, np.zeros(len(truth), bool), missed * (bias < 0)
     else:
-        (steady, collapses), allowed = _steadiness(table, batch, sudden), ALLOWANCE * found.own_error * np.sqrt(runs)
+        (steady, collapses), allowed = _steadiness(table, batch, sudden), ALLOWANCE * gap.own_error * np.sqrt(runs)
     gross = np.where(collapses, kind.map(GROSS) + scatter, np.inf)
     allowance = np.where(truth["sound"] & truth["defined"], np.where(steady, allowed + floor, gross), np.inf)
 
@@ -210,8 +210,8 @@ class Trial:
         while True:
             truth = self.reference.truth(self.layout, self.reference_size)
             table = judged(batch, truth, self.grows == "runs", self.sudden)
-            own = table[table["by_filters"]]
-            lagging = not own["sound"].all() or (own["reference_error"] / own["mcse"]).median() > 0.7
+            filtered = table[table["by_filters"]]
+            lagging = not filtered["sound"].all() or (filtered["reference_error"] / filtered["mcse"]).median() > 0.7
             affordable = (STEP + 1) * (caller.spent - started) < LIONS_SHARE * caller.left
             if self.brief or not (lagging and affordable) or self.reference_size >= largest:
                 break
@@ -303,7 +303,7 @@ class Trial:
         return float(np.log(ratios.median()) / span) if len(ratios) else np.nan
 
 
-def climb(trial: Trial, caller: Caller, size: Size, seconds_a_run: float) -> None:
+def run_sequentially(trial: Trial, caller: Caller, size: Size, seconds_a_run: float) -> None:
     """From this size, until the trial is settled. If there is no time for it, it is left with no stage."""
     started, choices = caller.spent, SMALL_RUNS if trial.grows == "runs" else RUNS
     runs = affordable(trial.seconds / STEP, seconds_a_run, choices)

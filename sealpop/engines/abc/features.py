@@ -260,7 +260,7 @@ class Windows:
         cells = model.observed.counts.values.size
         table = table.take(np.arange(0, len(table), len(table) * cells // most + 1))
         signals = model.observed.signals(table.path.swapaxes(0, 1)).swapaxes(0, 1)
-        states = np.stack([normal_scores(own.ravel()).reshape(own.shape) for own in signals])
+        states = np.stack([normal_scores(signal.ravel()).reshape(signal.shape) for signal in signals])
         particles = Scale.fitted(table.particle.T)(table.particle.T).astype(np.float32)
         targets = np.column_stack([np.repeat(particles, cells, axis=0), states.T.ravel()])
         inputs = self.inputs(model, table.counts).reshape(len(targets), -1)
@@ -348,9 +348,9 @@ def own_features(function: OwnSummaries, model: Model, counts: np.ndarray) -> np
     """(simulation, summary). The function sees one table at a time, with the real one's gaps and unused counts."""
     tables = np.where(model.observed.in_likelihood, np.moveaxis(counts, -1, 0), model.observed.counts.values)
     with np.errstate(all="ignore"):
-        found = [function(table) for table in tables]
+        summaries = [function(table) for table in tables]
     try:
-        return np.array(found, dtype=float).reshape(len(tables), -1)
+        return np.array(summaries, dtype=float).reshape(len(tables), -1)
     except (TypeError, ValueError):
         raise InputError("The summaries function must return numbers, and as many for every table.") from None
 
@@ -362,7 +362,10 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def _by_region(values: np.ndarray, used: np.ndarray) -> Scale:
-    scales = [Scale.fitted(values[:, own, r].ravel() if own.any() else np.zeros(1)) for r, own in enumerate(used.T)]
+    scales = [
+        Scale.fitted(values[:, of_region, r].ravel() if of_region.any() else np.zeros(1))
+        for r, of_region in enumerate(used.T)
+    ]
     return Scale(np.array([scale.centre for scale in scales]), np.array([scale.spread for scale in scales]))
 
 

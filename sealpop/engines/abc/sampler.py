@@ -214,22 +214,22 @@ def fit_abc(
     runs: int,
     seed: int,
     runner: Runner,
-    own: OwnSummaries | None = None,
+    users: OwnSummaries | None = None,
 ) -> Fit:
     if model.power not in (0, 1):
         raise InputError("ABC simulates data instead of using a likelihood, so it takes no --likelihood-power.")
     if particles < MIN_PARTICLES:
         raise InputError(f"ABC needs at least {MIN_PARTICLES} particles, not {particles}.")
 
-    shared = partial(_run_pilot, model, own, particles, tolerance, seed, runner)
+    shared = partial(_run_pilot, model, users, particles, tolerance, seed, runner)
     [learned] = runner.gather("abc-pilot", shared, [0], here=True)
-    task = partial(run_abc, model, own, learned, particles, tolerance, seed)
-    found = dict(runner.run("abc-run", task, range(runs), f"ABC, {runs} runs of {particles:,} particles"))
-    reached, stages, acceptance = np.array([found[run].pop("report") for run in range(runs)]).T
-    beyond = np.sum([found[run].pop("beyond") for run in range(runs)], axis=0)
-    posterior = Posterior.of_runs(model, [Sample(**found[run]) for run in range(runs)])
+    task = partial(run_abc, model, users, learned, particles, tolerance, seed)
+    by_run = dict(runner.run("abc-run", task, range(runs), f"ABC, {runs} runs of {particles:,} particles"))
+    reached, stages, acceptance = np.array([by_run[run].pop("report") for run in range(runs)]).T
+    beyond = np.sum([by_run[run].pop("beyond") for run in range(runs)], axis=0)
+    posterior = Posterior.of_runs(model, [Sample(**by_run[run]) for run in range(runs)])
     least = posterior.least_ess
-    outside = [name for name, counts in zip(_checked_names(model, own), beyond.T, strict=True) if not counts.all()]
+    outside = [name for name, counts in zip(_checked_names(model, users), beyond.T, strict=True) if not counts.all()]
 
     problems = [*_too_coarse(model)]
     if outside:
@@ -251,7 +251,7 @@ def fit_abc(
     return Fit(
         engine="abc",
         posterior=posterior,
-        settings={"particles": particles, "runs": runs, "tolerance": tolerance, "own_summaries": own is not None},
+        settings={"particles": particles, "runs": runs, "tolerance": tolerance, "own_summaries": users is not None},
         diagnostics={
             "runs": runs,
             "approximate": True,
@@ -277,17 +277,17 @@ def _too_coarse(model: Model) -> Iterator[str]:
             )
 
 
-def summaries_digest(model: Model, own: OwnSummaries) -> str:
+def summaries_digest(model: Model, users: OwnSummaries) -> str:
     """Tells one function from another by what it makes of the real data and of a few simulations; and checks it."""
-    real = own_features(own, model, model.observed.counts.values[..., None])
+    real = own_features(users, model, model.observed.counts.values[..., None])
     if not real.size or not defined(real).all():
         raise InputError(
             f"The summaries function must give finite numbers for the real data, but gave {real[0].tolist()}. "
             "Missing counts are NaN in its table."
         )
     rng = generator(0)
-    found = own_features(own, model, simulate(model, space_of(model).sample_prior(rng, 20), rng).counts)
-    return hashlib.sha256(" ".join(f"{x:.6g}" for x in (*real.flat, *found.flat)).encode()).hexdigest()[:16]
+    features = own_features(users, model, simulate(model, space_of(model).sample_prior(rng, 20), rng).counts)
+    return hashlib.sha256(" ".join(f"{x:.6g}" for x in (*real.flat, *features.flat)).encode()).hexdigest()[:16]
 
 
 def _width(model: Model, tolerance: float) -> float:
@@ -300,19 +300,19 @@ def _effort(particles: int) -> float:
 
 
 def _run_pilot(
-    model: Model, own: OwnSummaries | None, particles: int, tolerance: float, seed: int, runner: Runner, _: int
+    model: Model, users: OwnSummaries | None, particles: int, tolerance: float, seed: int, runner: Runner, _: int
 ) -> Arrays:
     width = _width(model, max(tolerance, LEARNING_TOLERANCE))
-    for number, last in enumerate(pilot(model, own, _effort(particles), width, generator(seed)), 1):  # noqa: B007
+    for number, last in enumerate(pilot(model, users, _effort(particles), width, generator(seed)), 1):  # noqa: B007
         runner.announce(f"ABC: learned summaries from pilot round {number} of {len(ROUNDS)}")
     return packed(last)
 
 
 def run_abc(
-    model: Model, own: OwnSummaries | None, learned: Arrays, particles: int, tolerance: float, seed: int, run: int
+    model: Model, users: OwnSummaries | None, learned: Arrays, particles: int, tolerance: float, seed: int, run: int
 ) -> Arrays:
     """Each run learns its last summaries and its adjustment afresh, so that their noise shows between runs."""
-    rng, effort, shared = generator(seed, run), _effort(particles), unpacked(learned, model, own)
+    rng, effort, shared = generator(seed, run), _effort(particles), unpacked(learned, model, users)
     table = gather(model, shared, int(effort * RUN_ROWS), rng)[0]
     aim = START_STRETCH * _width(model, max(tolerance, LEARNING_TOLERANCE))
     features = shared.summaries.features
@@ -320,10 +320,10 @@ def run_abc(
         windows = Windows.untrained(model, table, features.unit, rng)
         windows = windows.trained(model, table, int(effort * RUN_WINDOW_STEPS), rng, RUN_WINDOWS)
         features = replace(features, windows=windows)
-    last = learn(model, own, features, table, aim, rng)
+    last = learn(model, users, features, table, aim, rng)
     # Windows help where chance shapes the path. Elsewhere its course without chance says much.
     if features and not features.windows:
-        last = learn(model, own, features, table, aim, rng, Refit.learned(last.summaries, table))
+        last = learn(model, users, features, table, aim, rng, Refit.learned(last.summaries, table))
 
     start, start_width = gather(model, last, particles, rng)
     start = start.take(np.resize(rng.permutation(len(start)), particles))
@@ -340,9 +340,11 @@ def run_abc(
     return sample.arrays() | {"report": summary, "beyond": _beyond(last.summaries, table)}
 
 
-def _checked_names(model: Model, own: OwnSummaries | None) -> list[str]:
+def _checked_names(model: Model, users: OwnSummaries | None) -> list[str]:
     names, real = [f"the survey of {survey.year}" for survey in model.surveys], model.observed.counts.values[..., None]
-    names += [f"summary {i + 1}" for i in range(own_features(own, model, real).size)] if own else Features.names(model)
+    names += (
+        [f"summary {i + 1}" for i in range(own_features(users, model, real).size)] if users else Features.names(model)
+    )
     return [*names, *(f"the estimate of {label}" for label in model.priors.labels)]
 
 

@@ -110,7 +110,7 @@ class Refit:
 
 @dataclass(frozen=True, eq=False)
 class Summaries:
-    """Learned for one model from `features`, or else from the user's `own`; and from the surveys in either case."""
+    """Learned for one model from `features`, or else from the user's own; and from the surveys in either case."""
 
     model: Model
     own: OwnSummaries | None
@@ -142,7 +142,7 @@ class Summaries:
 
 def describe(
     model: Model,
-    own: OwnSummaries | None,
+    users: OwnSummaries | None,
     features: Features | None,
     counts: np.ndarray,
     misses: np.ndarray,
@@ -150,11 +150,11 @@ def describe(
 ) -> np.ndarray:
     """(simulation, feature)."""
     parts = [misses.T]
-    if own is not None:
-        parts.append(own_features(own, model, counts))
+    if users is not None:
+        parts.append(own_features(users, model, counts))
     if features is not None:
         parts.append(features(model, counts))
-    described = np.hstack(parts, dtype=float if own else np.float32)
+    described = np.hstack(parts, dtype=float if users else np.float32)
     return np.hstack([described, refit(model, counts, described)]) if refit else described
 
 
@@ -225,7 +225,7 @@ def _trimmed(log_weights: np.ndarray) -> Weights:
 
 def learn(
     model: Model,
-    own: OwnSummaries | None,
+    users: OwnSummaries | None,
     features: Features | None,
     table: Simulated,
     width: float,
@@ -233,7 +233,7 @@ def learn(
     refit: Refit | None = None,
 ) -> Round:
     features = features and features.refitted(model, table)
-    described = describe(model, own, features, table.counts, table.misses, refit)
+    described = describe(model, users, features, table.counts, table.misses, refit)
     described, particles = described[defined(described)], table.particle.T[defined(described)]
     if len(particles) < FEWEST_KEPT:
         raise FitError(
@@ -242,7 +242,7 @@ def learn(
             f"{2 * FEWEST_KEPT // max(len(particles), 1)} times the --particles."
         )
     steps = int(STEPS_PER_ROW * len(particles)) + 100
-    summaries = Summaries(model, own, features, Regressor.learned(described, particles, steps, rng), refit)
+    summaries = Summaries(model, users, features, Regressor.learned(described, particles, steps, rng), refit)
     gaps, particles = summaries.gaps(described[:PROPOSAL_ROWS]), particles[:PROPOSAL_ROWS]
     particles = particles + (_narrowed(gaps, width) - gaps) @ np.linalg.inv(summaries.estimator.standard)
     proposal = Mixture.fitted(particles.T, np.full(len(particles), 1 / len(particles)), rng)
@@ -257,21 +257,21 @@ def _narrowed(gaps: np.ndarray, width: float) -> np.ndarray:
 
 
 def pilot(
-    model: Model, own: OwnSummaries | None, effort: float, width: float, rng: np.random.Generator
+    model: Model, users: OwnSummaries | None, effort: float, width: float, rng: np.random.Generator
 ) -> Iterator[Round]:
     """The rounds that all runs share. `width` is that of the runs' kernel, and `effort` scales the work."""
     last, features = None, None
     for number, (rows, stretch) in enumerate(ROUNDS):
         table = gather(model, last, int(effort * rows), rng)[0]
-        if number == 0 and own is None:
+        if number == 0 and users is None:
             features = Features.untrained(model, table, rng)
         if features and features.windows:
             features = replace(
                 features, windows=features.windows.trained(model, table, int(effort * WINDOW_STEPS), rng)
             )
-        last = learn(model, own, features, table, stretch * width, rng)
+        last = learn(model, users, features, table, stretch * width, rng)
         if features and number == 1:
-            plain = learn(model, own, replace(features, windows=None), table, stretch * width, rng)
+            plain = learn(model, users, replace(features, windows=None), table, stretch * width, rng)
             if plain.summaries.estimator.loss < last.summaries.estimator.loss + WINDOW_GAIN:
                 last = plain
         features = last.summaries.features
@@ -285,8 +285,8 @@ def packed(last: Round) -> Arrays:
     return {"width": np.array(last.width)} | dict(chain(*(_flat(name, part) for name, part in parts.items())))
 
 
-def unpacked(arrays: Arrays, model: Model, own: OwnSummaries | None) -> Round:
-    summaries = Summaries(model, own, _nested(Features, "features", arrays), _nested(Regressor, "estimator", arrays))
+def unpacked(arrays: Arrays, model: Model, users: OwnSummaries | None) -> Round:
+    summaries = Summaries(model, users, _nested(Features, "features", arrays), _nested(Regressor, "estimator", arrays))
     proposal = {key.removeprefix("proposal."): values for key, values in arrays.items()}
     return Round(summaries, Mixture.restored(proposal), float(arrays["width"]))
 
@@ -365,13 +365,13 @@ def adjusted_states(
         for series in np.ndindex(states.shape[:2]):
             ordered, marks = np.sort(states[series], axis=None), np.sort(scores[series], axis=None)
             between = (marks[1:] + marks[:-1]) / 2
-            for t, own in enumerate(scores[series]):
+            for t, of_year in enumerate(scores[series]):
                 year, reach = t + len(counts) - states.shape[2], SPAN // 2
                 # The user's own summaries are all that is known of the counts.
                 nearby = counts[max(year - reach, 0) : year + reach + 1 if summaries.features else 0]
                 x = np.hstack([gaps, nearby[:, series[1] :: states.shape[1]].reshape(-1, len(gaps)).T])
-                found = _locally_adjusted(own, means[series][t], sds[series][t], x, size)
-                moved[series][t] = ordered[np.searchsorted(between, found.astype(between.dtype))]
+                corrected = _locally_adjusted(of_year, means[series][t], sds[series][t], x, size)
+                moved[series][t] = ordered[np.searchsorted(between, corrected.astype(between.dtype))]
         adjusted.append(moved)
     # Where a path keeps a class of the state, a forecast must start from that same value.
     for tracked, whole in np.ndindex(len(path), len(last_state)):
@@ -407,7 +407,7 @@ def _by_network(
     network = Network.untrained(x.shape[1], WIDTH, classes, rng).trained(x, y, steps, rng)
     parts = np.array_split(np.arange(len(gaps)), min(counts.size // 10_000 + 1, len(gaps)))
     means, sds = (
-        np.vstack(found).reshape(linear.T.shape).T for found in zip(*(network(rows(p)) for p in parts), strict=True)
+        np.vstack(outputs).reshape(linear.T.shape).T for outputs in zip(*(network(rows(p)) for p in parts), strict=True)
     )
     return means, sds
 

@@ -133,13 +133,13 @@ def _chains(tables: list[pd.DataFrame], labels: list[str]) -> tuple[dict[str, An
     return check_chains(table[labels].to_numpy().T, labels, table["task"].to_numpy())
 
 
-def _shortfalls(found: dict[str, Any], advice: str) -> list[str]:
-    runs, ess = found["runs"], found["min_ess"]
-    if any(few := run_problems(runs, found["effective_runs"])):
+def _shortfalls(diagnostics: dict[str, Any], advice: str) -> list[str]:
+    runs, ess = diagnostics["runs"], diagnostics["min_ess"]
+    if any(few := run_problems(runs, diagnostics["effective_runs"])):
         return few[0] or [f"{few[1][0]} {advice}."]
     if np.isnan(ess):
         return ["Some parameter has the same mean in every run, so its Monte Carlo error is unknown."]
-    if not found["weighted_by_evidence"] and ess < MIN_ESS_A_RUN * runs:
+    if not diagnostics["weighted_by_evidence"] and ess < MIN_ESS_A_RUN * runs:
         return [
             f"The runs disagree: each is worth only {ess / runs:.1f} independent draws, and more runs would not undo "
             f"the bias of each. {advice}."
@@ -171,19 +171,21 @@ class AlgorithmEngine(Engine):
         particles = self.particles(job)
         outputs = run_all(self.algorithm, job, particles, range(job.runs or RUNS), runner)
         fit = pool(self.name, job.model, outputs, job.seed, True, f"Try --particles {10 * particles}")
-        found = fit.diagnostics
-        summary = f"{found['runs']} independent runs of {particles:,} particles"
-        if found["weighted_by_evidence"]:
-            summary += f", which count as {found['effective_runs']:.1f} once weighted by their evidence"
+        diagnostics = fit.diagnostics
+        summary = f"{diagnostics['runs']} independent runs of {particles:,} particles"
+        if diagnostics["weighted_by_evidence"]:
+            summary += f", which count as {diagnostics['effective_runs']:.1f} once weighted by their evidence"
         summary += ". Their spread gives the Monte Carlo errors; it cannot show a fault that they share."
         if not fit.posterior.population:
-            found["notes"].append(f"The draws of {self.name} have no whole paths, so the model's fit is not checked.")
+            diagnostics["notes"].append(
+                f"The draws of {self.name} have no whole paths, so the model's fit is not checked."
+            )
         if not pools.COUNTS_CHILDREN:
-            found["notes"].append(
+            diagnostics["notes"].append(
                 "On Windows, processor time leaves out a command's last moments, and any program that a function runs."
             )
-        settings = self.settings(job) | {"runs": found["runs"]}
-        return replace(fit, settings=settings, diagnostics=found | {"summary": summary})
+        settings = self.settings(job) | {"runs": diagnostics["runs"]}
+        return replace(fit, settings=settings, diagnostics=diagnostics | {"summary": summary})
 
     def settings(self, job: Job) -> dict[str, Any]:
         return {"algorithm": self.algorithm.digest, "particles": self.particles(job)}

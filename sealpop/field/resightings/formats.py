@@ -28,7 +28,7 @@ WORDS = (
 )
 # The events of the Bird Island fur seal study.
 EVENTS = {"1": NEWBORN, "5": NON_BREEDER} | dict.fromkeys("234", BREEDER)
-YES, NO = ({code for code, flag in FLAGS.items() if flag is own} - {"1", "0"} for own in (True, False))
+YES, NO = ({code for code, flag in FLAGS.items() if flag is yes} - {"1", "0"} for yes in (True, False))
 DEAD = {"dead", "died", "death", "recovered", "founddead"}
 MISSED, BLANK = ".", ""
 LIST_THEM = "List the codes with --breeder and --non-breeder"
@@ -142,13 +142,13 @@ def read_mark(text: str, source: str, groups: int | None, notes: list[str], doub
         (re.compile(r"/\*"), "this comment is never closed. End it with */"),
         (SUMMARY_FORMAT, f"this is a summary of deaths or nests. {LIVE_ONLY}"),
     ):
-        if found := pattern.search(text):
-            raise InputError(f"{source}, row {_line(found)}: {complaint}.")
+        if match := pattern.search(text):
+            raise InputError(f"{source}, row {_line(match)}: {complaint}.")
     statements = list(STATEMENT.finditer(text))
-    for found in statements:
-        if re.search(r"\n\s*[01.]{2,}\s+-?\d+[-\d.\s]*$", found[2]) and not found[1].casefold().startswith("time"):
-            raise InputError(f"{source}, row {_line(found)}: this statement runs into a history. End it with ';'.")
-    said = " ".join(found[0] for found in statements)
+    for match in statements:
+        if re.search(r"\n\s*[01.]{2,}\s+-?\d+[-\d.\s]*$", match[2]) and not match[1].casefold().startswith("time"):
+            raise InputError(f"{source}, row {_line(match)}: this statement runs into a history. End it with ';'.")
+    said = " ".join(statement[0] for statement in statements)
     rows = _records(re.sub("#.*", "", STATEMENT.sub(_blanked, text)), source)
     check_live(rows, remarks + said, doubts)
     notes.append("The histories were read as live recaptures, a year apart unless a `time interval` says otherwise.")
@@ -156,13 +156,13 @@ def read_mark(text: str, source: str, groups: int | None, notes: list[str], doub
     return MarkFile(frequencies(rows, groups, notes, max(labelled, default=0)), _years(statements, rows[0][0]))
 
 
-def _blanked(found: re.Match[str]) -> str:
+def _blanked(match: re.Match[str]) -> str:
     """Rows keep their numbers."""
-    return "\n" * found[0].count("\n") + " "
+    return "\n" * match[0].count("\n") + " "
 
 
-def _line(found: re.Match[str]) -> int:
-    return found.string.count("\n", 0, found.start()) + 1
+def _line(match: re.Match[str]) -> int:
+    return match.string.count("\n", 0, match.start()) + 1
 
 
 def _records(text: str, source: str) -> list[Row]:
@@ -199,7 +199,7 @@ def check_live(rows: list[Row], remarks: str, doubts: list[str]) -> None:
     deaths = [re.fullmatch(r"((?:.0)*?)(.[^0](?:00)*)?", text) for text in histories]
     says, suits = SAYS_DEAD.search(remarks), all(deaths)
     places = sum(len(text.lstrip("0")) // 2 for text in histories)
-    if says or (suits and places >= TELLING and any(found and found[2] for found in deaths)):
+    if says or (suits and places >= TELLING and any(match and match[2] for match in deaths)):
         evidence = (
             f"says {says[0]!r}" if says else "has every animal marked in an odd place, and none seen after an even one"
         )
@@ -244,11 +244,11 @@ def _groups(rows: list[Row], labelled: int) -> int:
 
 def _years(statements: list[re.Match[str]], history: Cell) -> list[int]:
     gaps = [1] * (len(history.text) - 1)
-    for found in statements:
-        if found[1].casefold().startswith("time"):
-            words = found[2].lstrip("s= ").split()
+    for statement in statements:
+        if statement[1].casefold().startswith("time"):
+            words = statement[2].lstrip("s= ").split()
             if len(words) != len(gaps) or not all(re.fullmatch(r"[1-9]\d?(\.0*)?", word) for word in words):
-                where = f"{history.source}, row {_line(found)}"
+                where = f"{history.source}, row {_line(statement)}"
                 raise InputError(f"{where}: the time intervals must be {len(gaps)} whole numbers of years.")
             gaps = [int(float(word)) for word in words]
     return np.cumsum([1, *gaps]).tolist()

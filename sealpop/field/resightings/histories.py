@@ -87,14 +87,14 @@ def read_histories(
     """docs/resightings.md lists the layouts and columns."""
     if both := set(breeder) & set(non_breeder):
         raise InputError(f"The code {both.pop()!r} is given for both breeders and non-breeders.")
-    found = find_sightings(source, **reading)
-    table, records, doubts = found.table, found.records, found.doubts
+    sightings = find_sightings(source, **reading)
+    table, records, doubts = sightings.table, sightings.records, sightings.doubts
     names, span = list(dict.fromkeys(record.animal for record in records)), _span(records)
-    copies = np.array([found.copies.get(name, 1) for name in names])
+    copies = np.array([sightings.copies.get(name, 1) for name in names])
     if np.abs(copies).sum() * len(span) > limits.ANIMAL_YEARS:
         raise InputError(f"{table.source} is over the limit of {limits.ANIMAL_YEARS:,} animal-years.")
     given = dict.fromkeys(breeder, BREEDER) | dict.fromkeys(non_breeder, NON_BREEDER)
-    arrays, places = _arrays(found, names, span, given, doubts)
+    arrays, places = _arrays(sightings, names, span, given, doubts)
 
     seen = arrays["state"] >= UNKNOWN
     if not (seen[copies != 0].sum(axis=1) > 1).any():
@@ -110,7 +110,7 @@ def read_histories(
         animals=[names[row] for row in rows],
         years=span,
         removed=copies[rows] < 0,
-        covariate=_covariate(found, covariate, span),
+        covariate=_covariate(sightings, covariate, span),
         notes=list(dict.fromkeys(table.notes)),
         doubts=doubts,
         **{name: values[rows] for name, values in arrays.items()},
@@ -131,9 +131,9 @@ def _fault(record: Record, cell: Cell, complaint: str) -> InputError:
 
 
 def _arrays(
-    found: Sightings, names: list[str], span: np.ndarray, given: dict[str, int], doubts: list[str]
+    sightings: Sightings, names: list[str], span: np.ndarray, given: dict[str, int], doubts: list[str]
 ) -> tuple[dict[str, np.ndarray], dict[tuple[int, int], Record]]:
-    table, records = found.table, found.records
+    table, records = sightings.table, sightings.records
 
     def column(*keys: str) -> list[Cell]:
         return [record.cells[key] for record in records for key in keys if key in record.cells]
@@ -184,7 +184,7 @@ def _meanings(
         # A 0 beside an animal that was not seen says nothing, so it cannot be in doubt.
         cells = [r.cells["state"] for r in records if "state" in r.cells]
         seen = [is_sighting(r.cells) for r in records if "state" in r.cells]
-        telling = [cell for cell, own in zip(cells, seen, strict=True) if own or code_of(cell) != "0"]
+        telling = [cell for cell, was_seen in zip(cells, seen, strict=True) if was_seen or code_of(cell) != "0"]
         meanings["state"] = {"0": UNSEEN} | read_states(telling, False, given, notes, doubts)
         if born := sum(meanings["state"][code_of(cell)] == NEWBORN for cell in cells):
             notes.append(
@@ -264,10 +264,10 @@ def _check_marks(arrays: dict[str, np.ndarray], places: dict[tuple[int, int], Re
             notes.append("A brand or pelage first noted after a tag was lost is dated to the sighting before.")
 
 
-def _covariate(found: Sightings, source: Source | None, span: np.ndarray) -> np.ndarray | None:
+def _covariate(sightings: Sightings, source: Source | None, span: np.ndarray) -> np.ndarray | None:
     """By year. The value for a season is that of the months leading up to it."""
-    table = found.table
-    pairs = [(record.year, record.cells["covariate"]) for record in found.records if "covariate" in record.cells]
+    table = sightings.table
+    pairs = [(record.year, record.cells["covariate"]) for record in sightings.records if "covariate" in record.cells]
     if source is not None:
         covariates = read_covariates(source, decimal=table.decimal)
         if len(covariates.names) != 1:

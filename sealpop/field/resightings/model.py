@@ -164,8 +164,8 @@ class CaptureModel:
         self.histories, self.notes = histories, list(histories.notes)
         self.condition = condition or self._condition()
         self.kind, self.has_breeding = KINDS[type(self.condition)], type(self.condition) is not BodyCondition
-        own = [list(encounters(histories, animal)) for animal in range(len(histories.animals))]
-        every = {one: index for index, one in enumerate(dict.fromkeys(one for years in own for one in years))}
+        by_animal = [list(encounters(histories, animal)) for animal in range(len(histories.animals))]
+        every = {one: index for index, one in enumerate(dict.fromkeys(one for years in by_animal for one in years))}
         transients = isinstance(self.condition, Mass) if transients is None else transients
         self.status = StatusModel.of(list(every), self.has_breeding, transients)
         self._factors = self.status.table(list(every))
@@ -176,7 +176,7 @@ class CaptureModel:
 
         steps: dict[tuple, int] = {(-1, -1, 1, 1, 0, -1): 0}
         starts = []
-        for animal, years in enumerate(own):
+        for animal, years in enumerate(by_animal):
             step = 0
             for t, encounter in reversed(list(enumerate(years, histories.first[animal]))):
                 step = steps.setdefault((*self.condition.locate(animal, t), every[encounter], step), len(steps))
@@ -203,9 +203,9 @@ class CaptureModel:
         return (LastState if all(states) else BodyCondition)(histories)
 
     def plain_name(self, label: str) -> str:
-        if found := re.fullmatch(r"resighting(?:_(brand|tag|pelage|other))?(_non_breeder)?", label):
-            whose = " of a non-breeder" if found[2] else (" of a breeder" if self.has_breeding else "")
-            return f"chance of resighting{whose}" + (f", by {found[1]}" if found[1] else "")
+        if match := re.fullmatch(r"resighting(?:_(brand|tag|pelage|other))?(_non_breeder)?", label):
+            whose = " of a non-breeder" if match[2] else (" of a breeder" if self.has_breeding else "")
+            return f"chance of resighting{whose}" + (f", by {match[1]}" if match[1] else "")
         return PLAIN_NAMES.get(label, label)
 
     def describe(self) -> str:
@@ -246,7 +246,7 @@ class CaptureModel:
             return dict(zip(self.priors, special.expit(logits).tolist(), strict=True))
 
         start = special.logit([start for _, start in self.priors.values()])
-        found = optimize.minimize(
+        search = optimize.minimize(
             lambda x: -2 * self.log_likelihood(named(x)),
             start,
             jac="3-point",
@@ -254,8 +254,8 @@ class CaptureModel:
             tol=1e-12,
         )
         # So tight a tolerance can fail the last line search at the maximum itself, where the slope is nil.
-        converged = np.isfinite(found.fun) and (found.success or np.abs(found.jac).max() < 1e-3)
-        return (named(found.x), float(found.fun)) if converged else None
+        converged = np.isfinite(search.fun) and (search.success or np.abs(search.jac).max() < 1e-3)
+        return (named(search.x), float(search.fun)) if converged else None
 
 
 # What the paper works out from the parameters: fecundity with unseen years, its scenarios, and growth.
@@ -281,8 +281,8 @@ def impute(model: CaptureModel, draws: Arrays, chains: int, rng: np.random.Gener
             if model.has_breeding:
                 shares[:, index] = pups[alive & later].mean(), _replicate(model, params, condition, rng)
             advance(index + 1)
-    found = dict(zip(("fecundity", "replicated_fecundity"), shares, strict=True)) if model.has_breeding else {}
-    return found | {"tallies": tallies * chains / size}
+    fecundities = dict(zip(("fecundity", "replicated_fecundity"), shares, strict=True)) if model.has_breeding else {}
+    return fecundities | {"tallies": tallies * chains / size}
 
 
 def _replicate(model: CaptureModel, params: Params, imputed: np.ndarray, rng: np.random.Generator) -> float:

@@ -181,7 +181,9 @@ class Resightings(Shown):
 
     @property
     def problems(self) -> list[str]:
-        found = [f"The fit has not converged. {problem}" for problem in self.fit.problems] + self.model.histories.doubts
+        doubts = [
+            f"The fit has not converged. {problem}" for problem in self.fit.problems
+        ] + self.model.histories.doubts
         p_value = self.table.set_index("quantity")["mean"].get("bayesian_p_value", 0.5)
         misfit = f"The model does not reproduce the fecundity that it infers (Bayesian p-value {probability(p_value)})."
-        return found + ([misfit] if not 0.025 < p_value < 0.975 else [])
+        return doubts + ([misfit] if not 0.025 < p_value < 0.975 else [])

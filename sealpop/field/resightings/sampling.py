@@ -98,15 +98,15 @@ def fit_histories(model: CaptureModel, ess: int, seed: int, runner: Runner) -> t
         order = np.arange(len(rounds) * CHAINS * DRAWS)
         return Posterior(joined, np.zeros(len(order)), order // DRAWS, "chains", extras=extras)
 
-    rounds, posterior, found = sample_until(ess, "nuts", one_round, gather, runner)
+    rounds, posterior, diagnostics = sample_until(ess, "nuts", one_round, gather, runner)
     fit = Fit(
         engine="nuts",
         posterior=posterior,
         seed=seed,
         settings={"sampler": "nutpie", "ess": ess, "tune": TUNE, "draws": DRAWS},
-        diagnostics=found,
-        problems=chain_problems(found, ess, ADVICE),
-        errors_hold=found["max_rhat"] < 1.05,
+        diagnostics=diagnostics,
+        problems=chain_problems(diagnostics, ess, ADVICE),
+        errors_hold=diagnostics["max_rhat"] < 1.05,
     )
     return fit, np.concatenate([one["tallies"] for one in rounds])
 

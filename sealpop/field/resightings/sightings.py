@@ -67,9 +67,9 @@ class Sightings:
 def find_sightings(
     source: Source, groups: int | None = None, date_order: str | None = None, **reading: Any
 ) -> Sightings:
-    if isinstance(source, str | Path) and (found := _mark_file(Path(source), groups, **reading)):
-        note_ignored(found.table.notes, "A MARK file has no dates", date_order=date_order)
-        return found
+    if isinstance(source, str | Path) and (from_mark := _mark_file(Path(source), groups, **reading)):
+        note_ignored(from_mark.table.notes, "A MARK file has no dates", date_order=date_order)
+        return from_mark
     table = read_table(source, _heading_rank, row_names=True, **reading)
     if len(table.columns[0].cells) > 1 and BARE_TOTAL.fullmatch((last := table.columns[0].cells[-1]).text):
         table.notes.append(f"Row {last.row}, {last.text!r}, is left out.")
@@ -103,8 +103,8 @@ def _mark_file(path: Path, groups: int | None, encoding: str | None = None, **ot
     if not (looks_so or (path.suffix.casefold() == ".inp" and not is_table)):
         return None
     note_ignored(notes, "It is a MARK file", **others)
-    found = read_mark(text, str(path), groups, notes, doubts)
-    return _counted(Table(str(path), [], notes), found.rows, found.years, doubts)
+    mark_file = read_mark(text, str(path), groups, notes, doubts)
+    return _counted(Table(str(path), [], notes), mark_file.rows, mark_file.years, doubts)
 
 
 def _heading_rank(row: Row) -> int:
@@ -160,8 +160,8 @@ def _in_turn(occasions: list[Column]) -> dict[str, dict[int, Column]]:
 
 def _field_columns(table: Table) -> dict[str, Column]:
     by_key = {re.sub("kg$", "", column.key): column.key for column in table.columns}
-    found = {name: table.optional(*(by_key[key] for key in keys if key in by_key)) for name, keys in FIELDS.items()}
-    return {name: column for name, column in found.items() if column}
+    columns = {name: table.optional(*(by_key[key] for key in keys if key in by_key)) for name, keys in FIELDS.items()}
+    return {name: column for name, column in columns.items() if column}
 
 
 def _long(table: Table, animal: Column, when: Column, date_order: str | None) -> Sightings:
@@ -193,10 +193,10 @@ def _yearly_columns(table: Table) -> dict[str, dict[int, Column]]:
     """By field and year: headings such as 1984, year_1984, t3 or weaning_mass_1984."""
     stems: dict[str, dict[int, Column]] = {}
     for column in table.columns:
-        if found := re.fullmatch(r"(\D*?)[ _.]*(\d{1,4})([/–-]\d{2,4}|\.0)?", column.heading.plain):
-            stem = name_key(found[1])
+        if match := re.fullmatch(r"(\D*?)[ _.]*(\d{1,4})([/–-]\d{2,4}|\.0)?", column.heading.plain):
+            stem = name_key(match[1])
             role = next((name for name, keys in FIELDS.items() if stem in keys and name != "seen"), stem)
-            if stems.setdefault(role, {}).setdefault(int(found[2]), column) is not column:
+            if stems.setdefault(role, {}).setdefault(int(match[2]), column) is not column:
                 raise column.heading.error("heads a second column for that occasion. Keep one")
     others = [stem for stem in stems if stem not in FIELDS] or [stem for stem in stems if stem == "state"]
     codes = {"code": stems.pop(max(others, key=lambda stem: len(stems[stem])))} if others else {}
@@ -210,15 +210,15 @@ def _wide(table: Table, animal: Column | None, yearly: dict[str, dict[int, Colum
     heading = next(iter(yearly["code"].values())).heading
     full = full_years([heading._replace(text=str(year)) for year in short], table.notes)
     years = dict(zip(short, (cell.required_year() for cell in full), strict=True))
-    yearly = {name: {years[year]: column for year, column in own.items()} for name, own in yearly.items()}
+    yearly = {name: {years[year]: column for year, column in by_year.items()} for name, by_year in yearly.items()}
     cells = [
         {
-            year: {name: own[year].cells[row] for name, own in yearly.items() if year in own}
+            year: {name: by_year[year].cells[row] for name, by_year in yearly.items() if year in by_year}
             for year in sorted(yearly["code"])
         }
         for row in range(len(table.columns[0].cells))
     ]
-    return _by_animal(table, animal, cells, [column for own in yearly.values() for column in own.values()])
+    return _by_animal(table, animal, cells, [column for by_year in yearly.values() for column in by_year.values()])
 
 
 def _strings(table: Table, animal: Column | None, history: Column) -> Sightings:
@@ -260,10 +260,12 @@ def _by_animal(
         copies[name] = _whole(frequency.cells[row]) if frequency else 1
         if removed and _whole(removed.cells[row]):
             copies[name] = -abs(copies[name])
-        sighted = (own for own in years.values() if not own["code"].missing and code_of(own["code"]) not in ("0", *NO))
-        for own in itertools.islice(sighted, 1):
-            own |= {key: column.cells[row] for key, column in marks.items()}
-        records += [Record(name, year, own["code"], own) for year, own in years.items()]
+        sighted = (
+            cells for cells in years.values() if not cells["code"].missing and code_of(cells["code"]) not in ("0", *NO)
+        )
+        for cells in itertools.islice(sighted, 1):
+            cells |= {key: column.cells[row] for key, column in marks.items()}
+        records += [Record(name, year, cells["code"], cells) for year, cells in years.items()]
     return Sightings(table, records, copies)
 
 
@@ -279,5 +281,5 @@ def _counted(table: Table, rows: list[Row], years: list[int], doubts: list[str])
     for index, (row, codes) in enumerate(zip(rows, _spelt_out([row[0] for row in rows]), strict=True), 1):
         for group, cell in enumerate(row[1:], 1):
             copies[name := f"history {index}" + (f", group {group}" if len(row) > 2 else "")] = _whole(cell)
-            records += [Record(name, year, row[0], own) for year, own in zip(years, codes.values(), strict=True)]
+            records += [Record(name, year, row[0], cells) for year, cells in zip(years, codes.values(), strict=True)]
     return Sightings(table, records, copies, doubts)

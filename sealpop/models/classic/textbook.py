@@ -173,13 +173,13 @@ def load_textbook(file: ModelFile, data: Any, power: float, **reading: Any) -> S
     book, preset = TEXTBOOK[kind], ModelFile.read(kind, []).content["priors"]
     names = [name for name in book.words if name in preset | book.scaled(np.ones((2, 1)))]
     checks = section({name: _prior_check(name in book.positive) for name in names})
-    found = file.checked(
+    stated = file.checked(
         dict.fromkeys(("model", "name", "data", "time"), TEXT) | {"regions": list_of(TEXT), "priors": checks}
     )
-    reading["regions"] = reading.get("regions") or found.get("regions", ())
+    reading["regions"] = reading.get("regions") or stated.get("regions", ())
     if data is None:
-        reading.setdefault("time", found.get("time"))
-    counts = _own_data(found.get("data"), file, reading) if data is None else as_counts(data, **reading)
+        reading.setdefault("time", stated.get("time"))
+    counts = _own_data(stated.get("data"), file, reading) if data is None else as_counts(data, **reading)
     counts = counts.from_first_count() if book.parts.get("starts_from_data") else counts
     notes = list(counts.notes)
     if counts.se is not None:
@@ -190,7 +190,7 @@ def load_textbook(file: ModelFile, data: Any, power: float, **reading: Any) -> S
     for name in [name for name in names if name not in given]:
         origin = "the preset's prior" if name in preset else "a prior scaled to the data"
         notes.append(PriorNote(f"{name} has {origin}, {distribution(priors[name])}."))
-    name = found.get("name", file.path.stem if file.path else kind)
+    name = stated.get("name", file.path.stem if file.path else kind)
     model = build({"model": kind, "name": name, "priors": priors, "likelihood_power": float(power)}, counts)
     return replace(model, counts=replace(counts, notes=(*notes, *late_starts(model), *about_times(model))))
 

@@ -35,13 +35,13 @@ def eigenanalysis(model: Any, theta: np.ndarray) -> dict[str, np.ndarray]:
     uncrowded = {name: 0.0 for name in params if name.endswith("_crowding")}
     regimes = {"growing": params | uncrowded, "at_capacity": params | {"density_shape": 0.0}}
     rate = pup_survival if model.crowded == "pup_survival" else fecundity
-    found = {f"{model.crowded}_at_capacity": rate(params["capacity"] + 0 * theta[0], regimes["at_capacity"])[0]}
+    figures = {f"{model.crowded}_at_capacity": rate(params["capacity"] + 0 * theta[0], regimes["at_capacity"])[0]}
     for regime, fixed in regimes.items():
         growth, shares = _dominant(_leslie(model, fixed, theta.shape[1]))
         if regime == "growing":
-            found["intrinsic_growth"] = growth
-        found |= {f"share_{regime}[age {age}]": share for age, share in enumerate(shares)}
-    return found
+            figures["intrinsic_growth"] = growth
+        figures |= {f"share_{regime}[age {age}]": share for age, share in enumerate(shares)}
+    return figures
 
 
 def _dominant(leslie: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

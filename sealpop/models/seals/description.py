@@ -71,12 +71,12 @@ def read_description(model: str | Path, notes: list[str], encoding: str | None =
 def _stated(name: str, notes: list[str], encoding: str | None, children: tuple[Path, ...]) -> Description:
     """What a file says, on top of what it extends. `children` are the files that extend it."""
     file = ModelFile.read(name, notes, encoding)
-    if not (found := file.content):
+    if not (content := file.content):
         raise InputError(f"{name} is empty. `sealpop preset` prints a model to start from.")
-    if isinstance(found.get("se_scale"), dict) and isinstance(found.setdefault("priors", {}), dict):
-        if "se_scale" in found["priors"]:
+    if isinstance(content.get("se_scale"), dict) and isinstance(content.setdefault("priors", {}), dict):
+        if "se_scale" in content["priors"]:
             raise InputError(f"{name} gives se_scale both at its top and under [priors]. Keep one.")
-        found["priors"]["se_scale"] = found.pop("se_scale")
+        content["priors"]["se_scale"] = content.pop("se_scale")
     stated = file.checked(KEYS)
     if children and file.path:
         stated |= {key: str(Path(name).resolve().parent / stated[key]) for key in FILES if stated.get(key)}

@@ -68,9 +68,9 @@ def load_model(name: str | Path, options: Mapping[str, Any]) -> SealModel:
     regions = options["regions"] or described["regions"]
 
     def beside(file: str) -> Path:
-        own = Path(name).parent / file
+        local = Path(name).parent / file
         bundled = (BUNDLED / file).is_file() and Path(file).name == file
-        return BUNDLED / file if bundled and (is_preset or not own.exists()) else own
+        return BUNDLED / file if bundled and (is_preset or not local.exists()) else local
 
     def read(source: Source, **how: Any) -> Counts:
         return read_pups(source, **reading, **how)
@@ -143,8 +143,8 @@ def _override(described: Description, options: Mapping[str, Any]) -> None:
     years = KEYS["method_changes"](options["method_change"] or [], "--method-change")
     described["method_changes"] = [*described["method_changes"], *years]
     described["by_region"] = [*described["by_region"], *KEYS["by_region"](options["by_region"] or [], "--by-region")]
-    own = {rate: kind for rate, kind in described["drift"].items() if kind != "none"}
-    described["drift"] = {choice(*RATES)(rate, "--drift"): "ar1" for rate in options["drift"] or []} | own
+    stated = {rate: kind for rate, kind in described["drift"].items() if kind != "none"}
+    described["drift"] = {choice(*RATES)(rate, "--drift"): "ar1" for rate in options["drift"] or []} | stated
 
 
 def _as_model_needs(pups: Counts, observation: str, notes: list[str]) -> Counts:
@@ -183,7 +183,7 @@ def on_one_grid(tables: Mapping[str, Counts], start: int | None, notes: list[str
     for name, table in tables.items():
         _check(name, table)
         notes += [f"{table.source}: {note}" for note in table.notes if name != first_name]
-    years = [*first.years[[0, -1]], *(row[0] for own in rows.values() for row in own)]
+    years = [*first.years[[0, -1]], *(row[0] for taken in rows.values() for row in taken)]
     if start is not None and start > min(years):
         raise InputError(f"start = {start} is after the first data, in {min(years)}. It can only be earlier.")
     begin = min(years) if start is None else start
@@ -347,7 +347,7 @@ def _parts(described: Description, processes: tuple[Process, ...]) -> dict[str, 
     }
     if described["effects"]:
         rows = described["covariate_rows"].items()
-        columns = {name: {(year, region): value for year, region, value in own} for name, own in rows}
+        columns = {name: {(year, region): value for year, region, value in taken} for name, taken in rows}
         parts["covariates"] = Covariates(columns, described["covariates"])
     if "psi" in described["by_region"]:
         parts["filter_defaults"] = described["filter"] | {"integrate_precision": False}

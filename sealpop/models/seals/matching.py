@@ -128,7 +128,7 @@ def covariate_entries(
             raise InputError(f"{table.source}: {name} is the same in every year, so its effect cannot be estimated.")
         scales[name] = [float(values.mean()), float(values.std())]
         notes.append(f"Effects of {name} are for each SD ({values.std():.3g}) above its mean ({values.mean():.3g}).")
-        column = next(own for key, own in table.columns.items() if name_key(key) == name_key(name))
+        column = next(column for key, column in table.columns.items() if name_key(key) == name_key(name))
         rows[name] = [[year, region, value] for (year, region), value in column.items()]
     return {"covariate_rows": rows, "covariate_scales": scales, "covariates": table.source}
 
@@ -157,21 +157,21 @@ class Names:
 
     def find(self, names: Iterable[str]) -> dict[str, int]:
         keys = {name: region_key(name) for name in names}
-        found = {name: self.keys.index(key) for name, key in keys.items() if key in self.keys}
+        places = {name: self.keys.index(key) for name, key in keys.items() if key in self.keys}
         spare = [key for key in self.keys if key not in keys.values()]
-        for name in [name for name in keys if name not in found]:
+        for name in [name for name in keys if name not in places]:
             close = difflib.get_close_matches(keys[name], spare, cutoff=MISSPELT)
             region = self.regions[self.keys.index(close[0])] if len(close) == 1 else ""
             # "North Sea S" and "Colony 2" are not misspellings of "North Sea" and "Colony 1".
             words = [len(re.findall(r"[^\W_]+", text)) for text in (region, name)]
             if 0 < words[0] <= words[1] and not re.search(r"\d|\b\w$", f"{name} {region}"):
-                found[name] = self.regions.index(region)
+                places[name] = self.regions.index(region)
                 self.notes.append(f"The table's {region!r} is taken to be the model's {name!r}.")
-        return found
+        return places
 
     def by_region(self, entries: dict[str, Any]) -> list[Any]:
-        found = {index: entries[name] for name, index in self.find(entries).items()}
-        return [found.get(index) for index in range(len(self.regions))]
+        by_index = {index: entries[name] for name, index in self.find(entries).items()}
+        return [by_index.get(index) for index in range(len(self.regions))]
 
 
 def match_to_counts(described: Description, counts: Counts, notes: list[str], quiet: bool) -> Description:
@@ -196,17 +196,21 @@ def match_to_counts(described: Description, counts: Counts, notes: list[str], qu
 
     whole = len(names.find(capacities)) == len(counts.regions) == len(capacities) or not capacities
     shares = [[int(year), share] for year, share in described["monitored_share"].items() if int(year) in counts.years]
-    found = names.find(dict.fromkeys(region for _, region, *_ in described["harvest"]))
-    if unused := sorted({region for _, region, *_ in described["harvest"]} - set(found)):
+    with_harvest = names.find(dict.fromkeys(region for _, region, *_ in described["harvest"]))
+    if unused := sorted({region for _, region, *_ in described["harvest"]} - set(with_harvest)):
         notes.append(f"The counts have no region {', '.join(unused)}, so the harvest there is not used.")
-    if described["harvest"] and not found:
+    if described["harvest"] and not with_harvest:
         notes.append("No harvest is applied: the harvest table has none of these regions.")
-    harvested = [year for year, region, *taken in described["harvest"] if region in found and any(taken)]
+    harvested = [year for year, region, *taken in described["harvest"] if region in with_harvest and any(taken)]
     _note_idle_harvest(harvested, counts, notes)
     return described | {
         "priors": priors,
         "monitored_share": shares if whole else [],
-        "harvest": [[year, found[region], *taken] for year, region, *taken in described["harvest"] if region in found],
+        "harvest": [
+            [year, with_harvest[region], *taken]
+            for year, region, *taken in described["harvest"]
+            if region in with_harvest
+        ],
         "distances": _distances(described, names, notes) if described["movement"] == "distance" else [],
     }
 
@@ -279,7 +283,7 @@ def _priors(described: Description, has_pups: bool, notes: list[str], quiet: boo
     priors = {symbol: given.get(symbol) for symbol in needed}
     for symbol in [symbol for symbol in needed if symbol not in given]:
         presets = (read_description(name, [])["priors"] for name in ("british", "dds", "atlantic", "drifting"))
-        priors[symbol] = DEFAULT_PRIORS.get(symbol) or next(own[symbol] for own in presets if symbol in own)
+        priors[symbol] = DEFAULT_PRIORS.get(symbol) or next(preset[symbol] for preset in presets if symbol in preset)
         notes.append(
             PriorNote(f"The model gives no prior on {symbol}, so it has the default, {distribution(priors[symbol])}.")
         )
@@ -337,13 +341,13 @@ def _surveys(entries: list[dict[str, Any]], names: Names, counts: Counts, notes:
     surveys = []
     for entry in entries:
         year, covered = entry["year"], entry.get("regions") or counts.regions
-        found = names.find(covered)
-        if len(found) < len(set(covered)):
+        places = names.find(covered)
+        if len(places) < len(set(covered)):
             notes.append(f"The {year} survey is left out: it needs all of {', '.join(covered)}.")
         elif year not in counts.years:
             notes.append(f"The {year} survey is left out: the counts do not span that year. Add it as a row of NA.")
         else:
-            surveys.append(entry | {"regions": sorted(set(found.values()))})
+            surveys.append(entry | {"regions": sorted(set(places.values()))})
     return surveys
 
 

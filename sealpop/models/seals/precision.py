@@ -108,7 +108,7 @@ class IntegratedPrecision(Model):
             wanted &= rng.random(z.shape) * (mean + sd * z) > pups / factor
         later = (self._errors(t, state, params)[0] for t, state in enumerate(states[1:], 1))
         squares = np.cumsum([z * z / params["precision"], *later], axis=0)
-        return [[*state, own] for state, own in zip(states, squares, strict=True)]
+        return [[*state, square] for state, square in zip(states, squares, strict=True)]
 
     def _errors(self, t: int, state: State, params: Params) -> tuple[Array, Array]:
         """What each of year t's counts adds to the sum of squares, and takes from the log likelihood for its scale."""

@@ -347,8 +347,8 @@ def _can_integrate(model: Model) -> bool:
 def _squared_bias(demand: Demand, exact: Fit) -> tuple[float, float]:
     """The mean over quantities of the squared errors in mean and SD, less what noise adds to it; and its error."""
     rows = demand.table[1:]
-    found = MeanAndSD(rows["mean"], rows["mean_mcse"], rows["sd"], rows["sd_mcse"] / rows["sd"])
-    gaps = discrepancy(found, MeanAndSD.of(exact.posterior, list(rows["quantity"]))).together()
+    in_limit = MeanAndSD(rows["mean"], rows["mean_mcse"], rows["sd"], rows["sd_mcse"] / rows["sd"])
+    gaps = discrepancy(in_limit, MeanAndSD.of(exact.posterior, list(rows["quantity"]))).together()
     excess, noise = 2 * gaps.beyond_noise**2, 2 * gaps.noise**2
     # Quantities move together, so their errors are taken to be those of just two.
     return excess, float(np.sqrt(2 * excess * noise + noise**2))

@@ -22,7 +22,7 @@ from sealpop.smc.inner import Inner
 from sealpop.smc.kalman import Approximation
 from sealpop.smc.linearise import Linearisation
 from sealpop.smc.mixture import Mixture, Space
-from sealpop.smc.tuning import DEAR, MOST_BOOTSTRAP, RIVAL, SURROGATE_TRIALS, TRIALS, Estimator
+from sealpop.smc.tuning import COSTLY, MOST_BOOTSTRAP, RIVAL, SURROGATE_TRIALS, TRIALS, Estimator
 from sealpop.smc.weights import MAX_PARETO_K, Weights, log_mean_with_error, pareto_k, usable
 
 # A proposal that three adaptations leave poor is poor for some other reason.
@@ -236,7 +236,7 @@ def _even(batches: float) -> int:
 
 def _problems(health: dict, ess: int, sampler: ImportanceSampler) -> tuple[str, ...]:
     advice = "Data that conflict with the model or the priors do this. Check the counts, or try --engine nuts"
-    if sampler.cost > DEAR:
+    if sampler.cost > COSTLY:
         advice = (
             f"Even {sampler.inner} for each draw seldom follow the counts. A model that cannot describe its data "
             "does this: see the other warnings first. Failing that, try fewer regions or a shorter series"
@@ -358,10 +358,10 @@ def _bets(fit: Fit, other: Posterior, draws: int) -> dict[str, float]:
     ratio = np.exp((other.log_weight - log_evidence).clip(max=100))
     evidence_error = float(np.nan_to_num(fit.log_evidence_mcse or 0.0))
 
-    def bet(own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    def bet(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
         """On a function that is never negative, for each of the stakes."""
-        mean = posterior.mean(own)
-        bound = mean + SLACK_SD + SLACK_ERRORS * np.hypot(np.nan_to_num(posterior.mcse(own)), mean * evidence_error)
+        mean = posterior.mean(ours)
+        bound = mean + SLACK_SD + SLACK_ERRORS * np.hypot(np.nan_to_num(posterior.mcse(ours)), mean * evidence_error)
         gains = np.log1p(STAKES[:, None] * (ratio * theirs / bound - 1)).sum(axis=1)
         return gains + (draws - len(ratio)) * np.log1p(-STAKES)
 

@@ -120,12 +120,12 @@ class ImportanceSampler:
     def arrays(self) -> Arrays:
         """For a checkpoint."""
         proposal = self.proposal
-        own: dict[str, Any] = {"effort": [self.inner.particles, self.inner.passes], "batch": self.batch}
-        own |= {REGIONAL + name: x for name, x in (asdict(proposal.regional) if proposal.regional else {}).items()}
+        sizes: dict[str, Any] = {"effort": [self.inner.particles, self.inner.passes], "batch": self.batch}
+        sizes |= {REGIONAL + name: x for name, x in (asdict(proposal.regional) if proposal.regional else {}).items()}
         if self.surrogate and self.surrogate.correction:
-            own["correction"] = self.surrogate.correction.terms
+            sizes["correction"] = self.surrogate.correction.terms
         starts = {"starts": np.array(proposal.space.starts, dtype=int)}
-        return asdict(proposal.mixture) | starts | {name: np.asarray(x) for name, x in own.items()}
+        return asdict(proposal.mixture) | starts | {name: np.asarray(x) for name, x in sizes.items()}
 
     @classmethod
     def restored(cls, linear: Linearisation, arrays: Arrays) -> "ImportanceSampler":

@@ -73,10 +73,10 @@ class Regional:
         count = WIDE_EVERY * int(np.clip(np.ceil(rows.size / 16), 2, 12))
         return cls(slopes, 0.9 * u.std(axis=-1)[..., None] * np.eye(len(rows)), count)
 
-    def refitted(self, shared: np.ndarray, weights: np.ndarray, found: Candidates, power: float) -> "Regional":
+    def refitted(self, shared: np.ndarray, weights: np.ndarray, candidates: Candidates, power: float) -> "Regional":
         """By weighted least squares. The present scale counts as a few draws, so that none collapses."""
-        u, ess = found.u.swapaxes(0, 1), 1 / np.square(weights).sum()
-        within = np.nan_to_num(softmax(found.log_weights(power), axis=-1))
+        u, ess = candidates.u.swapaxes(0, 1), 1 / np.square(weights).sum()
+        within = np.nan_to_num(softmax(candidates.log_weights(power), axis=-1))
         design = np.vstack([np.ones(len(weights)), shared])
         means = (u * within[:, None]).sum(axis=-1)
         slopes = (means * weights) @ design.T @ np.linalg.pinv((design * weights) @ design.T)
@@ -103,20 +103,20 @@ class Regional:
         with np.errstate(all="ignore"):
             theta[space.regional_rows], log_prior = space.regional(u.reshape(size, regions, -1))
             parts = np.array_split(theta, -(-regions * theta.shape[1] // LANES_AT_ONCE) or 1, axis=1)
-            found = np.hstack([sweep(Batch.at(linear, part), range(len(linear.forms)))[-1, 0] for part in parts])
+            scores = np.hstack([sweep(Batch.at(linear, part), range(len(linear.forms)))[-1, 0] for part in parts])
         log_ratio = np.where(log_prior < np.inf, log_prior, -np.inf).reshape(squares.shape) - log_proposal
         # A candidate that the approximation rules out may be possible all the same.
-        return Candidates(u, log_ratio, np.where(np.abs(found) < 1e12, found, -1e12).reshape(squares.shape))
+        return Candidates(u, log_ratio, np.where(np.abs(scores) < 1e12, scores, -1e12).reshape(squares.shape))
 
     def choose(
         self, linear: Linearisation, space: Space, shared: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Whole points, and the log weight to be multiplied by their exact likelihood."""
-        found = self.candidates(linear, space, shared, rng)
-        pick = (found.log_weights() + rng.gumbel(size=found.log_ratio.shape)).argmax(axis=-1)[..., None]
+        drawn = self.candidates(linear, space, shared, rng)
+        pick = (drawn.log_weights() + rng.gumbel(size=drawn.log_ratio.shape)).argmax(axis=-1)[..., None]
         points = space.to_point(shared)[0]
-        points[space.regional_rows] = space.regional(np.take_along_axis(found.u, pick[None], axis=-1)[..., 0])[0]
-        return points, found.log_mean() - np.take_along_axis(found.log_likelihood, pick, axis=-1).sum(axis=(0, 2))
+        points[space.regional_rows] = space.regional(np.take_along_axis(drawn.u, pick[None], axis=-1)[..., 0])[0]
+        return points, drawn.log_mean() - np.take_along_axis(drawn.log_likelihood, pick, axis=-1).sum(axis=(0, 2))
 
 
 def _student(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

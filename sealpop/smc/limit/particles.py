@@ -70,8 +70,8 @@ def _fitted(x: np.ndarray, weights: np.ndarray, basis: np.ndarray, head: int) ->
     ess, along = 1 / np.square(weights).sum(), basis.T @ x
     mean = along @ weights
     covariance = ((along - mean[:, None]) * weights) @ (along - mean[:, None]).T
-    own, whiten = covariance[:head, :head], np.eye(len(along))
-    root = np.linalg.cholesky(own + np.diag(np.diag(own) / (10 * ess) + 1e-14))
+    leading, whiten = covariance[:head, :head], np.eye(len(along))
+    root = np.linalg.cholesky(leading + np.diag(np.diag(leading) / (10 * ess) + 1e-14))
     whiten[:head, :head] = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(whiten @ covariance @ whiten.T)
     real = np.abs(np.sqrt(values.clip(0)) - 1) > np.sqrt(len(along) / ess)
@@ -250,11 +250,11 @@ def yearly_tables(model: Model, names: list[str], runs: list[dict[str, np.ndarra
     data = model.observed.counts
     for t, year in enumerate(years):
         rows = filtering[t].astype(float)
-        found = [(label, "", row) for label, row in zip(labels, rows, strict=False) if label != SPARE.symbol]
-        for name, own in zip(names, rows[len(labels) :].reshape(len(names), len(regions), -1), strict=True):
-            found += [(name, region, row) for region, row in zip(regions, own, strict=True)]
-            found.append((name, TOTAL, over_regions(name, own)))
-        tables["filtering"] += [{"quantity": q, "year": year, "region": r, **pooled.estimate(x)} for q, r, x in found]
+        named = [(label, "", row) for label, row in zip(labels, rows, strict=False) if label != SPARE.symbol]
+        for name, by_region in zip(names, rows[len(labels) :].reshape(len(names), len(regions), -1), strict=True):
+            named += [(name, region, row) for region, row in zip(regions, by_region, strict=True)]
+            named.append((name, TOTAL, over_regions(name, by_region)))
+        tables["filtering"] += [{"quantity": q, "year": year, "region": r, **pooled.estimate(x)} for q, r, x in named]
         for r in np.flatnonzero(model.observed.in_likelihood[t]):
             row = {"year": year, "region": data.regions[r], "count": data.values[t, r]}
             tables["predictions"].append(row | pooled.estimate(predicted[t, r].astype(float)))

@@ -94,12 +94,12 @@ class Pairing:
         if not self.sampler.inner.passes:
             # The Kalman filter misleads on such a model, so there is nothing to pick by.
             return along(standard_normal(rng, shape)), 0.0
-        own = kalman.log_likelihood(kalman.sweep(plain, plain.years))
+        unsmoothed = kalman.log_likelihood(kalman.sweep(plain, plain.years))
         picked, log_picked, log_total = np.empty(shape), np.zeros(plain.size), np.full(plain.size, -np.inf)
         for _ in range(PAIRS):
             noise = standard_normal(rng, shape)
             for jitter in (noise, -noise):
-                change = kalman.log_likelihood(kalman.sweep(along(jitter), plain.years)) - own
+                change = kalman.log_likelihood(kalman.sweep(along(jitter), plain.years)) - unsmoothed
                 change = np.nan_to_num(change).clip(-MOST_CHANGE, MOST_CHANGE)
                 log_total = np.logaddexp(log_total, change)
                 taken = change + rng.standard_exponential(plain.size) >= log_total
@@ -162,7 +162,7 @@ def plan_runs(model: Model, settings: FilterSettings, seed: int, runner: Runner,
     if misread:
         linear = replace(linear, layout=Layout(linear.layout.regions, linear.layout.regions))
     nested = ByParticles(Inner(max(int(inner.particles * INNER_SHARE), LEAST_INNER), 0))
-    # Searching with particle filters is dear, so every year has the last one's mixture.
+    # Searching with particle filters is costly, so every year has the last one's mixture.
     mixtures = dict.fromkeys(years, pilot.proposal.mixture)
     return Plan(linear, space, settings, nested, misreading, NESTED_PARTICLES, NESTED_MOVES, seed, mixtures, pilot)
 
@@ -326,14 +326,14 @@ def _as_fit(
     )
 
 
-def _problems(found: dict[str, Any], ess: int) -> tuple[str, ...]:
+def _problems(diagnostics: dict[str, Any], ess: int) -> tuple[str, ...]:
     advice = "Strong smoothing, many regions and data that conflict with the model do this. Try fewer with --region"
+    k, scatter, runs, least = (diagnostics[name] for name in ("pareto_k", "evidence_scatter", "runs", "min_ess"))
     checks = {
-        f"A few exact paths carry too much weight: Pareto k is {found['pareto_k']:.2f}, and should be under "
-        f"{MAX_PARETO_K}. {advice}, or a --discount nearer 1.": found["pareto_k"] < MAX_PARETO_K,
-        f"The runs disagree: their log evidences have an SD of {found['evidence_scatter']:.1f}, so each has missed "
-        f"part of the posterior. {advice}, or a --discount nearer 1.": found["evidence_scatter"] < MOST_SCATTER,
-        f"{found['runs']} runs gave an ESS of only {found['min_ess']:.0f}, short of {ess}. {advice}, or lower "
-        "--ess.": found["min_ess"] >= ess,
+        f"A few exact paths carry too much weight: Pareto k is {k:.2f}, and should be under {MAX_PARETO_K}. {advice}, "
+        "or a --discount nearer 1.": k < MAX_PARETO_K,
+        f"The runs disagree: their log evidences have an SD of {scatter:.1f}, so each has missed part of the "
+        f"posterior. {advice}, or a --discount nearer 1.": scatter < MOST_SCATTER,
+        f"{runs} runs gave an ESS of only {least:.0f}, short of {ess}. {advice}, or lower --ess.": least >= ess,
     }
     return tuple(problem for problem, passed in checks.items() if not passed)

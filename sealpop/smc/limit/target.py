@@ -76,11 +76,11 @@ class Drift:
                     :, :, 0
                 ].swapaxes(0, 1)
             )
-        found = []
+        visited = []
         for k in range(len(years)):
             both = self._step(both, jitter[:, k], kernels[:, k])
-            found.append(both[len(theta) :])
-        return found
+            visited.append(both[len(theta) :])
+        return visited
 
 
 def _step(priors: Priors, moving: np.ndarray, shrinkage: float, both: Any, jitter: Any, kernel: Any) -> Any:
@@ -130,12 +130,12 @@ class Misreading(Weighing):
 
     def of_year(self, batch: Batch, t: int, before: State, state: State) -> np.ndarray:
         of_count, of_look_ahead = self._powers(t)
-        found = of_count * super().of_year(batch, t, before, state) if of_count else np.zeros(1)
+        weighed = of_count * super().of_year(batch, t, before, state) if of_count else np.zeros(1)
         if of_look_ahead and batch.model.observed.informed[t]:
-            found = found + of_look_ahead * look_ahead(batch.model, t, before, batch.params(t - 1))
+            weighed = weighed + of_look_ahead * look_ahead(batch.model, t, before, batch.params(t - 1))
         if t == 1 and not self.apart:
-            found = found + self._of_rejection(batch, before, state)[..., None, :] / batch.layout.regions
-        return found
+            weighed = weighed + self._of_rejection(batch, before, state)[..., None, :] / batch.layout.regions
+        return weighed
 
     def of_path(self, batch: Batch, path: np.ndarray) -> np.ndarray | float:
         return self._of_rejection(batch, *map(list, path[:2].astype(float))) if self.apart and len(path) > 1 else 0.0

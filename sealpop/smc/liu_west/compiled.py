@@ -71,30 +71,30 @@ def run_year(
     (theta, unbounded, state), (tracked, fit, ahead) = particles, out
     pieces = len(room.noise)
     for number, start in enumerate(starts):
-        own = parents[start : start + room.before.shape[1]]
+        ancestors = parents[start : start + room.before.shape[1]]
         # While the processor makes noise, memory has time to send what comes next.
         for piece in range(pieces):
-            _send_for(unbounded if len(calls.bound) else theta, own, piece, pieces)
-            _send_for(state, own, piece, pieces)
+            _send_for(unbounded if len(calls.bound) else theta, ancestors, piece, pieces)
+            _send_for(state, ancestors, piece, pieces)
             fill_normal(seeds[number, piece], room.noise[piece])
         if len(calls.bound):
-            _take(unbounded, own, room.inherited)
+            _take(unbounded, ancestors, room.inherited)
             smooth(*smoothing, room.inherited, room.noise[len(room.noise) - len(theta) :], room.unbounded)
             _run(calls.bound)
-            if _hold_back(room, len(own)):
+            if _hold_back(room, len(ancestors)):
                 _run(calls.bound)
-            _put(room.unbounded, unbounded, start, len(own))
+            _put(room.unbounded, unbounded, start, len(ancestors))
         else:
-            _take(theta, own, room.theta)
-        _take(state, own, room.before)
+            _take(theta, ancestors, room.theta)
+        _take(state, ancestors, room.before)
         _run(calls.step)
-        _put(room.theta, theta, start, len(own))
-        _put(room.after, state, start, len(own))
-        _put(room.tracked, tracked, start, len(own))
-        _total(room.fit, fit[start : start + len(own)])
+        _put(room.theta, theta, start, len(ancestors))
+        _put(room.after, state, start, len(ancestors))
+        _put(room.tracked, tracked, start, len(ancestors))
+        _total(room.fit, fit[start : start + len(ancestors)])
         if len(calls.ahead):
             _run(calls.ahead)
-            _total(room.ahead, ahead[start : start + len(own)])
+            _total(room.ahead, ahead[start : start + len(ancestors)])
 
 
 @kernel

@@ -106,9 +106,9 @@ def smooth(
         for i in range(len(target)):
             target[i] = shrinkage * source[i] + shift
         for column in range(len(x)):
-            own, factor = noise[column], root[row, column]
+            drawn, factor = noise[column], root[row, column]
             for i in range(len(target)):
-                target[i] += factor * own[i]
+                target[i] += factor * drawn[i]
 
 
 @kernel(fastmath={"reassoc", "contract"})
@@ -120,10 +120,10 @@ def _moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
     for start in range(0, len(weights), CHUNK):
         share = weights[start : start + CHUNK]
         for a in range(size):
-            row, own, total = x[a, start : start + CHUNK], centred[a], 0.0
+            row, deviations, total = x[a, start : start + CHUNK], centred[a], 0.0
             for i in range(len(share)):
-                own[i] = row[i] - origin[a]
-                weighted[i] = own[i] * share[i]
+                deviations[i] = row[i] - origin[a]
+                weighted[i] = deviations[i] * share[i]
                 total += weighted[i]
             mean[a] += total
             for b in range(a + 1):
@@ -241,13 +241,15 @@ class Moves:
         )
         for start in safe_starts(parents, block_size(model)):
             block = slice(start, start + block_size(model))
-            own = parents[block]
+            ancestors = parents[block]
             if kernel is None or particles.unbounded is None:
-                theta = gather(particles.theta, own)
+                theta = gather(particles.theta, ancestors)
             else:
-                theta, particles.unbounded[:, block] = self._smoothed(kernel, gather(particles.unbounded, own), rng)
-            params, draw = model.params(theta), Random(rng, len(own), self.route)
-            state = model.next_state(list(gather(particles.state, own)), params, draw, t)
+                theta, particles.unbounded[:, block] = self._smoothed(
+                    kernel, gather(particles.unbounded, ancestors), rng
+                )
+            params, draw = model.params(theta), Random(rng, len(ancestors), self.route)
+            state = model.next_state(list(gather(particles.state, ancestors)), params, draw, t)
             fit[block] = _total(model.state_log_likelihood(t, state, params), state[0])
             particles.theta[:, block] = theta
             for whole, parts in ((particles.state, state), (tracked, model.track(state))):
