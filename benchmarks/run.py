@@ -9,7 +9,7 @@ import sys
 import tempfile
 import timeit
 from collections.abc import Iterator
-from contextlib import chdir
+from contextlib import chdir, contextmanager
 from pathlib import Path
 
 import filters
@@ -69,20 +69,43 @@ def posterior() -> Rows:
         yield name, seconds, ess, listed, ess / seconds, ess / seconds / best
 
 
-def commands() -> Rows:
-    """The main job, beside the last release's, which git must have."""
-    yield "`sealpop compare`", "Seconds", "MB written", f"Seconds at commit {RELEASE}", "Times as quick"
+@contextmanager
+def last_release() -> Iterator[str]:
+    """A folder with its package, which git must have. Python imports the package in the current folder first."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE, "sealpop"], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
+
+
+def commands() -> Rows:
+    """The main job, beside the last release's."""
+    yield "`sealpop compare`", "Seconds", "MB written", f"Seconds at commit {RELEASE}", "Times as quick"
+    with last_release() as folder:
         caches = {"ours": Path(folder) / "ours", "theirs": Path(folder) / "theirs"}
         for name in ("Cold", "Warm"):
-            with chdir(folder):  # Python imports the package in the current folder first.
+            with chdir(folder):
                 theirs = measure("compare", cache=caches["theirs"])
             ours = measure("compare", cache=caches["ours"])
             yield name, ours.seconds, ours.megabytes, theirs.seconds, theirs.seconds / ours.seconds
     shown = ours.record["printed"].partition("--verbose")[0].strip()
     publish("screen", f"```text\n{shown}\n```")
+
+
+def release() -> Rows:
+    """Each engine and kind of model, by turns with the last release, on three seeds."""
+    yield "Command", "Seconds", f"Seconds at commit {RELEASE}", "Ratio"
+    jobs = [f"fit {name} --ess 1000" for name in ("british", "dds", "atlantic", "local-level", "ricker", "volatility")]
+    jobs += [f"fit --engine {name}" for name in ("exact", "nuts", "liu-west", "limit")]
+    jobs += ["fit local-level --engine pmmh", "fit local-level --engine smc2", "budget"]
+    with last_release() as folder:
+        for job in jobs:
+            seconds = np.zeros(2)
+            for seed in SEEDS:
+                seconds[0] += measure(*job.split(), "--seed", seed).seconds / len(SEEDS)
+                with chdir(folder):
+                    seconds[1] += measure(*job.split(), "--seed", seed).seconds / len(SEEDS)
+            yield f"`{job}`", *seconds, seconds[0] / seconds[1]
 
 
 def sizes() -> Rows:
@@ -192,7 +215,7 @@ def text(cell) -> str:
 
 
 SHOWN = (commands, posterior, sizes, throughput, pmmh, from_pymc)
-SECTIONS = {one.__name__: one for one in (*SHOWN, scaling, binomial, length, long_likelihood, volatility)}
+SECTIONS = {one.__name__: one for one in (*SHOWN, release, scaling, binomial, length, long_likelihood, volatility)}
 
 if __name__ == "__main__":
     for section in [SECTIONS[name] for name in sys.argv[1:]] or SHOWN:

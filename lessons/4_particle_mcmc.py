@@ -118,6 +118,10 @@ for axes, fit in zip(panels, fits.values(), strict=True):
 panels[0].set(ylabel="σ")
 plt.show()
 print(*fits[10].problems, sep="\n")
+pd.DataFrame(
+    {"particles": fit.settings["particles"], "ESS": fit.posterior.least_ess, "R-hat": fit.diagnostics["max_rhat"]}
+    for fit in fits.values()
+).round({"ESS": 0, "R-hat": 3})
 
 # %% [markdown]
 # A chain's draws depend on each other, so they are worth fewer independent ones: that number is again called the ESS.

@@ -114,9 +114,9 @@ class Chart:
         """Points, with two errors each way where those are known. On a log scale the errors are relative."""
         colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
         reach = np.exp(np.minimum(2 * error / y, 3)) if self.log_y else 2 * error
-        self.bars((x, x), (y / reach, y * reach) if self.log_y else (y - reach, y + reach), colour)
         if joined:
             self.line(x, y, index, colour=colour, size=1.1)
+        self.bars((x, x), (y / reach, y * reach) if self.log_y else (y - reach, y + reach), colour)
         self.points(x, y, colour, label, marker=marker, size=size)
 
     def level(self, y: float) -> None:

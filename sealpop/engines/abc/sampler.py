@@ -222,7 +222,8 @@ def fit_abc(
         raise InputError(f"ABC needs at least {MIN_PARTICLES} particles, not {particles}.")
 
     shared = partial(_run_pilot, model, users, particles, tolerance, seed, runner)
-    [learned] = runner.gather("abc-pilot", shared, [0], here=True)
+    # A runner of its own, so that the pilot does not count as a resumed run.
+    [learned] = runner.saving_in(runner.folder).gather("abc-pilot", shared, [0], here=True)
     task = partial(run_abc, model, users, learned, particles, tolerance, seed)
     by_run = dict(runner.run("abc-run", task, range(runs), f"ABC, {runs} runs of {particles:,} particles"))
     reached, stages, acceptance = np.array([by_run[run].pop("report") for run in range(runs)]).T

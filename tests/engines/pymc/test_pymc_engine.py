@@ -41,7 +41,8 @@ def test_on_the_british_data_it_agrees_with_the_exact_engine_and_resumes(command
 
 
 @pytest.mark.slow
-def test_the_main_job_fits_one_screen_and_its_control_agrees(command, tmp_path):
+def test_the_main_job_fits_one_screen_and_its_control_agrees(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
     code, out, err = command("compare", "--out", "c")
     assert code == 0 and len(out.splitlines()) <= 30 and "WARNING" not in err
     assert "only a small bias" in " ".join(out.split()) and "North Sea alone" in out
