@@ -95,7 +95,7 @@ def commands() -> Rows:
 def release() -> Rows:
     """Each engine and kind of model, by turns with the last release, on three seeds."""
     yield "Command", "Seconds", f"Seconds at commit {RELEASE}", "Ratio"
-    jobs = [f"fit {name} --ess 1000" for name in ("british", "dds", "atlantic", "local-level", "ricker", "volatility")]
+    jobs = [f"fit {name} --ess 1000" for name in ("british", "dds", "atlantic", "local-level", "ricker", "growth")]
     jobs += [f"fit --engine {name}" for name in ("exact", "nuts", "liu-west", "limit")]
     jobs += ["fit local-level --engine pmmh", "fit local-level --engine smc2", "budget"]
     with last_release() as folder:

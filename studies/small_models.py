@@ -22,7 +22,7 @@ from tables import markdown, publish
 import sealpop
 from sealpop.errors import InputError
 
-FINAL_SEED, MODELS = 60_000, 12 * len(FAMILIES)
+FINAL_SEED, MODELS = 70_000, 12 * len(FAMILIES)
 ENGINES = {"exact": {}, "limit": {"discount": 1}, "nuts": {}}
 # A fit's outcome, and its column in the table.
 OUTCOMES = {
