@@ -17,7 +17,7 @@ import sealpop
 from sealpop.compare.validate.stress import shortened
 
 FOLDER = ROOT / "sealpop-results/studies/validation"
-FIRST_SEED = 2000
+FIRST_SEED = 3000
 # Each preset's first rows, and its parameters.
 MODELS = {
     "local-level": (30, {"sigma": 40, "tau": 120}),
