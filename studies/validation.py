@@ -132,7 +132,7 @@ def publish_bugs(table):
     wide = wide.loc[table["name"].unique(), list(MODELS)[:3]].fillna("–").rename_axis("Bug").reset_index()
     total = (
         f"It caught {(table['verdict'] == 'fails').sum()} of {len(table)}. It named a cause for {len(named)}, and "
-        f"{len(named) - sum(is_right)} of those were wrong. {timing(table)}"
+        f"was wrong about {len(named) - sum(is_right)} of those. {timing(table)}"
     )
     publish("bugs", markdown(wide))
     return total
