@@ -12,6 +12,7 @@ from sealpop.compare.bias import BiasStudy
 from sealpop.compare.split import largest_shift, largest_stretch, split_findings, split_table
 from sealpop.compare.supplied import Check
 from sealpop.compare.verdicts import Margin, has_errors, judge, worst
+from sealpop.data.counts import counted
 from sealpop.engines import engine_name
 from sealpop.errors import InputError
 from sealpop.models import Model
@@ -19,7 +20,7 @@ from sealpop.results import Fit
 from sealpop.results.discrepancy import shared_labels
 from sealpop.results.outside import coverage, relabelled
 from sealpop.results.tables import Shown, trusted
-from sealpop.results.wording import capitalised, counted, distance, named, plus_minus
+from sealpop.results.wording import capitalised, distance, named, plus_minus
 from sealpop.smc.budget.result import Budget
 
 SHOWN = ["engine", "quantity", "difference_sd", "mcse", "sd_ratio", "verdict", "as_run"]

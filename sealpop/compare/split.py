@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sealpop.data.counts import counted
 from sealpop.engines import engine_name
 from sealpop.results import Fit
 from sealpop.results.discrepancy import Discrepancy, Gap, MeanAndSD, discrepancy, shared_labels
 from sealpop.results.tables import trusted
-from sealpop.results.wording import counted, distance, error_text, plain_name, plus_minus, rounded
+from sealpop.results.wording import distance, error_text, plain_name, plus_minus, rounded
 
 # Each part has the columns PART_sd, PART_mcse, PART_sd_ratio and PART_sd_ratio_mcse.
 PARTS = {"limit": "smoothing bias", "too_few": "too few particles"}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sealpop.compare.validate.answers import Answer
 from sealpop.compare.verdicts import Margin, certain, judged, worst
-from sealpop.data.counts import TOTAL, size_label
+from sealpop.data.counts import TOTAL, counted, size_label
 from sealpop.data.draws import DrawTable
 from sealpop.data.table import name_key
 from sealpop.errors import InputError
@@ -19,7 +19,7 @@ from sealpop.results import Fit
 from sealpop.results.discrepancy import MeanAndSD, discrepancy
 from sealpop.results.labels import match_row_labels
 from sealpop.results.outside import DrawSource, as_fit, open_draws, source_name, table_roles
-from sealpop.results.wording import counted, plus_minus
+from sealpop.results.wording import plus_minus
 from sealpop.smc.weights import Weights, log_mean_with_error
 
 # Headings, without case or punctuation.

@@ -36,8 +36,9 @@ def from_to(numbers: np.ndarray) -> str:
     return f"{numbers.min():g}" if numbers.min() == numbers.max() else f"{numbers.min():g} to {numbers.max():g}"
 
 
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """Such as "1 run" or "2,000 runs"."""
+    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
 
 
 def is_rate(quantity: str) -> bool:
@@ -152,11 +153,11 @@ class Counts:
         rows = np.flatnonzero(self.seen.any(axis=1))
         columns = " and ".join(repr(name) if name else "their first column" for name in self.timed_by or ())
         timed = "as given" if self.timed_by is None else f"by {columns or 'their order'}"
-        parts = [f"{_counted(len(rows), 'row')}, timed {timed}, from {self.shown[0]} to {self.shown[-1]}"]
+        parts = [f"{counted(len(rows), 'row')}, timed {timed}, from {self.shown[0]} to {self.shown[-1]}"]
         if len(steps := np.diff(rows)):
             parts.append(f"{from_to(steps)} {'step' if steps.max() == 1 else 'steps'} apart")
         names = ", ".join(self.regions[:6]) + (", ..." if len(self.regions) > 6 else "")
-        parts += [f"{len(self.regions)} series ({names})", _counted(int((~self.seen).sum()), "gap")]
+        parts += [f"{len(self.regions)} series ({names})", counted(int((~self.seen).sum()), "gap")]
         return f"Data: {'; '.join(parts)}."
 
     @property

@@ -52,8 +52,10 @@ def _run_file(path: Path) -> ModuleType:
     module.__file__, sys.modules[module.__name__] = str(path), module
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
-    with users_code(f"{path.name} cannot be loaded"):
+    try:
         exec(compile(source, path, "exec"), vars(module))
+    except (Exception, SystemExit) as error:  # Our own refusals too, so that the file is named.
+        raise InputError(f"{path.name} cannot be loaded: {failure_of(error)}") from error
     return module
 
 

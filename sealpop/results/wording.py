@@ -75,11 +75,6 @@ def listed(items: Sequence[str], comma: str = ", ", last: str = "and") -> str:
     return joint.join(filter(None, [comma.join(items[:-1]), *items[-1:]]))
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    """Such as "1 run" or "2,000 runs"."""
-    return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
-
-
 def many(count: float) -> str:
     """A rough count, such as "480", "21,000", "3.2 million" or "6.5e11"."""
     if not math.isfinite(count):

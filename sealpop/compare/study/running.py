@@ -13,6 +13,7 @@ import numpy as np
 from sealpop import limits
 from sealpop.arguments import converted
 from sealpop.compare.verdicts import certain
+from sealpop.data.counts import counted
 from sealpop.data.table import suggestion
 from sealpop.engines import AlgorithmEngine, Engine, as_engine
 from sealpop.engines.algorithm.running import TimedOut, time_limit
@@ -23,7 +24,7 @@ from sealpop.options import OPTIONS
 from sealpop.results import Fit, Posterior
 from sealpop.results.discrepancy import Gap, MeanAndSD
 from sealpop.results.simulation import simulate_data
-from sealpop.results.wording import counted, duration, rounded
+from sealpop.results.wording import duration, rounded
 from sealpop.runs import Runner
 from sealpop.runs.folder import Arrays
 from sealpop.runs.pools import processor_seconds

@@ -171,7 +171,8 @@ def load_textbook(file: ModelFile, data: Any, power: float, **reading: Any) -> S
     if (kind := file.content["model"]) not in list(TEXTBOOK):
         raise InputError(f"{file.name}: model must be one of {', '.join(TEXTBOOK)}.{suggestion(str(kind), TEXTBOOK)}")
     book, preset = TEXTBOOK[kind], ModelFile.read(kind, []).content["priors"]
-    names = [name for name in book.words if name in preset | book.scaled(np.ones((2, 1)))]
+    known = preset | book.scaled(np.ones((2, 1)))  # Only for its names, since the data are not yet read.
+    names = [name for name in book.words if name in known]
     checks = section({name: _prior_check(name in book.positive) for name in names})
     stated = file.checked(
         dict.fromkeys(("model", "name", "data", "time"), TEXT) | {"regions": list_of(TEXT), "priors": checks}
@@ -186,7 +187,8 @@ def load_textbook(file: ModelFile, data: Any, power: float, **reading: Any) -> S
         notes.append("The table's standard errors are not used.")
     # As they are written, since that is how a checkpoint knows its model.
     given = file.content.get("priors", {})
-    priors = {name: (preset | book.scaled(counts.values) | given)[name] for name in names}
+    entries = preset | book.scaled(counts.values) | given
+    priors = {name: entries[name] for name in names}
     for name in [name for name in names if name not in given]:
         origin = "the preset's prior" if name in preset else "a prior scaled to the data"
         notes.append(PriorNote(f"{name} has {origin}, {distribution(priors[name])}."))

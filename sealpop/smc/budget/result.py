@@ -7,11 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from sealpop.data.counts import counted
 from sealpop.job import FILTER_RUNS
 from sealpop.limits import MIN_ESS
 from sealpop.models import Model
 from sealpop.results.tables import Shown
-from sealpop.results.wording import counted, duration, in_units, many, named
+from sealpop.results.wording import duration, in_units, many, named
 from sealpop.smc.budget.demand import Demand
 from sealpop.smc.budget.formula import BULK, EVIDENCE
 
